@@ -1,0 +1,66 @@
+"""Warnings about readings that were skipped, or that look wrong as a whole."""
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..model.equations import Readings
+from ..model.probes import ACTIVE, REACTIVE
+from .measurements import Measurements
+from .network import Network
+from .wiring import Wiring
+
+_TOO_LARGE = 50.0  # times the expected size, for most of the powers
+
+
+def report_skipped(read: Measurements, used: int) -> None:
+    dead = np.count_nonzero(read.present) - used
+    reasons = [f"{dead} on dead or out-of-service elements"] * bool(dead)
+    reasons += [f"{read.missing} without a value or std_dev"] * bool(read.missing)
+    if not used:
+        cause = " and ".join(reasons) or "only empty rows and pseudo-measurements"
+        raise InputError(f"the measurement table has no usable reading: {cause}")
+    if reasons:
+        total = dead + read.missing
+        warn(f"skipped {total} reading{'s' * (total > 1)}: {' and '.join(reasons)}")
+
+
+class Plausibility:
+    """Compares powers with the ratings, or where there are none with the grid's strength."""
+
+    def __init__(self, network: Network, wiring: Wiring) -> None:
+        ports, probes = wiring.ports, wiring.probes
+        size, drawn = np.full(ports.count, ports.scale), np.zeros(ports.count)
+        size[ports.bound] = np.abs(ports.mean).sum(axis=(1, 2)) + np.sqrt(ports.fixed_moments[:, 2])
+        drawn[ports.bound] = -ports.direction
+        if (
+            not ports.direction.max(initial=0) > 0
+            and ports.direction.all()
+            and ports.free.sum() == 1
+        ):
+            drawn[ports.free] = -1  # a lone slack above nothing but loads
+        self._powers = np.flatnonzero(
+            (probes.kind <= REACTIVE) & ((probes.terminal >= 0) | (probes.ports > 0))
+        )
+        powers = probes.take(self._powers)
+        direct = (powers.terminal < 0) & (powers.ports == 1)
+        self._size = np.where(direct, size[powers.first], ports.scale)
+        self._sign = np.where(direct & (powers.kind == ACTIVE), drawn[powers.first], 0)
+        self._active = powers.kind == ACTIVE
+
+    def check(self, readings: Readings) -> None:
+        value = readings.value[self._powers]
+        clear = value**2 > 9 * readings.variance[self._powers]
+        large = clear & (np.abs(value) > _TOO_LARGE * self._size)
+        judged = clear & self._active if (clear & self._active).any() else clear
+        if 2 * np.count_nonzero(large & judged) > np.count_nonzero(judged):
+            warn(
+                "most power readings look about a thousand times too large for this grid. "
+                "Are they in kW and kvar instead of MW and Mvar?"
+            )
+        agreement = (self._sign * value)[clear]
+        against, along = np.count_nonzero(agreement < 0), np.count_nonzero(agreement > 0)
+        if against >= 2 and against >= 9 * along:
+            warn(
+                f"the sign of the active power looks flipped in {against} of {against + along} "
+                "readings. At a bus, consumption is positive and generation negative"
+            )

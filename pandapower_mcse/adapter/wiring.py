@@ -1,0 +1,173 @@
+"""Decides which buses and elements are ports, and turns sensors into probes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, listing
+from ..model.arrays import Bools, Floats, Ints
+from ..model.equations import Readings
+from ..model.ports import LOAD, SLACK, Ports, Units, build_ports
+from ..model.probes import ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, NO_TERMINAL, REACTIVE, Probes
+from .elements import INJECTING
+from .measurements import TABLES, Measurements, Sensors
+from .network import SIDES, Network
+
+_NOT_ZERO = 5.0  # standard deviations at which a reading proves that a bus is no junction
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """`probes`, `unit` and `shift` describe the `rows` of the table that reach the live grid."""
+
+    ports: Ports
+    port_key: Ints  # tells the same port in another switching state
+    junctions: Ints  # positions in net.bus
+    rows: Ints
+    probes: Probes
+    unit: Floats  # model value = unit * table value + shift
+    shift: Floats
+
+    def readings(self, read: Measurements) -> Readings:
+        value, std_dev = read.value[self.rows], read.std_dev[self.rows]
+        return Readings(self.unit * value + self.shift, (self.unit * std_dev) ** 2)
+
+
+def shows_injection(read: Measurements) -> Bools:
+    """The rows that would be at odds with a junction."""
+    return (read.table == 0) & (np.abs(read.value) > _NOT_ZERO * read.std_dev)
+
+
+def _marked(size: int, positions: Ints) -> Bools:
+    mask = np.zeros(size, bool)
+    mask[positions] = True
+    return mask
+
+
+def _injecting_buses(
+    network: Network, sensors: Sensors, injecting: Bools, rule: Any
+) -> tuple[Bools, Bools]:
+    """Buses whose elements count, and buses without any that have an unknown injection."""
+    elements, count = network.elements, len(network.bus_node)
+    live = network.live_elements
+    at_bus = (sensors.table == 0) & ((sensors.kind <= REACTIVE) | (sensors.kind == CURRENT))
+    metered = _marked(count, sensors.bus[at_bus])
+    counted = np.ones(count, bool)
+    equipped = _marked(count, elements.bus[live])
+    has_loads = (elements.role == LOAD).any()
+    unknown = _marked(count, sensors.bus[at_bus & injecting])
+    if rule == "zero_pwr_bus":
+        powered = live & ((elements.expected != 0) | ~np.isnan(elements.vm_pu))
+        counted = metered | _marked(count, elements.bus[powered])
+    elif rule == "auto" and not has_loads:
+        # Without any load in the net, the lack of one says nothing.
+        equipped = _marked(count, elements.bus[live & (elements.role == SLACK)])
+        unknown[:] = True
+    elif rule not in ("auto", "no_inj_bus"):
+        beside_others = _marked(network.grid.size + 1, network.bus_node[equipped])
+        unknown = metered | ~(has_loads & beside_others[network.bus_node])
+        if isinstance(rule, tuple):
+            listed = network.bus_labels.get_indexer(np.array(rule, np.int64))
+            if (listed < 0).any():
+                absent = listing(np.array(rule)[listed < 0].tolist())
+                raise InputError(f"zero_injection lists buses that are not in net.bus: {absent}")
+            counted[listed] = False
+    return counted, unknown & counted & ~equipped & (network.bus_node >= 0)
+
+
+def _element_of(network: Network, sensors: Sensors) -> Ints:
+    first = np.array([network.elements.first.get(name, -1) for name in TABLES] + [-1])
+    return np.where(first[sensors.table] >= 0, first[sensors.table] + sensors.position, -1)
+
+
+def _ports(
+    network: Network, sensors: Sensors, injecting: Bools, rule: Any
+) -> tuple[Ports, Ints, Ints]:
+    """The ports, their keys, and each element's port or -1."""
+    elements = network.elements
+    count = len(elements.bus)
+    counted, unknown = _injecting_buses(network, sensors, injecting, rule)
+    is_slack = elements.role == SLACK
+    read = _element_of(network, sensors)
+    alone = _marked(count, read[(read >= 0) & (sensors.kind <= REACTIVE)]) | is_slack
+    active = network.live_elements & (counted[elements.bus] | alone)
+    bare = np.flatnonzero(unknown)
+    zeros = np.zeros(len(bare), np.int64)
+    bus = np.concatenate((elements.bus[active], bare))
+    key = bus * (count + 1) + np.concatenate((((np.arange(count) + 1) * alone)[active], zeros))
+    keys, port = np.unique(key, return_inverse=True)
+    order = np.argsort(network.bus_node[keys // (count + 1)], kind="stable")
+    keys, port = keys[order], np.argsort(order)[port]
+    port_bus = keys // (count + 1)
+    fields = elements.role, elements.category, elements.expected, elements.nominal
+    units = Units(port, *(np.concatenate((field[active], zeros)) for field in fields))
+    dormant = Units(port[:0], *(field[~active] for field in fields))
+    port_of = np.full(count, -1)
+    port_of[active] = port[: len(port) - len(bare)]
+    ports = build_ports(network.grid, network.bus_node[port_bus], port_bus, units, dormant)
+    return ports, keys, port_of
+
+
+def bus_probes(network: Network, ports: Ports, kind: int | Ints, bus: Ints) -> Probes:
+    """The power drawn at these buses, shunts left out."""
+    first = np.zeros(len(network.bus_node), np.int64)
+    first[ports.bus[::-1]] = np.arange(ports.count)[::-1]
+    count = np.bincount(ports.bus, minlength=len(first))
+    none = np.zeros(len(bus), np.int64)
+    return Probes(none + kind, none + NO_TERMINAL, first[bus], count[bus])
+
+
+def _check_bus_currents(read: Measurements, network: Network, ports: Ports, rows: Ints) -> None:
+    """A bus's current is modelled as its node's, so nothing else may draw power there."""
+    bus = network.bus_labels.get_indexer(read.element[rows].astype(np.int64))
+    at_node = np.bincount(ports.node, minlength=network.grid.size)
+    for table in network.absorbers.values():
+        np.add.at(at_node, network.bus_node[table.bus[table.terminal >= 0]], 1)
+    shared = at_node[network.bus_node[bus]] != bus_probes(network, ports, 0, bus).ports
+    if shared.any():
+        complaint = (
+            "a current at a bus with a shunt, or fused to other injections. Give 'p' and 'q'"
+        )
+        read.fault(rows[shared], "element", complaint)
+        raise InputError(*read.problems)
+
+
+def wire(read: Measurements, sensors: Sensors, network: Network, zero_injection: Any) -> Wiring:
+    ports, keys, port_of = _ports(network, sensors, shows_injection(read), zero_injection)
+    kind, position, side = sensors.kind, sensors.position, sensors.side
+    node = network.bus_node[sensors.bus]
+    _, terminal, first, count = bus_probes(network, ports, kind, sensors.bus)
+    live = (sensors.table >= 0) & (node >= 0)
+    is_current = kind >= CURRENT
+    is_voltage = (kind == MAGNITUDE) | (kind == ANGLE)
+    unit = np.where((kind == ANGLE) | (kind == CURRENT_ANGLE), np.pi / 180, 1.0)
+    unit[kind == CURRENT] = np.sqrt(3) * network.bus_kv[sensors.bus[kind == CURRENT]]
+    shift = np.zeros(len(kind))
+    for code in np.unique(sensors.table[sensors.table > 0]):
+        name, rows = TABLES[code], np.flatnonzero(sensors.table == code)
+        count[rows] = 0
+        if name in SIDES:
+            table = network.branches[name]
+            terminal[rows] = table.terminal[position[rows], side[rows]]
+            node[rows] = table.node[position[rows], side[rows]]
+            live[rows] = terminal[rows] >= 0
+        if name in network.absorbers:
+            terminal[rows] = network.absorbers[name].terminal[position[rows]]
+            live[rows] = terminal[rows] >= 0
+        if name in INJECTING:
+            element = network.elements.first[name] + position[rows]
+            first[rows], count[rows] = port_of[element], 1
+            live[rows] = network.live_elements[element]
+            unit[rows[~is_voltage[rows]]] = -1 if INJECTING[name][1] else 1
+    bus_current = live & is_current & (sensors.table == 0)
+    if bus_current.any():
+        _check_bus_currents(read, network, ports, np.flatnonzero(bus_current))
+        shift[bus_current & (kind == CURRENT_ANGLE)] = np.pi  # drawn, not fed in
+    at_node = is_voltage | bus_current
+    terminal[at_node], count[at_node] = node[at_node], 0
+    rows = np.flatnonzero(live)
+    has_port = _marked(len(network.bus_node), ports.bus)
+    junctions = np.flatnonzero(~has_port & (network.bus_node >= 0))
+    probes = Probes(kind, terminal, first, count).take(rows)
+    return Wiring(ports, keys, junctions, rows, probes, unit[rows], shift[rows])

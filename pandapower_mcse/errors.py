@@ -1,0 +1,44 @@
+"""The package's one error and one warning."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
+
+
+class InputError(ValueError):
+    """The net, its readings or an option cannot be used. `problems` has one line for each fault."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return "\n- ".join((f"{len(self.problems)} problems:", *self.problems))
+
+
+class EstimationWarning(UserWarning):
+    """Readings were skipped or look wrong, or a run did not succeed."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package, so that each call site is told."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("pandapower_mcse"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EstimationWarning, stacklevel=level)
+
+
+def listing(items: Sequence[object], limit: int = 10) -> str:
+    shown = ", ".join(str(item) for item in items[:limit])
+    return shown + (f" and {len(items) - limit} more" if len(items) > limit else "")
+
+
+def hint(word: object, known: Iterable[object]) -> str:
+    """What to write in place of `word`: the nearest known one, and all of them."""
+    names = {str(name).lower(): repr(name) for name in known}
+    nearest = difflib.get_close_matches(str(word).lower(), names, 1, 0.5)
+    suggestion = f"did you mean {names[nearest[0]]}? " if nearest else ""
+    return f"{suggestion}Known: {', '.join(names.values())}"

@@ -1,0 +1,1 @@
+"""The mathematics, on plain arrays: MW, per-unit voltages and radians. Private."""

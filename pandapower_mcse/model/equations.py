@@ -1,0 +1,194 @@
+"""The power flow and the readings of one moment, as rows to be linearised.
+
+In polar form a node's balance is s = v conj(Y v). Linearised at the no-load voltage w, where
+Y w = 0, it is Y_LL (v - w) = conj(s) / conj(w) with |v| = |w| + Re(conj(w) (v - w)) / |w|: the
+paper's (2d), without its dense matrices A and C.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Floats, Ints
+from .grid import Grid
+from .least_squares import LeastSquares
+from .ports import Ports
+from .prior import Metered
+from .probes import (
+    ACTIVE,
+    ANGLE,
+    CURRENT,
+    CURRENT_ANGLE,
+    CURRENT_TURN,
+    MAGNITUDE,
+    REACTIVE,
+    Functions,
+    Probes,
+    state_of,
+    wrapped,
+)
+from .sparse import Rows
+
+# Standard deviations in p.u. of set points, which count only where no reading gives the voltage.
+SLACK_HELD, SLACK_RELEASED, _REGULATED = 1e-6, 0.05, 0.005
+_EXACT = 1e-8  # the std_dev of an exact reading, in p.u. or as a share of the grid's power
+
+
+class Readings(NamedTuple):
+    """Beside a list of probes. Infinite variance leaves a reading out."""
+
+    value: Floats
+    variance: Floats
+
+
+class Linearised(NamedTuple):
+    """rows (x - state) = residual, for x near the state."""
+
+    state: Floats
+    rows: Rows
+    residual: Floats
+    value: Floats
+
+
+def _exact_rows(grid: Grid, ports: Ports) -> tuple[Probes, Floats]:
+    """Each node's balance of P and of Q, then each slack's angle."""
+    nodes = np.arange(grid.size)
+    kind = np.tile((ACTIVE, REACTIVE), grid.size)
+    count = np.bincount(ports.node, minlength=grid.size)
+    target = np.zeros(2 * grid.size)
+    kind[2 * grid.sources.node + 1] = MAGNITUDE
+    target[2 * grid.sources.node + 1] = grid.sources.magnitude
+    balance = Probes(kind, nodes.repeat(2), (np.cumsum(count) - count).repeat(2), count.repeat(2))
+    probes = Probes.join(balance, Probes.at(ANGLE, grid.slack.node))
+    return probes, np.concatenate((target, grid.slack_angle))
+
+
+class Equations:
+    """Rows in this order: `exact`, `readings`, `set_points`, and `turns`.
+
+    There is a turn for each current magnitude. It carries the curvature of |I|, without which a
+    small current is thrown about from one linearisation to the next.
+    """
+
+    def __init__(self, grid: Grid, ports: Ports, probes: Probes) -> None:
+        self.grid, self.ports, self.probes = grid, ports, probes
+        self.width = 2 * (grid.size + ports.count)
+        exact, exact_target = _exact_rows(grid, ports)
+        self._held = np.concatenate((grid.slack.node, grid.regulated.node))
+        currents = np.flatnonzero(probes.kind == CURRENT)
+        turns = Probes.at(CURRENT_TURN, probes.terminal[currents])
+        parts = exact, probes, Probes.at(MAGNITUDE, self._held), turns
+        ends = np.cumsum([0] + [len(part.kind) for part in parts]).tolist()
+        self.exact, self.readings, self.set_points, self.turns = map(slice, ends, ends[1:])
+        self.slack_rows = self.set_points.start + np.arange(len(grid.slack.node))
+        self.height = ends[-1]
+        self.functions = Functions(grid, Probes.join(*parts))
+        kind = self.functions.probes.kind
+        self._target = np.zeros(self.height)
+        self._target[self.exact] = exact_target
+        self._target[self.set_points] = np.append(grid.slack.magnitude, grid.regulated.magnitude)
+        self._angles = np.flatnonzero((kind == ANGLE) | (kind == CURRENT_ANGLE))
+        self.currents = self.readings.start + currents
+        self.current_angles = np.flatnonzero(kind == CURRENT_ANGLE)
+        self.without_slope_at_no_load = np.flatnonzero(kind >= CURRENT)
+
+        # Only a row of one variable is safe to square.
+        self.stiff = np.diff(self.functions.indptr) != 1
+        self.stiff[self.exact] = self.stiff[self.slack_rows] = True
+        self.row_front = np.full(self.height, -1)
+        self.row_front[: 2 * grid.size] = grid.front.repeat(2)
+        self.variable_front = np.concatenate((grid.front, grid.front[ports.node])).repeat(2)
+        self.bound_columns = 2 * (grid.size + ports.bound[:, None]) + np.arange(2)
+        # Settles what nothing else does, such as the shares of two slacks on one bus. It acts on
+        # the step, so a converged state does not feel it.
+        self.damping = np.zeros(self.width)
+        self.damping[2 * grid.size :] = ports.free.repeat(2) * (1e-4 / ports.scale) ** 2
+        self.is_voltage = (probes.kind == MAGNITUDE) | (probes.kind == ANGLE)
+        per_unit = self.is_voltage | (probes.kind == CURRENT_ANGLE)
+        self._least_variance = (_EXACT * np.where(per_unit, 1, max(ports.scale, 1))) ** 2
+        direct = (probes.terminal < 0) & (probes.ports == 1)
+        direct[direct] = ~ports.free[probes.first[direct]]
+        self._direct = np.flatnonzero(direct)
+        row = np.searchsorted(ports.bound, probes.first[direct])
+        self._direct_cell = 2 * row + probes.kind[direct]
+        self._systems: dict[str, LeastSquares] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_systems": {}}
+
+    @cached_property
+    def at_start(self) -> tuple[Floats, Floats, Rows]:
+        state = state_of(self.grid.start, self.ports.count)
+        return state, *self.functions(state)
+
+    @cached_property
+    def at_no_load(self) -> tuple[Floats, Floats, Rows]:
+        state = state_of(self.grid.no_load, self.ports.count)
+        return state, *self.functions(state)
+
+    def linearise(
+        self, state: Floats | None, readings: Readings, refine: bool = True
+    ) -> Linearised:
+        """At the state, or with None at the start. Unless `refine`, only currents follow it."""
+        if state is None:
+            state, value, rows = self.at_start
+        elif refine:
+            value, rows = self.functions(state)
+        else:
+            value, rows = self._around_no_load(state)
+        residual = self._target - value
+        residual[self.readings] += readings.value
+        residual[self._angles] = wrapped(residual[self._angles])
+        return Linearised(state, rows, residual, value)
+
+    def _around_no_load(self, state: Floats) -> tuple[Floats, Rows]:
+        anchor, value, rows = self.at_no_load
+        true_value, true_rows = self.functions(state)
+        follows = self.functions.probes.kind >= CURRENT
+        slope = np.where(follows.repeat(np.diff(rows.indptr)), true_rows.values, rows.values)
+        value = np.where(follows, true_value, value + rows.times(state - anchor))
+        return value, rows._replace(values=slope)
+
+    def current_sizes(self, state: Floats) -> Floats:
+        """|I| at each reading of a current's angle."""
+        terminal = self.functions.probes.terminal[self.current_angles]
+        return Functions(self.grid, Probes.at(CURRENT, terminal))(state)[0]
+
+    def variance(self, readings: Readings) -> Floats:
+        """Of every row: 0 if exact, infinite if unused."""
+        variance = np.zeros(self.height)
+        variance[self.readings] = np.maximum(readings.variance, self._least_variance)
+        variance[self.set_points] = _REGULATED**2
+        variance[self.slack_rows] = SLACK_HELD**2
+        measured = np.zeros(self.grid.size, bool)
+        magnitudes = (self.probes.kind == MAGNITUDE) & (readings.variance < np.inf)
+        measured[self.probes.terminal[magnitudes]] = True
+        variance[self.set_points][measured[self._held]] = np.inf
+        variance[self.turns] = np.inf
+        return variance
+
+    def metered(self, readings: Readings) -> Metered:
+        """Repeated readings combine by inverse variance."""
+        weight = 1 / np.maximum(readings.variance, self._least_variance)[self._direct]
+        cells = self.bound_columns.size
+        total = np.bincount(self._direct_cell, weight, cells)
+        weighted = np.bincount(self._direct_cell, weight * readings.value[self._direct], cells)
+        variance = np.divide(1, total, out=np.full(cells, np.inf), where=total > 0)
+        return Metered((-weighted / (total + 1e-300)).reshape(-1, 2), variance.reshape(-1, 2))
+
+    def system(
+        self, name: str, below: Rows, extra_front: Ints, all_stiff: bool = False
+    ) -> LeastSquares:
+        """These rows above others, analysed once for each name. The others may add variables."""
+        if name not in self._systems:
+            pattern = self.at_start[2].above(below)
+            stiff = np.concatenate((self.stiff, np.zeros(below.height, bool))) | all_stiff
+            self._systems[name] = LeastSquares(
+                pattern,
+                stiff,
+                np.concatenate((self.row_front, np.full(below.height, -1))),
+                np.concatenate((self.variable_front, extra_front)),
+                careful=self.grid.has_loops or all_stiff,
+            )
+        return self._systems[name]

@@ -1,0 +1,128 @@
+"""Sparse weighted least squares with exact rows, on a pattern that is analysed once."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from . import frontal
+from .arrays import Bools, Floats, Ints, compiled
+from .sparse import Rows
+
+logger = logging.getLogger(__name__)
+
+
+@compiled
+def _defect(
+    rows: Rows, stiff: Bools, variance: Floats, damping: Floats, target: Floats, solution: Floats
+) -> Floats:
+    """What `solution` leaves of the right-hand side of the saddle-point system."""
+    indptr, columns, values = rows
+    n, at = len(damping), np.uint64
+    defect = np.zeros(len(solution))
+    for j in range(n):
+        defect[j] = -damping[j] * solution[j]
+    for r in range(len(target)):
+        if variance[r] == np.inf:
+            continue
+        residual = target[r]
+        for e in range(indptr[r], indptr[r + 1]):
+            residual -= values[at(e)] * solution[at(columns[at(e)])]
+        if stiff[r]:
+            defect[n + r] = residual + variance[r] * solution[n + r]
+        pull = -solution[n + r] if stiff[r] else residual / variance[r]
+        if pull != 0.0:
+            for e in range(indptr[r], indptr[r + 1]):
+                defect[at(columns[at(e)])] += values[at(e)] * pull
+    return defect
+
+
+class LeastSquares:
+    """Minimises sum_r (a_r x - target_r)^2 / variance_r + sum_j damping_j x_j^2.
+
+    A stiff row gets a multiplier and is never squared, so its variance may be 0 and its entries
+    huge. The others enter as normal equations. Infinite variance switches a row off.
+    """
+
+    def __init__(
+        self, pattern: Rows, stiff: Bools, row_front: Ints, variable_front: Ints, careful: bool
+    ) -> None:
+        """`careful` checks each solution by iterative refinement, which loops in a grid need."""
+        self.width, self._stiff, self._careful = len(variable_front), stiff, careful
+        self._pattern = pattern
+        count = int(variable_front.max()) + 1
+        self._fronts = frontal.analyse(
+            pattern.indptr, pattern.columns, stiff, row_front, variable_front, count
+        )
+        self._lu = np.empty(self._fronts.offset[-1])
+        self._pivots = np.empty(self._fronts.start[-1], np.int64)
+
+    def factorise(self, values: Floats, variance: Floats, damping: Floats) -> None:
+        self.rows = Rows(self._pattern.indptr, self._pattern.columns, values)
+        self.variance, self._damping = variance, damping
+        frontal.assemble(self._fronts, self.rows.indptr, values, variance, damping, self._lu)
+        frontal.factorise(self._fronts, self._lu, self._pivots)
+        self._inverse: Floats | None = None
+        self._pivoted: Any = None
+
+    def solve(self, target: Floats) -> tuple[Floats, Floats]:
+        """The minimiser, and for stiff rows the pull (target - a x) / variance."""
+        solution = np.zeros(self.width + len(target))
+        for attempt in range(8):
+            correction = _defect(
+                self.rows, self._stiff, self.variance, self._damping, target, solution
+            )
+            self._substitute(correction)
+            solution += correction
+            if not self._careful:
+                break
+            size = np.abs(solution[: self.width]).max()
+            if np.abs(correction[: self.width]).max() <= 1e-7 * size + 1e-13 < np.inf:
+                break
+            if attempt == 3 and self._pivoted is None and self._pivot_across_fronts():
+                solution[:] = 0
+        return solution[: self.width], -solution[self.width :]
+
+    def covariance_times(self, vector: Floats) -> Floats:
+        """The covariance of the minimiser, applied to a vector."""
+        padded = np.concatenate((vector, np.zeros(len(self._stiff))))
+        self._substitute(padded)
+        return padded[: self.width]
+
+    def variances(self, rows: Rows) -> Floats:
+        """The variance of h x for each row h, which may span one node and its neighbours."""
+        return np.maximum(self._quadratic_forms(rows), 0)
+
+    def pull_variances(self, stiff_rows: Ints) -> Floats:
+        return np.maximum(-self._quadratic_forms(Rows.unit(self.width + stiff_rows)), 0)
+
+    def _quadratic_forms(self, rows: Rows) -> Floats:
+        if self._inverse is None:
+            self._inverse = frontal.invert(self._fronts, self._lu, self._pivots)
+        return frontal.quadratic_forms(self._fronts, self._lu, self._pivots, self._inverse, *rows)
+
+    def _substitute(self, vector: Floats) -> None:
+        if self._pivoted is None:
+            frontal.substitute(self._fronts, self._lu, self._pivots, vector)
+        else:
+            vector[:] = self._pivoted.solve(vector)
+
+    def _pivot_across_fronts(self) -> bool:
+        """Near-exact flow readings in a loop can need pivots that no single front holds."""
+        logger.debug("refinement stalls; factorising with SuperLU")
+        diagonal = scipy.sparse.diags_array
+        matrix = self.rows.matrix(self.width)
+        active = self._stiff & np.isfinite(self.variance)
+        weight = 1 / np.where(self._stiff, np.inf, self.variance)
+        stiff = diagonal(active.astype(float)) @ matrix
+        gain = matrix.T @ diagonal(weight) @ matrix + diagonal(self._damping)
+        corner = diagonal(np.where(active, -self.variance, -1.0))
+        try:
+            self._pivoted = scipy.sparse.linalg.splu(
+                scipy.sparse.block_array([[gain, stiff.T], [stiff, corner]], format="csc")
+            )
+        except RuntimeError:  # exactly singular; the caller sees that the solution is not finite
+            return False
+        return True

@@ -1,0 +1,58 @@
+"""Compressed sparse rows. SciPy's classes cost more to construct than a small grid to solve."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .arrays import Floats, Ints, compiled
+
+
+@compiled
+def multiply(indptr: Ints, columns: Ints, values: Floats, x: Floats) -> Floats:
+    product = np.zeros(len(indptr) - 1)
+    for r in range(len(product)):
+        total = 0.0
+        for e in range(indptr[r], indptr[r + 1]):
+            total += values[np.uint64(e)] * x[np.uint64(columns[np.uint64(e)])]
+        product[r] = total
+    return product
+
+
+class Rows(NamedTuple):
+    indptr: Ints
+    columns: Ints
+    values: Floats
+
+    @classmethod
+    def even(cls, columns: Ints, values: Floats) -> "Rows":
+        """Rows of equal length, along the last axis of two arrays of one shape."""
+        return cls(np.arange(0, values.size + 1, values.shape[-1]), columns.ravel(), values.ravel())
+
+    @classmethod
+    def unit(cls, columns: Ints) -> "Rows":
+        return cls(np.arange(len(columns) + 1), columns, np.ones(len(columns)))
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.sparray) -> "Rows":
+        csr = matrix.tocsr()
+        return cls(csr.indptr.astype(np.int64), csr.indices.astype(np.int64), csr.data)
+
+    @property
+    def height(self) -> int:
+        return len(self.indptr) - 1
+
+    def times(self, x: Floats) -> Floats:
+        return multiply(self.indptr, self.columns, self.values, x)
+
+    def above(self, other: "Rows") -> "Rows":
+        return Rows(
+            np.concatenate((self.indptr, other.indptr[1:] + self.indptr[-1])),
+            np.concatenate((self.columns, other.columns)),
+            np.concatenate((self.values, other.values)),
+        )
+
+    def matrix(self, width: int) -> scipy.sparse.csr_array:
+        # A copy, since SciPy sorts indices in place.
+        arrays = (self.values, self.columns, self.indptr)
+        return scipy.sparse.csr_array(arrays, shape=(self.height, width), copy=True)

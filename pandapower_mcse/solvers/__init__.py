@@ -1,0 +1,1 @@
+"""Solvers of the completion problem, one a file. Private to the package."""
