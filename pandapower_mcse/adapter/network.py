@@ -4,6 +4,7 @@ Everything is copied, so a result that holds a `Network` outlives changes to the
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..model.arrays import Bools, Complexes, Floats, Ints
 from ..model.grid import Grid, SetPoints, Terminals, build_grid
 from ..model.ports import MACHINE, SLACK
 from .elements import Elements, bus_positions, no_slack, read_elements
-from .power_flow_case import Case, Net, column, read_case
+from .power_flow_case import Case, Net, column, read_case, require_net
 
 SIDES = {
     "line": ("from", "to"),
@@ -72,6 +73,11 @@ class Network:
     star_node: Ints
     switches: Switches | None
     base_mva: float
+
+    @cached_property
+    def bus_nodes(self) -> Ints:
+        """The nodes that stand for buses."""
+        return np.unique(self.bus_node[self.bus_node >= 0])
 
     @property
     def live_elements(self) -> Bools:
@@ -196,9 +202,8 @@ def _set_points(elements: Elements, node: Ints, role: int, taken: Ints) -> tuple
     return SetPoints(node[chosen], elements.vm_pu[chosen]), np.radians(elements.va_degree[chosen])
 
 
-def read_network(net: Net, use_ratings: bool = True) -> Network:
-    if not isinstance(net, dict) or "bus" not in net:
-        raise InputError(f"expected a pandapower net, got {type(net).__name__}")
+def read_network(net: Net, use_ratings: bool = True, angles: bool = True) -> Network:
+    require_net(net)
     buses = net["bus"]
     elements = read_elements(net, use_ratings)
     bus_on, bus_kv = column(buses, "in_service", True, bool), column(buses, "vn_kv")
@@ -210,7 +215,7 @@ def read_network(net: Net, use_ratings: bool = True) -> Network:
         for name, sides in SIDES.items()
         if len(net[name])
     }
-    case = read_case(net)
+    case = read_case(net, angles)
     labels = np.asarray(buses.index, np.int64)
     live = _Energised(case, case.node_of_bus[labels[slacks]])
     bus_node = np.where(bus_on, live.node[case.node_of_bus[labels]], -1)
@@ -238,7 +243,7 @@ def read_network(net: Net, use_ratings: bool = True) -> Network:
         case.shunt[live.nodes],
         case.kilovolts[live.nodes],
         slack,
-        angle,
+        angle * angles,
         regulated,
         sources,
         extra,

@@ -5,29 +5,27 @@ import numpy as np
 from ..errors import InputError, warn
 from ..model.equations import Readings
 from ..model.probes import ACTIVE, REACTIVE
-from .measurements import Measurements
-from .network import Network
 from .wiring import Wiring
 
 _TOO_LARGE = 50.0  # times the expected size, for most of the powers
 
 
-def report_skipped(read: Measurements, used: int) -> None:
-    dead = np.count_nonzero(read.present) - used
+def report_skipped(present: int, used: int, missing: int) -> None:
+    dead = present - used
     reasons = [f"{dead} on dead or out-of-service elements"] * bool(dead)
-    reasons += [f"{read.missing} without a value or std_dev"] * bool(read.missing)
+    reasons += [f"{missing} without a value or std_dev"] * bool(missing)
     if not used:
         cause = " and ".join(reasons) or "only empty rows and pseudo-measurements"
         raise InputError(f"the measurement table has no usable reading: {cause}")
     if reasons:
-        total = dead + read.missing
+        total = dead + missing
         warn(f"skipped {total} reading{'s' * (total > 1)}: {' and '.join(reasons)}")
 
 
 class Plausibility:
     """Compares powers with the ratings, or where there are none with the grid's strength."""
 
-    def __init__(self, network: Network, wiring: Wiring) -> None:
+    def __init__(self, wiring: Wiring) -> None:
         ports, probes = wiring.ports, wiring.probes
         size, drawn = np.full(ports.count, ports.scale), np.zeros(ports.count)
         size[ports.bound] = np.abs(ports.mean).sum(axis=(1, 2)) + np.sqrt(ports.fixed_moments[:, 2])

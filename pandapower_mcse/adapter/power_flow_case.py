@@ -13,7 +13,7 @@ from ..model.arrays import Bools, Complexes, Floats, Ints
 
 Net = Any  # a pandapowerNet, which has no useful static type
 
-_NOT_MODELLED = "dcline", "line_dc", "ssc", "svc", "tcsc", "vsc", "vsc_bipolar", "vsc_stacked"
+NOT_MODELLED = "dcline", "line_dc", "ssc", "svc", "tcsc", "vsc", "vsc_bipolar", "vsc_stacked"
 # What net.user_pf_options may say about the grid itself.
 _GRID_OPTIONS = (
     "trafo_model",
@@ -40,6 +40,11 @@ class Case(NamedTuple):
     impedance_switches: Ints  # positions in net.switch
 
 
+def require_net(net: Any) -> None:
+    if not isinstance(net, dict) or "bus" not in net:
+        raise InputError(f"expected a pandapower net, got {type(net).__name__}")
+
+
 def column(table: Any, name: str, default: Any = np.nan, dtype: type = float) -> Any:
     """A copy of a column, with the default for a missing column or value."""
     if name not in table:
@@ -56,7 +61,7 @@ def _refuse_unmodelled(net: Net) -> None:
     problems = [
         f"net.{name}, rows {listing(net[name].index[live])}: this element cannot be modelled. "
         "Take it out of service, or replace it by a shunt, an impedance or generators"
-        for name in _NOT_MODELLED
+        for name in NOT_MODELLED
         if len(net.get(name, ())) and (live := column(net[name], "in_service", True, bool)).any()
     ]
     if problems:
@@ -83,14 +88,14 @@ def _two_ports(net: Net, branch: Floats, spans: dict[str, tuple[int, int]], swit
     return np.stack((from_from, from_to, to_from, to_to), axis=1).reshape(-1, 2, 2) * net["sn_mva"]
 
 
-def read_case(net: Net) -> Case:
+def read_case(net: Net, angles: bool) -> Case:
     _refuse_unmodelled(net)
     # pandapower writes its scratch data into the net, and fills gaps in net.shunt.
     work = copy.copy(net)
     work["_pd2ppc_lookups"] = {"bus": None, "branch": None}
     if len(net["shunt"]):
         work["shunt"] = net["shunt"].copy()
-    auxiliary._init_runse_options(work, "flat", "flat", calculate_voltage_angles=True)
+    auxiliary._init_runse_options(work, "flat", "flat", calculate_voltage_angles=angles)
     chosen = net.get("user_pf_options", {})
     work["_options"].update({key: chosen[key] for key in _GRID_OPTIONS if key in chosen})
     work["_options"]["numba"] = False  # its compiled code is not cached, and costs a second

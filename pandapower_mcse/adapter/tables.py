@@ -1,14 +1,13 @@
 """From a state to pandapower's result tables, with the power flow's columns and conventions."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from ..model.arrays import Complexes, Floats
+from ..model.completion import Estimate
 from ..model.grid import accumulate
 from ..model.ports import Ports
-from ..model.probes import terminal_currents
+from ..model.probes import state_of, terminal_currents
 from .network import SIDES, Branches, Network, Switches
 from .power_flow_case import Net
 
@@ -34,12 +33,6 @@ COLUMNS = {
 _NO_ROWS = pd.Index([], dtype=np.int64)
 
 
-class Estimate(NamedTuple):
-    voltage: Complexes  # by node, as the completed matrix has it
-    flow_voltage: Complexes  # the same without the power flow's tolerances, for the branch flows
-    injection: Complexes  # by port
-
-
 def _pairs(values: Complexes) -> Floats:
     """Real and imaginary parts in neighbouring columns."""
     return np.ascontiguousarray(values if values.ndim == 2 else values[:, None]).view(float)
@@ -57,7 +50,7 @@ class _Flows:
         current = terminal_currents(network.grid, estimate.flow_voltage)
         self.power = np.append(estimate.flow_voltage[network.grid.terminals.at] * current.conj(), 0)
         self._current = np.append(np.abs(current), 0)
-        polar = np.abs(estimate.voltage) + 1j * np.angle(estimate.voltage, deg=True)
+        polar = estimate.magnitude + 1j * np.angle(estimate.voltage, deg=True)
         self.polar = np.append(polar, complex(np.nan, np.nan))
 
     def current_ka(self, table: Branches) -> Floats:
@@ -126,3 +119,24 @@ def write_tables(net: Net, labels: dict[str, pd.Index], values: dict[str, Floats
             net[key] = pd.DataFrame(values[name].copy(), labels[name].view(), columns.view())
         elif key not in net or len(net[key]):
             net[key] = pd.DataFrame(np.empty((0, len(columns))), _NO_ROWS.view(), columns.view())
+
+
+def estimated_voltages(net: Net, network: Network) -> Floats | None:
+    """The first part of a state from `res_bus_est`, if that has all live buses."""
+    table, grid, live = net.get("res_bus_est"), network.grid, network.bus_node >= 0
+    if table is None or not {"vm_pu", "va_degree"} <= set(table.columns):
+        return None
+    magnitude, degrees = (
+        table.reindex(network.bus_labels[live])[["vm_pu", "va_degree"]].to_numpy(float).T
+    )
+    if not (np.isfinite(degrees) & (magnitude > 0)).all():
+        return None
+    voltage = grid.start.copy()
+    node = network.bus_node[live]
+    change = np.ones(grid.size, complex)
+    change[node] = magnitude * np.exp(1j * np.radians(degrees)) / voltage[node]
+    # Inner nodes, such as star points, move with a neighbour.
+    for here, there in grid.ends.T, grid.ends.T[::-1]:
+        inner = ~np.isin(here, node) & np.isin(there, node)
+        change[here[inner]] = change[there[inner]]
+    return state_of(voltage * change, 0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, listing
+from ..errors import InputError
 from ..model.arrays import Bools, Floats, Ints
 from ..model.equations import Readings
 from ..model.ports import LOAD, SLACK, Ports, Units, build_ports
@@ -19,12 +19,13 @@ _NOT_ZERO = 5.0  # standard deviations at which a reading proves that a bus is n
 
 @dataclass(frozen=True)
 class Wiring:
-    """`probes`, `unit` and `shift` describe the `rows` of the table that reach the live grid."""
+    """The fields after `rows` describe those rows of the table, which reach the live grid."""
 
     ports: Ports
     port_key: Ints  # tells the same port in another switching state
     junctions: Ints  # positions in net.bus
     rows: Ints
+    bus: Ints  # position in net.bus
     probes: Probes
     unit: Floats  # model value = unit * table value + shift
     shift: Floats
@@ -68,11 +69,7 @@ def _injecting_buses(
         beside_others = _marked(network.grid.size + 1, network.bus_node[equipped])
         unknown = metered | ~(has_loads & beside_others[network.bus_node])
         if isinstance(rule, tuple):
-            listed = network.bus_labels.get_indexer(np.array(rule, np.int64))
-            if (listed < 0).any():
-                absent = listing(np.array(rule)[listed < 0].tolist())
-                raise InputError(f"zero_injection lists buses that are not in net.bus: {absent}")
-            counted[listed] = False
+            counted[network.bus_labels.get_indexer(np.array(rule, np.int64))] = False
     return counted, unknown & counted & ~equipped & (network.bus_node >= 0)
 
 
@@ -170,4 +167,4 @@ def wire(read: Measurements, sensors: Sensors, network: Network, zero_injection:
     has_port = _marked(len(network.bus_node), ports.bus)
     junctions = np.flatnonzero(~has_port & (network.bus_node >= 0))
     probes = Probes(kind, terminal, first, count).take(rows)
-    return Wiring(ports, keys, junctions, rows, probes, unit[rows], shift[rows])
+    return Wiring(ports, keys, junctions, rows, sensors.bus[rows], probes, unit[rows], shift[rows])

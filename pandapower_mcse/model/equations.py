@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import Bools, Floats, Ints
 from .grid import Grid
 from .least_squares import LeastSquares
 from .ports import Ports
@@ -40,6 +40,9 @@ class Readings(NamedTuple):
 
     value: Floats
     variance: Floats
+
+    def without(self, which: Bools) -> "Readings":
+        return Readings(self.value, np.where(which, np.inf, self.variance))
 
 
 class Linearised(NamedTuple):
@@ -71,7 +74,8 @@ class Equations:
     small current is thrown about from one linearisation to the next.
     """
 
-    def __init__(self, grid: Grid, ports: Ports, probes: Probes) -> None:
+    def __init__(self, grid: Grid, ports: Ports, probes: Probes, set_points: bool = True) -> None:
+        self._use_set_points = set_points
         self.grid, self.ports, self.probes = grid, ports, probes
         self.width = 2 * (grid.size + ports.count)
         exact, exact_target = _exact_rows(grid, ports)
@@ -112,10 +116,10 @@ class Equations:
         self._direct = np.flatnonzero(direct)
         row = np.searchsorted(ports.bound, probes.first[direct])
         self._direct_cell = 2 * row + probes.kind[direct]
-        self._systems: dict[str, LeastSquares] = {}
+        self.systems: dict[object, LeastSquares] = {}  # analysed patterns, for the next call
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_systems": {}}
+        return {**self.__dict__, "systems": {}}
 
     @cached_property
     def at_start(self) -> tuple[Floats, Floats, Rows]:
@@ -161,7 +165,7 @@ class Equations:
         variance[self.readings] = np.maximum(readings.variance, self._least_variance)
         variance[self.set_points] = _REGULATED**2
         variance[self.slack_rows] = SLACK_HELD**2
-        measured = np.zeros(self.grid.size, bool)
+        measured = np.full(self.grid.size, not self._use_set_points)
         magnitudes = (self.probes.kind == MAGNITUDE) & (readings.variance < np.inf)
         measured[self.probes.terminal[magnitudes]] = True
         variance[self.set_points][measured[self._held]] = np.inf
@@ -177,18 +181,13 @@ class Equations:
         variance = np.divide(1, total, out=np.full(cells, np.inf), where=total > 0)
         return Metered((-weighted / (total + 1e-300)).reshape(-1, 2), variance.reshape(-1, 2))
 
-    def system(
-        self, name: str, below: Rows, extra_front: Ints, all_stiff: bool = False
-    ) -> LeastSquares:
-        """These rows above others, analysed once for each name. The others may add variables."""
-        if name not in self._systems:
-            pattern = self.at_start[2].above(below)
-            stiff = np.concatenate((self.stiff, np.zeros(below.height, bool))) | all_stiff
-            self._systems[name] = LeastSquares(
-                pattern,
-                stiff,
-                np.concatenate((self.row_front, np.full(below.height, -1))),
-                np.concatenate((self.variable_front, extra_front)),
-                careful=self.grid.has_loops or all_stiff,
-            )
-        return self._systems[name]
+    def system(self, pattern: Rows, extra_front: Ints, all_stiff: bool) -> LeastSquares:
+        """Analyse a system that begins with these rows. It may add rows and variables."""
+        below = pattern.height - self.height
+        return LeastSquares(
+            pattern,
+            np.concatenate((self.stiff, np.zeros(below, bool))) | all_stiff,
+            np.concatenate((self.row_front, np.full(below, -1))),
+            np.concatenate((self.variable_front, extra_front)),
+            careful=self.grid.has_loops or all_stiff,
+        )

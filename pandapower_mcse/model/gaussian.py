@@ -53,8 +53,20 @@ class GaussianModel:
         self.prior_height = self._pattern.height
 
     def system(self, all_stiff: bool = False) -> LeastSquares:
-        front = np.full(self.factor_count, self.equations.grid.size)
-        return self.equations.system(f"gaussian {all_stiff}", self._pattern, front, all_stiff)
+        """Shared by all fits: it holds the values of whichever loaded it last."""
+        equations, key = self.equations, ("gaussian", all_stiff)
+        if key not in equations.systems:
+            pattern = equations.at_start[2].above(self._pattern)
+            front = np.full(self.factor_count, equations.grid.size)
+            equations.systems[key] = equations.system(pattern, front, all_stiff)
+        return equations.systems[key]
+
+    def deviations(self, prior: Prior, state: Floats, factors: Floats) -> Floats:
+        """The residuals of the prior's rows."""
+        values, centre = _prior_rows(prior)
+        return (
+            self._pattern._replace(values=values).times(np.concatenate((state, factors))) - centre
+        )
 
     def load(
         self,
@@ -85,7 +97,7 @@ class Fit:
     state: Floats
     factors: Floats
     pull: Floats
-    prior_variance: Floats | float = 1.0
+    prior_variance: float = 1.0
     iterations: int = 0
     failure: str = ""
 
@@ -93,11 +105,17 @@ class Fit:
     def equations(self) -> Equations:
         return self.model.equations
 
+    def residual(self) -> Floats:
+        """Target less estimate, for each row of the equations."""
+        return self.linear.residual - self.linear.rows.times(self.state - self.linear.state)
+
     def misfit(self) -> Floats:
         """Weighted residuals of the rows that are not exact."""
-        left = self.linear.residual - self.linear.rows.times(self.state - self.linear.state)
         first = self.equations.readings.start
-        return left[first:] / np.sqrt(self.variance[first:])
+        return self.residual()[first:] / np.sqrt(self.variance[first:])
+
+    def deviations(self) -> Floats:
+        return self.model.deviations(self.prior, self.state, self.factors)
 
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
         """Move to the solution of one linear problem, and return the step."""
@@ -121,26 +139,17 @@ def rough_variance(equations: Equations, readings: Readings) -> Floats:
     return variance
 
 
-def rough_fit(model: GaussianModel, readings: Readings, widening: Floats | None = None) -> Fit:
-    """Learn the prior on the first linearisation, so that it does not depend on where we start.
-
-    `widening` multiplies the spread of each bound port.
-    """
+def rough_fit(model: GaussianModel, readings: Readings) -> Fit:
+    """Learn the prior on the first linearisation, so that it does not depend on where we start."""
     equations = model.equations
     metered = equations.metered(readings)
     linear, variance = equations.linearise(None, readings), rough_variance(equations, readings)
-
-    def widened(prior: Prior) -> Prior:
-        if widening is None:
-            return prior
-        return prior._replace(whitening=prior.whitening / widening[:, None, None])
-
     first = first_prior(equations.ports, metered)
     nothing = np.empty(0)
-    fit = Fit(model, readings, widened(first), variance, linear, linear.state, nothing, nothing)
+    fit = Fit(model, readings, first, variance, linear, linear.state, nothing, nothing)
     for _ in range(1 if equations.ports.rated.all() else 2):
         fit.solve(linear, variance)
-        fit.prior = widened(learned_prior(equations.ports, metered, first, fit.factors))
+        fit.prior = learned_prior(equations.ports, metered, first, fit.factors)
     return fit
 
 
@@ -194,7 +203,7 @@ def _loosen_prior(fit: Fit) -> bool:
     squared = float(np.sum(fit.misfit()[: len(fit.readings.value)] ** 2))
     if not 1e-10 < scipy.special.chdtri(spare, 1 - 1e-5) - squared or squared < 1e-10:
         return False
-    fit.prior_variance = min(100 * spare / squared, 1e6)
+    fit.prior_variance = max(min(100 * spare / squared, 1e6), fit.prior_variance)
     return True
 
 

@@ -1,5 +1,6 @@
 """Sparse weighted least squares with exact rows, on a pattern that is analysed once."""
 
+import copy
 import logging
 from typing import Any
 
@@ -58,6 +59,12 @@ class LeastSquares:
         )
         self._lu = np.empty(self._fronts.offset[-1])
         self._pivots = np.empty(self._fronts.start[-1], np.int64)
+
+    def twin(self) -> "LeastSquares":
+        """The same pattern, with room for a factorisation of its own."""
+        twin = copy.copy(self)
+        twin._lu, twin._pivots = np.empty_like(self._lu), np.empty_like(self._pivots)
+        return twin
 
     def factorise(self, values: Floats, variance: Floats, damping: Floats) -> None:
         self.rows = Rows(self._pattern.indptr, self._pattern.columns, values)

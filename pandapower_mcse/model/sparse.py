@@ -52,6 +52,15 @@ class Rows(NamedTuple):
             np.concatenate((self.values, other.values)),
         )
 
+    def with_entries(self, row: Ints, column: Ints, value: Floats) -> "Rows":
+        row = np.concatenate((np.arange(self.height).repeat(np.diff(self.indptr)), row))
+        order = np.argsort(row, kind="stable")
+        return Rows(
+            np.searchsorted(row[order], np.arange(self.height + 1)),
+            np.concatenate((self.columns, column))[order],
+            np.concatenate((self.values, value))[order],
+        )
+
     def matrix(self, width: int) -> scipy.sparse.csr_array:
         # A copy, since SciPy sorts indices in place.
         arrays = (self.values, self.columns, self.indptr)

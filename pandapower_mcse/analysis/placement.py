@@ -1,0 +1,68 @@
+"""Greedy choice of the meters that most reduce the summed variance of some targets.
+
+A meter with rows H and noise R gains tr (H C H' + R)^-1 H C G' G C H', for covariance C and
+targets G. Random sketches of G rank all candidates at once; the best are then computed exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arrays import Floats, Ints
+from ..model.probes import Probes
+from .uncertainty import Posterior
+
+_SKETCHES, _SHORTLIST = 48, 24
+
+
+class Candidates(NamedTuple):
+    probes: Probes
+    meter: Ints  # which candidate each probe belongs to, ascending
+    place: Ints  # by candidate; a place takes one meter
+    absolute_std: Floats  # by probe
+    relative_std: Floats
+
+
+def choose_meters(
+    posterior: Posterior, targets: Probes, weight: Floats, candidates: Candidates, count: int
+) -> tuple[list[int], list[float]]:
+    """The candidates in order, and the targets' mean weighted variance before and after each."""
+    system = posterior.system
+    value, rows = posterior.linearised(candidates.probes)
+    variance = system.variances(rows)
+    noise = candidates.absolute_std**2 + candidates.relative_std**2 * (value**2 + variance)
+    sensing, target_rows = rows.matrix(system.width), posterior.linearised(targets)[1]
+    aims = target_rows.matrix(system.width).multiply(weight[:, None]).tocsr()
+    total = [float(system.variances(target_rows) @ weight**2)]
+    learned = np.zeros((system.width, 0))  # C has become C - learned learned'
+
+    def covariance_times(columns: Floats) -> Floats:
+        product = np.stack([system.covariance_times(column) for column in columns.T], axis=1)
+        return product - learned @ (learned.T @ columns)
+
+    def effect(meter: int) -> Floats:
+        own = np.flatnonzero(candidates.meter == meter)
+        cross = covariance_times(sensing[own].toarray().T)
+        values, vectors = np.linalg.eigh(sensing[own] @ cross + np.diag(noise[own]))
+        return cross @ (vectors / np.sqrt(np.maximum(values, noise[own].min())))
+
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(weight), _SKETCHES))
+    mixed = aims.T @ signs
+    sketch = sensing @ covariance_times(mixed)
+    chosen: list[int] = []
+    available = np.ones(len(candidates.place), bool)
+    while len(chosen) < count and available.any():
+        promise = np.bincount(candidates.meter, np.sum(sketch**2, axis=1) / (variance + noise))
+        ranking = np.argsort(-promise, kind="stable")
+        shortlist = ranking[available[ranking]][:_SHORTLIST]
+        gains = [np.sum((aims @ effect(meter)) ** 2) for meter in shortlist]
+        best = int(shortlist[np.argmax(gains)])
+        update = effect(best)
+        seen = sensing @ update
+        variance = np.maximum(variance - np.sum(seen**2, axis=1), 0)
+        sketch -= seen @ (update.T @ mixed)
+        learned = np.hstack((learned, update))
+        available &= candidates.place != candidates.place[best]
+        chosen.append(best)
+        total.append(max(total[-1] - float(max(gains)), 0.0))
+    return chosen, [one / len(weight) for one in total]

@@ -1,0 +1,20 @@
+"""Progress bars, for people only."""
+
+import sys
+import warnings
+from typing import Any
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+def progress_bar(total: int | None, description: str, unit: str) -> Any:
+    """Shown on a terminal or in a notebook, once the work has taken a second."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
+        from tqdm.auto import tqdm
+
+    watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(total=total, desc=description, unit=unit, delay=1, leave=False, disable=not watched)

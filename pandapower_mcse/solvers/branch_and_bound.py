@@ -1,0 +1,152 @@
+"""S2: branch and bound towards rank Z <= k, with eigenvector cuts (Bertsimas et al., 2023).
+
+At rank k, Ups = U U'. Where a relaxation has z' (U U' - Ups) z < 0, the range [-1, 1] of each
+v_j = U_j' z is split at its value. A child adds its ranges [l_j, u_j] and the chord
+z' Ups z <= sum_j (l_j + u_j) v_j - l_j u_j, which keeps every projection and removes the point.
+"""
+
+import heapq
+import itertools
+import sys
+import time
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.arrays import Floats
+from ..model.problem import Problem
+from ..progress import progress_bar
+from .conic import Program
+from .native import Point, Reweighting
+from .solution import Search, Solution
+
+_OFF_RANK = 1e-12  # the share of Ups left to the directions outside the rank
+_BOUND_SLACK = 2e-6  # relative; the most that a node's solver can overstate its optimum
+
+
+class Limits(NamedTuple):
+    gap: float
+    deadline: float
+    nodes: float
+
+
+class Cut(NamedTuple):
+    direction: Floats
+    low: Floats
+    high: Floats
+
+
+class Node(NamedTuple):
+    bound: float
+    number: int
+    cuts: tuple[Cut, ...]
+
+
+def low_rank_point(problem: Problem, gradually: bool = False) -> Solution:
+    """A local optimum of rank k near the start: the other directions are squeezed out.
+
+    Each step fits x to a subspace and the subspace to x. Squeezing `gradually` lets it turn.
+    """
+    steps = Reweighting(problem, careful=True)
+    point, k = steps.at(problem.start), problem.objective.k or 1
+
+    def advance(point: Point, off_rank: float) -> Point:
+        share = np.full(len(point.weights.shares), off_rank)
+        share[-k:] = 1
+        return steps.minimise(point.weights._replace(shares=share))
+
+    for off_rank in np.geomspace(0.1, _OFF_RANK, 23 if gradually else 6):
+        for _ in range(4 if gradually else 1):
+            point = advance(point, off_rank)
+    for _ in range(100):
+        before, point = point.objective, advance(point, _OFF_RANK)
+        if abs(before - point.objective) < 1e-8 * point.objective:
+            break
+    return Solution("optimal", point.x, point.objective)
+
+
+def _constraints(program: Program, cut: Cut) -> list[Any]:
+    z, low, high = cut
+    v = z @ program.basis
+    return [v >= low, v <= high, z @ program.ups @ z <= (low + high) @ v - low @ high]
+
+
+def _children(program: Program, is_root: bool) -> list[Cut]:
+    """The cuts that split the relaxation just solved; none if it has rank k already."""
+    ups, basis = program.ups.value, program.basis.value
+    if is_root:
+        basis = 0 * basis  # feasible too, and symmetric
+    values, vectors = np.linalg.eigh(basis @ basis.T - (ups + ups.T) / 2)
+    if values[0] > -1e-7:
+        return []
+    z = vectors[:, 0]
+    v = np.clip(z @ basis, -1, 1)
+    # Flipping a column of U changes nothing, so one child of the root stands for all.
+    sides = [(True,) * len(v)] if is_root else itertools.product((False, True), repeat=len(v))
+    return [Cut(z, np.where(upper, v, -1), np.where(upper, 1, v)) for upper in sides]
+
+
+class _Tree:
+    def __init__(self, program: Program, limits: Limits) -> None:
+        self.program, self.limits = program, limits
+        self.best = low_rank_point(program.problem, gradually=True)
+        self.open = [Node(0.0, 0, ())]
+        self.closed_bound = np.inf  # of nodes that can be neither split nor discarded
+        self.nodes, self.building = 0, 0.0
+        self._numbers = itertools.count(1)
+
+    @property
+    def bound(self) -> float:
+        waiting = self.open[0].bound if self.open else np.inf
+        return min(waiting, self.closed_bound, self.best.objective)
+
+    def reason_to_stop(self) -> str:
+        if self.best.objective - self.bound <= self.limits.gap * self.best.objective + 1e-9:
+            return "optimal"
+        if not self.open:
+            return "stalled"
+        if self.nodes >= self.limits.nodes:
+            return "node_limit"
+        return "time_limit" if time.perf_counter() >= self.limits.deadline else ""
+
+    def expand(self) -> None:
+        """The node stays in the queue until its children are known, so Ctrl-C loses no bound."""
+        node, program = self.open[0], self.program
+        cuts = [constraint for cut in node.cuts for constraint in _constraints(program, cut)]
+        relaxed = program.solve(self.limits.deadline, cuts)
+        self.building += relaxed.build_seconds
+        if relaxed.status == "time_limit":
+            return
+        bound, children = node.bound, []
+        if relaxed.status == "optimal":
+            bound = max(bound, relaxed.objective * (1 - _BOUND_SLACK))
+        if np.isfinite(relaxed.objective) and bound < self.best.objective:
+            children = _children(program, is_root=not node.cuts)
+            found = low_rank_point(replace(program.problem, start=relaxed.x))
+            self.best = min(self.best, found, key=lambda solution: solution.objective)
+        if not children and relaxed.status != "infeasible":
+            self.closed_bound = min(self.closed_bound, bound)  # a stalled solve proves nothing
+        waiting = [Node(bound, next(self._numbers), (*node.cuts, cut)) for cut in children]
+        waiting += self.open[1:]
+        heapq.heapify(waiting)
+        self.open = waiting
+        self.nodes += 1
+
+
+def solve(program: Program, limits: Limits) -> Solution:
+    started, tree, history = time.perf_counter(), _Tree(program, limits), []
+    total = int(limits.nodes) if limits.nodes < sys.maxsize else None
+    with progress_bar(total, "branch and bound", "node") as bar:
+        try:
+            while not (reason := tree.reason_to_stop()):
+                tree.expand()
+                upper = tree.best.objective
+                history.append((tree.nodes, time.perf_counter() - started, tree.bound, upper))
+                bar.set_postfix_str(f"gap {1 - tree.bound / upper:.2%}", refresh=False)
+                bar.update()
+        except KeyboardInterrupt:
+            reason = "interrupted"
+    if not history or reason == "interrupted":
+        history.append((tree.nodes, time.perf_counter() - started, tree.bound, tree.best.objective))
+    return tree.best._replace(build_seconds=tree.building, search=Search(history, reason))

@@ -1,0 +1,163 @@
+"""From a Gaussian fit to the completed matrix: picks the solver, and re-linearises around it."""
+
+import time
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .adapter.network import Network
+from .errors import InputError, warn
+from .model.arrays import Floats
+from .model.completion import Completion, Estimate
+from .model.gaussian import Fit, with_currents
+from .model.newton import Stepper
+from .model.problem import Objective, Problem
+from .options import Options
+from .solvers import backends, branch_and_bound, conic, native
+from .solvers.blocks import Blocks, choose_blocks
+from .solvers.solution import Search, Solution, Solver
+
+_CONIC_TOLERANCE = 1e-4  # p.u.; smaller steps drown in a conic solver's own error
+_FAR_OFF = 0.1  # p.u.
+_S2_GAP, _S2_SECONDS = 0.01, 60.0
+
+
+@dataclass
+class Completed:
+    status: str
+    message: str
+    iterations: int
+    solver: str = "native"
+    parameters: Objective | None = None
+    objective: float = np.nan
+    squared_misfit: float = np.nan
+    residual: Floats | None = None  # reading less estimate
+    estimate: Estimate | None = None  # None if the run failed
+    build_seconds: float = 0.0
+    search: Search | None = None
+
+
+def _blocks(options: Options, n: int, m: int) -> Blocks | None:
+    if options.cone == "full":
+        return None
+    blocks = choose_blocks(n, m, options.d, options.n_d)
+    if blocks.uncovered:
+        warn(
+            f"{len(blocks.rows)} submatrices of size {blocks.rows.shape[1] + blocks.columns.shape[1]} "
+            f"leave {blocks.uncovered} of the {n} x {m} entries unconstrained by the cone. "
+            "Raise n_d or d"
+        )
+    return blocks
+
+
+def _pick_solver(options: Options, n: int, m: int, deadline: float) -> tuple[str, Solver]:
+    searching = options.algorithm == "pfpcmc-s2"
+    restricted = options.cone == "full" or options.d or options.n_d
+    blocks = _blocks(options, n, m) if restricted else None
+    exact = not restricted or (blocks is not None and blocks.exact)
+    if options.solver in ("auto", "native") and options.kind.projection and exact and not searching:
+        calibrated = (options.k or 1) == 1 and options.lam is None and options.prior is not None
+        near = calibrated and options.objective.omega == np.inf
+        return "native", partial(native.solve, near_optimum=near, deadline=deadline)
+    if options.solver == "native":
+        raise InputError(
+            "solver='native' solves 'pcmc', 'pfpcmc' and 'pfpcmc-s1' with their exact blocks. "
+            "Use solver='auto'"
+        )
+    name = backends.backend(options.solver)
+    if not restricted:
+        blocks = _blocks(options, n, m)
+    if blocks is None:
+        backends.refuse_large_cones(name, n + m, 3 if options.kind.projection else 1)
+    else:
+        size = blocks.rows.shape[1] + blocks.columns.shape[1]
+        backends.refuse_large_cones(name, size, len(blocks.rows))
+    if not searching:
+        return name, lambda problem: conic.Program(problem, blocks, name).solve(deadline)
+    limits = branch_and_bound.Limits(
+        _S2_GAP if options.gap is None else options.gap, deadline, options.node_limit or np.inf
+    )
+    return name, lambda problem: branch_and_bound.solve(
+        conic.Program(problem, blocks, name), limits
+    )
+
+
+def _choose_parameters(completion: Completion, problem: Problem, prepared: bool) -> Objective:
+    objective = problem.objective
+    if objective.delta is not None and np.isnan(objective.delta):
+        return objective._replace(delta=completion.supported_misfit)
+    if not np.isnan(objective.lam):
+        return objective
+    if prepared:
+        return objective._replace(lam=completion.calibrated_lam)
+    return objective._replace(lam=native.lam_for_misfit(problem, completion.supported_misfit))
+
+
+def complete(fit: Fit, network: Network, options: Options) -> Completed:
+    if fit.failure:
+        return Completed("not_converged", fit.failure, fit.iterations)
+    searching, prepared = options.algorithm == "pfpcmc-s2", options.prior is not None
+    deadline = time.perf_counter() + (options.time_limit or (_S2_SECONDS if searching else np.inf))
+    raw_base = None if prepared else network.base_mva
+    completion = Completion(fit, network.bus_nodes, options.objective, raw_base, options.refine)
+    problem = completion.problem(fit.linear, fit.variance, completion.start(fit.linear))
+    name, solve = _pick_solver(options, *problem.matrix.offset.shape, deadline)
+    completion.objective = _choose_parameters(completion, problem, prepared)
+    problem = problem.with_objective(completion.objective)
+    solution = solve(problem)
+    done = Completed("", "", fit.iterations, name, completion.objective, search=solution.search)
+    if searching:
+        solve = branch_and_bound.low_rank_point
+    tolerance = options.tolerance if name == "native" else max(options.tolerance, _CONIC_TOLERANCE)
+    _relinearise(done, completion, problem, solution, solve, tolerance, options)
+    if done.search is not None and done.estimate is not None:
+        done.status = done.search.reason
+    if done.estimate is not None:
+        supported = fit.state[1 : 2 * network.grid.size : 2]
+        if (off := np.abs(done.estimate.magnitude - supported).max()) > _FAR_OFF:
+            cause = (
+                "lam is too large" if options.kind.power_flow else "this model has no power flow"
+            )
+            warn(f"voltages are up to {off:.2f} p.u. from what the readings support: {cause}")
+    return done
+
+
+def _relinearise(
+    done: Completed,
+    completion: Completion,
+    problem: Problem,
+    solution: Solution,
+    solve: Solver,
+    tolerance: float,
+    options: Options,
+) -> None:
+    """Solve again at the solution until it stands still, and note the outcome in `done`."""
+    fit, equations = completion.fit, completion.equations
+    linear, width = fit.linear, equations.width
+    # The fit's own state is converged, so a solution that stays there is too.
+    stepper = Stepper(fit.state, equations.grid.size, tolerance)
+    is_linear = not options.refine and not len(equations.without_slope_at_no_load)
+    while True:
+        done.status, done.message = solution.status, solution.message
+        done.build_seconds += solution.build_seconds
+        if solution.status != "optimal":
+            if solution.status == "infeasible" and options.delta is not None:
+                done.message += ": no state comes within delta of the readings"
+            return
+        state = linear.state + solution.x[:width]
+        if is_linear or stepper.take(state - stepper.state):
+            break
+        exhausted = done.iterations >= options.maximum_iterations
+        if failure := stepper.breakdown() or exhausted * stepper.exhausted(done.iterations):
+            done.status, done.message = "not_converged", failure
+            return
+        done.iterations += 1
+        linear = equations.linearise(stepper.state, fit.readings, options.refine)
+        start = np.concatenate((np.zeros(width), solution.x[width:]))
+        problem = completion.problem(linear, with_currents(fit, linear, fit.variance), start)
+        solution = solve(problem)
+    misfit = problem.misfit(solution.x)[equations.readings]
+    done.objective, done.squared_misfit = solution.objective, misfit @ misfit
+    done.residual = (problem.target - problem.rows.times(solution.x))[equations.readings]
+    done.estimate = completion.estimate(state, solution.x[width:])
