@@ -83,15 +83,14 @@ def _pick_solver(options: Options, n: int, m: int, deadline: float) -> tuple[str
     )
 
 
-def _choose_parameters(completion: Completion, problem: Problem, prepared: bool) -> Objective:
+def _choose_parameters(completion: Completion, problem: Problem) -> Objective:
     objective = problem.objective
     if objective.delta is not None and np.isnan(objective.delta):
         return objective._replace(delta=completion.supported_misfit)
     if not np.isnan(objective.lam):
         return objective
-    if prepared:
-        return objective._replace(lam=completion.calibrated_lam)
-    return objective._replace(lam=native.lam_for_misfit(problem, completion.supported_misfit))
+    lam = completion.calibrated_lam or native.lam_for_misfit(problem, completion.supported_misfit)
+    return objective._replace(lam=lam)
 
 
 def complete(fit: Fit, network: Network, options: Options) -> Completed:
@@ -103,7 +102,7 @@ def complete(fit: Fit, network: Network, options: Options) -> Completed:
     completion = Completion(fit, network.bus_nodes, options.objective, raw_base, options.refine)
     problem = completion.problem(fit.linear, fit.variance, completion.start(fit.linear))
     name, solve = _pick_solver(options, *problem.matrix.offset.shape, deadline)
-    completion.objective = _choose_parameters(completion, problem, prepared)
+    completion.objective = _choose_parameters(completion, problem)
     problem = problem.with_objective(completion.objective)
     solution = solve(problem)
     done = Completed("", "", fit.iterations, name, completion.objective, search=solution.search)

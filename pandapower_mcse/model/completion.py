@@ -88,7 +88,7 @@ class Completion:
             self._row_node = np.append(bound, bare)
             if raw_base is None:
                 self._voltage_centre, self._voltage_spread = self._expected_voltages()
-        if raw_base is None:
+        else:
             self._turn = _column_scaling(entries(self._matrix(fit.linear), self.start(fit.linear)))
 
     @property
@@ -97,8 +97,10 @@ class Completion:
         return float(np.hypot(np.linalg.norm(self.fit.misfit()), LEAST_MISFIT))
 
     @property
-    def calibrated_lam(self) -> float:
+    def calibrated_lam(self) -> float | None:
         """With this lam and k = 1, the gradient of (4) vanishes at the Gaussian fit's optimum."""
+        if self._five_columns:
+            return None
         return 1 / (2 * self.supported_misfit * self.fit.prior_variance)
 
     def start(self, linear: Linearised) -> Floats:

@@ -1,6 +1,6 @@
 """S2: branch and bound towards rank Z <= k, with eigenvector cuts (Bertsimas et al., 2023).
 
-At rank k, Ups = U U'. Where a relaxation has z' (U U' - Ups) z < 0, the range [-1, 1] of each
+At rank k, Ups = U U'. Where a relaxation has z' (U U' - Ups) z < 0, the range of each
 v_j = U_j' z is split at its value. A child adds its ranges [l_j, u_j] and the chord
 z' Ups z <= sum_j (l_j + u_j) v_j - l_j u_j, which keeps every projection and removes the point.
 """
@@ -13,12 +13,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.optimize
 
 from ..model.arrays import Floats
 from ..model.problem import Problem
 from ..progress import progress_bar
 from .conic import Program
-from .native import Point, Reweighting
+from .reweighting import Point, Reweighting
 from .solution import Search, Solution
 
 _OFF_RANK = 1e-12  # the share of Ups left to the directions outside the rank
@@ -66,25 +67,41 @@ def low_rank_point(problem: Problem, gradually: bool = False) -> Solution:
     return Solution("optimal", point.x, point.objective)
 
 
-def _constraints(program: Program, cut: Cut) -> list[Any]:
-    z, low, high = cut
+def _constraints(program: Program, cuts: tuple[Cut, ...]) -> list[Any]:
+    if not cuts:
+        return []
+    z, low, high = map(np.array, zip(*cuts))
+    basis, ups = program.basis.flatten(order="C"), program.ups.flatten(order="C")
     v = z @ program.basis
-    return [v >= low, v <= high, z @ program.ups @ z <= (low + high) @ v - low @ high]
+    squares = (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
+    chords = (z[:, :, None] * (low + high)[:, None, :]).reshape(len(z), -1)
+    return [v >= low, v <= high, squares @ ups <= chords @ basis - np.sum(low * high, axis=1)]
 
 
-def _children(program: Program, is_root: bool) -> list[Cut]:
+def _reach(z: Floats, cuts: tuple[Cut, ...], column: int) -> float:
+    """The largest z' U_j that the ranges so far allow. Narrow ranges make tight chords."""
+    directions, low, high = map(np.array, zip(*cuts))
+    ranges = scipy.optimize.LinearConstraint(directions, low[:, column], high[:, column])
+    found = scipy.optimize.milp(-z, constraints=ranges, bounds=(-1, 1))
+    return min(1e-7 - found.fun, 1.0) if found.success else 1.0
+
+
+def _children(program: Program, cuts: tuple[Cut, ...]) -> list[Cut]:
     """The cuts that split the relaxation just solved; none if it has rank k already."""
     ups, basis = program.ups.value, program.basis.value
-    if is_root:
+    if not cuts:
         basis = 0 * basis  # feasible too, and symmetric
     values, vectors = np.linalg.eigh(basis @ basis.T - (ups + ups.T) / 2)
     if values[0] > -1e-7:
         return []
-    z = vectors[:, 0]
-    v = np.clip(z @ basis, -1, 1)
-    # Flipping a column of U changes nothing, so one child of the root stands for all.
-    sides = [(True,) * len(v)] if is_root else itertools.product((False, True), repeat=len(v))
-    return [Cut(z, np.where(upper, v, -1), np.where(upper, 1, v)) for upper in sides]
+    z, columns = vectors[:, 0], range(basis.shape[1])
+    if not cuts:
+        # Flipping a column of U changes nothing, so one child of the root stands for all.
+        return [Cut(z, np.zeros(len(columns)), np.ones(len(columns)))]
+    low, high = (sign * np.array([_reach(sign * z, cuts, j) for j in columns]) for sign in (-1, 1))
+    v = np.clip(z @ basis, low, high)
+    sides = itertools.product((False, True), repeat=len(columns))
+    return [Cut(z, np.where(upper, v, low), np.where(upper, high, v)) for upper in sides]
 
 
 class _Tree:
@@ -113,8 +130,7 @@ class _Tree:
     def expand(self) -> None:
         """The node stays in the queue until its children are known, so Ctrl-C loses no bound."""
         node, program = self.open[0], self.program
-        cuts = [constraint for cut in node.cuts for constraint in _constraints(program, cut)]
-        relaxed = program.solve(self.limits.deadline, cuts)
+        relaxed = program.solve(self.limits.deadline, _constraints(program, node.cuts))
         self.building += relaxed.build_seconds
         if relaxed.status == "time_limit":
             return
@@ -122,7 +138,7 @@ class _Tree:
         if relaxed.status == "optimal":
             bound = max(bound, relaxed.objective * (1 - _BOUND_SLACK))
         if np.isfinite(relaxed.objective) and bound < self.best.objective:
-            children = _children(program, is_root=not node.cuts)
+            children = _children(program, node.cuts)
             found = low_rank_point(replace(program.problem, start=relaxed.x))
             self.best = min(self.best, found, key=lambda solution: solution.objective)
         if not children and relaxed.status != "infeasible":

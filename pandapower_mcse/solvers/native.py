@@ -1,116 +1,23 @@
-"""The native solver of (3) and (4): sparse least squares and a small eigenproblem, in turns.
-
-Each of rho, R_k and |tolerance| is the minimum over a weight of a quadratic. Fixing the weights
-leaves least squares; fixing x gives the weights in closed form. The least-squares multipliers
-are dual feasible once scaled, so every step also yields a lower bound, and the gap ends the run.
-"""
+"""The native solver of (3) and (4): reweighted least squares, run until the duality gap closes."""
 
 import time
-from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import scipy.optimize
 
 from ..model.arrays import Floats
 from ..model.completion import LEAST_MISFIT
-from ..model.least_squares import LeastSquares
-from ..model.problem import Problem, entries, matrix_rows, shares, spectrum, turned
+from ..model.problem import Problem
+from .acceleration import extrapolated, newton_step
+from .reweighting import Reweighting
 from .solution import Solution
 
 GAP = 1e-7  # relative
-_ACCEPTED_GAP, _PATIENCE, _MOST_CYCLES = 2e-5, 100, 2000
-_LEAST_SHARE = 1e-9
-
-
-class Weights(NamedTuple):
-    misfit: float
-    vectors: Floats  # Ups = vectors diag(shares) vectors'
-    shares: Floats
-    tolerances: Floats
-
-
-class Point(NamedTuple):
-    x: Floats
-    misfit: float
-    z: Floats
-    weights: Weights  # the best ones for this x
-    objective: float
-
-
-class Reweighting:
-    def __init__(self, problem: Problem, careful: bool) -> None:
-        """Unless `careful`, the rows of Z are squared, which needs weights of a like size."""
-        self.problem = problem
-        self.k, self.lam, _, self.omega, self.loss = problem.objective
-        equations, extra = problem.equations, problem.tolerance_node
-        key = problem.matrix.slope.shape, len(extra), careful
-        if key not in equations.systems:
-            pattern = problem.rows.above(matrix_rows(problem.matrix))
-            equations.systems[key] = equations.system(pattern, equations.grid.front[extra], careful)
-        self._system: LeastSquares = equations.systems[key]
-        self._damping = np.concatenate((equations.damping, np.zeros(len(extra))))
-        if self.lam == 0:
-            # Readings need not tell apart the ports of one node; they stay as they start.
-            self._damping[equations.bound_columns] = equations.damping.max()
-
-    def at(self, x: Floats) -> Point:
-        problem = self.problem
-        residual, z = problem.misfit(x), entries(problem.matrix, x)
-        misfit = float(np.sqrt(residual @ residual))
-        singular, vectors = spectrum(z)
-        share = np.maximum(shares(singular, self.k or 1), _LEAST_SHARE)
-        total = misfit + self.lam * float(singular**2 @ (1 / share)) + problem.power_flow_cost(x)
-        tolerances = problem.tolerances(x)
-        if len(tolerances) and self.omega > 0:
-            tolerances = np.abs(tolerances) + 1e-8 * (1 + total) / (self.omega * len(tolerances))
-        weights = Weights(float(np.hypot(misfit, LEAST_MISFIT)), vectors, share, tolerances)
-        return Point(x, misfit, z, weights, total)
-
-    def minimise(self, weights: Weights) -> Point:
-        problem = self.problem
-        matrix = turned(problem.matrix, weights.vectors)
-        spread = np.full(matrix.offset.shape, np.inf)
-        if self.lam > 0:
-            spread[:] = weights.shares / (2 * weights.misfit * self.lam)
-        if len(weights.tolerances):
-            self._damping[problem.equations.width :] = weights.misfit * self._curvature(weights)
-        values = np.concatenate((problem.rows.values, matrix.slope.ravel()))
-        variance = np.concatenate((problem.variance, spread.ravel()))
-        self._system.factorise(values, variance, self._damping)
-        x = self._system.solve(np.concatenate((problem.target, -matrix.offset.ravel())))[0]
-        if not np.isfinite(x).all():
-            raise np.linalg.LinAlgError
-        return self.at(x)
-
-    def _curvature(self, weights: Weights) -> Floats | float:
-        if self.omega == 0:
-            return 1e-12  # for tolerances that nothing reads
-        return self.omega / weights.tolerances if self.loss == "l1" else 2 * self.omega
-
-    def lower_bound(self, weights: Weights, point: Point) -> float:
-        """From the multipliers of the least-squares problem that led to the point."""
-        gradient = point.z @ (weights.vectors / weights.shares)
-        gram = gradient.T @ gradient
-        linear = point.misfit**2 / weights.misfit + 2 * self.lam * gram.diagonal() @ weights.shares
-        conjugate = self.lam * np.linalg.eigvalsh(gram)[-(self.k or 1) :].sum()
-        excess = point.misfit / weights.misfit
-        if len(weights.tolerances) and self.omega > 0:
-            tolerances = self.problem.tolerances(point.x)
-            linear += (self._curvature(weights) * tolerances) @ tolerances
-            if self.loss == "l1":
-                excess = max(excess, np.abs(tolerances / weights.tolerances).max())
-            else:
-                conjugate += self.omega * tolerances @ tolerances
-        scale = min(1 / max(excess, 1e-300), linear / (2 * conjugate + 1e-300))
-        return float(scale * linear - scale**2 * conjugate)
-
-
-def _generous(weights: Weights) -> Weights:
-    """A weight that starts near 0 takes many steps to grow, and one that starts large few."""
-    share = np.maximum(weights.shares, 1e-3)
-    return Weights(max(weights.misfit, 1), weights.vectors, share, weights.tolerances + 1e-3)
+_ACCEPTED_GAP, _PATIENCE, _MOST_CYCLES = 2e-5, 30, 400
+_PLAIN_CYCLES = 3  # before Newton steps, which cost ten times as much, join in
+_SMOOTHING = 0.1  # share of the gap
 
 
 def solve(
@@ -123,37 +30,30 @@ def solve(
 
 
 def _descend(steps: Reweighting, near_optimum: bool, gap: float, deadline: float) -> Solution:
-    point, bound = steps.at(steps.problem.start), -np.inf
+    point, bound, best = steps.at(steps.problem.start), 0.0, None
     if not near_optimum:
-        point = steps.minimise(_generous(point.weights))
+        steps.smoothing = 0.01 * point.objective
+        point = steps.minimise(steps.at(point.x).weights)
     for cycle in range(_MOST_CYCLES):
-        trail = [point]
+        trail, wanted = [point], gap if cycle < _PATIENCE else max(gap, _ACCEPTED_GAP)
         for _ in range(2):
             point = steps.minimise(weights := point.weights)
             bound = max(bound, steps.lower_bound(weights, point))
-            wanted = gap if cycle < _PATIENCE else max(gap, _ACCEPTED_GAP)
-            if point.objective - bound <= wanted * point.objective + 2 * LEAST_MISFIT:
-                return Solution("optimal", point.x, point.objective)
+            best = point if best is None or point.objective < best.objective else best
+            if (left := best.objective - bound) <= wanted * best.objective + 2 * LEAST_MISFIT:
+                return Solution("optimal", best.x, best.objective)
             trail.append(point)
         if time.perf_counter() > deadline:
             return Solution("time_limit", point.x, point.objective, "the time limit was reached")
-        point = _extrapolated(steps, *trail)
+        point = extrapolated(steps, *trail)
+        if cycle >= _PLAIN_CYCLES and steps.lam > 0:
+            for _ in range(2):
+                point = newton_step(steps, point)
+        # Sharp kinks would pin a weight near 0 long before it is known to belong there.
+        steps.smoothing = min(_SMOOTHING * left, steps.smoothing or np.inf)
+        point = steps.at(point.x)
     message = f"the native solver stalls at a relative gap of {1 - bound / point.objective:.1e}"
     return Solution("inaccurate", point.x, point.objective, message + "; try solver='CLARABEL'")
-
-
-def _extrapolated(steps: Reweighting, first: Point, second: Point, third: Point) -> Point:
-    """Squared extrapolation (Varadhan and Roland, 2008), shortened until it gains."""
-    slope, bend = second.z - first.z, third.z - 2 * second.z + first.z
-    length = min(np.linalg.norm(slope) / (np.linalg.norm(bend) + 1e-300), 1e3)
-    while length > 1.5:
-        x = first.x + 2 * length * (second.x - first.x)
-        x += length**2 * (third.x - 2 * second.x + first.x)
-        candidate = steps.minimise(steps.at(x).weights)
-        if candidate.objective < third.objective:
-            return candidate
-        length /= 3
-    return third
 
 
 def closest_fit(problem: Problem) -> Floats:
