@@ -1,5 +1,6 @@
 """Which cvxpy solver to use, how to call it, and how large a cone it can take."""
 
+import time
 import warnings
 from functools import cache
 from typing import Any
@@ -75,26 +76,36 @@ def refuse_large_cones(name: str, size: int, count: int) -> None:
         )
 
 
-def _settings(name: str, seconds: float) -> dict[str, Any]:
+def _attempts(name: str, seconds: float) -> list[dict[str, Any]]:
+    """Settings to try in turn."""
     limited = seconds < np.inf
     if name == "CLARABEL":
         accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-7)
-        return {**accuracy, "time_limit": seconds, "max_iter": 300}
+        # Its default regularisation breaks down on feeders with very short lines.
+        usual = {"static_regularization_constant": 1e-7, "time_limit": seconds, "max_iter": 300}
+        return [usual | accuracy | {"equilibrate_enable": on} for on in (True, False)]
     if name == "SCS":
-        return {"eps": 1e-6, "max_iters": 500_000, "time_limit_secs": seconds if limited else 0}
+        return [{"eps": 1e-6, "max_iters": 500_000, "time_limit_secs": seconds if limited else 0}]
     if name == "MOSEK" and limited:
-        return {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}
-    return {}
+        return [{"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}]
+    return [{}]
 
 
-def run(program: Any, name: str, seconds: float) -> tuple[str, str]:
+def run(program: Any, name: str, deadline: float) -> tuple[str, str]:
     """Solve a cvxpy problem. Returns one of our statuses, and the solver's own word."""
     import cvxpy
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # what cvxpy warns of is in the status
+    for settings in _attempts(name, max(deadline - time.perf_counter(), 1e-3)):
         try:
-            program.solve(solver=name, canon_backend="SCIPY", **_settings(name, max(seconds, 1e-3)))
-        except cvxpy.SolverError as error:
-            return "failed", str(error)
-    return _STATUS.get(program.status, "failed"), f"{name} reports {program.status}"
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # what cvxpy warns of is in the status
+                program.solve(solver=name, canon_backend="SCIPY", warm_start=False, **settings)
+            status = _STATUS.get(program.status, "failed")
+            message = f"{name} reports {program.status}"
+        except cvxpy.SolverError:
+            status, message = "failed", f"{name} failed with a numerical error"
+        if status in ("optimal", "infeasible"):
+            break
+        if time.perf_counter() >= deadline:
+            return "time_limit", f"{name} reached the time limit"
+    return status, message

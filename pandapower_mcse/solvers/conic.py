@@ -97,10 +97,8 @@ class Program:
 
     def solve(self, deadline: float = np.inf, cuts: Sequence[Any] = ()) -> Solution:
         program = self._cp.Problem(self._cost, [*self._constraints, *cuts])
-        status, message = backends.run(program, self._backend, deadline - time.perf_counter())
+        status, message = backends.run(program, self._backend, deadline)
         building, self._unreported = self._unreported + (program.compilation_time or 0), 0.0
-        if status in ("inaccurate", "failed") and time.perf_counter() >= deadline:
-            status, message = "time_limit", "the time limit was reached"
         x: Floats = self.problem.start
         value = np.nan
         if status in ("optimal", "inaccurate") and self._y.value is not None:

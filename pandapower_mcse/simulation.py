@@ -1,0 +1,144 @@
+"""Noisy readings from a solved net, for studies and tests. The same seed gives the same table."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.results import reset_results
+
+from .adapter.elements import INJECTING
+from .adapter.network import ABSORBING
+from .adapter.power_flow_case import Net, require_net
+from .errors import InputError, listing
+
+__all__ = ["operator_view", "readings_at", "readings_by_fad", "readings_by_share"]
+
+_COLUMNS = ["measurement_type", "element_type", "element", "value", "std_dev", "side"]
+_LEAST_STD = 1e-5
+_SUBSTATION_VOLTAGE_NOISE, _SUBSTATION_POWER_NOISE = 0.001, 0.01
+Seed = int | np.random.Generator
+
+
+def _check(net: Net, **shares: float) -> None:
+    require_net(net)
+    if not net.res_bus.index.equals(net.bus.index) or net.res_bus.vm_pu.isna().all():
+        raise InputError("the net has no power flow results: call pandapower.runpp(net) first")
+    problems = [f"{n}={v!r} must lie between 0 and 1" for n, v in shares.items() if not 0 <= v <= 1]
+    if problems:
+        raise InputError(*problems)
+
+
+def _slack_buses(net: Net) -> pd.Index:
+    slacks = pd.concat((net.ext_grid, net.gen[net.gen.slack])) if net.gen.slack.any() else net.ext_grid
+    return pd.Index(slacks.bus[slacks.in_service].unique())
+
+
+def _other_buses(net: Net) -> pd.Index:
+    return net.bus.index[net.res_bus.vm_pu.notna()].difference(_slack_buses(net))
+
+
+def _bus_rows(net: Net, buses: Any, voltage_noise: float, power_noise: float) -> list[tuple]:
+    """With the relative noise in the place of std_dev."""
+    true = net.res_bus[["vm_pu", "p_mw", "q_mvar"]].copy()
+    for name in (name for name in ABSORBING if len(net[name])):
+        # A bus's power reading leaves out shunts, and the impedance parts of wards.
+        absorbed = net[f"res_{name}"][["p_mw", "q_mvar"]]
+        if name != "shunt":
+            absorbed = absorbed - net[name][["ps_mw", "qs_mvar"]].values
+        by_bus = absorbed[net[name].in_service].groupby(net[name].bus).sum()
+        true.loc[by_bus.index, by_bus.columns] -= by_bus
+    noise = voltage_noise, power_noise, power_noise
+    return [
+        (kind, "bus", bus, value, share, None)
+        for bus, values in zip(buses, true.loc[buses].values)
+        for kind, value, share in zip("vpq", values, noise)
+    ]
+
+
+def _substation_rows(net: Net) -> list[tuple]:
+    """Each slack's voltage, and the lower side of its transformers or else its own power."""
+    rows, noise = [], (_SUBSTATION_VOLTAGE_NOISE, _SUBSTATION_POWER_NOISE)
+    for slack in _slack_buses(net):
+        own = _bus_rows(net, [slack], *noise)
+        trafos = net.trafo[(net.trafo.hv_bus == slack) & net.trafo.in_service]
+        rows += own[:1] if len(trafos) else own
+        for index, true in net.res_trafo.loc[trafos.index].iterrows():
+            rows += [
+                ("v", "bus", trafos.lv_bus[index], true.vm_lv_pu, noise[0], None),
+                ("p", "trafo", index, true.p_lv_mw, noise[1], "lv"),
+                ("q", "trafo", index, true.q_lv_mvar, noise[1], "lv"),
+            ]
+    return rows
+
+
+def _noisy(rows: list[tuple], generator: np.random.Generator) -> pd.DataFrame:
+    table = pd.DataFrame(rows, columns=_COLUMNS).astype({"element": "uint32", "side": object})
+    table["std_dev"] = np.maximum(table.std_dev * table.value.abs(), _LEAST_STD)
+    table["value"] += table.std_dev * generator.standard_normal(len(table))
+    table.insert(0, "name", None)
+    return table
+
+
+def readings_by_fad(
+    net: Net, fad: float = 0.32, *, noise: float = 0.01, seed: Seed = 0
+) -> pd.DataFrame:
+    """The paper's setting: `fad` of M's 5 n entries, drawn from |v|, P and Q, with relative noise."""
+    _check(net, fad=fad, noise=noise)
+    if fad > 0.6:
+        raise InputError(f"fad={fad} is above 0.6: only three of M's five columns are metered")
+    generator, buses = np.random.default_rng(seed), _other_buses(net)
+    rows = _bus_rows(net, buses, noise, noise)
+    chosen = generator.choice(len(rows), round(fad * 5 * len(buses)), replace=False)
+    return _noisy([rows[i] for i in sorted(chosen)], generator)
+
+
+def readings_at(
+    net: Net,
+    buses: Iterable[int],
+    *,
+    voltage_noise: float = 0.003,
+    power_noise: float = 0.02,
+    substation: bool = True,
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """|v|, P and Q at these buses. The substation reads voltage to 0.1 % and power to 1 %."""
+    _check(net, voltage_noise=voltage_noise, power_noise=power_noise)
+    buses = list(buses)
+    if absent := sorted(set(buses) - set(net.res_bus.vm_pu.dropna().index)):
+        raise InputError(f"these buses are dead or not in net.bus: {listing(absent)}")
+    rows = _substation_rows(net) if substation else []
+    rows += _bus_rows(net, buses, voltage_noise, power_noise)
+    return _noisy(rows, np.random.default_rng(seed))
+
+
+def readings_by_share(
+    net: Net, share: float = 0.1, *, seed: Seed = 0, **options: Any
+) -> pd.DataFrame:
+    """`readings_at` a random share of the buses that have a load or generator."""
+    _check(net, share=share)
+    generator = np.random.default_rng(seed)
+    connected = np.concatenate([net[name].bus[net[name].in_service] for name in INJECTING])
+    customers = _other_buses(net).intersection(pd.Index(connected.astype(int))).sort_values()
+    count = max(round(share * len(customers)), int(share > 0 and len(customers) > 0))
+    buses = np.sort(generator.choice(customers, count, replace=False))
+    return readings_at(net, buses, seed=generator, **options)
+
+
+def operator_view(net: Net, measurements: pd.DataFrame, *, ratings: Net | None = None) -> Net:
+    """A copy with these readings and without the truth: no results, and no true powers.
+
+    Loads and static generators are of unknown size, or as in the net `ratings`.
+    """
+    require_net(net)
+    view = copy.deepcopy(net)
+    reset_results(view)
+    view["_ppc"] = None
+    for name in "load", "sgen":
+        if ratings is None:
+            view[name][["p_mw", "q_mvar"]] = 0.0
+        else:
+            view[name] = ratings[name].copy()
+    view.measurement = measurements.copy()
+    return view
