@@ -73,6 +73,12 @@ def _categories(table: Any, size: Floats) -> Ints:
     return np.minimum(np.argsort(ranking), _MOST_TYPES - 1)[code]
 
 
+def _businesses(size: Floats, kilovolts: Floats) -> Bools:
+    """Most low-voltage loads are households. Much larger ones are businesses, with other hours."""
+    low = (kilovolts <= 1) & (size > 0)
+    return low & (size > 2.001 * np.median(size[low])) if low.any() else low
+
+
 def _read_table(net: Net, name: str, use_ratings: bool) -> tuple[Any, ...]:
     table, (role, generates) = net[name], INJECTING[name]
     count = len(table)
@@ -85,11 +91,15 @@ def _read_table(net: Net, name: str, use_ratings: bool) -> tuple[Any, ...]:
     roles = np.full(count, role)
     if name == "gen":
         roles[column(table, "slack", False, bool)] = SLACK
+    bus = bus_positions(net, name)
+    category = 2 * _categories(table, nominal) if role <= GENERATION else np.zeros(count, np.int64)
+    if role == LOAD:
+        category += _businesses(nominal, column(net["bus"], "vn_kv")[bus])
     return (
-        bus_positions(net, name),
+        bus,
         column(table, "in_service", True, bool),
         roles,
-        _categories(table, nominal) if role <= GENERATION else np.zeros(count, np.int64),
+        category,
         rating * scaling * (1 if generates else -1),
         nominal,
         column(table, "vm_pu") if role >= MACHINE else np.full(count, np.nan),

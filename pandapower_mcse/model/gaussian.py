@@ -25,7 +25,7 @@ _CONTRADICTED = 3.5  # standard deviations at which readings overrule the slack'
 @compiled
 def _prior_rows(prior: Prior) -> tuple[Floats, Floats]:
     """Entries [W, -W basis] for each port and 1 for each factor, and the rows' centres W mean."""
-    mean, basis, whitening, _ = prior
+    mean, basis, whitening = prior.mean, prior.basis, prior.whitening
     count, factors = len(mean), basis.shape[2]
     values, centre = np.zeros(2 * count * (2 + factors) + factors), np.zeros(2 * count + factors)
     e = 0
@@ -149,7 +149,7 @@ def rough_fit(model: GaussianModel, readings: Readings) -> Fit:
     fit = Fit(model, readings, first, variance, linear, linear.state, nothing, nothing)
     for _ in range(1 if equations.ports.rated.all() else 2):
         fit.solve(linear, variance)
-        fit.prior = learned_prior(equations.ports, metered, first, fit.factors)
+        fit.prior = learned_prior(equations.ports, metered, first, fit.factors * fit.prior.stretch)
     return fit
 
 

@@ -18,9 +18,10 @@ LOAD, GENERATION, TWO_WAY, MACHINE, SLACK = range(5)
 # around its class: along its rated direction in the P, Q plane, and across it.
 _RATED_SPREAD, _UNRATED_SPREAD = (0.4, 0.1), (1.0, 0.25)
 # Then of a class factor around 1: what all rated classes share, what a role shares, what is its own
-_SHARED, _PER_ROLE, _PER_TYPE = 0.5, 0.3, 0.2
+_SHARED, _PER_ROLE, _PER_TYPE = 0.5, 0.5, 0.2
 _PER_UNRATED_CLASS = 1.5
-_RATED_REACTIVE, _UNRATED_REACTIVE = 0.1, 0.5
+# And of what a role adds to Q: where Q is rated, for a load rated in P only, and without rating.
+_RATED_REACTIVE, _OPEN_REACTIVE, _UNRATED_REACTIVE = 0.025, 0.25, 0.5
 _UNRATED_DIRECTION = np.array([-1 - 0.3j, 1, 0, 0, 0])  # by role
 
 
@@ -115,7 +116,8 @@ def build_ports(grid: Grid, node: Ints, bus: Ints, units: Units, dormant: Units)
     reactive_keys = np.unique(np.where(keys < 0, keys, keys % SLACK))
     column = classes + np.searchsorted(reactive_keys, np.where(rated, units.role, key))
     factors = classes + len(reactive_keys)
-    shift = np.abs(expected) * np.where(rated, _RATED_REACTIVE, _UNRATED_REACTIVE)
+    shift = np.where((q == 0) & (units.role == LOAD), _OPEN_REACTIVE, _RATED_REACTIVE)
+    shift = np.abs(expected) * np.where(rated, shift, _UNRATED_REACTIVE)
     sign = np.where(units.role == TWO_WAY, 0, np.sign(p))
     return Ports(
         node=node,

@@ -16,6 +16,8 @@ from .ports import Ports
 _WEIGHT_ALONG, _WEIGHT_TILT, _WEIGHT_ACROSS = 4.0, 1.0, 1.0
 # A port metered further from its class than this many deviations is a case of its own.
 _OUTLYING = 4.0
+# A factor found further out than this shows that its spread was set too narrow.
+_SURPRISING_FACTOR = 2.0
 
 
 class Metered(NamedTuple):
@@ -30,6 +32,7 @@ class Prior(NamedTuple):
     basis: Floats  # (ports, 2, factors)
     whitening: Floats  # (ports, 2, 2): the inverse of L_i
     class_size: Floats  # the multiple of its ratings that each class's spread is based on
+    stretch: Floats  # by factor, how much wider it is than in the first prior
 
 
 @compiled
@@ -91,6 +94,11 @@ def _metered_sizes(ports: Ports, metered: Metered) -> Floats:
     return size
 
 
+def _moments(ports: Ports, size: Floats) -> Floats:
+    flat = ports.class_moments.reshape(ports.fixed_moments.size, len(size))
+    return (flat @ size**2).reshape(-1, 3) + ports.fixed_moments
+
+
 def first_prior(ports: Ports, metered: Metered) -> Prior:
     """The prior before the class factors are known."""
     size = _metered_sizes(ports, metered)
@@ -100,19 +108,17 @@ def first_prior(ports: Ports, metered: Metered) -> Prior:
     guess = np.abs(ports.mean[:, 0]) + 1e-300
     basis[:, 1] += ports.reactive * (guess @ size / guess.sum(axis=1))[:, None]
     mean = scaled.sum(axis=2)
-    moments = ports.class_moments @ size**2 + ports.fixed_moments
-    whitening = _whitening(moments, metered.value - mean, metered.variance, False)
-    return Prior(mean, basis, whitening, size)
+    whitening = _whitening(_moments(ports, size), metered.value - mean, metered.variance, False)
+    return Prior(mean, basis, whitening, size, np.ones(basis.shape[2]))
 
 
 def learned_prior(ports: Ports, metered: Metered, first: Prior, factors: Floats) -> Prior:
-    """The prior with spreads that follow the class factors and the metered ports."""
+    """The prior with spreads that follow the metered ports and the first prior's factors."""
     size = class_sizes(ports, first, factors)
-    moments = ports.class_moments @ size**2 + ports.fixed_moments
     deviation = metered.value - expected(first, factors)
-    return Prior(
-        first.mean, first.basis, _whitening(moments, deviation, metered.variance, True), size
-    )
+    whitening = _whitening(_moments(ports, size), deviation, metered.variance, True)
+    stretch = np.maximum(np.abs(factors) / _SURPRISING_FACTOR, 1)
+    return Prior(first.mean, first.basis * stretch, whitening, size, stretch)
 
 
 def class_sizes(ports: Ports, first: Prior, factors: Floats) -> Floats:
