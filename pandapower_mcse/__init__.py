@@ -9,6 +9,8 @@ import pandapower.estimation
 from .errors import EstimationWarning, InputError
 from .estimator import Estimator, estimate_mc
 from .result import Result
+from .series import estimate_mc_series
+from .series_result import SeriesResult
 
 __version__ = "0.1.0"
 __all__ = [
@@ -16,7 +18,9 @@ __all__ = [
     "Estimator",
     "InputError",
     "Result",
+    "SeriesResult",
     "estimate_mc",
+    "estimate_mc_series",
 ]
 
 pandapower.estimation.estimate_mc = estimate_mc

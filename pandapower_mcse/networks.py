@@ -52,7 +52,9 @@ def _feeder(name: str, base_mva: float, bus: Floats, branch: Floats, rated_ka: F
     """From matrices in three-phase MW, line-to-line kV and ohms on the lower voltage's side."""
     net = pp.create_empty_network(name, sn_mva=base_mva)
     kv, names = bus[:, _KV], bus[:, 0].astype(int).astype(str).tolist()
-    pp.create_buses(net, len(bus), kv, name=names, min_vm_pu=bus[:, _V_MIN], max_vm_pu=bus[:, _V_MAX])
+    pp.create_buses(
+        net, len(bus), kv, name=names, min_vm_pu=bus[:, _V_MIN], max_vm_pu=bus[:, _V_MAX]
+    )
     slack = int(np.argmax(bus[:, _TYPE] == 3))
     net.bus.loc[slack, ["min_vm_pu", "max_vm_pu"]] = np.nan  # the file's only repeat the set point
     pp.create_ext_grid(net, slack)

@@ -44,6 +44,8 @@ _FLAGS = "refine", "calculate_voltage_angles", "debug_mode"
 _LEAST_WHOLE = {"k": 1, "d": 2, "n_d": 1, "node_limit": 1, "maximum_iterations": 1}
 _NOT_NEGATIVE = "lam", "delta", "gap"
 _MAY_BE_INFINITE = "omega", "time_limit"
+_OF_SERIES = "bad_data", "tolerance", "maximum_iterations", "calculate_voltage_angles", *_BUS_LISTS
+_LONGEST_WINDOW = 2000
 _OMEGA_OF_LOSS = {"l1": 1e4, "l2": 1e8}  # either makes 1e-4 p.u. cost one standard deviation
 
 
@@ -168,4 +170,22 @@ def read_options(given: Mapping[str, Any]) -> Options:
     options = Options(**chosen)
     if problems := problems or _conflicts(options, chosen):
         raise InputError(*problems)
+    return options
+
+
+def require_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
+    if not _is_whole(value) or not least <= value <= most:
+        span = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
+        raise InputError(f"{name}={value!r} must be a whole number {span}")
+
+
+def read_series_options(given: Mapping[str, Any], window: Any) -> Options:
+    require_whole("window", window, 1, _LONGEST_WINDOW)
+    options = read_options(given)
+    others = [n for n in given if n not in _OF_SERIES and getattr(options, n) != _DEFAULTS[n]]
+    if others:
+        raise InputError(
+            f"{', '.join(others)}: for single snapshots only. Steps that are estimated jointly "
+            f"use the default model, and take {', '.join(_OF_SERIES)}"
+        )
     return options

@@ -31,7 +31,9 @@ def _check(net: Net, **shares: float) -> None:
 
 
 def _slack_buses(net: Net) -> pd.Index:
-    slacks = pd.concat((net.ext_grid, net.gen[net.gen.slack])) if net.gen.slack.any() else net.ext_grid
+    slacks = (
+        pd.concat((net.ext_grid, net.gen[net.gen.slack])) if net.gen.slack.any() else net.ext_grid
+    )
     return pd.Index(slacks.bus[slacks.in_service].unique())
 
 

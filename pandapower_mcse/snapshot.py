@@ -53,7 +53,9 @@ class Snapshot:
 
     @cached_property
     def own_fit(self) -> Fit:
-        return self.fit if self.alone is None else settle(self.alone, self.options.iteration)
+        if self.alone is None or self.rejection is not None:
+            return self.alone or self.fit
+        return fit_readings(self.alone.model, self.readings, self.options)[0]
 
     @cached_property
     def screening(self) -> Screening:

@@ -25,6 +25,7 @@ INJECTING = {
     "ext_grid": (SLACK, True),
 }
 _MOST_TYPES = 8  # in one table; the smallest beyond that share a class
+CATEGORIES = 2 * _MOST_TYPES
 
 
 @dataclass(frozen=True)

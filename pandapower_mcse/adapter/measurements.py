@@ -22,6 +22,7 @@ _TABLE_CODES = {name: code for code, name in enumerate(TABLES)}
 _SIDE_NAMES = "from", "to", "hv", "mv", "lv"
 _SIDE_CODES = {None: BLANK, **{name: code for code, name in enumerate(_SIDE_NAMES)}}
 _REQUIRED = "measurement_type", "element_type", "element", "value", "std_dev"
+_ARRAYS = "kind", "table", "element", "side", "side_bus", "value", "std_dev", "present"
 
 
 class Sensors(NamedTuple):
@@ -61,10 +62,46 @@ class Measurements:
             more = f" and {len(positions) - 10} more" if len(positions) > 10 else ""
             self.problems.append(f"measurement column {name!r}, rows {where}{more}: {complaint}")
 
+    def take(self, rows: Ints) -> "Measurements":
+        """These rows, labelled by their positions here."""
+        arrays = (getattr(self, name)[rows] for name in _ARRAYS)
+        return Measurements(pd.Index(rows), {}, *arrays, missing=0, problems=[])
+
     def sensor_key(self) -> bytes:
         """Equal for two tables only if they have the same sensors in the same rows."""
         parts = self.kind, self.table, self.element, self.side, self.side_bus, self.present
         return b"".join(part.tobytes() for part in parts)
+
+
+def sensor_numbers(read: Measurements) -> Ints:
+    """Equal for rows that measure the same thing in the same place."""
+    element, side_bus = (pd.factorize(part)[0] + 1 for part in (read.element, read.side_bus))
+    number = element * (side_bus.max(initial=0) + 1) + side_bus
+    for code in read.table, read.kind, read.side:
+        number = number * (code.max(initial=0) - UNKNOWN + 1) + code - UNKNOWN
+    return pd.factorize(number)[0]
+
+
+def distinct_sensors(reads: list[Measurements]) -> tuple[Measurements, Ints]:
+    """A table with every sensor of these, and each one's row in each of them, or -1.
+
+    A sensor stands as often as it does in any one table, with its clearest value.
+    """
+    arrays = [np.concatenate([getattr(read, name) for read in reads]) for name in _ARRAYS]
+    joined = Measurements(pd.RangeIndex(len(arrays[0])), {}, *arrays, missing=0, problems=[])
+    lengths = np.array([len(read.kind) for read in reads])
+    rows = np.flatnonzero(joined.present)
+    table, sensor = np.arange(len(reads)).repeat(lengths)[rows], sensor_numbers(joined)[rows]
+    order = np.argsort(pair := sensor * len(reads) + table, kind="stable")
+    repeat = np.empty(len(rows), np.int64)
+    repeat[order] = np.arange(len(rows)) - np.searchsorted(pair[order], pair[order])
+    slot, distinct = pd.factorize(sensor * (repeat.max(initial=0) + 1) + repeat)
+    found = np.full((len(reads), len(distinct)), -1)
+    found[table, slot] = rows - (np.cumsum(lengths) - lengths)[table]
+    clearest = np.zeros(len(distinct), np.int64)
+    order = np.argsort(np.abs(joined.value[rows]) / (joined.std_dev[rows] + 1e-100))
+    clearest[slot[order]] = rows[order]
+    return joined.take(clearest), found
 
 
 def _plain(cell: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..model.arrays import Bools, Floats, Ints
+from ..model.arrays import Bools, Complexes, Floats, Ints
 from ..model.equations import Readings
 from ..model.ports import LOAD, SLACK, Ports, Units, build_ports
 from ..model.probes import ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, NO_TERMINAL, REACTIVE, Probes
@@ -23,6 +23,9 @@ class Wiring:
 
     ports: Ports
     port_key: Ints  # tells the same port in another switching state
+    units: Units
+    dormant: Units
+    active: Bools  # the elements that `units` begins with
     junctions: Ints  # positions in net.bus
     rows: Ints
     bus: Ints  # position in net.bus
@@ -30,9 +33,18 @@ class Wiring:
     unit: Floats  # model value = unit * table value + shift
     shift: Floats
 
-    def readings(self, read: Measurements) -> Readings:
-        value, std_dev = read.value[self.rows], read.std_dev[self.rows]
+    def readings(self, read: Measurements, rows: Ints | None = None) -> Readings:
+        """From this wiring's own rows, or from others, with -1 for a sensor that is silent."""
+        rows = self.rows if rows is None else rows
+        value, std_dev = np.append(read.value, 0)[rows], np.append(read.std_dev, np.inf)[rows]
         return Readings(self.unit * value + self.shift, (self.unit * std_dev) ** 2)
+
+    def ports_expecting(self, network: Network, expected: Complexes) -> Ports:
+        """The ports, were the elements rated at these powers."""
+        rated = self.units.expected.copy()
+        rated[: np.count_nonzero(self.active)] = expected[self.active]
+        units = self.units._replace(expected=rated)
+        return build_ports(network.grid, self.ports.node, self.ports.bus, units, self.dormant)
 
 
 def shows_injection(read: Measurements) -> Bools:
@@ -80,8 +92,8 @@ def _element_of(network: Network, sensors: Sensors) -> Ints:
 
 def _ports(
     network: Network, sensors: Sensors, injecting: Bools, rule: Any
-) -> tuple[Ports, Ints, Ints]:
-    """The ports, their keys, and each element's port or -1."""
+) -> tuple[Ports, Ints, Units, Units, Bools]:
+    """The first fields of a `Wiring`."""
     elements = network.elements
     count = len(elements.bus)
     counted, unknown = _injecting_buses(network, sensors, injecting, rule)
@@ -100,10 +112,8 @@ def _ports(
     fields = elements.role, elements.category, elements.expected, elements.nominal
     units = Units(port, *(np.concatenate((field[active], zeros)) for field in fields))
     dormant = Units(port[:0], *(field[~active] for field in fields))
-    port_of = np.full(count, -1)
-    port_of[active] = port[: len(port) - len(bare)]
     ports = build_ports(network.grid, network.bus_node[port_bus], port_bus, units, dormant)
-    return ports, keys, port_of
+    return ports, keys, units, dormant, active
 
 
 def bus_probes(network: Network, ports: Ports, kind: int | Ints, bus: Ints) -> Probes:
@@ -131,7 +141,11 @@ def _check_bus_currents(read: Measurements, network: Network, ports: Ports, rows
 
 
 def wire(read: Measurements, sensors: Sensors, network: Network, zero_injection: Any) -> Wiring:
-    ports, keys, port_of = _ports(network, sensors, shows_injection(read), zero_injection)
+    ports, keys, units, dormant, active = _ports(
+        network, sensors, shows_injection(read), zero_injection
+    )
+    port_of = np.full(len(active), -1)
+    port_of[active] = units.port[: np.count_nonzero(active)]
     kind, position, side = sensors.kind, sensors.position, sensors.side
     node = network.bus_node[sensors.bus]
     _, terminal, first, count = bus_probes(network, ports, kind, sensors.bus)
@@ -167,4 +181,16 @@ def wire(read: Measurements, sensors: Sensors, network: Network, zero_injection:
     has_port = _marked(len(network.bus_node), ports.bus)
     junctions = np.flatnonzero(~has_port & (network.bus_node >= 0))
     probes = Probes(kind, terminal, first, count).take(rows)
-    return Wiring(ports, keys, junctions, rows, sensors.bus[rows], probes, unit[rows], shift[rows])
+    return Wiring(
+        ports,
+        keys,
+        units,
+        dormant,
+        active,
+        junctions,
+        rows,
+        sensors.bus[rows],
+        probes,
+        unit[rows],
+        shift[rows],
+    )

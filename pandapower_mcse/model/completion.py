@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Complexes, Floats, Ints, compiled
+from .arrays import Complexes, Floats, Ints
 from .equations import SLACK_HELD, Linearised
 from .gaussian import Fit
 from .grid import Grid
-from .prior import expected
+from .prior import expected, whitened
 from .probes import ANGLE, MAGNITUDE, voltage_of
 from .problem import Matrix, Objective, Problem, entries, spectrum, turned
 from .sparse import Rows
@@ -44,15 +44,6 @@ def physical_estimate(grid: Grid, state: Floats, refine: bool) -> Estimate:
     """Of a state whose power flow has no tolerances."""
     voltage, voltages = _voltage(grid, state, refine)[0], 2 * grid.size
     return Estimate(voltage, voltage, state[voltages:].view(complex), state[1:voltages:2])
-
-
-@compiled
-def _whitened(whitening: Floats, deviation: Floats) -> Floats:
-    y = np.zeros(deviation.shape)
-    for i in range(len(y)):
-        for j in range(2):
-            y[i, j] = whitening[i, j, 0] * deviation[i, 0] + whitening[i, j, 1] * deviation[i, 1]
-    return y
 
 
 def _column_scaling(y: Floats) -> Floats:
@@ -101,7 +92,7 @@ class Completion:
         """With this lam and k = 1, the gradient of (4) vanishes at the Gaussian fit's optimum."""
         if self._five_columns:
             return None
-        return 1 / (2 * self.supported_misfit * self.fit.prior_variance)
+        return 1 / (2 * self.supported_misfit * float(self.fit.prior_variance))
 
     def start(self, linear: Linearised) -> Floats:
         return np.concatenate((self.fit.state - linear.state, np.zeros(len(self._tolerance_node))))
@@ -159,7 +150,7 @@ class Completion:
         columns = self.equations.bound_columns
         scale, power = self.fit.prior.whitening, linear.state[columns]
         if self._raw_base is None:
-            powers = Matrix(columns, scale, _whitened(scale, power - self._centre))
+            powers = Matrix(columns, scale, whitened(scale, power - self._centre))
         else:
             scale = np.broadcast_to(np.eye(2) / self._raw_base, scale.shape)
             powers = Matrix(columns, scale, power / self._raw_base)

@@ -5,6 +5,7 @@ Its variables are the step of the state, then the class factors. Its rows are th
 then two for each bound port and one for each factor, all of these with unit variance.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from .arrays import Floats, compiled
 from .equations import SLACK_HELD, SLACK_RELEASED, Equations, Linearised, Readings
 from .least_squares import LeastSquares
 from .newton import Iteration, iterate
+from .ports import Ports
 from .prior import Prior, first_prior, learned_prior
 from .sparse import Rows
 
@@ -51,6 +53,13 @@ class GaussianModel:
         self._pattern = Rows.even(columns, np.empty(columns.shape)).above(Rows.unit(factors))
         self._damping = np.concatenate((equations.damping, np.zeros(count)))
         self.prior_height = self._pattern.height
+
+    def with_ports(self, ports: Ports) -> "GaussianModel":
+        """The same model and systems for the same ports, with other expectations of them."""
+        other = copy.copy(self)
+        other.equations = copy.copy(self.equations)
+        other.equations.ports, other.equations.systems = ports, self.equations.systems
+        return other
 
     def system(self, all_stiff: bool = False) -> LeastSquares:
         """Shared by all fits: it holds the values of whichever loaded it last."""
@@ -97,7 +106,8 @@ class Fit:
     state: Floats
     factors: Floats
     pull: Floats
-    prior_variance: float = 1.0
+    prior_variance: Floats | float = 1.0
+    shift: Floats | None = None  # of all rows' targets, by what other steps show
     iterations: int = 0
     failure: str = ""
 
@@ -121,7 +131,7 @@ class Fit:
         """Move to the solution of one linear problem, and return the step."""
         system, width = self.model.system(), self.equations.width
         target = self.model.load(system, linear, variance, self.prior, self.prior_variance)
-        solution, self.pull = system.solve(target)
+        solution, self.pull = system.solve(target if self.shift is None else target + self.shift)
         self.linear, self.variance = linear, variance
         self.state, self.factors = linear.state + solution[:width], solution[width:]
         return solution[:width]
@@ -170,7 +180,10 @@ def with_currents(fit: Fit, linear: Linearised, variance: Floats) -> Floats:
     return variance
 
 
-def _converge(fit: Fit, state: Floats, variance: Floats, limits: Iteration) -> None:
+def converge(
+    fit: Fit, state: Floats, variance: Floats, limits: Iteration, last_step: Floats | None = None
+) -> None:
+    """`last_step` is the Newton step that led to the state, if one did."""
     equations = fit.equations
 
     def step_at(state: Floats) -> Floats:
@@ -178,7 +191,7 @@ def _converge(fit: Fit, state: Floats, variance: Floats, limits: Iteration) -> N
         return fit.solve(linear, with_currents(fit, linear, variance))
 
     left = limits._replace(maximum=max(limits.maximum - fit.iterations, 1))
-    _, count, fit.failure = iterate(step_at, state, equations.grid.size, left)
+    _, count, fit.failure = iterate(step_at, state, equations.grid.size, left, last_step)
     fit.iterations += count
 
 
@@ -203,7 +216,7 @@ def _loosen_prior(fit: Fit) -> bool:
     squared = float(np.sum(fit.misfit()[: len(fit.readings.value)] ** 2))
     if not 1e-10 < scipy.special.chdtri(spare, 1 - 1e-5) - squared or squared < 1e-10:
         return False
-    fit.prior_variance = max(min(100 * spare / squared, 1e6), fit.prior_variance)
+    fit.prior_variance = max(min(100 * spare / squared, 1e6), float(fit.prior_variance))
     return True
 
 
@@ -214,11 +227,11 @@ def settle(fit: Fit, limits: Iteration, start: Floats | None = None) -> Fit:
     state = fit.state if start is None else start
     if start is None and len(equations.without_slope_at_no_load):
         # Magnitudes cannot tell which way a current flows, so the other readings go first.
-        _converge(fit, state, fit.variance, limits._replace(tolerance=1e-3))
+        converge(fit, state, fit.variance, limits._replace(tolerance=1e-3))
         state = fit.state
-    _converge(fit, state, variance, limits)
+    converge(fit, state, variance, limits)
     if _release_slacks(fit, variance):
-        _converge(fit, fit.state, variance, limits)
+        converge(fit, fit.state, variance, limits)
     if not fit.failure and _loosen_prior(fit):
-        _converge(fit, fit.state, variance, limits)
+        converge(fit, fit.state, variance, limits)
     return fit

@@ -61,9 +61,15 @@ class Stepper:
 
 
 def iterate(
-    step_at: Callable[[Floats], Floats], state: Floats, nodes: int, limits: Iteration
+    step_at: Callable[[Floats], Floats],
+    state: Floats,
+    nodes: int,
+    limits: Iteration,
+    last_step: Floats | None,
 ) -> Outcome:
     stepper = Stepper(state, nodes, limits.tolerance)
+    if last_step is not None:
+        stepper.size = float(np.abs(last_step[: 2 * nodes]).max())
     for count in range(1, limits.maximum + 1):
         step = step_at(stepper.state)
         if not np.isfinite(step).all():

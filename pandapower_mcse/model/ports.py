@@ -55,6 +55,7 @@ class Ports:
     rated: Bools  # by class
     direction: Floats  # +1 if all units feed in, -1 if all draw, else 0
     scale: float  # MVA, of the whole grid
+    class_size: Floats | None = None  # of the unrated classes, where a whole window has set it
 
     @property
     def count(self) -> int:

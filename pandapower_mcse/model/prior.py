@@ -81,7 +81,7 @@ def _whitening(moments: Floats, deviation: Floats, noise: Floats, learn: bool) -
     return whitening
 
 
-def _metered_sizes(ports: Ports, metered: Metered) -> Floats:
+def metered_sizes(ports: Ports, metered: Metered) -> Floats:
     """By class, how much larger than guessed the unrated units are at their meters."""
     size = np.ones(len(ports.rated))
     guess = np.abs(ports.mean[:, 0])
@@ -101,7 +101,7 @@ def _moments(ports: Ports, size: Floats) -> Floats:
 
 def first_prior(ports: Ports, metered: Metered) -> Prior:
     """The prior before the class factors are known."""
-    size = _metered_sizes(ports, metered)
+    size = metered_sizes(ports, metered) if ports.class_size is None else ports.class_size
     scaled = ports.mean * size
     flat = scaled.reshape(2 * len(scaled), len(size))
     basis = (flat @ ports.mixing).reshape(len(scaled), 2, ports.mixing.shape[1])
@@ -119,6 +119,30 @@ def learned_prior(ports: Ports, metered: Metered, first: Prior, factors: Floats)
     whitening = _whitening(_moments(ports, size), deviation, metered.variance, True)
     stretch = np.maximum(np.abs(factors) / _SURPRISING_FACTOR, 1)
     return Prior(first.mean, first.basis * stretch, whitening, size, stretch)
+
+
+def sized_prior(ports: Ports, first: Prior, factors: Floats) -> Prior:
+    """The first prior with spreads that follow the factors, and nothing else learned."""
+    size = class_sizes(ports, first, factors)
+    whitening = _whitening(_moments(ports, size), 0 * first.mean, 0 * first.mean, False)
+    return first._replace(whitening=whitening, class_size=size)
+
+
+@compiled
+def whitened(whitening: Floats, deviation: Floats) -> Floats:
+    z = np.zeros(deviation.shape)
+    for i in range(len(z)):
+        for j in range(2):
+            z[i, j] = whitening[i, j, 0] * deviation[i, 0] + whitening[i, j, 1] * deviation[i, 1]
+    return z
+
+
+def whitened_readings(prior: Prior, metered: Metered, factors: Floats) -> Metered:
+    """The deviations z that the meters show. The second needs both P and Q."""
+    unread = metered.variance == np.inf
+    variance = whitened(prior.whitening**2, np.where(unread, 0, metered.variance))
+    variance[unread], variance[unread[:, 0]] = np.inf, np.inf
+    return Metered(whitened(prior.whitening, metered.value - expected(prior, factors)), variance)
 
 
 def class_sizes(ports: Ports, first: Prior, factors: Floats) -> Floats:

@@ -9,13 +9,24 @@ from .arrays import Floats, Ints, compiled
 
 
 @compiled
-def multiply(indptr: Ints, columns: Ints, values: Floats, x: Floats) -> Floats:
+def _multiply(indptr: Ints, columns: Ints, values: Floats, x: Floats) -> Floats:
     product = np.zeros(len(indptr) - 1)
     for r in range(len(product)):
         total = 0.0
         for e in range(indptr[r], indptr[r + 1]):
             total += values[np.uint64(e)] * x[np.uint64(columns[np.uint64(e)])]
         product[r] = total
+    return product
+
+
+@compiled
+def _multiply_transposed(
+    indptr: Ints, columns: Ints, values: Floats, y: Floats, width: int
+) -> Floats:
+    product = np.zeros(width)
+    for r in range(len(y)):
+        for e in range(indptr[r], indptr[r + 1]):
+            product[np.uint64(columns[np.uint64(e)])] += values[np.uint64(e)] * y[r]
     return product
 
 
@@ -43,7 +54,16 @@ class Rows(NamedTuple):
         return len(self.indptr) - 1
 
     def times(self, x: Floats) -> Floats:
-        return multiply(self.indptr, self.columns, self.values, x)
+        return _multiply(self.indptr, self.columns, self.values, x)
+
+    def transposed_times(self, y: Floats, width: int) -> Floats:
+        return _multiply_transposed(self.indptr, self.columns, self.values, y, width)
+
+    def take(self, which: Ints) -> "Rows":
+        length = np.diff(self.indptr)[which]
+        indptr = np.append(0, np.cumsum(length))
+        entry = (self.indptr[which] - indptr[:-1]).repeat(length) + np.arange(indptr[-1])
+        return Rows(indptr, self.columns[entry], self.values[entry])
 
     def above(self, other: "Rows") -> "Rows":
         return Rows(

@@ -41,9 +41,13 @@ def _newton_direction(steps: Reweighting, weights: Weights, point: Point) -> tup
     gram = z.T @ z + point.rounding**2 * np.eye(len(share))
     inverse_changes = changes / share[:, None] / share
     squared = point.weights.misfit**2
-    gradient = np.append(-lam * np.sum(inverse_changes * gram, axis=(1, 2)), (1 - squared / r**2) / 2)
+    gradient = np.append(
+        -lam * np.sum(inverse_changes * gram, axis=(1, 2)), (1 - squared / r**2) / 2
+    )
     hessian = np.zeros((len(gradient), len(gradient)))
-    hessian[:-1, :-1] = 2 * lam * np.einsum("aij,bjk,ki->ab", inverse_changes, changes / share, gram)
+    hessian[:-1, :-1] = (
+        2 * lam * np.einsum("aij,bjk,ki->ab", inverse_changes, changes / share, gram)
+    )
     hessian[-1, -1] = squared / r**3
     # Turning a direction that is at 1 would lift it above 1, which the cap takes back.
     pressure = lam * gram.diagonal() / share**2

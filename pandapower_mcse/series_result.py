@@ -1,0 +1,128 @@
+"""What a series returns."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .adapter.error_bars import STD_COLUMNS
+from .adapter.network import Network
+from .adapter.power_flow_case import Net, require_net
+from .adapter.tables import COLUMNS, row_labels, write_tables
+from .adapter.timeline import read_times, same_kind
+from .errors import InputError, warn
+from .model.arrays import Floats
+from .result import residual_frame
+
+
+class StepOutcome(NamedTuple):
+    status: str
+    message: str
+    iterations: int
+    readings: int
+    rejected: int
+    arrays: dict[str, np.ndarray]  # by table, or by column of the residuals
+
+
+class SeriesResult:
+    """True only if every step succeeded.
+
+    Frames have a row for each time, and columns (quantity, element): `res_bus["vm_pu"]` is time x
+    bus. A failed step is NaN. Error bars and residuals each run the windows again on first use.
+
+    Attributes:
+        times: The steps, in order.
+        status: By time: success, status, message, iterations, readings and how many were rejected.
+    """
+
+    WITH_STD = tuple(STD_COLUMNS)
+
+    def __init__(
+        self,
+        network: Network,
+        times: pd.Index,
+        labels: pd.Index,
+        run: Callable[[str], Iterator[StepOutcome]],
+    ) -> None:
+        """Not for users."""
+        self.times, self._rows, self._labels, self._run = times, row_labels(network), labels, run
+        self._values, reports = self._gather(run("values"), COLUMNS)
+        self.status = pd.DataFrame(reports, times, StepOutcome._fields[:-1])
+        self.status.insert(0, "success", self.status["status"] == "optimal")
+        self._success = self.status["success"].to_numpy(copy=True)
+        self.res_bus, self.res_line, self.res_trafo, self.res_trafo3w = (
+            self._frame(name, self._values, COLUMNS) for name in self.WITH_STD
+        )
+
+    def _gather(
+        self, outcomes: Iterable[StepOutcome], columns: dict[str, pd.Index]
+    ) -> tuple[dict[str, Floats], list[tuple]]:
+        arrays = {
+            name: np.full((len(self.times), len(columns[name]), len(rows)), np.nan)
+            for name, rows in self._rows.items()
+            if name in columns
+        }
+        reports = []
+        for t, outcome in enumerate(outcomes):
+            reports.append(outcome[:-1])
+            for name, values in outcome.arrays.items():
+                arrays[name][t] = values.T
+        return arrays, reports
+
+    def _frame(
+        self, name: str, arrays: dict[str, Floats], columns: dict[str, pd.Index]
+    ) -> pd.DataFrame:
+        levels = columns[name], self._rows.get(name, pd.Index([], dtype=np.int64))
+        header = pd.MultiIndex.from_product(levels, names=("quantity", name))
+        values = arrays.get(name, np.empty(0)).reshape(len(self.times), len(header))
+        return pd.DataFrame(values, self.times, header, copy=False)
+
+    def __bool__(self) -> bool:
+        return bool(self._success.all())
+
+    def __repr__(self) -> str:
+        span = f"from {self.times[0]} to {self.times[-1]}"
+        return f"<SeriesResult: {self._success.sum()} of {len(self.times)} steps estimated, {span}>"
+
+    @cached_property
+    def _std(self) -> dict[str, Floats]:
+        return self._gather(self._run("std"), STD_COLUMNS)[0]
+
+    @property
+    def bus_std(self) -> pd.DataFrame:
+        return self._frame("bus", self._std, STD_COLUMNS)
+
+    @property
+    def line_std(self) -> pd.DataFrame:
+        return self._frame("line", self._std, STD_COLUMNS)
+
+    @property
+    def trafo_std(self) -> pd.DataFrame:
+        return self._frame("trafo", self._std, STD_COLUMNS)
+
+    @property
+    def trafo3w_std(self) -> pd.DataFrame:
+        return self._frame("trafo3w", self._std, STD_COLUMNS)
+
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """A row for each row of the measurement table, as in `Result.residuals`."""
+        steps = [outcome.arrays for outcome in self._run("residuals") if outcome.arrays]
+        steps = steps or [{"row": np.zeros(0, np.int64)}]
+        columns = {name: np.concatenate([one[name] for one in steps]) for name in steps[0]}
+        return residual_frame(self._labels, columns.pop("row"), columns)
+
+    def write(self, net: Net, time: Any) -> None:
+        """Put one step into the net's `res_*_est` tables. A failed step empties them."""
+        require_net(net)
+        if other := [name for name, rows in self._rows.items() if not net[name].index.equals(rows)]:
+            raise InputError(f"this is not the net of the series: it differs in {', '.join(other)}")
+        asked = read_times(pd.Index([time]), "time")[1]
+        if not same_kind(asked, self.times) or (t := self.times.get_indexer(asked)[0]) < 0:
+            raise InputError(f"time={time!r} is no step of {self!r}")
+        values = {name: one[t].T for name, one in self._values.items()} if self._success[t] else {}
+        write_tables(net, self._rows, values)
+        if not values:
+            warn(f"no estimate at {time}: {self.status['message'].iloc[t]}")
