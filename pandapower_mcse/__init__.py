@@ -7,7 +7,11 @@ from types import ModuleType
 import pandapower.estimation
 
 from .errors import EstimationWarning, InputError
-from .estimator import Estimator, estimate_mc
+from .estimator import estimate_mc
+from .live import Estimator
+from .observability import Observability, analyze_observability
+from .placement import suggest_meters
+from .pseudo import create_pseudo_measurements
 from .result import Result
 from .series import estimate_mc_series
 from .series_result import SeriesResult
@@ -17,10 +21,14 @@ __all__ = [
     "EstimationWarning",
     "Estimator",
     "InputError",
+    "Observability",
     "Result",
     "SeriesResult",
+    "analyze_observability",
+    "create_pseudo_measurements",
     "estimate_mc",
     "estimate_mc_series",
+    "suggest_meters",
 ]
 
 pandapower.estimation.estimate_mc = estimate_mc

@@ -1,56 +1,26 @@
-"""The entry points for one moment: `estimate_mc`, and `Estimator` for repeated calls."""
+"""`estimate_mc`: one moment, from the net's readings into its result tables."""
 
 import logging
 import time
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .adapter.changes import Fingerprint
-from .adapter.measurements import Measurements, read_measurements
-from .adapter.network import Network
-from .adapter.power_flow_case import Net, require_net
+from .adapter.measurements import read_measurements
+from .adapter.power_flow_case import Net
 from .adapter.tables import estimated_voltages, row_labels, write_tables
-from .adapter.wiring import shows_injection
 from .errors import warn
-from .metering import Metering, least_assuming, network_for
-from .model.arrays import Floats, Ints
-from .model.gaussian import rough_fit
+from .metering import network_for
+from .model.arrays import Ints
 from .options import Options, read_options
 from .result import Result
 from .snapshot import Snapshot, estimate_snapshot
-from .solving import Completed
 
 logger = logging.getLogger(__name__)
 
-_UNOBSERVABLE = (
-    "lam=0 is weighted least squares, and these readings do not determine the state. "
-    "Leave lam out, or see analyze_observability(net)"
-)
 
-
-def _estimate(
-    network: Network,
-    read: Measurements,
-    options: Options,
-    voltages: Floats | None,
-    metering: Metering | None = None,
-) -> Snapshot:
-    if options.lam == 0 and (metering := least_assuming(network, read, options)) is None:
-        metering = Metering(network, read, options)
-        readings = metering.readings(read)
-        fit, failed = (
-            rough_fit(metering.model, readings),
-            Completed("unobservable", _UNOBSERVABLE, 0),
-        )
-        return Snapshot(metering, options, readings, fit, failed)
-    metering = metering or Metering(network, read, options)
-    return estimate_snapshot(metering, metering.readings(read), options, voltages)
-
-
-def _deliver(
+def deliver(
     net: Net, snapshot: Snapshot, labels: pd.Index, rows: Ints, started: float, read_at: float
 ) -> Result:
     solved_at, building = time.perf_counter(), snapshot.completed.build_seconds
@@ -131,53 +101,5 @@ def estimate_mc(
     read = read_measurements(net.get("measurement"))
     voltages = estimated_voltages(net, network) if options.init == "results" else None
     read_at = time.perf_counter()
-    snapshot = _estimate(network, read, options, voltages)
-    return _deliver(net, snapshot, read.labels, snapshot.metering.wiring.rows, started, read_at)
-
-
-class Estimator:
-    """`estimate_mc` for live use: it keeps the grid model and starts from the last state.
-
-    It reads the net again whenever the net has changed, and takes any sensors at any call.
-
-    Args:
-        window: How many calls to estimate jointly: this one and those just before it.
-        options: Those of `estimate_mc`; with a window, those of `estimate_mc_series`.
-    """
-
-    def __init__(
-        self, net: Net, algorithm: str = Options.algorithm, *, window: int = 1, **options: Any
-    ) -> None:
-        require_net(net)
-        self.net = net
-        self._options = read_options({"algorithm": algorithm, **options})
-        self._fingerprint: Fingerprint | None = None
-        self._meterings: dict[bytes, Metering] = {}
-        self._voltages: Floats | None = None
-        self._follow_the_net()
-
-    def _follow_the_net(self) -> None:
-        fingerprint = Fingerprint(self.net)
-        if fingerprint.matches(self._fingerprint):
-            return
-        self._network = network_for(self.net, self._options)
-        self._fingerprint, self._meterings, self._voltages = fingerprint, {}, None
-        if self._options.init == "results":
-            self._voltages = estimated_voltages(self.net, self._network)
-
-    def estimate(self, measurements: pd.DataFrame | None = None) -> Result:
-        """As `estimate_mc`, from this table or else from `net.measurement`."""
-        started = time.perf_counter()
-        self._follow_the_net()
-        table = self.net.get("measurement") if measurements is None else measurements
-        read = read_measurements(table)
-        read_at = time.perf_counter()
-        key = read.sensor_key() + shows_injection(read).tobytes()
-        known = self._meterings.get(key)
-        snapshot = _estimate(self._network, read, self._options, self._voltages, known)
-        self._meterings, rows = {key: snapshot.metering}, snapshot.metering.wiring.rows
-        solved = snapshot.completed.estimate is not None
-        self._voltages = (
-            np.copy(snapshot.fit.state[: 2 * self._network.grid.size]) if solved else None
-        )
-        return _deliver(self.net, snapshot, read.labels, rows, started, read_at)
+    snapshot = estimate_snapshot(network, read, options, voltages)
+    return deliver(net, snapshot, read.labels, snapshot.metering.wiring.rows, started, read_at)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .adapter.measurements import Measurements, check_values, locate
+from .adapter.measurements import Measurements, check_values, locate, read_measurements
 from .adapter.network import Network, read_network
 from .adapter.plausibility import Plausibility, report_skipped
 from .adapter.power_flow_case import Net
@@ -79,3 +79,12 @@ def least_assuming(network: Network, read: Measurements, options: Options) -> Me
         if metering.null_space(read, set_points).is_observable:
             return metering
     return None
+
+
+def survey(net: Net, options: Options) -> tuple[Metering, Measurements, Readings]:
+    """The net and its readings for planning, which may start from none at all."""
+    network = network_for(net, options)
+    read = read_measurements(net.get("measurement"), may_be_empty=True)
+    metering = Metering(network, read, options)
+    readings = metering.readings(read) if len(read.labels) else metering.wiring.readings(read)
+    return metering, read, readings

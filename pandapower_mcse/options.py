@@ -179,6 +179,16 @@ def require_whole(name: str, value: Any, least: int, most: float = math.inf) -> 
         raise InputError(f"{name}={value!r} must be a whole number {span}")
 
 
+def require_positive(**values: Any) -> None:
+    wrong = [
+        name for name, value in values.items() if not (_is_number(value) and 0 < value < math.inf)
+    ]
+    if wrong:
+        raise InputError(
+            *(f"{name}={values[name]!r} must be a finite number above 0" for name in wrong)
+        )
+
+
 def read_series_options(given: Mapping[str, Any], window: Any) -> Options:
     require_whole("window", window, 1, _LONGEST_WINDOW)
     options = read_options(given)

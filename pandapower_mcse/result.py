@@ -16,7 +16,7 @@ from .errors import InputError, hint
 from .model.arrays import Floats, Ints
 from .snapshot import RESIDUAL_COLUMNS, Snapshot
 
-_VOLTAGE_LIMITS, _LOADING_LIMIT = (0.9, 1.1), 100.0  # where the net has none
+VOLTAGE_LIMITS, _LOADING_LIMIT = (0.9, 1.1), 100.0  # where the net has none
 
 
 def residual_frame(labels: pd.Index, rows: Ints, columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -149,7 +149,7 @@ class Result(dict[str, Any]):
     ) -> pd.Series:
         """That each bus is outside these limits: by default its own, else 0.9 and 1.1 p.u."""
         own = self._solved.metering.network.vm_limits.T
-        low, high = map(_limit, (min_vm_pu, max_vm_pu), own, _VOLTAGE_LIMITS)
+        low, high = map(_limit, (min_vm_pu, max_vm_pu), own, VOLTAGE_LIMITS)
         if (low > high).any():
             raise InputError("min_vm_pu lies above max_vm_pu")
         value, std = self._solved.values["bus"][:, 0], self.bus_std["vm_pu"].to_numpy()

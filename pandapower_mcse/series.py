@@ -133,7 +133,7 @@ def estimate_mc_series(
 
     read.cells = {}
     run = partial(_run, scenery, read, step, times, checked, int(window), n_jobs)
-    result = SeriesResult(scenery.network, times, read.labels, run)
+    result = SeriesResult(scenery.network, times, read, step, run)
     status = result.status
     usable = (
         status["readings"].sum()

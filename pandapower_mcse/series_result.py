@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from .adapter.error_bars import STD_COLUMNS
+from .adapter.measurements import Measurements
 from .adapter.network import Network
 from .adapter.power_flow_case import Net, require_net
 from .adapter.tables import COLUMNS, row_labels, write_tables
 from .adapter.timeline import read_times, same_kind
 from .errors import InputError, warn
-from .model.arrays import Floats
+from .model.arrays import Floats, Ints
 from .result import residual_frame
 
 
@@ -43,11 +44,13 @@ class SeriesResult:
         self,
         network: Network,
         times: pd.Index,
-        labels: pd.Index,
+        read: Measurements,
+        step: Ints,
         run: Callable[[str], Iterator[StepOutcome]],
     ) -> None:
-        """Not for users."""
-        self.times, self._rows, self._labels, self._run = times, row_labels(network), labels, run
+        """Not for users. `step` has each reading's position in `times`."""
+        self.times, self._rows, self._run = times, row_labels(network), run
+        self._read, self._step = read, step
         self._values, reports = self._gather(run("values"), COLUMNS)
         self.status = pd.DataFrame(reports, times, StepOutcome._fields[:-1])
         self.status.insert(0, "success", self.status["status"] == "optimal")
@@ -112,7 +115,7 @@ class SeriesResult:
         steps = [outcome.arrays for outcome in self._run("residuals") if outcome.arrays]
         steps = steps or [{"row": np.zeros(0, np.int64)}]
         columns = {name: np.concatenate([one[name] for one in steps]) for name in steps[0]}
-        return residual_frame(self._labels, columns.pop("row"), columns)
+        return residual_frame(self._read.labels, columns.pop("row"), columns)
 
     def write(self, net: Net, time: Any) -> None:
         """Put one step into the net's `res_*_est` tables. A failed step empties them."""

@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from .adapter.error_bars import std_values
+from .adapter.measurements import Measurements
+from .adapter.network import Network
 from .adapter.tables import result_values
 from .analysis.bad_data import Screening, checkable, screen
 from .analysis.uncertainty import Posterior
-from .metering import Metering
+from .metering import Metering, least_assuming
 from .model.arrays import Floats
 from .model.completion import physical_estimate
 from .model.equations import Readings
@@ -21,6 +23,10 @@ from .solving import Completed, complete
 logger = logging.getLogger(__name__)
 
 _NO_PRIOR = 1e6  # times the prior's variance, where lam = 0 asks for none
+_UNOBSERVABLE = (
+    "lam=0 is weighted least squares, and these readings do not determine the state. "
+    "Leave lam out, or see analyze_observability(net)"
+)
 RESIDUAL_COLUMNS = {
     "estimate": np.nan, "residual": np.nan, "normalized": np.nan,
     "bad": False, "used": False, "checkable": False,
@@ -116,8 +122,20 @@ def fit_readings(
 
 
 def estimate_snapshot(
-    metering: Metering, readings: Readings, options: Options, voltages: Floats | None = None
+    network: Network,
+    read: Measurements,
+    options: Options,
+    voltages: Floats | None = None,
+    metering: Metering | None = None,
 ) -> Snapshot:
+    """`metering` is that of an earlier call with the same network and sensors."""
+    if options.lam == 0:
+        metering = least_assuming(network, read, options)
+    unobservable = options.lam == 0 and metering is None
+    metering = metering or Metering(network, read, options)
+    readings = metering.readings(read)
+    if unobservable:
+        refusal = Completed("unobservable", _UNOBSERVABLE, 0)
+        return Snapshot(metering, options, readings, rough_fit(metering.model, readings), refusal)
     fit, rejection = fit_readings(metering.model, readings, options, voltages)
-    completed = complete(fit, metering.network, options)
-    return Snapshot(metering, options, readings, fit, completed, rejection)
+    return Snapshot(metering, options, readings, fit, complete(fit, network, options), rejection)

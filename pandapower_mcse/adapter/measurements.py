@@ -111,8 +111,6 @@ def _plain(cell: Any) -> Any:
 def find_columns(table: Any, also: tuple[str, ...] = ()) -> dict[str, Any]:
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"measurements must be a DataFrame, got {type(table).__name__}")
-    if not len(table):
-        raise InputError("the measurement table is empty: an estimate needs at least one reading")
     cells = columns_of(table, (*_REQUIRED, "side", "name", *also))
     problems = [f"the measurement table has two columns {n!r}" for n in cells if cells[n] is None]
     problems += [
@@ -125,8 +123,12 @@ def find_columns(table: Any, also: tuple[str, ...] = ()) -> dict[str, Any]:
     return cells
 
 
-def read_measurements(table: pd.DataFrame, also: tuple[str, ...] = ()) -> Measurements:
+def read_measurements(
+    table: pd.DataFrame, also: tuple[str, ...] = (), may_be_empty: bool = False
+) -> Measurements:
     """`also` names further columns that must be there."""
+    if isinstance(table, pd.DataFrame) and not len(table) and not may_be_empty:
+        raise InputError("the measurement table is empty: an estimate needs at least one reading")
     cells = find_columns(table, also)
     count = len(table)
     kind, tables = (

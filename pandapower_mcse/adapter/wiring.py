@@ -29,6 +29,7 @@ class Wiring:
     junctions: Ints  # positions in net.bus
     rows: Ints
     bus: Ints  # position in net.bus
+    on_bus: Bools  # rather than on an element
     probes: Probes
     unit: Floats  # model value = unit * table value + shift
     shift: Floats
@@ -190,6 +191,7 @@ def wire(read: Measurements, sensors: Sensors, network: Network, zero_injection:
         junctions,
         rows,
         sensors.bus[rows],
+        sensors.table[rows] == 0,
         probes,
         unit[rows],
         shift[rows],

@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import Floats, Ints
+from ..model.arrays import Bools, Floats, Ints
 from ..model.probes import Probes
 from .uncertainty import Posterior
 
 _SKETCHES, _SHORTLIST = 48, 24
+_LEAST_STD = 1e-5
 
 
 class Candidates(NamedTuple):
     probes: Probes
-    meter: Ints  # which candidate each probe belongs to, ascending
-    place: Ints  # by candidate; a place takes one meter
-    absolute_std: Floats  # by probe
-    relative_std: Floats
+    meter: Ints  # which candidate each probe belongs to
+    available: Bools  # by candidate
+    noise: Floats  # by probe, as a share of its value
 
 
 def choose_meters(
@@ -30,7 +30,7 @@ def choose_meters(
     system = posterior.system
     value, rows = posterior.linearised(candidates.probes)
     variance = system.variances(rows)
-    noise = candidates.absolute_std**2 + candidates.relative_std**2 * (value**2 + variance)
+    noise = candidates.noise**2 * (value**2 + variance) + _LEAST_STD**2
     sensing, target_rows = rows.matrix(system.width), posterior.linearised(targets)[1]
     aims = target_rows.matrix(system.width).multiply(weight[:, None]).tocsr()
     total = [float(system.variances(target_rows) @ weight**2)]
@@ -50,7 +50,7 @@ def choose_meters(
     mixed = aims.T @ signs
     sketch = sensing @ covariance_times(mixed)
     chosen: list[int] = []
-    available = np.ones(len(candidates.place), bool)
+    available = candidates.available.copy()
     while len(chosen) < count and available.any():
         promise = np.bincount(candidates.meter, np.sum(sketch**2, axis=1) / (variance + noise))
         ranking = np.argsort(-promise, kind="stable")
@@ -62,7 +62,7 @@ def choose_meters(
         variance = np.maximum(variance - np.sum(seen**2, axis=1), 0)
         sketch -= seen @ (update.T @ mixed)
         learned = np.hstack((learned, update))
-        available &= candidates.place != candidates.place[best]
+        available[best] = False
         chosen.append(best)
         total.append(max(total[-1] - float(max(gains)), 0.0))
     return chosen, [one / len(weight) for one in total]

@@ -1,8 +1,8 @@
 """The native solver of (3) and (4): reweighted least squares, run until the duality gap closes."""
 
 import time
-from functools import cache
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import scipy.optimize

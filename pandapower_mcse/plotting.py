@@ -1,0 +1,274 @@
+"""Figures of an estimate (the extra "plot"). Each takes and returns matplotlib axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .adapter.geometry import bus_coordinates, feeding_tree
+from .adapter.measurements import KINDS, TABLES
+from .adapter.power_flow_case import Net, column
+from .adapter.tables import COLUMNS
+from .errors import InputError, hint
+from .result import VOLTAGE_LIMITS, Result
+from .series_result import SeriesResult
+
+try:
+    import matplotlib.dates
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection, PolyCollection
+except ImportError as error:
+    raise ImportError(
+        "plotting needs matplotlib. Install it with `pip install matplotlib`, "
+        "or install this package with its extra 'plot'"
+    ) from error
+
+__all__ = ["bounds", "grid", "heat_map", "matrix", "over_time", "voltage_profile"]
+
+_BAND = 1.96
+_ESTIMATE, _READING, _LIMIT = "tab:blue", "tab:orange", "tab:red"
+_LABELS = {
+    "vm_pu": "voltage (p.u.)",
+    "va_degree": "voltage angle (°)",
+    "p_mw": "active power (MW)",
+    "q_mvar": "reactive power (Mvar)",
+    "i_ka": "current (kA)",
+    "loading_percent": "loading (%)",
+}
+_READ_AS = {"vm_pu": "v", "va_degree": "va", "p_mw": "p", "q_mvar": "q", "i_ka": "i"}
+_MOST_TICKS = 15
+
+
+def _axes(ax: Axes | None, size: tuple[float, float] = (7.5, 4.0)) -> Axes:
+    return ax or plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def _plain(text: object) -> str:
+    """Matplotlib reads what stands between two dollar signs as a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def _choose(name: str, value: Any, known: Sequence[Any]) -> None:
+    if value not in list(known):
+        raise InputError(f"{name}={value!r} is unknown; {hint(value, known)}")
+
+
+def _estimates(net: Net, result: Result, table: str) -> pd.DataFrame:
+    """From the result rather than the net, whose tables may have been written again since."""
+    if not result.bus_std.index.equals(net.bus.index):
+        raise InputError("this result is not of this net: their buses differ")
+    labels = getattr(result, f"{table}_std").index
+    return pd.DataFrame(result._snapshot.values.get(table), labels, COLUMNS[table], dtype=float)
+
+
+def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes:
+    """Voltage over the distance from the slack, with its 95 % band, the readings and the limits."""
+    value = _estimates(net, result, "bus")["vm_pu"].to_numpy()
+    ax, margin = _axes(ax), _BAND * result.bus_std["vm_pu"].to_numpy()
+    distance, parent = feeding_tree(net)
+    child = np.flatnonzero((parent >= 0) & np.isfinite(value))
+    ends = np.stack((parent[child], child), axis=1)
+    x, low, high = distance[ends], (value - margin)[ends], (value + margin)[ends]
+    corners = np.dstack((np.hstack((x, x[:, ::-1])), np.hstack((low, high[:, ::-1]))))
+    # Opaque, since the bands of many branches overlap.
+    ax.add_collection(PolyCollection(list(corners), color="#cfe2f3", label="95 % band"))
+    segments = list(np.dstack((x, value[ends])))
+    ax.add_collection(LineCollection(segments, color=_ESTIMATE, linewidth=1, label="estimate"))
+    ax.plot(distance, value, ".", color=_ESTIMATE, markersize=3)
+    snapshot = result._snapshot
+    wiring, readings = snapshot.metering.wiring, snapshot.readings
+    read = (wiring.probes.kind == KINDS["v"]) & (readings.variance < np.inf)
+    used = snapshot.fit.readings.variance < np.inf
+    for shown, marker, label in (read & used, "o", "readings"), (read & ~used, "x", "rejected"):
+        if shown.any():
+            at = distance[wiring.bus[shown]]
+            ax.plot(at, readings.value[shown], marker, color=_READING, markersize=4, label=label)
+    for name, default, label in zip(("min_vm_pu", "max_vm_pu"), VOLTAGE_LIMITS, ("limits", None)):
+        limit = column(net.bus, name, default)[ends[:, 1:]].repeat(2, axis=1)
+        # pandapower fills absent limits with 0 and 2.
+        lines = list(np.dstack((x, limit))[np.abs(limit[:, 0] - 1) < 0.5])
+        ax.add_collection(LineCollection(lines, color=_LIMIT, linewidth=0.8, label=label))
+    ax.autoscale_view()
+    ax.set(xlabel="distance from the slack (km)", ylabel=_LABELS["vm_pu"])
+    ax.legend(loc="upper right", bbox_to_anchor=(1, 0.95), ncols=2, fontsize="small")
+    return ax
+
+
+def grid(
+    net: Net,
+    result: Result,
+    quantity: str = "vm_pu",
+    *,
+    uncertainty: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """The grid coloured by a bus or line quantity, or by its standard deviation.
+
+    Without geodata it is laid out as a tree. Rings mark the buses that have a reading.
+    """
+    _choose("quantity", quantity, list(_LABELS))
+    table = "bus" if quantity in COLUMNS["bus"] else "line"
+    estimates = _estimates(net, result, table)
+    values = (getattr(result, f"{table}_std") if uncertainty else estimates)[quantity].to_numpy()
+    ax, (place, is_map) = _axes(ax, (7.5, 5.0)), bus_coordinates(net)
+    network, size = result._snapshot.metering.network, np.clip(4000 / len(place), 2, 30)
+    colours = "magma_r" if uncertainty else "viridis"
+    coloured: Any = None
+    for name, branches in network.branches.items():
+        ends = network.bus_labels.get_indexer(branches.bus.ravel()).reshape(branches.bus.shape)
+        for side in range(1, ends.shape[1]):
+            lines = list(place[ends[:, [0, side]]])
+            ax.add_collection(LineCollection(lines, color="0.75", linewidth=0.8, zorder=1))
+            if name == table:
+                coloured = LineCollection(lines, array=values, cmap=colours, linewidth=2.2)
+                ax.add_collection(coloured)
+    couplers = net.switch[(net.switch.et == "b") & net.switch.closed]
+    ends = np.stack(
+        [net.bus.index.get_indexer(couplers[end]) for end in ("bus", "element")], axis=1
+    )
+    ax.add_collection(LineCollection(list(place[ends]), color="0.75", linewidth=0.8, zorder=1))
+    if table == "bus":
+        coloured = ax.scatter(
+            *place.T, size, values, cmap=colours, edgecolors="0.5", linewidths=0.2, zorder=3
+        )
+    if coloured is None:
+        raise InputError(f"the net has no lines to colour by {quantity!r}")
+    snapshot = result._snapshot
+    metered = np.unique(snapshot.metering.wiring.bus[snapshot.fit.readings.variance < np.inf])
+    ax.scatter(
+        *place[metered].T,
+        3.5 * size,
+        "none",
+        edgecolors="black",
+        linewidths=0.7,
+        label="metered",
+        zorder=4,
+    )
+    ax.figure.colorbar(
+        coloured, ax=ax, label="standard deviation of " * uncertainty + _LABELS[quantity]
+    )
+    ax.legend(loc="best", fontsize="small")
+    ax.set_aspect("equal" if is_map else "auto")
+    ax.set_axis_off()
+    return ax
+
+
+def _label_rows(ax: Axes, labels: pd.Index, name: str) -> None:
+    rows = np.arange(0, len(labels), -(-max(len(labels), 1) // _MOST_TICKS))
+    ax.set_yticks(rows, [_plain(label) for label in labels[rows]])
+    ax.set_ylabel(name)
+
+
+def matrix(result: Result, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axes]:
+    """The known entries of M beside the completed X. Each column has its own colour scale."""
+    completed = result.X
+    if axes is None:
+        axes = plt.subplots(1, 2, figsize=(7.5, 5.0), sharey=True, layout="constrained")[1]
+    if len(axes) != 2:
+        raise InputError(f"axes must be two, for M and for X, but there are {len(axes)}")
+    low, span = completed.min(), (completed.max() - completed.min()).clip(lower=1e-12)
+    titles = f"M: {result.fad:.0%} known", "X: completed"
+    for ax, frame, title in zip(axes, (result.M, completed), titles):
+        image = ax.imshow(
+            (frame - low) / span, aspect="auto", interpolation="nearest", vmin=0, vmax=1
+        )
+        ax.set_xticks(range(5), ["Re v", "Im v", "|v|", "P", "Q"])
+        ax.set(title=title, facecolor="0.93")
+    _label_rows(axes[0], completed.index, "bus")
+    bar = axes[1].figure.colorbar(image, ax=axes[1], label="within its column")
+    bar.set_ticks([0, 1], labels=["lowest", "highest"])
+    return axes[0], axes[1]
+
+
+def bounds(result: Result, *, ax: Axes | None = None) -> Axes:
+    """S2's lower and upper bound, node by node."""
+    if (history := result.bounds) is None:
+        raise InputError("only a search by algorithm='pfpcmc-s2' has bounds")
+    ax = _axes(ax)
+    for name, label in ("upper", "best rank-k point"), ("lower", "lower bound"):
+        ax.plot(
+            history["nodes"], history[name], ".-", drawstyle="steps-post", markersize=3, label=label
+        )
+    ax.set(xlabel="nodes", ylabel="objective", title=f"gap {result.gap:.2%} ({result.status})")
+    ax.legend()
+    return ax
+
+
+def _time_axis(ax: Axes, times: pd.Index) -> None:
+    ax.set_xlabel("time" if isinstance(times, pd.DatetimeIndex) else "step")
+    if isinstance(times, pd.DatetimeIndex):
+        locator = matplotlib.dates.AutoDateLocator(tz=times.tz)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, tz=times.tz))
+
+
+def _series(result: SeriesResult, table: str, quantity: str | None) -> tuple[str, pd.DataFrame]:
+    _choose("element_type", table, ["bus", "line"])
+    known = [name for name in _LABELS if (name in COLUMNS["bus"]) == (table == "bus")]
+    _choose("quantity", quantity := quantity or known[0], known)
+    frame = getattr(result, f"res_{table}")
+    if frame.empty:
+        raise InputError(f"the net has no {table}")
+    return quantity, frame[quantity]
+
+
+def over_time(
+    result: SeriesResult,
+    element_type: str,
+    element: int,
+    quantity: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """One "bus" (by default its voltage) or "line" (its current), with 95 % band and readings."""
+    quantity, frame = _series(result, element_type, quantity)
+    if element not in frame.columns:
+        raise InputError(f"element={element!r} is not in the index of net.{element_type}")
+    ax, value = _axes(ax), frame[element]
+    margin = _BAND * getattr(result, f"{element_type}_std")[quantity][element]
+    ax.fill_between(
+        result.times, value - margin, value + margin, color="#cfe2f3", label="95 % band"
+    )
+    ax.plot(result.times, value, color=_ESTIMATE, label="estimate")
+    read, step = result._read, result._step
+    own = read.present & (read.table == TABLES.index(element_type)) & (read.element == element)
+    own &= read.kind == KINDS.get(_READ_AS.get(quantity, ""), -9)
+    if own.any():
+        ax.plot(
+            result.times[step[own]],
+            read.value[own],
+            "o",
+            color=_READING,
+            markersize=4,
+            label="readings",
+        )
+    ax.set(ylabel=_LABELS[quantity], title=f"{element_type} {_plain(element)}")
+    _time_axis(ax, result.times)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def heat_map(
+    result: SeriesResult,
+    quantity: str = "vm_pu",
+    *,
+    uncertainty: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """A bus or line quantity, or its standard deviation, for every element and time."""
+    _choose("quantity", quantity, list(_LABELS))
+    table = "bus" if quantity in COLUMNS["bus"] else "line"
+    frame = _series(result, table, quantity)[1]
+    if uncertainty:
+        frame = getattr(result, f"{table}_std")[quantity]
+    ax, rows = _axes(ax), np.arange(frame.shape[1])
+    colours = "magma_r" if uncertainty else "viridis"
+    mesh = ax.pcolormesh(result.times, rows, frame.to_numpy().T, shading="nearest", cmap=colours)
+    ax.figure.colorbar(
+        mesh, ax=ax, label="standard deviation of " * uncertainty + _LABELS[quantity]
+    )
+    _label_rows(ax, frame.columns, table)
+    _time_axis(ax, result.times)
+    return ax

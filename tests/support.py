@@ -1,0 +1,134 @@
+"""Nets and exact readings for the tests. The truth always comes from pandapower's power flow."""
+
+import copy
+from functools import cache
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+from pandapower.results import reset_results
+
+from pandapower_mcse import networks, simulation
+
+COLUMNS = ["measurement_type", "element_type", "element", "value", "std_dev", "side"]
+SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+TABLES = "bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt"
+
+
+def solve(net):
+    pp.runpp(net, calculate_voltage_angles=True, numba=False, tolerance_mva=1e-7, max_iteration=30)
+    return net
+
+
+def table(rows):
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+@cache
+def _named(name):
+    if name[0].isdigit():
+        import simbench
+
+        net = simbench.get_simbench_net(name)
+        del net["profiles"]
+    elif name == "cigre_mv_der":
+        net = pn.create_cigre_network_mv(with_der="all")
+    else:
+        net = getattr(networks if hasattr(networks, name) else pn, name)()
+    return solve(net)
+
+
+def solved(name):
+    return copy.deepcopy(_named(name))
+
+
+def feeder(buses=8, seed=0, loops=0, sn_mva=1.0):
+    """A random 20 kV feeder. Every third bus is a junction, and one has a generator."""
+    rng = np.random.default_rng(seed)
+    net = pp.create_empty_network(sn_mva=sn_mva)
+    pp.create_buses(net, buses, 20.0)
+    pp.create_ext_grid(net, 0, vm_pu=1.02)
+    ends = [(rng.integers(max(0, bus - 3), bus), bus) for bus in range(1, buses)]
+    ends += [rng.choice(buses, 2, replace=False) for _ in range(loops)]
+    start, end = np.array(ends).T
+    length = rng.uniform(0.5, 3, len(ends))
+    pp.create_lines_from_parameters(net, start, end, length, 0.4, 0.35, 10.0, 0.3)
+    loaded = [bus for bus in range(1, buses) if bus % 3 or bus == buses - 1]
+    p_mw = rng.uniform(2, 6, len(loaded)) / len(loaded)
+    pp.create_loads(net, loaded, p_mw, p_mw * rng.uniform(0.2, 0.5, len(loaded)))
+    pp.create_sgen(net, loaded[-1], 0.05)
+    return solve(net)
+
+
+def varied(rated, seed=0, spread=0.3):
+    """The solved net whose loads and generators are off their ratings."""
+    rng, true = np.random.default_rng(seed), copy.deepcopy(rated)
+    for name in "load", "sgen":
+        factor = rng.lognormal(0, spread, len(true[name]))
+        true[name]["p_mw"] *= factor
+        true[name]["q_mvar"] *= factor * rng.lognormal(0, spread / 3, len(factor))
+    return solve(true)
+
+
+def exact_readings(true, std_dev=1e-4, flows=True):
+    """v, p and q at every live bus, and p and q at every branch end."""
+    live = true.bus.index[true.res_bus.vm_pu.notna()]
+    noiseless = simulation._bus_rows(true, live, std_dev, std_dev)
+    rows = [(*row[:4], std_dev, None) for row in noiseless]
+    for name, sides in SIDES.items() if flows else ():
+        result = true[f"res_{name}"]
+        for side in sides:
+            for index in result.index[result[f"i_{side}_ka"] > 1e-9]:
+                rows.append(("p", name, index, result.at[index, f"p_{side}_mw"], std_dev, side))
+                rows.append(("q", name, index, result.at[index, f"q_{side}_mvar"], std_dev, side))
+    return table(rows)
+
+
+def noisy(readings, seed=0, voltage=0.003, power=0.02):
+    rng = np.random.default_rng(seed)
+    std_dev = np.where(readings.measurement_type == "v", voltage, power * readings.value.abs() + 2e-3)
+    return readings.assign(value=rng.normal(readings.value, std_dev), std_dev=std_dev)
+
+
+def blind(true, readings, seed=0, off=0.5):
+    """A net without results, whose ratings are each `off` too high or too low."""
+    rng, net = np.random.default_rng(seed), copy.deepcopy(true)
+    reset_results(net)
+    for name in "load", "sgen", "gen", "storage":
+        factor = 1 + off * rng.choice([-1, 1], len(net[name]))
+        for column in {"p_mw", "q_mvar"} & set(net[name].columns):
+            net[name][column] *= factor
+    net.measurement = readings.copy()
+    return net
+
+
+def sparse_case(name="case141", seed=0, share=0.3):
+    """The operator's net with meters at a share of its customers, and the truth."""
+    rated = solved(name) if isinstance(name, str) else name
+    true = varied(rated, seed)
+    readings = simulation.readings_by_share(true, share, seed=seed)
+    return simulation.operator_view(true, readings, ratings=rated), true
+
+
+def voltage_error(net, true):
+    return (net.res_bus_est.vm_pu - true.res_bus.vm_pu).abs().max()
+
+
+def assert_matches_power_flow(net, true, tables=TABLES):
+    tolerances = {"vm": 1e-6, "va": 1e-4, "i": 1e-5, "loading": 1e-2}
+    for name in tables:
+        estimate, truth = net[f"res_{name}_est"], true[f"res_{name}"]
+        assert list(estimate.index) == list(truth.index), name
+        assert set(truth.columns) <= set(estimate.columns), name
+        for column in truth.columns:
+            atol = tolerances.get(column.split("_")[0], 1e-4)
+            expected = truth[column].astype(float)
+            np.testing.assert_allclose(estimate[column], expected, 1e-6, atol, err_msg=f"{name} {column}")
+
+
+def assert_unchanged(net, before, but=()):
+    assert set(net) - set(but) == set(before) - set(but)
+    for name, value in before.items():
+        if name not in but and isinstance(value, pd.DataFrame):
+            pd.testing.assert_frame_equal(net[name], value, obj=name)
