@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -31,7 +32,7 @@ def warn(message: str) -> None:
     warnings.warn(message, EstimationWarning, stacklevel=level)
 
 
-def listing(items: Sequence[object], limit: int = 10) -> str:
+def listing(items: Any, limit: int = 10) -> str:
     shown = ", ".join(str(item) for item in items[:limit])
     return shown + (f" and {len(items) - limit} more" if len(items) > limit else "")
 

@@ -50,7 +50,7 @@ class Metering:
     def readings(self, read: Measurements) -> Readings:
         """The values of a table with these sensors. Warns of what is skipped or looks wrong."""
         check_values(read, self._sensors, self.network)
-        report_skipped(np.count_nonzero(read.present), len(self.wiring.rows), read.missing)
+        report_skipped(read.count, len(self.wiring.rows), read.missing)
         readings = self.wiring.readings(read)
         self._plausibility.check(readings)
         if self._options.kind.power_flow or not (outside := _outside_the_matrix(self.wiring)).any():

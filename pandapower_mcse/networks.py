@@ -64,14 +64,31 @@ def _feeder(name: str, base_mva: float, bus: Floats, branch: Floats, rated_ka: F
     line = kv[start] == kv[end]
     r, x, closed = branch[:, _R], branch[:, _X], branch[:, _STATUS] > 0
     pp.create_lines_from_parameters(
-        net, start[line], end[line], 1.0, r[line], x[line], 0.0, rated_ka[line], in_service=closed[line]
-    )  # fmt: skip
+        net,
+        start[line],
+        end[line],
+        1.0,
+        r[line],
+        x[line],
+        0.0,
+        rated_ka[line],
+        in_service=closed[line],
+    )
     for i in np.flatnonzero(~line):
         high, low, mva = kv[start[i]], kv[end[i]], branch[i, _RATE]
         percent = 100 * mva / low**2
         pp.create_transformer_from_parameters(
-            net, start[i], end[i], mva, high, low, r[i] * percent, math.hypot(r[i], x[i]) * percent, 0, 0
-        )  # fmt: skip
+            net,
+            start[i],
+            end[i],
+            mva,
+            high,
+            low,
+            r[i] * percent,
+            math.hypot(r[i], x[i]) * percent,
+            0,
+            0,
+        )
     return net
 
 
@@ -87,7 +104,7 @@ def case141() -> Net:
 
 
 def case533mt(load: str = "high") -> Net:
-    """A Swedish grid in its hour of "high" or "low" net load (Malmer and Thorin, 2023, CC BY 4.0)."""
+    """A Swedish grid at "high" or "low" net load (Malmer and Thorin, 2023, CC BY 4.0)."""
     suffixes = {"high": "hi", "low": "lo"}
     if load not in suffixes:
         raise InputError(f"load={load!r} is unknown; {hint(load, suffixes)}")

@@ -71,7 +71,7 @@ def _branch_frame(network: Network, unseen: NullSpace, name: str) -> pd.DataFram
     probes = (Probes.at(kind, table.terminal[live]) for kind in (ACTIVE, REACTIVE))
     known[live] = np.logical_and(*map(unseen.determines, probes))
     # Where one end is known, the others differ by losses only; a star needs two.
-    flow = known.sum(axis=1) >= known.shape[1] - 1
+    flow = known.sum(axis=1) >= live.shape[1] - 1
     return pd.DataFrame({"energised": live.any(axis=1), "flow": flow}, table.labels)
 
 

@@ -50,7 +50,8 @@ def _positions(network: Network, candidates: Any) -> dict[str, Ints]:
 
 def _offers(metering: Metering, positions: dict[str, Ints], kinds: list[str]) -> list[tuple]:
     """Groups of like meters: kind, table, positions, side, and their probes by type of reading."""
-    network, ports, offers = metering.network, metering.wiring.ports, []
+    network, ports = metering.network, metering.wiring.ports
+    offers: list[tuple] = []
     for name, rows in positions.items():
         if name == "bus":
             rows = rows[network.bus_node[rows] >= 0]
@@ -122,7 +123,8 @@ def suggest_meters(
     if fit.failure:
         raise InputError(f"meters cannot be placed without an estimate: {fit.failure}")
 
-    meters, parts, owners = [], [], []
+    meters: list[tuple] = []
+    parts, owners = [], []
     for kind, name, labels, side, by_type in offers:
         parts += by_type.values()
         owners += [len(meters) + np.arange(len(labels))] * len(by_type)

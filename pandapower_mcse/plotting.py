@@ -85,7 +85,7 @@ def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes
         if shown.any():
             at = distance[wiring.bus[shown]]
             ax.plot(at, readings.value[shown], marker, color=_READING, markersize=4, label=label)
-    for name, default, label in zip(("min_vm_pu", "max_vm_pu"), VOLTAGE_LIMITS, ("limits", None)):
+    for name, default, label in zip(("min_vm_pu", "max_vm_pu"), VOLTAGE_LIMITS, ("limits", "")):
         limit = column(net.bus, name, default)[ends[:, 1:]].repeat(2, axis=1)
         # pandapower fills absent limits with 0 and 2.
         lines = list(np.dstack((x, limit))[np.abs(limit[:, 0] - 1) < 0.5])
@@ -114,7 +114,7 @@ def grid(
     values = (getattr(result, f"{table}_std") if uncertainty else estimates)[quantity].to_numpy()
     ax, (place, is_map) = _axes(ax, (7.5, 5.0)), bus_coordinates(net)
     network, size = result._snapshot.metering.network, np.clip(4000 / len(place), 2, 30)
-    colours = "magma_r" if uncertainty else "viridis"
+    (x, y), colours = place.T, "magma_r" if uncertainty else "viridis"
     coloured: Any = None
     for name, branches in network.branches.items():
         ends = network.bus_labels.get_indexer(branches.bus.ravel()).reshape(branches.bus.shape)
@@ -131,14 +131,15 @@ def grid(
     ax.add_collection(LineCollection(list(place[ends]), color="0.75", linewidth=0.8, zorder=1))
     if table == "bus":
         coloured = ax.scatter(
-            *place.T, size, values, cmap=colours, edgecolors="0.5", linewidths=0.2, zorder=3
+            x, y, size, values, cmap=colours, edgecolors="0.5", linewidths=0.2, zorder=3
         )
     if coloured is None:
         raise InputError(f"the net has no lines to colour by {quantity!r}")
     snapshot = result._snapshot
     metered = np.unique(snapshot.metering.wiring.bus[snapshot.fit.readings.variance < np.inf])
     ax.scatter(
-        *place[metered].T,
+        x[metered],
+        y[metered],
         3.5 * size,
         "none",
         edgecolors="black",

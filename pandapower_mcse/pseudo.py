@@ -1,11 +1,13 @@
 """`create_pseudo_measurements`: the completed entries, as readings for pandapower's own WLS."""
 
 import copy
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .adapter.cells import text
 from .adapter.matrices import bus_readings
 from .adapter.measurements import KINDS, PSEUDO_NAME, find_columns, is_pseudo
 from .adapter.power_flow_case import Net, require_net
@@ -30,8 +32,7 @@ def create_pseudo_measurements(
         The index of the new rows: `net.measurement.drop(index)` removes them.
     """
     require_net(net)
-    scratch, table = copy.copy(net), net.get("measurement")
-    result = estimate_mc(scratch, algorithm, **options)
+    result = estimate_mc(copy.copy(net), algorithm, **options)
     if not result:
         raise InputError(f"there is no estimate to take pseudo-measurements from: {result.message}")
     snapshot = result._snapshot
@@ -49,23 +50,27 @@ def create_pseudo_measurements(
         ("q", drawn.imag, np.maximum(std[:, 3], least_power)),
     ):
         missing = np.isnan(known[KINDS[kind]]) & (network.bus_node >= 0)
-        cells = {"name": PSEUDO_NAME, "measurement_type": kind, "element_type": "bus"}
-        cells |= {"element": network.bus_labels, "value": value, "std_dev": std_dev, "side": None}
-        parts.append(pd.DataFrame(cells)[missing])
-    cells = find_columns(table)
-    kept = table[~is_pseudo(cells["name"])] if "name" in cells else table
-    new = pd.concat(parts).rename(columns={str(c).strip().lower(): c for c in table.columns})
-    numbered = pd.to_numeric(pd.Series(kept.index.to_flat_index()), errors="coerce").fillna(-1)
-    new.index = int(numbered.max()) + 1 + np.arange(len(new))
-    integers = {
-        c: kept[c].dtype
-        for c in new
-        if c in kept and kept[c].dtype.kind in "iu" and new[c].dtype.kind in "iu"
-    }
-    net["measurement"] = pd.concat(
-        (
-            kept.astype({c: object for c in new if c in kept and new[c].dtype == object}),
-            new.astype(integers),
-        )
-    )
+        labels = {"name": PSEUDO_NAME, "measurement_type": kind, "element_type": "bus"}
+        cells = {"element": network.bus_labels, "value": value, "std_dev": std_dev, "side": None}
+        parts.append(pd.DataFrame({**labels, **cells})[missing])
+    return _append(net, pd.concat(parts))
+
+
+def _append(net: Net, new: pd.DataFrame) -> pd.Index:
+    """Under the table's own column names and, where they can hold the new cells, its types."""
+    table = net["measurement"]
+    if (names := find_columns(table).get("name")) is not None:
+        table = table[~is_pseudo(names)]
+    new = new.rename(columns={text(label): label for label in table.columns})
+    highest = max((label for label in table.index if isinstance(label, Real)), default=-1)
+    new.index = int(float(highest)) + 1 + np.arange(len(new))
+    for label in new.columns.intersection(table.columns):
+        if new[label].dtype.kind == "O":
+            table = table.astype({label: object})
+        elif {new[label].dtype.kind, table[label].dtype.kind} <= {"i", "u"}:
+            wide = np.result_type(
+                np.min_scalar_type(new[label].values.max(initial=0)), table[label].dtype.type
+            )
+            new = new.astype({label: wide})
+    net["measurement"] = pd.concat((table, new)) if len(new) else table
     return new.index

@@ -46,8 +46,8 @@ def _estimate_window(
         elif wanted == "residuals":
             arrays = {name: values[rows >= 0] for name, values in snapshot.residuals().items()}
             arrays["row"] = read.labels.to_numpy()[rows[rows >= 0]]
-        done, offered = snapshot.completed, np.count_nonzero(rows >= 0)
-        rejected = np.count_nonzero(snapshot.rejection.bad) if snapshot.rejection else 0
+        done, offered = snapshot.completed, int(np.sum(rows >= 0))
+        rejected = int(snapshot.rejection.bad.sum()) if snapshot.rejection else 0
         outcomes.append(
             StepOutcome(done.status, done.message, done.iterations, offered, rejected, arrays)
         )
@@ -123,7 +123,7 @@ def estimate_mc_series(
     scenery = Scenery(net, partial(network_for, options=checked), profiles, times)
     sensors = locate(read, scenery.network)
     check_values(read, sensors, scenery.network)
-    present = np.count_nonzero(read.present)
+    present = read.count
     if align is None and present:
         refuse_repeated_hour(times, step[read.present], sensor_numbers(read)[read.present])
     wiring = wire(read, sensors, scenery.network, checked.zero_injection)

@@ -86,7 +86,7 @@ def _noisy(rows: list[tuple], generator: np.random.Generator) -> pd.DataFrame:
 def readings_by_fad(
     net: Net, fad: float = 0.32, *, noise: float = 0.01, seed: Seed = 0
 ) -> pd.DataFrame:
-    """The paper's setting: `fad` of M's 5 n entries, drawn from |v|, P and Q, with relative noise."""
+    """The paper's setting: `fad` of M's 5 n entries, from |v|, P and Q, with relative noise."""
     _check(net, fad=fad, noise=noise)
     if fad > 0.6:
         raise InputError(f"fad={fad} is above 0.6: only three of M's five columns are metered")

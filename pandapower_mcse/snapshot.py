@@ -1,6 +1,5 @@
 """One moment, from readings to result values."""
 
-import logging
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,11 +15,10 @@ from .metering import Metering, least_assuming
 from .model.arrays import Floats
 from .model.completion import physical_estimate
 from .model.equations import Readings
-from .model.gaussian import Fit, GaussianModel, rough_fit, settle
+from .model.fitting import rough_fit, settle
+from .model.gaussian import Fit, GaussianModel
 from .options import Options
 from .solving import Completed, complete
-
-logger = logging.getLogger(__name__)
 
 _NO_PRIOR = 1e6  # times the prior's variance, where lam = 0 asks for none
 _UNOBSERVABLE = (
@@ -102,19 +100,9 @@ def fit_readings(
     model: GaussianModel, readings: Readings, options: Options, voltages: Floats | None = None
 ) -> tuple[Fit, Screening | None]:
     """`voltages` is the first part of a state to start from."""
-
-    def fitted(start: Floats | None) -> Fit:
-        fit = rough_fit(model, readings)
-        if options.lam == 0:
-            fit.prior_variance = _NO_PRIOR
-        if start is not None:
-            start = np.concatenate((start, fit.state[len(start) :]))
-        return settle(fit, options.iteration, start)
-
-    fit = fitted(voltages)
-    if fit.failure and voltages is not None:
-        logger.info("no convergence from the last state; starting again from no load")
-        fit = fitted(None)
+    rough = rough_fit(model, readings, _NO_PRIOR if options.lam == 0 else 1.0)
+    start = None if voltages is None else np.concatenate((voltages, rough.state[len(voltages) :]))
+    fit = settle(rough, options.iteration, start)
     if options.bad_data == "keep":
         return fit, None
     screening = screen(fit, options.iteration)

@@ -10,7 +10,8 @@ from .adapter.network import Network
 from .errors import InputError, warn
 from .model.arrays import Floats
 from .model.completion import Completion, Estimate
-from .model.gaussian import Fit, with_currents
+from .model.fitting import with_currents
+from .model.gaussian import Fit
 from .model.newton import Stepper
 from .model.problem import Objective, Problem
 from .options import Options
@@ -44,7 +45,7 @@ def _blocks(options: Options, n: int, m: int) -> Blocks | None:
     blocks = choose_blocks(n, m, options.d, options.n_d)
     if blocks.uncovered:
         warn(
-            f"{len(blocks.rows)} submatrices of size {blocks.rows.shape[1] + blocks.columns.shape[1]} "
+            f"{len(blocks.rows)} submatrices of size {blocks.size} "
             f"leave {blocks.uncovered} of the {n} x {m} entries unconstrained by the cone. "
             "Raise n_d or d"
         )
@@ -71,8 +72,7 @@ def _pick_solver(options: Options, n: int, m: int, deadline: float) -> tuple[str
     if blocks is None:
         backends.refuse_large_cones(name, n + m, 3 if options.kind.projection else 1)
     else:
-        size = blocks.rows.shape[1] + blocks.columns.shape[1]
-        backends.refuse_large_cones(name, size, len(blocks.rows))
+        backends.refuse_large_cones(name, blocks.size, len(blocks.rows))
     if not searching:
         return name, lambda problem: conic.Program(problem, blocks, name).solve(deadline)
     limits = branch_and_bound.Limits(
@@ -101,7 +101,8 @@ def complete(fit: Fit, network: Network, options: Options) -> Completed:
     raw_base = None if prepared else network.base_mva
     completion = Completion(fit, network.bus_nodes, options.objective, raw_base, options.refine)
     problem = completion.problem(fit.linear, fit.variance, completion.start(fit.linear))
-    name, solve = _pick_solver(options, *problem.matrix.offset.shape, deadline)
+    n, m = problem.matrix.offset.shape
+    name, solve = _pick_solver(options, n, m, deadline)
     completion.objective = _choose_parameters(completion, problem)
     problem = problem.with_objective(completion.objective)
     solution = solve(problem)
@@ -148,7 +149,7 @@ def _relinearise(
         if is_linear or stepper.take(state - stepper.state):
             break
         exhausted = done.iterations >= options.maximum_iterations
-        if failure := stepper.breakdown() or exhausted * stepper.exhausted(done.iterations):
+        if failure := stepper.breakdown() or exhausted * stepper.exhausted():
             done.status, done.message = "not_converged", failure
             return
         done.iterations += 1
@@ -157,6 +158,6 @@ def _relinearise(
         problem = completion.problem(linear, with_currents(fit, linear, fit.variance), start)
         solution = solve(problem)
     misfit = problem.misfit(solution.x)[equations.readings]
-    done.objective, done.squared_misfit = solution.objective, misfit @ misfit
+    done.objective, done.squared_misfit = solution.objective, float(misfit @ misfit)
     done.residual = (problem.target - problem.rows.times(solution.x))[equations.readings]
     done.estimate = completion.estimate(state, solution.x[width:])

@@ -106,7 +106,7 @@ class Window:
         done = Completed("not_converged", fit.failure, fit.iterations)
         if not fit.failure:
             misfit = fit.misfit()[: len(rows)]
-            done.status, done.squared_misfit = "optimal", misfit @ misfit
+            done.status, done.squared_misfit = "optimal", float(misfit @ misfit)
             done.residual = fit.residual()[fit.equations.readings]
             done.estimate = physical_estimate(fit.equations.grid, fit.state, refine=True)
             if error_bars:

@@ -87,7 +87,9 @@ def exact_readings(true, std_dev=1e-4, flows=True):
 
 def noisy(readings, seed=0, voltage=0.003, power=0.02):
     rng = np.random.default_rng(seed)
-    std_dev = np.where(readings.measurement_type == "v", voltage, power * readings.value.abs() + 2e-3)
+    std_dev = np.where(
+        readings.measurement_type == "v", voltage, power * readings.value.abs() + 2e-3
+    )
     return readings.assign(value=rng.normal(readings.value, std_dev), std_dev=std_dev)
 
 
@@ -124,7 +126,9 @@ def assert_matches_power_flow(net, true, tables=TABLES):
         for column in truth.columns:
             atol = tolerances.get(column.split("_")[0], 1e-4)
             expected = truth[column].astype(float)
-            np.testing.assert_allclose(estimate[column], expected, 1e-6, atol, err_msg=f"{name} {column}")
+            np.testing.assert_allclose(
+                estimate[column], expected, 1e-6, atol, err_msg=f"{name} {column}"
+            )
 
 
 def assert_unchanged(net, before, but=()):

@@ -69,7 +69,7 @@ def _categories(table: Any, size: Floats) -> Ints:
     if "type" not in table:
         return np.zeros(len(table), np.int64)
     code, names = pd.factorize(table["type"].values, use_na_sentinel=False)
-    total = np.bincount(code, size)
+    total = np.bincount(code, size).tolist()
     ranking = sorted(range(len(names)), key=lambda i: (-round(total[i], 9), str(names[i])))
     return np.minimum(np.argsort(ranking), _MOST_TYPES - 1)[code]
 

@@ -1,6 +1,6 @@
 """Reads a measurement table, and gathers all that is wrong with it into one error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,10 @@ KINDS = {
 TABLES = ("bus", *SIDES, "shunt", *INJECTING)
 _TABLE_CODES = {name: code for code, name in enumerate(TABLES)}
 _SIDE_NAMES = "from", "to", "hv", "mv", "lv"
-_SIDE_CODES = {None: BLANK, **{name: code for code, name in enumerate(_SIDE_NAMES)}}
+_SIDE_CODES: dict[str | None, int] = {
+    None: BLANK,
+    **{name: code for code, name in enumerate(_SIDE_NAMES)},
+}
 _REQUIRED = "measurement_type", "element_type", "element", "value", "std_dev"
 _ARRAYS = "kind", "table", "element", "side", "side_bus", "value", "std_dev", "present"
 
@@ -49,8 +52,8 @@ class Measurements:
     value: Floats
     std_dev: Floats
     present: Bools
-    missing: int  # rows that name a sensor but lack a value or std_dev
-    problems: list[str]
+    missing: int = 0  # rows that name a sensor but lack a value or std_dev
+    problems: list[str] = field(default_factory=list)
 
     def fault(self, rows: Any, name: str, complaint: str) -> None:
         """Note a fault in these rows (a mask or positions) of a column."""
@@ -62,10 +65,14 @@ class Measurements:
             more = f" and {len(positions) - 10} more" if len(positions) > 10 else ""
             self.problems.append(f"measurement column {name!r}, rows {where}{more}: {complaint}")
 
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.present))
+
     def take(self, rows: Ints) -> "Measurements":
         """These rows, labelled by their positions here."""
-        arrays = (getattr(self, name)[rows] for name in _ARRAYS)
-        return Measurements(pd.Index(rows), {}, *arrays, missing=0, problems=[])
+        arrays: Any = (getattr(self, name)[rows] for name in _ARRAYS)
+        return Measurements(pd.Index(rows), {}, *arrays)
 
     def sensor_key(self) -> bytes:
         """Equal for two tables only if they have the same sensors in the same rows."""
@@ -87,8 +94,8 @@ def distinct_sensors(reads: list[Measurements]) -> tuple[Measurements, Ints]:
 
     A sensor stands as often as it does in any one table, with its clearest value.
     """
-    arrays = [np.concatenate([getattr(read, name) for read in reads]) for name in _ARRAYS]
-    joined = Measurements(pd.RangeIndex(len(arrays[0])), {}, *arrays, missing=0, problems=[])
+    arrays: Any = [np.concatenate([getattr(read, name) for read in reads]) for name in _ARRAYS]
+    joined = Measurements(pd.RangeIndex(len(arrays[0])), {}, *arrays)
     lengths = np.array([len(read.kind) for read in reads])
     rows = np.flatnonzero(joined.present)
     table, sensor = np.arange(len(reads)).repeat(lengths)[rows], sensor_numbers(joined)[rows]
@@ -145,7 +152,7 @@ def read_measurements(
     element = numbers(cells["element"])[0]
     read = Measurements(
         table.index, cells, kind, tables, element, side, side_bus, value, std_dev,
-        present, int(missing), [],
+        present, int(missing),
     )  # fmt: skip
     faulty = odd_value | odd_std | np.isinf(value) | np.isinf(std_dev) | (std_dev < 0)
     if (faulty | (present & ((kind < 0) | (tables < 0)))).any():

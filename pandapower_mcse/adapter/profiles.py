@@ -12,7 +12,7 @@ from ..errors import InputError, hint, listing
 from ..model.arrays import Complexes, Floats, Ints
 from .cells import numbers, text
 from .elements import CATEGORIES, INJECTING
-from .network import Network
+from .network import SIDES, Network
 from .power_flow_case import Net, column
 from .timeline import read_times, same_kind
 
@@ -21,7 +21,7 @@ _POWERS += [("gen", "p_mw")]
 _SETTINGS = [
     ("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step"), ("switch", "closed"),
     ("ext_grid", "vm_pu"), ("gen", "vm_pu"),
-    *((name, "in_service") for name in ("bus", "line", "trafo", "trafo3w", "impedance", "shunt", *INJECTING)),
+    *((name, "in_service") for name in ("bus", "shunt", *SIDES, *INJECTING)),
 ]  # fmt: skip
 _TRUTH = {"true": 1.0, "false": 0.0}
 
@@ -92,7 +92,8 @@ class Scenery:
         if not isinstance(profiles, Mapping | None):
             raise InputError("profiles must be a dict such as {('load', 'p_mw'): frame}")
         self.network, self._read = read(net), read
-        found, problems = [], []
+        found = []
+        problems: list[str] = []
         for key, frame in (profiles or {}).items():
             try:
                 if not (isinstance(frame, pd.DataFrame) and frame.shape[1] == 0):

@@ -41,7 +41,8 @@ def _distinct_times(cells: pd.Index, where: str) -> pd.Index:
     number = numbers(np.asarray(cells, object if cells.dtype.kind not in "fiu" else None))[0]
     if (whole := np.abs(number) < 2**53).all() and (number[whole] % 1 == 0).all():
         return pd.Index(number.astype(np.int64))
-    stamps, faults = [], {}
+    stamps = []
+    faults: dict[str, list[str]] = {}
     for cell in cells:
         try:
             stamps.append(_timestamp(cell))

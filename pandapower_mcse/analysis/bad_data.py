@@ -12,7 +12,8 @@ import scipy.special
 
 from ..model.arrays import Bools, Floats, Ints
 from ..model.equations import SLACK_RELEASED, Readings
-from ..model.gaussian import Fit, rough_fit, settle
+from ..model.fitting import rough_fit, settle
+from ..model.gaussian import Fit
 from ..model.newton import Iteration
 from ..model.probes import ACTIVE
 from .uncertainty import Posterior
@@ -55,7 +56,7 @@ class _Suspects:
     def __init__(self, fit: Fit) -> None:
         equations = fit.equations
         self._system = system = fit.model.system(all_stiff=True)
-        target = fit.model.load(system, fit.linear, fit.variance, fit.prior, fit.prior_variance)
+        target = fit.load(system, fit.linear, fit.variance)
         self._count, self._height = len(fit.readings.value), len(target)
         every = np.arange(len(target))
         self._rows = np.concatenate((every[equations.readings], every[equations.height :]))
@@ -130,7 +131,7 @@ def screen(fit: Fit, limits: Iteration) -> Screening:
             if not innocent.any():
                 break
             bad, pardoned = bad & ~innocent, pardoned | innocent
-        fit = settle(rough_fit(fit.model, readings.without(bad)), limits)
+        fit = settle(rough_fit(fit.model, readings.without(bad), float(fit.prior_variance)), limits)
     return Screening(bad, normalized, fit)
 
 
@@ -152,9 +153,7 @@ def checkable(fit: Fit) -> Bools:
 
 
 def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
-    equations = fit.equations
-    misfit, deviations = fit.misfit(), fit.deviations()
-    chi2 = float(misfit @ misfit + np.sum(deviations**2 / fit.prior_variance))
+    equations, chi2 = fit.equations, fit.cost()
     # The prior's rows and the power flow settle all variables but the slacks' magnitudes.
     counted = fit.variance[equations.readings.start : equations.set_points.stop] < np.inf
     freedom = int(np.count_nonzero(counted)) - len(equations.slack_rows)

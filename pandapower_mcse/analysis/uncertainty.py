@@ -10,7 +10,10 @@ from ..model.sparse import Rows
 
 
 class Posterior:
-    """Has a factorisation of its own, so later estimates leave it as it is."""
+    """Has a factorisation of its own, so later estimates leave it as it is.
+
+    It takes the readings at their stated std_dev, without the fit's loosening of the prior.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit

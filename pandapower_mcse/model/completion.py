@@ -92,7 +92,7 @@ class Completion:
         """With this lam and k = 1, the gradient of (4) vanishes at the Gaussian fit's optimum."""
         if self._five_columns:
             return None
-        return 1 / (2 * self.supported_misfit * float(self.fit.prior_variance))
+        return 1 / (2 * self.supported_misfit * self.fit.loosening)
 
     def start(self, linear: Linearised) -> Floats:
         return np.concatenate((self.fit.state - linear.state, np.zeros(len(self._tolerance_node))))

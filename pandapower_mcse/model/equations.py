@@ -98,7 +98,7 @@ class Equations:
         self.without_slope_at_no_load = np.flatnonzero(kind >= CURRENT)
 
         # Only a row of one variable is safe to square.
-        self.stiff = np.diff(self.functions.indptr) != 1
+        self.stiff = np.diff(self.functions.indptr) > 1
         self.stiff[self.exact] = self.stiff[self.slack_rows] = True
         self.row_front = np.full(self.height, -1)
         self.row_front[: 2 * grid.size] = grid.front.repeat(2)
@@ -109,7 +109,7 @@ class Equations:
         self.damping = np.zeros(self.width)
         self.damping[2 * grid.size :] = ports.free.repeat(2) * (1e-4 / ports.scale) ** 2
         self.is_voltage = (probes.kind == MAGNITUDE) | (probes.kind == ANGLE)
-        per_unit = self.is_voltage | (probes.kind == CURRENT_ANGLE)
+        self.is_per_unit = per_unit = self.is_voltage | (probes.kind == CURRENT_ANGLE)
         self._least_variance = (_EXACT * np.where(per_unit, 1, max(ports.scale, 1))) ** 2
         direct = (probes.terminal < 0) & (probes.ports == 1)
         direct[direct] = ~ports.free[probes.first[direct]]
@@ -140,14 +140,15 @@ class Equations:
         elif refine:
             value, rows = self.functions(state)
         else:
-            value, rows = self._around_no_load(state)
+            value, rows = self.around(self.at_no_load, state)
         residual = self._target - value
         residual[self.readings] += readings.value
         residual[self._angles] = wrapped(residual[self._angles])
         return Linearised(state, rows, residual, value)
 
-    def _around_no_load(self, state: Floats) -> tuple[Floats, Rows]:
-        anchor, value, rows = self.at_no_load
+    def around(self, fixed: tuple[Floats, Floats, Rows], state: Floats) -> tuple[Floats, Rows]:
+        """Values and slopes of a fixed linearisation, but for the currents, which have none."""
+        anchor, value, rows = fixed
         true_value, true_rows = self.functions(state)
         follows = self.functions.probes.kind >= CURRENT
         slope = np.where(follows.repeat(np.diff(rows.indptr)), true_rows.values, rows.values)
@@ -184,10 +185,14 @@ class Equations:
     def system(self, pattern: Rows, extra_front: Ints, all_stiff: bool) -> LeastSquares:
         """Analyse a system that begins with these rows. It may add rows and variables."""
         below = pattern.height - self.height
+        # Loops and near-exact flow readings can need pivots that no single front holds.
+        delicate = np.full(pattern.height, np.inf if self.grid.has_loops or all_stiff else 0.0)
+        small = 0.01 * self.ports.scale / self.ports.count
+        delicate[self.readings] += self.stiff[self.readings] * small**2
         return LeastSquares(
             pattern,
             np.concatenate((self.stiff, np.zeros(below, bool))) | all_stiff,
             np.concatenate((self.row_front, np.full(below, -1))),
             np.concatenate((self.variable_front, extra_front)),
-            careful=self.grid.has_loops or all_stiff,
+            delicate,
         )

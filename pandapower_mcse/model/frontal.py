@@ -12,6 +12,8 @@ import numpy as np
 
 from .arrays import Bools, Floats, Ints, compiled
 
+_ROW_WEIGHT = 1e4  # how much a stiff row is preferred as a pivot to a normal equation
+
 
 class Fronts(NamedTuple):
     start: Ints  # where each front's unknowns begin in `unknown`
@@ -59,7 +61,8 @@ def analyse(
     for r in range(rows):
         front = row_front[r]
         if front < 0:
-            front = count - 1
+            # Empty rows, such as readings at junctions, must not pile up in one front.
+            front = count - 1 if indptr[r] < indptr[r + 1] else r % count
             for e in range(indptr[r], indptr[r + 1]):
                 front = min(front, home[columns[e]])
         home[n + r] = front if stiff[r] else -1
@@ -151,26 +154,32 @@ def assemble(
 
 
 @compiled
-def factorise(fronts: Fronts, lu: Floats, pivots: Ints) -> None:
-    """Eliminate in place. A singular front shows as inf or NaN in later solutions."""
+def factorise(fronts: Fronts, variance: Floats, lu: Floats, pivots: Ints) -> None:
+    """Eliminate in place. An exact reading that repeats others leaves no pivot, and drops out."""
     start, offset, owned, in_parent = fronts.start, fronts.offset, fronts.owned, fronts.in_parent
     # Unsigned indices spare the test for negative ones, which would double the time.
     at = np.uint64
+    n, weight = len(fronts.home) - len(variance), np.zeros(owned.max())
     for f in range(len(owned)):
         begin, base, own = start[f], offset[f], owned[f]
         size = start[f + 1] - begin
+        # Pivots are compared as if each row were divided by its standard deviation.
+        for i in range(own):
+            r = fronts.unknown[begin + i] - n
+            weight[i] = 1.0 if r < 0 else _ROW_WEIGHT / np.sqrt(min(variance[r], 1e30) + 1e-24)
         for k in range(own):
             best, largest = k, 0.0
             for i in range(k, own):
-                magnitude = abs(lu[at(base + i * size + k)])
+                magnitude = abs(lu[at(base + i * size + k)]) * weight[at(i)]
                 if magnitude > largest:
                     best, largest = i, magnitude
             pivots[begin + k] = best
             top, other = base + k * size, base + best * size
             if best != k:
+                weight[best] = weight[k]
                 for j in range(k, size):
                     lu[at(top + j)], lu[at(other + j)] = lu[at(other + j)], lu[at(top + j)]
-            inverse = 1.0 / lu[at(top + k)]
+            inverse = 1.0 / lu[at(top + k)] if lu[at(top + k)] != 0.0 else 0.0
             lu[at(top + k)] = inverse
             for i in range(k + 1, size):
                 line = base + i * size

@@ -9,19 +9,13 @@ import copy
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.special
 
 from .arrays import Floats, compiled
-from .equations import SLACK_HELD, SLACK_RELEASED, Equations, Linearised, Readings
+from .equations import Equations, Linearised, Readings
 from .least_squares import LeastSquares
-from .newton import Iteration, iterate
 from .ports import Ports
-from .prior import Prior, first_prior, learned_prior
+from .prior import Prior
 from .sparse import Rows
-
-# What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
-_VOLTAGE_ERROR, _FLOW_ERROR = 0.002, 0.03
-_CONTRADICTED = 3.5  # standard deviations at which readings overrule the slack's set point
 
 
 @compiled
@@ -107,9 +101,11 @@ class Fit:
     factors: Floats
     pull: Floats
     prior_variance: Floats | float = 1.0
+    loosening: float = 1.0  # a further factor on it, for readings that are better than they claim
     shift: Floats | None = None  # of all rows' targets, by what other steps show
     iterations: int = 0
     failure: str = ""
+    _loaded: Floats | None = None  # the variances that this fit last put into the shared system
 
     @property
     def equations(self) -> Equations:
@@ -127,111 +123,30 @@ class Fit:
     def deviations(self) -> Floats:
         return self.model.deviations(self.prior, self.state, self.factors)
 
+    def cost(self) -> float:
+        """The weighted sum of squares that the fit minimises."""
+        misfit, deviations = self.misfit(), self.deviations()
+        return float(
+            misfit @ misfit + deviations @ (deviations / self.prior_variance) / self.loosening
+        )
+
+    def load(self, system: LeastSquares, linear: Linearised, variance: Floats) -> Floats:
+        return self.model.load(
+            system, linear, variance, self.prior, self.prior_variance * self.loosening
+        )
+
+    def factorised(self) -> LeastSquares:
+        """The model's shared system, holding this fit."""
+        system = self.model.system()
+        if system.variance is not self._loaded:
+            self.load(system, self.linear, self.variance)
+        return system
+
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
         """Move to the solution of one linear problem, and return the step."""
         system, width = self.model.system(), self.equations.width
-        target = self.model.load(system, linear, variance, self.prior, self.prior_variance)
+        target, self._loaded = self.load(system, linear, variance), system.variance
         solution, self.pull = system.solve(target if self.shift is None else target + self.shift)
         self.linear, self.variance = linear, variance
         self.state, self.factors = linear.state + solution[:width], solution[width:]
         return solution[:width]
-
-
-def rough_variance(equations: Equations, readings: Readings) -> Floats:
-    """Row variances that allow for the error of the first linearisation."""
-    variance = equations.variance(readings)
-    error = _FLOW_ERROR * readings.value * (equations.probes.terminal >= 0)
-    error = np.where(equations.is_voltage, _VOLTAGE_ERROR, error)
-    variance[equations.readings] += (
-        error**2 + (1e-6 * equations.ports.scale * ~equations.is_voltage) ** 2
-    )
-    variance[equations.without_slope_at_no_load] = np.inf
-    return variance
-
-
-def rough_fit(model: GaussianModel, readings: Readings) -> Fit:
-    """Learn the prior on the first linearisation, so that it does not depend on where we start."""
-    equations = model.equations
-    metered = equations.metered(readings)
-    linear, variance = equations.linearise(None, readings), rough_variance(equations, readings)
-    first = first_prior(equations.ports, metered)
-    nothing = np.empty(0)
-    fit = Fit(model, readings, first, variance, linear, linear.state, nothing, nothing)
-    for _ in range(1 if equations.ports.rated.all() else 2):
-        fit.solve(linear, variance)
-        fit.prior = learned_prior(equations.ports, metered, first, fit.factors * fit.prior.stretch)
-    return fit
-
-
-def with_currents(fit: Fit, linear: Linearised, variance: Floats) -> Floats:
-    """Row variances with what depends on the present currents."""
-    equations = fit.equations
-    if not len(equations.without_slope_at_no_load):
-        return variance
-    variance = variance.copy()
-    # The Hessian of |I| is 1 / |I| across the current, times the reading's multiplier.
-    size, push = linear.value[equations.currents], -fit.pull[equations.currents]
-    across = np.divide(size, push, out=np.full(len(size), np.inf), where=push > 0)
-    variance[equations.turns] = np.maximum(across, variance[equations.currents])
-    # The angle of a vanishing current is rounding noise.
-    size = equations.current_sizes(linear.state)
-    faint = size < 1e-7 * equations.ports.scale
-    variance[equations.current_angles[faint]] = np.inf
-    return variance
-
-
-def converge(
-    fit: Fit, state: Floats, variance: Floats, limits: Iteration, last_step: Floats | None = None
-) -> None:
-    """`last_step` is the Newton step that led to the state, if one did."""
-    equations = fit.equations
-
-    def step_at(state: Floats) -> Floats:
-        linear = equations.linearise(state, fit.readings, limits.refine)
-        return fit.solve(linear, with_currents(fit, linear, variance))
-
-    left = limits._replace(maximum=max(limits.maximum - fit.iterations, 1))
-    _, count, fit.failure = iterate(step_at, state, equations.grid.size, left, last_step)
-    fit.iterations += count
-
-
-def _release_slacks(fit: Fit, variance: Floats) -> bool:
-    """Let go of the set points that the readings contradict; tell whether there were any."""
-    rows = fit.equations.slack_rows
-    rows = rows[variance[rows] == SLACK_HELD**2]
-    if not len(rows) or (len(fit.equations.slack_rows) == 1 and not fit.equations.is_voltage.any()):
-        return False
-    wrong = fit.pull[rows] ** 2 > _CONTRADICTED**2 * fit.model.system().pull_variances(rows)
-    variance[rows[wrong]] = SLACK_RELEASED**2
-    return bool(wrong.any())
-
-
-def _loosen_prior(fit: Fit) -> bool:
-    """Trust readings more if they agree far better than their std_dev claims."""
-    equations = fit.equations
-    unknowns = equations.bound_columns.size + len(equations.slack_rows)
-    spare = np.count_nonzero(fit.readings.variance < np.inf) - unknowns
-    if spare < 4:
-        return False
-    squared = float(np.sum(fit.misfit()[: len(fit.readings.value)] ** 2))
-    if not 1e-10 < scipy.special.chdtri(spare, 1 - 1e-5) - squared or squared < 1e-10:
-        return False
-    fit.prior_variance = max(min(100 * spare / squared, 1e6), float(fit.prior_variance))
-    return True
-
-
-def settle(fit: Fit, limits: Iteration, start: Floats | None = None) -> Fit:
-    """Carry a rough fit on to convergence, from its own state unless `start` is given."""
-    equations = fit.equations
-    variance = equations.variance(fit.readings)
-    state = fit.state if start is None else start
-    if start is None and len(equations.without_slope_at_no_load):
-        # Magnitudes cannot tell which way a current flows, so the other readings go first.
-        converge(fit, state, fit.variance, limits._replace(tolerance=1e-3))
-        state = fit.state
-    converge(fit, state, variance, limits)
-    if _release_slacks(fit, variance):
-        converge(fit, fit.state, variance, limits)
-    if not fit.failure and _loosen_prior(fit):
-        converge(fit, fit.state, variance, limits)
-    return fit

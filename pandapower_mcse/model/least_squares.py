@@ -48,10 +48,10 @@ class LeastSquares:
     """
 
     def __init__(
-        self, pattern: Rows, stiff: Bools, row_front: Ints, variable_front: Ints, careful: bool
+        self, pattern: Rows, stiff: Bools, row_front: Ints, variable_front: Ints, delicate: Floats
     ) -> None:
-        """`careful` checks each solution by iterative refinement, which loops in a grid need."""
-        self.width, self._stiff, self._careful = len(variable_front), stiff, careful
+        """Solutions are checked by refinement if any row's variance is below its `delicate`."""
+        self.width, self._stiff, self._delicate = len(variable_front), stiff, delicate
         self._pattern = pattern
         count = int(variable_front.max()) + 1
         self._fronts = frontal.analyse(
@@ -70,7 +70,8 @@ class LeastSquares:
         self.rows = Rows(self._pattern.indptr, self._pattern.columns, values)
         self.variance, self._damping = variance, damping
         frontal.assemble(self._fronts, self.rows.indptr, values, variance, damping, self._lu)
-        frontal.factorise(self._fronts, self._lu, self._pivots)
+        frontal.factorise(self._fronts, variance, self._lu, self._pivots)
+        self._careful = bool((variance < self._delicate).any())
         self._inverse: Floats | None = None
         self._pivoted: Any = None
 

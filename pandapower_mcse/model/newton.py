@@ -53,9 +53,9 @@ class Stepper:
             return "the voltage collapses: no power flow fits these readings"
         return ""
 
-    def exhausted(self, iterations: int) -> str:
+    def exhausted(self) -> str:
         return (
-            f"no convergence in {iterations} iterations: the last step was {self.size:.1e} p.u., "
+            f"no convergence within maximum_iterations: the last step was {self.size:.1e} p.u., "
             f"the tolerance is {self._tolerance:.1e}"
         )
 
@@ -77,4 +77,4 @@ def iterate(
         settled = stepper.take(step)
         if (failure := stepper.breakdown()) or settled:
             return Outcome(stepper.state, count, failure)
-    return Outcome(stepper.state, limits.maximum, stepper.exhausted(limits.maximum))
+    return Outcome(stepper.state, limits.maximum, stepper.exhausted())

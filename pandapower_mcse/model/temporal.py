@@ -19,7 +19,8 @@ import numpy as np
 from .arrays import Floats, Ints
 from .chains import Customers, Wanderers
 from .equations import SLACK_HELD, SLACK_RELEASED
-from .gaussian import Fit, converge, with_currents
+from .fitting import converge, with_currents
+from .gaussian import Fit
 from .newton import Iteration
 from .prior import Prior, first_prior, sized_prior, whitened_readings
 
@@ -41,8 +42,7 @@ class Moment(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, time: float, port_keys: Ints, slack_keys: Ints) -> "Moment":
-        """To be called while the model's shared system still holds this fit."""
-        equations, system = fit.equations, fit.model.system()
+        equations, system = fit.equations, fit.factorised()
         columns = np.append(
             equations.width + np.arange(fit.model.factor_count), 2 * equations.grid.slack.node + 1
         )
@@ -59,27 +59,20 @@ class _Step:
     def __init__(self, fit: Fit, rows: Ints, white: Floats) -> None:
         """`rows` are those of the equations, then those of the prior, that have offsets."""
         self.fit, self.rows = fit, rows
-        self.variance = self.spread(fit.equations.variance(fit.readings), white)
-        self._white = self.variance[rows]
-        fit.prior_variance = self.variance[fit.equations.height :]
-        self.variance = self.variance[: fit.equations.height]
+        self.variance, fit.prior_variance = self.spread(fit.equations.variance(fit.readings), white)
+        self._white = white * np.where(rows < fit.equations.height, 1, fit.loosening)
         linear = fit.equations.linearise(fit.state, fit.readings)
         self._system = fit.model.system().twin()
         variance = with_currents(fit, linear, self.variance)
-        self._target = fit.model.load(self._system, linear, variance, fit.prior, fit.prior_variance)
+        self._target = fit.load(self._system, linear, variance)
         self._own = self._system.rows.take(rows)
         self._start = linear.state
 
-    def spread(self, variance: Floats, own: Floats) -> Floats:
-        """The variance of all rows, with `own` for those that have offsets."""
+    def spread(self, variance: Floats, own: Floats) -> tuple[Floats, Floats]:
+        """The variances of the equations and of the prior, with `own` for those that have offsets."""
         full = np.concatenate((variance, np.zeros(self.fit.model.prior_height)))
         full[self.rows] = own
-        full[len(variance) :] *= self.looseness
-        return full
-
-    @cached_property
-    def looseness(self) -> Floats | float:
-        return self.fit.prior_variance
+        return full[: len(variance)], full[len(variance) :]
 
     def _solve(self, offset: Floats) -> tuple[Floats, Floats]:
         target = self._target.copy()
@@ -170,7 +163,7 @@ class JointFit:
                 np.zeros((len(counts), count, count)),
                 np.zeros((len(counts), count)),
             )
-            own = np.eye(count) / np.array([fit.prior_variance for fit in fits])[:, None, None]
+            own = np.eye(count) / np.array([fit.loosening for fit in fits])[:, None, None]
             values, vectors = np.linalg.eigh(precision - own)
             seen = vectors * np.maximum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)
             information[members] = seen / stretch[:, :, None] / stretch[:, None]
@@ -256,6 +249,5 @@ class JointFit:
         """
         step = self._steps[t]
         fit = step.fit
-        variance = step.spread(fit.variance, self._variance_from_others[self._own[t], t])
-        height = fit.equations.height
-        return replace(fit, variance=variance[:height], prior_variance=variance[height:])
+        variance, of_prior = step.spread(fit.variance, self._variance_from_others[self._own[t], t])
+        return replace(fit, variance=variance, prior_variance=of_prior)

@@ -10,7 +10,7 @@ from .reweighting import Point, Reweighting, Weights
 def extrapolated(steps: Reweighting, first: Point, second: Point, third: Point) -> Point:
     """Squared extrapolation (Varadhan and Roland, 2008), shortened until it gains."""
     slope, bend = second.z - first.z, third.z - 2 * second.z + first.z
-    length = min(np.linalg.norm(slope) / (np.linalg.norm(bend) + 1e-300), 1e3)
+    length = min(float(np.linalg.norm(slope) / (np.linalg.norm(bend) + 1e-300)), 1e3)
     while length > 1.5:
         x = first.x + 2 * length * (second.x - first.x)
         x += length**2 * (third.x - 2 * second.x + first.x)

@@ -20,6 +20,10 @@ class Blocks(NamedTuple):
     uncovered: int  # entries of Z that lie in no block
     exact: bool
 
+    @property
+    def size(self) -> int:
+        return self.rows.shape[1] + self.columns.shape[1]
+
 
 def choose_blocks(n: int, m: int, d: int | None, count: int | None) -> Blocks:
     """Without `d`, blocks of size m + 1. Without `count`, or with too high a one, all there are."""

@@ -76,7 +76,7 @@ class Scaled:
         norm = np.linalg.norm(entries(problem.matrix, problem.start))
         misfit = np.linalg.norm(problem.misfit(problem.start))
         # Solvers work best where the objective is a modest sum over the rows.
-        self.cost = 1.0 if k is None else max(misfit + lam * norm**2, 1e-3) / 10
+        self.cost = 1.0 if k is None else max(float(misfit + lam * norm**2), 1e-3) / 10
 
     def _matrix(
         self, value: Floats, row: Floats, column: Floats, height: int
