@@ -126,6 +126,8 @@ def assert_matches_power_flow(net, true, tables=TABLES):
         for column in truth.columns:
             atol = tolerances.get(column.split("_")[0], 1e-4)
             expected = truth[column].astype(float)
+            if name == "bus" and column in ("p_mw", "q_mvar"):
+                expected = expected.fillna(0)  # as pandapower's estimator has it for dead buses
             np.testing.assert_allclose(
                 estimate[column], expected, 1e-6, atol, err_msg=f"{name} {column}"
             )
@@ -136,3 +138,32 @@ def assert_unchanged(net, before, but=()):
     for name, value in before.items():
         if name not in but and isinstance(value, pd.DataFrame):
             pd.testing.assert_frame_equal(net[name], value, obj=name)
+
+
+def states(rated, steps, seed=0):
+    """Solved nets whose loads are off their ratings for good, and drift."""
+    rng, true = np.random.default_rng(seed), copy.deepcopy(rated)
+    lasting, drift = rng.normal(0, 0.3, len(rated.load)), rng.normal(0, 0.15, len(rated.load))
+    for step in range(steps):
+        drift = 0.9 * drift + rng.normal(0, 0.065, len(drift))
+        factor = np.exp(lasting + drift) * (0.6 + 0.2 * np.sin(step / 10))
+        true.load[["p_mw", "q_mvar"]] = rated.load[["p_mw", "q_mvar"]].mul(factor, axis=0)
+        yield true
+
+
+@cache
+def _day(steps):
+    rng, rated = np.random.default_rng(0), feeder(30)
+    reset_results(rated)
+    tables, truth, meters = [], [], rated.load.bus.values[::4]
+    meters = np.setdiff1d(rated.load.bus, meters)
+    for step, true in enumerate(states(rated, steps)):
+        heard = meters[rng.random(len(meters)) < 0.25]
+        tables.append(simulation.readings_at(solve(true), heard, seed=rng).assign(time=step))
+        truth.append(pd.concat({"vm_pu": true.res_bus.vm_pu, "i_ka": true.res_line.i_ka}))
+    return rated, pd.concat(tables, ignore_index=True), pd.DataFrame(truth)
+
+
+def day(steps=24):
+    """The rated net, gappy readings at whole steps, and the true "vm_pu" and "i_ka" by step."""
+    return copy.deepcopy(_day(steps))

@@ -56,7 +56,10 @@ class _Suspects:
     def __init__(self, fit: Fit) -> None:
         equations = fit.equations
         self._system = system = fit.model.system(all_stiff=True)
-        target = fit.load(system, fit.linear, fit.variance)
+        # Of two voltages that disagree, the one nearer to the set point is the likelier.
+        variance, slacks = fit.variance.copy(), equations.slack_rows
+        variance[slacks] = np.minimum(variance[slacks], SLACK_RELEASED**2)
+        target = fit.load(system, fit.linear, variance)
         self._count, self._height = len(fit.readings.value), len(target)
         every = np.arange(len(target))
         self._rows = np.concatenate((every[equations.readings], every[equations.height :]))

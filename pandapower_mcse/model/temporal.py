@@ -69,7 +69,7 @@ class _Step:
         self._start = linear.state
 
     def spread(self, variance: Floats, own: Floats) -> tuple[Floats, Floats]:
-        """The variances of the equations and of the prior, with `own` for those that have offsets."""
+        """Variances of the equations and of the prior, with `own` for rows that have offsets."""
         full = np.concatenate((variance, np.zeros(self.fit.model.prior_height)))
         full[self.rows] = own
         return full[: len(variance)], full[len(variance) :]
