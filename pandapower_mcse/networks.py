@@ -93,7 +93,10 @@ def _feeder(name: str, base_mva: float, bus: Floats, branch: Floats, rated_ka: F
 
 
 def case141() -> Net:
-    """A 12.47 kV feeder in Caracas (Khodr et al., 2008). Its lines have no rating, and get 1 kA."""
+    """A 12.47 kV feeder in Caracas (Khodr et al., 2008).
+
+    The data has neither line lengths nor line ratings: each line gets 1 km and 1 kA.
+    """
     source = _source("case141")
     bus, branch = _field(source, "mpc.bus"), _field(source, "mpc.branch")
     # The file gives kVA, and converts them in code at its end.

@@ -150,7 +150,7 @@ def grid(
     ax.figure.colorbar(
         coloured, ax=ax, label="standard deviation of " * uncertainty + _LABELS[quantity]
     )
-    ax.legend(loc="best", fontsize="small")
+    ax.legend(loc="upper right", bbox_to_anchor=(1, 0), fontsize="small", frameon=False)
     ax.set_aspect("equal" if is_map else "auto")
     ax.set_axis_off()
     return ax

@@ -1,0 +1,99 @@
+"""From 33 to 53,201 buses, beside pandapower's WLS and power-grid-model. Memory needs Linux."""
+
+import copy
+import ctypes
+import itertools
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from cases import field_case
+from peers import PowerGridModel, prepare_wls
+from report import duration, seconds, table
+
+from pandapower_mcse import Estimator, analyze_observability, estimate_mc
+
+GRIDS = "case33bw", "case141", "case533mt", "case533mt x10", "case533mt x100"
+COMBINED = "1-MVLV-urban-all-0-sw"
+MOST_WLS_BUSES = 6000  # its dense matrices grow with the square
+case_of = cache(field_case)
+
+
+def _status_mib(name):
+    return int(re.search(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def peak_mib(call):
+    """How far one call lifts the process's resident memory."""
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _status_mib("VmRSS")
+    call()
+    return _status_mib("VmHWM") - before
+
+
+def repeated(net):
+    """Calls alternate between the readings, and others with fresh noise and 5 % more power."""
+    estimator, readings = Estimator(net), net.measurement
+    noise = np.random.default_rng(0).standard_normal(len(readings)) * readings.std_dev
+    grown = np.where(readings.measurement_type == "v", 1, 1.05)
+    tables = itertools.cycle((readings, readings.assign(value=readings.value * grown + noise)))
+    return lambda: estimator.estimate(next(tables))
+
+
+def side_by_side(name):
+    case = case_of(name, 0)
+    nets = [copy.deepcopy(case.net) for _ in range(5)]
+    calls = {"estimate_mc": lambda: estimate_mc(nets[0]), "Estimator": repeated(nets[1])}
+    for net, method in zip(nets[2:], ("iterative_linear", "newton_raphson")):
+        calls[f"power-grid-model, {method}"] = PowerGridModel(net, method)
+    if len(case.net.bus) <= MOST_WLS_BUSES:
+        calls["pandapower WLS"] = prepare_wls(nets[4])
+    cells, times = {}, {}
+    for net, (label, call) in zip(nets, calls.items()):
+        if not call():
+            cells[label] = "fails"
+            continue
+        getattr(call, "write", lambda: None)()
+        voltage, current = case.errors_of(net)
+        cells[label], times[label] = f"{peak_mib(call):.0f} MiB, {voltage:.3f} / {current:.1f}", []
+    for _ in range(10 if len(case.net.bus) < 1000 else 2):  # in turns, so that all share any load
+        for label, taken in times.items():
+            taken += [seconds(calls[label]) for _ in range(10 if len(case.net.bus) < 1000 else 2)]
+    median = {label: np.median(taken) for label, taken in times.items()}
+    fastest = min(one for label, one in median.items() if label.startswith("power"))
+    row = [
+        f"{duration(median[label])}, {text}" if label in median else text
+        for label, text in cells.items()
+    ]
+    wls = median.get("pandapower WLS", np.nan) / median["estimate_mc"]
+    ratios = "" if np.isnan(wls) else f"{wls:.1f}", f"{median['Estimator'] / fastest:.1f}"
+    return len(case.net.bus), *row, *["not run"] * (5 - len(row)), *ratios
+
+
+def analyses(name):
+    case = case_of(name, 0)
+    result = estimate_mc(case.net)
+    calls = (
+        lambda: estimate_mc(case.net),
+        lambda: (result.bus_std, result.line_std),
+        lambda: result.residuals,
+        lambda: analyze_observability(case.net),
+    )
+    taken = [duration(seconds(call)) for call in calls]
+    return name, len(case.net.bus), *taken, f"{case.errors_of(case.net)[0]:.3f}"
+
+
+if __name__ == "__main__":
+    header = ["buses", "estimate_mc", "Estimator, repeated", "power-grid-model, iterative linear"]
+    header += [
+        "power-grid-model, Newton",
+        "pandapower WLS",
+        "WLS / estimate_mc",
+        "Estimator / power-grid-model",
+    ]
+    table("side by side", header, map(side_by_side, GRIDS))
+    analyses("case141")  # loads their compiled code
+    header = ["", "buses", "estimate", "error bars", "residuals", "observability", "voltage MAPE"]
+    table("analyses", header, map(analyses, (*GRIDS[-2:], COMBINED)))
