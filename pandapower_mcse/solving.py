@@ -99,7 +99,7 @@ def complete(fit: Fit, network: Network, options: Options) -> Completed:
     searching, prepared = options.algorithm == "pfpcmc-s2", options.prior is not None
     deadline = time.perf_counter() + (options.time_limit or (_S2_SECONDS if searching else np.inf))
     raw_base = None if prepared else network.base_mva
-    completion = Completion(fit, network.bus_nodes, options.objective, raw_base, options.refine)
+    completion = Completion(fit, network.bus_node, options.objective, raw_base, options.refine)
     problem = completion.problem(fit.linear, fit.variance, completion.start(fit.linear))
     n, m = problem.matrix.offset.shape
     name, solve = _pick_solver(options, n, m, deadline)

@@ -9,7 +9,7 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..model.arrays import Bools, Complexes, Floats, Ints
 from ..model.ports import GENERATION, LOAD, MACHINE, SLACK, TWO_WAY
-from .power_flow_case import Net, column
+from .power_flow_case import Net, column, positions
 
 # The role of each table, and whether its powers count generation as positive.
 INJECTING = {
@@ -44,7 +44,7 @@ class Elements:
 
 
 def bus_positions(net: Net, table: str, name: str = "bus") -> Ints:
-    position = net["bus"].index.get_indexer(column(net[table], name, -1, np.int64))
+    position = positions(net["bus"].index, column(net[table], name, -1, np.int64))
     if (position < 0).any():
         rows = listing(net[table].index[position < 0])
         raise InputError(f"net.{table}, rows {rows}: column {name!r} names no bus of net.bus")

@@ -12,6 +12,7 @@ from ..model.probes import ACTIVE, ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, REA
 from .cells import BLANK, UNKNOWN, codes, columns_of, numbers, text
 from .elements import INJECTING
 from .network import SIDES, Network
+from .power_flow_case import positions
 
 PSEUDO_NAME = "mcse_pseudo"
 KINDS = {
@@ -57,12 +58,12 @@ class Measurements:
 
     def fault(self, rows: Any, name: str, complaint: str) -> None:
         """Note a fault in these rows (a mask or positions) of a column."""
-        positions = np.flatnonzero(rows) if rows.dtype == bool else rows
-        if len(positions):
+        faulty = np.flatnonzero(rows) if rows.dtype == bool else rows
+        if len(faulty):
             cells = self.cells.get(name, np.full(len(self.labels), None))
-            shown = [_plain(cells[position]) for position in positions[:10]]
-            where = listing([f"{self.labels[p]} ({cell!r})" for p, cell in zip(positions, shown)])
-            more = f" and {len(positions) - 10} more" if len(positions) > 10 else ""
+            shown = [_plain(cells[position]) for position in faulty[:10]]
+            where = listing([f"{self.labels[p]} ({cell!r})" for p, cell in zip(faulty, shown)])
+            more = f" and {len(faulty) - 10} more" if len(faulty) > 10 else ""
             self.problems.append(f"measurement column {name!r}, rows {where}{more}: {complaint}")
 
     @property
@@ -200,7 +201,7 @@ def locate(read: Measurements, network: Network) -> Sensors:
     element = np.where(whole, read.element, -(2**62)).astype(np.int64)
     for code in np.unique(table[table >= 0]):
         name, rows = TABLES[code], np.flatnonzero(table == code)
-        found = _labels(network, name).get_indexer(element[rows])
+        found = positions(_labels(network, name), element[rows])
         read.fault(rows[found < 0], "element", f"not in the index of net.{name}")
         table[rows[found < 0]] = -1
         rows, found = rows[found >= 0], found[found >= 0]
@@ -210,7 +211,7 @@ def locate(read: Measurements, network: Network) -> Sensors:
         if name in SIDES:
             ends = network.branches[name].bus[found]
             side[rows] = _sides(read, rows, name, ends)
-            bus[rows] = network.bus_labels.get_indexer(ends[np.arange(len(rows)), side[rows]])
+            bus[rows] = positions(network.bus_labels, ends[np.arange(len(rows)), side[rows]])
             continue
         if name == "bus":
             bus[rows] = found

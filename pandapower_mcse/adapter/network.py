@@ -4,7 +4,6 @@ Everything is copied, so a result that holds a `Network` outlives changes to the
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..errors import InputError, listing
 from ..model.arrays import Bools, Complexes, Floats, Ints
 from ..model.grid import Grid, SetPoints, Terminals, build_grid
 from ..model.ports import MACHINE, SLACK
-from .elements import Elements, bus_positions, no_slack, read_elements
+from .elements import INJECTING, Elements, bus_positions, no_slack, read_elements
 from .power_flow_case import Case, Net, column, read_case, require_net
 
 SIDES = {
@@ -73,11 +72,6 @@ class Network:
     star_node: Ints
     switches: Switches | None
     base_mva: float
-
-    @cached_property
-    def bus_nodes(self) -> Ints:
-        """The nodes that stand for buses."""
-        return np.unique(self.bus_node[self.bus_node >= 0])
 
     @property
     def live_elements(self) -> Bools:
@@ -205,6 +199,11 @@ def _set_points(elements: Elements, node: Ints, role: int, taken: Ints) -> tuple
 def read_network(net: Net, use_ratings: bool = True, angles: bool = True) -> Network:
     require_net(net)
     buses = net["bus"]
+    repeated = [
+        name for name in ("bus", "shunt", *SIDES, *INJECTING) if not net[name].index.is_unique
+    ]
+    if repeated:
+        raise InputError(*(f"net.{name} has the same index for several rows" for name in repeated))
     elements = read_elements(net, use_ratings)
     bus_on, bus_kv = column(buses, "in_service", True, bool), column(buses, "vn_kv")
     slacks = elements.bus[(elements.role == SLACK) & elements.in_service & bus_on[elements.bus]]

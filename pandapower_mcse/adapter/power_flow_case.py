@@ -57,6 +57,16 @@ def column(table: Any, name: str, default: Any = np.nan, dtype: type = float) ->
     return table[name].to_numpy(dtype=object, na_value=default).astype(dtype)
 
 
+def positions(index: Any, labels: Ints) -> Ints:
+    """Of labels in an index, or -1. Most indices count from 0, and pandas is slow to see that."""
+    values = index.values
+    if values.dtype.kind in "iu" and len(values) and labels.size:
+        guess = np.minimum(np.maximum(labels, 0), len(values) - 1)
+        if (values[guess] == labels).all():
+            return guess
+    return index.get_indexer(labels)
+
+
 def _refuse_unmodelled(net: Net) -> None:
     problems = [
         f"net.{name}, rows {listing(net[name].index[live])}: this element cannot be modelled. "
@@ -88,6 +98,20 @@ def _two_ports(net: Net, branch: Floats, spans: dict[str, tuple[int, int]], swit
     return np.stack((from_from, from_to, to_from, to_to), axis=1).reshape(-1, 2, 2) * net["sn_mva"]
 
 
+def _without_idle_taps(trafo: Any) -> Any:
+    """pandapower spends 4 ms on tap changers, even on those that change nothing."""
+    off_neutral = np.abs(column(trafo, "tap_pos") - column(trafo, "tap_neutral")) > 0
+    tabled = (
+        "tap_dependent_impedance" in trafo
+        or column(trafo, "tap_dependency_table", False, bool).any()
+    )
+    if "tap_pos" not in trafo or tabled or off_neutral.any():
+        return trafo
+    trafo = trafo.copy(deep=False)
+    del trafo["tap_pos"]
+    return trafo
+
+
 def read_case(net: Net, angles: bool) -> Case:
     _refuse_unmodelled(net)
     # pandapower writes its scratch data into the net, and fills gaps in net.shunt.
@@ -100,6 +124,8 @@ def read_case(net: Net, angles: bool) -> Case:
     work["_options"].update({key: chosen[key] for key in _GRID_OPTIONS if key in chosen})
     work["_options"]["numba"] = False  # its compiled code is not cached, and costs a second
     try:
+        if len(net["trafo"]):
+            work["trafo"] = _without_idle_taps(net["trafo"])
         work["_is_elements"] = auxiliary._select_is_elements_numba(work)
         case = pd2ppc._init_ppc(work, mode="se")
         build_bus._build_bus_ppc(work, case)

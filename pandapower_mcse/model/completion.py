@@ -60,7 +60,10 @@ class Completion:
     def __init__(
         self, fit: Fit, bus_nodes: Ints, objective: Objective, raw_base: float | None, refine: bool
     ) -> None:
-        """`raw_base` is the base power of an unprepared M, and None to prepare it."""
+        """`bus_nodes` has each bus's node, or -1.
+
+        `raw_base` is the base power of an unprepared M, and None to prepare it.
+        """
         self.fit, self.objective, self._refine, self._raw_base = fit, objective, refine, raw_base
         self.equations = equations = fit.equations
         grid, ports = equations.grid, equations.ports
@@ -68,14 +71,14 @@ class Completion:
         self._loose = self._slacks = nothing = np.zeros(0, np.int64)
         self._tolerance_node = nothing
         if objective.omega < np.inf:
-            self._loose = np.setdiff1d(bus_nodes, grid.slack.node)
+            self._loose = np.setdiff1d(bus_nodes[bus_nodes >= 0], grid.slack.node)
             self._slacks = grid.slack.node if objective.omega > 0 else nothing
             self._tolerance_node = np.append(self._loose.repeat(3), self._slacks.repeat(2))
         self._centre = expected(fit.prior, fit.factors)
         self._turn: Floats | None = None
         if self._five_columns:
             bound = ports.node[ports.bound]
-            bare = np.setdiff1d(bus_nodes, np.append(bound, grid.slack.node))
+            bare = np.setdiff1d(bus_nodes[bus_nodes >= 0], np.append(bound, grid.slack.node))
             self._row_node = np.append(bound, bare)
             if raw_base is None:
                 self._voltage_centre, self._voltage_spread = self._expected_voltages()

@@ -23,27 +23,30 @@ class Fronts(NamedTuple):
     in_parent: Ints  # beside `unknown`: the position in that front
     offset: Ints  # where its square begins in the value buffer
     home: Ints  # the front that owns each unknown, or -1
-    entry_front: Ints  # for each matrix entry: the front that it is added to,
-    entry_column: Ints  # its variable's position there,
-    entry_row: Ints  # and its multiplier's
-    position: Ints  # each unknown's position in its home
+    child: Ints  # the first of a front's children, and
+    sibling: Ints  # the next of its parent's; both numbered from 1, with 0 for none
+    entry_start: Ints  # where each front's part of `entries` begins
+    entries: Ints  # (entries, 4): number, row, and the positions of its variable and multiplier
 
 
 @compiled
-def _bucket(key: Ints, count: int) -> tuple[Ints, Ints]:
-    """Group the positions of `key` by value, leaving out negative ones."""
+def _bucket_starts(key: Ints, count: int) -> Ints:
+    """Where each value of `key` begins once sorted, shifted by one. Negative ones are left out."""
     start = np.zeros(count + 2, np.int64)
     for value in key:
         if value >= 0:
             start[value + 2] += 1
     for i in range(count):
         start[i + 2] += start[i + 1]
-    members = np.zeros(start[count + 1], np.int64)
-    for i in range(len(key)):
-        if key[i] >= 0:
-            members[start[key[i] + 1]] = i
-            start[key[i] + 1] += 1
-    return start, members
+    return start
+
+
+@compiled
+def _doubled(array: Ints) -> Ints:
+    longer = np.zeros(2 * len(array), np.int32)
+    for i in range(len(array)):
+        longer[i] = array[i]
+    return longer
 
 
 @compiled
@@ -51,11 +54,8 @@ def analyse(
     indptr: Ints, columns: Ints, stiff: Bools, row_front: Ints, variable_front: Ints, count: int
 ) -> Fronts:
     """Lay out the fronts. A row whose front is -1 joins the first of its variables."""
-    n, rows = len(variable_front), len(stiff)
-    home = np.zeros(n + rows, np.int64)
-    entry_front = np.zeros(len(columns), np.int64)
-    entry_row = np.zeros(len(columns), np.int64)
-    entry_column = np.zeros(len(columns), np.int64)
+    n, rows, at = len(variable_front), len(stiff), np.uint64
+    home, entry_front = np.zeros(n + rows, np.int32), np.zeros(len(columns), np.int32)
     for j in range(n):
         home[j] = variable_front[j]
     for r in range(rows):
@@ -64,121 +64,126 @@ def analyse(
             # Empty rows, such as readings at junctions, must not pile up in one front.
             front = count - 1 if indptr[r] < indptr[r + 1] else r % count
             for e in range(indptr[r], indptr[r + 1]):
-                front = min(front, home[columns[e]])
+                front = min(front, home[at(columns[at(e)])])
         home[n + r] = front if stiff[r] else -1
         for e in range(indptr[r], indptr[r + 1]):
-            entry_front[e] = min(front, home[columns[e]])
-            entry_row[e] = n + r if stiff[r] else columns[e]
-    own_start, own = _bucket(home, count)
-    entry_start, entries = _bucket(entry_front, count)
+            entry_front[at(e)] = min(front, home[at(columns[at(e)])])
+    own_start, entry_start = _bucket_starts(home, count), _bucket_starts(entry_front, count)
+    own, entries = np.zeros(n + rows, np.int32), np.zeros((len(columns), 4), np.int32)
+    for j in range(n + rows):
+        if home[j] >= 0:
+            own[own_start[home[j] + 1]] = j
+            own_start[home[j] + 1] += 1
+    for r in range(rows):
+        for e in range(indptr[r], indptr[r + 1]):
+            after = at(entry_front[at(e)] + 1)
+            i = at(entry_start[after])
+            entries[i, 0], entries[i, 1], entries[i, 2] = e, r, columns[at(e)]
+            entries[i, 3] = n + r if stiff[r] else -1
+            entry_start[after] += 1
 
     start, offset = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
     owned, parent = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    # Linked lists of children, numbered from 1.
     child, sibling = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    seen, local = np.zeros(n + rows, np.int64), np.zeros(n + rows, np.int64)
-    position = np.zeros(n + rows, np.int64)
-    unknown = np.zeros(3 * (n + rows), np.int64)
-    in_parent = np.zeros(3 * (n + rows), np.int64)
+    place = np.zeros(n + rows, np.int32)  # one past each unknown's latest position in `unknown`
+    unknown, in_parent = np.zeros(3 * (n + rows), np.int32), np.zeros(3 * (n + rows), np.int32)
     for f in range(count):
         begin = end = start[f]
         if begin + n + rows > len(unknown):
-            old, old_in_parent = unknown, in_parent
-            unknown, in_parent = np.zeros(2 * len(old), np.int64), np.zeros(2 * len(old), np.int64)
-            for i in range(begin):
-                unknown[i], in_parent[i] = old[i], old_in_parent[i]
-        for i in range(own_start[f], own_start[f + 1]):
-            u = own[i]
-            unknown[end], seen[u], local[u], position[u] = u, f + 1, end - begin, end - begin
+            unknown, in_parent = _doubled(unknown), _doubled(in_parent)
+        for j in range(own_start[f], own_start[f + 1]):
+            unknown[end], place[own[j]] = own[j], end + 1
             end += 1
         owned[f] = end - begin
-        for i in range(entry_start[f], entry_start[f + 1]):
-            e = entries[i]
-            for u in (columns[e], entry_row[e]):
-                if seen[u] != f + 1:
-                    unknown[end], seen[u], local[u] = u, f + 1, end - begin
-                    end += 1
-            entry_column[e], entry_row[e] = local[columns[e]], local[entry_row[e]]
+        for j in range(entry_start[f], entry_start[f + 1]):
+            for side in range(2, 4):
+                u = entries[at(j), side]
+                if u >= 0:
+                    if place[at(u)] <= begin:
+                        unknown[at(end)], place[at(u)] = u, end + 1
+                        end += 1
+                    entries[at(j), side] = place[at(u)] - 1 - begin
         c = child[f] - 1
         while c >= 0:
-            for i in range(start[c] + owned[c], start[c + 1]):
-                u = unknown[i]
-                if seen[u] != f + 1:
-                    unknown[end], seen[u], local[u] = u, f + 1, end - begin
+            for j in range(start[c] + owned[c], start[c + 1]):
+                u = unknown[at(j)]
+                if place[at(u)] <= begin:
+                    unknown[at(end)], place[at(u)] = u, end + 1
                     end += 1
-                in_parent[i] = local[u]
+                in_parent[at(j)] = place[at(u)] - 1 - begin
             c = sibling[c] - 1
         start[f + 1], offset[f + 1] = end, offset[f] + (end - begin) ** 2
         up = count
-        for i in range(begin + owned[f], end):
-            up = min(up, home[unknown[i]])
+        for j in range(begin + owned[f], end):
+            up = min(up, home[unknown[j]])
         parent[f] = up if up < count else -1
         if up < count:
             sibling[f], child[up] = child[up], f + 1
     return Fronts(
-        start, unknown, owned, parent, in_parent, offset, home,
-        entry_front, entry_column, entry_row, position,
-    )  # fmt: skip
+        start, unknown, owned, parent, in_parent, offset, home, child, sibling, entry_start, entries
+    )
 
 
 @compiled
-def assemble(
-    fronts: Fronts, indptr: Ints, values: Floats, variance: Floats, damping: Floats, lu: Floats
+def factorise(
+    fronts: Fronts, values: Floats, variance: Floats, damping: Floats, lu: Floats, pivots: Ints
 ) -> None:
-    """Fill `lu` with [[damping + soft' soft / variance, stiff'], [stiff, -variance]]."""
-    start, offset, home, position = fronts.start, fronts.offset, fronts.home, fronts.position
-    entry_front, entry_row, entry_column = fronts.entry_front, fronts.entry_row, fronts.entry_column
-    n = len(damping)
-    for i in range(len(lu)):
-        lu[i] = 0.0
-    for u in range(len(home)):
-        f = home[u]
-        if f >= 0:
-            diagonal = damping[u] if u < n else -variance[u - n]
-            size = start[f + 1] - start[f]
-            lu[offset[f] + position[u] * (size + 1)] = diagonal if diagonal > -np.inf else -1.0
-    for r in range(len(variance)):
-        if variance[r] == np.inf:
-            continue
-        for e in range(indptr[r], indptr[r + 1]):
-            f = entry_front[e]
-            size = start[f + 1] - start[f]
-            line = offset[f] + entry_column[e] * size
-            if home[n + r] >= 0:
-                lu[line + entry_row[e]] += values[e]
-                lu[offset[f] + entry_row[e] * size + entry_column[e]] += values[e]
-            elif values[e] != 0.0:
-                weighted = values[e] / variance[r]
-                for other in range(indptr[r], indptr[r + 1]):
-                    lu[np.uint64(line + entry_column[other])] += weighted * values[other]
+    """Factorise [[damping + soft' soft / variance, stiff'], [stiff, -variance]] into `lu`.
 
-
-@compiled
-def factorise(fronts: Fronts, variance: Floats, lu: Floats, pivots: Ints) -> None:
-    """Eliminate in place. An exact reading that repeats others leaves no pivot, and drops out."""
-    start, offset, owned, in_parent = fronts.start, fronts.offset, fronts.owned, fronts.in_parent
+    Each front is assembled just before it is eliminated, while it is in the processor's cache.
+    """
+    start, unknown, owned, _, in_parent, offset, _, child, sibling, entry_start, entries = fronts
     # Unsigned indices spare the test for negative ones, which would double the time.
-    at = np.uint64
-    n, weight = len(fronts.home) - len(variance), np.zeros(owned.max())
+    n, at, weight = len(damping), np.uint64, np.zeros(owned.max())
     for f in range(len(owned)):
         begin, base, own = start[f], offset[f], owned[f]
         size = start[f + 1] - begin
-        # Pivots are compared as if each row were divided by its standard deviation.
+        for i in range(base, base + size * size):
+            lu[at(i)] = 0.0
         for i in range(own):
-            r = fronts.unknown[begin + i] - n
-            weight[i] = 1.0 if r < 0 else _ROW_WEIGHT / np.sqrt(min(variance[r], 1e30) + 1e-24)
+            u = unknown[at(begin + i)]
+            diagonal = damping[u] if u < n else -variance[u - n]
+            lu[at(base + i * (size + 1))] = diagonal if diagonal > -np.inf else -1.0
+            # Pivots are compared as if each row were divided by its standard deviation.
+            weight[at(i)] = 1.0 if u < n else _ROW_WEIGHT / np.sqrt(min(-diagonal, 1e30) + 1e-24)
+        for e in range(entry_start[f], entry_start[f + 1]):
+            value, r = values[at(entries[at(e), 0])], entries[at(e), 1]
+            if value == 0.0 or variance[at(r)] == np.inf:
+                continue
+            column, multiplier = entries[at(e), 2], entries[at(e), 3]
+            if multiplier >= 0:
+                lu[at(base + column * size + multiplier)] += value
+                lu[at(base + multiplier * size + column)] += value
+                continue
+            weighted, other = value / variance[at(r)], e + 1
+            lu[at(base + column * (size + 1))] += weighted * value
+            while other < entry_start[f + 1] and entries[at(other), 1] == r:
+                product = weighted * values[at(entries[at(other), 0])]
+                lu[at(base + column * size + entries[at(other), 2])] += product
+                lu[at(base + entries[at(other), 2] * size + column)] += product
+                other += 1
+        c = child[f] - 1
+        while c >= 0:
+            first, width = start[c], start[c + 1] - start[c]
+            for i in range(owned[c], width):
+                line, source = base + in_parent[at(first + i)] * size, offset[c] + i * width
+                for j in range(owned[c], width):
+                    lu[at(line + in_parent[at(first + j)])] += lu[at(source + j)]
+            c = sibling[c] - 1
+
         for k in range(own):
             best, largest = k, 0.0
             for i in range(k, own):
                 magnitude = abs(lu[at(base + i * size + k)]) * weight[at(i)]
                 if magnitude > largest:
                     best, largest = i, magnitude
-            pivots[begin + k] = best
+            pivots[at(begin + k)] = best
             top, other = base + k * size, base + best * size
             if best != k:
-                weight[best] = weight[k]
+                weight[at(best)] = weight[at(k)]
                 for j in range(k, size):
                     lu[at(top + j)], lu[at(other + j)] = lu[at(other + j)], lu[at(top + j)]
+            # An exact reading that repeats others leaves no pivot, and drops out.
             inverse = 1.0 / lu[at(top + k)] if lu[at(top + k)] != 0.0 else 0.0
             lu[at(top + k)] = inverse
             for i in range(k + 1, size):
@@ -188,11 +193,6 @@ def factorise(fronts: Fronts, variance: Floats, lu: Floats, pivots: Ints) -> Non
                     lu[at(line + k)] = ratio
                     for j in range(k + 1, size):
                         lu[at(line + j)] -= ratio * lu[at(top + j)]
-        up = fronts.parent[f]
-        for i in range(own, size):
-            line = offset[up] + in_parent[at(begin + i)] * (start[up + 1] - start[up])
-            for j in range(own, size):
-                lu[at(line + in_parent[at(begin + j)])] += lu[at(base + i * size + j)]
 
 
 @compiled

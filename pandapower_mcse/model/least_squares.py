@@ -58,7 +58,7 @@ class LeastSquares:
             pattern.indptr, pattern.columns, stiff, row_front, variable_front, count
         )
         self._lu = np.empty(self._fronts.offset[-1])
-        self._pivots = np.empty(self._fronts.start[-1], np.int64)
+        self._pivots = np.empty(self._fronts.start[-1], np.int32)
 
     def twin(self) -> "LeastSquares":
         """The same pattern, with room for a factorisation of its own."""
@@ -69,8 +69,7 @@ class LeastSquares:
     def factorise(self, values: Floats, variance: Floats, damping: Floats) -> None:
         self.rows = Rows(self._pattern.indptr, self._pattern.columns, values)
         self.variance, self._damping = variance, damping
-        frontal.assemble(self._fronts, self.rows.indptr, values, variance, damping, self._lu)
-        frontal.factorise(self._fronts, variance, self._lu, self._pivots)
+        frontal.factorise(self._fronts, values, variance, damping, self._lu, self._pivots)
         self._careful = bool((variance < self._delicate).any())
         self._inverse: Floats | None = None
         self._pivoted: Any = None

@@ -42,8 +42,8 @@ class Stepper:
         if size > _LONGEST_STEP[1]:
             share = min(share, 1 / float(np.abs(voltage.reshape(-1, 2) / _LONGEST_STEP).max()))
         self.state, self._previous, self.size = self.state + share * step, voltage, size
-        # If steps keep shrinking at this rate, the next would be far below the tolerance.
-        next_is_negligible = before < np.inf and size * size < 0.03 * self._tolerance * before
+        # If steps keep shrinking at this rate, the next would be well below the tolerance.
+        next_is_negligible = before < np.inf and size * size < 0.15 * self._tolerance * before
         return size < self._tolerance or (share == 1 and next_is_negligible)
 
     def breakdown(self) -> str:
