@@ -1,4 +1,4 @@
-"""The paper's Tables I to III, and sweeps over k, lam and FAD. Cells are voltage MAPE in percent."""
+"""The paper's Tables I to III, and sweeps over k, lam and FAD. Cells are voltage MAPE in %."""
 
 import argparse
 import copy
@@ -136,7 +136,7 @@ if __name__ == "__main__":
     parser.add_argument("--slow-seeds", type=int, default=3, help="for S2 and the literal cone")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each run")
     parser.add_argument(
-        "--only", nargs="+", choices="methods cone building blocks k lam fad".split()
+        "--only", nargs="+", choices=["methods", "cone", "building", "blocks", "k", "lam", "fad"]
     )
     arguments = parser.parse_args()
     main()

@@ -1,4 +1,4 @@
-"""What a new process pays: the import, and the first call with and without compiled code on disk."""
+"""What a new process pays: the import, and a first call with and without compiled code."""
 
 import os
 import subprocess

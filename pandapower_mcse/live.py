@@ -12,7 +12,6 @@ from .adapter.measurements import Measurements, read_measurements
 from .adapter.power_flow_case import Net, require_net
 from .adapter.tables import estimated_voltages, row_labels
 from .adapter.timeline import elapsed, read_times, same_kind
-from .adapter.wiring import shows_injection
 from .errors import InputError
 from .estimator import deliver
 from .metering import Metering, network_for
@@ -45,7 +44,7 @@ class Estimator:
         self._times: pd.Index | None = None  # the first call's and the latest
         self._fingerprint: Fingerprint | None = None
         self._shape: dict[str, list[Any]] = {}
-        self._meterings: dict[bytes, Metering] = {}
+        self._metering: Metering | None = None
         self._voltages: Floats | None = None
         self._follow_the_net()
 
@@ -54,7 +53,7 @@ class Estimator:
         if fingerprint.matches(self._fingerprint):
             return
         self._network = network = network_for(self.net, self._options)
-        self._fingerprint, self._meterings, self._voltages = fingerprint, {}, None
+        self._fingerprint, self._metering, self._voltages = fingerprint, None, None
         if self._options.init == "results":
             self._voltages = estimated_voltages(self.net, network)
         labels = {"bus": row_labels(network)["bus"], **network.element_labels}
@@ -73,12 +72,11 @@ class Estimator:
         table = self.net.get("measurement") if measurements is None else measurements
         read, times = read_measurements(table), self._with_time(time)
         read_at = clock.perf_counter()
-        key = read.sensor_key() + shows_injection(read).tobytes()
         if self._window == 1:
-            known = self._meterings.get(key)
+            known = self._metering if self._metering and self._metering.suits(read) else None
             snapshot = estimate_snapshot(self._network, read, self._options, self._voltages, known)
             rows, solved = snapshot.metering.wiring.rows, snapshot.completed.estimate is not None
-            self._meterings = {key: snapshot.metering}
+            self._metering = snapshot.metering
             self._voltages = snapshot.fit.state[: 2 * self._network.grid.size] if solved else None
         else:
             snapshot, rows = self._with_the_past(read, 0.0 if times is None else elapsed(times)[-1])

@@ -1,6 +1,7 @@
 """A network with one set of sensors: all that stays the same while only the values change."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from .adapter.measurements import Measurements, check_values, locate, read_measu
 from .adapter.network import Network, read_network
 from .adapter.plausibility import Plausibility, report_skipped
 from .adapter.power_flow_case import Net
-from .adapter.wiring import Wiring, wire
+from .adapter.wiring import Wiring, shows_injection, wire
 from .analysis.observability import NullSpace
 from .errors import InputError, listing, warn
+from .model.arrays import Bools
 from .model.equations import Equations, Readings
 from .model.gaussian import GaussianModel
 from .model.probes import CURRENT, REACTIVE
@@ -26,7 +28,7 @@ def network_for(net: Net, options: Options) -> Network:
     return network
 
 
-def _outside_the_matrix(wiring: Wiring) -> np.ndarray:
+def _outside_the_matrix(wiring: Wiring) -> Bools:
     """Branch flows, currents and the slack's power."""
     probes = wiring.probes
     slacks_before = np.append(0, np.cumsum(wiring.ports.free))
@@ -45,7 +47,25 @@ class Metering:
         check_values(read, self._sensors, network)
         self.wiring = wiring = wire(read, self._sensors, network, options.zero_injection)
         self.model = GaussianModel(Equations(network.grid, wiring.ports, wiring.probes, set_points))
-        self._plausibility = Plausibility(wiring)
+        self._plausibility, self._first_read = Plausibility(wiring), read
+
+    @cached_property
+    def _identity(self) -> tuple[Bools, bytes]:
+        """Only at a bus without elements can a reading's value change the model."""
+        equipped = np.zeros(len(self.network.bus_node), bool)
+        equipped[self.network.elements.bus[self.network.live_elements]] = True
+        bare = ~equipped[self._sensors.bus]
+        return bare, self._first_read.sensor_key() + shows_injection(self._first_read)[
+            bare
+        ].tobytes()
+
+    def suits(self, read: Measurements) -> bool:
+        """Whether this table would have led to the same model."""
+        bare, key = self._identity
+        return (
+            len(read.kind) == len(bare)
+            and key == read.sensor_key() + shows_injection(read)[bare].tobytes()
+        )
 
     def readings(self, read: Measurements) -> Readings:
         """The values of a table with these sensors. Warns of what is skipped or looks wrong."""

@@ -88,7 +88,7 @@ def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes
     for name, default, label in zip(("min_vm_pu", "max_vm_pu"), VOLTAGE_LIMITS, ("limits", "")):
         limit = column(net.bus, name, default)[ends[:, 1:]].repeat(2, axis=1)
         # pandapower fills absent limits with 0 and 2.
-        lines = list(np.dstack((x, limit))[np.abs(limit[:, 0] - 1) < 0.5])
+        lines = list(np.dstack((x, limit))[(np.abs(limit[:, 0] - 1) < 0.5) & (x[:, 0] < x[:, 1])])
         ax.add_collection(LineCollection(lines, color=_LIMIT, linewidth=0.8, label=label))
     ax.autoscale_view()
     ax.set(xlabel="distance from the slack (km)", ylabel=_LABELS["vm_pu"])

@@ -39,7 +39,7 @@ class Result(dict[str, Any]):
         status: "optimal"; for S2 also the limit that ended the search; else why the run failed.
         message: The reason for a failure, or the solver's own word.
         objective: The value of the algorithm's objective.
-        parameters: k, lam, delta, omega and loss, as given or chosen from the data.
+        parameters: Those of the algorithm, as given or as chosen from the data.
         timings: Seconds to "read" the net, to "build" a conic program, to "solve", to "write"
             the tables, and their "total".
     """
@@ -58,10 +58,7 @@ class Result(dict[str, Any]):
         )
         self.status, self.message, self.solver = done.status, done.message, done.solver
         self.algorithm, self.objective = snapshot.options.algorithm, float(done.objective)
-        chosen = done.parameters._asdict() if done.parameters else {}
-        own = snapshot.options.kind.parameters
-        self.parameters = {name: value for name, value in chosen.items() if name in own}
-        self.timings = timings
+        self.parameters, self.timings = done.parameters, timings
         self._snapshot, self._labels, self._rows = snapshot, labels, rows
 
     def __bool__(self) -> bool:

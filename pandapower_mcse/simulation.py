@@ -64,7 +64,9 @@ def _substation_rows(net: Net) -> list[tuple]:
     rows, noise = [], (_SUBSTATION_VOLTAGE_NOISE, _SUBSTATION_POWER_NOISE)
     for slack in _slack_buses(net):
         own = _bus_rows(net, [slack], *noise)
-        trafos = net.trafo[(net.trafo.hv_bus == slack) & net.trafo.in_service]
+        # Buses that are fused with the slack have exactly its voltage.
+        fused = (net.res_bus.iloc[:, :2] == net.res_bus.loc[slack].iloc[:2]).all(axis=1)
+        trafos = net.trafo[net.trafo.hv_bus.map(fused).astype(bool) & (net.res_trafo.i_lv_ka > 0)]
         rows += own[:1] if len(trafos) else own
         for index, true in net.res_trafo.loc[trafos.index].iterrows():
             rows += [
@@ -131,15 +133,15 @@ def readings_by_share(
 def operator_view(net: Net, measurements: pd.DataFrame, *, ratings: Net | None = None) -> Net:
     """A copy with these readings and without the truth: no results, and no true powers.
 
-    Loads and static generators are of unknown size, or as in the net `ratings`.
+    Loads, generators and storage are of unknown size, or as in the net `ratings`.
     """
     require_net(net)
     view = copy.deepcopy(net)
     reset_results(view)
     view["_ppc"] = None
-    for name in "load", "sgen":
+    for name in "load", "sgen", "gen", "storage":
         if ratings is None:
-            view[name][["p_mw", "q_mvar"]] = 0.0
+            view[name][view[name].columns.intersection(["p_mw", "q_mvar"])] = 0.0
         else:
             view[name] = ratings[name].copy()
     view.measurement = measurements.copy()

@@ -1,8 +1,10 @@
 """From a Gaussian fit to the completed matrix: picks the solver, and re-linearises around it."""
 
+import logging
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +21,8 @@ from .solvers import backends, branch_and_bound, conic, native
 from .solvers.blocks import Blocks, choose_blocks
 from .solvers.solution import Search, Solution, Solver
 
+logger = logging.getLogger(__name__)
+
 _CONIC_TOLERANCE = 1e-4  # p.u.; smaller steps drown in a conic solver's own error
 _FAR_OFF = 0.1  # p.u.
 _S2_GAP, _S2_SECONDS = 0.01, 60.0
@@ -30,7 +34,7 @@ class Completed:
     message: str
     iterations: int
     solver: str = "native"
-    parameters: Objective | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
     objective: float = np.nan
     squared_misfit: float = np.nan
     residual: Floats | None = None  # reading less estimate
@@ -39,24 +43,26 @@ class Completed:
     search: Search | None = None
 
 
-def _blocks(options: Options, n: int, m: int) -> Blocks | None:
-    if options.cone == "full":
+def _chosen_blocks(options: Options, n: int, m: int) -> Blocks | None:
+    """Those that `d` and `n_d` ask for; None if neither is given."""
+    if not (options.d or options.n_d):
         return None
     blocks = choose_blocks(n, m, options.d, options.n_d)
+    if len(blocks.rows) < (options.n_d or 0):
+        logger.info("the %d x %d matrix has only %d such submatrices", n, m, len(blocks.rows))
     if blocks.uncovered:
         warn(
-            f"{len(blocks.rows)} submatrices of size {blocks.size} "
-            f"leave {blocks.uncovered} of the {n} x {m} entries unconstrained by the cone. "
-            "Raise n_d or d"
+            f"{len(blocks.rows)} submatrices of size {blocks.size} leave {blocks.uncovered} of the "
+            f"{n} x {m} entries unconstrained by the cone. Raise n_d or d"
         )
     return blocks
 
 
-def _pick_solver(options: Options, n: int, m: int, deadline: float) -> tuple[str, Solver]:
-    searching = options.algorithm == "pfpcmc-s2"
-    restricted = options.cone == "full" or options.d or options.n_d
-    blocks = _blocks(options, n, m) if restricted else None
-    exact = not restricted or (blocks is not None and blocks.exact)
+def _pick_solver(
+    options: Options, n: int, m: int, blocks: Blocks | None, deadline: float
+) -> tuple[str, Solver]:
+    searching = options.algorithm == "pfpcmc-s2" and n > 0
+    exact = options.cone == "exact" and (blocks is None or blocks.exact)
     if options.solver in ("auto", "native") and options.kind.projection and exact and not searching:
         calibrated = (options.k or 1) == 1 and options.lam is None and options.prior is not None
         near = calibrated and options.objective.omega == np.inf
@@ -67,17 +73,15 @@ def _pick_solver(options: Options, n: int, m: int, deadline: float) -> tuple[str
             "Use solver='auto'"
         )
     name = backends.backend(options.solver)
-    if not restricted:
-        blocks = _blocks(options, n, m)
-    if blocks is None:
+    if options.cone == "full":
         backends.refuse_large_cones(name, n + m, 3 if options.kind.projection else 1)
     else:
+        blocks = blocks or choose_blocks(n, m, None, None)
         backends.refuse_large_cones(name, blocks.size, len(blocks.rows))
     if not searching:
         return name, lambda problem: conic.Program(problem, blocks, name).solve(deadline)
-    limits = branch_and_bound.Limits(
-        _S2_GAP if options.gap is None else options.gap, deadline, options.node_limit or np.inf
-    )
+    gap = _S2_GAP if options.gap is None else options.gap
+    limits = branch_and_bound.Limits(gap, deadline, options.node_limit or np.inf)
     return name, lambda problem: branch_and_bound.solve(
         conic.Program(problem, blocks, name), limits
     )
@@ -102,12 +106,17 @@ def complete(fit: Fit, network: Network, options: Options) -> Completed:
     completion = Completion(fit, network.bus_node, options.objective, raw_base, options.refine)
     problem = completion.problem(fit.linear, fit.variance, completion.start(fit.linear))
     n, m = problem.matrix.offset.shape
-    name, solve = _pick_solver(options, n, m, deadline)
+    blocks = _chosen_blocks(options, n, m)
+    name, solve = _pick_solver(options, n, m, blocks, deadline)
     completion.objective = _choose_parameters(completion, problem)
     problem = problem.with_objective(completion.objective)
     solution = solve(problem)
-    done = Completed("", "", fit.iterations, name, completion.objective, search=solution.search)
-    if searching:
+    used = completion.objective._asdict()
+    if blocks is not None:
+        used |= {"d": blocks.size, "n_d": len(blocks.rows)}
+    parameters = {key: value for key, value in used.items() if key in options.kind.parameters}
+    done = Completed("", "", fit.iterations, name, parameters, search=solution.search)
+    if solution.search is not None:
         solve = branch_and_bound.low_rank_point
     tolerance = options.tolerance if name == "native" else max(options.tolerance, _CONIC_TOLERANCE)
     _relinearise(done, completion, problem, solution, solve, tolerance, options)

@@ -1,4 +1,5 @@
 import io
+import signal
 import sys
 from functools import partial
 
@@ -83,13 +84,18 @@ def _after_three_solves(monkeypatch, then):
     )
 
 
-def test_ctrl_c_leaves_the_best_estimate_so_far(net, monkeypatch):
+@pytest.mark.parametrize("presses", [1, 2])
+def test_ctrl_c_leaves_the_best_estimate_so_far(net, presses, monkeypatch):
     def interrupt():
-        raise KeyboardInterrupt
+        for _ in range(presses):
+            signal.raise_signal(signal.SIGINT)
+        return "failed", "interrupted"
 
     _after_three_solves(monkeypatch, interrupt)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     result = S2(net, gap=0)
-    assert result and (result.status, result.nodes) == ("interrupted", 3)
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert result and (result.status, result.nodes) == ("interrupted", 5 - presses)
 
 
 def test_a_node_whose_solve_stalls_keeps_its_bound(net, monkeypatch):

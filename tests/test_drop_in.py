@@ -139,7 +139,7 @@ def test_importing_adds_one_name_to_pandapower_and_loads_no_solver():
 import sys, pandapower, pandapower.estimation
 before = {m: dict(vars(m)) for m in (pandapower, pandapower.estimation)}
 import pandapower_mcse
-print([k for m, old in before.items() for k, v in vars(m).items() if k not in old or old[k] is not v])
+print([k for m, old in before.items() for k, v in vars(m).items() if old.get(k, old) is not v])
 print(pandapower.estimation.estimate_mc is pandapower_mcse.estimate_mc, "cvxpy" in sys.modules)
 """
     output = subprocess.check_output([sys.executable, "-c", program], text=True)

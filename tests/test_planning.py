@@ -128,9 +128,15 @@ def test_candidates_can_be_restricted_and_may_run_out():
 
 @pytest.mark.parametrize(
     "options, message",
-    [({"count": 0}, "count=0"), ({"objective": "volt"}, "did you mean 'voltage'"), ({"kinds": ["pmu"]}, "'pmu'"),
-     ({"candidates": [77]}, "not in net.bus: 77"), ({"candidates": []}, "no candidate"), ({"power_noise": 0}, "above 0")],
-)  # fmt: skip
+    [
+        ({"count": 0}, "count=0"),
+        ({"objective": "volt"}, "did you mean 'voltage'"),
+        ({"kinds": ["pmu"]}, "'pmu'"),
+        ({"candidates": [77]}, "not in net.bus: 77"),
+        ({"candidates": []}, "no candidate"),
+        ({"power_noise": 0}, "above 0"),
+    ],
+)
 def test_wrong_placement_options(options, message):
     with pytest.raises(InputError, match=message):
         suggest_meters(feeder(), **options)

@@ -212,9 +212,16 @@ def test_readings_that_cannot_be_used_are_skipped_with_one_warning():
 
 @pytest.mark.parametrize(
     "rule, junction, idle_load",
-    [("auto", True, False), ("no_inj_bus", True, False), ("zero_pwr_bus", True, True),
-     ("aux_bus", False, False), (None, False, False), ([4], False, True), (np.array([3, 4]), True, True)],
-)  # fmt: skip
+    [
+        ("auto", True, False),
+        ("no_inj_bus", True, False),
+        ("zero_pwr_bus", True, True),
+        ("aux_bus", False, False),
+        (None, False, False),
+        ([4], False, True),
+        (np.array([3, 4]), True, True),
+    ],
+)
 def test_zero_injection(rule, junction, idle_load):
     net = feeder()
     pp.create_load(net, 1, 0.1)

@@ -144,7 +144,7 @@ def test_skewed_clocks_are_put_on_a_grid():
         (pd.Index([*MARCH[:-1].astype(str), str(AUTUMN[0])]), {}, "with and without a time zone"),
         (pd.Index([*MARCH[:-1].astype(str), "2026-02-30"]), {}, "no date"),
         (pd.Index(np.arange(24) / 96 + 46000), {}, "whole step number"),
-        (MARCH.where(MARCH != MARCH[3]), {}, "'time', rows .* missing"),
+        (MARCH.where(MARCH[3] != MARCH), {}, "'time', rows .* missing"),
         (MARCH, {"align": 15}, "duration"),
         (MARCH, {"window": 0}, "window=0"),
         (MARCH, {"lam": 1}, "single snapshots only"),

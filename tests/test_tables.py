@@ -61,7 +61,10 @@ FAULTS = [
     (("v", "bus", 99, 1.0, 0.01, None), "'element', rows 500 .99.: not in the index of net.bus"),
     (("p", "bus", 1.5, 1.0, 0.01, None), "'element', rows 500 .1.5."),
     (("p", "trafo", 0, 1.0, 0.01, "hv"), "not in the index of net.trafo"),
-    (("pp", "bus", 1, 1.0, 0.01, None), "'measurement_type', rows 500 .'pp'.: unknown; did you mean 'p'"),
+    (
+        ("pp", "bus", 1, 1.0, 0.01, None),
+        "'measurement_type', rows 500 .'pp'.: unknown; did you mean 'p'",
+    ),
     (("p", "lien", 1, 1.0, 0.01, "from"), "did you mean 'line'"),
     (("p", "line", 1, 1.0, 0.01, None), "'side', rows 500 .None.: .* 'from', 'to'"),
     (("p", "line", 1, 1.0, 0.01, "hv"), "'side', rows 500 .'hv'."),
@@ -74,7 +77,7 @@ FAULTS = [
     (("v", "bus", 1, 20300, 0.01, None), "in kV or V"),
     (("i", "load", 1, 0.1, 0.01, None), "a load takes"),
     (("i", "line", 1, -0.1, 0.001, "to"), "negative magnitude"),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize("row, message", FAULTS)

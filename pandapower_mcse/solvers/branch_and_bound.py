@@ -7,8 +7,11 @@ z' Ups z <= sum_j (l_j + u_j) v_j - l_j u_j, which keeps every projection and re
 
 import heapq
 import itertools
-import sys
+import signal
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -150,19 +153,45 @@ class _Tree:
         self.nodes += 1
 
 
+@contextmanager
+def _deferred_interrupt() -> Iterator[list[int]]:
+    """Notes the first Ctrl-C in place of raising it, which compiled code would garble."""
+    caught: list[int] = []
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield caught
+        return
+
+    def note(number: int, _: object) -> None:
+        caught.append(number)
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield caught
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
 def solve(program: Program, limits: Limits) -> Solution:
-    started, tree, history = time.perf_counter(), _Tree(program, limits), []
-    total = int(limits.nodes) if limits.nodes < sys.maxsize else None
-    with progress_bar(total, "branch and bound", "node") as bar:
+    started, history = time.perf_counter(), []
+    total = int(limits.nodes) if limits.nodes < np.inf else None
+    with progress_bar(total, "branch and bound", "node") as bar, _deferred_interrupt() as caught:
+        tree = _Tree(program, limits)
+
+        def record() -> None:
+            history.append(
+                (tree.nodes, time.perf_counter() - started, tree.bound, tree.best.objective)
+            )
+
         try:
-            while not (reason := tree.reason_to_stop()):
+            while not (reason := "interrupted" if caught else tree.reason_to_stop()):
                 tree.expand()
-                upper = tree.best.objective
-                history.append((tree.nodes, time.perf_counter() - started, tree.bound, upper))
-                bar.set_postfix_str(f"gap {1 - tree.bound / upper:.2%}", refresh=False)
+                record()
+                bar.set_postfix_str(f"bounds {tree.bound:.5g} to {tree.best.objective:.5g}", False)
                 bar.update()
         except KeyboardInterrupt:
             reason = "interrupted"
-    if not history or reason == "interrupted":
-        history.append((tree.nodes, time.perf_counter() - started, tree.bound, tree.best.objective))
+        if not history or reason == "interrupted":
+            record()
     return tree.best._replace(build_seconds=tree.building, search=Search(history, reason))
