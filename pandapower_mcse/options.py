@@ -88,7 +88,9 @@ class Options:
     @property
     def objective(self) -> Objective:
         """With NaN for a lam or delta that the data have to give."""
-        omega = self.omega or _OMEGA_OF_LOSS.get(self.loss or "", math.inf)
+        # A raw matrix of low rank can hardly meet the power flow exactly.
+        raw_search = self.algorithm == "pfpcmc-s2" and self.prior is None
+        omega = self.omega or _OMEGA_OF_LOSS.get(self.loss or "l2" * raw_search, math.inf)
         delta = math.nan if self.delta is None else self.delta
         return Objective(
             k=(self.k or 1) if self.kind.projection else None,

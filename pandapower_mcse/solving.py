@@ -24,7 +24,7 @@ from .solvers.solution import Search, Solution, Solver
 logger = logging.getLogger(__name__)
 
 _CONIC_TOLERANCE = 1e-4  # p.u.; smaller steps drown in a conic solver's own error
-_FAR_OFF = 0.1  # p.u.
+_FAR_OFF = 0.05  # p.u.
 _S2_GAP, _S2_SECONDS = 0.01, 60.0
 
 
@@ -125,9 +125,8 @@ def complete(fit: Fit, network: Network, options: Options) -> Completed:
     if done.estimate is not None:
         supported = fit.state[1 : 2 * network.grid.size : 2]
         if (off := np.abs(done.estimate.magnitude - supported).max()) > _FAR_OFF:
-            cause = (
-                "lam is too large" if options.kind.power_flow else "this model has no power flow"
-            )
+            cause = "lam is too large" if options.kind.power_flow else "the model has no power flow"
+            cause = "no matrix of rank k fits them" if searching else cause
             warn(f"voltages are up to {off:.2f} p.u. from what the readings support: {cause}")
     return done
 

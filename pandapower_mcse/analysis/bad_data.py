@@ -118,7 +118,7 @@ def _against_the_rest(fit: Fit, readings: Readings, which: Bools) -> Floats:
 def screen(fit: Fit, limits: Iteration) -> Screening:
     readings = fit.readings
     used = readings.variance < np.inf
-    threshold = max(_LEAST_THRESHOLD, -scipy.special.ndtri(_FALSE_ALARMS / 2 / used.sum()))
+    threshold = max(_LEAST_THRESHOLD, -scipy.special.ndtri(_FALSE_ALARMS / 2 / max(used.sum(), 1)))
     bad, pardoned = np.zeros((2, len(used)), bool)
     for _ in range(_ROUNDS):
         # Where a gross error leaves no power flow, the first linearisation has to find it.
