@@ -1,0 +1,78 @@
+"""The manual's code runs, and the package is laid out as the manual says."""
+
+import ast
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+
+import pandapower_mcse
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("tutorials/*.ipynb"))
+
+
+def _code(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if _code(page)], ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page):
+    names = {}
+    for block in _code(page):
+        exec(block, names)
+    assert names["net"].res_bus_est.vm_pu.between(0.85, 1.1).all() and len(names["net"].res_bus_est)
+
+
+def test_links_lead_somewhere_and_every_public_name_is_documented():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+    api = (ROOT / "docs/api.md").read_text("utf-8")
+    modules = [getattr(pandapower_mcse, name) for name in ("networks", "simulation", "plotting")]
+    names = [name for module in (pandapower_mcse, *modules) for name in module.__all__]
+    assert [name for name in names if name not in api] == []
+
+
+def test_the_quickstart(tmp_path):
+    command = [sys.executable, ROOT / "tutorials/quickstart.py"]
+    output = subprocess.check_output(command, cwd=tmp_path, text=True)
+    assert "WLS refuses" in output
+    assert float(re.search(r"error ([\d.]+) %", output)[1]) < 0.42
+
+
+def _pictures(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    return sum("image/png" in output.get("data", ()) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_is_stored_with_its_pictures(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    fresh = runpy.run_path(ROOT / "tutorials/execute.py")["executed"](path)
+    stored = nbformat.read(path, as_version=4)
+    assert _pictures(stored) == _pictures(fresh) > 0
+    assert not re.search(r"site-packages|/(home|tmp|root|Users)/\w+[/.]", str(stored))
+
+
+MAY_IMPORT = {
+    "model": set(),
+    "solvers": {"model"},
+    "analysis": {"model"},
+    "adapter": {"model", "analysis"},
+}
+
+
+@pytest.mark.parametrize("room", MAY_IMPORT)
+def test_imports_point_one_way(room):
+    for path in (ROOT / "pandapower_mcse" / room).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                assert node.module.split(".")[0] in {*MAY_IMPORT[room], "errors", "progress"}, path
+            elif isinstance(node, ast.Import | ast.ImportFrom) and room != "adapter":
+                assert "pandapower" not in ast.unparse(node), path
