@@ -58,9 +58,9 @@ def side_by_side(name):
         getattr(call, "write", lambda: None)()
         voltage, current = case.errors_of(net)
         cells[label], times[label] = f"{peak_mib(call):.0f} MiB, {voltage:.3f} / {current:.1f}", []
-    for _ in range(10 if len(case.net.bus) < 1000 else 2):  # in turns, so that all share any load
+    for _ in range(10 if len(case.net.bus) < 1000 else 3):  # in turns, so that all share any load
         for label, taken in times.items():
-            taken += [seconds(calls[label]) for _ in range(10 if len(case.net.bus) < 1000 else 2)]
+            taken += [seconds(calls[label]) for _ in range(10 if len(case.net.bus) < 1000 else 3)]
     median = {label: np.median(taken) for label, taken in times.items()}
     fastest = min(one for label, one in median.items() if label.startswith("power"))
     row = [

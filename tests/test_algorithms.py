@@ -8,8 +8,10 @@ import pytest
 from support import feeder, solved, sparse_case
 
 from pandapower_mcse import EstimationWarning, InputError, estimate_mc, simulation
+from pandapower_mcse.model.completion import Completion
 from pandapower_mcse.solvers import backends
 from pandapower_mcse.solvers.blocks import choose_blocks
+from pandapower_mcse.solvers.reweighting import Reweighting
 
 PAPER = {"prior": None, "refine": False}
 FORMS = [{}, PAPER]
@@ -179,3 +181,14 @@ def test_an_unfinished_solve_is_not_optimal(solver, settings, monkeypatch):
 def test_a_solve_without_a_solution_says_why(options, status):
     with pytest.warns(EstimationWarning, match=status):
         assert estimate_mc(paper_case(feeder(40), fad=0.6), "mcse", **options).status == status
+
+
+@pytest.mark.parametrize("error, steps", [(1.0, 0), (1.001, 1)])
+def test_the_native_solver_keeps_its_start_only_if_that_is_optimal(error, steps, monkeypatch):
+    net, calls = sparse_case()[0], []
+    lam, minimise = estimate_mc(net).parameters["lam"], Reweighting.minimise
+    monkeypatch.setattr(Completion, "calibrated_lam", lam * error)
+    monkeypatch.setattr(Reweighting, "minimise", lambda *given: calls.append(1) or minimise(*given))
+    result = estimate_mc(net)
+    assert min(len(calls), 1) == steps
+    assert result.objective == pytest.approx(estimate_mc(net, solver="CLARABEL").objective, 1e-5)

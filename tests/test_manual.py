@@ -21,7 +21,9 @@ def _code(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if _code(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if _code(page)], ids=lambda page: page.name
+)
 def test_the_code_of_a_page_runs(page):
     names = {}
     for block in _code(page):

@@ -111,9 +111,7 @@ class _Energised:
         size = len(case.usable)
         closed = case.closed & case.usable[case.ends].all(axis=1)
         start, end = case.ends[closed].T
-        order = np.argsort(start, kind="stable")
-        indptr = np.searchsorted(start[order], np.arange(size + 1))
-        graph = scipy.sparse.csr_array((np.ones(len(end)), end[order], indptr), shape=(size, size))
+        graph = scipy.sparse.csr_array((np.ones(len(end)), (start, end)), shape=(size, size))
         island = connected_components(graph, connection="weak")[1]
         fed = np.zeros(size, bool)
         fed[island[slack_nodes]] = True

@@ -105,9 +105,10 @@ class Completion:
         if self._turn is not None:
             matrix = turned(matrix, self._turn)
         rows = self._with_tolerances(linear) if len(self._tolerance_node) else linear.rows
+        pull = self.fit.pull if linear is self.fit.linear else None
         return Problem(
             self.equations, rows, linear.residual, variance, matrix,
-            self._tolerance_node, self.objective, start,
+            self._tolerance_node, self.objective, start, pull,
         )  # fmt: skip
 
     def estimate(self, state: Floats, tolerances: Floats) -> Estimate:

@@ -70,23 +70,16 @@ def _peel(indptr: Ints, neighbour: Ints, is_slack: Bools) -> Ints:
     return peeled[:count]
 
 
-def sum_entries(size: int, row: Ints, column: Ints, value: Complexes) -> tuple[Ints, Ints, Floats]:
-    """Row, column and sum of each distinct entry, in row order. Zeros stay in the pattern."""
-    key, where = np.unique(row * size + column, return_inverse=True)
-    return key // size, key % size, accumulate(where, value, len(key))
-
-
 def accumulate(where: Ints, value: Complexes, size: int) -> Complexes:
     return np.bincount(where, value.real, size) + 1j * np.bincount(where, value.imag, size)
 
 
 def _no_load(
-    row: Ints, column: Ints, value: Complexes, is_slack: Bools, slack_voltage: Complexes
+    admittance: scipy.sparse.csr_array, is_slack: Bools, slack_voltage: Complexes
 ) -> tuple[Complexes, scipy.sparse.linalg.SuperLU]:
-    size = len(is_slack)
-    fixed = np.where(is_slack[row], row == column, value)
-    indptr = np.searchsorted(row, np.arange(size + 1))
-    transposed = scipy.sparse.csc_array((fixed, column, indptr), shape=(size, size))
+    row, column = np.arange(len(is_slack)).repeat(np.diff(admittance.indptr)), admittance.indices
+    fixed = np.where(is_slack[row], row == column, admittance.data)
+    transposed = scipy.sparse.csc_array((fixed, column, admittance.indptr), admittance.shape)
     factor = scipy.sparse.linalg.splu(
         transposed, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options={"SymmetricMode": True}
     )
@@ -110,21 +103,22 @@ def build_grid(
     nodes = np.arange(size)
     pairs = np.tile(ends, 2).ravel()
     pattern = np.concatenate((ends.repeat(2), nodes)), np.concatenate((pairs, nodes))
-    row, column, value = sum_entries(size, *pattern, np.concatenate((two_ports.ravel(), shunt)))
-    indptr = np.searchsorted(row, np.arange(size + 1))
+    # Entries that sum to zero stay in the pattern.
+    summed = scipy.sparse.csr_array((np.append(two_ports, shunt), pattern), (size, size))
+    indptr, column = summed.indptr.astype(np.int64), summed.indices.astype(np.int64)
     is_slack = np.zeros(size, bool)
     is_slack[slack.node] = True
     slack_voltage = np.zeros(size, complex)
     slack_voltage[slack.node] = slack.magnitude * np.exp(1j * slack_angle)
-    no_load, factor = _no_load(row, column, value, is_slack, slack_voltage)
+    no_load, factor = _no_load(summed, is_slack, slack_voltage)
     start = no_load
     if np.abs(np.abs(no_load) - 1).max() > 0.15:
         # Unloaded transmission grids resonate. Keep only the phase shifts.
         turn = ratio / np.abs(ratio)
         strength = np.abs(two_ports[:, :1, 1])
         series = strength * np.stack((turn**0, -turn, -turn.conj(), turn**0), axis=1)
-        bare = sum_entries(size, *pattern, np.concatenate((series.ravel(), 0 * shunt)))
-        start, factor = _no_load(*bare, is_slack, slack_voltage)
+        bare = scipy.sparse.csr_array((np.append(series, 0 * shunt), pattern), (size, size))
+        start, factor = _no_load(bare, is_slack, slack_voltage)
         start = np.where(is_slack, slack_voltage, start / np.abs(start))
 
     levels, level = np.unique(kilovolts, return_inverse=True)
@@ -142,7 +136,7 @@ def build_grid(
         np.concatenate((nodes, ends.ravel(), extra.at)),
         np.concatenate((indptr, branch_indptr, indptr[-1] + 2 * ends.size + extra.indptr[1:])),
         np.concatenate((column, pairs, extra.node)),
-        np.concatenate((value, two_ports.ravel(), extra.admittance)),
+        np.concatenate((summed.data, two_ports.ravel(), extra.admittance)),
     )
     has_loops = len(peeled) + len(slack.node) < size or len(sources.node) > 0
     return Grid(

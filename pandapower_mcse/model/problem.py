@@ -95,6 +95,7 @@ class Problem:
     tolerance_node: Ints
     objective: Objective
     start: Floats  # an x that meets the exact rows, or nearly
+    start_pull: Floats | None = None  # multipliers of the stiff rows that go with it, if known
 
     @cached_property
     def weight(self) -> Floats:

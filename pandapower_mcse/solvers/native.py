@@ -11,6 +11,7 @@ from ..model.arrays import Floats
 from ..model.completion import LEAST_MISFIT
 from ..model.problem import Problem
 from .acceleration import extrapolated, newton_step
+from .optimality import is_optimal
 from .reweighting import Reweighting
 from .solution import Solution
 
@@ -31,6 +32,8 @@ def solve(
 
 def _descend(steps: Reweighting, near_optimum: bool, gap: float, deadline: float) -> Solution:
     point, bound, best = steps.at(steps.problem.start), 0.0, None
+    if near_optimum and is_optimal(steps.problem, point):
+        return Solution("optimal", point.x, point.objective)
     if not near_optimum:
         steps.smoothing = 0.01 * point.objective
         point = steps.minimise(steps.at(point.x).weights)

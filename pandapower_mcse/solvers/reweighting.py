@@ -6,6 +6,7 @@ multipliers are dual feasible once scaled, so every step also yields a lower bou
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,15 +42,21 @@ class Reweighting:
         self.problem, self.smoothing = problem, 0.0
         self.k, self.lam, _, self.omega, self.loss = problem.objective
         equations, extra = problem.equations, problem.tolerance_node
-        key = problem.matrix.slope.shape, len(extra), careful
-        if key not in equations.systems:
-            pattern = problem.rows.above(matrix_rows(problem.matrix))
-            equations.systems[key] = equations.system(pattern, equations.grid.front[extra], careful)
-        self._system: LeastSquares = equations.systems[key]
+        self._careful = careful
         self._damping = np.concatenate((equations.damping, np.zeros(len(extra))))
         if self.lam == 0:
             # Readings need not tell apart the ports of one node; they stay as they start.
             self._damping[equations.bound_columns] = equations.damping.max()
+
+    @cached_property
+    def _system(self) -> LeastSquares:
+        problem = self.problem
+        equations, extra = problem.equations, problem.tolerance_node
+        key = problem.matrix.slope.shape, len(extra), self._careful
+        if key not in equations.systems:
+            pattern, front = problem.rows.above(matrix_rows(problem.matrix)), equations.grid.front
+            equations.systems[key] = equations.system(pattern, front[extra], self._careful)
+        return equations.systems[key]
 
     def at(self, x: Floats) -> Point:
         """Kinks are rounded off, each kind by about `smoothing` in the objective."""
