@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,10 @@ from .adapter.power_flow_case import Net
 from .adapter.profiles import Scenery
 from .adapter.timeline import elapsed, read_times, refuse_repeated_hour
 from .adapter.wiring import wire
-from .errors import listing, warn
+from .errors import InputError, listing, warn
 from .metering import network_for
 from .model.arrays import Floats, Ints
-from .options import Options, read_series_options, require_whole
+from .options import Options, read_series_options
 from .progress import progress_bar
 from .series_result import SeriesResult, StepOutcome
 from .window import Step, Window
@@ -114,8 +115,8 @@ def estimate_mc_series(
         InputError: With all that is wrong in the input. A step that fails is only reported.
     """
     checked = read_series_options(options, window)
-    if n_jobs is not None and n_jobs != -1:
-        require_whole("n_jobs", n_jobs, 1)
+    if not isinstance(n_jobs, Integral | None) or n_jobs == 0:
+        raise InputError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores")
     read = read_measurements(measurements, also=("time",))
     step, times = read_times(read.cells["time"], "measurement column 'time'", align)
     read.cells["time"] = read.cells["time"].to_numpy(object) if (step < 0).any() else None
@@ -135,11 +136,9 @@ def estimate_mc_series(
     run = partial(_run, scenery, read, step, times, checked, int(window), n_jobs)
     result = SeriesResult(scenery.network, times, read, step, run)
     status = result.status
-    usable = (
-        status["readings"].sum()
-        + np.isin(step[read.present], np.flatnonzero(status["status"] == "invalid")).sum()
-    )
-    report_skipped(present, int(usable), read.missing)
+    # The readings of a step without a usable net are reported with that step.
+    unplaced = (status["status"] == "invalid").to_numpy()[step[read.present]].sum()
+    report_skipped(present, int(status["readings"].sum() + unplaced), read.missing)
     if not result:
         failed = status[~status["success"]]
         warn(

@@ -108,6 +108,7 @@ CLOCKS = {
     "zoned across a clock change": AUTUMN,
     "ISO text with offsets": pd.Index([time.isoformat() for time in AUTUMN]),
     "ISO text": MARCH.strftime(" %Y-%m-%d %H:%M "),
+    "year first, with slashes": MARCH.strftime("%Y/%m/%d %H:%M:%S"),
     "datetime objects": pd.Index(list(AUTUMN.to_pydatetime()), dtype=object),
     "categorical": pd.CategoricalIndex(MARCH.astype(str)),
     "steps as floats": pd.Index(np.arange(24) * 15.0),

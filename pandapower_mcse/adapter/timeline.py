@@ -12,6 +12,7 @@ from ..model.arrays import Floats, Ints
 from .cells import numbers, text
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ t]\d\d(:\d\d(:\d\d(\.\d+)?)?)? ?(z|[+-]\d\d(:?\d\d)?)?)?")
+_YEAR_FIRST = re.compile(r"^(\d{4})[./](\d\d)[./](\d\d)")
 _DAY_OR_MONTH_FIRST = re.compile(r"\d\d?[./-]\d\d?[./-]\d{2,4}\b.*")
 
 
@@ -19,7 +20,7 @@ def _timestamp(cell: Any) -> pd.Timestamp:
     """Raises ValueError with the reason."""
     if isinstance(cell, datetime.date | np.datetime64):
         return pd.Timestamp(cell)
-    word = text(cell)
+    word = _YEAR_FIRST.sub(r"\1-\2-\3", text(cell))
     if _DAY_OR_MONTH_FIRST.fullmatch(word):
         raise ValueError(
             "ambiguous, since the day or the month may come first. Write it as in "
