@@ -82,38 +82,35 @@ def _variogram(times: Floats, value: Floats, noise: Floats) -> tuple[Floats, flo
     return best[1], best[2], float(weight @ pairs)
 
 
+def _ceiling(squares: Floats, least: float) -> float:
+    """What a wild row counts for at most, so that it cannot set the scale for the others."""
+    return 25 * max(float(np.median(squares)), least) if len(squares) else np.inf
+
+
 def learn_habits(times: Floats, value: Floats, noise: Floats) -> Habits:
     """From sightings of like processes, at infinite noise where there is none."""
     seen = noise < np.inf
-    count = seen.sum(axis=1)
-    value = np.where(seen, value, 0)
+    count, value = seen.sum(axis=1), np.where(seen, value, 0)
     mean = value.sum(axis=1) / np.maximum(count, 1)
     scatter = np.sum(seen * (value - mean[:, None]) ** 2, axis=1)
     freedom, metered = np.maximum(count - 1, 0), count > 0
-    # One wild row must not set the scale for the others.
-    wild = (
-        25 * max(np.median((scatter / np.maximum(freedom, 1))[count > 1]), 0.1)
-        if freedom.any()
-        else 1
-    )
-    tamed = np.sqrt(np.minimum(1, wild * (freedom + 1) / (scatter + 1e-300)))
+    ceiling = _ceiling(scatter[count > 1] / freedom[count > 1], 0.1)
+    tamed = np.sqrt(np.minimum(1, ceiling * (freedom + 1) / (scatter + 1e-100)))
+
     varying, memory, pairs = _variogram(times, (value * tamed[:, None])[metered], noise[metered])
     trust = pairs / (pairs + _DEFAULT_WEIGHT)
     drifting, white = trust * varying + (1 - trust) * _DEFAULT_SHARES[1:] + 1e-3
     white = max(white, _LEAST_WHITE * (drifting + white))
     pooled = (np.sum(scatter * tamed**2) + 1e-3) / (freedom.sum() + 1e-3)
     volatility = (scatter / pooled + 2 * _DEFAULT_WEIGHT) / (freedom + 2 * _DEFAULT_WEIGHT)
-    blur = white / np.maximum(count, 1) + drifting / np.clip(
-        count, 1, 1 + np.ptp(times) / (2 * memory)
-    )
-    squares = (
-        np.minimum(mean**2, 25 * (np.median(mean[metered] ** 2) + 1)) if metered.any() else mean
-    )
-    lasting = np.sum((squares - blur)[metered]) + _DEFAULT_WEIGHT * _DEFAULT_SHARES[0]
-    lasting = max(lasting / (metered.sum() + _DEFAULT_WEIGHT), 0.02)
-    return Habits(
-        np.maximum(lasting, mean**2 / 4), drifting * volatility, white * volatility, memory
-    )
+
+    # A row's mean is its lasting part, plus what the other two have not averaged out.
+    means, sightings = mean[metered] ** 2, count[metered]
+    blur = white / sightings + drifting / np.minimum(sightings, 1 + np.ptp(times) / (2 * memory))
+    total = np.sum(np.minimum(means, 25 + _ceiling(means, 0)) - blur)
+    lasting = (total + _DEFAULT_WEIGHT * _DEFAULT_SHARES[0]) / (len(means) + _DEFAULT_WEIGHT)
+    own_lasting = np.maximum(mean**2 / 4, max(lasting, 0.02))
+    return Habits(own_lasting, drifting * volatility, white * volatility, memory)
 
 
 class Customers:
