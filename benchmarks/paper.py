@@ -83,14 +83,15 @@ def methods():
 
 
 def literal_cone():
+    full = {"cone": "full", "solver": "SCS"}
     for label, method, options in (
         ("S1, default", "pfpcmc-s1", {}),
-        ("M1, literal cone, SCS", "mcse", {"solver": "SCS", "cone": "full", **STATED}),
-        ("M1, literal cone, Clarabel", "mcse", {"solver": "CLARABEL", "cone": "full", **STATED}),
-        ("M1 prepared, literal cone, SCS", "mcse", {"solver": "SCS", "cone": "full"}),
-        ("M2, literal cone, SCS", "pcmc", {"solver": "SCS", "cone": "full", **STATED}),
+        ("M1 as stated, SCS", "mcse", full | STATED),
+        ("M1 on the smaller prepared matrix, SCS", "mcse", full),
+        ("M1 as stated, Clarabel", "mcse", full | STATED | {"solver": "CLARABEL", "slow": True}),
+        ("M2 as stated, SCS", "pcmc", full | STATED | {"slow": True}),
     ):
-        yield label, cell("case141", method, timed=True, slow=True, **options)
+        yield label, cell("case141", method, timed=True, **options)
 
 
 def building():
@@ -133,7 +134,7 @@ def main() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--slow-seeds", type=int, default=3, help="for S2 and the literal cone")
+    parser.add_argument("--slow-seeds", type=int, default=3, help="for runs to the time limit")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each run")
     parser.add_argument(
         "--only", nargs="+", choices=["methods", "cone", "building", "blocks", "k", "lam", "fad"]
