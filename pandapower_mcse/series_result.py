@@ -62,7 +62,7 @@ class SeriesResult:
     def _gather(
         self, outcomes: Iterable[StepOutcome], columns: dict[str, pd.Index]
     ) -> tuple[dict[str, Floats], list[tuple]]:
-        arrays = {
+        arrays: dict[str, Floats] = {
             name: np.full((len(self.times), len(columns[name]), len(rows)), np.nan)
             for name, rows in self._rows.items()
             if name in columns

@@ -170,7 +170,7 @@ def _switches(net: Net, live: _Energised, branches: dict[str, Branches]) -> Swit
         return None
     kind, element = np.asarray(table["et"].values), column(table, "element", -1, np.int64)
     line = np.where(kind == "l", net["line"].index.get_indexer(element), -1)
-    side = np.full(len(table), -1)
+    side: Ints = np.full(len(table), -1)
     if "trafo" in branches:
         trafo = net["trafo"].index.get_indexer(element)
         is_low = branches["trafo"].bus[trafo, 1] == column(table, "bus", -1, np.int64)

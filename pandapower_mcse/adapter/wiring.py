@@ -67,7 +67,7 @@ def _injecting_buses(
     live = network.live_elements
     at_bus = (sensors.table == 0) & ((sensors.kind <= REACTIVE) | (sensors.kind == CURRENT))
     metered = _marked(count, sensors.bus[at_bus])
-    counted = np.ones(count, bool)
+    counted: Bools = np.ones(count, bool)
     equipped = _marked(count, elements.bus[live])
     has_loads = (elements.role == LOAD).any()
     unknown = _marked(count, sensors.bus[at_bus & injecting])

@@ -34,7 +34,7 @@ def choose_meters(
     sensing, target_rows = rows.matrix(system.width), posterior.linearised(targets)[1]
     aims = target_rows.matrix(system.width).multiply(weight[:, None]).tocsr()
     total = [float(system.variances(target_rows) @ weight**2)]
-    learned = np.zeros((system.width, 0))  # C has become C - learned learned'
+    learned: Floats = np.zeros((system.width, 0))  # C has become C - learned learned'
 
     def covariance_times(columns: Floats) -> Floats:
         product = np.stack([system.covariance_times(column) for column in columns.T], axis=1)

@@ -68,8 +68,8 @@ class Completion:
         self.equations = equations = fit.equations
         grid, ports = equations.grid, equations.ports
         self._five_columns = raw_base is not None or objective.omega == 0
-        self._loose = self._slacks = nothing = np.zeros(0, np.int64)
-        self._tolerance_node = nothing
+        nothing: Ints = np.zeros(0, np.int64)
+        self._loose = self._slacks = self._tolerance_node = nothing
         if objective.omega < np.inf:
             self._loose = np.setdiff1d(bus_nodes[bus_nodes >= 0], grid.slack.node)
             self._slacks = grid.slack.node if objective.omega > 0 else nothing

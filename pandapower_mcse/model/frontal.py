@@ -86,7 +86,8 @@ def analyse(
     owned, parent = np.zeros(count, np.int64), np.zeros(count, np.int64)
     child, sibling = np.zeros(count, np.int64), np.zeros(count, np.int64)
     place = np.zeros(n + rows, np.int32)  # one past each unknown's latest position in `unknown`
-    unknown, in_parent = np.zeros(3 * (n + rows), np.int32), np.zeros(3 * (n + rows), np.int32)
+    unknown: Ints = np.zeros(3 * (n + rows), np.int32)
+    in_parent: Ints = np.zeros(3 * (n + rows), np.int32)
     for f in range(count):
         begin = end = start[f]
         if begin + n + rows > len(unknown):
