@@ -10,7 +10,7 @@ import pandas as pd
 from .adapter.changes import Fingerprint
 from .adapter.measurements import Measurements, read_measurements
 from .adapter.power_flow_case import Net, require_net
-from .adapter.tables import estimated_voltages, row_labels
+from .adapter.tables import estimated_voltages
 from .adapter.timeline import elapsed, read_times, same_kind
 from .errors import InputError
 from .estimator import deliver
@@ -56,7 +56,7 @@ class Estimator:
         self._fingerprint, self._metering, self._voltages = fingerprint, None, None
         if self._options.init == "results":
             self._voltages = estimated_voltages(self.net, network)
-        labels = {"bus": row_labels(network)["bus"], **network.element_labels}
+        labels = {"bus": network.bus_labels, **network.element_labels}
         shape = {name: rows.tolist() for name, rows in labels.items()}
         if shape != self._shape:
             self._past.clear()  # its customers are no longer these

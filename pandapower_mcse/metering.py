@@ -50,22 +50,22 @@ class Metering:
         self._plausibility, self._first_read = Plausibility(wiring), read
 
     @cached_property
-    def _identity(self) -> tuple[Bools, bytes]:
+    def _at_bare_bus(self) -> Bools:
         """Only at a bus without elements can a reading's value change the model."""
         equipped = np.zeros(len(self.network.bus_node), bool)
         equipped[self.network.elements.bus[self.network.live_elements]] = True
-        bare = ~equipped[self._sensors.bus]
-        return bare, self._first_read.sensor_key() + shows_injection(self._first_read)[
-            bare
-        ].tobytes()
+        return ~equipped[self._sensors.bus]
+
+    def _key(self, read: Measurements) -> bytes:
+        return read.sensor_key() + shows_injection(read)[self._at_bare_bus].tobytes()
+
+    @cached_property
+    def _own_key(self) -> bytes:
+        return self._key(self._first_read)
 
     def suits(self, read: Measurements) -> bool:
         """Whether this table would have led to the same model."""
-        bare, key = self._identity
-        return (
-            len(read.kind) == len(bare)
-            and key == read.sensor_key() + shows_injection(read)[bare].tobytes()
-        )
+        return len(read.kind) == len(self._at_bare_bus) and self._key(read) == self._own_key
 
     def readings(self, read: Measurements) -> Readings:
         """The values of a table with these sensors. Warns of what is skipped or looks wrong."""
