@@ -6,30 +6,23 @@ from types import ModuleType
 
 import pandapower.estimation
 
+from .api.analyze_observability import analyze_observability
+from .api.create_pseudo_measurements import create_pseudo_measurements
+from .api.estimate_mc import estimate_mc
+from .api.estimate_mc_series import estimate_mc_series
+from .api.estimator import Estimator
+from .api.suggest_meters import suggest_meters
 from .errors import EstimationWarning, InputError
-from .estimator import estimate_mc
-from .live import Estimator
-from .observability import Observability, analyze_observability
-from .placement import suggest_meters
-from .pseudo import create_pseudo_measurements
-from .result import Result
-from .series import estimate_mc_series
-from .series_result import SeriesResult
+from .results.observability import Observability
+from .results.result import Result
+from .results.series_result import SeriesResult
 
 __version__ = "0.1.0"
 __all__ = [
-    "EstimationWarning",
-    "Estimator",
-    "InputError",
-    "Observability",
-    "Result",
-    "SeriesResult",
-    "analyze_observability",
-    "create_pseudo_measurements",
-    "estimate_mc",
-    "estimate_mc_series",
+    "EstimationWarning", "Estimator", "InputError", "Observability", "Result", "SeriesResult",
+    "analyze_observability", "create_pseudo_measurements", "estimate_mc", "estimate_mc_series",
     "suggest_meters",
-]
+]  # fmt: skip
 
 pandapower.estimation.estimate_mc = estimate_mc
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandapower as pp
 
-from .adapter.power_flow_case import Net
 from .errors import InputError, hint
-from .model.arrays import Floats
+from .linalg.arrays import Floats
+from .readers.power_flow_case import Net
 
 __all__ = ["case141", "case533mt"]
 
@@ -63,32 +63,13 @@ def _feeder(name: str, base_mva: float, bus: Floats, branch: Floats, rated_ka: F
     start, end = np.searchsorted(bus[:, 0], branch[:, :2]).T
     line = kv[start] == kv[end]
     r, x, closed = branch[:, _R], branch[:, _X], branch[:, _STATUS] > 0
-    pp.create_lines_from_parameters(
-        net,
-        start[line],
-        end[line],
-        1.0,
-        r[line],
-        x[line],
-        0.0,
-        rated_ka[line],
-        in_service=closed[line],
-    )
+    lines = start[line], end[line], 1.0, r[line], x[line], 0.0, rated_ka[line]
+    pp.create_lines_from_parameters(net, *lines, in_service=closed[line])
     for i in np.flatnonzero(~line):
         high, low, mva = kv[start[i]], kv[end[i]], branch[i, _RATE]
         percent = 100 * mva / low**2
-        pp.create_transformer_from_parameters(
-            net,
-            start[i],
-            end[i],
-            mva,
-            high,
-            low,
-            r[i] * percent,
-            math.hypot(r[i], x[i]) * percent,
-            0,
-            0,
-        )
+        vkr, vk = r[i] * percent, math.hypot(r[i], x[i]) * percent
+        pp.create_transformer_from_parameters(net, start[i], end[i], mva, high, low, vkr, vk, 0, 0)
     return net
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .adapter.geometry import bus_coordinates, feeding_tree
-from .adapter.measurements import KINDS, TABLES
-from .adapter.power_flow_case import Net, column
-from .adapter.tables import COLUMNS
 from .errors import InputError, hint
-from .result import VOLTAGE_LIMITS, Result
-from .series_result import SeriesResult
+from .readers.geometry import bus_coordinates, feeding_tree
+from .readers.measurements import KINDS, TABLES
+from .readers.power_flow_case import Net, column
+from .results.result import VOLTAGE_LIMITS, Result
+from .results.series_result import SeriesResult
+from .results.tables import COLUMNS
 
 try:
     import matplotlib.dates
@@ -60,7 +60,7 @@ def _estimates(net: Net, result: Result, table: str) -> pd.DataFrame:
     if not result.bus_std.index.equals(net.bus.index):
         raise InputError("this result is not of this net: their buses differ")
     labels = getattr(result, f"{table}_std").index
-    return pd.DataFrame(result._snapshot.values.get(table), labels, COLUMNS[table], dtype=float)
+    return pd.DataFrame(result._values.get(table), labels, COLUMNS[table], dtype=float)
 
 
 def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes:
@@ -78,12 +78,12 @@ def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes
     ax.add_collection(LineCollection(segments, color=_ESTIMATE, linewidth=1, label="estimate"))
     ax.plot(distance, value, ".", color=_ESTIMATE, markersize=3)
     snapshot = result._snapshot
-    wiring, readings = snapshot.metering.wiring, snapshot.readings
-    read = (wiring.probes.kind == KINDS["v"]) & (readings.variance < np.inf)
+    configuration, readings = snapshot.configuration, snapshot.readings
+    read = (configuration.quantities.kind == KINDS["v"]) & (readings.variance < np.inf)
     used = snapshot.fit.readings.variance < np.inf
     for shown, marker, label in (read & used, "o", "readings"), (read & ~used, "x", "rejected"):
         if shown.any():
-            at = distance[wiring.bus[shown]]
+            at = distance[configuration.bus[shown]]
             ax.plot(at, readings.value[shown], marker, color=_READING, markersize=4, label=label)
     for name, default, label in zip(("min_vm_pu", "max_vm_pu"), VOLTAGE_LIMITS, ("limits", "")):
         limit = column(net.bus, name, default)[ends[:, 1:]].repeat(2, axis=1)
@@ -113,7 +113,7 @@ def grid(
     estimates = _estimates(net, result, table)
     values = (getattr(result, f"{table}_std") if uncertainty else estimates)[quantity].to_numpy()
     ax, (place, is_map) = _axes(ax, (7.5, 5.0)), bus_coordinates(net)
-    network, size = result._snapshot.metering.network, np.clip(4000 / len(place), 2, 30)
+    network, size = result._snapshot.configuration.network, np.clip(4000 / len(place), 2, 30)
     (x, y), colours = place.T, "magma_r" if uncertainty else "viridis"
     coloured: Any = None
     for name, branches in network.branches.items():
@@ -136,17 +136,9 @@ def grid(
     if coloured is None:
         raise InputError(f"the net has no lines to colour by {quantity!r}")
     snapshot = result._snapshot
-    metered = np.unique(snapshot.metering.wiring.bus[snapshot.fit.readings.variance < np.inf])
-    ax.scatter(
-        x[metered],
-        y[metered],
-        3.5 * size,
-        "none",
-        edgecolors="black",
-        linewidths=0.7,
-        label="metered",
-        zorder=4,
-    )
+    metered = np.unique(snapshot.configuration.bus[snapshot.fit.readings.variance < np.inf])
+    ring: Any = {"edgecolors": "black", "linewidths": 0.7, "label": "metered", "zorder": 4}
+    ax.scatter(x[metered], y[metered], 3.5 * size, "none", **ring)
     ax.figure.colorbar(
         coloured, ax=ax, label="standard deviation of " * uncertainty + _LABELS[quantity]
     )
@@ -237,14 +229,8 @@ def over_time(
     own = read.present & (read.table == TABLES.index(element_type)) & (read.element == element)
     own &= read.kind == KINDS.get(_READ_AS.get(quantity, ""), -9)
     if own.any():
-        ax.plot(
-            result.times[step[own]],
-            read.value[own],
-            "o",
-            color=_READING,
-            markersize=4,
-            label="readings",
-        )
+        at, value = result.times[step[own]], read.value[own]
+        ax.plot(at, value, "o", color=_READING, markersize=4, label="readings")
     ax.set(ylabel=_LABELS[quantity], title=f"{element_type} {_plain(element)}")
     _time_axis(ax, result.times)
     ax.legend(fontsize="small")

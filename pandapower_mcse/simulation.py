@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from pandapower.results import reset_results
 
-from .adapter.elements import INJECTING
-from .adapter.network import ABSORBING
-from .adapter.power_flow_case import Net, require_net
 from .errors import InputError, listing
+from .readers.elements import INJECTING
+from .readers.network import SHUNT_LIKE
+from .readers.power_flow_case import Net, require_net
 
 __all__ = ["operator_view", "readings_at", "readings_by_fad", "readings_by_share"]
 
@@ -44,7 +44,7 @@ def _other_buses(net: Net) -> pd.Index:
 def _bus_rows(net: Net, buses: Any, voltage_noise: float, power_noise: float) -> list[tuple]:
     """With the relative noise in the place of std_dev."""
     true = net.res_bus[["vm_pu", "p_mw", "q_mvar"]].copy()
-    for name in (name for name in ABSORBING if len(net[name])):
+    for name in (name for name in SHUNT_LIKE if len(net[name])):
         # A bus's power reading leaves out shunts, and the impedance parts of wards.
         absorbed = net[f"res_{name}"][["p_mw", "q_mvar"]]
         if name != "shunt":

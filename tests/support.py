@@ -9,7 +9,7 @@ import pandapower.networks as pn
 import pandas as pd
 from pandapower.results import reset_results
 
-from pandapower_mcse import networks, simulation
+from pandapower_mcse import estimate_mc, networks, simulation
 
 COLUMNS = ["measurement_type", "element_type", "element", "value", "std_dev", "side"]
 SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
@@ -167,3 +167,9 @@ def _day(steps):
 def day(steps=24):
     """The rated net, gappy readings at whole steps, and the true "vm_pu" and "i_ka" by step."""
     return copy.deepcopy(_day(steps))
+
+
+def meshed_fit(loops):
+    true = feeder(15, loops=loops)
+    net = blind(true, noisy(exact_readings(true)).sample(frac=0.3, random_state=0))
+    return estimate_mc(net)._snapshot.fit

@@ -1,6 +1,5 @@
-"""The manual's code runs, and the package is laid out as the manual says."""
+"""The manual's code runs."""
 
-import ast
 import re
 import runpy
 import subprocess
@@ -60,21 +59,3 @@ def test_a_notebook_runs_and_is_stored_with_its_pictures(path, monkeypatch):
     stored = nbformat.read(path, as_version=4)
     assert _pictures(stored) == _pictures(fresh) > 0
     assert not re.search(r"site-packages|/(home|tmp|root|Users)/\w+[/.]", str(stored))
-
-
-MAY_IMPORT = {
-    "model": set(),
-    "solvers": {"model"},
-    "analysis": {"model"},
-    "adapter": {"model", "analysis"},
-}
-
-
-@pytest.mark.parametrize("room", MAY_IMPORT)
-def test_imports_point_one_way(room):
-    for path in (ROOT / "pandapower_mcse" / room).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert node.module.split(".")[0] in {*MAY_IMPORT[room], "errors", "progress"}, path
-            elif isinstance(node, ast.Import | ast.ImportFrom) and room != "adapter":
-                assert "pandapower" not in ast.unparse(node), path

@@ -1,1 +1,1 @@
-"""What follows from a fit: uncertainty, bad data, observability, placement. Private."""
+"""Questions to a finished estimate."""

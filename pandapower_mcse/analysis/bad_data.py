@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..model.arrays import Bools, Floats, Ints
-from ..model.equations import SLACK_RELEASED, Readings
-from ..model.fitting import rough_fit, settle
-from ..model.gaussian import Fit
-from ..model.newton import Iteration
-from ..model.probes import ACTIVE
+from ..estimation.fitting import linear_fit, nonlinear_fit
+from ..estimation.gaussian import Fit
+from ..grid.configuration import Readings
+from ..grid.equations import SLACK_RELEASED
+from ..grid.newton import Iteration
+from ..grid.quantities import ACTIVE
+from ..linalg.arrays import Bools, Floats, Ints
 from .uncertainty import Posterior
 
 _LEAST_THRESHOLD, _FALSE_ALARMS = 3.5, 0.02  # the latter for a whole table of good readings
@@ -41,11 +42,11 @@ class GoodnessOfFit(NamedTuple):
 
 def _margins(fit: Fit) -> Floats:
     equations = fit.equations
-    ports, probes = equations.ports, equations.probes
-    direction = np.zeros(ports.count + 1)
-    direction[ports.bound] = ports.direction
-    direct = (probes.kind == ACTIVE) & (probes.terminal < 0) & (probes.ports == 1)
-    reversed_ = direct & (direction[probes.first] * fit.readings.value > 0)
+    injections, quantities = equations.injections, equations.quantities
+    direction = np.zeros(injections.size + 1)
+    direction[injections.non_slack] = fit.model.ratings.direction
+    direct = (quantities.kind == ACTIVE) & (quantities.terminal < 0) & (quantities.summed == 1)
+    reversed_ = direct & (direction[quantities.first] * fit.readings.value > 0)
     margin = np.where(reversed_, _MARGIN_REVERSED, _MARGIN_POWER)
     return np.where(equations.is_voltage, _MARGIN_VOLTAGE, margin)
 
@@ -55,7 +56,7 @@ class _Suspects:
 
     def __init__(self, fit: Fit) -> None:
         equations = fit.equations
-        self._system = system = fit.model.system(all_stiff=True)
+        self._system = system = fit.model.system(all_augmented=True)
         # Of two voltages that disagree, the one nearer to the set point is the likelier.
         variance, slacks = fit.variance.copy(), equations.slack_rows
         variance[slacks] = np.minimum(variance[slacks], SLACK_RELEASED**2)
@@ -63,8 +64,8 @@ class _Suspects:
         self._count, self._height = len(fit.readings.value), len(target)
         every = np.arange(len(target))
         self._rows = np.concatenate((every[equations.readings], every[equations.height :]))
-        self._pull = system.solve(target)[1][self._rows]
-        self._spread = system.pull_variances(self._rows)
+        self._multipliers = system.solve(target)[1][self._rows]
+        self._spread = system.multiplier_variances(self._rows)
         self._spread[system.variance[self._rows] == np.inf] = 0
         # Below this, what is left of a spread is rounding noise.
         self._floor = 1e-6 * self._spread
@@ -72,7 +73,9 @@ class _Suspects:
         self._updates: list[Floats] = []
 
     def _all_normalized(self) -> Floats:
-        return self._pull / np.sqrt(np.where(self._spread > self._floor, self._spread, np.inf))
+        return self._multipliers / np.sqrt(
+            np.where(self._spread > self._floor, self._spread, np.inf)
+        )
 
     @property
     def normalized(self) -> Floats:
@@ -86,12 +89,12 @@ class _Suspects:
             column -= update * update[suspect]
         if column[suspect] > 0:
             update = column / np.sqrt(column[suspect])
-            self._pull -= update * self._pull[suspect] / update[suspect]
+            self._multipliers -= update * self._multipliers[suspect] / update[suspect]
             self._spread -= update**2
             self._updates.append(update)
         self._spread[suspect] = 0
 
-    def convict(self, threshold: float, most: int) -> Ints:
+    def identify(self, threshold: float, most: int) -> Ints:
         found: list[int] = []
         while len(found) < most and len(self._updates) < 10 * _UPDATES:
             squared = self._all_normalized() ** 2
@@ -111,7 +114,7 @@ def _against_the_rest(fit: Fit, readings: Readings, which: Bools) -> Floats:
     """Normalised residuals of readings that the fit has left out."""
     equations = fit.equations
     residual = fit.residual()[equations.readings][which]
-    variance = Posterior(fit).variance(equations.probes.take(which))
+    variance = Posterior(fit).variance(equations.quantities.take(which))
     return residual / np.sqrt(variance + equations.variance(readings)[equations.readings][which])
 
 
@@ -119,28 +122,30 @@ def screen(fit: Fit, limits: Iteration) -> Screening:
     readings = fit.readings
     used = readings.variance < np.inf
     threshold = max(_LEAST_THRESHOLD, -scipy.special.ndtri(_FALSE_ALARMS / 2 / max(used.sum(), 1)))
-    bad, pardoned = np.zeros((2, len(used)), bool)
+    bad, readmitted = np.zeros((2, len(used)), bool)
     for _ in range(_ROUNDS):
         # Where a gross error leaves no power flow, the first linearisation has to find it.
-        suspects = _Suspects(rough_fit(fit.model, fit.readings) if fit.failure else fit)
-        found = suspects.convict(threshold, 1 if fit.failure else _UPDATES)
+        suspects = _Suspects(linear_fit(fit.model, fit.readings) if fit.failure else fit)
+        found = suspects.identify(threshold, 1 if fit.failure else _UPDATES)
         normalized = suspects.normalized
         bad[found] = True
         if not len(found):
             if fit.failure or not bad.any():
                 break
             normalized[bad] = _against_the_rest(fit, readings, bad)
-            innocent = bad & ~pardoned & (np.abs(normalized) < threshold)
-            if not innocent.any():
+            consistent = bad & ~readmitted & (np.abs(normalized) < threshold)
+            if not consistent.any():
                 break
-            bad, pardoned = bad & ~innocent, pardoned | innocent
-        fit = settle(rough_fit(fit.model, readings.without(bad), float(fit.prior_variance)), limits)
+            bad, readmitted = bad & ~consistent, readmitted | consistent
+        fit = nonlinear_fit(
+            linear_fit(fit.model, readings.without(bad), float(fit.prior_variance)), limits
+        )
     return Screening(bad, normalized, fit)
 
 
 def checkable(fit: Fit) -> Bools:
     """The readings that others predict: without the prior's help, or for a voltage with it."""
-    equations, system = fit.equations, fit.model.system(all_stiff=True)
+    equations, system = fit.equations, fit.model.system(all_augmented=True)
     rows = np.arange(equations.height)[equations.readings]
     variance = fit.variance.copy()
     variance[equations.set_points] = np.inf
@@ -148,7 +153,7 @@ def checkable(fit: Fit) -> Bools:
     precision = []
     for widening in 1.0, 1e4:
         fit.model.load(system, fit.linear, variance, fit.prior, widening)
-        precision.append(system.pull_variances(rows))
+        precision.append(system.multiplier_variances(rows))
     own = variance[rows]
     bounded = equations.is_voltage & (precision[0] * (np.minimum(own, 1) + 0.02**2) > 1)
     independent = ~equations.is_voltage & (precision[1] > 0.05 * precision[0])

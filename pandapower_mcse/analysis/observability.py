@@ -7,12 +7,12 @@ repeated: what keeps shrinking is determined, however weakly.
 
 import numpy as np
 
-from ..model.arrays import Bools, Floats
-from ..model.equations import Readings
-from ..model.fitting import rough_fit
-from ..model.gaussian import GaussianModel
-from ..model.probes import ANGLE, MAGNITUDE, Functions, Probes
-from ..model.sparse import Rows
+from ..estimation.fitting import linear_fit
+from ..estimation.gaussian import GaussianModel
+from ..grid.configuration import Readings
+from ..grid.quantities import ANGLE, MAGNITUDE, MeasurementFunctions, Quantities
+from ..linalg.arrays import Bools, Floats
+from ..linalg.sparse import Rows
 
 _DRAWS = 3
 # The rank's tolerance: a reading's error as a share of what the random changes do to it.
@@ -32,15 +32,15 @@ class NullSpace:
     def __init__(self, model: GaussianModel, readings: Readings, set_points: bool = False) -> None:
         """With `set_points`, those of slacks and generators count as readings."""
         self._equations = equations = model.equations
-        grid, ports, height = equations.grid, equations.ports, equations.height
-        rough = rough_fit(model, readings)
+        grid, injections, height = equations.grid, equations.injections, equations.height
+        initial = linear_fit(model, readings)
         # At no load, as WLS starts. Only currents need a loaded state to have a slope.
-        rows = equations.around(equations.at_start, rough.state)[1]
-        linear = rough.linear._replace(rows=rows)
-        size = grid.typical_power[grid.level[ports.node[ports.bound]]]
+        rows = equations.around(equations.at_start, initial.state)[1]
+        linear = initial.linear._replace(jacobian=rows)
+        size = grid.typical_power[grid.level[injections.node[injections.non_slack]]]
         whitening = np.eye(2) / size[:, None, None]
-        prior = rough.prior._replace(basis=0 * rough.prior.basis, whitening=whitening)
-        system = model.system(all_stiff=True)
+        prior = initial.prior._replace(basis=0 * initial.prior.basis, whitening=whitening)
+        system = model.system(all_augmented=True)
 
         variance = np.full(height, np.inf)
         variance[equations.exact], variance[equations.slack_rows] = 0, _SLACK_CHANGE**2
@@ -49,10 +49,10 @@ class NullSpace:
         draws = np.random.default_rng(0).standard_normal((_DRAWS, len(spread)))
         self._free = np.array([system.solve(draw * spread)[0] for draw in draws])
 
-        reach = _movement(linear.rows, self._free)
+        reach = _movement(linear.jacobian, self._free)
         seen = (equations.variance(readings) < np.inf) & (variance > 0)
         seen[equations.set_points] &= set_points
-        seen &= reach > _rounding(linear.rows, self._free)  # not so the flow into a dead end
+        seen &= reach > _rounding(linear.jacobian, self._free)  # not so the flow into a dead end
         model.load(system, linear, np.where(seen, (_ERROR * reach) ** 2, variance), prior)
         kept = spread > 0
         kept[:height] &= ~seen
@@ -63,13 +63,20 @@ class NullSpace:
         self._once = projected(self._free)
         self._thrice = projected(projected(self._once))
 
-    def determines(self, probes: Probes) -> Bools:
-        rows = Functions(self._equations.grid, probes)(self._equations.at_start[0])[1]
+    def determines(self, quantities: Quantities) -> Bools:
+        rows = MeasurementFunctions(self._equations.grid, quantities)(self._equations.at_start[0])[
+            1
+        ]
         noise = 0.1 * _ERROR * _movement(rows, self._free) + _rounding(rows, self._free)
         return _movement(rows, self._thrice) <= 1e-3 * _movement(rows, self._once) + noise
 
     @property
     def is_observable(self) -> bool:
         nodes = np.arange(self._equations.grid.size)
-        state = Probes.join(Probes.at(MAGNITUDE, nodes), Probes.at(ANGLE, nodes))
+        state = Quantities.join(Quantities.at(MAGNITUDE, nodes), Quantities.at(ANGLE, nodes))
         return bool(self.determines(state).all())
+
+
+def is_observable(model: GaussianModel, readings: Readings) -> bool:
+    """With the set points, if the model uses them."""
+    return NullSpace(model, readings, model.equations.uses_set_points).is_observable

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import Bools, Floats, Ints
-from ..model.probes import Probes
+from ..grid.quantities import Quantities
+from ..linalg.arrays import Bools, Floats, Ints
 from .uncertainty import Posterior
 
 _SKETCHES, _SHORTLIST = 48, 24
@@ -17,18 +17,18 @@ _LEAST_STD = 1e-5
 
 
 class Candidates(NamedTuple):
-    probes: Probes
-    meter: Ints  # which candidate each probe belongs to
+    quantities: Quantities
+    meter: Ints  # which candidate each quantity belongs to
     available: Bools  # by candidate
-    noise: Floats  # by probe, as a share of its value
+    noise: Floats  # by quantity, as a share of its value
 
 
 def choose_meters(
-    posterior: Posterior, targets: Probes, weight: Floats, candidates: Candidates, count: int
+    posterior: Posterior, targets: Quantities, weight: Floats, candidates: Candidates, count: int
 ) -> tuple[list[int], list[float]]:
     """The candidates in order, and the targets' mean weighted variance before and after each."""
     system = posterior.system
-    value, rows = posterior.linearised(candidates.probes)
+    value, rows = posterior.linearised(candidates.quantities)
     variance = system.variances(rows)
     noise = candidates.noise**2 * (value**2 + variance) + _LEAST_STD**2
     sensing, target_rows = rows.matrix(system.width), posterior.linearised(targets)[1]

@@ -3,16 +3,16 @@
 import numpy as np
 import scipy.special
 
-from ..model.arrays import Floats, Ints
-from ..model.gaussian import Fit
-from ..model.probes import CURRENT, CURRENT_TURN, Functions, Probes
-from ..model.sparse import Rows
+from ..estimation.gaussian import Fit
+from ..grid.quantities import CURRENT, CURRENT_QUADRATURE, MeasurementFunctions, Quantities
+from ..linalg.arrays import Floats, Ints
+from ..linalg.sparse import Rows
 
 
 class Posterior:
     """Has a factorisation of its own, so later estimates leave it as it is.
 
-    It takes the readings at their stated std_dev, without the fit's loosening of the prior.
+    It takes the readings at their stated std_dev, without the fit's variance_factor of the prior.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -20,16 +20,16 @@ class Posterior:
         self.system = fit.model.system().twin()
         fit.model.load(self.system, fit.linear, fit.variance, fit.prior, fit.prior_variance)
 
-    def linearised(self, probes: Probes) -> tuple[Floats, Rows]:
-        return Functions(self.fit.equations.grid, probes)(self.fit.state)
+    def linearised(self, quantities: Quantities) -> tuple[Floats, Rows]:
+        return MeasurementFunctions(self.fit.equations.grid, quantities)(self.fit.state)
 
-    def variance(self, probes: Probes) -> Floats:
-        return self.system.variances(self.linearised(probes)[1])
+    def variance(self, quantities: Quantities) -> Floats:
+        return self.system.variances(self.linearised(quantities)[1])
 
     def current_variance(self, terminal: Ints) -> Floats:
         """Of |I|. Near zero, the error across the current adds to its magnitude as well."""
-        size, rows = self.linearised(Probes.at(CURRENT, terminal))
-        across = 0.75 * self.variance(Probes.at(CURRENT_TURN, terminal))
+        size, rows = self.linearised(Quantities.at(CURRENT, terminal))
+        across = 0.75 * self.variance(Quantities.at(CURRENT_QUADRATURE, terminal))
         return self.system.variances(rows) + across**2 / (0.75 * size**2 + across + 1e-300)
 
 

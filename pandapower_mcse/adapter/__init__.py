@@ -1,1 +1,0 @@
-"""Reads pandapower nets and tables, and writes result tables. Private to the package."""

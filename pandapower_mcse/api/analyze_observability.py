@@ -1,0 +1,30 @@
+"""`analyze_observability`: what the readings determine, and what rests on the prior."""
+
+from collections.abc import Iterable
+
+from ..analysis.observability import NullSpace
+from ..estimation.gaussian import GaussianModel
+from ..estimation.options import Options
+from ..readers.power_flow_case import Net
+from ..readers.readings import Reader
+from ..results.observability import Observability, observability_of
+from .options import read_for_planning, read_options
+
+
+def analyze_observability(
+    net: Net, *, zero_injection: str | Iterable[int] | None = Options.zero_injection
+) -> Observability:
+    """Which quantities `net.measurement` determines, by the rank of its Jacobian at no load.
+
+    Ratings and set points do not count. The net is left as it is.
+    """
+    options = read_options({"zero_injection": zero_injection})
+    reader, read, readings = read_for_planning(net, options)
+    configuration = reader.configuration
+    unseen = NullSpace(GaussianModel(configuration, reader.ratings), readings)
+    needs_junctions = False
+    if unseen.is_observable and len(configuration.junctions):
+        bare = Reader(configuration.network, read, "aux_bus")
+        without = NullSpace(GaussianModel(bare.configuration, bare.ratings), bare.values(read))
+        needs_junctions = not without.is_observable
+    return observability_of(configuration, unseen, needs_junctions)

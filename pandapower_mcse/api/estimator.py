@@ -1,0 +1,125 @@
+"""`Estimator`: repeated estimates of one net."""
+
+import time as clock
+from collections import deque
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..analysis.snapshot import estimate_snapshot
+from ..analysis.window import Window
+from ..errors import InputError
+from ..estimation.gaussian import GaussianModel
+from ..estimation.options import Options
+from ..linalg.arrays import Floats
+from ..readers.changes import Fingerprint
+from ..readers.measurements import Measurements, check_values, locate, read_measurements
+from ..readers.network import estimated_voltages
+from ..readers.plausibility import Plausibility, report_skipped
+from ..readers.power_flow_case import Net, require_net
+from ..readers.readings import Reader
+from ..readers.steps import Step, read_steps
+from ..readers.timeline import elapsed, read_times, same_kind
+from ..results.result import Result
+from .estimate_mc import deliver, prepare, readings_for
+from .options import network_for, read_options, read_series_options, require_whole
+from .progress import progress_bar
+
+
+class Estimator:
+    """`estimate_mc` for live use: it keeps the grid model and starts from the last state.
+
+    It reads the net again whenever the net has changed, and takes any sensors at any call.
+
+    Args:
+        window: How many calls to estimate jointly: this one and those just before it.
+        options: Those of `estimate_mc`; with a window, those of `estimate_mc_series`.
+    """
+
+    def __init__(
+        self, net: Net, algorithm: str = Options.algorithm, *, window: int = 1, **options: Any
+    ) -> None:
+        require_net(net)
+        require_whole("window", window, 1)
+        given = {"algorithm": algorithm, **options}
+        self.net, self._window = net, int(window)
+        self._options = read_options(given) if window == 1 else read_series_options(given, window)
+        self._past: deque[Step] = deque(maxlen=self._window - 1)
+        self._times: pd.Index | None = None  # the first call's and the latest
+        self._fingerprint: Fingerprint | None = None
+        self._shape: dict[str, list[Any]] = {}
+        self._prepared: tuple[Reader, GaussianModel] | None = None
+        self._voltages: Floats | None = None
+        self._follow_the_net()
+
+    def _follow_the_net(self) -> None:
+        fingerprint = Fingerprint(self.net)
+        if fingerprint.matches(self._fingerprint):
+            return
+        self._network = network = network_for(self.net, self._options)
+        self._fingerprint, self._prepared, self._voltages = fingerprint, None, None
+        if self._options.init == "results":
+            self._voltages = estimated_voltages(self.net, network)
+        labels = {"bus": network.bus_labels, **network.element_labels}
+        shape = {name: rows.tolist() for name, rows in labels.items()}
+        if shape != self._shape:
+            self._past.clear()  # its customers are no longer these
+        self._shape = shape
+
+    def estimate(self, measurements: pd.DataFrame | None = None, *, time: Any = None) -> Result:
+        """As `estimate_mc`, from this table or else from `net.measurement`.
+
+        `time` tells a window how far apart the calls are. Without it they are evenly spaced.
+        """
+        started = clock.perf_counter()
+        self._follow_the_net()
+        table = self.net.get("measurement") if measurements is None else measurements
+        read, times = read_measurements(table), self._with_time(time)
+        if self._window == 1:
+            if not (self._prepared and self._prepared[0].suits(read)) or self._options.lam == 0:
+                self._prepared = prepare(self._network, read, self._options)
+            reader, model = self._prepared
+            readings, read_at = readings_for(reader, read, self._options), clock.perf_counter()
+            snapshot = estimate_snapshot(
+                model, readings, self._options, self._voltages, progress_bar
+            )
+            rows, solved = reader.configuration.rows, snapshot.completed.estimate is not None
+            self._voltages = snapshot.fit.state[: 2 * self._network.grid.size] if solved else None
+        else:
+            steps = self._with_the_past(read, 0.0 if times is None else elapsed(times)[-1])
+            last, read_at = max(steps), clock.perf_counter()
+            snapshot = Window(steps, self._options).snapshot(last, error_bars=True)
+            rows = steps[last][0].rows
+        self._times = times
+        return deliver(self.net, snapshot, read.labels, rows, started, read_at)
+
+    def _with_time(self, time: Any) -> pd.Index | None:
+        if time is None and self._window == 1:
+            return None
+        if time is None:
+            counted = self._times is None or self._times.dtype.kind == "i"
+            if not counted:
+                raise InputError("earlier calls gave a time, so this one has to as well")
+            time = 0 if self._times is None else self._times[-1] + 1
+        now = read_times(pd.Index([time]), "time")[1]
+        if self._times is None:
+            return now
+        if not same_kind(now, self._times) or now[0] <= self._times[-1]:
+            raise InputError(
+                f"time={time!r} does not come after the last call's, {self._times[-1]}"
+            )
+        first = self._times[:1]
+        return first.append(now.tz_convert(first.tz) if getattr(now, "tz", None) else now)
+
+    def _with_the_past(self, read: Measurements, time: float) -> dict[int, Any]:
+        check_values(read, locate(read, self._network), self._network)
+        step = Step(time, self._network, read.take(np.arange(len(read.labels))))
+        steps = read_steps([*self._past, step], self._options.zero_injection)
+        if isinstance(steps[-1], InputError):
+            raise steps[-1]
+        now, ratings = steps[-1]
+        report_skipped(read.count, int(np.sum(now.rows >= 0)), read.missing)
+        Plausibility(now.configuration, ratings).check(now.readings)
+        self._past.append(step)
+        return {t: one for t, one in enumerate(steps) if not isinstance(one, InputError)}

@@ -1,0 +1,151 @@
+"""The options of an estimate, checked all at once."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, hint
+from ..estimation.options import ALGORITHMS, Options
+from ..grid.configuration import Readings
+from ..grid.network import Network
+from ..readers.measurements import Measurements, read_measurements
+from ..readers.network import read_network
+from ..readers.power_flow_case import Net
+from ..readers.readings import Reader
+
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "algorithm": tuple(ALGORITHMS),
+    "loss": (None, "l1", "l2"),
+    "cone": ("exact", "full"),
+    "prior": ("auto", None),
+    "init": ("flat", "slack", "results"),
+    "bad_data": ("keep", "reject"),
+    "zero_injection": ("auto", None, "aux_bus", "no_inj_bus", "zero_pwr_bus"),
+    "fuse_buses_with_bb_switch": ("all", None),
+}
+_BUS_LISTS = "zero_injection", "fuse_buses_with_bb_switch"
+_FLAGS = "refine", "calculate_voltage_angles", "debug_mode"
+_LEAST_WHOLE = {"k": 1, "d": 2, "n_d": 1, "node_limit": 1, "maximum_iterations": 1}
+_NOT_NEGATIVE = "lam", "delta", "gap"
+_MAY_BE_INFINITE = "omega", "time_limit"
+_OF_SERIES = "bad_data", "tolerance", "maximum_iterations", "calculate_voltage_angles", *_BUS_LISTS
+_LONGEST_WINDOW = 2000
+
+
+_DEFAULTS = {field.name: field.default for field in fields(Options)}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_whole(value: Any) -> bool:
+    return _is_number(value) and (isinstance(value, Integral) or float(value).is_integer())
+
+
+def _tidy(name: str, value: Any) -> Any:
+    """The value in its plain form. Raises ValueError with what it should be."""
+    if name in _BUS_LISTS and isinstance(value, Iterable) and not isinstance(value, str):
+        if not all(map(_is_whole, buses := list(value))):
+            raise ValueError("is not a list of bus indices")
+        return tuple(map(int, buses))
+    if name in _CHOICES:
+        word = value.strip().lower() if isinstance(value, str) else value
+        if not isinstance(word, str | None) or word not in _CHOICES[name]:
+            advice = ". For weighted least squares, pass lam=0" * (str(word) == "wls")
+            raise ValueError(f"is unknown; {hint(value, _CHOICES[name])}{advice}")
+        return word
+    if name in _FLAGS:
+        if not isinstance(value, bool | np.bool_):
+            raise ValueError("must be True or False")
+        return bool(value)
+    if name == "solver":
+        if not isinstance(value, str):
+            raise ValueError("must be 'auto', 'native' or the name of a cvxpy solver")
+        return value.strip().lower()
+    if name in _LEAST_WHOLE:
+        if not _is_whole(value) or value < _LEAST_WHOLE[name]:
+            raise ValueError(f"must be a whole number of at least {_LEAST_WHOLE[name]}")
+        return int(value)
+    in_range = _is_number(value) and (value >= 0 if name in _NOT_NEGATIVE else value > 0)
+    if not in_range or (math.isinf(value) and name not in _MAY_BE_INFINITE):
+        least = "of at least 0" if name in _NOT_NEGATIVE else "above 0"
+        raise ValueError(f"must be a finite number {least}")
+    return float(value)
+
+
+def _conflicts(options: Options, chosen: Mapping[str, Any]) -> list[str]:
+    problems = []
+    for name in chosen:
+        takers = [key for key, kind in ALGORITHMS.items() if name in kind.parameters]
+        if takers and options.algorithm not in takers:
+            problems.append(
+                f"{name} is no parameter of {options.algorithm!r}, only of {', '.join(takers)}"
+            )
+    if options.cone == "full" and (options.d or options.n_d):
+        problems.append("d and n_d choose submatrices of the cone, so cone='full' excludes them")
+    if options.lam == 0 and (not options.kind.power_flow or options.algorithm == "pfpcmc-s2"):
+        problems.append("lam=0 is weighted least squares, which needs 'pfpcmc' or 'pfpcmc-s1'")
+    return problems
+
+
+def read_options(given: Mapping[str, Any]) -> Options:
+    chosen, problems = {}, []
+    for name, value in given.items():
+        if name not in _DEFAULTS:
+            problems.append(f"unknown option {name!r}; {hint(name, _DEFAULTS)}")
+        elif value is not _DEFAULTS[name]:
+            try:
+                if (tidy := _tidy(name, value)) != _DEFAULTS[name]:
+                    chosen[name] = tidy
+            except ValueError as error:
+                problems.append(f"{name}={value!r} {error}")
+    options = Options(**chosen)
+    if problems := problems or _conflicts(options, chosen):
+        raise InputError(*problems)
+    return options
+
+
+def require_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
+    if not _is_whole(value) or not least <= value <= most:
+        span = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
+        raise InputError(f"{name}={value!r} must be a whole number {span}")
+
+
+def require_positive(**values: Any) -> None:
+    wrong = [
+        name for name, value in values.items() if not (_is_number(value) and 0 < value < math.inf)
+    ]
+    if wrong:
+        raise InputError(
+            *(f"{name}={values[name]!r} must be a finite number above 0" for name in wrong)
+        )
+
+
+def read_series_options(given: Mapping[str, Any], window: Any) -> Options:
+    require_whole("window", window, 1, _LONGEST_WINDOW)
+    options = read_options(given)
+    others = [n for n in given if n not in _OF_SERIES and getattr(options, n) != _DEFAULTS[n]]
+    if others:
+        raise InputError(
+            f"{', '.join(others)}: for single snapshots only. Steps that are estimated jointly "
+            f"use the default model, and take {', '.join(_OF_SERIES)}"
+        )
+    return options
+
+
+def network_for(net: Net, options: Options) -> Network:
+    lists = {name: getattr(options, name) for name in _BUS_LISTS}
+    return read_network(net, options.prior is not None, options.calculate_voltage_angles, **lists)
+
+
+def read_for_planning(net: Net, options: Options) -> tuple[Reader, Measurements, Readings]:
+    """Planning may start from no readings at all."""
+    network = network_for(net, options)
+    read = read_measurements(net.get("measurement"), may_be_empty=True)
+    reader = Reader(network, read, options.zero_injection)
+    return reader, read, reader.readings(read, report=len(read.labels) > 0)

@@ -1,0 +1,100 @@
+"""Which cvxpy solver to use, how to call it, and how large a cone it can take."""
+
+import time
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, hint
+
+_MOST_BYTES = 8 * 2**30
+_MOST_FIRST_ORDER_SIZE = 1000
+_STATUS = {"optimal": "optimal", "infeasible": "infeasible", "user_limit": "inaccurate"}
+_STATUS |= {"optimal_inaccurate": "inaccurate", "infeasible_inaccurate": "inaccurate"}
+
+
+@cache
+def _mosek_problem() -> str:
+    """Why MOSEK cannot be used; empty if it can."""
+    try:
+        import mosek
+    except ImportError:
+        return "it is not installed (it comes with this package's extra 'mosek')"
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error as error:
+        return f"it has no valid licence ({error.errno})"
+    return ""
+
+
+def backend(name: str) -> str:
+    """cvxpy's name of the solver that `name` asks for."""
+    from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS, SOLVER_MAP_CONIC
+
+    name = name.upper()
+    if name == "AUTO":
+        return "CLARABEL" if _mosek_problem() else "MOSEK"
+    if name == "MOSEK" and _mosek_problem():
+        raise InputError(
+            f"solver='MOSEK' cannot be used: {_mosek_problem()}. Get a trial or academic licence "
+            "at https://www.mosek.com/license/request/ and save it as ~/mosek/mosek.lic, "
+            "or use solver='auto'"
+        )
+    cones = {n: getattr(s, "SUPPORTED_CONSTRAINTS", ()) for n, s in SOLVER_MAP_CONIC.items()}
+    able = [n for n in INSTALLED_SOLVERS if any("PSD" in c.__name__ for c in cones.get(n, ()))]
+    if name not in able:
+        choices = hint(name, ["auto", "native", *able])
+        raise InputError(
+            f"solver={name!r} is no installed solver of semidefinite programs; {choices}"
+        )
+    return name
+
+
+def refuse_large_cones(name: str, size: int, count: int) -> None:
+    """An interior-point solver holds several dense squares of each cone's free entries."""
+    needed = 48 * count * (size * (size + 1) // 2) ** 2
+    if size > _MOST_FIRST_ORDER_SIZE or (name != "SCS" and needed > _MOST_BYTES):
+        cost = f"about {needed / 2**30:.0f} GiB" if name != "SCS" else "too much time and memory"
+        raise InputError(
+            f"cones of size {size} would need {cost} in {name}. Leave `cone` and `d` at their "
+            "defaults: the small blocks are exact and give the same optimum"
+            + (". solver='SCS' also takes this size" if size <= _MOST_FIRST_ORDER_SIZE else "")
+        )
+
+
+def _attempts(name: str, seconds: float) -> list[dict[str, Any]]:
+    """Settings to try in turn."""
+    limited = seconds < np.inf
+    if name == "CLARABEL":
+        accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-7)
+        # Its default regularisation breaks down on feeders with very short lines.
+        usual = {"static_regularization_constant": 1e-7, "time_limit": seconds, "max_iter": 300}
+        return [usual | accuracy | {"equilibrate_enable": on} for on in (True, False)]
+    if name == "SCS":
+        return [{"eps": 1e-6, "max_iters": 500_000, "time_limit_secs": seconds if limited else 0}]
+    if name == "MOSEK" and limited:
+        return [{"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}]
+    return [{}]
+
+
+def run(program: Any, name: str, deadline: float) -> tuple[str, str]:
+    """Solve a cvxpy problem. Returns one of our statuses, and the solver's own word."""
+    import cvxpy
+
+    for settings in _attempts(name, max(deadline - time.perf_counter(), 1e-3)):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # what cvxpy warns of is in the status
+                program.solve(solver=name, canon_backend="SCIPY", warm_start=False, **settings)
+            status = _STATUS.get(program.status, "failed")
+            message = f"{name} reports {program.status}"
+        except cvxpy.SolverError:
+            status, message = "failed", f"{name} failed with a numerical error"
+        if status in ("optimal", "infeasible"):
+            break
+        if time.perf_counter() >= deadline:
+            return "time_limit", f"{name} reached the time limit"
+    return status, message

@@ -1,0 +1,43 @@
+"""S1's choice of principal submatrices of W = [Theta Z; Z' Ups].
+
+A submatrix of size d takes c = min(d - 1, m) columns of Z and d - c neighbouring rows. The first
+round gives every row one submatrix. Each later round gives it another, with the next set of
+columns: first the m runs of neighbouring columns, wrapping around, then all other sets in
+lexicographic order. With all columns in one submatrix, one round is the exact problem.
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.arrays import Ints
+
+
+class Blocks(NamedTuple):
+    rows: Ints  # (blocks, d - c)
+    columns: Ints  # (blocks, c)
+    uncovered: int  # entries of Z that lie in no block
+    exact: bool
+
+    @property
+    def size(self) -> int:
+        return self.rows.shape[1] + self.columns.shape[1]
+
+
+def choose_blocks(n: int, m: int, d: int | None, count: int | None) -> Blocks:
+    """Without `d`, blocks of size m + 1. Without `count`, or with too high a one, all there are."""
+    d = min(d or m + 1, n + m)
+    width = min(d - 1, m)
+    height = d - width
+    first = np.minimum(np.arange(0, n, max(height, 1)), n - height)  # the last group overlaps
+    runs = [tuple(sorted((start + i) % m for i in range(width))) for start in range(m)]
+    runs = [runs[(turn * width) % m] for turn in range(m)] + runs
+    sets = np.array(list(dict.fromkeys([*runs, *combinations(range(m), width)])))
+    number = np.arange(len(first) * len(sets))[:count]
+    rows = first[number % max(len(first), 1), None] + np.arange(height)
+    columns = sets[number // max(len(first), 1)]
+    covered = np.zeros((n, m), bool)
+    covered[rows[:, :, None], columns[:, None, :]] = True
+    uncovered = int(np.count_nonzero(~covered))
+    return Blocks(rows, columns, uncovered, width == m and not uncovered)

@@ -1,0 +1,195 @@
+"""S2: branch and bound towards rank Z <= k, with eigenvector cuts (Bertsimas et al., 2023).
+
+At rank k, Ups = U U'. Where a relaxation has z' (U U' - Ups) z < 0, the range of each
+v_j = U_j' z is split at its value. A child adds its ranges [l_j, u_j] and the chord
+z' Ups z <= sum_j (l_j + u_j) v_j - l_j u_j, which keeps every projection and removes the point.
+"""
+
+import heapq
+import itertools
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from ..linalg.arrays import Floats
+from .conic import Program
+from .problem import Problem, Progress, Search, Solution
+from .reweighting import Point, Reweighting
+
+_OFF_RANK = 1e-12  # the share of Ups left to the directions outside the rank
+_BOUND_SLACK = 2e-6  # relative; the most that a node's solver can overstate its optimum
+
+
+class Limits(NamedTuple):
+    gap: float
+    deadline: float
+    nodes: float
+
+
+class Cut(NamedTuple):
+    direction: Floats
+    low: Floats
+    high: Floats
+
+
+class Node(NamedTuple):
+    bound: float
+    number: int
+    cuts: tuple[Cut, ...]
+
+
+def low_rank_point(problem: Problem, gradually: bool = False) -> Solution:
+    """A local optimum of rank k near the start: the other directions are squeezed out.
+
+    Each step fits x to a subspace and the subspace to x. Squeezing `gradually` lets it turn.
+    """
+    steps = Reweighting(problem, careful=True)
+    point, k = steps.at(problem.start), problem.objective.k or 1
+
+    def advance(point: Point, off_rank: float) -> Point:
+        share = np.full(len(point.weights.shares), off_rank)
+        share[-k:] = 1
+        return steps.minimise(point.weights._replace(shares=share))
+
+    for off_rank in np.geomspace(0.1, _OFF_RANK, 23 if gradually else 6):
+        for _ in range(4 if gradually else 1):
+            point = advance(point, off_rank)
+    for _ in range(100):
+        before, point = point.objective, advance(point, _OFF_RANK)
+        if abs(before - point.objective) < 1e-8 * point.objective:
+            break
+    return Solution("optimal", point.x, point.objective)
+
+
+def _constraints(program: Program, cuts: tuple[Cut, ...]) -> list[Any]:
+    if not cuts:
+        return []
+    z, low, high = map(np.array, zip(*cuts))
+    basis, ups = program.basis.flatten(order="C"), program.ups.flatten(order="C")
+    v = z @ program.basis
+    squares = (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
+    chords = (z[:, :, None] * (low + high)[:, None, :]).reshape(len(z), -1)
+    return [v >= low, v <= high, squares @ ups <= chords @ basis - np.sum(low * high, axis=1)]
+
+
+def _reach(z: Floats, cuts: tuple[Cut, ...], column: int) -> float:
+    """The largest z' U_j that the ranges so far allow. Narrow ranges make tight chords."""
+    directions, low, high = map(np.array, zip(*cuts))
+    ranges = scipy.optimize.LinearConstraint(directions, low[:, column], high[:, column])
+    found = scipy.optimize.milp(-z, constraints=ranges, bounds=(-1, 1))
+    return min(1e-7 - found.fun, 1.0) if found.success else 1.0
+
+
+def _children(program: Program, cuts: tuple[Cut, ...]) -> list[Cut]:
+    """The cuts that split the relaxation just solved; none if it has rank k already."""
+    ups, basis = program.ups.value, program.basis.value
+    if not cuts:
+        basis = 0 * basis  # feasible too, and symmetric
+    values, vectors = np.linalg.eigh(basis @ basis.T - (ups + ups.T) / 2)
+    if values[0] > -1e-7:
+        return []
+    z, columns = vectors[:, 0], range(basis.shape[1])
+    if not cuts:
+        # Flipping a column of U changes nothing, so one child of the root stands for all.
+        return [Cut(z, np.zeros(len(columns)), np.ones(len(columns)))]
+    low, high = (sign * np.array([_reach(sign * z, cuts, j) for j in columns]) for sign in (-1, 1))
+    v = np.clip(z @ basis, low, high)
+    sides = itertools.product((False, True), repeat=len(columns))
+    return [Cut(z, np.where(upper, v, low), np.where(upper, high, v)) for upper in sides]
+
+
+class _Tree:
+    def __init__(self, program: Program, limits: Limits) -> None:
+        self.program, self.limits = program, limits
+        self.best = low_rank_point(program.problem, gradually=True)
+        self.open = [Node(0.0, 0, ())]
+        self.closed_bound = np.inf  # of nodes that can be neither split nor discarded
+        self.nodes, self.building = 0, 0.0
+        self._numbers = itertools.count(1)
+
+    @property
+    def bound(self) -> float:
+        waiting = self.open[0].bound if self.open else np.inf
+        return min(waiting, self.closed_bound, self.best.objective)
+
+    def reason_to_stop(self) -> str:
+        if self.best.objective - self.bound <= self.limits.gap * self.best.objective + 1e-9:
+            return "optimal"
+        if not self.open:
+            return "stalled"
+        if self.nodes >= self.limits.nodes:
+            return "node_limit"
+        return "time_limit" if time.perf_counter() >= self.limits.deadline else ""
+
+    def expand(self) -> None:
+        """The node stays in the queue until its children are known, so Ctrl-C loses no bound."""
+        node, program = self.open[0], self.program
+        relaxed = program.solve(self.limits.deadline, _constraints(program, node.cuts))
+        self.building += relaxed.build_seconds
+        if relaxed.status == "time_limit":
+            return
+        bound, children = node.bound, []
+        if relaxed.status == "optimal":
+            bound = max(bound, relaxed.objective * (1 - _BOUND_SLACK))
+        if np.isfinite(relaxed.objective) and bound < self.best.objective:
+            children = _children(program, node.cuts)
+            found = low_rank_point(replace(program.problem, start=relaxed.x))
+            self.best = min(self.best, found, key=lambda solution: solution.objective)
+        if not children and relaxed.status != "infeasible":
+            self.closed_bound = min(self.closed_bound, bound)  # a stalled solve proves nothing
+        waiting = [Node(bound, next(self._numbers), (*node.cuts, cut)) for cut in children]
+        waiting += self.open[1:]
+        heapq.heapify(waiting)
+        self.open = waiting
+        self.nodes += 1
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[list[int]]:
+    """Notes the first Ctrl-C in place of raising it, which compiled code would garble."""
+    caught: list[int] = []
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield caught
+        return
+
+    def note(number: int, _: object) -> None:
+        caught.append(number)
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield caught
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+def solve(program: Program, limits: Limits, progress: Progress) -> Solution:
+    started, history = time.perf_counter(), []
+    total = int(limits.nodes) if limits.nodes < np.inf else None
+    with progress(total, "branch and bound", "node") as bar, _deferred_interrupt() as caught:
+        tree = _Tree(program, limits)
+
+        def record() -> None:
+            history.append(
+                (tree.nodes, time.perf_counter() - started, tree.bound, tree.best.objective)
+            )
+
+        try:
+            while not (reason := "interrupted" if caught else tree.reason_to_stop()):
+                tree.expand()
+                record()
+                bar.set_postfix_str(f"bounds {tree.bound:.5g} to {tree.best.objective:.5g}", False)
+                bar.update()
+        except KeyboardInterrupt:
+            reason = "interrupted"
+        if not history or reason == "interrupted":
+            record()
+    return tree.best._replace(build_seconds=tree.building, search=Search(history, reason))

@@ -1,0 +1,140 @@
+"""The completion problem at one linearisation: the paper's models (1) to (4) in one form.
+
+The unknown x is the step of the state, then the power flow's tolerances. With rho the norm of
+the weighted residuals, Z the prepared matrix and PF = sum omega L(tolerance):
+
+    (1) mc       min 2 |Z|_*            with rho as small as it can be
+    (2) mcse     min 2 |Z|_* + PF       with rho <= delta
+    (3) pcmc     min rho + lam R_k(Z)
+    (4) pfpcmc   min rho + lam R_k(Z) + PF
+
+R_k(Z) = min tr Z Ups^-1 Z' over 0 <= Ups <= I, tr Ups <= k is the least tr Theta that (3b) to
+(3d) allow. Models without the power flow have free tolerances: omega = 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..grid.equations import Equations
+from ..linalg.arrays import Floats, Ints, compiled
+from ..linalg.sparse import Rows
+
+
+class Objective(NamedTuple):
+    k: int | None  # None for the nuclear norm of (1) and (2)
+    lam: float
+    delta: float | None  # of (2)
+    omega: float  # infinite where the power flow holds exactly
+    loss: str
+
+
+class Matrix(NamedTuple):
+    """Row i of Z is offset[i] + slope[i] x[columns[i]]."""
+
+    columns: Ints  # (n, variables)
+    slope: Floats  # (n, m, variables)
+    offset: Floats  # (n, m)
+
+
+@compiled
+def entries(matrix: Matrix, x: Floats) -> Floats:
+    columns, slope, offset = matrix
+    z = offset.copy()
+    for i in range(len(z)):
+        for j in range(z.shape[1]):
+            for e in range(columns.shape[1]):
+                z[i, j] += slope[i, j, e] * x[columns[i, e]]
+    return z
+
+
+@compiled
+def turned(matrix: Matrix, turn: Floats) -> Matrix:
+    """The matrix Z turn."""
+    columns, slope, offset = matrix
+    new_slope, new_offset = np.zeros(slope.shape), np.zeros(offset.shape)
+    for i in range(len(offset)):
+        for j in range(len(turn)):
+            for old in range(len(turn)):
+                new_offset[i, j] += offset[i, old] * turn[old, j]
+                for e in range(columns.shape[1]):
+                    new_slope[i, j, e] += slope[i, old, e] * turn[old, j]
+    return Matrix(columns, new_slope, new_offset)
+
+
+def matrix_rows(matrix: Matrix) -> Rows:
+    """One sparse row for each entry of Z, row by row."""
+    return Rows.even(matrix.columns.repeat(matrix.offset.shape[1], axis=0), matrix.slope)
+
+
+def spectrum(z: Floats) -> tuple[Floats, Floats]:
+    """The m singular values, ascending, and the right singular vectors."""
+    squares, vectors = np.linalg.eigh(z.T @ z)
+    return np.sqrt(np.maximum(squares, 0)), vectors
+
+
+def shares(singular: Floats, k: int) -> Floats:
+    """Eigenvalues of the best Ups: in proportion to the ascending singular values, up to 1."""
+    for capped in range(min(k, len(singular))):
+        free = len(singular) - capped
+        level = singular[:free].sum() / (k - capped)
+        if singular[free - 1] <= level and level > 0:
+            return np.minimum(singular / level, 1)
+    return np.ones(len(singular))
+
+
+@dataclass(frozen=True)
+class Problem:
+    equations: Equations
+    rows: Rows
+    target: Floats
+    variance: Floats  # 0 for exact rows, infinite for unused ones
+    matrix: Matrix
+    tolerance_node: Ints
+    objective: Objective
+    start: Floats  # an x that meets the exact rows, or nearly
+    start_multipliers: Floats | None = (
+        None  # multipliers of the augmented rows that go with it, if known
+    )
+
+    @cached_property
+    def weight(self) -> Floats:
+        return 1 / np.sqrt(np.where(self.variance > 0, self.variance, np.inf))
+
+    def with_objective(self, objective: Objective) -> "Problem":
+        return replace(self, objective=objective)
+
+    def misfit(self, x: Floats) -> Floats:
+        return self.weight * (self.rows.times(x) - self.target)
+
+    def tolerances(self, x: Floats) -> Floats:
+        return x[self.equations.width :]
+
+    def power_flow_cost(self, x: Floats) -> float:
+        if not len(self.tolerance_node):
+            return 0.0
+        power = 1 if self.objective.loss == "l1" else 2
+        return self.objective.omega * float(np.sum(np.abs(self.tolerances(x)) ** power))
+
+
+class Search(NamedTuple):
+    """The course of a branch and bound."""
+
+    history: list[tuple[int, float, float, float]]  # nodes, seconds, lower and upper bound
+    reason: str  # "optimal", or the limit that stopped it
+
+
+class Solution(NamedTuple):
+    status: str  # "optimal", "inaccurate", "infeasible", "time_limit" or "failed"
+    x: Floats
+    objective: float
+    message: str = ""
+    build_seconds: float = 0.0  # of the time taken, what went into handing the problem over
+    search: Search | None = None
+
+
+Solver = Callable[[Problem], Solution]
+Progress = Callable[[int | None, str, str], Any]  # from total, description and unit to a tqdm bar

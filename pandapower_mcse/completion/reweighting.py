@@ -1,0 +1,122 @@
+"""Models (3) and (4) as a family of least-squares problems.
+
+Each of rho, R_k and |tolerance| is the minimum over a weight of a quadratic. Fixing the weights
+leaves sparse least squares; fixing x gives the weights in closed form. The least-squares
+multipliers are dual feasible once scaled, so every step also yields a lower bound.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.arrays import Floats
+from ..linalg.least_squares import LeastSquares
+from .matrix import LEAST_MISFIT
+from .problem import Problem, entries, matrix_rows, shares, spectrum, turned
+
+_LEAST_SHARE = 1e-10
+
+
+class Weights(NamedTuple):
+    misfit: float
+    vectors: Floats  # Ups = vectors diag(shares) vectors'
+    shares: Floats
+    tolerances: Floats
+
+
+class Point(NamedTuple):
+    x: Floats
+    misfit: float
+    z: Floats
+    weights: Weights  # the best ones for this x
+    objective: float
+    smooth_objective: float
+    rounding: float  # of the singular values
+
+
+class Reweighting:
+    def __init__(self, problem: Problem, careful: bool) -> None:
+        """Unless `careful`, the rows of Z are squared, which needs weights of a like size."""
+        self.problem, self.smoothing = problem, 0.0
+        self.k, self.lam, _, self.omega, self.loss = problem.objective
+        equations, extra = problem.equations, problem.tolerance_node
+        self._careful = careful
+        self._damping = np.concatenate((equations.damping, np.zeros(len(extra))))
+        if self.lam == 0:
+            # Readings need not tell apart the injections of one node; they stay as they start.
+            self._damping[equations.injection_columns] = equations.damping.max()
+
+    @cached_property
+    def _system(self) -> LeastSquares:
+        problem = self.problem
+        equations, extra = problem.equations, problem.tolerance_node
+        key = problem.matrix.slope.shape, len(extra), self._careful
+        if key not in equations.systems:
+            pattern, front = problem.rows.above(matrix_rows(problem.matrix)), equations.grid.front
+            equations.systems[key] = equations.system(pattern, front[extra], self._careful)
+        return equations.systems[key]
+
+    def at(self, x: Floats) -> Point:
+        """Kinks are rounded off, each kind by about `smoothing` in the objective."""
+        problem, smoothing = self.problem, self.smoothing
+        residual, z = problem.misfit(x), entries(problem.matrix, x)
+        misfit = math.sqrt(residual @ residual)
+        singular, vectors = spectrum(z)
+        rounding = 0.0
+        if smoothing and self.lam:
+            slope = self.lam * len(singular) * singular.sum() + math.sqrt(self.lam * smoothing)
+            rounding = smoothing / slope
+        rounded = np.hypot(singular, rounding)
+        share = np.maximum(shares(rounded, self.k or 1), _LEAST_SHARE)
+        tolerances, rounded_cost = problem.tolerances(x), problem.power_flow_cost(x)
+        total = misfit + self.lam * float(singular**2 @ (1 / share)) + rounded_cost
+        if len(tolerances) and self.omega > 0 and self.loss == "l1":
+            tolerances = np.hypot(tolerances, smoothing / (self.omega * len(tolerances)) + 1e-15)
+            rounded_cost = self.omega * tolerances.sum()
+        weights = Weights(math.hypot(misfit, LEAST_MISFIT + smoothing), vectors, share, tolerances)
+        smooth = weights.misfit + self.lam * float(rounded**2 @ (1 / share)) + rounded_cost
+        return Point(x, misfit, z, weights, total, smooth, rounding)
+
+    def minimise(self, weights: Weights) -> Point:
+        problem = self.problem
+        matrix = turned(problem.matrix, weights.vectors)
+        spread = np.full(matrix.offset.shape, np.inf)
+        if self.lam > 0:
+            spread[:] = weights.shares / (2 * weights.misfit * self.lam)
+        if len(weights.tolerances):
+            self._damping[problem.equations.width :] = weights.misfit * self._curvature(weights)
+        values = np.concatenate((problem.rows.values, matrix.slope.ravel()))
+        variance = np.concatenate((problem.variance, spread.ravel()))
+        self._system.factorise(values, variance, self._damping)
+        return self.at(self.response(problem.target, -matrix.offset))
+
+    def response(self, target: Floats, matrix_target: Floats) -> Floats:
+        """The x of the last least-squares problem, had it these targets."""
+        x = self._system.solve(np.concatenate((target, matrix_target.ravel())))[0]
+        if not np.isfinite(x).all():
+            raise np.linalg.LinAlgError
+        return x
+
+    def _curvature(self, weights: Weights) -> Floats | float:
+        if self.omega == 0:
+            return 1e-12  # for tolerances that nothing reads
+        return self.omega / weights.tolerances if self.loss == "l1" else 2 * self.omega
+
+    def lower_bound(self, weights: Weights, point: Point) -> float:
+        """From the multipliers of the least-squares problem that led to the point."""
+        gradient = point.z @ (weights.vectors / weights.shares)
+        gram = gradient.T @ gradient
+        linear = point.misfit**2 / weights.misfit + 2 * self.lam * gram.diagonal() @ weights.shares
+        conjugate = self.lam * np.linalg.eigvalsh(gram)[-(self.k or 1) :].sum()
+        excess = point.misfit / weights.misfit
+        if len(weights.tolerances) and self.omega > 0:
+            tolerances = self.problem.tolerances(point.x)
+            linear += (self._curvature(weights) * tolerances) @ tolerances
+            if self.loss == "l1":
+                excess = max(excess, np.abs(tolerances / weights.tolerances).max())
+            else:
+                conjugate += self.omega * tolerances @ tolerances
+        scale = min(1 / max(excess, 1e-300), linear / (2 * conjugate + 1e-300))
+        return float(scale * linear - scale**2 * conjugate)

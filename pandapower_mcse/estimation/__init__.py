@@ -1,0 +1,1 @@
+"""One moment or one window: fit, complete, re-linearise."""

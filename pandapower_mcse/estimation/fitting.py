@@ -1,0 +1,173 @@
+"""Finds the Gaussian fit: learns the prior, then re-linearises until the AC equations hold."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.special
+
+from ..grid.configuration import Readings
+from ..grid.equations import SLACK_HELD, SLACK_RELEASED, Equations, Linearised
+from ..grid.newton import Iteration, Stepper
+from ..linalg.arrays import Floats
+from ..prior.learning import first_prior, learned_prior
+from .gaussian import Fit, GaussianModel
+
+# What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
+_VOLTAGE_ERROR, _FLOW_ERROR = 0.002, 0.03
+_CONTRADICTED = 3.5  # standard deviations at which readings overrule the slack's set point
+_FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
+_INFLATIONS = 0.1 * 0.2 ** np.arange(8)
+
+
+def _inflated(equations: Equations, readings: Readings, voltage: float, power: Floats) -> Floats:
+    """Row variances with these errors added to the readings'."""
+    variance = equations.variance(readings)
+    variance[equations.readings] += np.where(equations.is_per_unit, voltage, power) ** 2
+    return variance
+
+
+def linear_fit(model: GaussianModel, readings: Readings, prior_variance: float = 1.0) -> Fit:
+    """Learn the prior on the first linearisation, so that it does not depend on where we start."""
+    equations = model.equations
+    ratings, metered = model.ratings, model.metered(readings)
+    error = _FLOW_ERROR * np.abs(readings.value) * (equations.quantities.terminal >= 0)
+    variance = _inflated(equations, readings, _VOLTAGE_ERROR, error + 1e-6 * ratings.scale)
+    variance[equations.without_slope_at_no_load] = np.inf
+    linear, first = equations.linearise(None, readings), first_prior(ratings, metered)
+    fit = Fit(model, readings, first, variance, linear, linear.state, np.empty(0), np.empty(0))
+    for _ in range(1 if ratings.rated.all() else 2):
+        fit.solve(linear, variance)
+        fit.prior = learned_prior(ratings, metered, first, fit.factors * fit.prior.stretch)
+    fit.prior_variance = prior_variance
+    return fit
+
+
+def with_currents(fit: Fit, linear: Linearised, variance: Floats) -> Floats:
+    """Row variances with what depends on the present currents."""
+    equations = fit.equations
+    if not len(equations.without_slope_at_no_load):
+        return variance
+    variance = variance.copy()
+    # The Hessian of |I| is 1 / |I| across the current, times the reading's multiplier.
+    size, multiplier = linear.value[equations.currents], -fit.multipliers[equations.currents]
+    across = np.divide(size, multiplier, out=np.full(len(size), np.inf), where=multiplier > 0)
+    variance[equations.quadratures] = np.maximum(across, variance[equations.currents])
+    # The angle of a vanishing current is rounding noise.
+    size = equations.current_sizes(linear.state)
+    faint = size < 1e-7 * equations.injections.scale
+    variance[equations.current_angles[faint]] = np.inf
+    return variance
+
+
+def converge(
+    fit: Fit, state: Floats, variance: Floats, limits: Iteration, last_step: Floats | None = None
+) -> None:
+    """`last_step` is the Newton step that led to the state, if one did."""
+    equations = fit.equations
+    stepper = Stepper(state, equations.grid.size, limits.tolerance)
+    if last_step is not None:
+        stepper.size = float(np.abs(last_step[: 2 * equations.grid.size]).max())
+    while fit.iterations < limits.maximum:
+        fit.iterations += 1
+        linear = equations.linearise(stepper.state, fit.readings, limits.refine)
+        settled = stepper.take(fit.solve(linear, with_currents(fit, linear, variance)))
+        if (failure := stepper.breakdown()) or settled:
+            fit.failure = failure
+            return
+    fit.failure = stepper.exhausted()
+
+
+def _directly(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
+    fit = replace(initial)
+    if start is None and len(fit.equations.without_slope_at_no_load):
+        # Magnitudes cannot tell which way a current flows, so the other readings go first.
+        converge(fit, fit.state, fit.variance, Iteration(1e-3, limits.maximum // 2, limits.refine))
+    converge(
+        fit, fit.state if start is None else start, fit.equations.variance(fit.readings), limits
+    )
+    return fit
+
+
+def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
+    """From inflated variances down to the stated ones, learning the prior on the way.
+
+    Precise readings would blame a linearisation's error on whatever they determine least, and so
+    lead to a wrong minimum or to none.
+    """
+    equations, readings = initial.equations, initial.readings
+    ratings, metered = initial.model.ratings, initial.model.metered(readings)
+    first, stated = first_prior(ratings, metered), equations.variance(readings)
+    fit = replace(initial, prior=first, state=initial.linear.state, prior_variance=1.0)
+    size = np.hypot(readings.value, ratings.scale / np.sqrt(equations.injections.size))
+    for stage, error in enumerate(_INFLATIONS):
+        variance = _inflated(equations, readings, 0.2 * error, error * size)
+        if stage == 0:
+            variance[equations.without_slope_at_no_load] = np.inf
+        elif stage > 2 and (variance <= 4 * stated).all():
+            break
+        before = replace(fit)
+        few = Iteration(0.01, min(fit.iterations + 4, limits.maximum - 1), True)
+        converge(fit, fit.state, variance, few)
+        lowest = fit.state[1 : 2 * equations.grid.size : 2].min()
+        if not (np.isfinite(fit.state).all() and lowest > 0.05):
+            fit = before
+            break
+        if stage < 3:
+            fit.prior = learned_prior(ratings, metered, first, fit.factors * fit.prior.stretch)
+    fit.prior_variance = initial.prior_variance
+    converge(fit, fit.state, stated, limits)
+    return fit
+
+
+def _release_slacks(fit: Fit, limits: Iteration) -> None:
+    """Let go of the set points that the readings contradict."""
+    equations = fit.equations
+    rows = equations.slack_rows[fit.variance[equations.slack_rows] == SLACK_HELD**2]
+    if not len(rows) or (len(equations.slack_rows) == 1 and not equations.is_voltage.any()):
+        return
+    wrong = fit.multipliers[rows] ** 2 > _CONTRADICTED**2 * fit.factorised().multiplier_variances(
+        rows
+    )
+    if wrong.any() and fit.iterations < limits.maximum:
+        variance = equations.variance(fit.readings)
+        variance[rows[wrong]] = SLACK_RELEASED**2
+        converge(fit, fit.state, variance, limits)
+
+
+def _with_variance_factor(fit: Fit, limits: Iteration) -> Fit:
+    """Trust readings more if they agree far better than their std_dev claims.
+
+    Else exact readings with a nominal std_dev would be biased towards the ratings.
+    """
+    equations = fit.equations
+    unknowns = equations.injection_columns.size + len(equations.slack_rows)
+    spare = np.count_nonzero(fit.readings.variance < np.inf) - unknowns
+    if spare < 4 or fit.failure:
+        return fit
+    squared = float(np.sum(fit.misfit()[: len(fit.readings.value)] ** 2))
+    if not 1e-10 < squared < scipy.special.chdtri(spare, 1 - 1e-5):
+        return fit
+    loose = replace(fit, variance_factor=min(100 * spare / squared, 1e6))
+    converge(loose, fit.state, fit.variance, limits)
+    return fit if loose.failure else loose
+
+
+def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) -> Fit:
+    """Carry a linear fit on to convergence, from its own state unless `start` is given.
+
+    If one way there fails, or ends at an implausible cost, the other is tried as well.
+    """
+    voltages, fits = 2 * initial.equations.grid.size, []
+    ways = [lambda: _directly(initial, limits, start), lambda: _by_continuation(initial, limits)]
+    if not limits.refine:
+        del ways[1]
+    elif not np.abs(initial.state[:voltages] - initial.linear.state[:voltages]).max() < _FAR:
+        ways.reverse()
+    for way in ways:
+        fits.append(fit := way())
+        _release_slacks(fit, limits)
+        if not fit.failure and fit.cost() < 50 + 4 * len(initial.readings.value):
+            return _with_variance_factor(fit, limits)
+    return _with_variance_factor(
+        min(fits, key=lambda one: np.inf if one.failure else one.cost()), limits
+    )

@@ -1,0 +1,80 @@
+"""The algorithms, and the options of an estimate once they are checked."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..completion.problem import Objective
+from ..grid.newton import Iteration
+
+
+class Algorithm(NamedTuple):
+    projection: bool  # (3) and (4), rather than the nuclear norm
+    power_flow: bool
+    parameters: tuple[str, ...]
+
+
+_POWER_FLOW = "omega", "loss"
+_PFPCMC = "k", "lam", *_POWER_FLOW
+ALGORITHMS = {
+    "mc": Algorithm(False, False, ("cone",)),
+    "mcse": Algorithm(False, True, ("cone", "delta", *_POWER_FLOW)),
+    "pcmc": Algorithm(True, False, ("cone", "k", "lam")),
+    "pfpcmc": Algorithm(True, True, ("cone", *_PFPCMC)),
+    "pfpcmc-s1": Algorithm(True, True, ("cone", *_PFPCMC, "d", "n_d")),
+    "pfpcmc-s2": Algorithm(True, True, ("cone", *_PFPCMC, "d", "n_d", "gap", "node_limit")),
+}
+_OMEGA_OF_LOSS = {"l1": 1e4, "l2": 1e8}  # either makes 1e-4 p.u. cost one standard deviation
+
+
+@dataclass(frozen=True)
+class Options:
+    """docs/api.md explains each. None stands for a value that is chosen from the data."""
+
+    algorithm: str = "pfpcmc-s1"
+    k: int | None = None
+    lam: float | None = None
+    delta: float | None = None
+    omega: float | None = None
+    loss: str | None = None
+    d: int | None = None
+    n_d: int | None = None
+    cone: str = "exact"
+    prior: str | None = "auto"
+    refine: bool = True
+    solver: str = "auto"
+    bad_data: str = "keep"
+    gap: float | None = None
+    time_limit: float | None = None
+    node_limit: int | None = None
+    init: str = "flat"
+    tolerance: float = 1e-6
+    maximum_iterations: int = 50
+    zero_injection: str | Iterable[int] | None = "auto"
+    fuse_buses_with_bb_switch: str | Iterable[int] | None = "all"
+    calculate_voltage_angles: bool = True
+    debug_mode: bool = False
+
+    @property
+    def kind(self) -> Algorithm:
+        return ALGORITHMS[self.algorithm]
+
+    @property
+    def iteration(self) -> Iteration:
+        return Iteration(self.tolerance, self.maximum_iterations, self.refine)
+
+    @property
+    def objective(self) -> Objective:
+        """With NaN for a lam or delta that the data have to give."""
+        # A raw matrix of low rank can hardly meet the power flow exactly.
+        raw_search = self.algorithm == "pfpcmc-s2" and self.prior is None
+        omega = self.omega or _OMEGA_OF_LOSS.get(self.loss or "l2" * raw_search, math.inf)
+        delta = math.nan if self.delta is None else self.delta
+        return Objective(
+            k=(self.k or 1) if self.kind.projection else None,
+            lam=(math.nan if self.lam is None else self.lam) if self.kind.projection else 1.0,
+            delta=delta if "delta" in self.kind.parameters else None,
+            omega=omega if self.kind.power_flow else 0.0,
+            loss=self.loss or "l2",
+        )

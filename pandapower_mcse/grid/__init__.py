@@ -1,0 +1,1 @@
+"""The physics, in MW, per-unit voltages and radians."""

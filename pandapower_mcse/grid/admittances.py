@@ -1,0 +1,145 @@
+"""The energised grid as admittances between nodes, and its no-load solution."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from ..linalg.arrays import Bools, Complexes, Floats, Ints, compiled
+
+TYPICAL_DROP = 0.03  # p.u., what a voltage level is taken to lose under ordinary load
+
+
+class Terminals(NamedTuple):
+    """Places where a current I = sum(admittance * v[node]) leaves the node `at`."""
+
+    at: Ints
+    indptr: Ints
+    node: Ints
+    admittance: Complexes
+
+
+class SetPoints(NamedTuple):
+    node: Ints
+    magnitude: Floats
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Admittances are in MW at 1 p.u., so nothing depends on a base power.
+
+    Terminal i < size is all that node i feeds into the grid; terminals size + 2 b and
+    size + 2 b + 1 are the ends of branch b; metered shunts and wards follow.
+    """
+
+    size: int
+    terminals: Terminals
+    ends: Ints  # (branches, 2)
+    level: Ints  # each node's voltage level, numbered
+    slack: SetPoints
+    slack_angle: Floats
+    regulated: SetPoints  # generators that hold a voltage
+    sources: SetPoints  # inner nodes of extended wards: fixed magnitude, no active power
+    no_load: Complexes  # w = -Y_LL^-1 Y_L0 v0
+    start: Complexes  # w, or where shunts make w absurd, the same without them
+    typical_power: Floats  # by level: the MW at every node that would cause TYPICAL_DROP
+    front: Ints  # each node's place in the elimination order
+    has_loops: bool
+
+
+@compiled
+def _peel(indptr: Ints, neighbour: Ints, is_slack: Bools) -> Ints:
+    """The nodes of all dead-end branches, leaves first."""
+    degree = np.zeros(len(is_slack), np.int64)
+    peeled = np.zeros(len(is_slack), np.int64)
+    for node in range(len(degree)):
+        degree[node] = indptr[node + 1] - indptr[node] - 1
+    count = 0
+    for first in range(len(degree)):
+        node = first
+        while degree[node] == 1 and not is_slack[node]:
+            peeled[count], degree[node] = node, 0
+            count += 1
+            for e in range(indptr[node], indptr[node + 1]):
+                if degree[neighbour[e]] > 0:
+                    node = neighbour[e]
+                    degree[node] -= 1
+                    break
+    return peeled[:count]
+
+
+def accumulate(where: Ints, value: Complexes, size: int) -> Complexes:
+    return np.bincount(where, value.real, size) + 1j * np.bincount(where, value.imag, size)
+
+
+def _no_load(
+    admittance: scipy.sparse.csr_array, is_slack: Bools, slack_voltage: Complexes
+) -> tuple[Complexes, scipy.sparse.linalg.SuperLU]:
+    row, column = np.arange(len(is_slack)).repeat(np.diff(admittance.indptr)), admittance.indices
+    fixed = np.where(is_slack[row], row == column, admittance.data)
+    transposed = scipy.sparse.csc_array((fixed, column, admittance.indptr), admittance.shape)
+    factor = scipy.sparse.linalg.splu(
+        transposed, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options={"SymmetricMode": True}
+    )
+    return factor.solve(slack_voltage, "T"), factor
+
+
+def build_grid(
+    ends: Ints,
+    two_ports: Complexes,
+    ratio: Complexes,
+    shunt: Complexes,
+    kilovolts: Floats,
+    slack: SetPoints,
+    slack_angle: Floats,
+    regulated: SetPoints,
+    sources: SetPoints,
+    extra: Terminals,
+) -> Grid:
+    """`two_ports` is (branches, 2, 2), from end voltages to end currents; `ratio` is the turns."""
+    size = len(shunt)
+    nodes = np.arange(size)
+    pairs = np.tile(ends, 2).ravel()
+    pattern = np.concatenate((ends.repeat(2), nodes)), np.concatenate((pairs, nodes))
+    # Entries that sum to zero stay in the pattern.
+    summed = scipy.sparse.csr_array((np.append(two_ports, shunt), pattern), (size, size))
+    indptr, column = summed.indptr.astype(np.int64), summed.indices.astype(np.int64)
+    is_slack = np.zeros(size, bool)
+    is_slack[slack.node] = True
+    slack_voltage = np.zeros(size, complex)
+    slack_voltage[slack.node] = slack.magnitude * np.exp(1j * slack_angle)
+    no_load, factor = _no_load(summed, is_slack, slack_voltage)
+    start = no_load
+    if np.abs(np.abs(no_load) - 1).max() > 0.15:
+        # Unloaded transmission grids resonate. Keep only the phase shifts.
+        turn = ratio / np.abs(ratio)
+        strength = np.abs(two_ports[:, :1, 1])
+        series = strength * np.stack((turn**0, -turn, -turn.conj(), turn**0), axis=1)
+        bare = scipy.sparse.csr_array((np.append(series, 0 * shunt), pattern), (size, size))
+        start, factor = _no_load(bare, is_slack, slack_voltage)
+        start = np.where(is_slack, slack_voltage, start / np.abs(start))
+
+    levels, level = np.unique(kilovolts, return_inverse=True)
+    loaded = (level[:, None] == np.arange(len(levels))) & ~is_slack[:, None]
+    drop = np.abs(factor.solve(loaded / start.conj()[:, None], "T")).max(axis=0)
+    typical = TYPICAL_DROP / np.where(drop > 0, drop, drop[drop > 0].min(initial=1.0))
+
+    peeled = _peel(indptr, column, is_slack)
+    rank = factor.perm_c + size * (1 + is_slack.astype(np.int64))
+    rank[peeled] = np.arange(len(peeled))
+    front = np.empty(size, np.int64)
+    front[np.argsort(rank)] = nodes
+    branch_indptr = indptr[-1] + 2 * np.arange(1, ends.size + 1)
+    terminals = Terminals(
+        np.concatenate((nodes, ends.ravel(), extra.at)),
+        np.concatenate((indptr, branch_indptr, indptr[-1] + 2 * ends.size + extra.indptr[1:])),
+        np.concatenate((column, pairs, extra.node)),
+        np.concatenate((summed.data, two_ports.ravel(), extra.admittance)),
+    )
+    has_loops = len(peeled) + len(slack.node) < size or len(sources.node) > 0
+    return Grid(
+        size, terminals, ends, level, slack, slack_angle, regulated, sources,
+        no_load, start, typical, front, has_loops,
+    )  # fmt: skip

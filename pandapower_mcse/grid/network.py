@@ -1,0 +1,92 @@
+"""The grid, and where each row of the net's tables sits in it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..linalg.arrays import Bools, Complexes, Floats, Ints
+from .admittances import Grid
+
+SIDES = {
+    "line": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "trafo3w": ("hv", "mv", "lv"),
+    "impedance": ("from", "to"),
+}
+Labels = Any  # the index of a table, which only the readers and the results look into
+
+
+@dataclass(frozen=True)
+class Elements:
+    """The rows of all injecting tables, one table after another."""
+
+    first: dict[str, int]  # where each table that has rows begins
+    bus: Ints  # position in net.bus
+    in_service: Bools
+    role: Ints
+    category: Ints
+    expected: Complexes  # injection-positive
+    nominal: Floats
+    vm_pu: Floats  # set points, else NaN
+    va_degree: Floats
+
+
+class Branches(NamedTuple):
+    """Arrays are (rows, sides). Node and terminal are -1 where there is no voltage or no flow."""
+
+    labels: Labels
+    bus: Ints  # index in net.bus
+    node: Ints
+    terminal: Ints
+    ka_per_mva: Floats  # at 1 p.u.
+    rated_ka: Floats
+    max_loading: Floats  # (rows,), NaN where the table has none
+
+
+class Shunts(NamedTuple):
+    """Shunts, and the impedance parts of wards."""
+
+    labels: Labels
+    bus: Ints  # position in net.bus
+    terminal: Ints
+
+
+class Switches(NamedTuple):
+    labels: Labels
+    closed: Bools
+    rated_ka: Floats
+    line: Ints  # position of the line that it sits on, else -1
+    trafo_side: Ints  # 2 * position + side of the transformer that it sits on, else -1
+    with_impedance: Ints  # positions of the switches that are branches
+    branches: Branches
+
+
+@dataclass(frozen=True)
+class Network:
+    grid: Grid
+    bus_labels: Labels
+    bus_node: Ints  # -1 if dead
+    bus_kv: Floats
+    vm_limits: Floats  # (buses, 2), NaN where the table has none
+    elements: Elements
+    element_labels: dict[str, Labels]
+    branches: dict[str, Branches]  # tables without rows are absent, here and below
+    shunts: dict[str, Shunts]
+    star_node: Ints
+    switches: Switches | None
+    base_mva: float
+
+    @property
+    def live_elements(self) -> Bools:
+        return self.elements.in_service & (self.bus_node[self.elements.bus] >= 0)
+
+    @property
+    def bus_nodes(self) -> Ints:
+        """The nodes that belong to a bus, once for each."""
+        return self.bus_node[self.bus_node >= 0]
+
+
+def loading_percent(current_ka: Floats, rated_ka: Floats) -> Floats:
+    unrated = np.full(current_ka.shape, np.inf)
+    return 100 * np.divide(current_ka, rated_ka, out=unrated, where=rated_ka != 0)

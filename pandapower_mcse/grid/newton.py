@@ -1,0 +1,56 @@
+"""Re-linearising until the state stands still."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.arrays import Floats
+
+_LONGEST_STEP = np.array([0.7, 0.2])  # radians, p.u.
+
+
+class Iteration(NamedTuple):
+    tolerance: float
+    maximum: int
+    refine: bool
+
+
+class Stepper:
+    """Takes Newton steps on one state, shortened where they are long or swing back and forth."""
+
+    def __init__(self, state: Floats, nodes: int, tolerance: float) -> None:
+        self.state, self._voltages, self._tolerance = state, 2 * nodes, tolerance
+        self._previous: Floats | None = None
+        self._share = 1.0
+        self.size = np.inf
+
+    def take(self, step: Floats) -> bool:
+        """Move on, and tell whether the state has settled."""
+        if not np.isfinite(step).all():
+            self.size = np.nan
+            return False
+        voltage = step[: self._voltages]
+        size, before = float(np.abs(voltage).max()), self.size
+        if self._previous is not None:
+            swings = size > 0.5 * before and voltage @ self._previous < 0
+            self._share = self._share / 2 if swings else min(1.0, 1.5 * self._share)
+        share = self._share
+        if size > _LONGEST_STEP[1]:
+            share = min(share, 1 / float(np.abs(voltage.reshape(-1, 2) / _LONGEST_STEP).max()))
+        self.state, self._previous, self.size = self.state + share * step, voltage, size
+        # If steps keep shrinking at this rate, the next would be well below the tolerance.
+        next_is_negligible = before < np.inf and size * size < 0.15 * self._tolerance * before
+        return size < self._tolerance or (share == 1 and next_is_negligible)
+
+    def breakdown(self) -> str:
+        if not np.isfinite(self.size):
+            return "the linearised equations are singular"
+        if self.state[1 : self._voltages : 2].min() < 0.05:
+            return "the voltage collapses: no power flow fits these readings"
+        return ""
+
+    def exhausted(self) -> str:
+        return (
+            f"no convergence within maximum_iterations: the last step was {self.size:.1e} p.u., "
+            f"the tolerance is {self._tolerance:.1e}"
+        )

@@ -1,0 +1,57 @@
+"""The state: [angle, magnitude] for each node, then the injections' [P, Q], feeding positive."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.arrays import Bools, Complexes, Floats, Ints
+from .admittances import Grid
+
+
+class Injections(NamedTuple):
+    """One for all elements of a bus, but a slack or an element with a meter has its own."""
+
+    node: Ints  # ascending
+    bus: Ints  # a position in the bus table, the same for neighbours that share it
+    is_slack: Bools
+    non_slack: Ints  # those that have a prior
+    scale: float  # MVA, of the whole grid
+
+    @property
+    def size(self) -> int:
+        return len(self.node)
+
+
+def state_of(voltage: Complexes, injections: int) -> Floats:
+    """The state with these voltages and no injections."""
+    state = np.zeros(2 * (len(voltage) + injections))
+    state[: 2 * len(voltage) : 2] = np.angle(voltage)
+    state[1 : 2 * len(voltage) : 2] = np.abs(voltage)
+    return state
+
+
+def voltage_of(state: Floats, nodes: int) -> Complexes:
+    return state[1 : 2 * nodes : 2] * np.exp(1j * state[: 2 * nodes : 2])
+
+
+class Estimate(NamedTuple):
+    voltage: Complexes  # by node, as the completed matrix has it
+    flow_voltage: Complexes  # the same without the power flow's tolerances, for the branch flows
+    injection: Complexes  # by injection
+    magnitude: Floats  # the column |v|, which a linearised model keeps apart from `voltage`
+
+
+def anchored_voltage(grid: Grid, state: Floats, refine: bool) -> tuple[Complexes, Complexes]:
+    """The node voltages, and the voltages at which they are linearised."""
+    if refine:
+        voltage = voltage_of(state, grid.size)
+        return voltage, voltage
+    angle, magnitude = state[: 2 * grid.size].reshape(-1, 2).T
+    w = grid.no_load
+    return w * (magnitude / np.abs(w) + 1j * (angle - np.angle(w))), w
+
+
+def physical_estimate(grid: Grid, state: Floats, refine: bool) -> Estimate:
+    """Of a state whose power flow has no tolerances."""
+    voltage, voltages = anchored_voltage(grid, state, refine)[0], 2 * grid.size
+    return Estimate(voltage, voltage, state[voltages:].view(complex), state[1:voltages:2])

@@ -1,0 +1,140 @@
+"""Sparse weighted least squares with exact rows, on a pattern that is analysed once."""
+
+import copy
+import logging
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from . import frontal
+from .arrays import Bools, Floats, Ints, compiled
+from .sparse import Rows
+
+logger = logging.getLogger(__name__)
+
+
+@compiled
+def _defect(
+    rows: Rows, augmented: Bools, variance: Floats, damping: Floats, target: Floats, x: Floats
+) -> Floats:
+    """What `x` leaves of the right-hand side of the saddle-point system."""
+    indptr, columns, values = rows
+    n, at = len(damping), np.uint64
+    defect = np.zeros(len(x))
+    for j in range(n):
+        defect[j] = -damping[j] * x[j]
+    for r in range(len(target)):
+        if variance[r] == np.inf:
+            continue
+        residual = target[r]
+        for e in range(indptr[r], indptr[r + 1]):
+            residual -= values[at(e)] * x[at(columns[at(e)])]
+        if augmented[r]:
+            defect[n + r] = residual + variance[r] * x[n + r]
+        multipliers = -x[n + r] if augmented[r] else residual / variance[r]
+        if multipliers != 0.0:
+            for e in range(indptr[r], indptr[r + 1]):
+                defect[at(columns[at(e)])] += values[at(e)] * multipliers
+    return defect
+
+
+class LeastSquares:
+    """Minimises sum_r (a_r x - target_r)^2 / variance_r + sum_j damping_j x_j^2.
+
+    An augmented row gets a multiplier and is never squared, so its variance may be 0 and its
+    entries huge. The others enter as normal equations. Infinite variance switches a row off.
+    """
+
+    def __init__(
+        self,
+        pattern: Rows,
+        augmented: Bools,
+        row_front: Ints,
+        variable_front: Ints,
+        ill_conditioned: Floats,
+    ) -> None:
+        """Solutions are refined if any row's variance is below its `ill_conditioned`."""
+        self.width, self._augmented = len(variable_front), augmented
+        self._pattern, self._ill_conditioned = pattern, ill_conditioned
+        count = int(variable_front.max()) + 1
+        self._fronts = frontal.analyse(
+            pattern.indptr, pattern.columns, augmented, row_front, variable_front, count
+        )
+        self._lu = np.empty(self._fronts.offset[-1])
+        self._pivots = np.empty(self._fronts.start[-1], np.int32)
+
+    def twin(self) -> "LeastSquares":
+        """The same pattern, with room for a factorisation of its own."""
+        twin = copy.copy(self)
+        twin._lu, twin._pivots = np.empty_like(self._lu), np.empty_like(self._pivots)
+        return twin
+
+    def factorise(self, values: Floats, variance: Floats, damping: Floats) -> None:
+        self.rows = Rows(self._pattern.indptr, self._pattern.columns, values)
+        self.variance, self._damping = variance, damping
+        frontal.factorise(self._fronts, values, variance, damping, self._lu, self._pivots)
+        self._careful = bool((variance < self._ill_conditioned).any())
+        self._inverse: Floats | None = None
+        self._pivoted: Any = None
+
+    def solve(self, target: Floats) -> tuple[Floats, Floats]:
+        """The minimiser, and for augmented rows the multipliers (target - a x) / variance."""
+        solution = np.zeros(self.width + len(target))
+        for attempt in range(8):
+            correction = _defect(
+                self.rows, self._augmented, self.variance, self._damping, target, solution
+            )
+            self._substitute(correction)
+            solution += correction
+            if not self._careful:
+                break
+            size = np.abs(solution[: self.width]).max()
+            if np.abs(correction[: self.width]).max() <= 1e-7 * size + 1e-13 < np.inf:
+                break
+            if attempt == 3 and self._pivoted is None and self._pivot_across_fronts():
+                solution[:] = 0
+        return solution[: self.width], -solution[self.width :]
+
+    def covariance_times(self, vector: Floats) -> Floats:
+        """The covariance of the minimiser, applied to a vector."""
+        padded = np.concatenate((vector, np.zeros(len(self._augmented))))
+        self._substitute(padded)
+        return padded[: self.width]
+
+    def variances(self, rows: Rows) -> Floats:
+        """The variance of h x for each row h, which may span one node and its neighbours."""
+        return np.maximum(self._quadratic_forms(rows), 0)
+
+    def multiplier_variances(self, augmented_rows: Ints) -> Floats:
+        return np.maximum(-self._quadratic_forms(Rows.unit(self.width + augmented_rows)), 0)
+
+    def _quadratic_forms(self, rows: Rows) -> Floats:
+        if self._inverse is None:
+            self._inverse = frontal.invert(self._fronts, self._lu, self._pivots)
+        return frontal.quadratic_forms(self._fronts, self._lu, self._pivots, self._inverse, *rows)
+
+    def _substitute(self, vector: Floats) -> None:
+        if self._pivoted is None:
+            frontal.substitute(self._fronts, self._lu, self._pivots, vector)
+        else:
+            vector[:] = self._pivoted.solve(vector)
+
+    def _pivot_across_fronts(self) -> bool:
+        """Near-exact flow readings in a loop can need pivots that no single front holds."""
+        logger.debug("refinement stalls; factorising with SuperLU")
+        diagonal = scipy.sparse.diags_array
+        matrix = self.rows.matrix(self.width)
+        active = self._augmented & np.isfinite(self.variance)
+        weight = 1 / np.where(self._augmented, np.inf, self.variance)
+        augmented = diagonal(active.astype(float)) @ matrix
+        gain = matrix.T @ diagonal(weight) @ matrix + diagonal(self._damping)
+        corner = diagonal(np.where(active, -self.variance, -1.0))
+        try:
+            self._pivoted = scipy.sparse.linalg.splu(
+                scipy.sparse.block_array([[gain, augmented.T], [augmented, corner]], format="csc")
+            )
+        except RuntimeError:  # exactly singular; the caller sees that the solution is not finite
+            return False
+        return True

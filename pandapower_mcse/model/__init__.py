@@ -1,1 +1,0 @@
-"""The mathematics, on plain arrays: MW, per-unit voltages and radians. Private."""

@@ -1,0 +1,214 @@
+"""Gaussian processes over the steps of a window, each learned from noisy observations of itself.
+
+Both kinds are Markov, so their cost grows linearly with the window. `smooth(r)` is
+(K^-1 + precision)^-1 r for the process's covariance K and the observations' precision, and `white`
+is the variance of a further part that is new at each step. Arrays are (rows, steps).
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..linalg.arrays import Floats, compiled
+
+_MEMORIES = 1.5, 3.0, 6.0, 12.0, 24.0  # candidates for the drift's time constant, in steps
+_LONGEST_LAG = 48
+# Before any observation: the shares of variance that last, drift and are new, and how many count.
+_DEFAULT_SHARES, _DEFAULT_MEMORY, _DEFAULT_WEIGHT = np.array([0.45, 0.4, 0.15]), 6.0, 4.0
+_LEAST_WHITE = 0.15  # of what varies. Less gains little, and slows the conjugate gradients
+
+
+def _markov_precision(kept: Floats) -> tuple[Floats, Floats]:
+    """Diagonal and off-diagonal, for unit variance and these correlations between steps."""
+    fresh = 1 - kept**2
+    diagonal = np.ones((*kept.shape[:-1], kept.shape[-1] + 1))
+    diagonal[..., 1:] += kept**2 / fresh
+    diagonal[..., :-1] += kept**2 / fresh
+    return diagonal, -kept / fresh
+
+
+@compiled
+def _pivots(diagonal: Floats, off: Floats) -> Floats:
+    pivots = diagonal.copy()
+    for row in range(len(pivots)):
+        for t in range(off.shape[1]):
+            pivots[row, t + 1] -= off[row, t] ** 2 / pivots[row, t]
+    return pivots
+
+
+@compiled
+def _solve_tridiagonal(inverse_pivots: Floats, off: Floats, rhs: Floats) -> Floats:
+    x, steps = rhs.copy(), rhs.shape[1]
+    for row in range(len(x)):
+        for t in range(steps - 1):
+            x[row, t + 1] -= off[row, t] * inverse_pivots[row, t] * x[row, t]
+        x[row, steps - 1] *= inverse_pivots[row, steps - 1]
+        for t in range(steps - 2, -1, -1):
+            x[row, t] = (x[row, t] - off[row, t] * x[row, t + 1]) * inverse_pivots[row, t]
+    return x
+
+
+class ProcessVariances(NamedTuple):
+    """Variances by row, of the part that lasts, the part that drifts, and the new one."""
+
+    lasting: Floats
+    drifting: Floats
+    white: Floats
+    memory: float
+
+
+def _variogram(times: Floats, value: Floats, noise: Floats) -> tuple[Floats, float, float]:
+    """Fit half the squared differences as white + drifting (1 - exp(-lag / memory))."""
+    seen = (noise < np.inf).astype(float)
+    squared = seen * (value**2 - np.minimum(noise, 1))
+    first, second = np.triu_indices(len(times), 1)
+    near = second - first <= _LONGEST_LAG
+    first, second = first[near], second[near]
+    own = squared.T @ seen
+    total = ((own + own.T) / 2 - value.T @ value)[first, second]
+    lag, pairs = times[second] - times[first], (seen.T @ seen)[first, second]
+    # Near pairs say most about the next step, and far ones are many and alike.
+    weight = 1 / np.maximum(lag, 1)
+    best = np.inf, _DEFAULT_SHARES[1:], _DEFAULT_MEMORY
+    for memory in _MEMORIES if pairs.any() else ():
+        design = np.stack((-np.expm1(-lag / memory), np.ones(len(lag))))
+        gram, moment = design * (weight * pairs) @ design.T, design @ (weight * total)
+        both = np.linalg.solve(gram + 1e-9 * np.trace(gram) * np.eye(2), moment)
+        for shares in both, *np.diag(moment / gram.diagonal()):
+            if shares.min() >= 0 and (cost := shares @ (gram @ shares - 2 * moment)) < best[0]:
+                best = cost, shares, memory
+    return best[1], best[2], float(weight @ pairs)
+
+
+def _ceiling(squares: Floats, least: float) -> float:
+    """What a wild row counts for at most, so that it cannot set the scale for the others."""
+    return 25 * max(float(np.median(squares)), least) if len(squares) else np.inf
+
+
+def learn_variances(times: Floats, value: Floats, noise: Floats) -> ProcessVariances:
+    """From observations of like processes, at infinite noise where there is none."""
+    seen = noise < np.inf
+    count, value = seen.sum(axis=1), np.where(seen, value, 0)
+    mean = value.sum(axis=1) / np.maximum(count, 1)
+    scatter = np.sum(seen * (value - mean[:, None]) ** 2, axis=1)
+    freedom, metered = np.maximum(count - 1, 0), count > 0
+    ceiling = _ceiling(scatter[count > 1] / freedom[count > 1], 0.1)
+    tamed = np.sqrt(np.minimum(1, ceiling * (freedom + 1) / (scatter + 1e-100)))
+
+    varying, memory, pairs = _variogram(times, (value * tamed[:, None])[metered], noise[metered])
+    trust = pairs / (pairs + _DEFAULT_WEIGHT)
+    drifting, white = trust * varying + (1 - trust) * _DEFAULT_SHARES[1:] + 1e-3
+    white = max(white, _LEAST_WHITE * (drifting + white))
+    pooled = (np.sum(scatter * tamed**2) + 1e-3) / (freedom.sum() + 1e-3)
+    volatility = (scatter / pooled + 2 * _DEFAULT_WEIGHT) / (freedom + 2 * _DEFAULT_WEIGHT)
+
+    # A row's mean is its lasting part, plus what the other two have not averaged out.
+    means, observations = mean[metered] ** 2, count[metered]
+    remainder = white / observations + drifting / np.minimum(
+        observations, 1 + np.ptp(times) / (2 * memory)
+    )
+    total = np.sum(np.minimum(means, 25 + _ceiling(means, 0)) - remainder)
+    lasting = (total + _DEFAULT_WEIGHT * _DEFAULT_SHARES[0]) / (len(means) + _DEFAULT_WEIGHT)
+    own_lasting = np.maximum(mean**2 / 4, max(lasting, 0.02))
+    return ProcessVariances(own_lasting, drifting * volatility, white * volatility, memory)
+
+
+class LoadProcesses:
+    """Independent rows, each a lasting offset plus a drift that forgets."""
+
+    def __init__(self, times: Floats, value: Floats, noise: Floats) -> None:
+        lasting, drifting, self.white, memory = learn_variances(times, value, noise)
+        self._precision = precision = 1 / (noise + self.white[:, None])
+        self.evidence = precision * np.where(precision > 0, value, 0)
+        diagonal, off = _markov_precision(np.exp(-np.diff(times) / memory))
+        self._diagonal = diagonal / drifting[:, None] + precision
+        self._off = off / drifting[:, None]
+        self._inverse_pivots = 1 / _pivots(self._diagonal, self._off)
+        # The share of the lasting offset that the drift does not make up for.
+        self._exposed = 1 - _solve_tridiagonal(self._inverse_pivots, self._off, precision)
+        self._lasting = 1 / (1 / lasting + np.sum(precision * self._exposed, axis=1))[:, None]
+
+    def smooth(self, rhs: Floats) -> Floats:
+        offset = self._lasting * np.sum(self._exposed * rhs, axis=1, keepdims=True)
+        drift = _solve_tridiagonal(self._inverse_pivots, self._off, np.ascontiguousarray(rhs))
+        return drift + self._exposed * offset
+
+    def precision_times(self, x: Floats) -> Floats:
+        return self._precision * x
+
+    def variance_from_others(self) -> Floats:
+        """At each step, given the observations at all other steps. The white part is included."""
+        backward = _pivots(self._diagonal[:, ::-1].copy(), self._off[:, ::-1].copy())[:, ::-1]
+        drift = 1 / (1 / self._inverse_pivots + backward - self._diagonal)
+        posterior = drift + self._exposed**2 * self._lasting
+        return 1 / (1 / posterior - self._precision) + self.white[:, None]
+
+
+class VectorAutoregression:
+    """A few rows that are observed jointly, each drifting within a known spread at its own rate.
+
+    A step's observation is its `information` matrix, and `weighted`, that times the value seen.
+    """
+
+    def __init__(
+        self, times: Floats, information: Floats, weighted: Floats, spread: Floats, noises: Floats
+    ) -> None:
+        """`noises` are the candidates for a row's standard deviation from step to step."""
+        self._gaps, self._information, self._weighted = np.diff(times), information, weighted
+        self._spread = spread
+        noise = min((np.full(len(spread), one) for one in noises), key=self._set_process_noise)
+        cost = self._set_process_noise(noise)
+        for row, change in itertools.product(range(len(spread) * (len(spread) > 1)), (3.0, 1 / 3)):
+            while (
+                noises[0]
+                <= (other := noise * np.where(np.arange(len(noise)) == row, change, 1))[row]
+                <= noises[-1]
+            ):
+                # Only clear evidence moves one row away from the common process noise.
+                if (other_cost := self._set_process_noise(other)) > cost - 2:
+                    break
+                noise, cost = other, other_cost
+        self._set_process_noise(noise)
+
+    def _set_process_noise(self, noise: Floats) -> float:
+        """Returns -2 log likelihood of the observations, up to a constant."""
+        size, steps = len(noise), len(self._weighted)
+        self.white = white = noise**2 / 2
+        inflation = np.eye(size) + self._information * white
+        solved = np.linalg.solve(inflation, np.dstack((self._information, self._weighted)))
+        self._precision, self.evidence = solved[..., :-1], solved[..., -1].T
+        rate = np.minimum(noise / self._spread, 1)[:, None] ** 2 / 2
+        kept = np.exp(-np.maximum(rate * self._gaps, 1e-12))
+        diagonal, off = (part / self._spread[:, None] ** 2 for part in _markov_precision(kept))
+        bands = np.zeros((size + 1, steps, size))
+        for below in range(size):
+            bands[below, :, : size - below] = self._precision.diagonal(-below, 1, 2)
+        bands[0] += diagonal.T
+        bands[size, :-1] = off.T
+        self._factor = scipy.linalg.cholesky_banded(bands.reshape(size + 1, -1), lower=True)
+        volume = 2 * np.log(self._factor[0]).sum() + np.log(1 - kept**2).sum()
+        explained = np.sum(
+            self.evidence * (self.smooth(self.evidence) + white[:, None] * self._weighted.T)
+        )
+        return float(volume + np.linalg.slogdet(inflation)[1].sum() - explained)
+
+    def smooth(self, rhs: Floats) -> Floats:
+        flat = scipy.linalg.cho_solve_banded(
+            (self._factor, True), rhs.T.ravel(), check_finite=False
+        )
+        return flat.reshape(rhs.T.shape).T
+
+    def precision_times(self, x: Floats) -> Floats:
+        return np.einsum("tij,jt->it", self._precision, x)
+
+    def variance_from_others(self) -> Floats:
+        size, steps = self.evidence.shape
+        variance = np.zeros((size, steps))
+        for t in range(steps):
+            own = slice(t * size, (t + 1) * size)
+            units = np.eye(size * steps, size, -t * size)
+            posterior = scipy.linalg.cho_solve_banded((self._factor, True), units)[own]
+            variance[:, t] = np.linalg.inv(np.linalg.inv(posterior) - self._precision[t]).diagonal()
+        return np.clip(variance, 0, self._spread[:, None] ** 2) + self.white[:, None]

@@ -1,0 +1,119 @@
+"""What the ratings of loads and generators say about the injections."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.arrays import Bools, Complexes, Floats, Ints
+
+LOAD, GENERATION, TWO_WAY, MACHINE, SLACK = range(5)
+
+# Standard deviations before any reading is seen, as shares of the rating. First, of one unit
+# around its class: along its rated direction in the P, Q plane, and across it.
+_RATED_SPREAD, _UNRATED_SPREAD = (0.4, 0.1), (1.0, 0.25)
+# Then of a class factor around 1: what all rated classes share, what a role shares, what is its own
+_SHARED, _PER_ROLE, _PER_TYPE = 0.5, 0.5, 0.2
+_PER_UNRATED_CLASS = 1.5
+# And of what a role adds to Q: where Q is rated, for a load rated in P only, and without rating.
+_RATED_REACTIVE, _OPEN_REACTIVE, _UNRATED_REACTIVE = 0.025, 0.25, 0.5
+_UNRATED_DIRECTION = np.array([-1 - 0.3j, 1, 0, 0, 0])  # by role
+
+
+class Units(NamedTuple):
+    """The loads, generators and so on behind the injections."""
+
+    injection: Ints  # among the non-slack ones
+    role: Ints
+    category: Ints  # the `type` within a role, numbered from 0
+    expected: Complexes  # MVA injected
+    nominal: Floats  # MVA; 0 where the size is unknown
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """Arrays have a row for each non-slack injection.
+
+    Injections are expected at `mean` times class factors `1 + mixing g`, plus `reactive g` in Q,
+    for g standard normal. Moments are [PP, PQ, QQ] of the deviation from that.
+    """
+
+    mean: Floats  # (injections, 2, classes)
+    class_moments: Floats  # (injections, 3, classes), at factor 1
+    fixed_moments: Floats  # (injections, 3), whatever the factors
+    reactive: Floats  # (injections, factors)
+    mixing: Floats  # (classes, factors)
+    rated: Bools  # by class
+    direction: Floats  # +1 if all units feed in, -1 if all draw, else 0
+    scale: float  # MVA, of the whole grid
+    class_size: Floats | None = None  # of the unrated classes, where a whole window has set it
+
+
+def _guess_sizes(typical: Floats, level: Ints, units: Units) -> Floats:
+    """A size for each unit: its own, else that of its rated neighbours, else the grid's."""
+    size = units.nominal.copy()
+    unknown = size == 0
+    for one in np.unique(level[unknown]):
+        peers = units.nominal[(level == one) & ~unknown]
+        size[unknown & (level == one)] = np.median(peers) if len(peers) else typical[one]
+    return size
+
+
+def _mixing(role: Ints, rated: Bools, reactive_count: int) -> Floats:
+    both = rated[:, None] & rated
+    same_role = both & (role[:, None] == role)
+    own = np.where(rated, _PER_TYPE, _PER_UNRATED_CLASS)
+    covariance = _SHARED**2 * both + _PER_ROLE**2 * same_role + np.diag(own**2)
+    return np.hstack((np.linalg.cholesky(covariance), np.zeros((len(role), reactive_count))))
+
+
+def build_ratings(units: Units, disconnected: Units, level: Ints, typical: Floats) -> Ratings:
+    """`level` has each injection's voltage level, and `typical` each level's usual MW.
+
+    `disconnected` units keep the classes' numbers alike across switchings.
+    """
+    row, count, level = units.injection, len(level), level[units.injection]
+    size, rated = _guess_sizes(typical, level, units), units.nominal > 0
+    expected = np.where(rated, units.expected, size * _UNRATED_DIRECTION[units.role])
+
+    # Rated units are classed by role and type, unrated ones by role and voltage level.
+    key = np.where(rated, units.category, -1 - level) * SLACK + units.role
+    absent = (disconnected.nominal > 0) & (disconnected.role != SLACK)
+    keys = np.union1d(key, (disconnected.category * SLACK + disconnected.role)[absent])
+    member, classes = np.searchsorted(keys, key), len(keys)
+    cell = row * classes + member
+
+    def by_class(value: Floats) -> Floats:
+        return np.bincount(cell, value, count * classes).reshape(count, classes)
+
+    along, across = np.where(rated[:, None], _RATED_SPREAD, _UNRATED_SPREAD).T ** 2
+    p, q = expected.real, expected.imag
+    moments = (
+        along * p * p + across * q * q,
+        (along - across) * p * q,
+        along * q * q + across * p * p,
+    )
+    # Where the sign is open, or the unit is idle, only its size is known.
+    idle = expected == 0
+    p_spread = size * np.where(idle, np.where(units.role == TWO_WAY, 0.5, 0.05), 1e-3)
+    q_spread = np.where(units.role == MACHINE, np.maximum(size, size.mean() if count else 0), 0)
+    fixed = p_spread**2, 0 * size, 0.25 * p_spread**2 + q_spread**2
+
+    reactive_keys = np.unique(np.where(keys < 0, keys, keys % SLACK))
+    column = classes + np.searchsorted(reactive_keys, np.where(rated, units.role, key))
+    factors = classes + len(reactive_keys)
+    shift = np.where((q == 0) & (units.role == LOAD), _OPEN_REACTIVE, _RATED_REACTIVE)
+    shift = np.abs(expected) * np.where(rated, shift, _UNRATED_REACTIVE)
+    sign = np.where(units.role == TWO_WAY, 0, np.sign(p))
+    return Ratings(
+        mean=np.stack((by_class(p), by_class(q)), axis=1),
+        class_moments=np.stack([by_class(moment) for moment in moments], axis=1),
+        fixed_moments=np.stack([np.bincount(row, moment, count) for moment in fixed], axis=1),
+        reactive=np.bincount(row * factors + column, shift, count * factors).reshape(
+            count, factors
+        ),
+        mixing=_mixing(keys % SLACK, keys >= 0, len(reactive_keys)),
+        rated=keys >= 0,
+        direction=np.trunc(np.bincount(row, sign, count) / np.bincount(row, minlength=count)),
+        scale=float(size.sum()) or float(typical.max()),
+    )

@@ -1,0 +1,47 @@
+"""Notices changes to the parts of a net that an estimate depends on."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..grid.network import SIDES
+from .elements import INJECTING
+from .power_flow_case import NOT_MODELLED, Net
+
+_TABLES = (
+    "bus", "switch", "shunt", *SIDES, *INJECTING, *NOT_MODELLED,
+    "trafo_characteristic_table", "shunt_characteristic_table",
+)  # fmt: skip
+_SETTINGS = "sn_mva", "f_hz", "user_pf_options"
+_DESCRIPTIVE = {"name", "geo", "std_type", "zone", "subnet", "profile", "substation"}
+
+
+def _arrays(net: Net) -> Iterator[tuple[Any, Any]]:
+    for name in _TABLES:
+        table = net.get(name)
+        if table is not None and len(table.index):
+            yield name, table.index.values
+            for label, series in table.items():
+                if label not in _DESCRIPTIVE:
+                    yield label, series.values
+
+
+class Fingerprint:
+    """Equal only for nets with the same tables. It may differ for equal ones: that costs time."""
+
+    def __init__(self, net: Net) -> None:
+        self._parts: list[Any] = [copy.copy(net.get(name)) for name in _SETTINGS]
+        # Objects compare by address, so they have to stay alive.
+        self._objects = []
+        for label, values in _arrays(net):
+            if not isinstance(values, np.ndarray):
+                self._parts += label, values.to_numpy(dtype=object, na_value=None).tolist()
+                continue
+            self._parts += label, values.dtype, values.tobytes()
+            if values.dtype == object:
+                self._objects.append(values.copy())
+
+    def matches(self, other: "Fingerprint | None") -> bool:
+        return other is not None and self._parts == other._parts

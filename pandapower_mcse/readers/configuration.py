@@ -1,0 +1,176 @@
+"""Decides which buses and elements are injections, and what each sensor measures."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..grid.configuration import Configuration, bus_quantities
+from ..grid.network import SIDES, Network
+from ..grid.quantities import ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, REACTIVE, Quantities
+from ..grid.state import Injections
+from ..linalg.arrays import Bools, Complexes, Ints
+from ..prior.ratings import LOAD, SLACK, Ratings, Units, build_ratings
+from .elements import INJECTING
+from .measurements import TABLES, Measurements, Sensors
+
+_NOT_ZERO = 5.0  # standard deviations at which a reading proves that a bus is no junction
+
+
+def shows_injection(read: Measurements) -> Bools:
+    """The rows that would be at odds with a junction."""
+    return (read.table == 0) & (np.abs(read.value) > _NOT_ZERO * read.std_dev)
+
+
+def _marked(size: int, positions: Ints) -> Bools:
+    mask = np.zeros(size, bool)
+    mask[positions] = True
+    return mask
+
+
+def _injecting_buses(
+    network: Network, sensors: Sensors, injecting: Bools, rule: Any
+) -> tuple[Bools, Bools]:
+    """Buses whose elements count, and buses without any that have an unknown injection."""
+    elements, count = network.elements, len(network.bus_node)
+    live = network.live_elements
+    at_bus = (sensors.table == 0) & ((sensors.kind <= REACTIVE) | (sensors.kind == CURRENT))
+    metered = _marked(count, sensors.bus[at_bus])
+    counted: Bools = np.ones(count, bool)
+    equipped = _marked(count, elements.bus[live])
+    has_loads = (elements.role == LOAD).any()
+    unknown = _marked(count, sensors.bus[at_bus & injecting])
+    if rule == "zero_pwr_bus":
+        powered = live & ((elements.expected != 0) | ~np.isnan(elements.vm_pu))
+        counted = metered | _marked(count, elements.bus[powered])
+    elif rule == "auto" and not has_loads:
+        # Without any load in the net, the lack of one says nothing.
+        equipped = _marked(count, elements.bus[live & (elements.role == SLACK)])
+        unknown[:] = True
+    elif rule not in ("auto", "no_inj_bus"):
+        beside_others = _marked(network.grid.size + 1, network.bus_node[equipped])
+        unknown = metered | ~(has_loads & beside_others[network.bus_node])
+        if isinstance(rule, tuple):
+            counted[network.bus_labels.get_indexer(np.array(rule, np.int64))] = False
+    return counted, unknown & counted & ~equipped & (network.bus_node >= 0)
+
+
+def _element_of(network: Network, sensors: Sensors) -> Ints:
+    first = np.array([network.elements.first.get(name, -1) for name in TABLES] + [-1])
+    return np.where(first[sensors.table] >= 0, first[sensors.table] + sensors.position, -1)
+
+
+class Rated(NamedTuple):
+    """The elements behind the injections."""
+
+    network: Network
+    injections: Injections
+    units: Units  # elements, then one of unknown size for each bus that injects without any
+    element: Ints  # of the first units
+    disconnected: Units
+
+    def ratings(self, expected: Complexes | None = None) -> Ratings:
+        """With `expected`, were the elements rated at these powers."""
+        grid, injections, units = self.network.grid, self.injections, self.units
+        if expected is not None:
+            rest = units.expected[len(self.element) :]
+            units = units._replace(expected=np.append(expected[self.element], rest))
+        level = grid.level[injections.node[injections.non_slack]]
+        return build_ratings(units, self.disconnected, level, grid.typical_power)
+
+
+def _injections(
+    network: Network, sensors: Sensors, injecting: Bools, rule: Any
+) -> tuple[Rated, Ints, Ints]:
+    """Also each injection's key, and each element's injection or -1."""
+    elements = network.elements
+    count = len(elements.bus)
+    counted, unknown = _injecting_buses(network, sensors, injecting, rule)
+    is_slack = elements.role == SLACK
+    read = _element_of(network, sensors)
+    alone = _marked(count, read[(read >= 0) & (sensors.kind <= REACTIVE)]) | is_slack
+    active = network.live_elements & (counted[elements.bus] | alone)
+    bare = np.flatnonzero(unknown)
+    zeros = np.zeros(len(bare), np.int64)
+    bus = np.concatenate((elements.bus[active], bare))
+    key = bus * (count + 1) + np.concatenate((((np.arange(count) + 1) * alone)[active], zeros))
+    keys, injection = np.unique(key, return_inverse=True)
+    order = np.argsort(network.bus_node[keys // (count + 1)], kind="stable")
+    keys, injection = keys[order], np.argsort(order)[injection]
+    bus = keys // (count + 1)
+    slack = _marked(len(keys), injection[: active.sum()][is_slack[active]])
+    injections = Injections(network.bus_node[bus], bus, slack, np.flatnonzero(~slack), np.nan)
+    of_element = np.full(count, -1)
+    of_element[active] = injection[: active.sum()]
+    fields = elements.role, elements.category, elements.expected, elements.nominal
+    rated = active & ~is_slack
+    row = (np.cumsum(~slack) - 1)[injection[~slack[injection]]]
+    units = Units(row, *(np.concatenate((field[rated], zeros)) for field in fields))
+    disconnected = Units(row[:0], *(field[~active] for field in fields))
+    return Rated(network, injections, units, np.flatnonzero(rated), disconnected), keys, of_element
+
+
+def _check_bus_currents(
+    read: Measurements, network: Network, injections: Injections, rows: Ints
+) -> None:
+    """A bus's current is modelled as its node's, so nothing else may draw power there."""
+    bus = network.bus_labels.get_indexer(read.element[rows].astype(np.int64))
+    at_node = np.bincount(injections.node, minlength=network.grid.size)
+    for table in network.shunts.values():
+        np.add.at(at_node, network.bus_node[table.bus[table.terminal >= 0]], 1)
+    shared = at_node[network.bus_node[bus]] != bus_quantities(network, injections, 0, bus).summed
+    if shared.any():
+        complaint = (
+            "a current at a bus with a shunt, or fused to other injections. Give 'p' and 'q'"
+        )
+        read.fault(rows[shared], "element", complaint)
+        raise InputError(*read.problems)
+
+
+def configure(
+    read: Measurements, sensors: Sensors, network: Network, zero_injection: Any
+) -> tuple[Configuration, Ratings, Rated]:
+    rated, keys, injection_of = _injections(network, sensors, shows_injection(read), zero_injection)
+    ratings = rated.ratings()
+    injections = rated.injections._replace(scale=ratings.scale)
+    kind, position, side = sensors.kind, sensors.position, sensors.side
+    node = network.bus_node[sensors.bus]
+    _, terminal, first, count = bus_quantities(network, injections, kind, sensors.bus)
+    live = (sensors.table >= 0) & (node >= 0)
+    is_current = kind >= CURRENT
+    is_voltage = (kind == MAGNITUDE) | (kind == ANGLE)
+    unit = np.where((kind == ANGLE) | (kind == CURRENT_ANGLE), np.pi / 180, 1.0)
+    unit[kind == CURRENT] = np.sqrt(3) * network.bus_kv[sensors.bus[kind == CURRENT]]
+    shift = np.zeros(len(kind))
+    for code in np.unique(sensors.table[sensors.table > 0]):
+        name, rows = TABLES[code], np.flatnonzero(sensors.table == code)
+        count[rows] = 0
+        if name in SIDES:
+            table = network.branches[name]
+            terminal[rows] = table.terminal[position[rows], side[rows]]
+            node[rows] = table.node[position[rows], side[rows]]
+            live[rows] = terminal[rows] >= 0
+        if name in network.shunts:
+            terminal[rows] = network.shunts[name].terminal[position[rows]]
+            live[rows] = terminal[rows] >= 0
+        if name in INJECTING:
+            element = network.elements.first[name] + position[rows]
+            first[rows], count[rows] = injection_of[element], 1
+            live[rows] = network.live_elements[element]
+            unit[rows[~is_voltage[rows]]] = -1 if INJECTING[name][1] else 1
+    bus_current = live & is_current & (sensors.table == 0)
+    if bus_current.any():
+        _check_bus_currents(read, network, injections, np.flatnonzero(bus_current))
+        shift[bus_current & (kind == CURRENT_ANGLE)] = np.pi  # drawn, not fed in
+    at_node = is_voltage | bus_current
+    terminal[at_node], count[at_node] = node[at_node], 0
+    rows = np.flatnonzero(live)
+    has_injection = _marked(len(network.bus_node), injections.bus)
+    junctions = np.flatnonzero(~has_injection & (network.bus_node >= 0))
+    quantities = Quantities(kind, terminal, first, count).take(rows)
+    slack_key = np.array([np.argmax(network.bus_node == one) for one in network.grid.slack.node])
+    configuration = Configuration(
+        network, injections, keys[injections.non_slack], slack_key, junctions,
+        rows, sensors.bus[rows], sensors.table[rows] == 0, quantities, unit[rows], shift[rows],
+    )  # fmt: skip
+    return configuration, ratings, rated

@@ -1,0 +1,109 @@
+"""The loads, generators and other elements that inject power, with their ratings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing
+from ..grid.network import Elements
+from ..linalg.arrays import Bools, Complexes, Floats, Ints
+from ..prior.ratings import GENERATION, LOAD, MACHINE, SLACK, TWO_WAY
+from .power_flow_case import Net, column, positions
+
+# The role of each table, and whether its powers count generation as positive.
+INJECTING = {
+    "load": (LOAD, False),
+    "asymmetric_load": (LOAD, False),
+    "motor": (LOAD, False),
+    "sgen": (GENERATION, True),
+    "asymmetric_sgen": (GENERATION, True),
+    "storage": (TWO_WAY, False),
+    "ward": (TWO_WAY, False),
+    "xward": (TWO_WAY, False),
+    "gen": (MACHINE, True),
+    "ext_grid": (SLACK, True),
+}
+_MOST_TYPES = 8  # in one table; the smallest beyond that share a class
+CATEGORIES = 2 * _MOST_TYPES
+
+
+def bus_positions(net: Net, table: str, name: str = "bus") -> Ints:
+    position = positions(net["bus"].index, column(net[table], name, -1, np.int64))
+    if (position < 0).any():
+        rows = listing(net[table].index[position < 0])
+        raise InputError(f"net.{table}, rows {rows}: column {name!r} names no bus of net.bus")
+    return position
+
+
+def _rating(name: str, table: Any) -> Complexes:
+    def total(pattern: str, parts: Any = ("",)) -> Floats:
+        return np.add.reduce([column(table, pattern.format(part), 0.0) for part in parts])
+
+    if name == "motor":
+        loading = column(table, "loading_percent", 100.0) / column(
+            table, "efficiency_percent", 100.0
+        )
+        tangent = np.tan(np.arccos(column(table, "cos_phi", 1.0)))
+        return total("pn_mech_mw") * loading * (1 + 1j * tangent)
+    parts = ("_a", "_b", "_c") if name.startswith("asym") else ("s",) if "ward" in name else ("",)
+    return total("p{}_mw", parts) + 1j * total("q{}_mvar", parts)
+
+
+def _categories(table: Any, size: Floats) -> Ints:
+    if "type" not in table:
+        return np.zeros(len(table), np.int64)
+    code, names = pd.factorize(table["type"].values, use_na_sentinel=False)
+    total = np.bincount(code, size).tolist()
+    ranking = sorted(range(len(names)), key=lambda i: (-round(total[i], 9), str(names[i])))
+    return np.minimum(np.argsort(ranking), _MOST_TYPES - 1)[code]
+
+
+def _businesses(size: Floats, kilovolts: Floats) -> Bools:
+    """Most low-voltage loads are households. Much larger ones are businesses, with other hours."""
+    low = (kilovolts <= 1) & (size > 0)
+    return low & (size > 2.001 * np.median(size[low])) if low.any() else low
+
+
+def _read_table(net: Net, name: str, use_ratings: bool) -> tuple[Any, ...]:
+    table, (role, generates) = net[name], INJECTING[name]
+    count = len(table)
+    rating = _rating(name, table) if use_ratings and role != SLACK else np.zeros(count, complex)
+    scaling = column(table, "scaling", 1.0)
+    if not np.isfinite(rating * scaling).all():
+        rows = listing(table.index[~np.isfinite(rating * scaling)])
+        raise InputError(f"net.{name}, rows {rows}: the rated power is infinite")
+    nominal = np.abs(rating) * np.where(scaling == 0, 1, np.abs(scaling))
+    roles = np.full(count, role)
+    if name == "gen":
+        roles[column(table, "slack", False, bool)] = SLACK
+    bus = bus_positions(net, name)
+    category = 2 * _categories(table, nominal) if role <= GENERATION else np.zeros(count, np.int64)
+    if role == LOAD:
+        category += _businesses(nominal, column(net["bus"], "vn_kv")[bus])
+    return (
+        bus,
+        column(table, "in_service", True, bool),
+        roles,
+        category,
+        rating * scaling * (1 if generates else -1),
+        nominal,
+        column(table, "vm_pu") if role >= MACHINE else np.full(count, np.nan),
+        column(table, "va_degree", 0.0),
+    )
+
+
+def read_elements(net: Net, use_ratings: bool) -> Elements:
+    names = [name for name in INJECTING if len(net[name])]
+    fields = [np.concatenate(f) for f in zip(*(_read_table(net, n, use_ratings) for n in names))]
+    starts = np.cumsum([0] + [len(net[name]) for name in names]).tolist()
+    if not names:
+        raise no_slack()
+    return Elements(dict(zip(names, starts)), *fields)
+
+
+def no_slack() -> InputError:
+    return InputError(
+        "the net has no slack: it needs an ext_grid, or a gen with slack=True, "
+        "that is in service at a bus in service"
+    )

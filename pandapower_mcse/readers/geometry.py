@@ -1,0 +1,51 @@
+"""Where buses lie: along the feeder, and on a map."""
+
+import json
+from typing import Any
+
+import networkx
+import numpy as np
+from pandapower.topology import create_nxgraph
+
+from ..linalg.arrays import Floats, Ints
+from .power_flow_case import Net, column
+
+
+def feeding_tree(net: Net) -> tuple[Floats, Ints]:
+    """By position in net.bus: km from the nearest slack, and the bus before it, or -1."""
+    graph, root = create_nxgraph(net), "all slacks"
+    machines = net.gen[column(net.gen, "slack", False, bool)]
+    for table in net.ext_grid, machines:
+        buses = table.bus[column(table, "in_service", True, bool)]
+        graph.add_edges_from(((root, bus) for bus in buses if bus in graph), weight=0.0)
+    before, reached = networkx.dijkstra_predecessor_and_distance(graph, root)
+    position = {bus: i for i, bus in enumerate(net.bus.index)}
+    distance = np.array([reached.get(bus, np.nan) for bus in position], float)
+    return distance, np.array([position.get(before.get(bus, [root])[0], -1) for bus in position])
+
+
+def _point(cell: Any) -> tuple[float, float]:
+    try:
+        x, y = (json.loads(cell) if isinstance(cell, str) else cell)["coordinates"][:2]
+        return float(x), float(y)
+    except (KeyError, TypeError, ValueError):
+        return np.nan, np.nan
+
+
+def _tree_layout(parent: Ints) -> Floats:
+    """Depth to the right; each leaf has a row of its own, and a bus the row of its first leaf."""
+    tree = networkx.DiGraph(zip(parent.tolist(), range(len(parent))))
+    place, row = np.zeros((len(parent) + 1, 2)), 0
+    for bus in list(networkx.dfs_preorder_nodes(tree, -1))[1:]:
+        place[bus] = place[parent[bus], 0] + 1, -row
+        row += tree.out_degree(bus) == 0
+    return place[:-1]
+
+
+def bus_coordinates(net: Net) -> tuple[Floats, bool]:
+    """The geodata if all buses have it, else a tree; and whether it is geodata."""
+    if "geo" in net.bus:
+        place = np.array([_point(cell) for cell in net.bus["geo"]])
+        if np.isfinite(place).all() and np.ptp(place, axis=0).any():
+            return place, True
+    return _tree_layout(feeding_tree(net)[1]), False

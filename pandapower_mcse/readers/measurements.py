@@ -1,0 +1,240 @@
+"""Reads a measurement table, and gathers all that is wrong with it into one error."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, hint, listing
+from ..grid.network import SIDES, Network
+from ..grid.quantities import ACTIVE, ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, REACTIVE
+from ..linalg.arrays import Bools, Floats, Ints
+from .cells import BLANK, UNKNOWN, codes, columns_of, numbers, text
+from .elements import INJECTING
+from .power_flow_case import positions
+
+PSEUDO_NAME = "mcse_pseudo"
+KINDS = {
+    "p": ACTIVE, "q": REACTIVE, "v": MAGNITUDE, "va": ANGLE, "i": CURRENT, "ia": CURRENT_ANGLE,
+}  # fmt: skip
+TABLES = ("bus", *SIDES, "shunt", *INJECTING)
+_TABLE_CODES = {name: code for code, name in enumerate(TABLES)}
+_SIDE_NAMES = "from", "to", "hv", "mv", "lv"
+_SIDE_CODES: dict[str | None, int] = {
+    None: BLANK,
+    **{name: code for code, name in enumerate(_SIDE_NAMES)},
+}
+_REQUIRED = "measurement_type", "element_type", "element", "value", "std_dev"
+_ARRAYS = "kind", "table", "element", "side", "side_bus", "value", "std_dev", "present"
+
+
+class Sensors(NamedTuple):
+    """What each row measures, and where. `table` is -1 in rows that are not to be used."""
+
+    kind: Ints
+    table: Ints  # in TABLES
+    position: Ints  # row of that table
+    side: Ints  # of a branch
+    bus: Ints  # position in net.bus
+
+
+@dataclass
+class Measurements:
+    """The table's cells as arrays, in its own units, and the faults found so far."""
+
+    labels: pd.Index
+    cells: dict[str, Any]
+    kind: Ints
+    table: Ints
+    element: Floats
+    side: Ints
+    side_bus: Floats  # where the side is given as a bus
+    value: Floats
+    std_dev: Floats
+    present: Bools
+    missing: int = 0  # rows that name a sensor but lack a value or std_dev
+    problems: list[str] = field(default_factory=list)
+
+    def fault(self, rows: Any, name: str, complaint: str) -> None:
+        """Note a fault in these rows (a mask or positions) of a column."""
+        faulty = np.flatnonzero(rows) if rows.dtype == bool else rows
+        if len(faulty):
+            cells = self.cells.get(name, np.full(len(self.labels), None))
+            shown = [_plain(cells[position]) for position in faulty[:10]]
+            where = listing([f"{self.labels[p]} ({cell!r})" for p, cell in zip(faulty, shown)])
+            more = f" and {len(faulty) - 10} more" if len(faulty) > 10 else ""
+            self.problems.append(f"measurement column {name!r}, rows {where}{more}: {complaint}")
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.present))
+
+    def take(self, rows: Ints) -> "Measurements":
+        """These rows, labelled by their positions here."""
+        arrays: Any = (getattr(self, name)[rows] for name in _ARRAYS)
+        return Measurements(pd.Index(rows), {}, *arrays)
+
+    def sensor_key(self) -> bytes:
+        """Equal for two tables only if they have the same sensors in the same rows."""
+        parts = self.kind, self.table, self.element, self.side, self.side_bus, self.present
+        return b"".join(part.tobytes() for part in parts)
+
+
+def sensor_numbers(read: Measurements) -> Ints:
+    """Equal for rows that measure the same thing in the same place."""
+    element, side_bus = (pd.factorize(part)[0] + 1 for part in (read.element, read.side_bus))
+    number = element * (side_bus.max(initial=0) + 1) + side_bus
+    for code in read.table, read.kind, read.side:
+        number = number * (code.max(initial=0) - UNKNOWN + 1) + code - UNKNOWN
+    return pd.factorize(number)[0]
+
+
+def distinct_sensors(reads: list[Measurements]) -> tuple[Measurements, Ints]:
+    """A table with every sensor of these, and each one's row in each of them, or -1.
+
+    A sensor stands as often as it does in any one table, with its clearest value.
+    """
+    arrays: Any = [np.concatenate([getattr(read, name) for read in reads]) for name in _ARRAYS]
+    joined = Measurements(pd.RangeIndex(len(arrays[0])), {}, *arrays)
+    lengths = np.array([len(read.kind) for read in reads])
+    rows = np.flatnonzero(joined.present)
+    table, sensor = np.arange(len(reads)).repeat(lengths)[rows], sensor_numbers(joined)[rows]
+    order = np.argsort(pair := sensor * len(reads) + table, kind="stable")
+    repeat = np.empty(len(rows), np.int64)
+    repeat[order] = np.arange(len(rows)) - np.searchsorted(pair[order], pair[order])
+    slot, distinct = pd.factorize(sensor * (repeat.max(initial=0) + 1) + repeat)
+    found = np.full((len(reads), len(distinct)), -1)
+    found[table, slot] = rows - (np.cumsum(lengths) - lengths)[table]
+    clearest = np.zeros(len(distinct), np.int64)
+    order = np.argsort(np.abs(joined.value[rows]) / (joined.std_dev[rows] + 1e-100))
+    clearest[slot[order]] = rows[order]
+    return joined.take(clearest), found
+
+
+def _plain(cell: Any) -> Any:
+    return cell.item() if isinstance(cell, np.generic) else cell
+
+
+def find_columns(table: Any, also: tuple[str, ...] = ()) -> dict[str, Any]:
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"measurements must be a DataFrame, got {type(table).__name__}")
+    cells = columns_of(table, (*_REQUIRED, "side", "name", *also))
+    problems = [f"the measurement table has two columns {n!r}" for n in cells if cells[n] is None]
+    problems += [
+        f"the measurement table has no column {name!r}; it has {listing(table.columns)}"
+        for name in (*_REQUIRED, *also)
+        if name not in cells
+    ]
+    if problems:
+        raise InputError(*problems)
+    return cells
+
+
+def read_measurements(
+    table: pd.DataFrame, also: tuple[str, ...] = (), may_be_empty: bool = False
+) -> Measurements:
+    """`also` names further columns that must be there."""
+    if isinstance(table, pd.DataFrame) and not len(table) and not may_be_empty:
+        raise InputError("the measurement table is empty: an estimate needs at least one reading")
+    cells = find_columns(table, also)
+    count = len(table)
+    kind = codes(cells["measurement_type"], KINDS)
+    tables = codes(cells["element_type"], _TABLE_CODES)
+    (value, odd_value), (std_dev, odd_std) = numbers(cells["value"]), numbers(cells["std_dev"])
+    side = codes(cells["side"], _SIDE_CODES) if "side" in cells else np.full(count, BLANK)
+    side_bus = numbers(cells["side"])[0] if (side == UNKNOWN).any() else np.full(count, np.nan)
+    present = ~(np.isnan(value) | np.isnan(std_dev))
+    missing = np.count_nonzero(~present & ((kind != BLANK) | ~np.isnan(value)))
+    if "name" in cells:
+        present &= ~is_pseudo(cells["name"])
+    element = numbers(cells["element"])[0]
+    read = Measurements(
+        table.index, cells, kind, tables, element, side, side_bus, value, std_dev,
+        present, int(missing),
+    )  # fmt: skip
+    faulty = odd_value | odd_std | np.isinf(value) | np.isinf(std_dev) | (std_dev < 0)
+    if (faulty | (present & ((kind < 0) | (tables < 0)))).any():
+        unreadable = "not a number, or ambiguous. Write it as in 1234.5"
+        read.fault(odd_value, "value", unreadable)
+        read.fault(odd_std, "std_dev", unreadable)
+        read.fault(np.isinf(value), "value", "infinite")
+        read.fault(np.isinf(std_dev), "std_dev", "infinite")
+        read.fault(std_dev < 0, "std_dev", "negative")
+        for name, code, known in (
+            ("measurement_type", kind, KINDS),
+            ("element_type", tables, TABLES),
+        ):
+            if (unknown := present & (code < 0)).any():
+                first = text(cells[name][np.argmax(unknown)])
+                read.fault(unknown, name, f"unknown; {hint(first, known)}")
+    return read
+
+
+def is_pseudo(names: Any) -> Bools:
+    return np.array([type(name) is str and name == PSEUDO_NAME for name in names.tolist()], bool)
+
+
+def _labels(network: Network, name: str) -> pd.Index:
+    if name == "bus":
+        return network.bus_labels
+    table = network.branches.get(name) or network.shunts.get(name)
+    return table.labels if table else network.element_labels.get(name, network.bus_labels[:0])
+
+
+def _sides(read: Measurements, rows: Ints, name: str, buses: Ints) -> Ints:
+    named = np.array([_SIDE_CODES[side] for side in SIDES[name]])
+    matches = (read.side[rows, None] == named) | (read.side_bus[rows, None] == buses)
+    choices = ", ".join(map(repr, SIDES[name]))
+    complaint = f"a reading on a {name} needs the side {choices}, or the index of the bus there"
+    read.fault(rows[~matches.any(axis=1)], "side", complaint)
+    return matches.argmax(axis=1)
+
+
+def locate(read: Measurements, network: Network) -> Sensors:
+    """Find each row's element. Faults are noted in `read`."""
+    table = np.where(read.present & (read.kind >= 0) & (read.table >= 0), read.table, -1)
+    position, side, bus = np.zeros((3, len(table)), np.int64)
+    whole = (read.element == np.floor(read.element)) & (np.abs(read.element) < 2**62)
+    element = np.where(whole, read.element, -(2**62)).astype(np.int64)
+    for code in np.unique(table[table >= 0]):
+        name, rows = TABLES[code], np.flatnonzero(table == code)
+        found = positions(_labels(network, name), element[rows])
+        read.fault(rows[found < 0], "element", f"not in the index of net.{name}")
+        table[rows[found < 0]] = -1
+        rows, found = rows[found >= 0], found[found >= 0]
+        position[rows] = found
+        if not len(rows):
+            continue
+        if name in SIDES:
+            ends = network.branches[name].bus[found]
+            side[rows] = _sides(read, rows, name, ends)
+            bus[rows] = positions(network.bus_labels, ends[np.arange(len(rows)), side[rows]])
+            continue
+        if name == "bus":
+            bus[rows] = found
+        else:
+            bus[rows] = (
+                network.shunts[name].bus[found]
+                if name == "shunt"
+                else network.elements.bus[network.elements.first[name] + found]
+            )
+            currents = rows[read.kind[rows] >= CURRENT]
+            read.fault(currents, "measurement_type", f"a {name} takes 'p', 'q', 'v' and 'va' only")
+        own_bus = read.side_bus[rows] == np.asarray(network.bus_labels)[bus[rows]]
+        read.fault(rows[(read.side[rows] != BLANK) & ~own_bus], "side", f"a {name} has no sides")
+    return Sensors(read.kind, table, position, side, bus)
+
+
+def check_values(read: Measurements, sensors: Sensors, network: Network) -> None:
+    """Raise everything noted so far, along with magnitudes that cannot be right."""
+    located = sensors.table >= 0
+    voltage = located & (sensors.kind == MAGNITUDE)
+    if (odd := voltage & (np.abs(read.value - 1) > 0.25)).any():
+        like_nominal = np.abs(read.value / network.bus_kv[sensors.bus] - 1) < 0.2
+        complaint = "a voltage in kV or V. Give it in per unit of the bus's vn_kv"
+        read.fault(odd & ((read.value > 2) | like_nominal), "value", complaint)
+    magnitude = voltage | (located & (sensors.kind == CURRENT))
+    read.fault(magnitude & (read.value < -6 * read.std_dev), "value", "a negative magnitude")
+    if read.problems:
+        raise InputError(*read.problems)

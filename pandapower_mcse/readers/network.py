@@ -1,0 +1,212 @@
+"""Reads a net into a `Network`. All is copied, so a result outlives changes to the net."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..errors import InputError, listing
+from ..grid.admittances import SetPoints, Terminals, build_grid
+from ..grid.network import SIDES, Branches, Elements, Network, Shunts, Switches
+from ..grid.state import state_of
+from ..linalg.arrays import Complexes, Floats, Ints
+from ..prior.ratings import MACHINE, SLACK
+from .elements import INJECTING, bus_positions, no_slack, read_elements
+from .power_flow_case import Case, Net, column, read_case, require_net
+
+SHUNT_LIKE = "shunt", "ward", "xward"
+_NONE = np.zeros(0, np.int64)
+
+
+def _rated_ka(name: str, table: Any) -> Floats:
+    share = column(table, "df", 1.0) * column(table, "parallel", 1.0)
+    if name == "line":
+        return (column(table, "max_i_ka") * share)[:, None].repeat(2, axis=1)
+    if name == "impedance":
+        return np.full((len(table), 2), np.nan)
+    power = "sn_mva" if name == "trafo" else "sn_{}_mva"
+    ratio = [column(table, power.format(s)) / column(table, f"vn_{s}_kv") for s in SIDES[name]]
+    return np.stack(ratio, axis=1) * share[:, None] / np.sqrt(3)
+
+
+def _shunt_admittance(net: Net, name: str, kilovolts: Floats) -> Complexes:
+    table = net[name]
+    if name != "shunt":
+        return column(table, "pz_mw", 0.0) - 1j * column(table, "qz_mvar", 0.0)
+    step = column(table, "step", 1.0)
+    power = (column(table, "p_mw", 0.0) - 1j * column(table, "q_mvar", 0.0)) * step
+    for row in np.flatnonzero(column(table, "step_dependency_table", False, bool)):
+        steps = net["shunt_characteristic_table"].set_index(["id_characteristic", "step"])
+        entry = steps.loc[(table["id_characteristic_table"].iloc[row], step[row])]
+        power[row] = entry["p_mw"] - 1j * entry["q_mvar"]
+    rated = column(table, "vn_kv")
+    return power * (kilovolts / np.where(np.isnan(rated), kilovolts, rated)) ** 2
+
+
+class _Energised:
+    """Numbers the nodes and branches of a case that a slack can reach."""
+
+    def __init__(self, case: Case, slack_nodes: Ints) -> None:
+        self.case = case
+        size = len(case.usable)
+        closed = case.closed & case.usable[case.ends].all(axis=1)
+        start, end = case.ends[closed].T
+        graph = scipy.sparse.csr_array((np.ones(len(end)), (start, end)), shape=(size, size))
+        island = connected_components(graph, connection="weak")[1]
+        fed = np.zeros(size, bool)
+        fed[island[slack_nodes]] = True
+        self.nodes = fed[island]
+        self.branches = closed & self.nodes[case.ends[:, 0]]
+        self.node = np.where(self.nodes, np.cumsum(self.nodes) - 1, -1)
+        first = np.count_nonzero(self.nodes) + 2 * (np.cumsum(self.branches) - 1)
+        self.terminal = np.where(self.branches[:, None], first[:, None] + np.arange(2), -1)
+        self.terminal_count = np.count_nonzero(self.nodes) + 2 * np.count_nonzero(self.branches)
+
+    def sides(self, name: str, values: Ints) -> Ints:
+        """From (branches, 2) to a table's (rows, sides)."""
+        part = values[slice(*self.case.spans[name])]
+        if name != "trafo3w":
+            return part
+        high, middle, low = np.split(part, 3)
+        return np.stack((high[:, 0], middle[:, 1], low[:, 1]), axis=1)
+
+    def table(
+        self, name: str, labels: pd.Index, bus: Ints, rated: Floats, most: Floats
+    ) -> Branches:
+        ends = self.sides(name, self.case.ends)
+        per_mva = 1 / (np.sqrt(3) * self.case.kilovolts[ends])
+        terminal = self.sides(name, self.terminal)
+        return Branches(labels, bus, self.node[ends], terminal, per_mva, rated, most)
+
+
+def _shunts(
+    net: Net, live: _Energised, bus_node: Ints, bus_kv: Floats
+) -> tuple[dict[str, Shunts], Terminals]:
+    """Each gets a terminal of two entries: its own node, and an extended ward's inner node."""
+    tables, count = {}, live.terminal_count
+    nodes, admittances = [np.zeros((0, 2), np.int64)], [np.zeros((0, 2), complex)]
+    for name in (name for name in SHUNT_LIKE if len(net[name])):
+        bus = bus_positions(net, name)
+        on = column(net[name], "in_service", True, bool) & (bus_node[bus] >= 0)
+        node = bus_node[bus][:, None].repeat(2, axis=1)
+        admittance = np.zeros(node.shape, complex)
+        if name == "xward":
+            node = live.node[live.sides(name, live.case.ends)]
+            admittance += live.case.two_ports[slice(*live.case.spans[name]), 0]
+        admittance[:, 0] += _shunt_admittance(net, name, bus_kv[bus])
+        tables[name] = Shunts(net[name].index, bus, np.where(on, count + np.cumsum(on) - 1, -1))
+        count += np.count_nonzero(on)
+        nodes.append(node[on])
+        admittances.append(admittance[on])
+    node, admittance = np.concatenate(nodes), np.concatenate(admittances)
+    return tables, Terminals(
+        node[:, 0], 2 * np.arange(len(node) + 1), node.ravel(), admittance.ravel()
+    )
+
+
+def _switches(net: Net, live: _Energised, branches: dict[str, Branches]) -> Switches | None:
+    table = net["switch"]
+    if not len(table):
+        return None
+    kind, element = np.asarray(table["et"].values), column(table, "element", -1, np.int64)
+    line = np.where(kind == "l", net["line"].index.get_indexer(element), -1)
+    side: Ints = np.full(len(table), -1)
+    if "trafo" in branches:
+        trafo = net["trafo"].index.get_indexer(element)
+        is_low = branches["trafo"].bus[trafo, 1] == column(table, "bus", -1, np.int64)
+        side = np.where((kind == "t") & (trafo >= 0), 2 * trafo + is_low, -1)
+    own, nothing = live.case.impedance_switches, np.zeros((0, 2), np.int64)
+    as_branches = Branches(table.index, nothing, nothing, nothing, nothing, nothing, _NONE)
+    if len(own):
+        as_branches = live.table("switch", table.index, nothing, nothing, _NONE)
+    closed = column(table, "closed", True, bool)
+    return Switches(table.index, closed, column(table, "in_ka"), line, side, own, as_branches)
+
+
+def _set_points(elements: Elements, node: Ints, role: int, taken: Ints) -> tuple[SetPoints, Floats]:
+    """One for each node that holds live elements of this role and is not `taken`."""
+    chosen = np.flatnonzero((elements.role == role) & elements.in_service & (node >= 0))
+    chosen = chosen[~(node[chosen, None] == taken).any(axis=1)]
+    if not (elements.vm_pu[chosen] > 0).all():
+        values = listing(elements.vm_pu[chosen][~(elements.vm_pu[chosen] > 0)])
+        raise InputError(f"vm_pu of an ext_grid or gen must be positive, but is {values}")
+    chosen = chosen[np.unique(node[chosen], return_index=True)[1]]
+    return SetPoints(node[chosen], elements.vm_pu[chosen]), np.radians(elements.va_degree[chosen])
+
+
+def read_network(net: Net, use_ratings: bool, angles: bool, **bus_lists: Any) -> Network:
+    require_net(net)
+    buses = net["bus"]
+    repeated = [
+        name for name in ("bus", "shunt", *SIDES, *INJECTING) if not net[name].index.is_unique
+    ]
+    if repeated:
+        raise InputError(*(f"net.{name} has the same index for several rows" for name in repeated))
+    for name, listed in bus_lists.items():
+        if isinstance(listed, tuple) and (absent := sorted(set(listed) - set(buses.index))):
+            raise InputError(f"{name} lists buses that are not in net.bus: {listing(absent)}")
+    elements = read_elements(net, use_ratings)
+    bus_on, bus_kv = column(buses, "in_service", True, bool), column(buses, "vn_kv")
+    slacks = elements.bus[(elements.role == SLACK) & elements.in_service & bus_on[elements.bus]]
+    if not len(slacks):
+        raise no_slack()
+    end_buses = {
+        name: np.stack([bus_positions(net, name, f"{side}_bus") for side in sides], axis=1)
+        for name, sides in SIDES.items()
+        if len(net[name])
+    }
+    case = read_case(net, angles)
+    labels = np.asarray(buses.index, np.int64)
+    live = _Energised(case, case.node_of_bus[labels[slacks]])
+    bus_node = np.where(bus_on, live.node[case.node_of_bus[labels]], -1)
+    branches = {}
+    for name, ends in end_buses.items():
+        limits = _rated_ka(name, net[name]), column(net[name], "max_loading_percent")
+        branches[name] = live.table(name, net[name].index, labels[ends], *limits)
+    shunts, extra = _shunts(net, live, bus_node, bus_kv)
+    slack, angle = _set_points(elements, bus_node[elements.bus], SLACK, _NONE)
+    regulated = _set_points(elements, bus_node[elements.bus], MACHINE, slack.node)[0]
+    sources = SetPoints(_NONE, np.zeros(0))
+    if "xward" in shunts:
+        inner = live.node[case.inner_nodes["xward"]]
+        sources = SetPoints(inner[inner >= 0], column(net["xward"], "vm_pu")[inner >= 0])
+    on, nodes = live.branches, (case.shunt[live.nodes], case.kilovolts[live.nodes])
+    edges = live.node[case.ends[on]], case.two_ports[on], case.ratio[on]
+    grid = build_grid(*edges, *nodes, slack, angle * angles, regulated, sources, extra)
+    return Network(
+        grid=grid,
+        bus_labels=buses.index,
+        bus_node=bus_node,
+        bus_kv=bus_kv,
+        vm_limits=np.stack((column(buses, "min_vm_pu"), column(buses, "max_vm_pu")), axis=1),
+        elements=elements,
+        element_labels={name: net[name].index for name in elements.first},
+        branches=branches,
+        shunts=shunts,
+        star_node=live.node[case.inner_nodes.get("trafo3w", _NONE)],
+        switches=_switches(net, live, branches),
+        base_mva=float(net["sn_mva"]),
+    )
+
+
+def estimated_voltages(net: Net, network: Network) -> Floats | None:
+    """The first part of a state from `res_bus_est`, if that has all live buses."""
+    table, grid, live = net.get("res_bus_est"), network.grid, network.bus_node >= 0
+    if table is None or not {"vm_pu", "va_degree"} <= set(table.columns):
+        return None
+    magnitude, degrees = (
+        table.reindex(network.bus_labels[live])[["vm_pu", "va_degree"]].to_numpy(float).T
+    )
+    if not (np.isfinite(degrees) & (magnitude > 0)).all():
+        return None
+    voltage = grid.start.copy()
+    node = network.bus_node[live]
+    change = np.ones(grid.size, complex)
+    change[node] = magnitude * np.exp(1j * np.radians(degrees)) / voltage[node]
+    # Inner nodes, such as star points, move with a neighbour.
+    for here, there in grid.ends.T, grid.ends.T[::-1]:
+        inner = ~np.isin(here, node) & np.isin(there, node)
+        change[here[inner]] = change[there[inner]]
+    return state_of(voltage * change, 0)

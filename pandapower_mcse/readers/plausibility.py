@@ -1,0 +1,66 @@
+"""Warnings about readings that were skipped, or that look wrong as a whole."""
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..grid.configuration import Configuration, Readings
+from ..grid.quantities import ACTIVE, REACTIVE
+from ..prior.ratings import Ratings
+
+_TOO_LARGE = 50.0  # times the expected size, for most of the powers
+
+
+def report_skipped(present: int, used: int, missing: int) -> None:
+    dead = present - used
+    reasons = [f"{dead} on dead or out-of-service elements"] * bool(dead)
+    reasons += [f"{missing} without a value or std_dev"] * bool(missing)
+    if not used:
+        cause = " and ".join(reasons) or "only empty rows and pseudo-measurements"
+        raise InputError(f"the measurement table has no usable reading: {cause}")
+    if reasons:
+        total = dead + missing
+        warn(f"skipped {total} reading{'s' * (total > 1)}: {' and '.join(reasons)}")
+
+
+class Plausibility:
+    """Compares powers with the ratings, or where there are none with the grid's strength."""
+
+    def __init__(self, configuration: Configuration, ratings: Ratings) -> None:
+        injections, quantities = configuration.injections, configuration.quantities
+        size, drawn = np.full(injections.size, injections.scale), np.zeros(injections.size)
+        size[injections.non_slack] = np.abs(ratings.mean).sum(axis=(1, 2)) + np.sqrt(
+            ratings.fixed_moments[:, 2]
+        )
+        drawn[injections.non_slack] = -ratings.direction
+        if (
+            not ratings.direction.max(initial=0) > 0
+            and ratings.direction.all()
+            and injections.is_slack.sum() == 1
+        ):
+            drawn[injections.is_slack] = -1  # a lone slack above nothing but loads
+        self._powers = np.flatnonzero(
+            (quantities.kind <= REACTIVE) & ((quantities.terminal >= 0) | (quantities.summed > 0))
+        )
+        powers = quantities.take(self._powers)
+        direct = (powers.terminal < 0) & (powers.summed == 1)
+        self._size = np.where(direct, size[powers.first], injections.scale)
+        self._sign = np.where(direct & (powers.kind == ACTIVE), drawn[powers.first], 0)
+        self._active = powers.kind == ACTIVE
+
+    def check(self, readings: Readings) -> None:
+        value = readings.value[self._powers]
+        clear = value**2 > 9 * readings.variance[self._powers]
+        large = clear & (np.abs(value) > _TOO_LARGE * self._size)
+        judged = clear & self._active if (clear & self._active).any() else clear
+        if 2 * np.count_nonzero(large & judged) > np.count_nonzero(judged):
+            warn(
+                "most power readings look about a thousand times too large for this grid. "
+                "Are they in kW and kvar instead of MW and Mvar?"
+            )
+        agreement = (self._sign * value)[clear]
+        against, along = np.count_nonzero(agreement < 0), np.count_nonzero(agreement > 0)
+        if against >= 2 and against >= 9 * along:
+            warn(
+                f"the sign of the active power looks flipped in {against} of {against + along} "
+                "readings. At a bus, consumption is positive and generation negative"
+            )

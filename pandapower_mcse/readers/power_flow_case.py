@@ -1,0 +1,154 @@
+"""pandapower's own bus and branch arrays. The only file that calls its private functions."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from pandapower import auxiliary, build_branch, build_bus, pd2ppc
+from pandapower.pypower import idx_brch, idx_bus
+from pandapower.pypower.makeYbus import branch_vectors
+
+from ..errors import InputError, listing
+from ..linalg.arrays import Bools, Complexes, Floats, Ints
+
+Net = Any  # a pandapowerNet, which has no useful static type
+
+NOT_MODELLED = "dcline", "line_dc", "ssc", "svc", "tcsc", "vsc", "vsc_bipolar", "vsc_stacked"
+# What net.user_pf_options may say about the grid itself.
+_GRID_OPTIONS = (
+    "trafo_model",
+    "trafo3w_losses",
+    "switch_rx_ratio",
+    "consider_line_temperature",
+    "neglect_open_switch_branches",
+)
+
+
+class Case(NamedTuple):
+    """Nodes are buses after fusing, with star points, inner ward nodes and open line ends."""
+
+    node_of_bus: Ints  # by bus index
+    inner_nodes: dict[str, Ints]  # by table
+    usable: Bools
+    kilovolts: Floats
+    shunt: Complexes  # MW at 1 p.u.
+    spans: dict[str, tuple[int, int]]  # each table's branches
+    ends: Ints
+    closed: Bools
+    two_ports: Complexes
+    ratio: Complexes
+    impedance_switches: Ints  # positions in net.switch
+
+
+def require_net(net: Any) -> None:
+    if not isinstance(net, dict) or "bus" not in net:
+        raise InputError(f"expected a pandapower net, got {type(net).__name__}")
+
+
+def column(table: Any, name: str, default: Any = np.nan, dtype: type = float) -> Any:
+    """A copy of a column, with the default for a missing column or value."""
+    if name not in table:
+        return np.full(len(table), default, dtype)
+    values = table[name].values
+    if isinstance(values, np.ndarray) and values.dtype != object:
+        if values.dtype.kind == "f" and default == default:
+            values = np.where(np.isnan(values), default, values)
+        return values.astype(dtype)
+    return table[name].to_numpy(dtype=object, na_value=default).astype(dtype)
+
+
+def positions(index: Any, labels: Ints) -> Ints:
+    """Of labels in an index, or -1. Most indices count from 0, and pandas is slow to see that."""
+    values = index.values
+    if values.dtype.kind in "iu" and len(values) and labels.size:
+        guess = np.minimum(np.maximum(labels, 0), len(values) - 1)
+        if (values[guess] == labels).all():
+            return guess
+    return index.get_indexer(labels)
+
+
+def _refuse_unmodelled(net: Net) -> None:
+    problems = [
+        f"net.{name}, rows {listing(net[name].index[live])}: this element cannot be modelled. "
+        "Take it out of service, or replace it by a shunt, an impedance or generators"
+        for name in NOT_MODELLED
+        if len(net.get(name, ())) and (live := column(net[name], "in_service", True, bool)).any()
+    ]
+    if problems:
+        raise InputError(*problems)
+
+
+def _two_ports(net: Net, branch: Floats, spans: dict[str, tuple[int, int]], switches: Ints) -> Any:
+    series = np.abs(branch[:, idx_brch.BR_R]) + np.abs(branch[:, idx_brch.BR_X])
+    total = series + branch[:, idx_brch.BR_B] + branch[:, idx_brch.TAP] + branch[:, idx_brch.SHIFT]
+    broken = ~np.isfinite(total) | (series == 0)
+    problems = []
+    if broken.any():
+        for name, (first, last) in spans.items():
+            rows = np.flatnonzero((broken & (branch[:, idx_brch.BR_STATUS] > 0))[first:last])
+            rows = switches[rows] if name == "switch" else np.unique(rows % len(net[name]))
+            if len(rows):
+                where = f"net.{name}, rows {listing(net[name].index[rows])}"
+                problems.append(f"{where}: the impedance is zero, or a parameter is missing")
+        branch[broken, idx_brch.BR_R :] = 0
+        branch[broken, idx_brch.BR_R] = 1
+    if problems:
+        raise InputError(*problems)
+    to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
+    return np.stack((from_from, from_to, to_from, to_to), axis=1).reshape(-1, 2, 2) * net["sn_mva"]
+
+
+def _without_idle_taps(trafo: Any) -> Any:
+    """pandapower spends 4 ms on tap changers, even on those that change nothing."""
+    off_neutral = np.abs(column(trafo, "tap_pos") - column(trafo, "tap_neutral")) > 0
+    tabled = (
+        "tap_dependent_impedance" in trafo
+        or column(trafo, "tap_dependency_table", False, bool).any()
+    )
+    if "tap_pos" not in trafo or tabled or off_neutral.any():
+        return trafo
+    trafo = trafo.copy(deep=False)
+    del trafo["tap_pos"]
+    return trafo
+
+
+def read_case(net: Net, angles: bool) -> Case:
+    _refuse_unmodelled(net)
+    # pandapower writes its scratch data into the net, and fills gaps in net.shunt.
+    work = copy.copy(net)
+    work["_pd2ppc_lookups"] = {"bus": None, "branch": None}
+    if len(net["shunt"]):
+        work["shunt"] = net["shunt"].copy()
+    auxiliary._init_runse_options(work, "flat", "flat", calculate_voltage_angles=angles)
+    chosen = net.get("user_pf_options", {})
+    work["_options"].update({key: chosen[key] for key in _GRID_OPTIONS if key in chosen})
+    work["_options"]["numba"] = False  # its compiled code is not cached, and costs a second
+    try:
+        if len(net["trafo"]):
+            work["trafo"] = _without_idle_taps(net["trafo"])
+        work["_is_elements"] = auxiliary._select_is_elements_numba(work)
+        case = pd2ppc._init_ppc(work, mode="se")
+        build_bus._build_bus_ppc(work, case)
+        build_branch._build_branch_ppc(work, case)
+        build_bus._calc_shunts_and_add_on_ppc(work, case)
+        build_branch._switch_branches(work, case)
+        build_branch._branches_with_oos_buses(work, case)
+    except (UserWarning, FloatingPointError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"pandapower cannot model this net: {error!r}") from error
+    lookups, bus, branch = work["_pd2ppc_lookups"], case["bus"], case["branch"].real
+    switches = np.flatnonzero(work["_impedance_bb_switches"])
+    two_ports = _two_ports(net, branch, lookups["branch"], switches)
+    tap = np.where(branch[:, idx_brch.TAP] == 0, 1, branch[:, idx_brch.TAP])
+    return Case(
+        node_of_bus=lookups["bus"],
+        inner_nodes={name: lookups["bus"][buses] for name, buses in lookups["aux"].items()},
+        usable=bus[:, idx_bus.BUS_TYPE] != idx_bus.NONE,
+        kilovolts=bus[:, idx_bus.BASE_KV],
+        shunt=bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS],
+        spans=lookups["branch"],
+        ends=branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64),
+        closed=branch[:, idx_brch.BR_STATUS] > 0,
+        two_ports=two_ports,
+        ratio=tap * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT])),
+        impedance_switches=switches,
+    )

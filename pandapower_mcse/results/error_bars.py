@@ -1,0 +1,63 @@
+"""Standard deviations by table row, in the units of the result tables."""
+
+import numpy as np
+import pandas as pd
+
+from ..analysis.snapshot import Snapshot
+from ..analysis.uncertainty import Posterior
+from ..grid.configuration import bus_quantities
+from ..grid.network import SIDES, Network, loading_percent
+from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities, wrapped
+from ..grid.state import physical_estimate
+from ..linalg.arrays import Floats
+from .tables import COLUMNS, result_values
+
+STD_COLUMNS = {"bus": COLUMNS["bus"], "line": pd.Index(["i_ka", "loading_percent"])} | {
+    name: pd.Index([*(f"i_{side}_ka" for side in SIDES[name]), "loading_percent"])
+    for name in ("trafo", "trafo3w")
+}
+
+
+def _bus_std(network: Network, posterior: Posterior) -> Floats:
+    live = np.flatnonzero(network.bus_node >= 0)
+    injections, node = posterior.fit.equations.injections, network.bus_node[live]
+    variance = np.zeros((len(network.bus_node), 4))
+    variance[:, :2] = np.nan
+    for column, kind in enumerate((MAGNITUDE, ANGLE)):
+        variance[live, column] = posterior.variance(Quantities.at(kind, node))
+    for column, kind in enumerate((ACTIVE, REACTIVE), 2):
+        variance[live, column] = posterior.variance(bus_quantities(network, injections, kind, live))
+        for table in network.shunts.values():
+            on = table.terminal >= 0
+            absorbed = posterior.variance(Quantities.at(kind, table.terminal[on]))
+            np.add.at(variance[:, column], table.bus[on], absorbed)
+    return np.sqrt(variance) * (1, 180 / np.pi, 1, 1)
+
+
+def _branch_std(name: str, network: Network, posterior: Posterior, values: Floats) -> Floats:
+    table = network.branches[name]
+    std = np.where(table.node < 0, np.nan, 0.0)
+    live = table.terminal >= 0
+    std[live] = np.sqrt(posterior.current_variance(table.terminal[live])) * table.ka_per_mva[live]
+    first = COLUMNS[name].get_loc(f"i_{SIDES[name][0]}_ka")
+    current = values[:, first : first + std.shape[1]]
+    # The side with the highest loading sets a branch's figures.
+    usage = current if name == "line" else loading_percent(current, table.rated_ka)
+    worst = np.argmax(usage, axis=1)[:, None]
+    loading = np.take_along_axis(loading_percent(std, table.rated_ka), worst, axis=1)
+    return np.hstack((np.take_along_axis(std, worst, axis=1) if name == "line" else std, loading))
+
+
+def std_values(name: str, snapshot: Snapshot, tables: dict[str, Floats]) -> Floats:
+    """In the order of STD_COLUMNS[name], for the estimates in `tables`.
+
+    Their distance from the Gaussian fit, which the error bars are centred on, counts as error too.
+    """
+    fit, network, posterior = snapshot.fit, snapshot.configuration.network, snapshot.posterior
+    estimate = physical_estimate(network.grid, fit.state, snapshot.options.refine)
+    values, centre = tables[name], result_values(snapshot.configuration, estimate)[name]
+    bias = (values - centre)[:, COLUMNS[name].get_indexer(STD_COLUMNS[name])]
+    if name == "bus":
+        bias[:, 1] = np.degrees(wrapped(np.radians(bias[:, 1])))
+        return np.hypot(_bus_std(network, posterior), bias)
+    return np.hypot(_branch_std(name, network, posterior, values), bias)

@@ -1,0 +1,116 @@
+"""From a state to pandapower's result tables, with the power flow's columns and conventions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..grid.admittances import accumulate
+from ..grid.configuration import Configuration
+from ..grid.network import SIDES, Branches, Network, Switches, loading_percent
+from ..grid.quantities import terminal_currents
+from ..grid.state import Estimate
+from ..linalg.arrays import Complexes, Floats
+
+
+def _branch_columns(name: str) -> list[str]:
+    sides = SIDES[name]
+    columns = [column for s in sides for column in (f"p_{s}_mw", f"q_{s}_mvar")]
+    columns += ["pl_mw", "ql_mvar", *(f"i_{s}_ka" for s in sides)]
+    if name == "impedance":
+        return columns
+    columns += ["i_ka"] * (name == "line")
+    columns += [column for s in sides for column in (f"vm_{s}_pu", f"va_{s}_degree")]
+    columns += ["va_internal_degree", "vm_internal_pu"] * (name == "trafo3w")
+    return [*columns, "loading_percent"]
+
+
+COLUMNS = {
+    "bus": pd.Index(["vm_pu", "va_degree", "p_mw", "q_mvar"]),
+    **{name: pd.Index(_branch_columns(name)) for name in SIDES},
+    "switch": pd.Index(["i_ka", "loading_percent", *_branch_columns("line")[:4]]),
+    "shunt": pd.Index(["p_mw", "q_mvar", "vm_pu"]),
+}
+_NO_ROWS = pd.Index([], dtype=np.int64)
+
+
+def _pairs(values: Complexes) -> Floats:
+    """Real and imaginary parts in neighbouring columns."""
+    return np.ascontiguousarray(values if values.ndim == 2 else values[:, None]).view(float)
+
+
+class _Flows:
+    """Arrays by node and terminal, with a last entry that index -1 finds for the dead ones."""
+
+    def __init__(self, network: Network, estimate: Estimate) -> None:
+        current = terminal_currents(network.grid, estimate.flow_voltage)
+        self.power = np.append(estimate.flow_voltage[network.grid.terminals.at] * current.conj(), 0)
+        self._current = np.append(np.abs(current), 0)
+        polar = estimate.magnitude + 1j * np.angle(estimate.voltage, deg=True)
+        self.polar = np.append(polar, complex(np.nan, np.nan))
+
+    def current_ka(self, table: Branches) -> Floats:
+        return np.where(table.node < 0, np.nan, self._current[table.terminal] * table.ka_per_mva)
+
+
+def _branch_values(name: str, network: Network, flows: _Flows) -> Floats:
+    table = network.branches[name]
+    power, current = flows.power[table.terminal], flows.current_ka(table)
+    parts = [_pairs(power), _pairs(np.add.reduce(power.T.copy())), current]
+    if name == "line":
+        parts.append(np.maximum(*current.T)[:, None])
+    if name != "impedance":
+        parts.append(_pairs(flows.polar[table.node]))
+        if name == "trafo3w":
+            parts.append(_pairs(flows.polar[network.star_node])[:, ::-1])
+        parts.append(np.maximum.reduce(loading_percent(current, table.rated_ka).T.copy())[:, None])
+    return np.concatenate(parts, axis=1)
+
+
+def _switch_values(network: Network, switches: Switches, flows: _Flows) -> Floats:
+    values = np.full((len(switches.labels), 6), np.nan)
+    own = switches.with_impedance
+    values[own, 0] = np.maximum(*flows.current_ka(switches.branches).T)
+    values[own, 2:] = _pairs(flows.power[switches.branches.terminal])
+    if (on := switches.line >= 0).any():
+        values[on, 0] = np.maximum(*flows.current_ka(network.branches["line"]).T)[switches.line[on]]
+    if (on := switches.trafo_side >= 0).any():
+        values[on, 0] = flows.current_ka(network.branches["trafo"]).ravel()[switches.trafo_side[on]]
+    values[~switches.closed, 0] = 0
+    values[:, 1] = loading_percent(values[:, 0], switches.rated_ka)
+    return values
+
+
+def result_values(configuration: Configuration, estimate: Estimate | None) -> dict[str, Floats]:
+    """By table, an array in the order of its rows and COLUMNS. Tables without rows are absent."""
+    if estimate is None:
+        return {}
+    network, injections = configuration.network, configuration.injections
+    flows, buses = _Flows(network, estimate), len(network.bus_node)
+    drawn = 0.0 - accumulate(injections.bus, estimate.injection, buses)
+    for table in network.shunts.values():
+        drawn += accumulate(table.bus, flows.power[table.terminal], buses)
+    values = {"bus": _pairs(np.stack((flows.polar[network.bus_node], drawn), axis=1))}
+    values.update({name: _branch_values(name, network, flows) for name in network.branches})
+    if network.switches is not None:
+        values["switch"] = _switch_values(network, network.switches, flows)
+    if (shunts := network.shunts.get("shunt")) is not None:
+        magnitude = np.nan_to_num(values["bus"][shunts.bus, :1])
+        values["shunt"] = np.hstack((_pairs(flows.power[shunts.terminal]), magnitude))
+    return values
+
+
+def row_labels(network: Network) -> dict[str, pd.Index]:
+    tables = {**network.branches, "shunt": network.shunts.get("shunt"), "switch": network.switches}
+    found = {name: table.labels for name, table in tables.items() if table is not None}
+    return {"bus": network.bus_labels, **found}
+
+
+def write_tables(net: Any, labels: dict[str, pd.Index], values: dict[str, Floats]) -> None:
+    """Replace every res_*_est table. Those without values are left empty."""
+    for name, columns in COLUMNS.items():
+        key = f"res_{name}_est"
+        if name in values:
+            net[key] = pd.DataFrame(values[name].copy(), labels[name].view(), columns.view())
+        elif key not in net or len(net[key]):
+            net[key] = pd.DataFrame(np.empty((0, len(columns))), _NO_ROWS.view(), columns.view())

@@ -1,1 +1,0 @@
-"""Solvers of the completion problem, one a file. Private to the package."""
