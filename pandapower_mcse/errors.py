@@ -7,8 +7,11 @@ from collections.abc import Iterable
 from typing import Any
 
 
-class InputError(ValueError):
-    """The net, its readings or an option cannot be used. `problems` has one line for each fault."""
+class InputError(ValueError, UserWarning):
+    """The net, its readings or an option cannot be used. `problems` has one line for each fault.
+
+    It is a UserWarning too, since that is what pandapower raises, and what its users catch.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

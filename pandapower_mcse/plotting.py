@@ -225,7 +225,7 @@ def over_time(
         result.times, value - margin, value + margin, color="#cfe2f3", label="95 % band"
     )
     ax.plot(result.times, value, color=_ESTIMATE, label="estimate")
-    read, step = result._read, result._step
+    read, step = result._series.read, result._series.step
     own = read.present & (read.table == TABLES.index(element_type)) & (read.element == element)
     own &= read.kind == KINDS.get(_READ_AS.get(quantity, ""), -9)
     if own.any():

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower.results import reset_results
 
 from .errors import InputError, listing
 from .readers.elements import INJECTING
@@ -16,6 +15,8 @@ from .readers.power_flow_case import Net, require_net
 __all__ = ["operator_view", "readings_at", "readings_by_fad", "readings_by_share"]
 
 _COLUMNS = ["measurement_type", "element_type", "element", "value", "std_dev", "side"]
+_POWERS = ["p_mw", "q_mvar", "pn_mech_mw", "ps_mw", "qs_mvar"]
+_POWERS += [form.format(phase) for form in ("p_{}_mw", "q_{}_mvar") for phase in "abc"]
 _LEAST_STD = 1e-5
 _SUBSTATION_VOLTAGE_NOISE, _SUBSTATION_POWER_NOISE = 0.001, 0.01
 Seed = int | np.random.Generator
@@ -133,15 +134,17 @@ def readings_by_share(
 def operator_view(net: Net, measurements: pd.DataFrame, *, ratings: Net | None = None) -> Net:
     """A copy with these readings and without the truth: no results, and no true powers.
 
-    Loads, generators and storage are of unknown size, or as in the net `ratings`.
+    All that draws or feeds power is of unknown size, or as in the net `ratings`.
     """
     require_net(net)
     view = copy.deepcopy(net)
-    reset_results(view)
+    for name, table in view.items():
+        if name.startswith("res_") and isinstance(table, pd.DataFrame):
+            view[name] = table.iloc[:0].copy()
     view["_ppc"] = None
-    for name in "load", "sgen", "gen", "storage":
+    for name in (name for name in INJECTING if name != "ext_grid"):
         if ratings is None:
-            view[name][view[name].columns.intersection(["p_mw", "q_mvar"])] = 0.0
+            view[name][view[name].columns.intersection(_POWERS)] = 0.0
         else:
             view[name] = ratings[name].copy()
     view.measurement = measurements.copy()

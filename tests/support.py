@@ -128,6 +128,8 @@ def assert_matches_power_flow(net, true, tables=TABLES):
             expected = truth[column].astype(float)
             if name == "bus" and column in ("p_mw", "q_mvar"):
                 expected = expected.fillna(0)  # as pandapower's estimator has it for dead buses
+            if name == "switch":  # the power flow has none for couplers
+                expected = expected.fillna(estimate[column].where(true.switch.et == "b"))
             np.testing.assert_allclose(
                 estimate[column], expected, 1e-6, atol, err_msg=f"{name} {column}"
             )
@@ -173,3 +175,41 @@ def meshed_fit(loops):
     true = feeder(15, loops=loops)
     net = blind(true, noisy(exact_readings(true)).sample(frac=0.3, random_state=0))
     return estimate_mc(net)._snapshot.fit
+
+
+def chain(loads, km=3.0, net=None):
+    """A 20 kV cable with a load of (MW, Mvar) at the end of each piece; an island of `net`."""
+    net = net if net is not None else pp.create_empty_network()
+    buses = pp.create_buses(net, len(loads) + 1, 20.0)
+    pp.create_ext_grid(net, buses[0])
+    pp.create_lines_from_parameters(net, buses[:-1], buses[1:], km, 0.3, 0.2, 0.0, 0.3)
+    pp.create_loads(net, buses[1:], *zip(*loads))
+    return net
+
+
+def changed(net, **columns):
+    """A solved copy, with table__column=value."""
+    true = copy.deepcopy(net)
+    for key, value in columns.items():
+        true[key.split("__")[0]][key.split("__")[1]] = value
+    return solve(true)
+
+
+def at(true, buses, **std_dev):
+    """Noiseless rows of these types at these buses."""
+    columns = {"v": "vm_pu", "va": "va_degree", "p": "p_mw", "q": "q_mvar"}
+    return [
+        (kind, "bus", bus, true.res_bus.at[bus, columns[kind]], std, None)
+        for bus in buses
+        for kind, std in std_dev.items()
+    ]
+
+
+def with_rows(rated, rows):
+    return blind(rated, table(rows), off=0)
+
+
+def sigmas(net, result, true, bus, column):
+    """How many standard deviations the estimate is off."""
+    error = net.res_bus_est.at[bus, column] - true.res_bus.at[bus, column]
+    return abs(error) / result.bus_std.at[bus, column]

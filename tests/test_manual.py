@@ -36,8 +36,9 @@ def test_links_lead_somewhere_and_every_public_name_is_documented():
             assert (page.parent / target).exists(), (page.name, target)
     api = (ROOT / "docs/api.md").read_text("utf-8")
     modules = [getattr(pandapower_mcse, name) for name in ("networks", "simulation", "plotting")]
-    names = [name for module in (pandapower_mcse, *modules) for name in module.__all__]
-    assert [name for name in names if name not in api] == []
+    names = [f"{one.__name__.split('.')[-1]}.{name}" for one in modules for name in one.__all__]
+    missing = [n for n in (*pandapower_mcse.__all__, *names) if not re.search(rf"`{n}[`(]", api)]
+    assert missing == []
 
 
 def test_the_quickstart(tmp_path):

@@ -1,34 +1,31 @@
-"""Finds wrong readings by their normalised residuals, with the prior as a rival suspect.
+"""Finds wrong readings, and tests the fit.
 
 A reading's normalised residual is its distance, in standard deviations, from what all else
-predicts. The prior's rows have such residuals too. Where one of them explains a conflict as well
-as the reading does, the load is taken to be unusual, and the reading to be right.
+predicts. Only where some are large do the suspects have to compete.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
-from ..estimation.fitting import linear_fit, nonlinear_fit
+from ..estimation.fitting import learn, sceptical_fit, with_currents
 from ..estimation.gaussian import Fit
+from ..estimation.heavy_tails import reweighted
+from ..estimation.optima import best_fit
 from ..grid.configuration import Readings
-from ..grid.equations import SLACK_RELEASED
 from ..grid.newton import Iteration
-from ..grid.quantities import ACTIVE
-from ..linalg.arrays import Bools, Floats, Ints
+from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE, REGULATOR, SOURCE
+from ..linalg.arrays import Bools, Floats
+from ..prior.learning import expected
+from .suspects import SOURCE_RANGE, Doubt, Suspects
 from .uncertainty import Posterior
 
 _LEAST_THRESHOLD, _FALSE_ALARMS = 3.5, 0.02  # the latter for a whole table of good readings
-# By how much a squared residual must exceed the prior's best for the reading to take the blame.
-_MARGIN_POWER, _MARGIN_VOLTAGE, _MARGIN_REVERSED = 6.0, -2.0, -6.0
-_UPDATES, _ROUNDS = 30, 100  # removals between two fits, and fits
-
-
-class Screening(NamedTuple):
-    bad: Bools
-    normalized: Floats
-    fit: Fit  # without the bad readings
+_MOST_ROUNDS = 12  # of fitting again without the readings found
+_GIVEN_WAY = 4.0  # the variance of a class factor that is some four standard deviations out
+_PASSES = 0.01
 
 
 class GoodnessOfFit(NamedTuple):
@@ -39,75 +36,19 @@ class GoodnessOfFit(NamedTuple):
     p_value: float
     passed: bool
 
-
-def _margins(fit: Fit) -> Floats:
-    equations = fit.equations
-    injections, quantities = equations.injections, equations.quantities
-    direction = np.zeros(injections.size + 1)
-    direction[injections.non_slack] = fit.model.ratings.direction
-    direct = (quantities.kind == ACTIVE) & (quantities.terminal < 0) & (quantities.summed == 1)
-    reversed_ = direct & (direction[quantities.first] * fit.readings.value > 0)
-    margin = np.where(reversed_, _MARGIN_REVERSED, _MARGIN_POWER)
-    return np.where(equations.is_voltage, _MARGIN_VOLTAGE, margin)
+    @classmethod
+    def of(cls, chi2: float, freedom: int, p_value: float | None = None) -> "GoodnessOfFit":
+        if p_value is None:
+            p_value = float(scipy.special.chdtrc(freedom, chi2)) if freedom > 0 else 1.0
+        return cls(chi2, max(freedom, 0), p_value, p_value >= _PASSES)
 
 
-class _Suspects:
-    """The readings, then the prior's rows. Leaving one out is a rank-1 update of the others."""
-
-    def __init__(self, fit: Fit) -> None:
-        equations = fit.equations
-        self._system = system = fit.model.system(all_augmented=True)
-        # Of two voltages that disagree, the one nearer to the set point is the likelier.
-        variance, slacks = fit.variance.copy(), equations.slack_rows
-        variance[slacks] = np.minimum(variance[slacks], SLACK_RELEASED**2)
-        target = fit.load(system, fit.linear, variance)
-        self._count, self._height = len(fit.readings.value), len(target)
-        every = np.arange(len(target))
-        self._rows = np.concatenate((every[equations.readings], every[equations.height :]))
-        self._multipliers = system.solve(target)[1][self._rows]
-        self._spread = system.multiplier_variances(self._rows)
-        self._spread[system.variance[self._rows] == np.inf] = 0
-        # Below this, what is left of a spread is rounding noise.
-        self._floor = 1e-6 * self._spread
-        self._margin = _margins(fit)
-        self._updates: list[Floats] = []
-
-    def _all_normalized(self) -> Floats:
-        return self._multipliers / np.sqrt(
-            np.where(self._spread > self._floor, self._spread, np.inf)
-        )
-
-    @property
-    def normalized(self) -> Floats:
-        return self._all_normalized()[: self._count]
-
-    def _leave_out(self, suspect: int) -> None:
-        target = np.zeros(self._height)
-        target[self._rows[suspect]] = 1
-        column = self._system.solve(target)[1][self._rows]
-        for update in self._updates:
-            column -= update * update[suspect]
-        if column[suspect] > 0:
-            update = column / np.sqrt(column[suspect])
-            self._multipliers -= update * self._multipliers[suspect] / update[suspect]
-            self._spread -= update**2
-            self._updates.append(update)
-        self._spread[suspect] = 0
-
-    def identify(self, threshold: float, most: int) -> Ints:
-        found: list[int] = []
-        while len(found) < most and len(self._updates) < 10 * _UPDATES:
-            squared = self._all_normalized() ** 2
-            worst = int(np.argmax(squared[: self._count]))
-            if not squared[worst] > threshold**2:
-                break
-            rival = np.append(squared[self._count :], 0)
-            if rival.max() > max(squared[worst] - self._margin[worst], 0):
-                self._leave_out(self._count + int(np.argmax(rival)))
-            else:
-                self._leave_out(worst)
-                found.append(worst)
-        return np.array(found, np.int64)
+class Screening(NamedTuple):
+    bad: Bools
+    normalized: Floats
+    fit: Fit  # without the bad readings, and with the injections that are unusual widened
+    test: GoodnessOfFit  # of that fit before the widening
+    doubts: tuple[Doubt, ...] = ()
 
 
 def _against_the_rest(fit: Fit, readings: Readings, which: Bools) -> Floats:
@@ -118,29 +59,88 @@ def _against_the_rest(fit: Fit, readings: Readings, which: Bools) -> Floats:
     return residual / np.sqrt(variance + equations.variance(readings)[equations.readings][which])
 
 
-def screen(fit: Fit, limits: Iteration) -> Screening:
-    readings = fit.readings
-    used = readings.variance < np.inf
-    threshold = max(_LEAST_THRESHOLD, -scipy.special.ndtri(_FALSE_ALARMS / 2 / max(used.sum(), 1)))
-    bad, readmitted = np.zeros((2, len(used)), bool)
-    for _ in range(_ROUNDS):
-        # Where a gross error leaves no power flow, the first linearisation has to find it.
-        suspects = _Suspects(linear_fit(fit.model, fit.readings) if fit.failure else fit)
-        found = suspects.identify(threshold, 1 if fit.failure else _UPDATES)
-        normalized = suspects.normalized
-        bad[found] = True
-        if not len(found):
-            if fit.failure or not bad.any():
-                break
-            normalized[bad] = _against_the_rest(fit, readings, bad)
-            consistent = bad & ~readmitted & (np.abs(normalized) < threshold)
-            if not consistent.any():
-                break
-            bad, readmitted = bad & ~consistent, readmitted | consistent
-        fit = nonlinear_fit(
-            linear_fit(fit.model, readings.without(bad), float(fit.prior_variance)), limits
-        )
-    return Screening(bad, normalized, fit)
+def normalized_residuals(fit: Fit) -> tuple[Floats, Floats]:
+    """And their variances' inverses. Both are 0 for a reading too precise or too lonely to tell."""
+    rows = np.arange(fit.equations.readings.start, fit.equations.readings.stop)
+    multipliers = fit.all_multipliers()[rows]
+    spread = fit.factorised().multiplier_covariances(rows[:, None]).ravel()
+    spread[~(spread * np.minimum(fit.variance[rows], 1e100) > 1e-10)] = 0
+    return multipliers / np.sqrt(np.where(spread > 0, spread, np.inf)), spread
+
+
+def _looks_ordinary(fit: Fit, normalized: Floats, threshold: float) -> bool:
+    equations, ratings = fit.equations, fit.model.ratings
+    unit, reading = equations.direct_cell // 2, equations.direct
+    value, variance = fit.readings.value[reading], fit.variance[equations.readings]
+    surprise = np.abs(normalized)
+    surprise[reading] *= np.sqrt(np.maximum(fit.prior.variance[2 * unit], 1))
+    against = ratings.direction[unit] * value * (equations.direct_cell % 2 == 0)
+    exact = variance < 1e-14 * (1 + fit.readings.value**2)
+    return not (
+        (surprise > threshold).any()
+        or (against > 3 * np.sqrt(variance[reading])).any()
+        or exact.any()
+    )
+
+
+def unscreened(fit: Fit) -> Screening:
+    nothing = np.zeros(len(fit.readings.value))
+    test = GoodnessOfFit.of(np.nan, 0, 1.0) if fit.failure else goodness_of_fit(fit)
+    return Screening(nothing > 0, nothing, fit, test)
+
+
+def _gave_way(fit: Fit) -> bool:
+    """A gross error may leave no power flow, or be explained away by a whole class of loads."""
+    return bool(fit.failure or (fit.prior.variance[fit.prior.mean.size :] > _GIVEN_WAY).any())
+
+
+def _with_all(clean: Fit, readings: Readings) -> Fit:
+    """All readings, on the linearisation and with the class factors of a fit without some."""
+    fit, equations = replace(clean, readings=readings, variance_factor=1.0), clean.equations
+    learn(fit)
+    fit.set_points = fit.model.set_point_variances(readings)[0]
+    kept = equations.held.kind > SOURCE
+    fit.set_points[kept] = clean.set_points[kept]
+    fit.solve(clean.linear, with_currents(fit, clean.linear, fit.stated_variance()))
+    return fit
+
+
+def screen(fit: Fit, limits: Iteration, steps: int = 1) -> Screening:
+    """`steps` is how many tables like this one the false alarms are counted over."""
+    readings, model = fit.readings, fit.model
+    count = max(int(np.sum(readings.variance < np.inf)), 1) * steps
+    threshold = max(_LEAST_THRESHOLD, -scipy.special.ndtri(_FALSE_ALARMS / 2 / count))
+    bad, verified = np.zeros(len(readings.value), bool), False
+    if not _gave_way(fit):
+        normalized, test = normalized_residuals(fit)[0], goodness_of_fit(fit)
+        if test.passed and _looks_ordinary(fit, normalized, threshold):
+            return Screening(bad, normalized, fit, test)
+    for _ in range(_MOST_ROUNDS):
+        suspects = Suspects(sceptical_fit(fit) if _gave_way(fit) else fit)
+        rest, found = suspects.identify(threshold)
+        normalized, before, bad[found] = rest.normalized, bad.copy(), True
+        doubts = suspects.doubts
+        if not len(found) and bad.any() and not fit.failure:
+            # The first verdicts came from a state that the faults had distorted.
+            suspects, verified = Suspects(_with_all(fit, readings)), True
+            found, doubts = suspects.identify(threshold)[1], suspects.doubts
+            bad = np.isin(np.arange(len(bad)), found)
+        if np.array_equal(bad, before):
+            break
+        fit = best_fit(model, readings.without(bad), limits)
+        if verified:
+            break
+    if fit.failure:
+        return unscreened(fit)._replace(bad=bad, normalized=normalized)
+    if bad.any():
+        normalized[bad] = _against_the_rest(fit, readings, bad)
+    test = goodness_of_fit(fit)
+    surprised = not test.passed or (np.abs(normalized[~bad]) > threshold).any()
+    widened = reweighted(fit, limits, injections=True) if surprised else fit
+    alternatives = (*widened.alternatives, *(one.alternative for one in doubts))
+    return Screening(
+        bad, normalized, replace(widened, alternatives=alternatives), test, tuple(doubts)
+    )
 
 
 def checkable(fit: Fit) -> Bools:
@@ -148,12 +148,12 @@ def checkable(fit: Fit) -> Bools:
     equations, system = fit.equations, fit.model.system(all_augmented=True)
     rows = np.arange(equations.height)[equations.readings]
     variance = fit.variance.copy()
-    variance[equations.set_points] = np.inf
-    variance[equations.slack_rows] = SLACK_RELEASED**2
+    variance[equations.set_points][equations.held.kind == REGULATOR] = np.inf
+    variance[equations.slack_rows] = SOURCE_RANGE**2
     precision = []
     for widening in 1.0, 1e4:
         fit.model.load(system, fit.linear, variance, fit.prior, widening)
-        precision.append(system.multiplier_variances(rows))
+        precision.append(np.maximum(system.multiplier_covariances(rows[:, None]).ravel(), 0))
     own = variance[rows]
     bounded = equations.is_voltage & (precision[0] * (np.minimum(own, 1) + 0.02**2) > 1)
     independent = ~equations.is_voltage & (precision[1] > 0.05 * precision[0])
@@ -161,9 +161,32 @@ def checkable(fit: Fit) -> Bools:
 
 
 def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
-    equations, chi2 = fit.equations, fit.cost()
-    # The prior's rows and the power flow settle all variables but the slacks' magnitudes.
-    counted = fit.variance[equations.readings.start : equations.set_points.stop] < np.inf
-    freedom = int(np.count_nonzero(counted)) - len(equations.slack_rows)
-    p_value = float(scipy.special.chdtrc(freedom, chi2)) if freedom > 0 else 1.0
-    return GoodnessOfFit(chi2, max(freedom, 0), p_value, p_value >= 0.01)
+    equations = fit.equations
+    rows = np.arange(equations.readings.start, equations.set_points.stop)
+    rows = rows[(fit.variance[rows] > 0) & (fit.variance[rows] < np.inf)]
+    if fit.model.assumptions.prior:
+        # The prior's rows and the power flow settle all variables but these.
+        kind, held = equations.held.kind, fit.variance[equations.set_points]
+        is_angle = (kind == INFEED_ANGLE) | (kind == REFERENCE_ANGLE)
+        return GoodnessOfFit.of(
+            fit.cost(), len(rows) - int(np.sum((kind == SOURCE) | (is_angle & (held > 0))))
+        )
+    # Readings less unknowns is the trace of the residuals' sensitivity matrix.
+    fit.load(system := fit.model.system(all_augmented=True), fit.linear, fit.variance)
+    trace = system.multiplier_covariances(rows[:, None]).ravel() @ fit.variance[rows]
+    return GoodnessOfFit.of(float(np.sum(fit.misfit() ** 2)), round(float(trace)))
+
+
+def predictions(screening: Screening, readings: Readings) -> Readings:
+    """What all else says of each reading. A meter on one injection is held against its prior."""
+    fit = screening.fit
+    equations, (normalized, precision) = fit.equations, normalized_residuals(fit)
+    variance = 1 / np.maximum(precision, 1e-100)
+    value = readings.value - normalized * np.sqrt(variance)
+    if (out := screening.bad).any():
+        value[out] = (readings.value - fit.residual()[equations.readings])[out]
+        rows = fit.linear.jacobian.take(equations.readings.start + np.flatnonzero(out))
+        variance[out] = fit.factorised().variances(rows) + readings.variance[out]
+    value[equations.direct] = -expected(fit.prior, fit.factors).ravel()[equations.direct_cell]
+    variance[equations.direct] = fit.prior.whitening[equations.direct_cell // 2, 0, 0] ** -2
+    return Readings(value, variance)

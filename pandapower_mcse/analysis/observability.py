@@ -11,6 +11,7 @@ from ..estimation.fitting import linear_fit
 from ..estimation.gaussian import GaussianModel
 from ..grid.configuration import Readings
 from ..grid.quantities import ANGLE, MAGNITUDE, MeasurementFunctions, Quantities
+from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE
 from ..linalg.arrays import Bools, Floats
 from ..linalg.sparse import Rows
 
@@ -40,17 +41,21 @@ class NullSpace:
         size = grid.typical_power[grid.level[injections.node[injections.non_slack]]]
         whitening = np.eye(2) / size[:, None, None]
         prior = initial.prior._replace(basis=0 * initial.prior.basis, whitening=whitening)
+        prior = prior._replace(variance=np.ones(len(prior.variance)))
         system = model.system(all_augmented=True)
 
         variance = np.full(height, np.inf)
         variance[equations.exact], variance[equations.slack_rows] = 0, _SLACK_CHANGE**2
+        variance[equations.set_points][
+            np.isin(equations.held.kind, (INFEED_ANGLE, REFERENCE_ANGLE))
+        ] = 0
         model.load(system, linear, variance, prior)
         spread = np.sqrt(np.where(system.variance < np.inf, system.variance, 0))
         draws = np.random.default_rng(0).standard_normal((_DRAWS, len(spread)))
         self._free = np.array([system.solve(draw * spread)[0] for draw in draws])
 
         reach = _movement(linear.jacobian, self._free)
-        seen = (equations.variance(readings) < np.inf) & (variance > 0)
+        seen = (initial.stated_variance() < np.inf) & (variance > 0)
         seen[equations.set_points] &= set_points
         seen &= reach > _rounding(linear.jacobian, self._free)  # not so the flow into a dead end
         model.load(system, linear, np.where(seen, (_ERROR * reach) ** 2, variance), prior)
@@ -79,4 +84,4 @@ class NullSpace:
 
 def is_observable(model: GaussianModel, readings: Readings) -> bool:
     """With the set points, if the model uses them."""
-    return NullSpace(model, readings, model.equations.uses_set_points).is_observable
+    return NullSpace(model, readings, model.assumptions.set_points).is_observable

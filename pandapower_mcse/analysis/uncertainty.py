@@ -12,13 +12,17 @@ from ..linalg.sparse import Rows
 class Posterior:
     """Has a factorisation of its own, so later estimates leave it as it is.
 
-    It takes the readings at their stated std_dev, without the fit's variance_factor of the prior.
+    It takes the readings at their stated std_dev, without the fit's variance factor.
     """
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
         self.system = fit.model.system().twin()
-        fit.model.load(self.system, fit.linear, fit.variance, fit.prior, fit.prior_variance)
+        variance, scale = fit.variance.copy(), np.full(len(fit.prior.variance), fit.widening)
+        held = variance[fit.equations.set_points]
+        np.maximum(held, fit.wide_set_points, out=held, where=fit.wide_set_points < np.inf)
+        scale[: fit.prior.mean.size] *= fit.prior.doubt.repeat(2)
+        fit.model.load(self.system, fit.linear, variance, fit.prior, scale)
 
     def linearised(self, quantities: Quantities) -> tuple[Floats, Rows]:
         return MeasurementFunctions(self.fit.equations.grid, quantities)(self.fit.state)

@@ -6,16 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..estimation.completing import Completed
-from ..estimation.gaussian import Fit, GaussianModel
+from ..estimation.gaussian import GaussianModel
+from ..estimation.islands import blank, without_failing_islands
 from ..estimation.joint import FittedStep, JointFit
+from ..estimation.optima import best_fit
 from ..estimation.options import Options
 from ..grid.configuration import Readings, StepReadings
 from ..grid.state import physical_estimate
-from ..linalg.arrays import Floats
+from ..linalg.arrays import Bools, Floats
 from ..prior.learning import Metered, metered_sizes
 from ..prior.ratings import Ratings
-from .bad_data import Screening
-from .snapshot import Snapshot, fit_readings
+from .bad_data import predictions, screen, unscreened
+from .snapshot import Screened, Snapshot
 
 _FIRST_TOLERANCE = 3e-3  # p.u.; alone, a step only has to say where to linearise
 
@@ -29,11 +31,16 @@ def _pooled(model: GaussianModel, readings: list[Readings]) -> Metered:
 
 
 class Window:
-    def __init__(self, steps: dict[int, tuple[StepReadings, Ratings]], options: Options) -> None:
-        self._steps, self._options = steps, options
-        self._alone: dict[int, tuple[Fit, Screening | None]] = {}
+    def __init__(
+        self, steps: dict[int, tuple[StepReadings, Ratings]], options: Options, screened_of: int
+    ) -> None:
+        """Bad readings are left out, with false alarms counted over `screened_of` steps, if any."""
+        self._steps, self._options, self._screened_of = steps, options, screened_of
+        self._alone: dict[int, Screened] = {}
+        self._lost: dict[int, Bools] = {}
+        self.predictions: dict[int, Readings] = {}
         self._fitted: dict[int, FittedStep] = {}
-        self._class_sizes: dict[int, Floats] = {}
+        self._class_sizes: dict[tuple, Floats] = {}
         alike = defaultdict(list)
         for t, (step, _) in steps.items():
             alike[id(step.configuration)].append(t)
@@ -45,31 +52,39 @@ class Window:
 
     def _fit_alone(self, members: list[int]) -> None:
         (step, ratings), options = self._steps[members[0]], self._options
-        model, size = GaussianModel(step.configuration, ratings), None
+        model, size = GaussianModel(step.configuration, ratings, options.assumptions), None
         if not ratings.rated.all():
             # A class factor has to mean the same at every step.
             readings = [self._steps[t][0].readings for t in members]
             size = metered_sizes(ratings, _pooled(model, readings))
-            size = self._class_sizes.setdefault(len(size), size)
-        if options.bad_data == "keep":
-            options = replace(options, tolerance=max(options.tolerance, _FIRST_TOLERANCE))
+            size = self._class_sizes.setdefault(size.shape, size)
+        limits = options.iteration._replace(tolerance=max(options.tolerance, _FIRST_TOLERANCE))
         for t in members:
             step, ratings = self._steps[t]
-            own = model.with_ratings(replace(ratings, class_size=size))
-            fit, _ = self._alone[t] = fit_readings(own, step.readings, options)
+            fit = best_fit(
+                model.with_ratings(replace(ratings, class_size=size)), step.readings, limits
+            )
+            screening = (
+                screen(fit, limits, self._screened_of) if self._screened_of else unscreened(fit)
+            )
+            fit, self._lost[t] = without_failing_islands(screening.fit, limits)
+            self._alone[t] = Screened(fit, screening, screening.test)
             if not fit.failure:
                 self._fitted[t] = FittedStep.of(fit, step.time)
+                self.predictions[t] = predictions(screening._replace(fit=fit), step.readings)
 
     def snapshot(self, t: int, error_bars: bool) -> Snapshot:
-        (alone, rejection), readings = self._alone[t], self._steps[t][0].readings
-        limits = self._options.iteration
-        fit = alone if alone.failure else self._joint.fit(self._position[t], limits)
+        screened, readings = self._alone[t], self._steps[t][0].readings
+        fit = trusted = screened.fit
+        if not fit.failure:
+            fit = trusted = self._joint.fit(self._position[t], self._options.iteration)
         done = Completed("not_converged", fit.failure, fit.iterations)
         if not fit.failure:
             misfit = fit.misfit()[: len(readings.value)]
             done.status, done.squared_misfit = "optimal", float(misfit @ misfit)
             done.residual = fit.residual()[fit.equations.readings]
             done.estimate = physical_estimate(fit.equations.grid, fit.state, refine=True)
+            blank(done, fit.model.configuration, self._lost[t], screened.screening.fit.failure)
             if error_bars:
-                fit = self._joint.for_error_bars(self._position[t])
-        return Snapshot(self._options, readings, fit, done, rejection, alone)
+                trusted = self._joint.for_error_bars(self._position[t])
+        return Snapshot(self._options, readings, fit, done, screened, trusted)

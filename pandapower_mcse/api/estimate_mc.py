@@ -5,36 +5,47 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from ..analysis.observability import is_observable
-from ..analysis.snapshot import Snapshot, estimate_snapshot
+from ..analysis.snapshot import Snapshot, estimate_snapshot, with_voltages
 from ..errors import warn
 from ..estimation.gaussian import GaussianModel
-from ..estimation.options import Options
+from ..estimation.options import HANDED_OVER, HANDOVER_OPTIONS, Options
 from ..grid.configuration import Readings
 from ..grid.network import Network
-from ..linalg.arrays import Ints
+from ..linalg.arrays import Floats, Ints
+from ..readers.handover import hand_over, usable_by_pandapower
 from ..readers.measurements import Measurements, read_measurements
 from ..readers.network import estimated_voltages
-from ..readers.power_flow_case import Net
+from ..readers.power_flow_case import Net, require_net
 from ..readers.readings import Reader
 from ..results.result import Result
-from ..results.tables import result_values, row_labels, write_tables
+from ..results.tables import result_values, write_tables
 from .options import network_for, read_options
 from .progress import progress_bar
+from .suspicions import describe_snapshot
 
 logger = logging.getLogger(__name__)
 
+_AS_PANDAPOWER = (
+    "algorithm", "init", "tolerance", "maximum_iterations", "zero_injection",
+    "fuse_buses_with_bb_switch",
+)  # fmt: skip
+
 
 def _least_assuming(
-    network: Network, read: Measurements, zero_injection: Any
+    network: Network, read: Measurements, options: Options
 ) -> tuple[Reader, GaussianModel]:
     """For plain WLS: junctions and set points count only if the readings need them."""
-    rules = ["aux_bus", "auto"] if zero_injection == "auto" else [zero_injection]
+    rules = ["aux_bus", "auto"] if options.zero_injection == "auto" else [options.zero_injection]
     for rule, set_points in [*((rule, False) for rule in rules), (rules[-1], True)]:
         reader = Reader(network, read, rule)
-        model = GaussianModel(reader.configuration, reader.ratings, set_points)
+        model = GaussianModel(
+            reader.configuration,
+            reader.ratings,
+            options.assumptions._replace(set_points=set_points),
+        )
         if set_points or is_observable(model, reader.values(read)):
             break
     return reader, model
@@ -42,9 +53,9 @@ def _least_assuming(
 
 def prepare(network: Network, read: Measurements, options: Options) -> tuple[Reader, GaussianModel]:
     if options.lam == 0:
-        return _least_assuming(network, read, options.zero_injection)
+        return _least_assuming(network, read, options)
     reader = Reader(network, read, options.zero_injection)
-    return reader, GaussianModel(reader.configuration, reader.ratings)
+    return reader, GaussianModel(reader.configuration, reader.ratings, options.assumptions)
 
 
 def readings_for(reader: Reader, read: Measurements, options: Options) -> Readings:
@@ -54,25 +65,57 @@ def readings_for(reader: Reader, read: Measurements, options: Options) -> Readin
     return reader.entries_only(read, readings, options.algorithm)
 
 
+def run(
+    net: Net,
+    prepared: tuple[Reader, GaussianModel],
+    read: Measurements,
+    options: Options,
+    start: Floats | None,
+) -> tuple[Snapshot, float]:
+    """Also the time at which the reading was done."""
+    (reader, model), rows = prepared, prepared[0].configuration.rows
+    readings, read_at = readings_for(reader, read, options), time.perf_counter()
+    if options.algorithm not in HANDED_OVER:
+        return estimate_snapshot(model, readings, options, start, progress_bar), read_at
+    readings = readings.without(~usable_by_pandapower(read, rows, options.algorithm))
+    ours = estimate_snapshot(model, readings, options, start, progress_bar)
+    settings = {name: getattr(options, name) for name in (*_AS_PANDAPOWER, *HANDOVER_OPTIONS)}
+    settings = {n: v for n, v in settings.items() if v is not None or n in _AS_PANDAPOWER}
+    settings = {
+        n: list(v) if isinstance(v, tuple) else v for n, v in settings.items() if v != "auto"
+    }
+    used = rows[ours.fit.readings.variance < np.inf]
+    return with_voltages(
+        ours, hand_over(net, model.equations.network, read, used, settings)
+    ), read_at
+
+
 def deliver(
-    net: Net, snapshot: Snapshot, labels: pd.Index, rows: Ints, started: float, read_at: float
+    net: Net, snapshot: Snapshot, read: Measurements, rows: Ints, started: float, read_at: float
 ) -> Result:
     solved_at, building = time.perf_counter(), snapshot.completed.build_seconds
     values = result_values(snapshot.configuration, snapshot.completed.estimate)
-    write_tables(net, row_labels(snapshot.configuration.network), values)
+    write_tables(net, snapshot.configuration.network, values)
     finished = time.perf_counter()
     timings = {"read": read_at - started, "build": building, "write": finished - solved_at}
     timings |= {"solve": solved_at - read_at - building, "total": finished - started}
-    result = Result(snapshot, values, labels, rows, timings)
+    result = Result(snapshot, values, read.labels, rows, timings)
     logger.log(logging.INFO if snapshot.options.debug_mode else logging.DEBUG, "%r", result)
-    if not result:
-        warn(f"no estimate ({result.status}): {result.message}")
+    said = [f"no estimate ({result.status}): {result.message}"] * (not result)
+    if said := said + describe_snapshot(snapshot, read, rows):
+        warn(". ".join(said))
     return result
 
 
 def estimate_mc(
     net: Net,
     algorithm: str = Options.algorithm,
+    init: str = Options.init,
+    tolerance: float = Options.tolerance,
+    maximum_iterations: int = Options.maximum_iterations,
+    zero_injection: str | Iterable[int] | None = Options.zero_injection,
+    fuse_buses_with_bb_switch: str | Iterable[int] | None = Options.fuse_buses_with_bb_switch,
+    debug_mode: bool = Options.debug_mode,
     *,
     k: int | None = None,
     lam: float | None = None,
@@ -89,13 +132,8 @@ def estimate_mc(
     gap: float | None = None,
     time_limit: float | None = None,
     node_limit: int | None = None,
-    init: str = Options.init,
-    tolerance: float = Options.tolerance,
-    maximum_iterations: int = Options.maximum_iterations,
-    zero_injection: str | Iterable[int] | None = Options.zero_injection,
-    fuse_buses_with_bb_switch: str | Iterable[int] | None = Options.fuse_buses_with_bb_switch,
     calculate_voltage_angles: bool = Options.calculate_voltage_angles,
-    debug_mode: bool = Options.debug_mode,
+    exact_slack: bool | None = None,
     **unknown: Any,
 ) -> Result:
     """Estimate the state from `net.measurement`, and fill `net.res_bus_est`, `res_line_est`, ...
@@ -103,7 +141,8 @@ def estimate_mc(
     It needs no tuning, and one reading is enough. Loads and generators count as ratings.
 
     Args:
-        algorithm: "mc", "mcse", "pcmc", "pfpcmc", "pfpcmc-s1" or "pfpcmc-s2".
+        algorithm: "mc", "mcse", "pcmc", "pfpcmc", "pfpcmc-s1" or "pfpcmc-s2"; or one of
+            pandapower's: "wls", "wls_with_zero_constraint", "irwls", "lp", "opt" and "af-wls".
         k, lam, delta: The rank (1), the regulariser's weight and the allowed misfit. The last two
             are chosen from the data. `lam=0` on observable input is weighted least squares.
         omega, loss: Weight and loss ("l1" or "l2") of the power flow's tolerances. With neither,
@@ -114,6 +153,8 @@ def estimate_mc(
         refine: Re-linearise until the AC equations hold.
         solver: "auto", "native", or a cvxpy solver such as "CLARABEL".
         bad_data: "reject" leaves out the readings that `result.residuals` flags.
+        exact_slack: Whether a source's `vm_pu` and `va_degree` are facts. By default only where
+            `prior` is None or `lam` is 0.
         gap, time_limit, node_limit: When S2 stops: at 1 %, after 60 s, or never.
         init, tolerance, maximum_iterations, zero_injection, fuse_buses_with_bb_switch,
             calculate_voltage_angles, debug_mode: As for pandapower's `estimate`.
@@ -127,10 +168,9 @@ def estimate_mc(
     given, started = dict(locals()), time.perf_counter()
     del given["net"], given["unknown"]
     options = read_options(given | unknown)
-    network = network_for(net, options)
+    require_net(net)
     read = read_measurements(net.get("measurement"))
+    network = network_for(net, options, read.switches)
     voltages = estimated_voltages(net, network) if options.init == "results" else None
-    reader, model = prepare(network, read, options)
-    readings, read_at = readings_for(reader, read, options), time.perf_counter()
-    snapshot = estimate_snapshot(model, readings, options, voltages, progress_bar)
-    return deliver(net, snapshot, read.labels, reader.configuration.rows, started, read_at)
+    snapshot, read_at = run(net, prepare(network, read, options), read, options, voltages)
+    return deliver(net, snapshot, read, snapshot.configuration.rows, started, read_at)

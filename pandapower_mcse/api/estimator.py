@@ -2,19 +2,24 @@
 
 import time as clock
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..analysis.snapshot import estimate_snapshot
+from ..analysis.meter_history import History, frozen
+from ..analysis.snapshot import Snapshot
 from ..analysis.window import Window
 from ..errors import InputError
 from ..estimation.gaussian import GaussianModel
 from ..estimation.options import Options
-from ..linalg.arrays import Floats
+from ..grid.configuration import StepReadings
+from ..linalg.arrays import Bools, Floats, Ints
+from ..prior.ratings import Ratings
 from ..readers.changes import Fingerprint
-from ..readers.measurements import Measurements, check_values, locate, read_measurements
+from ..readers.history import by_sensor
+from ..readers.measurements import Measurements, check_values, joined, locate, read_measurements
 from ..readers.network import estimated_voltages
 from ..readers.plausibility import Plausibility, report_skipped
 from ..readers.power_flow_case import Net, require_net
@@ -22,9 +27,8 @@ from ..readers.readings import Reader
 from ..readers.steps import Step, read_steps
 from ..readers.timeline import elapsed, read_times, same_kind
 from ..results.result import Result
-from .estimate_mc import deliver, prepare, readings_for
+from .estimate_mc import deliver, prepare, run
 from .options import network_for, read_options, read_series_options, require_whole
-from .progress import progress_bar
 
 
 class Estimator:
@@ -51,13 +55,15 @@ class Estimator:
         self._shape: dict[str, list[Any]] = {}
         self._prepared: tuple[Reader, GaussianModel] | None = None
         self._voltages: Floats | None = None
-        self._follow_the_net()
+        self._metered: frozenset[int] = frozenset()
+        self._follow_the_net(self._metered)
 
-    def _follow_the_net(self) -> None:
+    def _follow_the_net(self, metered: frozenset[int]) -> None:
         fingerprint = Fingerprint(self.net)
-        if fingerprint.matches(self._fingerprint):
+        if fingerprint.matches(self._fingerprint) and metered <= self._metered:
             return
-        self._network = network = network_for(self.net, self._options)
+        self._network = network = network_for(self.net, self._options, self._metered | metered)
+        self._metered |= metered
         self._fingerprint, self._prepared, self._voltages = fingerprint, None, None
         if self._options.init == "results":
             self._voltages = estimated_voltages(self.net, network)
@@ -73,26 +79,20 @@ class Estimator:
         `time` tells a window how far apart the calls are. Without it they are evenly spaced.
         """
         started = clock.perf_counter()
-        self._follow_the_net()
         table = self.net.get("measurement") if measurements is None else measurements
         read, times = read_measurements(table), self._with_time(time)
+        self._follow_the_net(read.switches)
         if self._window == 1:
             if not (self._prepared and self._prepared[0].suits(read)) or self._options.lam == 0:
                 self._prepared = prepare(self._network, read, self._options)
-            reader, model = self._prepared
-            readings, read_at = readings_for(reader, read, self._options), clock.perf_counter()
-            snapshot = estimate_snapshot(
-                model, readings, self._options, self._voltages, progress_bar
-            )
-            rows, solved = reader.configuration.rows, snapshot.completed.estimate is not None
+            snapshot, read_at = run(self.net, self._prepared, read, self._options, self._voltages)
+            rows, solved = snapshot.configuration.rows, not snapshot.fit.failure
             self._voltages = snapshot.fit.state[: 2 * self._network.grid.size] if solved else None
         else:
-            steps = self._with_the_past(read, 0.0 if times is None else elapsed(times)[-1])
-            last, read_at = max(steps), clock.perf_counter()
-            snapshot = Window(steps, self._options).snapshot(last, error_bars=True)
-            rows = steps[last][0].rows
+            read_at = clock.perf_counter()
+            snapshot, rows = self._with_the_past(read, 0.0 if times is None else elapsed(times)[-1])
         self._times = times
-        return deliver(self.net, snapshot, read.labels, rows, started, read_at)
+        return deliver(self.net, snapshot, read, rows, started, read_at)
 
     def _with_time(self, time: Any) -> pd.Index | None:
         if time is None and self._window == 1:
@@ -112,7 +112,7 @@ class Estimator:
         first = self._times[:1]
         return first.append(now.tz_convert(first.tz) if getattr(now, "tz", None) else now)
 
-    def _with_the_past(self, read: Measurements, time: float) -> dict[int, Any]:
+    def _with_the_past(self, read: Measurements, time: float) -> tuple[Snapshot, Ints]:
         check_values(read, locate(read, self._network), self._network)
         step = Step(time, self._network, read.take(np.arange(len(read.labels))))
         steps = read_steps([*self._past, step], self._options.zero_injection)
@@ -121,5 +121,33 @@ class Estimator:
         now, ratings = steps[-1]
         report_skipped(read.count, int(np.sum(now.rows >= 0)), read.missing)
         Plausibility(now.configuration, ratings).check(now.readings)
+        reads, last = [*(one.read for one in self._past), step.read], len(self._past)
         self._past.append(step)
-        return {t: one for t, one in enumerate(steps) if not isinstance(one, InputError)}
+        usable = {t: one for t, one in enumerate(steps) if not isinstance(one, InputError)}
+        return _latest(usable, _frozen(reads), last, self._options), now.rows
+
+
+def _frozen(reads: list[Measurements]) -> list[Bools]:
+    lengths = [len(read.kind) for read in reads]
+    rows, fields = by_sensor(joined(reads), np.arange(len(reads)).repeat(lengths))
+    stuck = np.zeros(sum(lengths), bool)
+    stuck[rows] = frozen(History(*fields))
+    return np.split(stuck, np.cumsum(lengths)[:-1])
+
+
+def _latest(
+    steps: dict[int, tuple[StepReadings, Ratings]], stuck: list[Bools], last: int, options: Options
+) -> Snapshot:
+    """As in a series: without the suspects first, then with them if they are to be kept."""
+    out = {t: np.append(stuck[t], False)[step.rows] for t, (step, _) in steps.items()}
+    clean = {t: (s._replace(readings=s.readings.without(out[t])), r) for t, (s, r) in steps.items()}
+    snapshot = Window(clean, options, 1).snapshot(last, error_bars=True)
+    screening = snapshot.screened.screening
+    screening = screening._replace(bad=screening.bad | out[last])
+    used = snapshot
+    if options.bad_data == "keep" and screening.bad.any():
+        used = Window(steps, options, 0).snapshot(last, error_bars=False)
+    screened = used.screened._replace(screening=screening)
+    return replace(
+        used, readings=steps[last][0].readings, screened=screened, trusted=snapshot.trusted
+    )

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, hint
-from ..estimation.options import ALGORITHMS, Options
+from ..errors import InputError, hint, listing
+from ..estimation.options import ALGORITHMS, HANDED_OVER, WLS, Options
 from ..grid.configuration import Readings
 from ..grid.network import Network
 from ..readers.measurements import Measurements, read_measurements
 from ..readers.network import read_network
-from ..readers.power_flow_case import Net
+from ..readers.power_flow_case import Net, require_net
 from ..readers.readings import Reader
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -28,11 +28,18 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "fuse_buses_with_bb_switch": ("all", None),
 }
 _BUS_LISTS = "zero_injection", "fuse_buses_with_bb_switch"
-_FLAGS = "refine", "calculate_voltage_angles", "debug_mode"
+_FLAGS = "refine", "calculate_voltage_angles", "debug_mode", "exact_slack"
 _LEAST_WHOLE = {"k": 1, "d": 2, "n_d": 1, "node_limit": 1, "maximum_iterations": 1}
 _NOT_NEGATIVE = "lam", "delta", "gap"
 _MAY_BE_INFINITE = "omega", "time_limit"
-_OF_SERIES = "bad_data", "tolerance", "maximum_iterations", "calculate_voltage_angles", *_BUS_LISTS
+_OF_SERIES = (
+    "bad_data",
+    "tolerance",
+    "maximum_iterations",
+    "calculate_voltage_angles",
+    "exact_slack",
+    *_BUS_LISTS,
+)
 _LONGEST_WINDOW = 2000
 
 
@@ -56,13 +63,16 @@ def _tidy(name: str, value: Any) -> Any:
     if name in _CHOICES:
         word = value.strip().lower() if isinstance(value, str) else value
         if not isinstance(word, str | None) or word not in _CHOICES[name]:
-            advice = ". For weighted least squares, pass lam=0" * (str(word) == "wls")
-            raise ValueError(f"is unknown; {hint(value, _CHOICES[name])}{advice}")
+            raise ValueError(f"is unknown; {hint(value, _CHOICES[name])}")
         return word
     if name in _FLAGS:
         if not isinstance(value, bool | np.bool_):
             raise ValueError("must be True or False")
         return bool(value)
+    if name in ("estimator", "opt_method"):
+        if not isinstance(value, str):
+            raise ValueError("must be one of pandapower's names")
+        return value
     if name == "solver":
         if not isinstance(value, str):
             raise ValueError("must be 'auto', 'native' or the name of a cvxpy solver")
@@ -86,6 +96,18 @@ def _conflicts(options: Options, chosen: Mapping[str, Any]) -> list[str]:
             problems.append(
                 f"{name} is no parameter of {options.algorithm!r}, only of {', '.join(takers)}"
             )
+    ours = chosen.keys() & {
+        "prior",
+        "refine",
+        "solver",
+        "time_limit",
+        "exact_slack",
+        "calculate_voltage_angles",
+    }
+    if options.algorithm in HANDED_OVER and ours:
+        problems.append(
+            f"pandapower runs {options.algorithm!r}, and takes no {listing(sorted(ours))}"
+        )
     if options.cone == "full" and (options.d or options.n_d):
         problems.append("d and n_d choose submatrices of the cone, so cone='full' excludes them")
     if options.lam == 0 and (not options.kind.power_flow or options.algorithm == "pfpcmc-s2"):
@@ -107,7 +129,7 @@ def read_options(given: Mapping[str, Any]) -> Options:
     options = Options(**chosen)
     if problems := problems or _conflicts(options, chosen):
         raise InputError(*problems)
-    return options
+    return replace(options, lam=0.0) if options.algorithm in WLS else options
 
 
 def require_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
@@ -138,14 +160,16 @@ def read_series_options(given: Mapping[str, Any], window: Any) -> Options:
     return options
 
 
-def network_for(net: Net, options: Options) -> Network:
+def network_for(net: Net, options: Options, metered: frozenset[int]) -> Network:
     lists = {name: getattr(options, name) for name in _BUS_LISTS}
-    return read_network(net, options.prior is not None, options.calculate_voltage_angles, **lists)
+    return read_network(
+        net, options.prior is not None, options.calculate_voltage_angles, metered, **lists
+    )
 
 
 def read_for_planning(net: Net, options: Options) -> tuple[Reader, Measurements, Readings]:
     """Planning may start from no readings at all."""
-    network = network_for(net, options)
+    require_net(net)
     read = read_measurements(net.get("measurement"), may_be_empty=True)
-    reader = Reader(network, read, options.zero_injection)
+    reader = Reader(network_for(net, options, read.switches), read, options.zero_injection)
     return reader, read, reader.readings(read, report=len(read.labels) > 0)

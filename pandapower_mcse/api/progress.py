@@ -1,7 +1,7 @@
 """Progress bars, for people only."""
 
 import sys
-import warnings
+from importlib.util import find_spec
 from typing import Any
 
 
@@ -12,9 +12,10 @@ def _in_notebook() -> bool:
 
 def progress_bar(total: int | None, description: str, unit: str) -> Any:
     """Shown on a terminal or in a notebook, once the work has taken a second."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
-        from tqdm.auto import tqdm
+    if _in_notebook() and find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm
+    else:
+        from tqdm import tqdm
 
     watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(total=total, desc=description, unit=unit, delay=1, leave=False, disable=not watched)

@@ -60,7 +60,7 @@ def suggest_meters(
     meters, quantities, owner, new = read_candidates(configuration, candidates, kinds)
     targets = read_targets(configuration.network, objective)
 
-    fit = fit_readings(GaussianModel(configuration, reader.ratings), readings, options)[0]
+    fit = fit_readings(GaussianModel(configuration, reader.ratings), readings, options).fit
     if fit.failure:
         raise InputError(f"meters cannot be placed without an estimate: {fit.failure}")
     noise = np.where(quantities.kind <= REACTIVE, power_noise, voltage_noise)

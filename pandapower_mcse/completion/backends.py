@@ -1,7 +1,7 @@
 """Which cvxpy solver to use, how to call it, and how large a cone it can take."""
 
+import signal
 import time
-import warnings
 from functools import cache
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError, hint
 
+_SCS_INTERRUPTED = -5
 _MOST_BYTES = 8 * 2**30
 _MOST_FIRST_ORDER_SIZE = 1000
 _STATUS = {"optimal": "optimal", "infeasible": "infeasible", "user_limit": "inaccurate"}
@@ -80,17 +81,28 @@ def _attempts(name: str, seconds: float) -> list[dict[str, Any]]:
     return [{}]
 
 
+def _solve(program: Any, name: str, settings: dict[str, Any]) -> tuple[str, str]:
+    """`program.solve` in its parts: it would warn of what the status says, and hide a Ctrl-C."""
+    data, chain, inverse = program.get_problem_data(
+        name, canon_backend="SCIPY", solver_opts=settings
+    )
+    raw = chain.solve_via_data(program, data, warm_start=False, solver_opts=settings)
+    if name == "SCS" and raw["info"]["status_val"] == _SCS_INTERRUPTED:
+        signal.raise_signal(signal.SIGINT)
+    solution = chain.invert(raw, inverse)
+    if solution.status == "solver_error":
+        return "failed", f"{name} failed with a numerical error"
+    program.unpack(solution)
+    return _STATUS.get(solution.status, "failed"), f"{name} reports {solution.status}"
+
+
 def run(program: Any, name: str, deadline: float) -> tuple[str, str]:
     """Solve a cvxpy problem. Returns one of our statuses, and the solver's own word."""
     import cvxpy
 
     for settings in _attempts(name, max(deadline - time.perf_counter(), 1e-3)):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # what cvxpy warns of is in the status
-                program.solve(solver=name, canon_backend="SCIPY", warm_start=False, **settings)
-            status = _STATUS.get(program.status, "failed")
-            message = f"{name} reports {program.status}"
+            status, message = _solve(program, name, settings)
         except cvxpy.SolverError:
             status, message = "failed", f"{name} failed with a numerical error"
         if status in ("optimal", "infeasible"):

@@ -26,8 +26,9 @@ class Scaled:
         injections = equations.injections
         flow = injections.scale / np.sqrt(max(len(injections.non_slack), 1))
         size = np.full(count, _VOLTAGE)
-        size[voltages : equations.width] = injections.scale / max(len(injections.non_slack), 1)
-        size[voltages : equations.width][injections.is_slack.repeat(2)] = flow
+        powers = slice(voltages, voltages + 2 * injections.size)
+        size[powers] = injections.scale / max(len(injections.non_slack), 1)
+        size[powers][injections.is_slack.repeat(2)] = flow
 
         row = np.arange(problem.rows.height).repeat(np.diff(problem.rows.indptr))
         column, value = problem.rows.columns, problem.rows.values

@@ -13,10 +13,10 @@ from ..completion.blocks import Blocks, choose_blocks
 from ..completion.matrix import Completion, Preparation
 from ..completion.problem import Objective, Problem, Progress, Search, Solver
 from ..errors import InputError, warn
-from ..grid.equations import SLACK_HELD
 from ..grid.newton import Stepper
+from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE, SOURCE
 from ..grid.state import Estimate
-from ..linalg.arrays import Floats
+from ..linalg.arrays import Bools, Floats
 from ..prior.learning import expected
 from .fitting import with_currents
 from .gaussian import Fit
@@ -24,7 +24,8 @@ from .options import Options
 
 logger = logging.getLogger(__name__)
 
-_CONIC_TOLERANCE = 1e-4  # p.u.; smaller steps drown in a conic solver's own error
+# p.u.; smaller steps drown in a conic solver's own error, and leave a mismatch of their square.
+_CONIC_TOLERANCE = {"native": 0.0, "SCS": 1e-3}
 _FAR_OFF = 0.05  # p.u.
 _S2_GAP, _S2_SECONDS = 0.01, 60.0
 
@@ -42,6 +43,7 @@ class Completed:
     estimate: Estimate | None = None  # None if the run failed
     build_seconds: float = 0.0
     search: Search | None = None
+    lost: Bools | None = None  # the islands without an estimate, where others have one
 
 
 def _chosen_blocks(options: Options, n: int, m: int) -> Blocks | None:
@@ -100,9 +102,9 @@ def _choose_parameters(completion: Completion, problem: Problem) -> Objective:
 
 def _expected_state(fit: Fit) -> Floats:
     equations, residual = fit.equations, fit.linear.residual.copy()
-    variance, slacks = np.where(fit.variance > 0, np.inf, 0), equations.slack_rows
-    variance[slacks] = SLACK_HELD**2
-    residual[slacks] -= fit.residual()[slacks]
+    variance, held = np.where(fit.variance > 0, np.inf, 0), equations.set_points
+    variance[held][np.isin(equations.held.kind, (SOURCE, INFEED_ANGLE, REFERENCE_ANGLE))] = 0
+    residual[held] -= fit.residual()[held]
     prior = fit.prior._replace(mean=expected(fit.prior, fit.factors), basis=0 * fit.prior.basis)
     system = fit.model.system()
     target = fit.model.load(system, fit.linear._replace(residual=residual), variance, prior)
@@ -110,9 +112,11 @@ def _expected_state(fit: Fit) -> Floats:
 
 
 def _preparation(fit: Fit) -> Preparation:
+    variance = fit.prior.variance[: fit.prior.mean.size].reshape(-1, 2, 1)
+    whitening = fit.prior.whitening / np.sqrt(variance)
     return Preparation(
         fit.equations, fit.linear, fit.state, fit.multipliers, float(np.linalg.norm(fit.misfit())),
-        fit.variance_factor, expected(fit.prior, fit.factors), fit.prior.whitening,
+        fit.variance_factor, expected(fit.prior, fit.factors), whitening,
         partial(_expected_state, fit),
     )  # fmt: skip
 
@@ -154,7 +158,7 @@ def _relinearise(
 ) -> None:
     """Solve again at the solution until it stands still, and note the outcome in `done`."""
     equations, (problem, solution) = fit.equations, first
-    tolerance = max(options.tolerance, _CONIC_TOLERANCE * (done.solver != "native"))
+    tolerance = max(options.tolerance, _CONIC_TOLERANCE.get(done.solver, 1e-4))
     linear, width = fit.linear, equations.width
     # The fit's own state is converged, so a solution that stays there is too.
     stepper = Stepper(fit.state, equations.grid.size, tolerance)
@@ -169,7 +173,7 @@ def _relinearise(
         state = linear.state + solution.x[:width]
         if is_linear or stepper.take(state - stepper.state):
             break
-        exhausted = done.iterations >= options.maximum_iterations
+        exhausted = done.iterations >= fit.iterations + options.maximum_iterations
         if failure := stepper.breakdown() or exhausted * stepper.exhausted():
             done.status, done.message = "not_converged", failure
             return

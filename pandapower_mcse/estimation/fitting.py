@@ -1,4 +1,4 @@
-"""Finds the Gaussian fit: learns the prior, then re-linearises until the AC equations hold."""
+"""Finds a Gaussian fit: learns the prior, then re-linearises until the AC equations hold."""
 
 from dataclasses import replace
 
@@ -6,39 +6,81 @@ import numpy as np
 import scipy.special
 
 from ..grid.configuration import Readings
-from ..grid.equations import SLACK_HELD, SLACK_RELEASED, Equations, Linearised
+from ..grid.equations import Equations, Linearised
 from ..grid.newton import Iteration, Stepper
 from ..linalg.arrays import Floats
-from ..prior.learning import first_prior, learned_prior
+from ..prior.learning import Prior, first_prior, learned_prior
 from .gaussian import Fit, GaussianModel
 
 # What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
 _VOLTAGE_ERROR, _FLOW_ERROR = 0.002, 0.03
-_CONTRADICTED = 3.5  # standard deviations at which readings overrule the slack's set point
 _FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)
+_SURPRISING = 4.0  # the growth of a class factor's variance after which it is fitted again
 
 
-def _inflated(equations: Equations, readings: Readings, voltage: float, power: Floats) -> Floats:
+def _inflated(equations: Equations, stated: Floats, voltage: float, power: Floats) -> Floats:
     """Row variances with these errors added to the readings'."""
-    variance = equations.variance(readings)
+    variance = stated.copy()
     variance[equations.readings] += np.where(equations.is_per_unit, voltage, power) ** 2
     return variance
 
 
-def linear_fit(model: GaussianModel, readings: Readings, prior_variance: float = 1.0) -> Fit:
+def learn(fit: Fit, first: Prior | None = None) -> None:
+    """Let the prior's spreads follow the meters and this fit's class factors."""
+    model, metered = fit.model, fit.model.metered(fit.readings)
+    covariance = model.factor_covariance(fit.factorised())
+    first = first or first_prior(model.ratings, metered)
+    fit.prior = learned_prior(model.ratings, metered, first, fit.prior, fit.factors, covariance)
+
+
+def linear_fit(model: GaussianModel, readings: Readings) -> Fit:
     """Learn the prior on the first linearisation, so that it does not depend on where we start."""
-    equations = model.equations
-    ratings, metered = model.ratings, model.metered(readings)
+    equations, ratings = model.equations, model.ratings
     error = _FLOW_ERROR * np.abs(readings.value) * (equations.quantities.terminal >= 0)
-    variance = _inflated(equations, readings, _VOLTAGE_ERROR, error + 1e-6 * ratings.scale)
+    set_points, wide = model.set_point_variances(readings)
+    stated = equations.variance(readings, set_points)
+    variance = _inflated(equations, stated, _VOLTAGE_ERROR, error + 1e-6 * ratings.scale)
     variance[equations.without_slope_at_no_load] = np.inf
-    linear, first = equations.linearise(None, readings), first_prior(ratings, metered)
-    fit = Fit(model, readings, first, variance, linear, linear.state, np.empty(0), np.empty(0))
-    for _ in range(1 if ratings.rated.all() else 2):
+    linear, first = (
+        equations.linearise(None, readings),
+        first_prior(ratings, model.metered(readings)),
+    )
+    fit = Fit(
+        model,
+        readings,
+        first,
+        set_points,
+        wide,
+        variance,
+        linear,
+        linear.state,
+        np.empty(0),
+        np.empty(0),
+    )
+    for lesson in range(3):
         fit.solve(linear, variance)
-        fit.prior = learned_prior(ratings, metered, first, fit.factors * fit.prior.stretch)
-    fit.prior_variance = prior_variance
+        before = fit.prior.variance[first.mean.size :]
+        learn(fit, first)
+        changed = (fit.prior.variance[first.mean.size :] > _SURPRISING * before).any()
+        if not changed and (lesson or ratings.rated.all()):
+            break
+    fit.widening = model.widening
+    return fit
+
+
+def sceptical_fit(fit: Fit) -> Fit:
+    """With class factors that have not given way, so that they can be suspects.
+
+    Where a gross error leaves no power flow, the first linearisation has to do.
+    """
+    model, readings = fit.model, fit.readings
+    fit = linear_fit(model, readings) if fit.failure else replace(fit)
+    first = first_prior(model.ratings, model.metered(readings))
+    fit.factors = np.clip(fit.factors, -2, 2)
+    learn(fit, first)
+    fit.prior.variance[first.mean.size :] = 1
+    fit.solve(fit.linear, fit.variance)
     return fit
 
 
@@ -77,14 +119,18 @@ def converge(
     fit.failure = stepper.exhausted()
 
 
+def reconverge(fit: Fit, limits: Iteration, start: Floats | None = None) -> None:
+    """After a change of variances, with as many iterations again."""
+    further = limits._replace(maximum=fit.iterations + limits.maximum)
+    converge(fit, fit.state if start is None else start, fit.stated_variance(), further)
+
+
 def _directly(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
     fit = replace(initial)
     if start is None and len(fit.equations.without_slope_at_no_load):
         # Magnitudes cannot tell which way a current flows, so the other readings go first.
         converge(fit, fit.state, fit.variance, Iteration(1e-3, limits.maximum // 2, limits.refine))
-    converge(
-        fit, fit.state if start is None else start, fit.equations.variance(fit.readings), limits
-    )
+    converge(fit, fit.state if start is None else start, fit.stated_variance(), limits)
     return fit
 
 
@@ -94,13 +140,12 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
     Precise readings would blame a linearisation's error on whatever they determine least, and so
     lead to a wrong minimum or to none.
     """
-    equations, readings = initial.equations, initial.readings
-    ratings, metered = initial.model.ratings, initial.model.metered(readings)
-    first, stated = first_prior(ratings, metered), equations.variance(readings)
-    fit = replace(initial, prior=first, state=initial.linear.state, prior_variance=1.0)
+    equations, readings, ratings = initial.equations, initial.readings, initial.model.ratings
+    first, stated = first_prior(ratings, initial.model.metered(readings)), initial.stated_variance()
+    fit = replace(initial, prior=first, state=initial.linear.state, widening=1.0)
     size = np.hypot(readings.value, ratings.scale / np.sqrt(equations.injections.size))
     for stage, error in enumerate(_INFLATIONS):
-        variance = _inflated(equations, readings, 0.2 * error, error * size)
+        variance = _inflated(equations, stated, 0.2 * error, error * size)
         if stage == 0:
             variance[equations.without_slope_at_no_load] = np.inf
         elif stage > 2 and (variance <= 4 * stated).all():
@@ -113,28 +158,13 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
             fit = before
             break
         if stage < 3:
-            fit.prior = learned_prior(ratings, metered, first, fit.factors * fit.prior.stretch)
-    fit.prior_variance = initial.prior_variance
+            learn(fit, first)
+    fit.widening = initial.widening
     converge(fit, fit.state, stated, limits)
     return fit
 
 
-def _release_slacks(fit: Fit, limits: Iteration) -> None:
-    """Let go of the set points that the readings contradict."""
-    equations = fit.equations
-    rows = equations.slack_rows[fit.variance[equations.slack_rows] == SLACK_HELD**2]
-    if not len(rows) or (len(equations.slack_rows) == 1 and not equations.is_voltage.any()):
-        return
-    wrong = fit.multipliers[rows] ** 2 > _CONTRADICTED**2 * fit.factorised().multiplier_variances(
-        rows
-    )
-    if wrong.any() and fit.iterations < limits.maximum:
-        variance = equations.variance(fit.readings)
-        variance[rows[wrong]] = SLACK_RELEASED**2
-        converge(fit, fit.state, variance, limits)
-
-
-def _with_variance_factor(fit: Fit, limits: Iteration) -> Fit:
+def with_variance_factor(fit: Fit, limits: Iteration) -> Fit:
     """Trust readings more if they agree far better than their std_dev claims.
 
     Else exact readings with a nominal std_dev would be biased towards the ratings.
@@ -148,7 +178,7 @@ def _with_variance_factor(fit: Fit, limits: Iteration) -> Fit:
     if not 1e-10 < squared < scipy.special.chdtri(spare, 1 - 1e-5):
         return fit
     loose = replace(fit, variance_factor=min(100 * spare / squared, 1e6))
-    converge(loose, fit.state, fit.variance, limits)
+    reconverge(loose, limits)
     return fit if loose.failure else loose
 
 
@@ -165,9 +195,6 @@ def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) 
         ways.reverse()
     for way in ways:
         fits.append(fit := way())
-        _release_slacks(fit, limits)
         if not fit.failure and fit.cost() < 50 + 4 * len(initial.readings.value):
-            return _with_variance_factor(fit, limits)
-    return _with_variance_factor(
-        min(fits, key=lambda one: np.inf if one.failure else one.cost()), limits
-    )
+            return fit
+    return min(fits, key=lambda one: np.inf if one.failure else one.cost())

@@ -1,32 +1,44 @@
 """The Gaussian fit: readings, power flow and prior in one least-squares problem.
 
 It learns M0, the scaling and lam for the completion, and its covariance gives the error bars.
-Its variables are the step of the state, then the class factors. Its rows are the equations,
-then two for each non-slack injection and one for each factor, all of these with unit variance.
+Its variables are the step of the state, then each island's class factors. Its rows are the
+equations, then the prior's.
 """
 
 import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..grid.configuration import Configuration, Readings
 from ..grid.equations import Equations, Linearised
+from ..grid.quantities import MAGNITUDE
+from ..grid.set_points import INFEED_ANGLE, REACTIVE_LIMIT, REFERENCE_ANGLE, REGULATOR, SOURCE
 from ..linalg.arrays import Floats, compiled
 from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
 from ..prior.learning import Metered, Prior
 from ..prior.ratings import Ratings
+from ..prior.tails import MEAN_VARIANCE
+
+_HELD = 1e-12  # the variance of a set point that is taken as exact
+_VAGUE = 0.1  # p.u.; a reading with such a std_dev does not replace a set point
+_NO_PRIOR = 1e6  # times the prior's variance, where lam = 0 asks for none
+
+
+class Assumptions(NamedTuple):
+    prior: bool = True
+    set_points: bool = True  # of voltage magnitudes
+    uncertain: bool = True  # rather than the textbook's exact slacks and angle reference
+    exact_slack: bool = False  # even where it is read
 
 
 @compiled
-def _prior_rows(prior: Prior) -> tuple[Floats, Floats]:
+def _prior_rows(mean: Floats, basis: Floats, whitening: Floats, rows: int) -> tuple[Floats, Floats]:
     """Entries [W, -W basis] by injection and 1 by factor, and the rows' centres W mean."""
-    mean, basis, whitening = prior.mean, prior.basis, prior.whitening
     count, factors = len(mean), basis.shape[2]
-    values, centre = np.zeros(2 * count * (2 + factors) + factors), np.zeros(2 * count + factors)
-    e = 0
+    values, centre, e = np.ones(2 * count * (1 + factors) + rows), np.zeros(rows), 0
     for i in range(count):
         for j in range(2):
             p, q = whitening[i, j, 0], whitening[i, j, 1]
@@ -34,24 +46,31 @@ def _prior_rows(prior: Prior) -> tuple[Floats, Floats]:
             for f in range(factors):
                 values[e + 2 + f] = -p * basis[i, 0, f] - q * basis[i, 1, f]
             e += 2 + factors
-    for f in range(factors):
-        values[e + f] = 1.0
     return values, centre
 
 
 class GaussianModel:
     def __init__(
-        self, configuration: Configuration, ratings: Ratings, set_points: bool = True
+        self, configuration: Configuration, ratings: Ratings, assumptions: Assumptions | None = None
     ) -> None:
         self.configuration, self.ratings = configuration, ratings
-        self.equations = equations = Equations(configuration, set_points)
-        self.factor_count = count = ratings.mixing.shape[1]
-        factors = equations.width + np.arange(count)
-        columns = np.empty((len(equations.injections.non_slack), 2, 2 + count), np.int64)
-        columns[..., :2], columns[..., 2:] = equations.injection_columns[:, None], factors
-        self._pattern = Rows.even(columns, np.empty(columns.shape)).above(Rows.unit(factors))
-        self._damping = np.concatenate((equations.damping, np.zeros(count)))
+        self.assumptions = assumptions or Assumptions()
+        self.equations = equations = Equations(configuration)
+        count = ratings.mixing.shape[1]
+        self.factors = np.arange(ratings.islands * count).reshape(ratings.islands, count)
+        self._factor_rows = Rows.unit(equations.width + self.factors.ravel())
+        columns = np.empty((len(ratings.island), 2, 2 + count), np.int64)
+        columns[..., :2] = equations.injection_columns[:, None]
+        columns[..., 2:] = equations.width + self.factors[ratings.island, None]
+        self._pattern = Rows.even(columns, np.empty(columns.shape)).above(self._factor_rows)
+        self._damping = np.concatenate((equations.damping, np.zeros(self.factors.size)))
         self.prior_height = self._pattern.height
+        self.widening = 1.0 if self.assumptions.prior else _NO_PRIOR
+        # The laws of the set points are in units of this variance.
+        self.set_point_unit = np.ones(len(equations.held.kind))
+        if len(limits := configuration.reactive_limits.mvar):
+            size = np.abs(np.where(np.isfinite(limits), limits, 0)).max(axis=1) + 1e-3
+            self.set_point_unit[-limits.size :] = size.repeat(2) ** 2
 
     def with_ratings(self, ratings: Ratings) -> "GaussianModel":
         """The same equations and systems, with other expectations of the injections."""
@@ -62,21 +81,48 @@ class GaussianModel:
     def metered(self, readings: Readings) -> Metered:
         return Metered(*self.equations.metered(readings))
 
+    def set_point_variances(self, readings: Readings) -> tuple[Floats, Floats]:
+        """Before any evidence: for the estimate, and for its error bars.
+
+        A magnitude's counts only where no reading gives that voltage.
+        """
+        equations, assumed, used = self.equations, self.assumptions, readings.variance < np.inf
+        telling = (equations.quantities.kind == MAGNITUDE) & (readings.variance < _VAGUE**2)
+        kind, node = equations.held.kind, equations.held.node
+        variance = MEAN_VARIANCE[kind]
+        if assumed.exact_slack or not assumed.uncertain:
+            variance[kind == SOURCE], variance[kind == INFEED_ANGLE] = _HELD, 0
+        read = np.full(equations.grid.size, not assumed.set_points)
+        read[equations.quantities.terminal[telling]] = True
+        replaced = read[node] & (kind <= REGULATOR) & ((kind > SOURCE) | (not assumed.exact_slack))
+        variance[replaced | (kind == REACTIVE_LIMIT)] = np.inf
+        phasors = equations.quantities.relative_to[equations.phasors[used[equations.phasors]]]
+        has_phasors = np.zeros(equations.grid.islands, bool)
+        has_phasors[phasors - equations.width] = assumed.uncertain
+        variance[kind == REFERENCE_ANGLE] *= has_phasors
+        # Powers and currents tell nothing of the level of all voltages, but would bias it.
+        island = equations.grid.island
+        voltages = np.append(node[kind <= REGULATOR], equations.quantities.terminal[telling])
+        alone = (kind == SOURCE) & (np.bincount(island[voltages])[island[node]] == 1)
+        return np.where(alone & ~replaced, _HELD, variance), variance
+
     def system(self, all_augmented: bool = False) -> LeastSquares:
         """Shared by all fits: it holds the values of whichever loaded it last."""
         equations, key = self.equations, ("gaussian", all_augmented)
         if key not in equations.systems:
             pattern = equations.at_start[2].above(self._pattern)
-            front = np.full(self.factor_count, equations.grid.size)
+            front = equations.grid.size + np.arange(len(self.factors)).repeat(self.factors.shape[1])
             equations.systems[key] = equations.system(pattern, front, all_augmented)
         return equations.systems[key]
 
+    def factor_covariance(self, system: LeastSquares) -> Floats:
+        """(islands, factors, factors)"""
+        return system.covariances(self._factor_rows, self.factors, last=True)
+
     def deviations(self, prior: Prior, state: Floats, factors: Floats) -> Floats:
         """The residuals of the prior's rows."""
-        values, centre = _prior_rows(prior)
-        return (
-            self._pattern._replace(values=values).times(np.concatenate((state, factors))) - centre
-        )
+        values, centre = _prior_rows(*prior[:3], self.prior_height)
+        return self._pattern._replace(values=values).times(np.append(state, factors)) - centre
 
     def load(
         self,
@@ -86,13 +132,20 @@ class GaussianModel:
         prior: Prior,
         scale: Any = 1.0,
     ) -> Floats:
-        """Factorise the system for these values, and return its target."""
-        values, centre = _prior_rows(prior)
-        spread = np.concatenate((variance, np.full(self.prior_height, scale)))
+        """Factorise the system, with the prior's variances times `scale`, and return its target."""
+        values, centre = _prior_rows(*prior[:3], self.prior_height)
+        spread = np.concatenate((variance, prior.variance * scale))
         into.factorise(np.concatenate((linear.jacobian.values, values)), spread, self._damping)
-        at_state = np.concatenate((linear.state, np.zeros(self.factor_count)))
+        at_state = np.concatenate((linear.state, np.zeros(self.factors.size)))
         centre -= self._pattern._replace(values=values).times(at_state)
         return np.concatenate((linear.residual, centre))
+
+
+class Alternative(NamedTuple):
+    """Another explanation of the readings."""
+
+    probability: float
+    change: Floats  # of the state
 
 
 @dataclass
@@ -102,30 +155,37 @@ class Fit:
     model: GaussianModel
     readings: Readings
     prior: Prior
-    variance: Floats  # of the equations' rows
+    set_points: Floats  # their variances, as `prior.variance` has the prior's
+    wide_set_points: Floats  # the same for the error bars, where they are larger
+    variance: Floats  # of the equations' rows, in the last solve
     linear: Linearised
     state: Floats
     factors: Floats
     multipliers: Floats  # of the augmented rows
-    prior_variance: Floats | float = 1.0
-    variance_factor: float = 1.0  # on it too, where readings agree better than they claim
+    widening: float = 1.0  # a factor on the prior's variances
+    variance_factor: float = 1.0  # another, where readings agree better than they claim
     shift: Floats | None = None  # of all rows' targets, by what other steps show
     iterations: int = 0
     failure: str = ""
+    alternatives: tuple[Alternative, ...] = ()
     _loaded: Floats | None = None  # the variances that this fit last put into the shared system
+    _target: Floats | None = None
 
     @property
     def equations(self) -> Equations:
         return self.model.equations
+
+    def stated_variance(self) -> Floats:
+        return self.equations.variance(self.readings, self.set_points)
 
     def residual(self) -> Floats:
         """Target less estimate, for each row of the equations."""
         return self.linear.residual - self.linear.jacobian.times(self.state - self.linear.state)
 
     def misfit(self) -> Floats:
-        """Weighted residuals of the rows that are not exact."""
-        first = self.equations.readings.start
-        return self.residual()[first:] / np.sqrt(self.variance[first:])
+        """Weighted residuals from the readings on; 0 in exact rows."""
+        variance = self.variance[(first := self.equations.readings.start) :]
+        return self.residual()[first:] / np.sqrt(np.where(variance > 0, variance, np.inf))
 
     def deviations(self) -> Floats:
         return self.model.deviations(self.prior, self.state, self.factors)
@@ -133,29 +193,49 @@ class Fit:
     def cost(self) -> float:
         """The weighted sum of squares that the fit minimises."""
         misfit, deviations = self.misfit(), self.deviations()
-        return float(
-            misfit @ misfit + deviations @ (deviations / self.prior_variance) / self.variance_factor
-        )
+        of_prior = deviations @ (deviations / self.prior.variance)
+        return float(misfit @ misfit + of_prior / (self.widening * self.variance_factor))
 
     def load(self, system: LeastSquares, linear: Linearised, variance: Floats) -> Floats:
-        return self.model.load(
-            system, linear, variance, self.prior, self.prior_variance * self.variance_factor
-        )
+        scale = self.widening * self.variance_factor
+        return self.model.load(system, linear, variance, self.prior, scale)
 
     def factorised(self) -> LeastSquares:
         """The model's shared system, holding this fit."""
         system = self.model.system()
         if system.variance is not self._loaded:
-            self.load(system, self.linear, self.variance)
+            self._target, self._loaded = (
+                self.load(system, self.linear, self.variance),
+                system.variance,
+            )
         return system
+
+    def all_multipliers(self) -> Floats:
+        x = np.append(self.state - self.linear.state, self.factors)
+        system = self.factorised()
+        assert self._target is not None
+        return system.multipliers(self._target, x, self.multipliers)
 
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
         """Move to the solution of one linear problem, and return the step."""
         system, width = self.model.system(), self.equations.width
-        target, self._loaded = self.load(system, linear, variance), system.variance
+        self._target = target = self.load(system, linear, variance)
         solution, self.multipliers = system.solve(
             target if self.shift is None else target + self.shift
         )
-        self.linear, self.variance = linear, variance
+        self.linear, self.variance, self._loaded = linear, variance, system.variance
         self.state, self.factors = linear.state + solution[:width], solution[width:]
         return solution[:width]
+
+    def log_evidence(self) -> float:
+        """The log density of the readings under the linearised model, up to a constant."""
+        equations, system, sides = self.equations, self.model.system().twin(), []
+        variance = self.variance.copy()
+        variance[equations.quadratures] = np.inf
+        variance[equations.slack_rows] = np.minimum(variance[equations.slack_rows], 1.0)
+        for _ in range(2):
+            target = self.load(system, self.linear, variance)
+            cost = target @ system.multipliers(target, *system.solve(target))
+            sides.append(cost + system.log_determinant())
+            variance[equations.readings] = np.inf
+        return -float(sides[0] - sides[1]) / 2

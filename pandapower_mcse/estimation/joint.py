@@ -10,21 +10,25 @@ with P the step's prior rows and C its covariance. Conjugate gradients solve thi
 by the same problem with only what each row's own meter sees.
 """
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..grid.equations import SLACK_HELD, SLACK_RELEASED
 from ..grid.newton import Iteration
+from ..grid.set_points import SOURCE, first_slacks
 from ..linalg.arrays import Floats, Ints
+from ..linalg.sparse import Rows
 from ..prior.learning import Prior, first_prior, sized_prior, whitened_readings
 from ..prior.processes import LoadProcesses, VectorAutoregression
+from ..prior.tails import MEAN_VARIANCE
 from .fitting import converge, with_currents
 from .gaussian import Fit
 
 _FACTOR_NOISES = np.geomspace(0.003, 0.73, 6)
+_READ_SLACK = 0.05  # p.u., how far a source that is read may lie from its set point
 _SLACK_NOISES = np.geomspace(2e-5, 2e-2, 10)  # p.u.
 GAIN = 0.05  # of chi-square for each step, below which further iterations are not worth it
 _MOST_ITERATIONS = 300
@@ -36,19 +40,15 @@ class FittedStep(NamedTuple):
     fit: Fit
     time: float
     first: Prior
-    covariance: Floats  # of the factors, then the slacks' magnitudes
+    factor_covariance: Floats  # by island
+    slack_variance: Floats
 
     @classmethod
     def of(cls, fit: Fit, time: float) -> "FittedStep":
-        equations, system = fit.equations, fit.factorised()
-        columns = np.append(
-            equations.width + np.arange(fit.model.factor_count), 2 * equations.grid.slack.node + 1
-        )
-        units = np.zeros((len(columns), system.width))
-        units[np.arange(len(columns)), columns] = 1
-        covariance = np.array([system.covariance_times(unit)[columns] for unit in units])
-        first = first_prior(fit.model.ratings, fit.model.metered(fit.readings))
-        return cls(fit, time, first, covariance)
+        model, system = fit.model, fit.factorised()
+        slacks = system.variances(Rows.unit(2 * fit.equations.grid.slack.node + 1))
+        first = first_prior(model.ratings, model.metered(fit.readings))
+        return cls(fit, time, first, model.factor_covariance(system), slacks)
 
 
 class _Step:
@@ -57,7 +57,8 @@ class _Step:
     def __init__(self, fit: Fit, rows: Ints, white: Floats) -> None:
         """`rows` are those of the equations, then those of the prior, that have offsets."""
         self.fit, self.rows = fit, rows
-        self.variance, fit.prior_variance = self.spread(fit.equations.variance(fit.readings), white)
+        self.variance, of_prior = self.spread(fit.stated_variance(), white)
+        fit.prior = fit.prior._replace(variance=of_prior)
         self._white = white * np.where(rows < fit.equations.height, 1, fit.variance_factor)
         linear = fit.equations.linearise(fit.state, fit.readings)
         self._system = fit.model.system().twin()
@@ -123,22 +124,23 @@ class JointFit:
         return np.arange(first, self._height)
 
     def _add_slacks(self) -> None:
-        """Those that some step reads or contradicts. The others stay at their set points."""
+        """All that are not exact."""
+        spreads: dict[int, float] = defaultdict(float)
         steps = len(self._fitted)
         observations: dict[int, Floats] = {}
         for t, one in enumerate(self._fitted):
             fit, equations = one.fit, one.fit.equations
             own_variance = fit.variance[equations.slack_rows]
-            variance = one.covariance.diagonal()[fit.model.factor_count :]
+            variance, keys = one.slack_variance, fit.model.configuration.slack_key
             offset = -fit.residual()[equations.slack_rows]
-            for i in np.flatnonzero(own_variance != SLACK_HELD**2):
-                seen = observations.setdefault(
-                    one.fit.model.configuration.slack_key[i], np.zeros((2, steps))
-                )
+            for i in np.flatnonzero(own_variance > 1e-12):
+                wide = np.sqrt(max(own_variance[i], MEAN_VARIANCE[SOURCE]))
+                spreads[keys[i]] = max(spreads[keys[i]], min(wide, _READ_SLACK))
+                seen = observations.setdefault(keys[i], np.zeros((2, steps)))
                 posterior = max(variance[i], 1e-12)
                 seen[:, t] = max(1 / posterior - 1 / own_variance[i], 0), offset[i] / posterior
         for key, (information, weighted) in observations.items():
-            spread = np.array([SLACK_RELEASED])
+            spread = np.array([spreads[key]])
             series = information[:, None, None], weighted[:, None]
             row = self._add(VectorAutoregression(self._times, *series, spread, _SLACK_NOISES))
             for one, links in zip(self._fitted, self._links):
@@ -147,47 +149,55 @@ class JointFit:
 
     def _add_factors(self) -> list[Prior]:
         """Returns each step's prior, with spreads that follow the smoothed factors."""
-        priors = [one.first for one in self._fitted]
-        counts = np.array([one.fit.model.factor_count for one in self._fitted])
-        self._factors = [np.zeros(0)] * len(counts)
-        for count in np.unique(counts[counts > 0]):
-            members = np.flatnonzero(counts == count)
-            fits = [self._fitted[t].fit for t in members]
-            stretch = np.array([fit.prior.stretch for fit in fits])
-            covariance = np.array([self._fitted[t].covariance[:count, :count] for t in members])
-            precision = np.linalg.inv(covariance + 1e-8 * np.eye(count))
-            information = np.zeros((len(counts), count, count))
-            weighted = np.zeros((len(counts), count))
-            own = np.eye(count) / np.array([fit.variance_factor for fit in fits])[:, None, None]
-            values, vectors = np.linalg.eigh(precision - own)
-            seen = vectors * np.maximum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)
-            information[members] = seen / stretch[:, :, None] / stretch[:, None]
-            weighted[members] = (
-                np.einsum("tij,tj->ti", precision, [fit.factors for fit in fits]) / stretch
-            )
-            process = VectorAutoregression(
-                self._times, information, weighted, np.median(stretch, axis=0), _FACTOR_NOISES
-            )
-            rows, smoothed = self._add(process), process.smooth(process.evidence)
-            for t, fit in zip(members, fits):
-                self._factors[t] = smoothed[:, t]
-                priors[t] = sized_prior(fit.model.ratings, priors[t], smoothed[:, t])
-                last = fit.equations.height + fit.model.prior_height
-                self._links[t].append((rows, np.arange(last - count, last)))
-        return priors
+        self._factors = [np.zeros(one.fit.factors.shape) for one in self._fitted]
+        alike = defaultdict(list)  # an island is known by its first slack
+        for t, one in enumerate(self._fitted):
+            model = one.fit.model
+            keys = model.configuration.slack_key[first_slacks(model.equations.grid)]
+            for island, key in enumerate(keys if model.factors.size else ()):
+                alike[key, model.factors.shape[1]].append((t, island))
+        for (_, count), members in alike.items():
+            self._add_island(count, members)
+        return [
+            sized_prior(one.fit.model.ratings, one.first, factors)
+            for one, factors in zip(self._fitted, self._factors)
+        ]
+
+    def _add_island(self, count: int, members: list[tuple[int, int]]) -> None:
+        steps = [t for t, _ in members]
+        fits = [(self._fitted[t].fit, self._fitted[t].fit.model.factors[i]) for t, i in members]
+        variance = np.array([fit.prior.variance[fit.prior.mean.size + own] for fit, own in fits])
+        covariance = np.array([self._fitted[t].factor_covariance[i] for t, i in members])
+        precision = np.linalg.inv(covariance + 1e-8 * np.eye(count))
+        before = variance * np.array([fit.variance_factor for fit, _ in fits])[:, None]
+        values, vectors = np.linalg.eigh(precision - np.eye(count) / before[:, None])
+        information = np.zeros((len(self._fitted), count, count))
+        weighted = np.zeros((len(self._fitted), count))
+        information[steps] = vectors * np.maximum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)
+        weighted[steps] = np.einsum("tij,tj->ti", precision, [f.factors[own] for f, own in fits])
+        spread = np.sqrt(np.maximum(np.median(variance, axis=0), 1))
+        process = VectorAutoregression(self._times, information, weighted, spread, _FACTOR_NOISES)
+        rows, smoothed = self._add(process), process.smooth(process.evidence)
+        for t, (fit, own) in zip(steps, fits):
+            self._factors[t][own] = smoothed[:, t]
+            self._links[t].append((rows, fit.equations.height + fit.prior.mean.size + own))
 
     def _add_injections(self, priors: list[Prior]) -> None:
         by_step = [one.fit.model.configuration.injection_key for one in self._fitted]
         keys = np.unique(np.concatenate(by_step))
         value = np.zeros((2, len(keys), len(priors)))
         noise = np.full(value.shape, np.inf)
+        unusual = np.zeros(value.shape[1:])
         positions = [np.searchsorted(keys, own) for own in by_step]
         for t, (one, prior, own) in enumerate(zip(self._fitted, priors, positions)):
             metered = one.fit.model.metered(one.fit.readings)
             seen = whitened_readings(prior, metered, self._factors[t])
             value[:, own, t], noise[:, own, t] = seen.value.T, seen.variance.T
+            unusual[own, t] = one.fit.prior.variance[: 2 * len(own) : 2] - 1
+        lasting = np.median(unusual, axis=1) * (noise[0] == np.inf).all(axis=1)
         rows = np.stack(
-            [self._add(LoadProcesses(self._times, *one)) for one in zip(value, noise)], axis=1
+            [self._add(LoadProcesses(self._times, *one, lasting)) for one in zip(value, noise)],
+            axis=1,
         )
         for one, links, own in zip(self._fitted, self._links, positions):
             links.append((rows[own].ravel(), one.fit.equations.height + np.arange(2 * len(own))))
@@ -244,4 +254,7 @@ class JointFit:
         step = self._steps[t]
         fit = step.fit
         variance, of_prior = step.spread(fit.variance, self._variance_from_others[self._own[t], t])
-        return replace(fit, variance=variance, prior_variance=of_prior)
+        prior = fit.prior._replace(variance=of_prior)
+        wide = fit.wide_set_points.copy()
+        wide[step.rows[step.rows < fit.equations.height] - fit.equations.set_points.start] = 0
+        return replace(fit, variance=variance, prior=prior, wide_set_points=wide)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..completion.problem import Objective
 from ..grid.newton import Iteration
+from .gaussian import Assumptions
 
 
 class Algorithm(NamedTuple):
@@ -17,6 +18,9 @@ class Algorithm(NamedTuple):
 
 _POWER_FLOW = "omega", "loss"
 _PFPCMC = "k", "lam", *_POWER_FLOW
+# pandapower's names: those that are (4) at lam = 0, and those that its own code runs.
+WLS, HANDED_OVER = ("wls", "wls_with_zero_constraint"), ("irwls", "lp", "opt", "af-wls")
+HANDOVER_OPTIONS = "estimator", "a", "opt_method"
 ALGORITHMS = {
     "mc": Algorithm(False, False, ("cone",)),
     "mcse": Algorithm(False, True, ("cone", "delta", *_POWER_FLOW)),
@@ -24,6 +28,8 @@ ALGORITHMS = {
     "pfpcmc": Algorithm(True, True, ("cone", *_PFPCMC)),
     "pfpcmc-s1": Algorithm(True, True, ("cone", *_PFPCMC, "d", "n_d")),
     "pfpcmc-s2": Algorithm(True, True, ("cone", *_PFPCMC, "d", "n_d", "gap", "node_limit")),
+    **dict.fromkeys(WLS, Algorithm(True, True, ())),
+    **dict.fromkeys(HANDED_OVER, Algorithm(True, True, HANDOVER_OPTIONS)),
 }
 _OMEGA_OF_LOSS = {"l1": 1e4, "l2": 1e8}  # either makes 1e-4 p.u. cost one standard deviation
 
@@ -55,6 +61,16 @@ class Options:
     fuse_buses_with_bb_switch: str | Iterable[int] | None = "all"
     calculate_voltage_angles: bool = True
     debug_mode: bool = False
+    exact_slack: bool | None = None
+    estimator: str | None = None
+    a: float | None = None
+    opt_method: str | None = None
+
+    @property
+    def assumptions(self) -> Assumptions:
+        as_stated = self.prior is None or self.lam == 0
+        uncertain = self.exact_slack is False or not as_stated
+        return Assumptions(self.lam != 0, True, uncertain, bool(self.exact_slack))
 
     @property
     def kind(self) -> Algorithm:

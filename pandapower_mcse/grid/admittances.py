@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, compiled
@@ -47,6 +48,8 @@ class Grid:
     typical_power: Floats  # by level: the MW at every node that would cause TYPICAL_DROP
     front: Ints  # each node's place in the elimination order
     has_loops: bool
+    island: Ints  # by node, numbered from 0
+    islands: int
 
 
 @compiled
@@ -139,7 +142,12 @@ def build_grid(
         np.concatenate((summed.data, two_ports.ravel(), extra.admittance)),
     )
     has_loops = len(peeled) + len(slack.node) < size or len(sources.node) > 0
+    islands, island = 1, np.zeros(size, np.int64)
+    if len(slack.node) > 1:
+        links = scipy.sparse.csr_array((np.ones(len(column)), column, indptr), summed.shape)
+        islands, found = scipy.sparse.csgraph.connected_components(links, directed=False)
+        island[:] = found
     return Grid(
         size, terminals, ends, level, slack, slack_angle, regulated, sources,
-        no_load, start, typical, front, has_loops,
+        no_load, start, typical, front, has_loops, island, islands,
     )  # fmt: skip

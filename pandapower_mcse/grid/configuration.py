@@ -21,6 +21,14 @@ class Readings(NamedTuple):
         return Readings(self.value, np.where(which, np.inf, self.variance))
 
 
+class ReactiveLimits(NamedTuple):
+    """Of the generators that hold a voltage."""
+
+    injection: Ints
+    regulated: Ints  # position in the grid's set points of that name
+    mvar: Floats  # (generators, 2), infinite where there is none
+
+
 @dataclass(frozen=True)
 class Configuration:
     """The fields after `rows` describe those rows of the table, which reach the live grid."""
@@ -32,8 +40,10 @@ class Configuration:
     junctions: Ints  # positions in net.bus
     rows: Ints
     bus: Ints  # position in net.bus
+    island: Ints
     on_bus: Bools  # rather than on an element
     quantities: Quantities
+    reactive_limits: ReactiveLimits
     unit: Floats  # model value = unit * table value + shift
     shift: Floats
 
@@ -52,7 +62,7 @@ def bus_quantities(
     first[injections.bus[::-1]] = np.arange(injections.size)[::-1]
     count = np.bincount(injections.bus, minlength=len(first))
     none = np.zeros(len(bus), np.int64)
-    return Quantities(none + kind, none + NO_TERMINAL, first[bus], count[bus])
+    return Quantities(none + kind, none + NO_TERMINAL, first[bus], count[bus], none - 1)
 
 
 class StepReadings(NamedTuple):

@@ -14,13 +14,12 @@ from ..linalg.arrays import Floats, Ints
 from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
 from . import quantities as h
-from .admittances import Grid
+from .admittances import Grid, accumulate
 from .configuration import Configuration, Readings
 from .quantities import MeasurementFunctions, Quantities, wrapped
+from .set_points import first_slacks, set_point_rows
 from .state import Injections, state_of
 
-# Standard deviations in p.u. of set points, which count only where no reading gives the voltage.
-SLACK_HELD, SLACK_RELEASED, _REGULATED = 1e-6, 0.05, 0.005
 _EXACT = 1e-8  # the std_dev of an exact reading, in p.u. or as a share of the grid's power
 
 
@@ -34,18 +33,17 @@ class Linearised(NamedTuple):
 
 
 def _exact_rows(grid: Grid, injections: Injections) -> tuple[Quantities, Floats]:
-    """Each node's balance of P and of Q, then each slack's angle."""
+    """Each node's balance of P and of Q, then the angle of each island's first slack."""
     nodes = np.arange(grid.size)
     kind = np.tile((h.ACTIVE, h.REACTIVE), grid.size)
     count = np.bincount(injections.node, minlength=grid.size)
     target = np.zeros(2 * grid.size)
     kind[2 * grid.sources.node + 1] = h.MAGNITUDE
     target[2 * grid.sources.node + 1] = grid.sources.magnitude
-    balance = Quantities(
-        kind, nodes.repeat(2), (np.cumsum(count) - count).repeat(2), count.repeat(2)
-    )
-    quantities = Quantities.join(balance, Quantities.at(h.ANGLE, grid.slack.node))
-    return quantities, np.concatenate((target, grid.slack_angle))
+    first, slacks = (np.cumsum(count) - count).repeat(2), first_slacks(grid)
+    balance = Quantities.at(kind, nodes.repeat(2))._replace(first=first, summed=count.repeat(2))
+    quantities = Quantities.join(balance, Quantities.at(h.ANGLE, grid.slack.node[slacks]))
+    return quantities, np.concatenate((target, grid.slack_angle[slacks]))
 
 
 class Equations:
@@ -55,17 +53,17 @@ class Equations:
     which a small current is thrown about from one linearisation to the next.
     """
 
-    def __init__(self, configuration: Configuration, set_points: bool = True) -> None:
-        self.uses_set_points, self.network = set_points, configuration.network
+    def __init__(self, configuration: Configuration) -> None:
+        self.network = configuration.network
         self.grid = grid = self.network.grid
         self.injections = injections = configuration.injections
         self.quantities = quantities = configuration.quantities
-        self.width = 2 * (grid.size + injections.size)
+        self.width = 2 * (grid.size + injections.size) + grid.islands
         exact, exact_target = _exact_rows(grid, injections)
-        self._held = np.concatenate((grid.slack.node, grid.regulated.node))
+        self.held = set_point_rows(configuration)
         currents = np.flatnonzero(quantities.kind == h.CURRENT)
         quadratures = Quantities.at(h.CURRENT_QUADRATURE, quantities.terminal[currents])
-        parts = exact, quantities, Quantities.at(h.MAGNITUDE, self._held), quadratures
+        parts = exact, quantities, self.held.quantities, quadratures
         ends = np.cumsum([0] + [len(part.kind) for part in parts]).tolist()
         self.exact, self.readings, self.set_points, self.quadratures = map(slice, ends, ends[1:])
         self.slack_rows = self.set_points.start + np.arange(len(grid.slack.node))
@@ -74,23 +72,25 @@ class Equations:
         kind = self.functions.quantities.kind
         self._target = np.zeros(self.height)
         self._target[self.exact] = exact_target
-        self._target[self.set_points] = np.append(grid.slack.magnitude, grid.regulated.magnitude)
+        self._target[self.set_points] = self.held.target
         self._angles = np.flatnonzero((kind == h.ANGLE) | (kind == h.CURRENT_ANGLE))
+        self.phasors = np.flatnonzero(quantities.relative_to >= self.width - grid.islands)
         self.currents = self.readings.start + currents
         self.current_angles = np.flatnonzero(kind == h.CURRENT_ANGLE)
         self.without_slope_at_no_load = np.flatnonzero(kind >= h.CURRENT)
 
         # Only a row of one variable is safe to square.
         self.augmented = np.diff(self.functions.indptr) > 1
-        self.augmented[self.exact] = self.augmented[self.slack_rows] = True
+        self.augmented[self.exact] = self.augmented[self.set_points] = True
         self.row_front = np.full(self.height, -1)
         self.row_front[: 2 * grid.size] = grid.front.repeat(2)
-        self.variable_front = np.concatenate((grid.front, grid.front[injections.node])).repeat(2)
+        at_nodes = np.append(grid.front, grid.front[injections.node]).repeat(2)
+        self.variable_front = np.append(at_nodes, grid.size + np.arange(grid.islands))
         self.injection_columns = 2 * (grid.size + injections.non_slack[:, None]) + np.arange(2)
         # Settles what nothing else does, such as the shares of two slacks on one bus. It acts on
         # the step, so a converged state does not feel it.
         self.damping = np.zeros(self.width)
-        self.damping[2 * grid.size :] = (
+        self.damping[2 * grid.size : -grid.islands] = (
             injections.is_slack.repeat(2) * (1e-4 / injections.scale) ** 2
         )
         self.is_voltage = (quantities.kind == h.MAGNITUDE) | (quantities.kind == h.ANGLE)
@@ -98,9 +98,9 @@ class Equations:
         self._least_variance = (_EXACT * np.where(per_unit, 1, max(injections.scale, 1))) ** 2
         direct = (quantities.terminal < 0) & (quantities.summed == 1)
         direct[direct] = ~injections.is_slack[quantities.first[direct]]
-        self._direct = np.flatnonzero(direct)
+        self.direct = np.flatnonzero(direct)
         row = np.searchsorted(injections.non_slack, quantities.first[direct])
-        self._direct_cell = 2 * row + quantities.kind[direct]
+        self.direct_cell = 2 * row + quantities.kind[direct]
         self.systems: dict[object, LeastSquares] = {}  # analysed patterns, for the next call
 
     def __getstate__(self) -> dict[str, object]:
@@ -108,12 +108,12 @@ class Equations:
 
     @cached_property
     def at_start(self) -> tuple[Floats, Floats, Rows]:
-        state = state_of(self.grid.start, self.injections.size)
+        state = state_of(self.grid.start, self.width - 2 * self.grid.size)
         return state, *self.functions(state)
 
     @cached_property
     def at_no_load(self) -> tuple[Floats, Floats, Rows]:
-        state = state_of(self.grid.no_load, self.injections.size)
+        state = state_of(self.grid.no_load, self.width - 2 * self.grid.size)
         return state, *self.functions(state)
 
     def linearise(
@@ -129,7 +129,18 @@ class Equations:
         residual = self._target - value
         residual[self.readings] += readings.value
         residual[self._angles] = wrapped(residual[self._angles])
+        if len(self.phasors):
+            self._wrap_alike(residual[self.readings], readings)
         return Linearised(state, rows, residual, value)
+
+    def _wrap_alike(self, residual: Floats, readings: Readings) -> None:
+        """A reference half a turn away must not split the phasors into two groups."""
+        rows = self.phasors
+        island = self.quantities.relative_to[rows] - (self.width - self.grid.islands)
+        weight = (readings.variance[rows] < np.inf) * np.where(self.is_voltage[rows], 1, 1e-6)
+        mean = accumulate(island, weight * np.exp(1j * residual[rows]), self.grid.islands)
+        centre = np.angle(mean)[island]
+        residual[rows] = centre + wrapped(residual[rows] - centre)
 
     def around(self, fixed: tuple[Floats, Floats, Rows], state: Floats) -> tuple[Floats, Rows]:
         """Values and slopes of a fixed linearisation, but for the currents, which have none."""
@@ -145,25 +156,35 @@ class Equations:
         terminal = self.functions.quantities.terminal[self.current_angles]
         return MeasurementFunctions(self.grid, Quantities.at(h.CURRENT, terminal))(state)[0]
 
-    def variance(self, readings: Readings) -> Floats:
+    def variance(self, readings: Readings, set_points: Floats | float = np.inf) -> Floats:
         """Of every row: 0 if exact, infinite if unused."""
         variance = np.zeros(self.height)
         variance[self.readings] = np.maximum(readings.variance, self._least_variance)
-        variance[self.set_points] = _REGULATED**2
-        variance[self.slack_rows] = SLACK_HELD**2
-        measured = np.full(self.grid.size, not self.uses_set_points)
-        magnitudes = (self.quantities.kind == h.MAGNITUDE) & (readings.variance < np.inf)
-        measured[self.quantities.terminal[magnitudes]] = True
-        variance[self.set_points][measured[self._held]] = np.inf
-        variance[self.quadratures] = np.inf
+        variance[self.set_points], variance[self.quadratures] = set_points, np.inf
         return variance
+
+    @cached_property
+    def meters(self) -> Ints:
+        """(meters, 2) readings: P and Q of one place fail together. Others stand beside -1."""
+        kind, terminal, first, summed = self.quantities[:4]
+        place = ((terminal + 1) * self.width + first * (summed > 0)) * 4 + np.minimum(summed, 3)
+        key = np.where(kind <= h.REACTIVE, 2 * place + kind, -2 * np.arange(1, len(kind) + 1))
+        order = np.argsort(key, kind="stable")
+        key = key[order]
+        # The k-th P of a place goes with its k-th Q.
+        other = np.searchsorted(key, key ^ 1) + np.arange(len(key)) - np.searchsorted(key, key)
+        paired = np.append(key, 0)[np.minimum(other, len(key))] == key ^ 1
+        partner = np.where(
+            paired & (other < len(key)), np.append(order, -1)[np.minimum(other, len(key))], -1
+        )
+        return np.stack((order, partner), axis=1)[(partner < 0) | (key % 2 == 0)]
 
     def metered(self, readings: Readings) -> Readings:
         """P and Q by non-slack injection, where read directly. Repeated readings combine."""
-        weight = 1 / np.maximum(readings.variance, self._least_variance)[self._direct]
+        weight = 1 / np.maximum(readings.variance, self._least_variance)[self.direct]
         cells = self.injection_columns.size
-        total = np.bincount(self._direct_cell, weight, cells)
-        weighted = np.bincount(self._direct_cell, weight * readings.value[self._direct], cells)
+        total = np.bincount(self.direct_cell, weight, cells)
+        weighted = np.bincount(self.direct_cell, weight * readings.value[self.direct], cells)
         variance = np.divide(1, total, out=np.full(cells, np.inf), where=total > 0)
         return Readings((-weighted / (total + 1e-300)).reshape(-1, 2), variance.reshape(-1, 2))
 

@@ -14,6 +14,7 @@ SIDES = {
     "trafo3w": ("hv", "mv", "lv"),
     "impedance": ("from", "to"),
 }
+METERED_SIDES = SIDES | {"switch": ("from", "to")}
 Labels = Any  # the index of a table, which only the readers and the results look into
 
 
@@ -30,6 +31,7 @@ class Elements:
     nominal: Floats
     vm_pu: Floats  # set points, else NaN
     va_degree: Floats
+    mvar_limits: Floats  # (elements, 2), infinite but for generators that have them
 
 
 class Branches(NamedTuple):
@@ -42,6 +44,7 @@ class Branches(NamedTuple):
     ka_per_mva: Floats  # at 1 p.u.
     rated_ka: Floats
     max_loading: Floats  # (rows,), NaN where the table has none
+    by_power: bool = False  # whether the loading is the current's times the voltage
 
 
 class Shunts(NamedTuple):
@@ -52,14 +55,23 @@ class Shunts(NamedTuple):
     terminal: Ints
 
 
+class Couplers(NamedTuple):
+    """Closed switches between fused buses. Their flows follow from the buses' balances."""
+
+    order: list[tuple[int, int, int, int]]  # leaves first: switch, leaf bus, next bus, leaf's side
+    bus: Ints  # with `terminal`, all that leaves a bus through a branch
+    terminal: Ints
+
+
 class Switches(NamedTuple):
     labels: Labels
     closed: Bools
     rated_ka: Floats
     line: Ints  # position of the line that it sits on, else -1
     trafo_side: Ints  # 2 * position + side of the transformer that it sits on, else -1
-    with_impedance: Ints  # positions of the switches that are branches
-    branches: Branches
+    branches: Branches  # where a switch's flow is read: in its own impedance, or at its branch
+    has_impedance: Bools
+    couplers: Couplers
 
 
 @dataclass(frozen=True)
@@ -76,6 +88,16 @@ class Network:
     star_node: Ints
     switches: Switches | None
     base_mva: float
+    enforces_reactive_limits: bool
+    line_ohm_per_km: Floats | None  # at the lines' temperatures, where the net asks for that
+
+    def sided(self, name: str) -> Branches | None:
+        """The table of this name, if its readings have sides."""
+        return (
+            self.switches.branches
+            if name == "switch" and self.switches
+            else self.branches.get(name)
+        )
 
     @property
     def live_elements(self) -> Bools:

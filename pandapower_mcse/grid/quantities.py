@@ -23,11 +23,12 @@ class Quantities(NamedTuple):
     terminal: Ints
     first: Ints
     summed: Ints
+    relative_to: Ints  # a column of the state that is subtracted too, or -1
 
     @classmethod
     def at(cls, kind: int | Ints, terminal: Ints) -> "Quantities":
         none = np.zeros(len(terminal), np.int64)
-        return cls(none + kind, none + terminal, none, none)
+        return cls(none + kind, none + terminal, none.copy(), none, none - 1)
 
     @classmethod
     def join(cls, *parts: "Quantities") -> "Quantities":
@@ -39,10 +40,10 @@ class Quantities(NamedTuple):
 
 @compiled
 def _pattern(quantities: Quantities, terminals: Terminals, nodes: int) -> tuple[Ints, Ints]:
-    kind, terminal, first, summed = quantities
+    kind, terminal, first, summed, relative_to = quantities
     indptr = np.zeros(len(kind) + 1, np.int64)
     for r in range(len(kind)):
-        t, length = terminal[r], summed[r]
+        t, length = terminal[r], summed[r] + (relative_to[r] >= 0)
         if MAGNITUDE <= kind[r] <= ANGLE:
             length += 1
         elif t >= 0:
@@ -59,6 +60,8 @@ def _pattern(quantities: Quantities, terminals: Terminals, nodes: int) -> tuple[
                 e += 2
         for i in range(summed[r]):
             columns[e + i] = 2 * (nodes + first[r] + i) + kind[r]
+        if relative_to[r] >= 0:
+            columns[indptr[r + 1] - 1] = relative_to[r]
     return indptr, columns
 
 
@@ -67,13 +70,14 @@ def _evaluate(
     quantities: Quantities, terminals: Terminals, pattern: Any, x: Floats, phase: Complexes
 ) -> tuple[Floats, Floats]:
     indptr, columns = pattern
-    kinds, terminal, _, summed = quantities
+    kinds, terminal = quantities.kind, quantities.terminal
     at, bounds, node, admittance = terminals
     value, slope = np.zeros(len(kinds)), np.zeros(len(columns))
     for r in range(len(kinds)):
         kind, t, e = kinds[r], terminal[r], indptr[r]
         if MAGNITUDE <= kind <= ANGLE:
             value[r], slope[e] = x[columns[e]], 1.0
+            e += 1
         elif t >= 0:
             current = 0j
             for i in range(bounds[t], bounds[t + 1]):
@@ -103,7 +107,7 @@ def _evaluate(
                     slope[e + 1] += own.real
                     own = 0j
                 e += 2
-        for i in range(e, e + summed[r]):
+        for i in range(e, indptr[r + 1]):
             value[r] -= x[columns[i]]
             slope[i] = -1.0
     return value, slope

@@ -1,8 +1,12 @@
-"""The state: [angle, magnitude] for each node, then the injections' [P, Q], feeding positive."""
+"""The state: [angle, magnitude] by node, then [P, Q] by injection, feeding positive.
+
+Last comes, for each island, the angle from which its phasor units count.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse.linalg
 
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from .admittances import Grid
@@ -22,12 +26,9 @@ class Injections(NamedTuple):
         return len(self.node)
 
 
-def state_of(voltage: Complexes, injections: int) -> Floats:
-    """The state with these voltages and no injections."""
-    state = np.zeros(2 * (len(voltage) + injections))
-    state[: 2 * len(voltage) : 2] = np.angle(voltage)
-    state[1 : 2 * len(voltage) : 2] = np.abs(voltage)
-    return state
+def state_of(voltage: Complexes, others: int) -> Floats:
+    """The state with these voltages, and so many zeros after them."""
+    return np.append(np.stack((np.angle(voltage), np.abs(voltage)), axis=1), np.zeros(others))
 
 
 def voltage_of(state: Floats, nodes: int) -> Complexes:
@@ -54,4 +55,16 @@ def anchored_voltage(grid: Grid, state: Floats, refine: bool) -> tuple[Complexes
 def physical_estimate(grid: Grid, state: Floats, refine: bool) -> Estimate:
     """Of a state whose power flow has no tolerances."""
     voltage, voltages = anchored_voltage(grid, state, refine)[0], 2 * grid.size
-    return Estimate(voltage, voltage, state[voltages:].view(complex), state[1:voltages:2])
+    return Estimate(
+        voltage, voltage, state[voltages : -grid.islands].view(complex), state[1:voltages:2]
+    )
+
+
+def with_inner_nodes(grid: Grid, voltage: Complexes, known: Ints) -> Complexes:
+    """The voltages of the other nodes, such as star points, follow from their balances."""
+    inner = np.setdiff1d(np.arange(grid.size), np.append(known, grid.sources.node))
+    if len(inner):
+        _, indptr, node, admittance = grid.terminals
+        rows = scipy.sparse.csr_array((admittance, node, indptr), copy=True)[inner]
+        voltage[inner] -= scipy.sparse.linalg.spsolve(rows[:, inner].tocsc(), rows @ voltage)
+    return voltage

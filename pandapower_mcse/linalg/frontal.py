@@ -268,37 +268,62 @@ def invert(fronts: Fronts, lu: Floats, pivots: Ints) -> Floats:
 
 
 @compiled
-def quadratic_forms(
-    fronts: Fronts, lu: Floats, pivots: Ints, inverse: Floats,
-    indptr: Ints, columns: Ints, values: Floats,
-) -> Floats:  # fmt: skip
-    """h' K^-1 h for sparse rows h that each lie within one front; NaN for a row that does not.
+def bilinear_forms(
+    fronts: Fronts, factors: tuple, rows: tuple, groups: Ints, weight: Floats, multiplier: Ints
+) -> Floats:
+    """u' K^-1 v among the rows of each group, which must lie within one front, or else NaN.
 
-    The front's own unknowns are eliminated from h first. Summing entries of the inverse instead
+    A row stands for its entries times its `weight`, or if it has one for its `multiplier`. The
+    front's own unknowns are eliminated from it first. Summing entries of the inverse instead
     would cancel to noise for the flow through a very short line.
     """
-    forms = np.zeros(len(indptr) - 1)
-    for r in range(len(forms)):
-        if indptr[r] == indptr[r + 1]:
-            continue
+    (lu, pivots, inverse), (indptr, columns, values) = factors, rows
+    count, k = groups.shape
+    forms, widest = np.zeros((count, k, k)), 0
+    for f in range(len(fronts.owned)):
+        widest = max(widest, fronts.start[f + 1] - fronts.start[f])
+    u, reduced, place = (
+        np.zeros((k, widest)),
+        np.zeros((k, widest)),
+        np.zeros(len(fronts.home), np.int64),
+    )
+    for g in range(count):
         f = len(fronts.owned)
-        for e in range(indptr[r], indptr[r + 1]):
-            f = min(f, fronts.home[columns[e]])
+        for a in range(k):
+            r = groups[g, a]
+            if r >= 0 and weight[r] != 0.0:
+                if multiplier[r] >= 0:
+                    f = min(f, fronts.home[multiplier[r]])
+                else:
+                    for e in range(indptr[r], indptr[r + 1]):
+                        f = min(f, fronts.home[columns[e]])
+        if f == len(fronts.owned):
+            continue
         begin, base, own = fronts.start[f], fronts.offset[f], fronts.owned[f]
-        size = fronts.start[f + 1] - begin
-        h, reduced, missing = np.zeros(size), np.zeros(size), indptr[r + 1] - indptr[r]
+        size, outside = fronts.start[f + 1] - begin, 0.0
         for i in range(size):
-            for e in range(indptr[r], indptr[r + 1]):
-                if fronts.unknown[begin + i] == columns[e]:
-                    h[i] += values[e]
-                    reduced[i] += values[e]
-                    missing -= 1
-        _reduce(fronts, lu, pivots, f, reduced)
-        total = np.nan if missing else 0.0
-        for i in range(own):
-            total += h[i] * reduced[i]
-        for i in range(own, size):
-            for j in range(own, size):
-                total += reduced[i] * inverse[base + i * size + j] * reduced[j]
-        forms[r] = total
+            place[fronts.unknown[begin + i]] = begin + i + 1
+        for a in range(k):
+            r = groups[g, a]
+            for i in range(size):
+                u[a, i] = 0.0
+            if r >= 0 and weight[r] != 0.0:
+                single = multiplier[r] >= 0
+                for e in range(indptr[r], indptr[r] + 1 if single else indptr[r + 1]):
+                    i = place[multiplier[r] if single else columns[e]] - 1 - begin
+                    if 0 <= i < size:
+                        u[a, i] += 1.0 if single else values[e] * weight[r]
+                    else:
+                        outside = np.nan
+            for i in range(size):
+                reduced[a, i] = u[a, i]
+            _reduce(fronts, lu, pivots, f, reduced[a])
+            for b in range(a + 1):
+                total = outside
+                for i in range(own):
+                    total += u[b, i] * reduced[a, i]
+                for i in range(own, size):
+                    for j in range(own, size):
+                        total += reduced[b, i] * inverse[base + i * size + j] * reduced[a, j]
+                forms[g, a, b] = forms[g, b, a] = total
     return forms

@@ -103,17 +103,47 @@ class LeastSquares:
         self._substitute(padded)
         return padded[: self.width]
 
+    def multipliers(self, target: Floats, x: Floats, augmented: Floats) -> Floats:
+        """Of all rows, from what `solve` returned for this target."""
+        return augmented + (target - self.rows.times(x)) * self._soft_weight()
+
+    def _soft_weight(self) -> Floats:
+        return 1 / np.where(self._augmented, np.inf, self.variance)
+
     def variances(self, rows: Rows) -> Floats:
         """The variance of h x for each row h, which may span one node and its neighbours."""
-        return np.maximum(self._quadratic_forms(rows), 0)
+        return np.maximum(self.covariances(rows, np.arange(rows.height)[:, None]).ravel(), 0)
 
-    def multiplier_variances(self, augmented_rows: Ints) -> Floats:
-        return np.maximum(-self._quadratic_forms(Rows.unit(self.width + augmented_rows)), 0)
+    def covariances(self, rows: Rows, groups: Ints, last: bool = False) -> Floats:
+        """Among the rows of each group. Variables that are eliminated `last` need no inverse."""
+        return self._forms(rows, groups, np.ones(rows.height), np.full(rows.height, -1), last)
 
-    def _quadratic_forms(self, rows: Rows) -> Floats:
-        if self._inverse is None:
+    def multiplier_covariances(self, groups: Ints) -> Floats:
+        """(groups, k, k), among the system's own rows. Row -1 fills up a group."""
+        weight, own = self._soft_weight(), self.width + np.arange(len(self.variance))
+        scale = np.where(self._augmented, self.variance < np.inf, weight)
+        forms = self._forms(self.rows, groups, scale, np.where(self._augmented, own, -1), False)
+        return np.append(weight, 0)[groups][:, None] * np.eye(groups.shape[1]) - forms
+
+    def _forms(
+        self, rows: Rows, groups: Ints, weight: Floats, multiplier: Ints, last: bool
+    ) -> Floats:
+        if self._inverse is None and not last:
             self._inverse = frontal.invert(self._fronts, self._lu, self._pivots)
-        return frontal.quadratic_forms(self._fronts, self._lu, self._pivots, self._inverse, *rows)
+        factors = self._lu, self._pivots, np.empty(0) if self._inverse is None else self._inverse
+        groups = np.ascontiguousarray(groups)
+        return frontal.bilinear_forms(
+            self._fronts, factors, tuple(rows), groups, weight, multiplier
+        )
+
+    def log_determinant(self) -> float:
+        """Of the saddle-point matrix, as if every row that is in use were augmented."""
+        start, owned = self._fronts.start, self._fronts.owned
+        front = np.arange(len(owned)).repeat(owned)
+        k = np.arange(len(front)) - (np.cumsum(owned) - owned)[front]
+        inverse = np.abs(self._lu[self._fronts.offset[front] + k * (np.diff(start)[front] + 1)])
+        soft = self.variance[~self._augmented & (self.variance < np.inf)]
+        return float(np.log(soft).sum() - np.log(inverse[inverse > 0]).sum())
 
     def _substitute(self, vector: Floats) -> None:
         if self._pivoted is None:

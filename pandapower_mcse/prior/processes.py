@@ -6,7 +6,7 @@ is the variance of a further part that is new at each step. Arrays are (rows, st
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -118,8 +118,10 @@ def learn_variances(times: Floats, value: Floats, noise: Floats) -> ProcessVaria
 class LoadProcesses:
     """Independent rows, each a lasting offset plus a drift that forgets."""
 
-    def __init__(self, times: Floats, value: Floats, noise: Floats) -> None:
+    def __init__(self, times: Floats, value: Floats, noise: Floats, unusual: Any = 0.0) -> None:
+        """`unusual` is a lasting variance that other readings than the rows' own have shown."""
         lasting, drifting, self.white, memory = learn_variances(times, value, noise)
+        lasting = np.maximum(lasting, unusual)
         self._precision = precision = 1 / (noise + self.white[:, None])
         self.evidence = precision * np.where(precision > 0, value, 0)
         diagonal, off = _markov_precision(np.exp(-np.diff(times) / memory))

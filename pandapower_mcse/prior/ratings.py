@@ -17,6 +17,9 @@ _SHARED, _PER_ROLE, _PER_TYPE = 0.5, 0.5, 0.2
 _PER_UNRATED_CLASS = 1.5
 # And of what a role adds to Q: where Q is rated, for a load rated in P only, and without rating.
 _RATED_REACTIVE, _OPEN_REACTIVE, _UNRATED_REACTIVE = 0.025, 0.25, 0.5
+# A unit that the study case has switched off is expected at a share of its size, in a class of its
+# own that may be anywhere from off to full power.
+IDLE_SHARE, IDLE_CATEGORY, _PER_IDLE_CLASS = 0.1, 64, 4.0
 _UNRATED_DIRECTION = np.array([-1 - 0.3j, 1, 0, 0, 0])  # by role
 
 
@@ -46,6 +49,9 @@ class Ratings:
     rated: Bools  # by class
     direction: Floats  # +1 if all units feed in, -1 if all draw, else 0
     scale: float  # MVA, of the whole grid
+    island: Ints  # each island has factors of its own, so that a fault in one spoils no other
+    islands: int
+    feeds: Bools  # by class
     class_size: Floats | None = None  # of the unrated classes, where a whole window has set it
 
 
@@ -59,15 +65,19 @@ def _guess_sizes(typical: Floats, level: Ints, units: Units) -> Floats:
     return size
 
 
-def _mixing(role: Ints, rated: Bools, reactive_count: int) -> Floats:
+def _mixing(keys: Ints, reactive_count: int) -> Floats:
+    role, idle = keys % SLACK, keys >= IDLE_CATEGORY * SLACK
+    rated = (keys >= 0) & ~idle
     both = rated[:, None] & rated
     same_role = both & (role[:, None] == role)
-    own = np.where(rated, _PER_TYPE, _PER_UNRATED_CLASS)
+    own = np.where(rated, _PER_TYPE, np.where(idle, _PER_IDLE_CLASS, _PER_UNRATED_CLASS))
     covariance = _SHARED**2 * both + _PER_ROLE**2 * same_role + np.diag(own**2)
     return np.hstack((np.linalg.cholesky(covariance), np.zeros((len(role), reactive_count))))
 
 
-def build_ratings(units: Units, disconnected: Units, level: Ints, typical: Floats) -> Ratings:
+def build_ratings(
+    units: Units, disconnected: Units, level: Ints, typical: Floats, island: Ints, islands: int
+) -> Ratings:
     """`level` has each injection's voltage level, and `typical` each level's usual MW.
 
     `disconnected` units keep the classes' numbers alike across switchings.
@@ -93,9 +103,9 @@ def build_ratings(units: Units, disconnected: Units, level: Ints, typical: Float
         (along - across) * p * q,
         along * q * q + across * p * p,
     )
-    # Where the sign is open, or the unit is idle, only its size is known.
-    idle = expected == 0
-    p_spread = size * np.where(idle, np.where(units.role == TWO_WAY, 0.5, 0.05), 1e-3)
+    # Where the sign is open, only the size is known.
+    open_sign = (expected == 0) | ((units.role == TWO_WAY) & (units.category >= IDLE_CATEGORY))
+    p_spread = size * np.where(open_sign, 0.5, 1e-3)
     q_spread = np.where(units.role == MACHINE, np.maximum(size, size.mean() if count else 0), 0)
     fixed = p_spread**2, 0 * size, 0.25 * p_spread**2 + q_spread**2
 
@@ -112,8 +122,11 @@ def build_ratings(units: Units, disconnected: Units, level: Ints, typical: Float
         reactive=np.bincount(row * factors + column, shift, count * factors).reshape(
             count, factors
         ),
-        mixing=_mixing(keys % SLACK, keys >= 0, len(reactive_keys)),
+        mixing=_mixing(keys, len(reactive_keys)),
         rated=keys >= 0,
         direction=np.trunc(np.bincount(row, sign, count) / np.bincount(row, minlength=count)),
+        island=island,
+        islands=islands,
+        feeds=keys % SLACK == GENERATION,
         scale=float(size.sum()) or float(typical.max()),
     )

@@ -1,20 +1,19 @@
 """Notices changes to the parts of a net that an estimate depends on."""
 
-import copy
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ..grid.network import SIDES
 from .elements import INJECTING
-from .power_flow_case import NOT_MODELLED, Net
+from .power_flow_case import NOT_MODELLED, Net, user_options
 
 _TABLES = (
     "bus", "switch", "shunt", *SIDES, *INJECTING, *NOT_MODELLED,
     "trafo_characteristic_table", "shunt_characteristic_table",
 )  # fmt: skip
-_SETTINGS = "sn_mva", "f_hz", "user_pf_options"
 _DESCRIPTIVE = {"name", "geo", "std_type", "zone", "subnet", "profile", "substation"}
 
 
@@ -28,11 +27,27 @@ def _arrays(net: Net) -> Iterator[tuple[Any, Any]]:
                     yield label, series.values
 
 
+def _settings(net: Net) -> list[Any]:
+    """Options that say something of the grid, and the curves of old-style tap changers."""
+    plain = bool | str | Real | np.bool_ | None
+    options = [item for item in user_options(net).items() if isinstance(item[1], plain)]
+    table = net.get("characteristic")
+    curves = () if table is None or not len(table.index) else table["object"].items()
+    return options + [
+        (
+            label,
+            type(curve),
+            [np.asarray(getattr(curve, n, 0)).tolist() for n in ("x_vals", "y_vals", "kwargs")],
+        )
+        for label, curve in curves
+    ]
+
+
 class Fingerprint:
     """Equal only for nets with the same tables. It may differ for equal ones: that costs time."""
 
     def __init__(self, net: Net) -> None:
-        self._parts: list[Any] = [copy.copy(net.get(name)) for name in _SETTINGS]
+        self._parts: list[Any] = [net.get("sn_mva"), net.get("f_hz"), _settings(net)]
         # Objects compare by address, so they have to stay alive.
         self._objects = []
         for label, values in _arrays(net):

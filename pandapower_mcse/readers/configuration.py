@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..grid.configuration import Configuration, bus_quantities
-from ..grid.network import SIDES, Network
+from ..grid.configuration import Configuration, ReactiveLimits, bus_quantities
+from ..grid.network import Network
 from ..grid.quantities import ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, REACTIVE, Quantities
 from ..grid.state import Injections
 from ..linalg.arrays import Bools, Complexes, Ints
-from ..prior.ratings import LOAD, SLACK, Ratings, Units, build_ratings
+from ..prior.ratings import IDLE_CATEGORY, LOAD, MACHINE, SLACK, Ratings, Units, build_ratings
 from .elements import INJECTING
 from .measurements import TABLES, Measurements, Sensors
 
@@ -41,7 +41,10 @@ def _injecting_buses(
     has_loads = (elements.role == LOAD).any()
     unknown = _marked(count, sensors.bus[at_bus & injecting])
     if rule == "zero_pwr_bus":
-        powered = live & ((elements.expected != 0) | ~np.isnan(elements.vm_pu))
+        powered = live & (
+            (elements.expected != 0) & (elements.category < IDLE_CATEGORY)
+            | ~np.isnan(elements.vm_pu)
+        )
         counted = metered | _marked(count, elements.bus[powered])
     elif rule == "auto" and not has_loads:
         # Without any load in the net, the lack of one says nothing.
@@ -75,8 +78,9 @@ class Rated(NamedTuple):
         if expected is not None:
             rest = units.expected[len(self.element) :]
             units = units._replace(expected=np.append(expected[self.element], rest))
-        level = grid.level[injections.node[injections.non_slack]]
-        return build_ratings(units, self.disconnected, level, grid.typical_power)
+        node = injections.node[injections.non_slack]
+        levels, islands = (grid.level[node], grid.typical_power), (grid.island[node], grid.islands)
+        return build_ratings(units, self.disconnected, *levels, *islands)
 
 
 def _injections(
@@ -89,6 +93,7 @@ def _injections(
     is_slack = elements.role == SLACK
     read = _element_of(network, sensors)
     alone = _marked(count, read[(read >= 0) & (sensors.kind <= REACTIVE)]) | is_slack
+    alone |= np.isfinite(elements.mvar_limits).any(axis=1)
     active = network.live_elements & (counted[elements.bus] | alone)
     bare = np.flatnonzero(unknown)
     zeros = np.zeros(len(bare), np.int64)
@@ -124,7 +129,19 @@ def _check_bus_currents(
             "a current at a bus with a shunt, or fused to other injections. Give 'p' and 'q'"
         )
         read.fault(rows[shared], "element", complaint)
-        raise InputError(*read.problems)
+
+
+def _reactive_limits(network: Network, injection_of: Ints) -> ReactiveLimits:
+    elements, regulated = network.elements, network.grid.regulated.node
+    if not len(regulated):
+        return ReactiveLimits(regulated, regulated, np.zeros((0, 2)))
+    position = np.full(network.grid.size + 1, -1)
+    position[regulated] = np.arange(len(regulated))
+    position = position[network.bus_node[elements.bus]]
+    holds = (elements.role == MACHINE) & (injection_of >= 0) & (position >= 0)
+    limited = np.isfinite(elements.mvar_limits).any(axis=1)
+    own = np.flatnonzero(holds & ~np.isin(position, position[holds & ~limited]))
+    return ReactiveLimits(injection_of[own], position[own], elements.mvar_limits[own])
 
 
 def configure(
@@ -135,7 +152,7 @@ def configure(
     injections = rated.injections._replace(scale=ratings.scale)
     kind, position, side = sensors.kind, sensors.position, sensors.side
     node = network.bus_node[sensors.bus]
-    _, terminal, first, count = bus_quantities(network, injections, kind, sensors.bus)
+    _, terminal, first, count, relative_to = bus_quantities(network, injections, kind, sensors.bus)
     live = (sensors.table >= 0) & (node >= 0)
     is_current = kind >= CURRENT
     is_voltage = (kind == MAGNITUDE) | (kind == ANGLE)
@@ -145,11 +162,20 @@ def configure(
     for code in np.unique(sensors.table[sensors.table > 0]):
         name, rows = TABLES[code], np.flatnonzero(sensors.table == code)
         count[rows] = 0
-        if name in SIDES:
-            table = network.branches[name]
+        if table := network.sided(name):
             terminal[rows] = table.terminal[position[rows], side[rows]]
             node[rows] = table.node[position[rows], side[rows]]
             live[rows] = terminal[rows] >= 0
+        if name == "switch" and network.switches:
+            ends, own = (
+                network.switches.branches.node[position[rows]],
+                network.switches.has_impedance[position[rows]],
+            )
+            complaint = "other closed couplers bypass this one, so its share of the flow is unknown"
+            read.fault(rows[own & (ends[:, 0] == ends[:, 1]) & live[rows]], "element", complaint)
+            behind = rows[~own & (side[rows] == 1)]  # the branch's flow, seen from its other side
+            unit[behind[kind[behind] <= REACTIVE]] = -1
+            shift[behind[kind[behind] == CURRENT_ANGLE]] = np.pi
         if name in network.shunts:
             terminal[rows] = network.shunts[name].terminal[position[rows]]
             live[rows] = terminal[rows] >= 0
@@ -162,15 +188,22 @@ def configure(
     if bus_current.any():
         _check_bus_currents(read, network, injections, np.flatnonzero(bus_current))
         shift[bus_current & (kind == CURRENT_ANGLE)] = np.pi  # drawn, not fed in
+    if read.problems:
+        raise InputError(*read.problems)
     at_node = is_voltage | bus_current
     terminal[at_node], count[at_node] = node[at_node], 0
+    island = network.grid.island[node]
+    is_angle = (kind == ANGLE) | (kind == CURRENT_ANGLE)
+    reference = 2 * (network.grid.size + injections.size) + island
+    relative_to[is_angle] = np.where(read.is_local, 2 * node, reference)[is_angle]
     rows = np.flatnonzero(live)
     has_injection = _marked(len(network.bus_node), injections.bus)
     junctions = np.flatnonzero(~has_injection & (network.bus_node >= 0))
-    quantities = Quantities(kind, terminal, first, count).take(rows)
+    quantities = Quantities(kind, terminal, first, count, relative_to).take(rows)
     slack_key = np.array([np.argmax(network.bus_node == one) for one in network.grid.slack.node])
     configuration = Configuration(
         network, injections, keys[injections.non_slack], slack_key, junctions,
-        rows, sensors.bus[rows], sensors.table[rows] == 0, quantities, unit[rows], shift[rows],
+        rows, sensors.bus[rows], island[rows], sensors.table[rows] == 0, quantities,
+        _reactive_limits(network, injection_of), unit[rows], shift[rows],
     )  # fmt: skip
     return configuration, ratings, rated

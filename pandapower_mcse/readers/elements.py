@@ -8,8 +8,8 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..grid.network import Elements
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
-from ..prior.ratings import GENERATION, LOAD, MACHINE, SLACK, TWO_WAY
-from .power_flow_case import Net, column, positions
+from ..prior.ratings import GENERATION, IDLE_CATEGORY, IDLE_SHARE, LOAD, MACHINE, SLACK, TWO_WAY
+from .power_flow_case import Net, column, positions, user_options
 
 # The role of each table, and whether its powers count generation as positive.
 INJECTING = {
@@ -73,7 +73,16 @@ def _read_table(net: Net, name: str, use_ratings: bool) -> tuple[Any, ...]:
     if not np.isfinite(rating * scaling).all():
         rows = listing(table.index[~np.isfinite(rating * scaling)])
         raise InputError(f"net.{name}, rows {rows}: the rated power is infinite")
-    nominal = np.abs(rating) * np.where(scaling == 0, 1, np.abs(scaling))
+    if name == "sgen" and use_ratings:  # an inverter's size is known even where its P is 0
+        size = column(table, "sn_mva", 0.0)
+        off = (rating.real == 0) & (size > 0) & (size < np.inf)
+        rating, scaling = np.where(off, size, rating), scaling * ~off
+    idle = (scaling == 0) & (rating != 0)
+    nominal = np.abs(rating * np.where(idle, 1, scaling))
+    limits = np.full((count, 2), (-np.inf, np.inf))
+    if name == "gen" and user_options(net).get("enforce_q_lims", True):
+        limits[:, 0] = column(table, "min_q_mvar", -np.inf)
+        limits[:, 1] = column(table, "max_q_mvar", np.inf)
     roles = np.full(count, role)
     if name == "gen":
         roles[column(table, "slack", False, bool)] = SLACK
@@ -85,11 +94,12 @@ def _read_table(net: Net, name: str, use_ratings: bool) -> tuple[Any, ...]:
         bus,
         column(table, "in_service", True, bool),
         roles,
-        category,
-        rating * scaling * (1 if generates else -1),
+        category + IDLE_CATEGORY * idle,
+        rating * np.where(idle, IDLE_SHARE, scaling) * (1 if generates else -1),
         nominal,
         column(table, "vm_pu") if role >= MACHINE else np.full(count, np.nan),
         column(table, "va_degree", 0.0),
+        limits,
     )
 
 

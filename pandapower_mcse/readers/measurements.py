@@ -1,13 +1,13 @@
 """Reads a measurement table, and gathers all that is wrong with it into one error."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, hint, listing
-from ..grid.network import SIDES, Network
+from ..grid.network import METERED_SIDES, SIDES, Network
 from ..grid.quantities import ACTIVE, ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, REACTIVE
 from ..linalg.arrays import Bools, Floats, Ints
 from .cells import BLANK, UNKNOWN, codes, columns_of, numbers, text
@@ -18,7 +18,10 @@ PSEUDO_NAME = "mcse_pseudo"
 KINDS = {
     "p": ACTIVE, "q": REACTIVE, "v": MAGNITUDE, "va": ANGLE, "i": CURRENT, "ia": CURRENT_ANGLE,
 }  # fmt: skip
-TABLES = ("bus", *SIDES, "shunt", *INJECTING)
+# pandapower's CIM converter writes "angle". "ia_local" counts from the voltage's angle there.
+_LOCAL_ANGLE = 99
+_TYPES = KINDS | {"angle": ANGLE, "ia_local": _LOCAL_ANGLE}
+TABLES = ("bus", *SIDES, "shunt", *INJECTING, "switch")
 _TABLE_CODES = {name: code for code, name in enumerate(TABLES)}
 _SIDE_NAMES = "from", "to", "hv", "mv", "lv"
 _SIDE_CODES: dict[str | None, int] = {
@@ -26,7 +29,7 @@ _SIDE_CODES: dict[str | None, int] = {
     **{name: code for code, name in enumerate(_SIDE_NAMES)},
 }
 _REQUIRED = "measurement_type", "element_type", "element", "value", "std_dev"
-_ARRAYS = "kind", "table", "element", "side", "side_bus", "value", "std_dev", "present"
+_ARRAYS = "kind", "table", "element", "side", "side_bus", "value", "std_dev", "present", "is_local"
 
 
 class Sensors(NamedTuple):
@@ -53,6 +56,7 @@ class Measurements:
     value: Floats
     std_dev: Floats
     present: Bools
+    is_local: Bools
     missing: int = 0  # rows that name a sensor but lack a value or std_dev
     problems: list[str] = field(default_factory=list)
 
@@ -75,19 +79,52 @@ class Measurements:
         arrays: Any = (getattr(self, name)[rows] for name in _ARRAYS)
         return Measurements(pd.Index(rows), {}, *arrays)
 
+    def without(self, rows: Bools) -> "Measurements":
+        """These stay sensors, but have no weight."""
+        return replace(self, std_dev=np.where(rows, np.inf, self.std_dev))
+
+    def describe(self, row: int) -> str:
+        kind = next(name for name, code in KINDS.items() if code == self.kind[row])
+        return f"{kind} at {TABLES[self.table[row]]} {self.element[row]:.0f}"
+
+    def side_names(self, rows: Ints) -> list[Any]:
+        sides = zip(self.side[rows].tolist(), self.side_bus[rows].tolist())
+        return [
+            _SIDE_NAMES[s] if s >= 0 else None if np.isnan(bus) else int(bus) for s, bus in sides
+        ]
+
+    @property
+    def switches(self) -> frozenset[int]:
+        """Those that are read."""
+        elements = self.element[self.present & (self.table == _TABLE_CODES["switch"])]
+        return frozenset(int(one) for one in np.unique(elements[np.isfinite(elements)]))
+
     def sensor_key(self) -> bytes:
         """Equal for two tables only if they have the same sensors in the same rows."""
-        parts = self.kind, self.table, self.element, self.side, self.side_bus, self.present
+        parts = (
+            self.kind,
+            self.table,
+            self.element,
+            self.side,
+            self.side_bus,
+            self.present,
+            self.is_local,
+        )
         return b"".join(part.tobytes() for part in parts)
 
 
-def sensor_numbers(read: Measurements) -> Ints:
-    """Equal for rows that measure the same thing in the same place."""
+def sensor_numbers(read: Measurements, by_kind: bool = True) -> Ints:
+    """Equal for rows that measure in the same place, and unless not `by_kind` the same thing."""
     element, side_bus = (pd.factorize(part)[0] + 1 for part in (read.element, read.side_bus))
     number = element * (side_bus.max(initial=0) + 1) + side_bus
-    for code in read.table, read.kind, read.side:
+    for code in read.table, read.side, read.kind * by_kind, read.is_local * int(by_kind):
         number = number * (code.max(initial=0) - UNKNOWN + 1) + code - UNKNOWN
     return pd.factorize(number)[0]
+
+
+def joined(reads: list[Measurements]) -> Measurements:
+    arrays: Any = [np.concatenate([getattr(read, name) for read in reads]) for name in _ARRAYS]
+    return Measurements(pd.RangeIndex(len(arrays[0])), {}, *arrays)
 
 
 def distinct_sensors(reads: list[Measurements]) -> tuple[Measurements, Ints]:
@@ -95,11 +132,10 @@ def distinct_sensors(reads: list[Measurements]) -> tuple[Measurements, Ints]:
 
     A sensor stands as often as it does in any one table, with its clearest value.
     """
-    arrays: Any = [np.concatenate([getattr(read, name) for read in reads]) for name in _ARRAYS]
-    joined = Measurements(pd.RangeIndex(len(arrays[0])), {}, *arrays)
+    every = joined(reads)
     lengths = np.array([len(read.kind) for read in reads])
-    rows = np.flatnonzero(joined.present)
-    table, sensor = np.arange(len(reads)).repeat(lengths)[rows], sensor_numbers(joined)[rows]
+    rows = np.flatnonzero(every.present)
+    table, sensor = np.arange(len(reads)).repeat(lengths)[rows], sensor_numbers(every)[rows]
     order = np.argsort(pair := sensor * len(reads) + table, kind="stable")
     repeat = np.empty(len(rows), np.int64)
     repeat[order] = np.arange(len(rows)) - np.searchsorted(pair[order], pair[order])
@@ -107,9 +143,9 @@ def distinct_sensors(reads: list[Measurements]) -> tuple[Measurements, Ints]:
     found = np.full((len(reads), len(distinct)), -1)
     found[table, slot] = rows - (np.cumsum(lengths) - lengths)[table]
     clearest = np.zeros(len(distinct), np.int64)
-    order = np.argsort(np.abs(joined.value[rows]) / (joined.std_dev[rows] + 1e-100))
+    order = np.argsort(np.abs(every.value[rows]) / (every.std_dev[rows] + 1e-100))
     clearest[slot[order]] = rows[order]
-    return joined.take(clearest), found
+    return every.take(clearest), found
 
 
 def _plain(cell: Any) -> Any:
@@ -139,30 +175,31 @@ def read_measurements(
         raise InputError("the measurement table is empty: an estimate needs at least one reading")
     cells = find_columns(table, also)
     count = len(table)
-    kind = codes(cells["measurement_type"], KINDS)
+    kind = codes(cells["measurement_type"], _TYPES)
+    kind[is_local := kind == _LOCAL_ANGLE] = CURRENT_ANGLE
     tables = codes(cells["element_type"], _TABLE_CODES)
     (value, odd_value), (std_dev, odd_std) = numbers(cells["value"]), numbers(cells["std_dev"])
     side = codes(cells["side"], _SIDE_CODES) if "side" in cells else np.full(count, BLANK)
     side_bus = numbers(cells["side"])[0] if (side == UNKNOWN).any() else np.full(count, np.nan)
     present = ~(np.isnan(value) | np.isnan(std_dev))
     missing = np.count_nonzero(~present & ((kind != BLANK) | ~np.isnan(value)))
+    present &= std_dev != np.inf  # switched off
     if "name" in cells:
         present &= ~is_pseudo(cells["name"])
     element = numbers(cells["element"])[0]
     read = Measurements(
         table.index, cells, kind, tables, element, side, side_bus, value, std_dev,
-        present, int(missing),
+        present, is_local, int(missing),
     )  # fmt: skip
-    faulty = odd_value | odd_std | np.isinf(value) | np.isinf(std_dev) | (std_dev < 0)
+    faulty = odd_value | odd_std | (np.isinf(value) & present) | (std_dev < 0)
     if (faulty | (present & ((kind < 0) | (tables < 0)))).any():
         unreadable = "not a number, or ambiguous. Write it as in 1234.5"
         read.fault(odd_value, "value", unreadable)
         read.fault(odd_std, "std_dev", unreadable)
-        read.fault(np.isinf(value), "value", "infinite")
-        read.fault(np.isinf(std_dev), "std_dev", "infinite")
+        read.fault(np.isinf(value) & present, "value", "infinite")
         read.fault(std_dev < 0, "std_dev", "negative")
         for name, code, known in (
-            ("measurement_type", kind, KINDS),
+            ("measurement_type", kind, _TYPES),
             ("element_type", tables, TABLES),
         ):
             if (unknown := present & (code < 0)).any():
@@ -178,14 +215,14 @@ def is_pseudo(names: Any) -> Bools:
 def _labels(network: Network, name: str) -> pd.Index:
     if name == "bus":
         return network.bus_labels
-    table = network.branches.get(name) or network.shunts.get(name)
+    table = network.sided(name) or network.shunts.get(name)
     return table.labels if table else network.element_labels.get(name, network.bus_labels[:0])
 
 
 def _sides(read: Measurements, rows: Ints, name: str, buses: Ints) -> Ints:
-    named = np.array([_SIDE_CODES[side] for side in SIDES[name]])
+    named = np.array([_SIDE_CODES[side] for side in METERED_SIDES[name]])
     matches = (read.side[rows, None] == named) | (read.side_bus[rows, None] == buses)
-    choices = ", ".join(map(repr, SIDES[name]))
+    choices = ", ".join(map(repr, METERED_SIDES[name]))
     complaint = f"a reading on a {name} needs the side {choices}, or the index of the bus there"
     read.fault(rows[~matches.any(axis=1)], "side", complaint)
     return matches.argmax(axis=1)
@@ -206,8 +243,8 @@ def locate(read: Measurements, network: Network) -> Sensors:
         position[rows] = found
         if not len(rows):
             continue
-        if name in SIDES:
-            ends = network.branches[name].bus[found]
+        if branches := network.sided(name):
+            ends = branches.bus[found]
             side[rows] = _sides(read, rows, name, ends)
             bus[rows] = positions(network.bus_labels, ends[np.arange(len(rows)), side[rows]])
             continue
@@ -231,7 +268,8 @@ def check_values(read: Measurements, sensors: Sensors, network: Network) -> None
     located = sensors.table >= 0
     voltage = located & (sensors.kind == MAGNITUDE)
     if (odd := voltage & (np.abs(read.value - 1) > 0.25)).any():
-        like_nominal = np.abs(read.value / network.bus_kv[sensors.bus] - 1) < 0.2
+        of_nominal = read.value / network.bus_kv[sensors.bus]
+        like_nominal = (np.abs(of_nominal - 1) < 0.2) | (np.abs(of_nominal * np.sqrt(3) - 1) < 0.1)
         complaint = "a voltage in kV or V. Give it in per unit of the bus's vn_kv"
         read.fault(odd & ((read.value > 2) | like_nominal), "value", complaint)
     magnitude = voltage | (located & (sensors.kind == CURRENT))

@@ -7,14 +7,15 @@ import pandas as pd
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..errors import InputError, listing
+from ..errors import InputError, listing, warn
 from ..grid.admittances import SetPoints, Terminals, build_grid
-from ..grid.network import SIDES, Branches, Elements, Network, Shunts, Switches
+from ..grid.network import SIDES, Branches, Elements, Network, Shunts
 from ..grid.state import state_of
 from ..linalg.arrays import Complexes, Floats, Ints
 from ..prior.ratings import MACHINE, SLACK
 from .elements import INJECTING, bus_positions, no_slack, read_elements
-from .power_flow_case import Case, Net, column, read_case, require_net
+from .power_flow_case import Case, Net, column, read_case, require_net, user_options
+from .switches import read_switches
 
 SHUNT_LIKE = "shunt", "ward", "xward"
 _NONE = np.zeros(0, np.int64)
@@ -39,8 +40,9 @@ def _shunt_admittance(net: Net, name: str, kilovolts: Floats) -> Complexes:
     power = (column(table, "p_mw", 0.0) - 1j * column(table, "q_mvar", 0.0)) * step
     for row in np.flatnonzero(column(table, "step_dependency_table", False, bool)):
         steps = net["shunt_characteristic_table"].set_index(["id_characteristic", "step"])
-        entry = steps.loc[(table["id_characteristic_table"].iloc[row], step[row])]
-        power[row] = entry["p_mw"] - 1j * entry["q_mvar"]
+        key = table["id_characteristic_table"].iloc[row], step[row]
+        # A step that the table lacks is off, as in the power flow.
+        power[row] = steps.p_mw[key] - 1j * steps.q_mvar[key] if key in steps.index else 0
     rated = column(table, "vn_kv")
     return power * (kilovolts / np.where(np.isnan(rated), kilovolts, rated)) ** 2
 
@@ -106,25 +108,6 @@ def _shunts(
     )
 
 
-def _switches(net: Net, live: _Energised, branches: dict[str, Branches]) -> Switches | None:
-    table = net["switch"]
-    if not len(table):
-        return None
-    kind, element = np.asarray(table["et"].values), column(table, "element", -1, np.int64)
-    line = np.where(kind == "l", net["line"].index.get_indexer(element), -1)
-    side: Ints = np.full(len(table), -1)
-    if "trafo" in branches:
-        trafo = net["trafo"].index.get_indexer(element)
-        is_low = branches["trafo"].bus[trafo, 1] == column(table, "bus", -1, np.int64)
-        side = np.where((kind == "t") & (trafo >= 0), 2 * trafo + is_low, -1)
-    own, nothing = live.case.impedance_switches, np.zeros((0, 2), np.int64)
-    as_branches = Branches(table.index, nothing, nothing, nothing, nothing, nothing, _NONE)
-    if len(own):
-        as_branches = live.table("switch", table.index, nothing, nothing, _NONE)
-    closed = column(table, "closed", True, bool)
-    return Switches(table.index, closed, column(table, "in_ka"), line, side, own, as_branches)
-
-
 def _set_points(elements: Elements, node: Ints, role: int, taken: Ints) -> tuple[SetPoints, Floats]:
     """One for each node that holds live elements of this role and is not `taken`."""
     chosen = np.flatnonzero((elements.role == role) & elements.in_service & (node >= 0))
@@ -136,7 +119,10 @@ def _set_points(elements: Elements, node: Ints, role: int, taken: Ints) -> tuple
     return SetPoints(node[chosen], elements.vm_pu[chosen]), np.radians(elements.va_degree[chosen])
 
 
-def read_network(net: Net, use_ratings: bool, angles: bool, **bus_lists: Any) -> Network:
+def read_network(
+    net: Net, use_ratings: bool, angles: bool, metered: frozenset[int], **bus_lists: Any
+) -> Network:
+    """`metered` are the switches that are read, which couplers need a branch of their own for."""
     require_net(net)
     buses = net["bus"]
     repeated = [
@@ -157,14 +143,25 @@ def read_network(net: Net, use_ratings: bool, angles: bool, **bus_lists: Any) ->
         for name, sides in SIDES.items()
         if len(net[name])
     }
-    case = read_case(net, angles)
+    chosen = user_options(net)
+    angles = angles and chosen.get("calculate_voltage_angles") not in (False, np.False_)
+    if chosen.get("tdpf"):
+        warn(
+            "user_pf_options has tdpf=True, but lines do not warm up with their estimated current. "
+            "Give net.line.temperature_degree_celsius, and set consider_line_temperature=True"
+        )
+    case = read_case(net, angles, metered)
     labels = np.asarray(buses.index, np.int64)
     live = _Energised(case, case.node_of_bus[labels[slacks]])
     bus_node = np.where(bus_on, live.node[case.node_of_bus[labels]], -1)
     branches = {}
     for name, ends in end_buses.items():
         limits = _rated_ka(name, net[name]), column(net[name], "max_loading_percent")
-        branches[name] = live.table(name, net[name].index, labels[ends], *limits)
+        branches[name] = table = live.table(name, net[name].index, labels[ends], *limits)
+        if name.startswith("trafo") and chosen.get("trafo_loading") == "power":
+            kilovolts = np.stack([column(net[name], f"vn_{s}_kv") for s in SIDES[name]], axis=1)
+            rated = table.rated_ka * np.sqrt(3) * kilovolts * table.ka_per_mva
+            branches[name] = table._replace(rated_ka=rated, by_power=True)
     shunts, extra = _shunts(net, live, bus_node, bus_kv)
     slack, angle = _set_points(elements, bus_node[elements.bus], SLACK, _NONE)
     regulated = _set_points(elements, bus_node[elements.bus], MACHINE, slack.node)[0]
@@ -186,8 +183,12 @@ def read_network(net: Net, use_ratings: bool, angles: bool, **bus_lists: Any) ->
         branches=branches,
         shunts=shunts,
         star_node=live.node[case.inner_nodes.get("trafo3w", _NONE)],
-        switches=_switches(net, live, branches),
+        switches=read_switches(
+            net, case, (live.node[case.ends], live.terminal), branches, bus_node
+        ),
         base_mva=float(net["sn_mva"]),
+        enforces_reactive_limits=bool(chosen.get("enforce_q_lims")),
+        line_ohm_per_km=case.line_ohm_per_km,
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..grid.configuration import Configuration, Readings
-from ..grid.quantities import ACTIVE, REACTIVE
+from ..grid.quantities import ACTIVE, CURRENT, MAGNITUDE, REACTIVE
 from ..prior.ratings import Ratings
 
 _TOO_LARGE = 50.0  # times the expected size, for most of the powers
@@ -15,7 +15,7 @@ def report_skipped(present: int, used: int, missing: int) -> None:
     reasons = [f"{dead} on dead or out-of-service elements"] * bool(dead)
     reasons += [f"{missing} without a value or std_dev"] * bool(missing)
     if not used:
-        cause = " and ".join(reasons) or "only empty rows and pseudo-measurements"
+        cause = " and ".join(reasons) or "only empty rows, infinite std_dev and pseudo-measurements"
         raise InputError(f"the measurement table has no usable reading: {cause}")
     if reasons:
         total = dead + missing
@@ -45,9 +45,26 @@ class Plausibility:
         direct = (powers.terminal < 0) & (powers.summed == 1)
         self._size = np.where(direct, size[powers.first], injections.scale)
         self._sign = np.where(direct & (powers.kind == ACTIVE), drawn[powers.first], 0)
+        self._scale, self._kind = injections.scale, quantities.kind
         self._active = powers.kind == ACTIVE
 
     def check(self, readings: Readings) -> None:
+        used = readings.variance < np.inf
+        voltage = readings.value[used & (self._kind == MAGNITUDE)]
+        for ratio, slip in (
+            (3**-0.5, "phase voltage over line"),
+            (3**0.5, "line voltage over phase"),
+        ):
+            if count := np.count_nonzero(np.abs(voltage / ratio - 1) < 0.12):
+                warn(
+                    f"{count} of {len(voltage)} voltages are near {ratio:.2f} p.u. Are they {slip} "
+                    "voltage? A bus's vn_kv is line to line, and 230 V at 0.4 kV is 1 p.u."
+                )
+        current = readings.value[
+            (self._kind == CURRENT) & (readings.value**2 > 9 * readings.variance)
+        ]
+        if 2 * np.count_nonzero(current > 0.1 * _TOO_LARGE * self._scale) > len(current):
+            warn("most currents look far too large for this grid. Are they in A instead of kA?")
         value = readings.value[self._powers]
         clear = value**2 > 9 * readings.variance[self._powers]
         large = clear & (np.abs(value) > _TOO_LARGE * self._size)

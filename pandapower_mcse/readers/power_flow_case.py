@@ -38,11 +38,16 @@ class Case(NamedTuple):
     two_ports: Complexes
     ratio: Complexes
     impedance_switches: Ints  # positions in net.switch
+    line_ohm_per_km: Floats | None
 
 
 def require_net(net: Any) -> None:
     if not isinstance(net, dict) or "bus" not in net:
         raise InputError(f"expected a pandapower net, got {type(net).__name__}")
+
+
+def user_options(net: Net) -> dict[str, Any]:
+    return net.get("user_pf_options") or {}
 
 
 def column(table: Any, name: str, default: Any = np.nan, dtype: type = float) -> Any:
@@ -112,7 +117,18 @@ def _without_idle_taps(trafo: Any) -> Any:
     return trafo
 
 
-def read_case(net: Net, angles: bool) -> Case:
+def _switches(net: Net, metered: frozenset[int]) -> Any:
+    """A blank z_ohm is 0. A coupler that is read gets one too small to show in any voltage."""
+    table = net["switch"]
+    if not metered and ("z_ohm" not in table or not table["z_ohm"].isna().values.any()):
+        return table
+    ohms = column(table, "z_ohm", 0.0)
+    read = table.index.isin(metered) & (table["et"] == "b").to_numpy() & ~(ohms > 0)
+    ohms[read] = np.minimum(net["bus"]["vn_kv"][table["bus"][read]].to_numpy(), 20) ** 2 * 1e-7
+    return table.assign(z_ohm=ohms)
+
+
+def read_case(net: Net, angles: bool, metered: frozenset[int]) -> Case:
     _refuse_unmodelled(net)
     # pandapower writes its scratch data into the net, and fills gaps in net.shunt.
     work = copy.copy(net)
@@ -120,10 +136,12 @@ def read_case(net: Net, angles: bool) -> Case:
     if len(net["shunt"]):
         work["shunt"] = net["shunt"].copy()
     auxiliary._init_runse_options(work, "flat", "flat", calculate_voltage_angles=angles)
-    chosen = net.get("user_pf_options", {})
+    chosen = user_options(net)
     work["_options"].update({key: chosen[key] for key in _GRID_OPTIONS if key in chosen})
     work["_options"]["numba"] = False  # its compiled code is not cached, and costs a second
     try:
+        if len(net["switch"]):
+            work["switch"] = _switches(net, metered)
         if len(net["trafo"]):
             work["trafo"] = _without_idle_taps(net["trafo"])
         work["_is_elements"] = auxiliary._select_is_elements_numba(work)
@@ -139,6 +157,13 @@ def read_case(net: Net, angles: bool) -> Case:
     switches = np.flatnonzero(work["_impedance_bb_switches"])
     two_ports = _two_ports(net, branch, lookups["branch"], switches)
     tap = np.where(branch[:, idx_brch.TAP] == 0, 1, branch[:, idx_brch.TAP])
+    ohm_per_km = None
+    if chosen.get("consider_line_temperature") and len(line := net["line"]):
+        own = branch[slice(*lookups["branch"]["line"])]
+        base = bus[own[:, idx_brch.F_BUS].astype(int), idx_bus.BASE_KV] ** 2 / net["sn_mva"]
+        ohm_per_km = (
+            own[:, idx_brch.BR_R] * base * column(line, "parallel") / column(line, "length_km")
+        )
     return Case(
         node_of_bus=lookups["bus"],
         inner_nodes={name: lookups["bus"][buses] for name, buses in lookups["aux"].items()},
@@ -151,4 +176,5 @@ def read_case(net: Net, angles: bool) -> Case:
         two_ports=two_ports,
         ratio=tap * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT])),
         impedance_switches=switches,
+        line_ohm_per_km=ohm_per_km,
     )

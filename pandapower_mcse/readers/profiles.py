@@ -11,6 +11,7 @@ import pandas as pd
 from ..errors import InputError, hint, listing
 from ..grid.network import SIDES, Network
 from ..linalg.arrays import Complexes, Floats, Ints
+from ..prior.ratings import IDLE_CATEGORY
 from .cells import numbers, text
 from .elements import CATEGORIES, INJECTING
 from .power_flow_case import Net, column
@@ -87,11 +88,16 @@ class NetworkStates:
     """The net at each step. It holds a copy of what it needs."""
 
     def __init__(
-        self, net: Net, read: Callable[[Net], Network], profiles: Any, times: pd.Index
+        self,
+        net: Net,
+        network: Network,
+        read: Callable[[Net], Network],
+        profiles: Any,
+        times: pd.Index,
     ) -> None:
         if not isinstance(profiles, Mapping | None):
             raise InputError("profiles must be a dict such as {('load', 'p_mw'): frame}")
-        self.network, self._read = read(net), read
+        self.network, self._read = network, read
         found = []
         problems: list[str] = []
         for key, frame in (profiles or {}).items():
@@ -113,7 +119,11 @@ class NetworkStates:
         if self._settings:
             self._net = copy.copy(net)
             for name, table in net.items():
-                if isinstance(table, pd.DataFrame):
+                if name == "user_pf_options":
+                    self._net[name] = copy.deepcopy(table)
+                elif name == "characteristic":
+                    self._net[name] = table.assign(object=copy.deepcopy(list(table["object"])))
+                elif isinstance(table, pd.DataFrame):
                     self._net[name] = table.copy()
                 elif name in ("profiles", "_ppc"):
                     self._net[name] = None
@@ -131,7 +141,9 @@ class NetworkStates:
         nominal = np.where(
             has_profile, np.maximum(self._peak, elements.nominal) + 1e-6, elements.nominal
         )
-        category = elements.category + CATEGORIES * has_profile
+        category = np.where(
+            has_profile, elements.category % IDLE_CATEGORY + CATEGORIES, elements.category
+        )
         expected = np.where(has_profile & (elements.expected == 0), nominal, elements.expected)
         sized = replace(elements, nominal=nominal, category=category, expected=expected)
         return replace(network, elements=sized)

@@ -51,13 +51,28 @@ def _branch_std(name: str, network: Network, posterior: Posterior, values: Float
 def std_values(name: str, snapshot: Snapshot, tables: dict[str, Floats]) -> Floats:
     """In the order of STD_COLUMNS[name], for the estimates in `tables`.
 
-    Their distance from the Gaussian fit, which the error bars are centred on, counts as error too.
+    They are centred on the fit without the flagged readings. The estimate's distance from that
+    counts as error too, and so does that of each other explanation, by its probability.
     """
-    fit, network, posterior = snapshot.fit, snapshot.configuration.network, snapshot.posterior
-    estimate = physical_estimate(network.grid, fit.state, snapshot.options.refine)
-    values, centre = tables[name], result_values(snapshot.configuration, estimate)[name]
-    bias = (values - centre)[:, COLUMNS[name].get_indexer(STD_COLUMNS[name])]
-    if name == "bus":
-        bias[:, 1] = np.degrees(wrapped(np.radians(bias[:, 1])))
-        return np.hypot(_bus_std(network, posterior), bias)
-    return np.hypot(_branch_std(name, network, posterior, values), bias)
+    fit, network, posterior = snapshot.trusted, snapshot.configuration.network, snapshot.posterior
+    columns = COLUMNS[name].get_indexer(STD_COLUMNS[name])
+
+    def squared_distance(state: Floats) -> Floats:
+        estimate = physical_estimate(network.grid, state, snapshot.options.refine)
+        distance = (tables[name] - result_values(snapshot.configuration, estimate)[name])[
+            :, columns
+        ]
+        if name == "bus":
+            distance[:, 1] = np.degrees(wrapped(np.radians(distance[:, 1])))
+        return distance**2
+
+    own = (
+        _bus_std(network, posterior)
+        if name == "bus"
+        else _branch_std(name, network, posterior, tables[name])
+    )
+    with np.errstate(invalid="ignore"):  # the loading of a branch rated 0 is infinite
+        variance = own**2 + squared_distance(fit.state)
+        for probability, change in fit.alternatives:
+            variance += probability * squared_distance(fit.state + change)
+    return np.sqrt(variance)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import scipy.sparse.csgraph
 
 from ..analysis.observability import NullSpace
 from ..errors import listing
@@ -22,6 +23,7 @@ class Observability:
         junctions: The buses that are taken to have no injection.
         bus: Columns energised, vm_pu, va_degree, p_mw and q_mvar.
         line, trafo, trafo3w: Columns energised and flow.
+        islands: The observable islands, largest first: buses joined by branches of known flow.
     """
 
     observable: bool
@@ -32,6 +34,7 @@ class Observability:
     line: pd.DataFrame
     trafo: pd.DataFrame
     trafo3w: pd.DataFrame
+    islands: list[pd.Index]
 
     def __bool__(self) -> bool:
         return self.observable
@@ -56,6 +59,9 @@ class Observability:
             if len(flags):
                 prior = f"; the prior gives {listing(rest, 5)}" * bool(len(rest))
                 lines.append(f"  {flags.sum()} of {len(flags)} {name}{prior}")
+        if self.islands and not self.observable:
+            sizes = listing([len(island) for island in self.islands], 8)
+            lines.append(f"  observable islands of {sizes} buses")
         return "\n".join(lines)
 
 
@@ -69,6 +75,21 @@ def _branch_frame(network: Network, unseen: NullSpace, name: str) -> pd.DataFram
     # Where one end is known, the others differ by losses only; a star needs two.
     flow = known.sum(axis=1) >= live.shape[1] - 1
     return pd.DataFrame({"energised": live.any(axis=1), "flow": flow}, table.labels)
+
+
+def _islands(network: Network, unseen: NullSpace) -> list[pd.Index]:
+    """Of at least two nodes."""
+    grid, live = network.grid, network.bus_node >= 0
+    terminal = grid.size + 2 * np.arange(len(grid.ends))
+    known = np.logical_and(
+        *(unseen.determines(Quantities.at(k, terminal)) for k in (ACTIVE, REACTIVE))
+    )
+    links = scipy.sparse.coo_array((np.ones(known.sum()), grid.ends[known].T), (grid.size,) * 2)
+    island = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    large = np.bincount(island[np.unique(network.bus_nodes)], minlength=grid.size) > 1
+    own = live & large[island[network.bus_node]]
+    groups = network.bus_labels[own].groupby(island[network.bus_node[own]]).values()
+    return sorted(groups, key=len, reverse=True)
 
 
 def observability_of(
@@ -87,5 +108,8 @@ def observability_of(
         known[live] = unseen.determines(quantities)
         bus[name] = known
     counts = len(configuration.rows), network.bus_labels[configuration.junctions]
-    branches = (_branch_frame(network, unseen, name) for name in ("line", "trafo", "trafo3w"))
-    return Observability(unseen.is_observable, needs_junctions, *counts, bus, *branches)
+    line, trafo, trafo3w = (
+        _branch_frame(network, unseen, name) for name in ("line", "trafo", "trafo3w")
+    )
+    tables = bus, line, trafo, trafo3w, _islands(network, unseen)
+    return Observability(unseen.is_observable, needs_junctions, *counts, *tables)

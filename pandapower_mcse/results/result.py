@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis.bad_data import GoodnessOfFit, goodness_of_fit
+from ..analysis.bad_data import GoodnessOfFit
 from ..analysis.snapshot import RESIDUAL_COLUMNS, Snapshot
 from ..analysis.uncertainty import probability_above
 from ..errors import InputError, hint
@@ -53,7 +53,7 @@ class Result(dict[str, Any]):
     ) -> None:
         """Not for users. `rows` has each reading's position in `labels`, or -1."""
         done = snapshot.completed
-        self.success = done.estimate is not None
+        self.success = done.estimate is not None and done.lost is None
         super().__init__(
             success=self.success,
             num_iterations=done.iterations,
@@ -78,7 +78,7 @@ class Result(dict[str, Any]):
 
     @property
     def _solved(self) -> Snapshot:
-        if not self.success:
+        if self._snapshot.completed.estimate is None:
             raise InputError(f"this run has no estimate: {self.message}")
         return self._snapshot
 
@@ -173,4 +173,4 @@ class Result(dict[str, Any]):
     @cached_property
     def goodness_of_fit(self) -> GoodnessOfFit:
         """Of the readings that were used."""
-        return goodness_of_fit(self._solved.own_fit)
+        return self._solved.screened.test

@@ -1,17 +1,16 @@
 """What a series returns."""
 
-from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..analysis.meter_history import series_test
 from ..errors import warn
 from ..grid.network import Network
-from ..linalg.arrays import Floats, Ints
+from ..linalg.arrays import Floats
 from .error_bars import STD_COLUMNS
-from .result import residual_frame
 from .tables import COLUMNS, row_labels, write_tables
 
 
@@ -21,11 +20,35 @@ class StepOutcome(NamedTuple):
     iterations: int
     readings: int
     rejected: int
-    arrays: dict[str, np.ndarray]  # by table, or by column of the residuals
+    test: tuple[float, int]  # chi2 and degrees of freedom
+    tables: dict[str, Floats]
+    by_reading: dict[str, np.ndarray]  # with "row", the position in the series' table
+
+
+class Steps:
+    """Gathers the outcomes. A later one of the same step replaces the earlier."""
+
+    def __init__(self, network: Network, count: int, columns: dict[str, pd.Index]) -> None:
+        self.tables: dict[str, Floats] = {
+            name: np.full((count, len(columns[name]), len(rows)), np.nan)
+            for name, rows in row_labels(network).items()
+            if name in columns
+        }
+        self.reports: list[tuple] = [()] * count
+        self.tests = np.zeros((count, 2))
+
+    def put(self, t: int, outcome: StepOutcome) -> None:
+        self.reports[t], self.tests[t] = outcome[:5], outcome.test
+        for name, values in self.tables.items():
+            values[t] = outcome.tables[name].T if name in outcome.tables else np.nan
+
+
+def _values_of(table: str) -> Any:
+    return cached_property(lambda result: result._frame(table, result._values, COLUMNS))
 
 
 def _std_of(table: str) -> Any:
-    return property(lambda result: result._frame(table, result._std, STD_COLUMNS))
+    return cached_property(lambda result: result._frame(table, result._std, STD_COLUMNS))
 
 
 class SeriesResult:
@@ -37,54 +60,27 @@ class SeriesResult:
     Attributes:
         times: The steps, in order.
         status: By time: success, status, message, iterations, readings and how many were rejected.
+        goodness_of_fit: Of the readings that were used, over all steps.
     """
 
-    def __init__(
-        self,
-        network: Network,
-        times: pd.Index,
-        read: Any,
-        step: Ints,
-        step_of: Callable[[Any, Any], int],
-        run: Callable[[str], Iterator[StepOutcome]],
-    ) -> None:
-        """Not for users. `step` has each reading's position in `times`.
-
-        `step_of` checks a net and a time, and gives the time's position.
-        """
-        self.times, self._rows, self._run = times, row_labels(network), run
-        self._read, self._step = read, step
-        self._step_of = step_of
-        self._values, reports = self._gather(run("values"), COLUMNS)
-        self.status = pd.DataFrame(reports, times, StepOutcome._fields[:-1])
+    def __init__(self, series: Any, steps: Steps) -> None:
+        """Not for users. `series` holds the input, and runs the windows again."""
+        self.times, self._series, self._values = series.times, series, steps.tables
+        self.status = pd.DataFrame(steps.reports, self.times, StepOutcome._fields[:5])
         self.status.insert(0, "success", self.status["status"] == "optimal")
         self._success = self.status["success"].to_numpy(copy=True)
-        self.res_bus, self.res_line, self.res_trafo, self.res_trafo3w = (
-            self._frame(name, self._values, COLUMNS) for name in STD_COLUMNS
-        )
-
-    def _gather(
-        self, outcomes: Iterable[StepOutcome], columns: dict[str, pd.Index]
-    ) -> tuple[dict[str, Floats], list[tuple]]:
-        arrays: dict[str, Floats] = {
-            name: np.full((len(self.times), len(columns[name]), len(rows)), np.nan)
-            for name, rows in self._rows.items()
-            if name in columns
-        }
-        reports = []
-        for t, outcome in enumerate(outcomes):
-            reports.append(outcome[:-1])
-            for name, values in outcome.arrays.items():
-                arrays[name][t] = values.T
-        return arrays, reports
+        self.goodness_of_fit = series_test(steps.tests)
 
     def _frame(
         self, name: str, arrays: dict[str, Floats], columns: dict[str, pd.Index]
     ) -> pd.DataFrame:
-        levels = columns[name], self._rows.get(name, pd.Index([], dtype=np.int64))
+        levels = (
+            columns[name],
+            row_labels(self._series.network).get(name, pd.Index([], dtype=np.int64)),
+        )
         header = pd.MultiIndex.from_product(levels, names=("quantity", name))
         values = arrays.get(name, np.empty(0)).reshape(len(self.times), len(header))
-        return pd.DataFrame(values, self.times, header, copy=False)
+        return pd.DataFrame(values, self.times, header, copy=True)
 
     def __bool__(self) -> bool:
         return bool(self._success.all())
@@ -95,23 +91,28 @@ class SeriesResult:
 
     @cached_property
     def _std(self) -> dict[str, Floats]:
-        return self._gather(self._run("std"), STD_COLUMNS)[0]
+        return self._series.std(self._values)
 
+    res_bus, res_line = _values_of("bus"), _values_of("line")
+    res_trafo, res_trafo3w = _values_of("trafo"), _values_of("trafo3w")
     bus_std, line_std = _std_of("bus"), _std_of("line")
     trafo_std, trafo3w_std = _std_of("trafo"), _std_of("trafo3w")
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
         """A row for each row of the measurement table, as in `Result.residuals`."""
-        steps = [outcome.arrays for outcome in self._run("residuals") if outcome.arrays]
-        steps = steps or [{"row": np.zeros(0, np.int64)}]
-        columns = {name: np.concatenate([one[name] for one in steps]) for name in steps[0]}
-        return residual_frame(self._read.labels, columns.pop("row"), columns)
+        return pd.DataFrame(self._series.residuals(), self._series.read.labels)
+
+    @cached_property
+    def meters(self) -> pd.DataFrame:
+        """A row for each place that is read, the suspects first. See docs/time-series.md."""
+        return self._series.meters()
 
     def write(self, net: Any, time: Any) -> None:
         """Put one step into the net's `res_*_est` tables. A failed step empties them."""
-        t = self._step_of(net, time)
-        values = {name: one[t].T for name, one in self._values.items()} if self._success[t] else {}
-        write_tables(net, self._rows, values)
-        if not values:
+        t = self._series.step_of(net, time)
+        solved = not np.isnan(self._values["bus"][t]).all()
+        values = {name: one[t].T for name, one in self._values.items()} if solved else {}
+        write_tables(net, self._series.network, values)
+        if not self._success[t]:
             warn(f"no estimate at {time}: {self.status['message'].iloc[t]}")

@@ -63,15 +63,28 @@ def _branch_values(name: str, network: Network, flows: _Flows) -> Floats:
         parts.append(_pairs(flows.polar[table.node]))
         if name == "trafo3w":
             parts.append(_pairs(flows.polar[network.star_node])[:, ::-1])
+        current = current * flows.polar[table.node].real if table.by_power else current
         parts.append(np.maximum.reduce(loading_percent(current, table.rated_ka).T.copy())[:, None])
     return np.concatenate(parts, axis=1)
 
 
-def _switch_values(network: Network, switches: Switches, flows: _Flows) -> Floats:
+def _switch_values(network: Network, switches: Switches, flows: _Flows, drawn: Complexes) -> Floats:
     values = np.full((len(switches.labels), 6), np.nan)
-    own = switches.with_impedance
-    values[own, 0] = np.maximum(*flows.current_ka(switches.branches).T)
-    values[own, 2:] = _pairs(flows.power[switches.branches.terminal])
+    own, table = switches.has_impedance, switches.branches
+    values[own, 0] = np.maximum(*flows.current_ka(table).T)[own]
+    values[own, 2:] = _pairs(flows.power[table.terminal[own]])
+    if (couplers := switches.couplers).order:
+        beyond = (
+            drawn + accumulate(couplers.bus, flows.power[couplers.terminal], len(drawn))
+        ).tolist()
+        for _, leaf, other, _ in couplers.order:
+            beyond[other] += beyond[leaf]
+        own, leaf, _, side = np.array(couplers.order).T
+        power = np.array(beyond)[leaf] * (2 * side - 1)
+        values[own, 2:] = _pairs(np.stack((power, -power), axis=1))
+        values[own, 0] = (
+            np.abs(power) / flows.polar[table.node[own, 0]].real * table.ka_per_mva[own, 0]
+        )
     if (on := switches.line >= 0).any():
         values[on, 0] = np.maximum(*flows.current_ka(network.branches["line"]).T)[switches.line[on]]
     if (on := switches.trafo_side >= 0).any():
@@ -93,7 +106,7 @@ def result_values(configuration: Configuration, estimate: Estimate | None) -> di
     values = {"bus": _pairs(np.stack((flows.polar[network.bus_node], drawn), axis=1))}
     values.update({name: _branch_values(name, network, flows) for name in network.branches})
     if network.switches is not None:
-        values["switch"] = _switch_values(network, network.switches, flows)
+        values["switch"] = _switch_values(network, network.switches, flows, drawn)
     if (shunts := network.shunts.get("shunt")) is not None:
         magnitude = np.nan_to_num(values["bus"][shunts.bus, :1])
         values["shunt"] = np.hstack((_pairs(flows.power[shunts.terminal]), magnitude))
@@ -106,11 +119,14 @@ def row_labels(network: Network) -> dict[str, pd.Index]:
     return {"bus": network.bus_labels, **found}
 
 
-def write_tables(net: Any, labels: dict[str, pd.Index], values: dict[str, Floats]) -> None:
+def write_tables(net: Any, network: Network, values: dict[str, Floats]) -> None:
     """Replace every res_*_est table. Those without values are left empty."""
+    labels = row_labels(network)
     for name, columns in COLUMNS.items():
         key = f"res_{name}_est"
         if name in values:
             net[key] = pd.DataFrame(values[name].copy(), labels[name].view(), columns.view())
         elif key not in net or len(net[key]):
             net[key] = pd.DataFrame(np.empty((0, len(columns))), _NO_ROWS.view(), columns.view())
+    if "line" in values and network.line_ohm_per_km is not None:
+        net["res_line_est"]["r_ohm_per_km"] = network.line_ohm_per_km

@@ -4,13 +4,26 @@ import copy
 import pickle
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 from pandapower.estimation import estimate
-from support import blind, exact_readings, feeder, noisy, solve, solved, sparse_case, table, varied
+from support import (
+    assert_unchanged,
+    blind,
+    exact_readings,
+    feeder,
+    noisy,
+    solve,
+    solved,
+    sparse_case,
+    table,
+    varied,
+)
 
 from pandapower_mcse import EstimationWarning, InputError, estimate_mc
 
@@ -144,3 +157,52 @@ print(pandapower.estimation.estimate_mc is pandapower_mcse.estimate_mc, "cvxpy" 
 """
     output = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert output.splitlines()[-2:] == ["['estimate_mc']", "True False"]
+
+
+@pytest.mark.parametrize(
+    "arguments, options, solver",
+    [
+        (("wls", "flat", 1e-8, 10, "aux_bus", "all", False), {}, "native"),
+        (("wls_with_zero_constraint",), {"zero_injection": [3, 6, 9]}, "native"),
+        (("irwls",), {"estimator": "shgm", "a": 3}, "pandapower"),
+        (("lp",), {}, "pandapower"),
+        (("opt", "slack"), {"estimator": "wls"}, "pandapower"),
+    ],
+)
+def test_a_call_written_for_pandapower_gives_its_result(arguments, options, solver):
+    true = feeder(12)
+    readings = noisy(exact_readings(true))
+    net = blind(
+        true, readings[~(readings.element.isin([3, 6, 9]) & (readings.element_type == "bus"))]
+    )
+    theirs, before = copy.deepcopy(net), copy.deepcopy(net)
+    result = estimate_mc(net, *arguments, **options)
+    assert result and (result.algorithm, result.solver) == (arguments[0], solver)
+    assert_unchanged(net, before, but=[name for name in net if name.endswith("_est")])
+    estimate(theirs, *arguments, **options)
+    np.testing.assert_allclose(net.res_bus_est.vm_pu, theirs.res_bus_est.vm_pu, atol=2e-5)
+    np.testing.assert_allclose(net.res_line_est.p_from_mw, theirs.res_line_est.p_from_mw, atol=2e-3)
+    assert result.residuals.used.all() and (result.bus_std.vm_pu > 0).all()
+
+
+def test_af_wls_is_handed_over():
+    net = sparse_case(feeder(12))[0]
+    net.load["type"], net.sgen["type"] = "load", "sgen"
+    theirs = copy.deepcopy(net)
+    estimate(theirs, "af-wls", zero_injection=[3, 6, 9])
+    assert estimate_mc(net, "af-wls", zero_injection=[3, 6, 9]).solver == "pandapower"
+    np.testing.assert_allclose(net.res_bus_est.vm_pu, theirs.res_bus_est.vm_pu, atol=1e-7)
+
+
+def test_wrong_input_is_caught_as_for_pandapower():
+    with pytest.raises(UserWarning, match="unknown"):
+        estimate_mc(feeder(), "gauss")
+
+
+def test_threads_leave_the_warning_filters_alone():
+    nets = [sparse_case(feeder())[0] for _ in range(7)]
+    estimate_mc(nets.pop(), "mcse")  # cvxpy adds filters as it is imported
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        assert all(pool.map(lambda net: estimate_mc(net, "mcse"), nets))
+    assert warnings.filters == before

@@ -36,11 +36,13 @@ CHANGES = {
     "set point": _set("ext_grid", "va_degree", 10.0),
     "new shunt": lambda net: pp.create_shunt(net, 5, -1.0),
     "new bus": lambda net: pp.create_line(net, 5, pp.create_bus(net, 20.0), 1.0, "NAYY 4x50 SE"),
+    "options": lambda net: pp.set_user_pf_options(net, calculate_voltage_angles=False),
     "frequency": lambda net: net.update(f_hz=60.0),
 }
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
 def test_every_change_is_noticed(change):
     net = sparse_case("create_cigre_network_mv")[0]
     estimator = Estimator(net)
@@ -92,3 +94,31 @@ def test_a_trailing_window_is_the_series_of_the_past_and_gains():
     assert result.residuals.used.all() and result.goodness_of_fit.passed and result.fad > 0
     with pytest.raises(InputError, match="does not come after"):
         estimator.estimate(now, time="2026-03-02")
+
+
+def test_a_changed_characteristic_is_noticed_and_array_options_do_no_harm():
+    net = sparse_case("create_cigre_network_mv", share=0)[0]
+    net.measurement = net.measurement[:1]
+    net.trafo = net.trafo.drop(columns="tap_dependency_table")
+    net.trafo = net.trafo.assign(tap_pos=0.0, tap_dependent_impedance=True)
+    curve = pp.control.Characteristic(net, [-1, 1], [12.0, 12.0])
+    net.trafo["vk_percent_characteristic"] = curve.index
+    estimator = Estimator(net)
+    estimator.estimate()
+    before, curve.y_vals = net.res_bus_est.vm_pu[1], [20.0, 20.0]
+    for level in 1.0, 1.01:
+        pp.set_user_pf_options(net, init_vm_pu=np.full(len(net.bus), level))
+        estimator.estimate()
+    assert net.res_bus_est.vm_pu[1] < before - 0.01
+
+
+@pytest.mark.parametrize("bad_data", ["keep", "reject"])
+def test_a_window_notices_a_frozen_meter(bad_data, recwarn):
+    net, readings, _ = day()
+    head = readings.query("element == 0 and measurement_type != 'v' and 8 <= time < 16")
+    readings.loc[head.index, "value"] = head.groupby("measurement_type").value.transform("first")
+    estimator = Estimator(net, window=16, bad_data=bad_data)
+    for _, now in readings[readings.time < 16].groupby("time"):
+        residuals = estimator.estimate(now).residuals
+    frozen = residuals.loc[head.index[-2:]]
+    assert frozen.bad.all() and frozen.used.all() == bool(recwarn) == (bad_data == "keep")

@@ -21,7 +21,7 @@ def _assert_serial(**options):
     pd.testing.assert_frame_equal(result.status, serial.status)
 
 
-@pytest.mark.parametrize("backend", ["loky", "threading"])
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
 def test_joblib(backend):
     with joblib.parallel_config(backend=backend):
         _assert_serial(profiles={("ext_grid", "vm_pu"): pd.DataFrame({0: [1.0, 1.02]}, [0, 9])})

@@ -195,6 +195,7 @@ def test_a_step_without_values_is_filled_from_its_neighbours():
 
 
 @pytest.mark.parametrize("bad_data", ["keep", "reject"])
+@pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
 def test_wrong_readings_in_a_series(bad_data):
     net, readings, _ = day()
     wrong = readings.query("measurement_type == 'v' and element > 0").index[[4, 40]]
@@ -274,3 +275,65 @@ def test_exact_readings_give_the_power_flow_at_each_step(name):
     for t, true in enumerate(truth):
         result.write(net, t)
         assert_matches_power_flow(net, true)
+
+
+def _at(times, **options):
+    net = feeder()
+    rows = table([("v", "bus", 0, 1.02, 0.002, None), ("p", "bus", 1, 1.0, 0.02, None)])
+    readings = pd.concat([rows.assign(time=[time] * 2) for time in times], ignore_index=True)
+    return estimate_mc_series(net, readings, **options)
+
+
+REPEATED = [f"2026-10-25 0{hour}:00" for hour in (1, 2, 2, 3)]
+JITTER = pd.to_timedelta(np.random.default_rng(0).uniform(0, 50, 24), "s")
+
+
+@pytest.mark.parametrize(
+    "times, options, message",
+    [
+        (REPEATED, {"align": "1h"}, "clocks go back"),
+        (["2026-10-24 12:00"] * 2 + REPEATED, {}, "clocks go back"),
+        ([f"2026-04-04 {hour}:00" for hour in (21, 22, 23, 23)], {}, "clocks go back"),
+        (AUTUMN.tz_localize(None) + JITTER, {"align": "15min"}, "clocks go back"),
+        (["2026-01-01", "9999-12-31"], {}, "placeholder"),
+        (["0001-01-01", "2026-01-01"], {}, "placeholder"),
+        (MARCH[:2], {"align": "15"}, "duration"),
+    ],
+)
+def test_times_that_would_be_misread_are_refused(times, options, message):
+    with pytest.raises(InputError, match=message):
+        _at(times, **options)
+
+
+@pytest.mark.parametrize(
+    "align, frequency", [("1D", "D"), ("2h", "D"), (np.timedelta64(15, "m"), "h")]
+)
+def test_times_on_the_grid_stay_where_they_are_as_the_clocks_change(align, frequency):
+    times = pd.date_range("2026-03-27", periods=5, freq=frequency, tz="Europe/Stockholm")
+    assert _at(times, align=align).times.equals(times)
+
+
+def test_basic_iso_times_are_read():
+    assert _at(["20260302T141500"]).times[0] == pd.Timestamp("2026-03-02 14:15")
+
+
+def test_too_many_distinct_times_are_refused():
+    rows = table([("v", "bus", 0, 1.0, 0.002, None)]).iloc[np.zeros(600_000, int)]
+    with pytest.raises(InputError, match="600000 distinct times.*align"):
+        estimate_mc_series(
+            feeder(), rows.assign(time=pd.date_range("2026", periods=len(rows), freq="s"))
+        )
+
+
+def test_a_result_depends_on_no_later_edit():
+    net, readings, _ = day()
+    net.line = net.line.assign(temperature_degree_celsius=200.0, alpha=0.004)
+    profiles = {("ext_grid", "vm_pu"): pd.DataFrame({0: [1.02]})}
+    first, second = (
+        estimate_mc_series(net, readings[readings.time < 3], profiles=profiles) for _ in "ab"
+    )
+    expected = first.bus_std
+    net.user_pf_options["consider_line_temperature"] = True
+    second.res_bus.loc[:, "vm_pu"] = 0.0
+    second.write(net, 1)
+    assert second.bus_std.equals(expected) and net.res_bus_est.vm_pu.min() > 0.8

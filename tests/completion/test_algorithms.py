@@ -1,11 +1,12 @@
 """The six algorithms and their solvers, against each other and against the literal cone."""
 
 import importlib.util
+import signal
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import feeder, solved, sparse_case
+from support import feeder, solved, sparse_case, table
 
 from pandapower_mcse import EstimationWarning, InputError, estimate_mc, simulation
 from pandapower_mcse.completion import backends
@@ -192,3 +193,22 @@ def test_the_native_solver_keeps_its_start_only_if_that_is_optimal(error, steps,
     result = estimate_mc(net)
     assert min(len(calls), 1) == steps
     assert result.objective == pytest.approx(estimate_mc(net, solver="CLARABEL").objective, 1e-5)
+
+
+def test_scs_converges_with_an_ammeter():
+    net = solved("create_cigre_network_mv")
+    net.measurement = table(
+        [("v", "bus", 0, 1.03, 0.002, None), ("i", "line", 0, 0.11, 0.002, "from")]
+    )
+    native = estimate_mc(net).X.vm_pu
+    np.testing.assert_allclose(estimate_mc(net, solver="SCS").X.vm_pu, native, atol=2e-3)
+
+
+def test_ctrl_c_that_scs_has_caught_is_passed_on(monkeypatch):
+    import scs
+
+    monkeypatch.setattr(scs, "solve", lambda *_, **__: {"info": {"status_val": -5}})
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        estimate_mc(paper_case(feeder(10)), solver="SCS")
+    signal.signal(signal.SIGINT, before)

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.optimize
-import tqdm.auto
+import tqdm
 from support import feeder, sparse_case
 
 from pandapower_mcse import estimate_mc
@@ -106,9 +106,9 @@ def test_a_node_whose_solve_stalls_keeps_its_bound(net, monkeypatch):
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_shows_on_a_terminal_only(net, terminal, monkeypatch):
-    stream, bar = io.StringIO(), tqdm.auto.tqdm
+    stream, bar = io.StringIO(), tqdm.tqdm
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(tqdm.auto, "tqdm", lambda **given: bar(**given | {"delay": 0}))
+    monkeypatch.setattr(tqdm, "tqdm", lambda **given: bar(**given | {"delay": 0}))
     S2(net, node_limit=2)
     assert ("branch and bound" in stream.getvalue()) == terminal

@@ -1,6 +1,7 @@
 """Each of the fit's heuristics, on input that fails without it."""
 
 import numpy as np
+import pytest
 from support import blind, exact_readings, solved, sparse_case, voltage_error
 
 from pandapower_mcse import estimate_mc
@@ -18,6 +19,7 @@ def test_the_variance_factor_keeps_ratings_from_biasing_exact_readings():
     assert estimate_mc(net) and voltage_error(net, true) < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
 def test_one_unusual_unit_does_not_drag_its_class_along():
     net = sparse_case(share=0.1)[0]
     net.measurement = readings = net.measurement.query("element != 0").copy()

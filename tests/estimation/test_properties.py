@@ -4,11 +4,14 @@ import copy
 
 import numpy as np
 import pandapower as pp
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import blind, exact_readings, feeder, noisy, varied
 
 from pandapower_mcse import estimate_mc
+
+pytestmark = pytest.mark.filterwarnings("ignore:the readings do not fit")
 
 
 @st.composite

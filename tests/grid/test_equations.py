@@ -30,7 +30,7 @@ def test_slopes_are_the_finite_differences(kind):
 def test_without_refinement_the_estimate_is_the_papers_linear_map():
     net = sparse_case(feeder(10))[0]
     net.measurement = net.measurement.query("element != 0")
-    x = estimate_mc(net, refine=False).X
+    x = estimate_mc(net, refine=False, exact_slack=True).X
     y = np.zeros((10, 10), complex)
     for line in net.line.itertuples():
         series = 400 / net.sn_mva / (line.length_km * (0.4 + 0.35j))

@@ -123,7 +123,9 @@ def test_no_slack(net):
     "options, message",
     [
         ({"algorithm": "pfpcmc_s1"}, "did you mean 'pfpcmc-s1'"),
-        ({"algorithm": "wls"}, "lam=0"),
+        ({"algorithm": "wsl"}, "did you mean 'wls'"),
+        ({"algorithm": "wls", "lam": 1}, "no parameter of 'wls'"),
+        ({"algorithm": "lp", "refine": False}, "takes no refine"),
         ({"tolerence": 1e-3}, "did you mean 'tolerance'"),
         ({"k": 0, "lam": -1, "refine": "no"}, "3 problems"),
         ({"lam": np.nan}, "finite number"),
