@@ -11,7 +11,7 @@ import numpy as np
 from ..linalg.arrays import Bools, Floats, Ints
 from ..prior.tails import DEVIATION, LAWS, uncorrelated
 
-_REVERSED, _WRONG_RATIO, _GROSS = 1e-3, 1e-3, 1e-3  # prior probabilities
+_REVERSED, _WRONG_RATIO, _GROSS = 3e-3, 1e-3, 1e-3  # prior probabilities
 _RATIOS = 2.0 ** np.array([-10, -6, -4, -3, -2, -1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11])
 _RATIO_WEIGHTS = np.abs(np.log2(_RATIOS)) ** -1 + 0.3 * (np.abs(np.log2(_RATIOS)) == 10)
 _GROSS_SIZES = 4.0 ** np.arange(1, 8)  # in standard deviations
@@ -73,11 +73,11 @@ def _log_sum(terms: Floats) -> Floats:
 
 
 def _by_fault(
-    meters: Meters, faults: tuple, innovation: Floats, predicted: Floats, if_sound: Floats | None
+    meters: Meters, faults: tuple, innovation: Floats, predicted: Floats, of_unit: Floats
 ) -> Floats:
     """Log evidence, from the reading less its prediction at each factor of the injection.
 
-    `if_sound` is each factor's evidence, if more than this meter has a say in that.
+    `of_unit` is each factor's log evidence without this meter.
     """
     true, extra, prior, _ = faults
     p, q = np.moveaxis(innovation[:, :, None] + (true - meters.value[:, None])[:, None], -1, 0)
@@ -88,7 +88,7 @@ def _by_fault(
     density = (
         -(np.log(determinant) + np.abs(c * p * p - 2 * b * p * q + a * q * q) / determinant) / 2
     )
-    weight = LAWS.log_weight[DEVIATION] if if_sound is None else if_sound - density[..., 0]
+    weight = LAWS.log_weight[DEVIATION] + of_unit
     joint = weight[..., None] + density
     largest = joint.max(axis=1)
     return largest + np.log(np.exp(joint - largest[:, None]).sum(axis=1)) + prior
@@ -103,21 +103,24 @@ def log_odds(meters: Meters, multipliers: Floats, covariance: Floats) -> tuple[F
     change = (
         np.nan_to_num(LAWS.variance[DEVIATION] - meters.unit_variance[:, None]) * direct[:, None]
     )
-    own, spread, axes = uncorrelated(multipliers[:, 2:], covariance[:, 2:, 2:])
-    ratio = np.maximum(1 + change[..., None] * spread[:, None], 1e-12)
-    gain, cross = change[..., None] / ratio, covariance[:, :2, 2:] @ axes
-    of_unit = (
-        LAWS.log_weight[DEVIATION] + np.sum(own[:, None] ** 2 * gain - np.log(ratio), axis=2) / 2
-    )
-
-    # For each factor of the injection: what all else predicts of the meter, and how well.
-    multiplier = multipliers[:, None, :2] - np.einsum("mij,msj,mj->msi", cross, gain, own)
-    precision = covariance[:, None, :2, :2] - np.einsum("mij,msj,mkj->msik", cross, gain, cross)
+    # Without the meter: what all else predicts of it, and says of its injection.
     floor = np.where(meters.present, 1e-6 / (meters.value**2 + meters.variance), 1.0)
-    values, vectors = np.linalg.eigh(precision + floor[:, None, :, None] * np.eye(2))
-    predicted = vectors / np.maximum(values, 1e-100)[..., None, :] @ vectors.swapaxes(-1, -2)
-    innovation = np.einsum("msij,msj->msi", predicted, multiplier)
+    values, vectors = np.linalg.eigh(covariance[:, :2, :2] + floor[:, :, None] * np.eye(2))
+    now = (
+        vectors
+        / np.maximum(values, floor.min(axis=1)[:, None] / 2)[:, None]
+        @ vectors.swapaxes(1, 2)
+    )
+    error, cross = np.einsum("mij,mj->mi", now, multipliers[:, :2]), now @ covariance[:, :2, 2:]
+    own = multipliers[:, 2:] - np.einsum("mij,mj->mi", covariance[:, 2:, :2], error)
+    own, spread, axes = uncorrelated(own, covariance[:, 2:, 2:] - covariance[:, 2:, :2] @ cross)
 
+    # The same at each factor that the injection's variance may have.
+    ratio = np.maximum(1 + change[..., None] * spread[:, None], 1e-12)
+    gain, cross = change[..., None] / ratio, cross @ axes
+    of_unit = np.sum(own[:, None] ** 2 * gain - np.log(ratio), axis=2) / 2
+    innovation = error[:, None] - np.einsum("mij,msj,mj->msi", cross, gain, own)
+    predicted = now[:, None] + np.einsum("mij,msj,mkj->msik", cross, gain, cross)
     faults = _faults(meters)
     by_fault = _by_fault(meters, faults, innovation, predicted, of_unit)
 
@@ -125,7 +128,7 @@ def log_odds(meters: Meters, multipliers: Floats, covariance: Floats) -> tuple[F
     spread = LAWS.variance[DEVIATION][:, None, None] * meters.unit_spread[:, None]
     alone = spread + meters.variance[:, None, :, None] * np.eye(2)
     deviation = (meters.value - meters.unit_mean)[:, None]
-    by_prior = _by_fault(meters, faults, deviation, alone, None)
+    by_prior = _by_fault(meters, faults, deviation, alone, 0 * of_unit)
     ordinary = np.ones(by_fault.shape[1], bool)
     ordinary[: 2 + len(_RATIOS)] = False, False, *(_RATIOS < _BEYOND_ANY_RATING)
     as_rating = _log_sum(by_prior[:, ordinary]) - by_prior[:, 0] + np.log(_WRONG_RATING)

@@ -187,7 +187,8 @@ class Suspects:
             unusual = np.logaddexp.reduce(np.append(of_priors, 0))
             total = np.logaddexp.reduce(np.append(of_meters, (unusual, odds[best])))
 
-            if odds[best] > unusual:
+            # In a huge conflict, the linearisation's error would decide.
+            if odds[best] > 0.99 * unusual:
                 for rival in np.flatnonzero(of_meters - total > np.log(_CLOSE)):
                     others = self._rows[candidates[rival], :2][spoilt[rival]]
                     change = now._widened(others, np.inf)[1] - moved

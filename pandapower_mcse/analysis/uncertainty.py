@@ -1,12 +1,16 @@
 """Error bars: the Gaussian fit's covariance, read off its sparse factorisation."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.special
 
-from ..estimation.gaussian import Fit
+from ..estimation.gaussian import Alternative, Fit
 from ..grid.quantities import CURRENT, CURRENT_QUADRATURE, MeasurementFunctions, Quantities
 from ..linalg.arrays import Floats, Ints
 from ..linalg.sparse import Rows
+
+_IF_WIDER = 0.25  # p (1 - p) at most, for the probability p that they are
 
 
 class Posterior:
@@ -22,7 +26,15 @@ class Posterior:
         held = variance[fit.equations.set_points]
         np.maximum(held, fit.wide_set_points, out=held, where=fit.wide_set_points < np.inf)
         scale[: fit.prior.mean.size] *= fit.prior.doubt.repeat(2)
-        fit.model.load(self.system, fit.linear, variance, fit.prior, scale)
+        self._target = fit.model.load(self.system, fit.linear, variance, fit.prior, scale)
+
+    @cached_property
+    def alternatives(self) -> tuple[Alternative, ...]:
+        """The fit's own, and that the rows which may be wider are."""
+        fit = self.fit
+        target = self._target if fit.shift is None else self._target + fit.shift
+        state = fit.linear.state + self.system.solve(target)[0][: fit.equations.width]
+        return *fit.alternatives, Alternative(_IF_WIDER, state - fit.state)
 
     def linearised(self, quantities: Quantities) -> tuple[Floats, Rows]:
         return MeasurementFunctions(self.fit.equations.grid, quantities)(self.fit.state)

@@ -29,7 +29,7 @@ def _log_evidence(fit: Fit) -> float:
     share = np.zeros(level.shape)
     np.add.at(share, ratings.island, np.abs(ratings.mean[:, 0]))
     share = share * np.abs(level)
-    against = np.sum(share * (level < 0), axis=1) / (share.sum(axis=1) + 1e-300)
+    against = np.sum(share * (level < -0.1), axis=1) / (share.sum(axis=1) + 1e-300)
     return fit.log_evidence() + _OTHER_SIGN * float(np.minimum(4 * against, 1).sum())
 
 
@@ -129,8 +129,9 @@ def with_current_directions(initial: Fit, first: Fit, limits: Iteration) -> Fit:
 
     if not first.failure:
         consider(first.state)
-    # Night, noon, and generation that the model lacks.
-    for load, generation in (0.5, 0.0), (0.1, 0.7) if ratings.feeds.any() else (-0.5, 0.0):
+    # Night; then noon and dawn, or else generation that the model lacks.
+    sunny = [(0.1, 0.7), (0.15, 0.3)] if ratings.feeds.any() else [(-0.5, 0.0)]
+    for load, generation in (0.5, 0.0), *sunny:
         wanted = np.where(ratings.feeds, generation, load) - 1
         consider(
             _state_at(

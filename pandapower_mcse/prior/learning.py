@@ -11,7 +11,7 @@ import numpy as np
 
 from ..linalg.arrays import Floats, Ints, compiled
 from .ratings import Ratings
-from .tails import DEVIATION, updated
+from .tails import DEVIATION, Update, updated
 
 # How many metered injections the default spreads count for: along P, in the tilt, and across.
 _WEIGHT_ALONG, _WEIGHT_TILT, _WEIGHT_ACROSS = 4.0, 1.0, 1.0
@@ -71,10 +71,10 @@ def whitened_readings(prior: Prior, metered: Metered, factors: Floats) -> Metere
     return Metered(*_whitened(prior.whitening, deviation, metered.variance))
 
 
-def _tail_variances(seen: Metered) -> Floats:
+def _tails(seen: Metered) -> Update:
     """By injection, from its own meter."""
     precision, ones = 1 / (1 + seen.variance), np.ones(len(seen.value))
-    return updated(np.full(len(ones), DEVIATION), ones, seen.value * precision, precision).variance
+    return updated(np.full(len(ones), DEVIATION), ones, seen.value * precision, precision)
 
 
 def _shape(seen: Metered, variance: Floats, island: Ints, islands: int) -> tuple[Floats, Floats]:
@@ -134,7 +134,7 @@ def first_prior(ratings: Ratings, metered: Metered) -> Prior:
     rows = np.flatnonzero(metered.variance[:, 0] < np.inf)
     seen = _whitened(whitening[rows], (metered.value - mean)[rows], metered.variance[rows])
     variance = np.ones(mean.size + len(size) * factors)
-    variance[: mean.size].reshape(-1, 2)[rows] = _tail_variances(Metered(*seen))[:, None]
+    variance[: mean.size].reshape(-1, 2)[rows] = _tails(Metered(*seen)).variance[:, None]
     return Prior(mean, basis, whitening, ratings.island, size, variance, np.ones(len(mean)))
 
 
@@ -156,24 +156,24 @@ def learned_prior(
         return Metered(*_whitened(whitening, deviation, metered.variance[rows]))
 
     plain = seen_with(np.tile((1.0, 0.0, 1.0), (len(size), 1)))
-    own = _tail_variances(plain)
+    own = _tails(plain)
     for _ in range(2):
-        shape, count = _shape(plain, own, island, len(size))
-        own = _tail_variances(seen_with(shape))
+        shape, count = _shape(plain, own.variance, island, len(size))
+        own = _tails(z := seen_with(shape))
     variance, units = np.ones(len(first.variance)), first.mean.size
-    variance[:units].reshape(-1, 2)[rows] = own[:, None]
+    variance[:units].reshape(-1, 2)[rows] = own.variance[:, None]
     before, left = now.variance[units:], covariance.diagonal(axis1=1, axis2=2).ravel()
     of_factors = (factors / before)[:, None], ((before - left) / before**2)[:, None]
     variance[units:] = updated(np.full(len(left), DEVIATION), before, *of_factors).variance
     whitening = _whitening(moments, ratings.island, shape)
     # Sums of many unread injections feel the tails that the spread was made robust against.
-    z = seen_with(shape)
     squares = np.minimum(z.value[:, 0] ** 2, _LARGEST_SQUARE) * (z.variance[:, 0] < 1)
     tails = np.maximum((_WEIGHT_ALONG + np.bincount(island, squares, len(size))) / count, 1)
     # And a class may be larger than its factor's best guess. Half of that calibrates best.
     unsure = first.class_size**2 * np.sum(ratings.mixing @ covariance * ratings.mixing, axis=2)
     larger = _moments(ratings, np.sqrt(size**2 + np.maximum(unsure, 0) / 2))[:, 0] / moments[:, 0]
     doubt = (tails * count / (count - 1))[ratings.island] * larger
+    doubt[rows] = np.maximum(doubt[rows], own.mean_variance / own.variance)
     return first._replace(whitening=whitening, class_size=size, variance=variance, doubt=doubt)
 
 

@@ -19,14 +19,14 @@ class Laws(NamedTuple):
 
 
 def _student() -> tuple[Floats, Floats]:
-    """Of unit variance. Ten degrees of freedom as a rule; one unit in thirty has only two."""
+    """Of unit variance. Twelve degrees of freedom as a rule; one unit in twenty has only two."""
     variance = 0.3 * 3.0 ** np.arange(_POINTS)
     variance[-3:] *= 10.0, 1e3, 1e5
     weight = sum(
         share
         * (density := variance ** (-freedom / 2) * np.exp(-0.42 * freedom / variance))
         / density.sum()
-        for share, freedom in ((0.97, 10), (0.03, 2))
+        for share, freedom in ((0.95, 12), (0.05, 2))
     )
     return variance / np.dot(weight, variance), np.log(weight)
 

@@ -73,6 +73,6 @@ def std_values(name: str, snapshot: Snapshot, tables: dict[str, Floats]) -> Floa
     )
     with np.errstate(invalid="ignore"):  # the loading of a branch rated 0 is infinite
         variance = own**2 + squared_distance(fit.state)
-        for probability, change in fit.alternatives:
+        for probability, change in posterior.alternatives:
             variance += probability * squared_distance(fit.state + change)
     return np.sqrt(variance)
