@@ -79,10 +79,10 @@ def paper_case(name: str, seed: int, fad: float = 0.32) -> Case:
     return handed_over(true, simulation.readings_by_fad(true, fad, seed=seed), None)
 
 
-def true_states(name: str, generator: np.random.Generator, steps: int):
+def true_states(name: str, generator: np.random.Generator, steps: int, actual=None):
     """Quarter hours. Each unit is off its profile by 30 % for good, and by a drifting 20 %."""
     rated, profiles = grid(name)
-    true = copy.deepcopy(rated)
+    true = copy.deepcopy(rated if actual is None else actual)
     true.pop("profiles", None)
     first = generator.integers(1500 - min(steps, 1400))
     kinds = [kind for kind in ("load", "sgen") if len(rated[kind])]
@@ -98,7 +98,7 @@ def true_states(name: str, generator: np.random.Generator, steps: int):
                 else:
                     base = profiles[kind, column].iloc[step] if (kind, column) in profiles else 0.0
                 off = lasting[kind] + drift[kind] + generator.normal(0, jitter, count)
-                true[kind][column] = base * np.exp(off)
+                true[kind].loc[rated[kind].index, column] = base * np.exp(off)
         yield solved(true)
 
 

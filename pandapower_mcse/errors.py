@@ -3,7 +3,9 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -27,8 +29,23 @@ class EstimationWarning(UserWarning):
     """Readings were skipped or look wrong, or a run did not succeed."""
 
 
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """For work that is repeated, whose warnings were given once. It holds for this thread only."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first line outside this package, so that each call site is told."""
+    if _muted.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pandapower_mcse"):
         frame, level = frame.f_back, level + 1

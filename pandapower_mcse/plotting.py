@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError, hint
-from .readers.geometry import bus_coordinates, feeding_tree
+from .readers.geometry import bus_coordinates, end_buses, feeding_tree
 from .readers.measurements import KINDS, TABLES
 from .readers.power_flow_case import Net, column
+from .results.findings import Findings
 from .results.result import VOLTAGE_LIMITS, Result
 from .results.series_result import SeriesResult
 from .results.tables import COLUMNS
@@ -25,7 +26,7 @@ except ImportError as error:
         "or install this package with its extra 'plot'"
     ) from error
 
-__all__ = ["bounds", "grid", "heat_map", "matrix", "over_time", "voltage_profile"]
+__all__ = ["bounds", "findings", "grid", "heat_map", "matrix", "over_time", "voltage_profile"]
 
 _BAND = 1.96
 _ESTIMATE, _READING, _LIMIT = "tab:blue", "tab:orange", "tab:red"
@@ -143,6 +144,38 @@ def grid(
         coloured, ax=ax, label="standard deviation of " * uncertainty + _LABELS[quantity]
     )
     ax.legend(loc="upper right", bbox_to_anchor=(1, 0), fontsize="small", frameon=False)
+    ax.set_aspect("equal" if is_map else "auto")
+    ax.set_axis_off()
+    return ax
+
+
+def findings(net: Net, found: Findings, *, ax: Axes | None = None) -> Axes:
+    """The grid with each finding of `check_model` marked, numbered as in `found.table`."""
+    ax, (place, is_map) = _axes(ax, (7.5, 5.0)), bus_coordinates(net)
+    ends = np.concatenate(
+        [end_buses(net, name, net[name].index) for name in ("line", "trafo", "trafo3w", "switch")]
+    )
+    ax.add_collection(LineCollection(list(place[ends]), color="0.75", linewidth=0.8, zorder=1))
+    for row, one in found.table.iterrows():
+        ends = np.concatenate([end_buses(net, name, [index]) for name, index in one["elements"]])
+        colour, many = f"C{row % 10}", len(ends) > _MOST_TICKS
+        ax.add_collection(
+            LineCollection(list(place[ends]), color=colour, linewidth=1.2 if many else 3)
+        )
+        x, y = place[ends].mean(axis=1)[: 1 if many else None].T
+        label = _plain(f"{row}. {one['kind']}: {one['readings']}")
+        ax.scatter(x, y, 160, "none", edgecolors=colour, linewidths=2, label=label, zorder=3)
+        ax.annotate(
+            str(row),
+            (x[-1], y[-1]),
+            (8, 8),
+            textcoords="offset points",
+            color=colour,
+            weight="bold",
+        )
+    if len(found):
+        ax.legend(loc="upper left", bbox_to_anchor=(0, 0), fontsize="small", frameon=False)
+    ax.autoscale_view()
     ax.set_aspect("equal" if is_map else "auto")
     ax.set_axis_off()
     return ax

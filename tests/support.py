@@ -213,3 +213,27 @@ def sigmas(net, result, true, bus, column):
     """How many standard deviations the estimate is off."""
     error = net.res_bus_est.at[bus, column] - true.res_bus.at[bus, column]
     return abs(error) / result.bus_std.at[bus, column]
+
+
+def recording(actual, steps=24, share=0.5, seed=0, each=None):
+    """A long table from the grid as it really is. `each(true, step)` may change it on the way."""
+    rng, tables = np.random.default_rng(seed), []
+    meters = np.unique(actual.load.bus)
+    meters = np.sort(rng.choice(meters, round(share * len(meters)), replace=False))
+    for step, true in enumerate(states(actual, steps, seed)):
+        if each:
+            each(true, step)
+        tables.append(simulation.readings_at(solve(true), meters, seed=rng).assign(time=step))
+    return pd.concat(tables, ignore_index=True)
+
+
+def substation():
+    """The 33-bus feeder with its five open ties, behind a transformer with a tap changer."""
+    net = solved("case33bw")
+    net.ext_grid["bus"] = high = pp.create_bus(net, 110.0)
+    pp.create_transformer_from_parameters(
+        net, high, 0, 25, 110, 12.66, 0.3, 10, 0, 0, tap_side="hv", tap_neutral=0, tap_pos=0,
+        tap_min=-9, tap_max=9, tap_step_percent=1.5, tap_changer_type="Ratio",
+    )  # fmt: skip
+    reset_results(net)
+    return net

@@ -161,6 +161,16 @@ class Suspects:
         order = np.argsort(-surprise, kind="stable")[:_MOST_CANDIDATES]
         return order[surprise[order] > threshold]
 
+    def weighed(self, threshold: float) -> list[tuple[Ints, float]]:
+        """The suspect meters' wrong readings and log odds, each by itself. The likeliest first."""
+        if not len(candidates := self._candidates(threshold)):
+            return []
+        (odds, spoilt), first = self._odds(candidates), self._fit.equations.readings.start
+        return [
+            (self._rows[candidates[i], :2][spoilt[i]] - first, float(odds[i]))
+            for i in np.argsort(-odds)
+        ]
+
     def identify(self, threshold: float) -> tuple["Suspects", Ints]:
         """The readings that are likelier wrong than not, and all else without them."""
         now, found, first = self, [], self._fit.equations.readings.start

@@ -22,9 +22,7 @@ class Posterior:
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
         self.system = fit.model.system().twin()
-        variance, scale = fit.variance.copy(), np.full(len(fit.prior.variance), fit.widening)
-        held = variance[fit.equations.set_points]
-        np.maximum(held, fit.wide_set_points, out=held, where=fit.wide_set_points < np.inf)
+        variance, scale = fit.wide_variance(), np.full(len(fit.prior.variance), fit.widening)
         scale[: fit.prior.mean.size] *= fit.prior.doubt.repeat(2)
         self._target = fit.model.load(self.system, fit.linear, variance, fit.prior, scale)
 

@@ -1,12 +1,14 @@
 """One window of a series: its steps are screened alone, and then estimated jointly."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..estimation.completing import Completed
-from ..estimation.gaussian import GaussianModel
+from ..estimation.gaussian import Fit, GaussianModel
 from ..estimation.islands import blank, without_failing_islands
 from ..estimation.joint import FittedStep, JointFit
 from ..estimation.optima import best_fit
@@ -32,9 +34,18 @@ def _pooled(model: GaussianModel, readings: list[Readings]) -> Metered:
 
 class Window:
     def __init__(
-        self, steps: dict[int, tuple[StepReadings, Ratings]], options: Options, screened_of: int
+        self,
+        steps: dict[int, tuple[StepReadings, Ratings]],
+        options: Options,
+        screened_of: int,
+        ask: Callable[[Fit], Any] | None = None,
     ) -> None:
-        """Bad readings are left out, with false alarms counted over `screened_of` steps, if any."""
+        """Bad readings are left out, with false alarms counted over `screened_of` steps, if any.
+
+        `ask` is put to each step's fit with all its readings, and `answers` keeps what it returns.
+        """
+        self._ask = ask
+        self.answers: dict[int, Any] = {}
         self._steps, self._options, self._screened_of = steps, options, screened_of
         self._alone: dict[int, Screened] = {}
         self._lost: dict[int, Bools] = {}
@@ -64,6 +75,7 @@ class Window:
             fit = best_fit(
                 model.with_ratings(replace(ratings, class_size=size)), step.readings, limits
             )
+            self.answers[t] = self._ask and self._ask(fit)
             screening = (
                 screen(fit, limits, self._screened_of) if self._screened_of else unscreened(fit)
             )

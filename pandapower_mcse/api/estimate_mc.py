@@ -22,9 +22,10 @@ from ..readers.power_flow_case import Net, require_net
 from ..readers.readings import Reader
 from ..results.result import Result
 from ..results.tables import result_values, write_tables
-from .options import network_for, read_options
+from .options import read_options
 from .progress import progress_bar
 from .suspicions import describe_snapshot
+from .unknown_taps import TappedNetworks
 
 logger = logging.getLogger(__name__)
 
@@ -91,7 +92,13 @@ def run(
 
 
 def deliver(
-    net: Net, snapshot: Snapshot, read: Measurements, rows: Ints, started: float, read_at: float
+    net: Net,
+    networks: TappedNetworks,
+    snapshot: Snapshot,
+    read: Measurements,
+    rows: Ints,
+    started: float,
+    read_at: float,
 ) -> Result:
     solved_at, building = time.perf_counter(), snapshot.completed.build_seconds
     values = result_values(snapshot.configuration, snapshot.completed.estimate)
@@ -99,7 +106,8 @@ def deliver(
     finished = time.perf_counter()
     timings = {"read": read_at - started, "build": building, "write": finished - solved_at}
     timings |= {"solve": solved_at - read_at - building, "total": finished - started}
-    result = Result(snapshot, values, read.labels, rows, timings)
+    result = Result(networks.widened(snapshot), values, read.labels, rows, timings)
+    result._positions = networks.positions()
     logger.log(logging.INFO if snapshot.options.debug_mode else logging.DEBUG, "%r", result)
     said = [f"no estimate ({result.status}): {result.message}"] * (not result)
     if said := said + describe_snapshot(snapshot, read, rows):
@@ -134,6 +142,7 @@ def estimate_mc(
     node_limit: int | None = None,
     calculate_voltage_angles: bool = Options.calculate_voltage_angles,
     exact_slack: bool | None = None,
+    unknown_taps: Any = None,
     **unknown: Any,
 ) -> Result:
     """Estimate the state from `net.measurement`, and fill `net.res_bus_est`, `res_line_est`, ...
@@ -155,6 +164,7 @@ def estimate_mc(
         bad_data: "reject" leaves out the readings that `result.residuals` flags.
         exact_slack: Whether a source's `vm_pu` and `va_degree` are facts. By default only where
             `prior` is None or `lam` is 0.
+        unknown_taps: The transformers whose `tap_pos` is to be estimated: True, or their indices.
         gap, time_limit, node_limit: When S2 stops: at 1 %, after 60 s, or never.
         init, tolerance, maximum_iterations, zero_injection, fuse_buses_with_bb_switch,
             calculate_voltage_angles, debug_mode: As for pandapower's `estimate`.
@@ -170,7 +180,8 @@ def estimate_mc(
     options = read_options(given | unknown)
     require_net(net)
     read = read_measurements(net.get("measurement"))
-    network = network_for(net, options, read.switches)
+    networks = TappedNetworks(net, options, read.switches)
+    network = networks.follow(read)
     voltages = estimated_voltages(net, network) if options.init == "results" else None
     snapshot, read_at = run(net, prepare(network, read, options), read, options, voltages)
-    return deliver(net, snapshot, read, snapshot.configuration.rows, started, read_at)
+    return deliver(net, networks, snapshot, read, snapshot.configuration.rows, started, read_at)

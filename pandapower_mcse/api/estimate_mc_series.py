@@ -1,7 +1,6 @@
 """`estimate_mc_series`: many steps, cut into windows that may run in parallel."""
 
 from collections.abc import Mapping
-from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -11,13 +10,10 @@ from ..errors import InputError, listing, warn
 from ..readers.history import read_series
 from ..readers.plausibility import report_skipped
 from ..readers.power_flow_case import Net
-from ..readers.profiles import NetworkStates
-from ..readers.readings import Reader
 from ..results.series_result import SeriesResult
-from .options import network_for, read_series_options
-from .series import Series, refuse_too_large
-from .suspicions import describe_series
-from .windows import Windows
+from .options import read_series_options
+from .series import series_of
+from .suspicions import describe_series, describe_taps
 
 
 def estimate_mc_series(
@@ -51,24 +47,15 @@ def estimate_mc_series(
     if not isinstance(n_jobs, Integral | None) or n_jobs == 0:
         raise InputError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores")
     read, step, times = read_series(measurements, align)
-    read_net = partial(network_for, options=checked, metered=read.switches)
-    refuse_too_large(network := read_net(net), len(times))
-    states = NetworkStates(net, network, read_net, profiles, times)
-    reader, present = Reader(states.network, read, checked.zero_injection), read.count
-    if not present or not (len(reader.configuration.rows) or profiles):
-        report_skipped(present, 0, read.missing)
-    reader.readings(read, report=False)
-    read.cells = {}
-
-    windows = Windows(states, read.present, step, times, int(window), n_jobs)
-    series = Series(states.network, read, step, times, checked, windows)
+    series = series_of(net, read, step, times, checked, profiles, int(window), n_jobs)
     result = SeriesResult(series, series.estimate())
 
     status = result.status
     # The readings of a step without a usable net are reported with that step.
     unplaced = (status["status"] == "invalid").to_numpy()[step[read.present]].sum()
-    report_skipped(present, int(status["readings"].sum() + unplaced), read.missing)
+    report_skipped(read.count, int(status["readings"].sum() + unplaced), read.missing)
     said = describe_series(result, checked.bad_data == "keep" and bool(series.bad.any()))
+    said += describe_taps(series.taps, series.offsets)
     if not result:
         failed = status[~status["success"]]
         said.insert(

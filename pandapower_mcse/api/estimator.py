@@ -28,7 +28,8 @@ from ..readers.steps import Step, read_steps
 from ..readers.timeline import elapsed, read_times, same_kind
 from ..results.result import Result
 from .estimate_mc import deliver, prepare, run
-from .options import network_for, read_options, read_series_options, require_whole
+from .options import read_options, read_series_options, require_whole
+from .unknown_taps import TappedNetworks
 
 
 class Estimator:
@@ -62,7 +63,8 @@ class Estimator:
         fingerprint = Fingerprint(self.net)
         if fingerprint.matches(self._fingerprint) and metered <= self._metered:
             return
-        self._network = network = network_for(self.net, self._options, self._metered | metered)
+        self._networks = TappedNetworks(self.net, self._options, self._metered | metered)
+        self._network = network = self._networks.network
         self._metered |= metered
         self._fingerprint, self._prepared, self._voltages = fingerprint, None, None
         if self._options.init == "results":
@@ -82,6 +84,8 @@ class Estimator:
         table = self.net.get("measurement") if measurements is None else measurements
         read, times = read_measurements(table), self._with_time(time)
         self._follow_the_net(read.switches)
+        if (network := self._networks.follow(read)) is not self._network:
+            self._network, self._prepared = network, None
         if self._window == 1:
             if not (self._prepared and self._prepared[0].suits(read)) or self._options.lam == 0:
                 self._prepared = prepare(self._network, read, self._options)
@@ -92,7 +96,7 @@ class Estimator:
             read_at = clock.perf_counter()
             snapshot, rows = self._with_the_past(read, 0.0 if times is None else elapsed(times)[-1])
         self._times = times
-        return deliver(self.net, snapshot, read, rows, started, read_at)
+        return deliver(self.net, self._networks, snapshot, read, rows, started, read_at)
 
     def _with_time(self, time: Any) -> pd.Index | None:
         if time is None and self._window == 1:

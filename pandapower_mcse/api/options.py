@@ -28,7 +28,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "fuse_buses_with_bb_switch": ("all", None),
 }
 _BUS_LISTS = "zero_injection", "fuse_buses_with_bb_switch"
-_FLAGS = "refine", "calculate_voltage_angles", "debug_mode", "exact_slack"
+_FLAGS = "refine", "calculate_voltage_angles", "debug_mode", "exact_slack", "unknown_taps"
 _LEAST_WHOLE = {"k": 1, "d": 2, "n_d": 1, "node_limit": 1, "maximum_iterations": 1}
 _NOT_NEGATIVE = "lam", "delta", "gap"
 _MAY_BE_INFINITE = "omega", "time_limit"
@@ -38,6 +38,7 @@ _OF_SERIES = (
     "maximum_iterations",
     "calculate_voltage_angles",
     "exact_slack",
+    "unknown_taps",
     *_BUS_LISTS,
 )
 _LONGEST_WINDOW = 2000
@@ -60,6 +61,16 @@ def _tidy(name: str, value: Any) -> Any:
         if not all(map(_is_whole, buses := list(value))):
             raise ValueError("is not a list of bus indices")
         return tuple(map(int, buses))
+    if name == "unknown_taps" and not isinstance(value, bool):
+        tables = value if isinstance(value, Mapping) else {"trafo": value}
+        lists = all(
+            isinstance(rows, Iterable) and not isinstance(rows, str) for rows in tables.values()
+        )
+        if not lists or not tables.keys() <= {"trafo", "trafo3w"}:
+            raise ValueError(
+                "must be True, False, indices of net.trafo, or a dict of 'trafo' and 'trafo3w'"
+            )
+        return tuple((table, index) for table, rows in tables.items() for index in rows)
     if name in _CHOICES:
         word = value.strip().lower() if isinstance(value, str) else value
         if not isinstance(word, str | None) or word not in _CHOICES[name]:
@@ -101,6 +112,7 @@ def _conflicts(options: Options, chosen: Mapping[str, Any]) -> list[str]:
         "refine",
         "solver",
         "time_limit",
+        "unknown_taps",
         "exact_slack",
         "calculate_voltage_angles",
     }
@@ -173,3 +185,9 @@ def read_for_planning(net: Net, options: Options) -> tuple[Reader, Measurements,
     read = read_measurements(net.get("measurement"), may_be_empty=True)
     reader = Reader(network_for(net, options, read.switches), read, options.zero_injection)
     return reader, read, reader.readings(read, report=len(read.labels) > 0)
+
+
+def read_some_options(given: Mapping[str, Any], known: tuple[str, ...]) -> Options:
+    if unknown := [name for name in given if name not in known]:
+        raise InputError(*(f"unknown option {name!r}; {hint(name, known)}" for name in unknown))
+    return read_options(given)

@@ -1,6 +1,7 @@
 """A series' input, the verdicts on its meters, and its runs with and without the suspects."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,20 +19,26 @@ from ..analysis.meter_history import (
     verdicts,
 )
 from ..analysis.snapshot import RESIDUAL_COLUMNS
+from ..analysis.taps import tracked
 from ..errors import InputError
 from ..estimation.options import Options
 from ..grid.network import Network
 from ..linalg.arrays import Bools, Floats, Ints
 from ..readers.history import by_sensor
 from ..readers.measurements import TABLES, Measurements
+from ..readers.plausibility import report_skipped
 from ..readers.power_flow_case import Net, require_net
+from ..readers.profiles import NetworkStates
+from ..readers.readings import Reader
 from ..readers.timeline import read_times, same_kind
 from ..results.error_bars import STD_COLUMNS
 from ..results.series_result import StepOutcome, Steps
 from ..results.tables import COLUMNS, row_labels
+from .options import network_for
+from .unknown_taps import Taps
 from .windows import Job, Windows
 
-_MOST_PASSES = 4
+_MOST_PASSES = 7
 _MOST_STEPS, _MOST_GIB = 500_000, 8
 
 
@@ -56,9 +63,11 @@ class Series:
         times: pd.Index,
         options: Options,
         windows: Windows,
+        taps: Taps,
     ) -> None:
         self.network, self.read, self.step, self.times = network, read, step, times
         self._options, self._windows = options, windows
+        self.taps, self.offsets = taps, np.zeros((len(times), taps.groups), np.int64)
         self._rows, fields = by_sensor(read, step)
         self._history = History(*fields)
         self._verdict = np.zeros(len(step), np.int8)  # by row, from what shows across time
@@ -81,32 +90,48 @@ class Series:
         self, wanted: str, clean: bool, only: Ints | None = None
     ) -> Iterator[tuple[int, StepOutcome]]:
         read = self.read.without(self._verdict > OK) if clean else self.read
-        return self._windows.run(read, Job(self._options, len(self.times) * clean, wanted), only)
+        return self._windows.run(
+            read, Job(self._options, len(self.times) * clean, wanted, self.taps, self.offsets), only
+        )
 
     def estimate(self) -> Steps:
         """Without the suspects until no new one turns up; then with them, if they are kept."""
         steps, only = Steps(self.network, len(self.times), COLUMNS), None
+        evidence = np.zeros((len(self.times), 2, self.taps.groups))
         for passes_left in reversed(range(_MOST_PASSES)):
             for t, outcome in self._run("values", True, only):
                 steps.put(t, outcome)
+                evidence[t] = 0 if outcome.taps is None else outcome.taps
                 for name in self._said.keys() & outcome.by_reading.keys():
                     self._said[name][outcome.by_reading["row"]] = outcome.by_reading[name]
-            judged = self._verdict > OK
-            self._said["variance"][judged | (self._said["variance"] > 1e50)] = np.inf
-            said = (
-                self._said[name][self._rows] for name in ("predicted", "variance", "direct", "bad")
-            )
-            if not (passes_left and len(self._rows)):
+            if not passes_left or not (
+                len(only := self._move_taps(evidence)) or len(only := self._judge())
+            ):
                 break
-            found, partner = verdicts(self._history, Predictions(*said))
-            if not (new := (found > OK) & ~judged[self._rows]).any():
-                break
-            self._verdict[self._rows[new]], self._partner[new] = found[new], partner[new]
-            only = self.step[self._rows[new]]
         if self._options.bad_data == "keep" and self.bad.any():
             for t, outcome in self._run("values", False, self.step[self.bad]):
                 steps.put(t, outcome)
         return steps
+
+    def _move_taps(self, evidence: Floats) -> Ints:
+        """Returns the steps that have to be run again."""
+        if not self.taps.changers:
+            return np.zeros(0, np.int64)
+        before, self.offsets = self.offsets, tracked(evidence, self.offsets, *self.taps)
+        self._windows.states.set_taps(self.taps.changers, self.offsets[:, self.taps.group])
+        return np.flatnonzero((before != self.offsets).any(axis=1))
+
+    def _judge(self) -> Ints:
+        """Likewise."""
+        if not len(self._rows):
+            return self._rows
+        judged = self._verdict > OK
+        self._said["variance"][judged | (self._said["variance"] > 1e50)] = np.inf
+        said = (self._said[name][self._rows] for name in ("predicted", "variance", "direct", "bad"))
+        found, partner = verdicts(self._history, Predictions(*said))
+        new = (found > OK) & ~judged[self._rows]
+        self._verdict[self._rows[new]], self._partner[new] = found[new], partner[new]
+        return self.step[self._rows[new]]
 
     def std(self, values: dict[str, Floats]) -> dict[str, Floats]:
         """Centred on the estimate without the suspects, whose distance counts as error too."""
@@ -180,3 +205,27 @@ class Series:
                 f"time={time!r} is no step of the series from {times[0]} to {times[-1]}"
             )
         return int(t)
+
+
+def series_of(
+    net: Net,
+    read: Measurements,
+    step: Ints,
+    times: pd.Index,
+    options: Options,
+    profiles: Any = None,
+    window: int = 96,
+    n_jobs: int | None = None,
+) -> Series:
+    """Checks the input, and copies what the runs need."""
+    read_net = partial(network_for, options=options, metered=read.switches)
+    refuse_too_large(network := read_net(net), len(times))
+    states = NetworkStates(net, network, read_net, profiles, times)
+    reader = Reader(states.network, read, options.zero_injection)
+    if not read.count or not (len(reader.configuration.rows) or profiles):
+        report_skipped(read.count, 0, read.missing)
+    reader.readings(read, report=False)
+    read.cells = {}
+    taps = Taps.of(net, network, read_net, options.unknown_taps, states.lacks_profile)
+    windows = Windows(states, read.present, step, times, window, n_jobs)
+    return Series(states.network, read, step, times, options, windows, taps)

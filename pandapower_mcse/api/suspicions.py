@@ -9,6 +9,7 @@ from ..grid.quantities import ACTIVE, CURRENT, CURRENT_ANGLE, MAGNITUDE, REACTIV
 from ..linalg.arrays import Ints
 from ..readers.measurements import Measurements
 from ..results.series_result import SeriesResult
+from .unknown_taps import Taps
 
 _NAMED = 5
 _UNUSUAL = 3.0  # the growth of an injection's variance from which it is named
@@ -20,6 +21,7 @@ _SLIPS = (
     ((MAGNITUDE,), 3**-0.5, "phase over line voltage?"),
     ((MAGNITUDE,), 3**0.5, "line over phase voltage?"),
 )
+_CHECK = "If the meters are sound, check_model looks for a fault in the grid model"
 _REJECT = "They were kept: pass bad_data='reject' to leave them out"
 
 
@@ -95,11 +97,14 @@ def describe_snapshot(snapshot: Snapshot, read: Measurements, rows: Ints) -> lis
         )
         if screening.doubts:
             said.append(f"Or else {', or '.join(rivals + _unusual(snapshot)) or 'an unusual load'}")
-        return [*said, _REJECT]
+        return [*said, _REJECT, *[_CHECK] * (not screened.test.passed)]
     size *= ~screening.bad
     largest = np.argsort(-size)[: min(3, np.count_nonzero(size > 0.8 * size.max()))]
     rivals = rivals or [_readings(snapshot, read, rows, largest)] * bool(len(largest))
-    return [*said, f"Suspects: {', or '.join([*rivals, *_unusual(snapshot), 'the grid model'])}"]
+    return [
+        *said,
+        f"Suspects: {', or '.join([*rivals, *_unusual(snapshot), 'the grid model: see check_model'])}",
+    ]
 
 
 def describe_series(result: SeriesResult, kept: bool) -> list[str]:
@@ -111,4 +116,14 @@ def describe_series(result: SeriesResult, kept: bool) -> list[str]:
             for one in suspects.itertuples()
         ]
         said += [f"suspect meters, as in result.meters: {listing(words, _NAMED)}", _REJECT]
-    return said
+    return said + [_CHECK] * (not result.goodness_of_fit.passed)
+
+
+def describe_taps(taps: Taps, offsets: Ints) -> list[str]:
+    """Of those that were not said to be unknown."""
+    moved = offsets[:, taps.group].any(axis=0) & ~taps.unknown
+    names = [f"{tap.table} {tap.index}" for tap, own in zip(taps.changers, moved) if own]
+    return [
+        f"the readings put the tap of {listing(names, _NAMED)} off the model's position, and the estimate "
+        "follows them: see result.tap_pos. unknown_taps=False takes the model's as true"
+    ] * bool(names)

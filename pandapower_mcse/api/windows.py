@@ -1,11 +1,13 @@
 """Cuts a series into windows, and runs them, perhaps in parallel."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..analysis.taps import tap_evidence
 from ..analysis.window import Window
 from ..estimation.options import Options
 from ..linalg.arrays import Bools, Floats, Ints
@@ -17,21 +19,26 @@ from ..results.error_bars import STD_COLUMNS, std_values
 from ..results.series_result import StepOutcome
 from ..results.tables import COLUMNS, result_values
 from .progress import progress_bar
+from .unknown_taps import Taps
 
 
 class Job(NamedTuple):
     options: Options
     screened_of: int  # as for a `Window`
     wanted: str  # "values", "std" or "residuals"
+    taps: Taps
+    offsets: Ints  # (steps, groups of taps)
 
 
-def _outcome(window: Window, t: int, rows: Ints, labels: Ints, wanted: str) -> StepOutcome:
+def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> StepOutcome:
+    wanted = job.wanted
     snapshot, own = window.snapshot(t, error_bars=wanted == "std"), rows >= 0
     done, screening = snapshot.completed, snapshot.screened.screening
     tables = result_values(snapshot.configuration, done.estimate)
     unit, shift = snapshot.configuration.unit, snapshot.configuration.shift
     columns = {"bad": screening.bad, "normalized": screening.normalized * np.sign(unit)}
     if wanted == "std":  # with the values that they are centred on
+        snapshot = job.taps.widened(snapshot, job.offsets[t])
         tables = {
             name: np.hstack(
                 (
@@ -51,7 +58,7 @@ def _outcome(window: Window, t: int, rows: Ints, labels: Ints, wanted: str) -> S
     by_reading = {"row": labels[rows[own]]} | {name: one[own] for name, one in columns.items()}
     rejected = int(np.sum(own & (snapshot.fit.readings.variance == np.inf)))
     report = done.status, done.message, done.iterations, int(own.sum()), rejected
-    return StepOutcome(*report, snapshot.screened.test[:2], tables, by_reading)
+    return StepOutcome(*report, snapshot.screened.test[:2], tables, by_reading, window.answers[t])
 
 
 def _estimate_window(
@@ -62,9 +69,11 @@ def _estimate_window(
     steps = [Step(*step, states.expected(t)) for t, step in enumerate(zip(times, networks, reads))]
     found = read_steps(steps, job.options.zero_injection)
     usable = {t: one for t, one in enumerate(found) if isinstance(one, tuple)}
-    window = Window(usable, job.options, job.screened_of)
+    watches = job.wanted == "values" and job.screened_of and job.taps.changers
+    ask = partial(tap_evidence, taps=job.taps.changers, group=job.taps.group) if watches else None
+    window = Window(usable, job.options, job.screened_of, ask)
     return [
-        _outcome(window, t, usable[t][0].rows, read.labels.to_numpy(), job.wanted)
+        _outcome(window, t, usable[t][0].rows, read.labels.to_numpy(), job)
         if t in usable
         else StepOutcome("invalid", str(found[t]), 0, 0, 0, (0, 0), {}, {})
         for t, read in enumerate(reads)
@@ -81,7 +90,7 @@ class Windows:
         length: int,
         n_jobs: int | None,
     ) -> None:
-        self._states, self._clock, self._n_jobs = states, elapsed(times), n_jobs
+        self.states, self._clock, self._n_jobs = states, elapsed(times), n_jobs
         order = np.flatnonzero(present)
         self._order = order[np.argsort(step[order], kind="stable")]
         self._bounds = np.searchsorted(step[self._order], np.arange(len(times) + 1))
@@ -96,8 +105,10 @@ class Windows:
         def task(first: int, last: int) -> Any:
             bounds = self._bounds[first : last + 1]
             reads = [read.take(self._order[a:b]) for a, b in zip(bounds, bounds[1:])]
-            during = self._states.during(slice(first, last)), self._clock[first:last], reads
-            return joblib.delayed(_estimate_window)(*during, job)
+            during = self.states.during(slice(first, last)), self._clock[first:last], reads
+            return joblib.delayed(_estimate_window)(
+                *during, job._replace(offsets=job.offsets[first:last])
+            )
 
         spans = np.stack((self._edges[:-1], self._edges[1:]), axis=1)
         if only is not None:

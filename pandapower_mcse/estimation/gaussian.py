@@ -15,7 +15,7 @@ from ..grid.configuration import Configuration, Readings
 from ..grid.equations import Equations, Linearised
 from ..grid.quantities import MAGNITUDE
 from ..grid.set_points import INFEED_ANGLE, REACTIVE_LIMIT, REFERENCE_ANGLE, REGULATOR, SOURCE
-from ..linalg.arrays import Floats, compiled
+from ..linalg.arrays import Complexes, Floats, Ints, compiled
 from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
 from ..prior.learning import Metered, Prior
@@ -63,7 +63,8 @@ class GaussianModel:
         columns[..., :2] = equations.injection_columns[:, None]
         columns[..., 2:] = equations.width + self.factors[ratings.island, None]
         self._pattern = Rows.even(columns, np.empty(columns.shape)).above(self._factor_rows)
-        self._damping = np.concatenate((equations.damping, np.zeros(self.factors.size)))
+        self.damping = np.concatenate((equations.damping, np.zeros(self.factors.size)))
+        self.factor_fronts = equations.grid.size + np.arange(ratings.islands).repeat(count)
         self.prior_height = self._pattern.height
         self.widening = 1.0 if self.assumptions.prior else _NO_PRIOR
         # The laws of the set points are in units of this variance.
@@ -111,8 +112,7 @@ class GaussianModel:
         equations, key = self.equations, ("gaussian", all_augmented)
         if key not in equations.systems:
             pattern = equations.at_start[2].above(self._pattern)
-            front = equations.grid.size + np.arange(len(self.factors)).repeat(self.factors.shape[1])
-            equations.systems[key] = equations.system(pattern, front, all_augmented)
+            equations.systems[key] = equations.system(pattern, self.factor_fronts, all_augmented)
         return equations.systems[key]
 
     def factor_covariance(self, system: LeastSquares) -> Floats:
@@ -135,7 +135,7 @@ class GaussianModel:
         """Factorise the system, with the prior's variances times `scale`, and return its target."""
         values, centre = _prior_rows(*prior[:3], self.prior_height)
         spread = np.concatenate((variance, prior.variance * scale))
-        into.factorise(np.concatenate((linear.jacobian.values, values)), spread, self._damping)
+        into.factorise(np.concatenate((linear.jacobian.values, values)), spread, self.damping)
         at_state = np.concatenate((linear.state, np.zeros(self.factors.size)))
         centre -= self._pattern._replace(values=values).times(at_state)
         return np.concatenate((linear.residual, centre))
@@ -146,6 +146,7 @@ class Alternative(NamedTuple):
 
     probability: float
     change: Floats  # of the state
+    admittance: tuple[Ints, Complexes] | None = None  # entries of the terminals', and their change
 
 
 @dataclass
@@ -177,6 +178,13 @@ class Fit:
 
     def stated_variance(self) -> Floats:
         return self.equations.variance(self.readings, self.set_points)
+
+    def wide_variance(self) -> Floats:
+        """That of the last solve, with the set points as unsure as they may be."""
+        variance = self.variance.copy()
+        held = variance[self.equations.set_points]
+        np.maximum(held, self.wide_set_points, out=held, where=self.wide_set_points < np.inf)
+        return variance
 
     def residual(self) -> Floats:
         """Target less estimate, for each row of the equations."""
@@ -210,11 +218,15 @@ class Fit:
             )
         return system
 
+    def target(self) -> Floats:
+        """Of the system that `factorised` returns."""
+        self.factorised()
+        assert self._target is not None
+        return self._target
+
     def all_multipliers(self) -> Floats:
         x = np.append(self.state - self.linear.state, self.factors)
-        system = self.factorised()
-        assert self._target is not None
-        return system.multipliers(self._target, x, self.multipliers)
+        return self.factorised().multipliers(self.target(), x, self.multipliers)
 
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
         """Move to the solution of one linear problem, and return the step."""

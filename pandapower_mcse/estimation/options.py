@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..completion.problem import Objective
 from ..grid.newton import Iteration
@@ -62,6 +62,7 @@ class Options:
     calculate_voltage_angles: bool = True
     debug_mode: bool = False
     exact_slack: bool | None = None
+    unknown_taps: Any = None  # a flag, or (table, index) pairs
     estimator: str | None = None
     a: float | None = None
     opt_method: str | None = None

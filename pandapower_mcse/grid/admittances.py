@@ -50,6 +50,20 @@ class Grid:
     has_loops: bool
     island: Ints  # by node, numbered from 0
     islands: int
+    sites: int  # places of the single-line diagram, which `ends` counts in
+    phases: int = 1
+
+    @property
+    def slack_sites(self) -> Ints:
+        return self.slack.node
+
+    def nodes_at(self, site: Ints) -> Ints:
+        """With a last axis for the phases."""
+        return self.phases * np.asarray(site)[..., None] + np.arange(self.phases)
+
+    def terminals_of(self, branch: Ints) -> Ints:
+        """(branches, 2, phases)"""
+        return self.size + self.nodes_at(2 * branch[:, None] + np.arange(2))
 
 
 @compiled
@@ -149,5 +163,5 @@ def build_grid(
         island[:] = found
     return Grid(
         size, terminals, ends, level, slack, slack_angle, regulated, sources,
-        no_load, start, typical, front, has_loops, island, islands,
+        no_load, start, typical, front, has_loops, island, islands, size,
     )  # fmt: skip

@@ -45,6 +45,10 @@ class Rows(NamedTuple):
         return cls(np.arange(len(columns) + 1), columns, np.ones(len(columns)))
 
     @classmethod
+    def empty(cls, height: int) -> "Rows":
+        return cls(np.zeros(height + 1, np.int64), np.zeros(0, np.int64), np.zeros(0))
+
+    @classmethod
     def of(cls, matrix: scipy.sparse.sparray) -> "Rows":
         csr = matrix.tocsr()
         return cls(csr.indptr.astype(np.int64), csr.indices.astype(np.int64), csr.data)

@@ -7,6 +7,8 @@ import networkx
 import numpy as np
 from pandapower.topology import create_nxgraph
 
+from ..errors import InputError, listing
+from ..grid.network import SIDES
 from ..linalg.arrays import Floats, Ints
 from .power_flow_case import Net, column
 
@@ -49,3 +51,20 @@ def bus_coordinates(net: Net) -> tuple[Floats, bool]:
         if np.isfinite(place).all() and np.ptp(place, axis=0).any():
             return place, True
     return _tree_layout(feeding_tree(net)[1]), False
+
+
+def end_buses(net: Net, name: str, rows: Any) -> Ints:
+    """(pieces, 2) positions in net.bus: where to draw these elements from and to."""
+    if absent := [row for row in rows if row not in net[name].index]:
+        raise InputError(f"this is another net: it has no {name} {listing(absent)}")
+    table = net[name].loc[rows]
+    if name in SIDES:
+        first, *others = (table[f"{side}_bus"] for side in SIDES[name])
+        pairs = [(first, other) for other in others]
+    elif name == "switch":
+        pairs = [(table.bus, table.element.where(table.et == "b", table.bus))]
+    else:
+        pairs = [(table.index if name == "bus" else table.bus,) * 2]
+    return np.concatenate(
+        [np.stack([net.bus.index.get_indexer(end) for end in pair], axis=1) for pair in pairs]
+    )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, hint, listing
+from ..grid.equipment import TapChanger
 from ..grid.network import SIDES, Network
 from ..linalg.arrays import Complexes, Floats, Ints
 from ..prior.ratings import IDLE_CATEGORY
@@ -115,18 +116,31 @@ class NetworkStates:
         for one in self._powers:
             peak = np.abs(self._injected(one, slice(None))).max(axis=0)
             np.maximum.at(self._peak, self._elements(one), peak)
-        self.network, self._net = self._sized(self.network), None
-        if self._settings:
+        self.network, self._net, self._given = self._sized(self.network), None, self._settings
+        if self._settings or any(len(net[name]) for name in ("trafo", "trafo3w")):
             self._net = copy.copy(net)
             for name, table in net.items():
                 if name == "user_pf_options":
                     self._net[name] = copy.deepcopy(table)
                 elif name == "characteristic":
                     self._net[name] = table.assign(object=copy.deepcopy(list(table["object"])))
+                elif name in ("profiles", "_ppc", "controller", "output_writer", "measurement"):
+                    self._net[name] = None
                 elif isinstance(table, pd.DataFrame):
                     self._net[name] = table.copy()
-                elif name in ("profiles", "_ppc"):
-                    self._net[name] = None
+
+    def lacks_profile(self, tap: TapChanger) -> bool:
+        return not any(
+            one[:2] == (tap.table, "tap_pos") and tap.row in one.positions for one in self._given
+        )
+
+    def set_taps(self, taps: list[TapChanger], offsets: Ints) -> None:
+        """`offsets` is (steps, taps), from the net's own positions."""
+        self._settings = self._given + [
+            Profile(tap.table, "tap_pos", np.array([tap.row]), tap.position + own[:, None])
+            for tap, own in zip(taps, offsets.T)
+            if own.any()
+        ]
 
     def _elements(self, profile: Profile) -> Ints:
         return self.network.elements.first[profile.table] + profile.positions
@@ -152,6 +166,7 @@ class NetworkStates:
         part = copy.copy(self)
         part._powers = [one._replace(values=one.values[steps]) for one in self._powers]
         part._settings = [one._replace(values=one.values[steps]) for one in self._settings]
+        part._given, part._net = [], self._net if self._settings else None
         return part
 
     def expected(self, step: int) -> Complexes | None:

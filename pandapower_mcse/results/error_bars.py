@@ -1,5 +1,7 @@
 """Standard deviations by table row, in the units of the result tables."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -57,11 +59,19 @@ def std_values(name: str, snapshot: Snapshot, tables: dict[str, Floats]) -> Floa
     fit, network, posterior = snapshot.trusted, snapshot.configuration.network, snapshot.posterior
     columns = COLUMNS[name].get_indexer(STD_COLUMNS[name])
 
-    def squared_distance(state: Floats) -> Floats:
+    def squared_distance(state: Floats, admittance: tuple | None = None) -> Floats:
+        configuration = snapshot.configuration
+        if admittance is not None:
+            terminals = network.grid.terminals._replace(
+                admittance=network.grid.terminals.admittance.copy()
+            )
+            terminals.admittance[admittance[0]] += admittance[1]
+            configuration = replace(
+                configuration,
+                network=replace(network, grid=replace(network.grid, terminals=terminals)),
+            )
         estimate = physical_estimate(network.grid, state, snapshot.options.refine)
-        distance = (tables[name] - result_values(snapshot.configuration, estimate)[name])[
-            :, columns
-        ]
+        distance = (tables[name] - result_values(configuration, estimate)[name])[:, columns]
         if name == "bus":
             distance[:, 1] = np.degrees(wrapped(np.radians(distance[:, 1])))
         return distance**2
@@ -73,6 +83,6 @@ def std_values(name: str, snapshot: Snapshot, tables: dict[str, Floats]) -> Floa
     )
     with np.errstate(invalid="ignore"):  # the loading of a branch rated 0 is infinite
         variance = own**2 + squared_distance(fit.state)
-        for probability, change in posterior.alternatives:
-            variance += probability * squared_distance(fit.state + change)
+        for probability, change, admittance in posterior.alternatives:
+            variance += probability * squared_distance(fit.state + change, admittance)
     return np.sqrt(variance)

@@ -1,5 +1,6 @@
 """What an estimate returns."""
 
+from collections.abc import Callable
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -65,6 +66,13 @@ class Result(dict[str, Any]):
         self.parameters, self.timings = done.parameters, timings
         self._values = values
         self._snapshot, self._labels, self._rows = snapshot, labels, rows
+
+    _positions: Callable[[], pd.Series]
+
+    @cached_property
+    def tap_pos(self) -> pd.Series:
+        """The estimated positions of the `unknown_taps`, by element_type and element."""
+        return self._positions()
 
     def __bool__(self) -> bool:
         return self.success

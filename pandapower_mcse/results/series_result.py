@@ -23,6 +23,7 @@ class StepOutcome(NamedTuple):
     test: tuple[float, int]  # chi2 and degrees of freedom
     tables: dict[str, Floats]
     by_reading: dict[str, np.ndarray]  # with "row", the position in the series' table
+    taps: Floats | None = None  # their score and information
 
 
 class Steps:
@@ -107,6 +108,11 @@ class SeriesResult:
     def meters(self) -> pd.DataFrame:
         """A row for each place that is read, the suspects first. See docs/time-series.md."""
         return self._series.meters()
+
+    @cached_property
+    def tap_pos(self) -> pd.DataFrame:
+        """Time x (element_type, element), for the tap changers that have no profile."""
+        return self._series.taps.frame(self._series.offsets, self.times)
 
     def write(self, net: Any, time: Any) -> None:
         """Put one step into the net's `res_*_est` tables. A failed step empties them."""

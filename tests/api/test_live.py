@@ -59,7 +59,7 @@ def test_every_change_is_noticed(change):
 def test_it_keeps_the_model_and_starts_from_the_last_state(monkeypatch):
     estimator = Estimator(sparse_case("mv_oberrhein")[0])
     first = estimator.estimate()
-    monkeypatch.delattr(live, "network_for")
+    monkeypatch.delattr(live, "TappedNetworks")
     second = estimator.estimate()
     assert second._snapshot.fit.model is first._snapshot.fit.model
     assert second["num_iterations"] < first["num_iterations"]
