@@ -10,6 +10,7 @@ from .api.analyze_observability import analyze_observability
 from .api.check_model import check_model
 from .api.create_pseudo_measurements import create_pseudo_measurements
 from .api.estimate_mc import estimate_mc
+from .api.estimate_mc_3ph import estimate_mc_3ph
 from .api.estimate_mc_series import estimate_mc_series
 from .api.estimator import Estimator
 from .api.suggest_meters import suggest_meters
@@ -23,7 +24,7 @@ __version__ = "0.2.0"
 __all__ = [
     "EstimationWarning", "Estimator", "InputError", "Observability", "Result", "SeriesResult",
     "analyze_observability", "create_pseudo_measurements", "estimate_mc", "estimate_mc_series",
-    "suggest_meters", "Findings", "check_model",
+    "suggest_meters", "Findings", "check_model", "estimate_mc_3ph",
 ]  # fmt: skip
 
 pandapower.estimation.estimate_mc = estimate_mc

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError, hint
+from .grid.network import Network
 from .readers.geometry import bus_coordinates, end_buses, feeding_tree
-from .readers.measurements import KINDS, TABLES
+from .readers.measurements import KINDS, PHASES, TABLES
 from .readers.power_flow_case import Net, column
 from .results.findings import Findings
 from .results.result import VOLTAGE_LIMITS, Result
 from .results.series_result import SeriesResult
-from .results.tables import COLUMNS
+from .results.tables import columns_for
 
 try:
     import matplotlib.dates
@@ -38,7 +39,12 @@ _LABELS = {
     "i_ka": "current (kA)",
     "loading_percent": "loading (%)",
 }
-_READ_AS = {"vm_pu": "v", "va_degree": "va", "p_mw": "p", "q_mvar": "q", "i_ka": "i"}
+_OF_ALL_PHASES = {
+    "unbalance_percent": "voltage unbalance (%)",
+    "i_n_ka": "neutral current (kA)",
+    "loading_percent": "loading (%)",
+}
+_PHASE_COLOURS = ("tab:blue", "#cfe2f3"), ("tab:green", "#d5ecd0"), ("tab:purple", "#e4d7f0")
 _MOST_TICKS = 15
 
 
@@ -56,36 +62,81 @@ def _choose(name: str, value: Any, known: Sequence[Any]) -> None:
         raise InputError(f"{name}={value!r} is unknown; {hint(value, known)}")
 
 
+def _quantities(network: Network, table: str | None = None) -> dict[str, str]:
+    """The columns that can be shown, of one table or both, and their axes' labels."""
+    labels = _LABELS
+    if network.grid.phases > 1:
+        by_phase = [
+            (name.replace("_", f"_{x}_"), f"phase {x}: {label}")
+            for name, label in _LABELS.items()
+            for x in "abc"
+        ]
+        labels = dict(by_phase) | _OF_ALL_PHASES
+    return {
+        name: label for name, label in labels.items() if table in (None, _table_of(network, name))
+    }
+
+
+def _table_of(network: Network, quantity: str) -> str:
+    return "bus" if quantity in columns_for(network)["bus"] else "line"
+
+
+def _chosen(
+    network: Network, quantity: str | None, table: str | None = None
+) -> tuple[str, str, str]:
+    """The column, its table and its label. "vm_pu" of three phases is phase a's."""
+    known = _quantities(network, table)
+    if quantity is None or (quantity == "vm_pu" and table != "line"):
+        quantity = next(iter(known))
+    _choose("quantity", quantity, list(known))
+    return quantity, _table_of(network, quantity), known[quantity]
+
+
 def _estimates(net: Net, result: Result, table: str) -> pd.DataFrame:
     """From the result rather than the net, whose tables may have been written again since."""
     if not result.bus_std.index.equals(net.bus.index):
         raise InputError("this result is not of this net: their buses differ")
-    labels = getattr(result, f"{table}_std").index
-    return pd.DataFrame(result._values.get(table), labels, COLUMNS[table], dtype=float)
+    return result._frame(table)
 
 
 def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes:
     """Voltage over the distance from the slack, with its 95 % band, the readings and the limits."""
-    value = _estimates(net, result, "bus")["vm_pu"].to_numpy()
-    ax, margin = _axes(ax), _BAND * result.bus_std["vm_pu"].to_numpy()
-    distance, parent = feeding_tree(net)
-    child = np.flatnonzero((parent >= 0) & np.isfinite(value))
-    ends = np.stack((parent[child], child), axis=1)
-    x, low, high = distance[ends], (value - margin)[ends], (value + margin)[ends]
-    corners = np.dstack((np.hstack((x, x[:, ::-1])), np.hstack((low, high[:, ::-1]))))
-    # Opaque, since the bands of many branches overlap.
-    ax.add_collection(PolyCollection(list(corners), color="#cfe2f3", label="95 % band"))
-    segments = list(np.dstack((x, value[ends])))
-    ax.add_collection(LineCollection(segments, color=_ESTIMATE, linewidth=1, label="estimate"))
-    ax.plot(distance, value, ".", color=_ESTIMATE, markersize=3)
-    snapshot = result._snapshot
-    configuration, readings = snapshot.configuration, snapshot.readings
+    estimates, ax, (distance, parent) = _estimates(net, result, "bus"), _axes(ax), feeding_tree(net)
+    names = [name for name in estimates.columns if name.startswith("vm_")]
+    child = np.flatnonzero((parent >= 0) & np.isfinite(estimates[names[0]].to_numpy()))
+    ends, snapshot = np.stack((parent[child], child), axis=1), result._snapshot
+    x, configuration, readings = distance[ends], snapshot.configuration, snapshot.readings
     read = (configuration.quantities.kind == KINDS["v"]) & (readings.variance < np.inf)
-    used = snapshot.fit.readings.variance < np.inf
-    for shown, marker, label in (read & used, "o", "readings"), (read & ~used, "x", "rejected"):
-        if shown.any():
-            at = distance[configuration.bus[shown]]
-            ax.plot(at, readings.value[shown], marker, color=_READING, markersize=4, label=label)
+    used, several = snapshot.fit.readings.variance < np.inf, len(names) > 1
+    for phase, (name, (colour, pale)) in enumerate(zip(names, _PHASE_COLOURS)):
+        value, margin = estimates[name].to_numpy(), _BAND * result.bus_std[name].to_numpy()
+        low, high = (value - margin)[ends], (value + margin)[ends]
+        corners = np.dstack((np.hstack((x, x[:, ::-1])), np.hstack((low, high[:, ::-1]))))
+        # Opaque, since the bands of many branches overlap.
+        ax.add_collection(
+            PolyCollection(list(corners), color=pale, label="95 % band" * (not phase))
+        )
+        label = f"phase {'abc'[phase]}" if several else "estimate"
+        ax.add_collection(
+            LineCollection(
+                list(np.dstack((x, value[ends]))), color=colour, linewidth=1, label=label
+            )
+        )
+        ax.plot(distance, value, ".", color=colour, markersize=1 if several else 3)
+        own = read & (configuration.phase.clip(0) == phase)
+        for shown, marker, label in (own & used, "o", "readings"), (own & ~used, "x", "rejected"):
+            if shown.any():
+                style: Any = {
+                    "color": colour if several else _READING,
+                    "label": label * (not phase),
+                }
+                ax.plot(
+                    distance[configuration.bus[shown]],
+                    readings.value[shown],
+                    marker,
+                    markersize=4,
+                    **style,
+                )
     for name, default, label in zip(("min_vm_pu", "max_vm_pu"), VOLTAGE_LIMITS, ("limits", "")):
         limit = column(net.bus, name, default)[ends[:, 1:]].repeat(2, axis=1)
         # pandapower fills absent limits with 0 and 2.
@@ -109,8 +160,7 @@ def grid(
 
     Without geodata it is laid out as a tree. Rings mark the buses that have a reading.
     """
-    _choose("quantity", quantity, list(_LABELS))
-    table = "bus" if quantity in COLUMNS["bus"] else "line"
+    quantity, table, label = _chosen(result._snapshot.configuration.network, quantity)
     estimates = _estimates(net, result, table)
     values = (getattr(result, f"{table}_std") if uncertainty else estimates)[quantity].to_numpy()
     ax, (place, is_map) = _axes(ax, (7.5, 5.0)), bus_coordinates(net)
@@ -140,9 +190,7 @@ def grid(
     metered = np.unique(snapshot.configuration.bus[snapshot.fit.readings.variance < np.inf])
     ring: Any = {"edgecolors": "black", "linewidths": 0.7, "label": "metered", "zorder": 4}
     ax.scatter(x[metered], y[metered], 3.5 * size, "none", **ring)
-    ax.figure.colorbar(
-        coloured, ax=ax, label="standard deviation of " * uncertainty + _LABELS[quantity]
-    )
+    ax.figure.colorbar(coloured, ax=ax, label="standard deviation of " * uncertainty + label)
     ax.legend(loc="upper right", bbox_to_anchor=(1, 0), fontsize="small", frameon=False)
     ax.set_aspect("equal" if is_map else "auto")
     ax.set_axis_off()
@@ -230,14 +278,11 @@ def _time_axis(ax: Axes, times: pd.Index) -> None:
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, tz=times.tz))
 
 
-def _series(result: SeriesResult, table: str, quantity: str | None) -> tuple[str, pd.DataFrame]:
-    _choose("element_type", table, ["bus", "line"])
-    known = [name for name in _LABELS if (name in COLUMNS["bus"]) == (table == "bus")]
-    _choose("quantity", quantity := quantity or known[0], known)
+def _series(result: SeriesResult, table: str) -> pd.DataFrame:
     frame = getattr(result, f"res_{table}")
     if frame.empty:
         raise InputError(f"the net has no {table}")
-    return quantity, frame[quantity]
+    return frame
 
 
 def over_time(
@@ -249,7 +294,9 @@ def over_time(
     ax: Axes | None = None,
 ) -> Axes:
     """One "bus" (by default its voltage) or "line" (its current), with 95 % band and readings."""
-    quantity, frame = _series(result, element_type, quantity)
+    _choose("element_type", element_type, ["bus", "line"])
+    quantity, _, label = _chosen(result._series.network, quantity, element_type)
+    frame = _series(result, element_type)[quantity]
     if element not in frame.columns:
         raise InputError(f"element={element!r} is not in the index of net.{element_type}")
     ax, value = _axes(ax), frame[element]
@@ -260,11 +307,13 @@ def over_time(
     ax.plot(result.times, value, color=_ESTIMATE, label="estimate")
     read, step = result._series.read, result._series.step
     own = read.present & (read.table == TABLES.index(element_type)) & (read.element == element)
-    own &= read.kind == KINDS.get(_READ_AS.get(quantity, ""), -9)
+    kind, *phase, _ = quantity.split("_")
+    own &= read.kind == KINDS.get(kind.replace("vm", "v"), -9)
+    own &= read.phase == (PHASES.index(phase[0]) if phase else -1)
     if own.any():
         at, value = result.times[step[own]], read.value[own]
         ax.plot(at, value, "o", color=_READING, markersize=4, label="readings")
-    ax.set(ylabel=_LABELS[quantity], title=f"{element_type} {_plain(element)}")
+    ax.set(ylabel=label, title=f"{element_type} {_plain(element)}")
     _time_axis(ax, result.times)
     ax.legend(fontsize="small")
     return ax
@@ -278,17 +327,14 @@ def heat_map(
     ax: Axes | None = None,
 ) -> Axes:
     """A bus or line quantity, or its standard deviation, for every element and time."""
-    _choose("quantity", quantity, list(_LABELS))
-    table = "bus" if quantity in COLUMNS["bus"] else "line"
-    frame = _series(result, table, quantity)[1]
+    quantity, table, label = _chosen(result._series.network, quantity)
+    frame = _series(result, table)[quantity]
     if uncertainty:
         frame = getattr(result, f"{table}_std")[quantity]
     ax, rows = _axes(ax), np.arange(frame.shape[1])
     colours = "magma_r" if uncertainty else "viridis"
     mesh = ax.pcolormesh(result.times, rows, frame.to_numpy().T, shading="nearest", cmap=colours)
-    ax.figure.colorbar(
-        mesh, ax=ax, label="standard deviation of " * uncertainty + _LABELS[quantity]
-    )
+    ax.figure.colorbar(mesh, ax=ax, label="standard deviation of " * uncertainty + label)
     _label_rows(ax, frame.columns, table)
     _time_axis(ax, result.times)
     return ax

@@ -22,10 +22,16 @@ _SUBSTATION_VOLTAGE_NOISE, _SUBSTATION_POWER_NOISE = 0.001, 0.01
 Seed = int | np.random.Generator
 
 
+def _voltages(net: Net, three_phase: bool = False) -> pd.Series:
+    table = net.get("res_bus_3ph" if three_phase else "res_bus")
+    if table is None or not table.index.equals(net.bus.index) or table.iloc[:, 0].isna().all():
+        call = "runpp_3ph" if three_phase else "runpp"
+        raise InputError(f"the net has no power flow results: call pandapower.{call}(net) first")
+    return table["vm_a_pu" if three_phase else "vm_pu"]
+
+
 def _check(net: Net, **shares: float) -> None:
     require_net(net)
-    if not net.res_bus.index.equals(net.bus.index) or net.res_bus.vm_pu.isna().all():
-        raise InputError("the net has no power flow results: call pandapower.runpp(net) first")
     problems = [f"{n}={v!r} must lie between 0 and 1" for n, v in shares.items() if not 0 <= v <= 1]
     if problems:
         raise InputError(*problems)
@@ -38,8 +44,8 @@ def _slack_buses(net: Net) -> pd.Index:
     return pd.Index(slacks.bus[slacks.in_service].unique())
 
 
-def _other_buses(net: Net) -> pd.Index:
-    return net.bus.index[net.res_bus.vm_pu.notna()].difference(_slack_buses(net))
+def _other_buses(net: Net, three_phase: bool = False) -> pd.Index:
+    return net.bus.index[_voltages(net, three_phase).notna()].difference(_slack_buses(net))
 
 
 def _bus_rows(net: Net, buses: Any, voltage_noise: float, power_noise: float) -> list[tuple]:
@@ -78,8 +84,40 @@ def _substation_rows(net: Net) -> list[tuple]:
     return rows
 
 
+def _rows_by_phase(
+    net: Net, buses: Any, noise: tuple[float, float], substation: bool
+) -> list[tuple]:
+    places: list[tuple] = []  # table, index, side, voltage's bus, phases, noise
+    for slack in _slack_buses(net) if substation else ():
+        own = _SUBSTATION_VOLTAGE_NOISE, _SUBSTATION_POWER_NOISE
+        trafos = net.trafo.lv_bus[(net.trafo.hv_bus == slack) & net.trafo.in_service]
+        fed: list[tuple] = [
+            ("trafo", index, "lv", bus, "abc", own) for index, bus in trafos.items()
+        ]
+        places += fed or [("bus", slack, None, slack, "abc", own)]
+    for bus in buses:
+        loaded = [x for x in "abc" if net.res_bus_3ph.loc[bus, [f"p_{x}_mw", f"q_{x}_mvar"]].any()]
+        places.append(
+            ("bus", bus, None, bus, "".join(loaded) if len(loaded) == 1 else "abc", noise)
+        )
+    rows: list[tuple] = []
+    for name, index, side, bus, phases, (of_voltage, of_power) in places:
+        for x in phases:
+            rows.append(
+                ("v", "bus", bus, net.res_bus_3ph.at[bus, f"vm_{x}_pu"], of_voltage, None, x)
+            )
+            for kind, unit in ("p", "mw"), ("q", "mvar"):
+                value = net[f"res_{name}_3ph"].at[
+                    index, "_".join(filter(None, (kind, x, side, unit)))
+                ]
+                rows.append((kind, name, index, value, of_power, side, x))
+    return rows
+
+
 def _noisy(rows: list[tuple], generator: np.random.Generator) -> pd.DataFrame:
-    table = pd.DataFrame(rows, columns=_COLUMNS).astype({"element": "uint32", "side": object})
+    table = pd.DataFrame(rows, columns=[*_COLUMNS, "phase"][: len(rows[0]) if rows else 6]).astype(
+        {"element": "uint32", "side": object}
+    )
     table["std_dev"] = np.maximum(table.std_dev * table.value.abs(), _LEAST_STD)
     table["value"] += table.std_dev * generator.standard_normal(len(table))
     table.insert(0, "name", None)
@@ -106,13 +144,20 @@ def readings_at(
     voltage_noise: float = 0.003,
     power_noise: float = 0.02,
     substation: bool = True,
+    three_phase: bool = False,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """|v|, P and Q at these buses. The substation reads voltage to 0.1 % and power to 1 %."""
+    """|v|, P and Q at these buses. The substation reads voltage to 0.1 % and power to 1 %.
+
+    With `three_phase`, by phase after `runpp_3ph`. A single-phase house reads its own phase only.
+    """
     _check(net, voltage_noise=voltage_noise, power_noise=power_noise)
     buses = list(buses)
-    if absent := sorted(set(buses) - set(net.res_bus.vm_pu.dropna().index)):
+    if absent := sorted(set(buses) - set(_voltages(net, three_phase).dropna().index)):
         raise InputError(f"these buses are dead or not in net.bus: {listing(absent)}")
+    if three_phase:
+        rows = _rows_by_phase(net, buses, (voltage_noise, power_noise), substation)
+        return _noisy(rows, np.random.default_rng(seed))
     rows = _substation_rows(net) if substation else []
     rows += _bus_rows(net, buses, voltage_noise, power_noise)
     return _noisy(rows, np.random.default_rng(seed))
@@ -125,7 +170,11 @@ def readings_by_share(
     _check(net, share=share)
     generator = np.random.default_rng(seed)
     connected = np.concatenate([net[name].bus[net[name].in_service] for name in INJECTING])
-    customers = _other_buses(net).intersection(pd.Index(connected.astype(int))).sort_values()
+    customers = (
+        _other_buses(net, options.get("three_phase", False))
+        .intersection(pd.Index(connected.astype(int)))
+        .sort_values()
+    )
     count = max(round(share * len(customers)), int(share > 0 and len(customers) > 0))
     buses = np.sort(generator.choice(customers, count, replace=False))
     return readings_at(net, buses, seed=generator, **options)

@@ -237,3 +237,35 @@ def substation():
     )  # fmt: skip
     reset_results(net)
     return net
+
+
+def four_wire(net):
+    """With the zero-sequence data that `runpp_3ph` needs."""
+    net.ext_grid = net.ext_grid.assign(s_sc_max_mva=100.0, rx_max=0.2, r0x0_max=0.2, x0x_max=1.0)
+    for part in "r{}_ohm_per_km", "x{}_ohm_per_km", "c{}_nf_per_km":
+        net.line[part.format(0)] = 3 * net.line[part.format("")]
+    return net
+
+
+def street(vector_group="Dyn", houses=9):
+    """Single-phase houses along a cable behind a transformer: house i is at bus 2 + i."""
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 20.0), 1.02)
+    buses = pp.create_buses(net, houses + 1, 0.4)
+    pp.create_transformer_from_parameters(
+        net, 0, 1, 0.25, 20, 0.4, 1.2, 4, 0.5, 0.3,
+        shift_degree=0 if vector_group == "YNyn" else 150,
+        vector_group=vector_group, vk0_percent=4, vkr0_percent=1.2, mag0_percent=100, mag0_rx=0,
+        si0_hv_partial=0.9, tap_side="hv", tap_neutral=0, tap_pos=1, tap_min=-2, tap_max=2,
+        tap_step_percent=2.5, tap_changer_type="Ratio",
+    )  # fmt: skip
+    pp.create_lines_from_parameters(net, buses[:-1], buses[1:], 0.05, 0.32, 0.08, 260.0, 0.2)
+    for house, bus in enumerate(buses[1:]):
+        x, kw = "abcab"[house % 5], 2 + house % 3
+        pp.create_asymmetric_load(net, bus, **{f"p_{x}_mw": kw / 1e3, f"q_{x}_mvar": kw / 4e3})
+    return four_wire(net)
+
+
+def solve_3ph(net):
+    pp.runpp_3ph(net, numba=False, max_iteration=100)
+    return net

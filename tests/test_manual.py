@@ -27,7 +27,8 @@ def test_the_code_of_a_page_runs(page):
     names = {}
     for block in _code(page):
         exec(block, names)
-    assert names["net"].res_bus_est.vm_pu.between(0.85, 1.1).all() and len(names["net"].res_bus_est)
+    voltages = names["net"].get("res_bus_3ph_est", names["net"].res_bus_est).filter(like="vm_")
+    assert voltages.size and (voltages - 1).abs().values.max() < 0.15
 
 
 def test_links_lead_somewhere_and_every_public_name_is_documented():

@@ -56,7 +56,7 @@ class Trial:
         taps: Callable[[], list[TapChanger]],
         places: list[tuple],
     ) -> None:
-        """`dead` are the readings on dead elements, and `places` has each row's table and element."""
+        """`dead` are the readings on dead elements; `places` has each row's table and element."""
         self._equipment, self._taps, self.places, self.dead = equipment, taps, places, dead
         self.fit = fit = best_fit(model, readings, Iteration(1e-6, 50, True))
         self.log_evidence = -np.inf

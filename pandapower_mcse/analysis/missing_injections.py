@@ -35,15 +35,9 @@ def _site_evidence(trial: Trial) -> tuple[Floats, Floats, Floats, Ints]:
     parameters, configuration = trial.parameters, trial.fit.model.configuration
     directions, network = parameters.of_injections(), configuration.network
     bus = np.full(parameters.grid.sites + 1, -1)
-    bus[network.bus_node[::-1]] = np.arange(len(network.bus_node))[::-1]
-    used = trial.fit.readings.variance < np.inf
-    bus[
-        network.bus_node[
-            configuration.bus[
-                used & configuration.on_bus & (configuration.quantities.kind == ACTIVE)
-            ]
-        ]
-    ] = -1
+    bus[network.site_of()[::-1]] = np.arange(len(network.bus_labels))[::-1]
+    used = (trial.fit.readings.variance < np.inf) & (configuration.quantities.kind == ACTIVE)
+    bus[network.site_of(configuration.bus[used & configuration.on_bus])] = -1
     bus[parameters.grid.slack_sites] = -1
     sites = np.flatnonzero(bus[:-1] >= 0)
     pairs = 2 * sites[:, None] + np.arange(2)

@@ -42,6 +42,7 @@ class NullSpace:
         whitening = np.eye(2) / size[:, None, None]
         prior = initial.prior._replace(basis=0 * initial.prior.basis, whitening=whitening)
         prior = prior._replace(variance=np.ones(len(prior.variance)))
+        prior.variance[: prior.mean.size] = ~model.ratings.empty.repeat(2)
         system = model.system(all_augmented=True)
 
         variance = np.full(height, np.inf)

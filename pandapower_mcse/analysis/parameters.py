@@ -7,8 +7,9 @@ with score = d' multipliers and information = d' cov(multipliers) d (Zhu and Abu
 import numpy as np
 
 from ..estimation.gaussian import Fit
-from ..grid.quantities import ACTIVE, CURRENT, CURRENT_ANGLE, REACTIVE, terminal_currents
+from ..grid.quantities import ACTIVE, CURRENT, CURRENT_ANGLE, REACTIVE, by_phases, terminal_currents
 from ..grid.state import voltage_of
+from ..grid.three_phases import neutral_terminals
 from ..linalg.arrays import Complexes, Floats, Ints
 from ..linalg.sparse import Rows
 
@@ -25,24 +26,31 @@ class Parameters:
         """Parameter `owner` changes the current at `terminal`. No terminal may stand twice."""
         equations, node = self.fit.equations, self.grid.terminals.at[terminal]
         power = self.voltage[node] * change.conj()
-        position = np.full(len(self.current) + 1, -1)
-        position[terminal] = np.arange(len(terminal))
-        kind, at = equations.quantities[:2]
-        reading = np.flatnonzero((position[at] >= 0) & ~equations.is_voltage)
-        own = position[at[reading]]
-        relative = change[own] / (self.current[at[reading]] + 1e-30)
-        by_kind = {
-            ACTIVE: power[own].real,
-            REACTIVE: power[own].imag,
-            CURRENT: relative.real * np.abs(self.current[at[reading]]),
-            CURRENT_ANGLE: relative.imag,
-        }
-        value = np.select([kind[reading] == one for one in by_kind], list(by_kind.values()))
-        value = value * (self.fit.variance[equations.readings][reading] < np.inf)
+        parts, start = by_phases(equations.quantities)
+        reading = np.searchsorted(start, np.arange(len(parts.kind)), side="right") - 1
+        moved, whose = np.zeros(len(self.current) + 1, complex), np.full(len(self.current) + 1, -1)
+        moved[terminal], whose[terminal] = change, owner
+        if self.grid.phases > 1:
+            end = neutral_terminals(self.grid, self.grid.sites + (terminal - self.grid.size) // 3)
+            np.add.at(moved, end, change)
+            whose[end] = owner
+        used = (self.fit.variance[equations.readings] < np.inf) & ~equations.is_voltage
+        parts, reading = (
+            parts.take(own := (whose[parts.terminal] >= 0) & used[reading]),
+            reading[own],
+        )
+        current, moved = self.current[parts.terminal], moved[parts.terminal]
+        flow, relative = (
+            self.voltage[self.grid.terminals.at[parts.terminal]] * moved.conj(),
+            moved / (current + 1e-30),
+        )
+        size = relative.real * np.abs(current) / np.where(parts.stride > 0, 3, 1)
+        kinds = [parts.kind == kind for kind in (ACTIVE, REACTIVE, CURRENT, CURRENT_ANGLE)]
+        value = np.select(kinds, (flow.real, flow.imag, size, relative.imag))
         rows = np.concatenate((2 * node, 2 * node + 1, equations.readings.start + reading))
         values = np.concatenate((power.real, power.imag, value))
         return Rows.empty(count).with_entries(
-            np.concatenate((owner, owner, owner[own])), rows, values
+            np.concatenate((owner, owner, whose[parts.terminal])), rows, values
         )
 
     def of_branches(self, branch: Ints, change: Complexes, owner: Ints | None = None) -> Rows:
@@ -68,7 +76,7 @@ class Parameters:
         return np.nan_to_num(-system.covariances(rows, groups))
 
     def response(self, directions: Rows, amounts: Floats) -> tuple[Floats, Floats]:
-        """How the state moves with these amounts of the parameters, and how the multipliers fall."""
+        """How the state moves with these amounts of parameters, and how the multipliers fall."""
         system = self.fit.factorised()
         step, multipliers = system.solve(directions.transposed_times(amounts, len(system.variance)))
         return -step[: self.fit.equations.width], multipliers

@@ -19,10 +19,13 @@ _MOST_TRIED = 3
 
 
 def _directions(trial: Trial) -> Rows:
-    """A line that is longer by a share t carries less by that share, at the same voltages."""
+    """At the same voltages, a longer line carries less and charges more, each by that share.
+
+    Half the sum of its ends' currents, less half their difference, is the other end's current.
+    """
     parameters, branch = trial.parameters, trial.equipment.line_branch
     current = parameters.current[parameters.grid.terminals_of(branch)]
-    return parameters.of_branches(branch, (current[:, ::-1] - current) / 2)
+    return parameters.of_branches(branch, current[:, ::-1])
 
 
 def _hypothesis(trial: Trial, lines: Ints, factor: Any, odds: float) -> Hypothesis:

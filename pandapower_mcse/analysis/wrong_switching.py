@@ -8,13 +8,12 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse.csgraph
 
-from ..grid.admittances import Grid
 from ..grid.equipment import Tie
 from ..linalg.arrays import Complexes, Floats
 from ..prior.tails import uncorrelated
 from .hypotheses import SWITCHING, BlindSpot, Gain, Hypothesis, Trial, log_prior
+from .tree import Tree
 
 _MOST_TRIED, _MOST_OF_ONE_TIE, _MOST_CLIMBED = 12, 3, 16
 _LEAST_PROMISE = 0.6  # log evidence, which the ranking may understate tenfold
@@ -27,43 +26,9 @@ class _Ring(NamedTuple):
     expected: Floats  # and would have, if it were true
 
 
-class _Tree:
-    """The sites as they hang from the slacks."""
-
-    def __init__(self, grid: Grid) -> None:
-        self.root = root = grid.sites
-        start, end = np.vstack((grid.ends, [(site, root) for site in grid.slack_sites])).T
-        links = scipy.sparse.csr_array((np.ones(len(end)), (start, end)), (root + 1,) * 2)
-        order, parent = scipy.sparse.csgraph.breadth_first_order(links, root, directed=False)
-        self.child_side = (parent[grid.ends[:, 1]] == grid.ends[:, 0]).astype(np.int64)
-        child, other = (
-            grid.ends[np.arange(len(grid.ends)), side]
-            for side in (self.child_side, 1 - self.child_side)
-        )
-        above, hangs = np.full(root + 1, -1), np.flatnonzero(parent[child] == other)
-        above[child[hangs]] = hangs
-        self.chords = np.setdiff1d(np.arange(len(grid.ends)), above)
-        self.parent, self.above, self.rank = (
-            parent.tolist(),
-            above.tolist(),
-            np.argsort(order).tolist(),
-        )
-
-    def paths(self, *sites: int) -> tuple[list[int], list[int]]:
-        """The branches from each of two sites up to where they meet."""
-        at = list(sites)
-        paths: tuple[list[int], list[int]] = [], []
-        while at[0] != at[1]:
-            lower = int(self.rank[at[1]] > self.rank[at[0]])
-            if self.above[at[lower]] >= 0:
-                paths[lower].append(self.above[at[lower]])
-            at[lower] = self.parent[at[lower]]
-        return paths
-
-
 def _rings(trial: Trial) -> list[_Ring]:
     parameters, grid = trial.parameters, trial.parameters.grid
-    tree, every = _Tree(grid), np.arange(len(grid.ends))
+    tree, every = Tree(grid), np.arange(len(grid.ends))
     terminal = grid.terminals_of(every)
     child = grid.nodes_at(grid.ends[every, tree.child_side])
     # The currents that a voltage of 1 p.u. in series would drive, in phase with the child's.

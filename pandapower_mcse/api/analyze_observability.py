@@ -12,13 +12,16 @@ from .options import read_for_planning, read_options
 
 
 def analyze_observability(
-    net: Net, *, zero_injection: str | Iterable[int] | None = Options.zero_injection
+    net: Net,
+    *,
+    zero_injection: str | Iterable[int] | None = Options.zero_injection,
+    three_phase: bool = False,
 ) -> Observability:
     """Which quantities `net.measurement` determines, by the rank of its Jacobian at no load.
 
     Ratings and set points do not count. The net is left as it is.
     """
-    options = read_options({"zero_injection": zero_injection})
+    options = read_options({"zero_injection": zero_injection, "three_phase": three_phase})
     reader, read, readings = read_for_planning(net, options)
     configuration = reader.configuration
     unseen = NullSpace(GaussianModel(configuration, reader.ratings), readings)

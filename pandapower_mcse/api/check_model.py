@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..analysis.averaging import common_signals, mean_readings, parts
 from ..analysis.bad_data import goodness_of_fit
-from ..analysis.hypotheses import METER, TAP, Hypothesis, Trial
+from ..analysis.hypotheses import METER, TAP, BlindSpot, Hypothesis, Trial
 from ..analysis.meter_history import History, frozen
 from ..analysis.model_search import Finding, ModelSearch, changes_of
 from ..errors import InputError, muted
@@ -29,6 +29,7 @@ from ..readers.power_flow_case import Net, require_net
 from ..readers.readings import Reader
 from ..results.findings import Findings
 from .options import network_for, read_some_options
+from .phases import PhaseCheck
 from .progress import progress_bar
 from .series import Series, series_of
 
@@ -117,7 +118,12 @@ def _frozen_meters(history: History, stuck: Bools, sensors: Measurements) -> lis
 
 
 def check_model(
-    net: Net, readings: pd.DataFrame | None = None, *, align: Any = None, **options: Any
+    net: Net,
+    readings: pd.DataFrame | None = None,
+    *,
+    align: Any = None,
+    three_phase: bool = False,
+    **options: Any,
 ) -> Findings:
     """Find where the grid differs from its model: taps, switching, impedances, injections, meters.
 
@@ -126,11 +132,13 @@ def check_model(
     Args:
         readings: One snapshot, or a series' long table. By default `net.measurement`.
         align: As for `estimate_mc_series`.
+        three_phase: Check the three-phase model, and find the phase of each single-phase meter.
         options: zero_injection, exact_slack and calculate_voltage_angles, as for `estimate_mc`.
     """
     require_net(net)
     checked = read_some_options(
-        options, ("zero_injection", "exact_slack", "calculate_voltage_angles")
+        options | {"three_phase": three_phase},
+        ("three_phase", "zero_injection", "exact_slack", "calculate_voltage_angles"),
     )
     read, step, times = _read(net, readings, align)
     series = series_of(net, read, step, times, checked)
@@ -154,6 +162,12 @@ def check_model(
     )
     means = [mean_readings(history, signals, steps) for steps in parts(signals, during)]
     with progress_bar(None, "checking the model", "trial") as bar:
+        unsure: list[BlindSpot] = []
+        if checked.three_phase:
+            moved, unsure = PhaseCheck(
+                changed(net, given), sensors, history, during, checked, bar.update
+            ).run()
+            findings, given = findings + moved, given + changes_of(one.hypothesis for one in moved)
         moments = [_Moment(net, sensors, mean, checked).trial for mean in means]
         search = ModelSearch(list(moments), given, bar.update)
         if search.trial(()) is None:
@@ -170,5 +184,5 @@ def check_model(
     if last is None or not goodness_of_fit(last.fit).passed:
         remarks.append("The readings still do not fit, so there is more than this list explains.")
     return Findings(
-        findings + found, blind_spots, remarks, Names(net), partial(apply_changes, sensors)
+        findings + found, unsure + blind_spots, remarks, Names(net), partial(apply_changes, sensors)
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..analysis.observability import is_observable
 from ..analysis.snapshot import Snapshot, estimate_snapshot, with_voltages
-from ..errors import warn
+from ..errors import InputError, warn
 from ..estimation.gaussian import GaussianModel
 from ..estimation.options import HANDED_OVER, HANDOVER_OPTIONS, Options
 from ..grid.configuration import Readings
@@ -178,6 +178,12 @@ def estimate_mc(
     given, started = dict(locals()), time.perf_counter()
     del given["net"], given["unknown"]
     options = read_options(given | unknown)
+    if options.three_phase:
+        raise InputError("three_phase is no option of estimate_mc: call estimate_mc_3ph(net)")
+    return estimate_once(net, options, started)
+
+
+def estimate_once(net: Net, options: Options, started: float) -> Result:
     require_net(net)
     read = read_measurements(net.get("measurement"))
     networks = TappedNetworks(net, options, read.switches)

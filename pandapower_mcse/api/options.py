@@ -28,7 +28,14 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "fuse_buses_with_bb_switch": ("all", None),
 }
 _BUS_LISTS = "zero_injection", "fuse_buses_with_bb_switch"
-_FLAGS = "refine", "calculate_voltage_angles", "debug_mode", "exact_slack", "unknown_taps"
+_FLAGS = (
+    "refine",
+    "calculate_voltage_angles",
+    "debug_mode",
+    "exact_slack",
+    "unknown_taps",
+    "three_phase",
+)
 _LEAST_WHOLE = {"k": 1, "d": 2, "n_d": 1, "node_limit": 1, "maximum_iterations": 1}
 _NOT_NEGATIVE = "lam", "delta", "gap"
 _MAY_BE_INFINITE = "omega", "time_limit"
@@ -39,6 +46,7 @@ _OF_SERIES = (
     "calculate_voltage_angles",
     "exact_slack",
     "unknown_taps",
+    "three_phase",
     *_BUS_LISTS,
 )
 _LONGEST_WINDOW = 2000
@@ -112,6 +120,7 @@ def _conflicts(options: Options, chosen: Mapping[str, Any]) -> list[str]:
         "refine",
         "solver",
         "time_limit",
+        "three_phase",
         "unknown_taps",
         "exact_slack",
         "calculate_voltage_angles",
@@ -175,7 +184,12 @@ def read_series_options(given: Mapping[str, Any], window: Any) -> Options:
 def network_for(net: Net, options: Options, metered: frozenset[int]) -> Network:
     lists = {name: getattr(options, name) for name in _BUS_LISTS}
     return read_network(
-        net, options.prior is not None, options.calculate_voltage_angles, metered, **lists
+        net,
+        options.prior is not None,
+        options.calculate_voltage_angles,
+        metered,
+        options.three_phase,
+        **lists,
     )
 
 

@@ -31,9 +31,9 @@ from ..readers.power_flow_case import Net, require_net
 from ..readers.profiles import NetworkStates
 from ..readers.readings import Reader
 from ..readers.timeline import read_times, same_kind
-from ..results.error_bars import STD_COLUMNS
+from ..results.error_bars import std_columns_for, with_error_bars
 from ..results.series_result import StepOutcome, Steps
-from ..results.tables import COLUMNS, row_labels
+from ..results.tables import columns_for, row_labels
 from .options import network_for
 from .unknown_taps import Taps
 from .windows import Job, Windows
@@ -44,7 +44,9 @@ _MOST_STEPS, _MOST_GIB = 500_000, 8
 
 def refuse_too_large(network: Network, steps: int) -> None:
     gib = (
-        steps * sum(len(COLUMNS[n]) * len(rows) for n, rows in row_labels(network).items()) / 2**27
+        steps
+        * sum(len(columns_for(network)[n]) * len(rows) for n, rows in row_labels(network).items())
+        / 2**27
     )
     if steps > _MOST_STEPS or gib > _MOST_GIB:
         raise InputError(
@@ -96,7 +98,7 @@ class Series:
 
     def estimate(self) -> Steps:
         """Without the suspects until no new one turns up; then with them, if they are kept."""
-        steps, only = Steps(self.network, len(self.times), COLUMNS), None
+        steps, only = Steps(self.network, len(self.times), columns_for(self.network)), None
         evidence = np.zeros((len(self.times), 2, self.taps.groups))
         for passes_left in reversed(range(_MOST_PASSES)):
             for t, outcome in self._run("values", True, only):
@@ -136,14 +138,16 @@ class Series:
     def std(self, values: dict[str, Floats]) -> dict[str, Floats]:
         """Centred on the estimate without the suspects, whose distance counts as error too."""
         steps = Steps(
-            self.network, len(self.times), {n: c.append(c) for n, c in STD_COLUMNS.items()}
+            self.network,
+            len(self.times),
+            {n: c.append(c) for n, c in std_columns_for(self.network).items()},
         )
         for t, outcome in self._run("std", True):
             steps.put(t, outcome)
         found = {}
         for name, both in steps.tables.items():
             std, centre = np.split(both, 2, axis=1)
-            own = values[name][:, COLUMNS[name].get_indexer(STD_COLUMNS[name])]
+            own = values[name][:, with_error_bars(self.network, name)]
             with np.errstate(invalid="ignore"):
                 found[name] = np.hypot(std, own - centre)
         return found

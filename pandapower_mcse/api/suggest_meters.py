@@ -31,6 +31,7 @@ def suggest_meters(
     voltage_noise: float = 0.003,
     power_noise: float = 0.02,
     zero_injection: str | Iterable[int] | None = Options.zero_injection,
+    three_phase: bool = False,
 ) -> pd.DataFrame:
     """The meters that most reduce the uncertainty, best first, each given those before it.
 
@@ -39,6 +40,7 @@ def suggest_meters(
         candidates: The places to choose from: buses, or {"bus": ..., "line": ..., "trafo": ...}.
         kinds: Any of "bus" (v, p and q at a bus), "voltage" (v), and "flow" (p and q in a branch).
         voltage_noise, power_noise: A new meter's std_dev, as a share of what it reads.
+        three_phase: Plan for `estimate_mc_3ph`, with meters that read each phase.
 
     Returns:
         A row for each meter: kind, element_type, element, side, measurement_types, std_before and
@@ -54,7 +56,7 @@ def suggest_meters(
         problems.append(f"objective={objective!r} is unknown; {hint(objective, _UNITS)}")
     if problems:
         raise InputError(*problems)
-    options = read_options({"zero_injection": zero_injection})
+    options = read_options({"zero_injection": zero_injection, "three_phase": three_phase})
     reader, _, readings = read_for_planning(net, options)
     configuration = reader.configuration
     meters, quantities, owner, new = read_candidates(configuration, candidates, kinds)

@@ -103,7 +103,8 @@ def describe_snapshot(snapshot: Snapshot, read: Measurements, rows: Ints) -> lis
     rivals = rivals or [_readings(snapshot, read, rows, largest)] * bool(len(largest))
     return [
         *said,
-        f"Suspects: {', or '.join([*rivals, *_unusual(snapshot), 'the grid model: see check_model'])}",
+        "Suspects: "
+        + ", or ".join([*rivals, *_unusual(snapshot), "the grid model: see check_model"]),
     ]
 
 
@@ -124,6 +125,7 @@ def describe_taps(taps: Taps, offsets: Ints) -> list[str]:
     moved = offsets[:, taps.group].any(axis=0) & ~taps.unknown
     names = [f"{tap.table} {tap.index}" for tap, own in zip(taps.changers, moved) if own]
     return [
-        f"the readings put the tap of {listing(names, _NAMED)} off the model's position, and the estimate "
+        f"the readings put the tap of {listing(names, _NAMED)} off the model's position, "
+        "and the estimate "
         "follows them: see result.tap_pos. unknown_taps=False takes the model's as true"
     ] * bool(names)

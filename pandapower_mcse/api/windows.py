@@ -15,9 +15,9 @@ from ..readers.measurements import Measurements
 from ..readers.profiles import NetworkStates
 from ..readers.steps import Step, read_steps
 from ..readers.timeline import elapsed
-from ..results.error_bars import STD_COLUMNS, std_values
+from ..results.error_bars import STD_COLUMNS, std_values, with_error_bars
 from ..results.series_result import StepOutcome
-from ..results.tables import COLUMNS, result_values
+from ..results.tables import result_values
 from .progress import progress_bar
 from .unknown_taps import Taps
 
@@ -43,10 +43,10 @@ def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> Step
             name: np.hstack(
                 (
                     std_values(name, snapshot, tables),
-                    tables[name][:, COLUMNS[name].get_indexer(names)],
+                    tables[name][:, with_error_bars(snapshot.configuration.network, name)],
                 )
             )
-            for name, names in STD_COLUMNS.items()
+            for name in STD_COLUMNS
             if name in tables
         }
     elif wanted == "residuals":

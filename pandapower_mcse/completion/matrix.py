@@ -121,28 +121,31 @@ class Completion:
 
     def _matrix(self, linear: Linearised) -> Matrix:
         """D_row^-1 (M - M0), or the raw M."""
-        columns = self.equations.injection_columns
-        scale, power = self.fit.whitening, linear.state[columns]
-        if self._raw_base is None:
-            powers = Matrix(columns, scale, np.einsum("ijk,ik->ij", scale, power - self.fit.centre))
-        else:
-            scale = np.broadcast_to(np.eye(2) / self._raw_base, scale.shape)
-            powers = Matrix(columns, scale, power / self._raw_base)
+        columns, weights = self.equations.prior_columns, self.equations.prior_weights
+        scale, centre = self.fit.whitening, self.fit.centre
+        if self._raw_base is not None:
+            columns, weights = self.equations.injection_columns[:, None], np.ones((len(scale), 1))
+            scale, centre = np.broadcast_to(np.eye(2) / self._raw_base, scale.shape), 0 * centre
+        power, width = np.einsum("it,itk->ik", weights, linear.state[columns]), 2 * weights.shape[1]
+        slope = (scale[:, :, None] * weights[:, None, :, None]).reshape(-1, 2, width)
+        powers = Matrix(
+            columns.reshape(-1, width), slope, np.einsum("ijk,ik->ij", scale, power - centre)
+        )
         return self._beside_voltages(powers, linear.state) if self._five_columns else powers
 
     def _beside_voltages(self, powers: Matrix, state: Floats) -> Matrix:
         """A row's variables are angle, magnitude, P, Q and three tolerances, where it has them."""
-        node, injections = self._row_node, len(powers.columns)
-        columns = (2 * node[:, None]).repeat(7, axis=1)
-        slope, offset = np.zeros((len(node), 5, 7)), np.zeros((len(node), 5))
+        node, (injections, own) = self._row_node, powers.columns.shape
+        columns = (2 * node[:, None]).repeat(5 + own, axis=1)
+        slope, offset = np.zeros((len(node), 5, 5 + own)), np.zeros((len(node), 5))
         anchor = self._voltage(state)[1][node]
         change = np.stack((1j * anchor, anchor / np.abs(anchor)), axis=1)
         columns[:, 1] += 1
         slope[:, 0, :2], slope[:, 1, :2], slope[:, 2, 1] = change.real, change.imag, 1
         offset[:, :3] = self._voltage_columns(state)
-        columns[:injections, 2:4], slope[:injections, 3:, 2:4], offset[:injections, 3:] = powers
+        columns[:injections, 2:-3], slope[:injections, 3:, 2:-3], offset[:injections, 3:] = powers
         loose, first = self._tolerance_columns(node)
-        columns[loose, 4:], slope[loose, :3, 4:] = first[:, None] + np.arange(3), np.eye(3)
+        columns[loose, -3:], slope[loose, :3, -3:] = first[:, None] + np.arange(3), np.eye(3)
         if self._raw_base is None:
             offset[:, :3] = (offset[:, :3] - self._voltage_centre) / self._voltage_spread
             slope[:, :3] /= self._voltage_spread

@@ -8,12 +8,32 @@ across it, in units that carry a typical flow, and rows use those.
 import numpy as np
 import scipy.sparse
 
-from ..linalg.arrays import Floats
+from ..grid.admittances import Grid
+from ..linalg.arrays import Floats, Ints
 from ..linalg.sparse import Rows
 from .native import closest_fit
 from .problem import Problem, entries
 
 _VOLTAGE = 0.01  # p.u. and radians
+
+
+def _source_balances(grid: Grid) -> Ints:
+    """(sources, 8) rows, which the stiff sequence of a three-phase source all dominates."""
+    if grid.phases == 1:
+        return np.zeros((0, 8), np.int64)
+    nodes = np.column_stack((grid.nodes_at(grid.slack_sites), grid.slack.node))
+    return (2 * nodes[..., None] + np.arange(2)).reshape(-1, 8)
+
+
+def _orthonormal(
+    rows: scipy.sparse.csr_array, target: Floats, groups: Ints
+) -> tuple[scipy.sparse.csr_array, Floats]:
+    """The same equations, with the nearly parallel ones of each group made orthonormal."""
+    mixing = scipy.sparse.eye_array(len(target), format="lil")
+    for group in groups:
+        triangle = np.linalg.qr(rows[group].toarray().T, mode="r")
+        mixing[np.ix_(group, group)] = np.linalg.inv(triangle.T)
+    return mixing.tocsr() @ rows, mixing @ target
 
 
 class Scaled:
@@ -34,7 +54,8 @@ class Scaled:
         column, value = problem.rows.columns, problem.rows.values
         terminal = equations.functions.quantities.terminal[row]
         own = 2 * equations.grid.terminals.at[terminal] + column % 2
-        far = (column < voltages) & (column != own)
+        sources = _source_balances(equations.grid)
+        far = (column < voltages) & (column != own) & ~np.isin(row, sources)
         low, high = np.minimum(column, own)[far], np.maximum(column, own)[far]
         pairs, pair = np.unique(low * voltages + high, return_inverse=True)
         strength = np.zeros(len(pairs) // 2)
@@ -59,6 +80,8 @@ class Scaled:
         if k is None and delta is None:
             # (1) wants X = M, which repeated readings can only meet on average.
             held, target = problem.variance < np.inf, problem.rows.times(closest_fit(problem))
+        if sources.size:
+            rows, target = _orthonormal(rows, target, sources)
         exact = scipy.sparse.vstack((rows[np.flatnonzero(held)], links), format="csr")
         norm = np.sqrt(exact.power(2).sum(axis=1))
         live = np.flatnonzero(norm > 0)

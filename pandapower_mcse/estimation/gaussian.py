@@ -13,7 +13,7 @@ import numpy as np
 
 from ..grid.configuration import Configuration, Readings
 from ..grid.equations import Equations, Linearised
-from ..grid.quantities import MAGNITUDE
+from ..grid.quantities import ANGLE
 from ..grid.set_points import INFEED_ANGLE, REACTIVE_LIMIT, REFERENCE_ANGLE, REGULATOR, SOURCE
 from ..linalg.arrays import Complexes, Floats, Ints, compiled
 from ..linalg.least_squares import LeastSquares
@@ -35,17 +35,22 @@ class Assumptions(NamedTuple):
 
 
 @compiled
-def _prior_rows(mean: Floats, basis: Floats, whitening: Floats, rows: int) -> tuple[Floats, Floats]:
+def _prior_rows(
+    mean: Floats, basis: Floats, whitening: Floats, weights: Floats, rows: int
+) -> tuple[Floats, Floats]:
     """Entries [W, -W basis] by injection and 1 by factor, and the rows' centres W mean."""
-    count, factors = len(mean), basis.shape[2]
-    values, centre, e = np.ones(2 * count * (1 + factors) + rows), np.zeros(rows), 0
+    count, factors, terms = len(mean), basis.shape[2], weights.shape[1]
+    values, centre, e = np.ones(2 * count * (2 * terms + factors - 1) + rows), np.zeros(rows), 0
     for i in range(count):
         for j in range(2):
             p, q = whitening[i, j, 0], whitening[i, j, 1]
-            centre[2 * i + j], values[e], values[e + 1] = p * mean[i, 0] + q * mean[i, 1], p, q
+            centre[2 * i + j] = p * mean[i, 0] + q * mean[i, 1]
+            for t in range(terms):
+                values[e], values[e + 1] = p * weights[i, t], q * weights[i, t]
+                e += 2
             for f in range(factors):
-                values[e + 2 + f] = -p * basis[i, 0, f] - q * basis[i, 1, f]
-            e += 2 + factors
+                values[e + f] = -p * basis[i, 0, f] - q * basis[i, 1, f]
+            e += factors
     return values, centre
 
 
@@ -59,9 +64,10 @@ class GaussianModel:
         count = ratings.mixing.shape[1]
         self.factors = np.arange(ratings.islands * count).reshape(ratings.islands, count)
         self._factor_rows = Rows.unit(equations.width + self.factors.ravel())
-        columns = np.empty((len(ratings.island), 2, 2 + count), np.int64)
-        columns[..., :2] = equations.injection_columns[:, None]
-        columns[..., 2:] = equations.width + self.factors[ratings.island, None]
+        own = 2 * equations.prior_weights.shape[1]
+        columns = np.empty((len(ratings.island), 2, own + count), np.int64)
+        columns[..., :own] = equations.prior_columns.reshape(-1, 1, own)
+        columns[..., own:] = equations.width + self.factors[ratings.island, None]
         self._pattern = Rows.even(columns, np.empty(columns.shape)).above(self._factor_rows)
         self.damping = np.concatenate((equations.damping, np.zeros(self.factors.size)))
         self.factor_fronts = equations.grid.size + np.arange(ratings.islands).repeat(count)
@@ -88,14 +94,24 @@ class GaussianModel:
         A magnitude's counts only where no reading gives that voltage.
         """
         equations, assumed, used = self.equations, self.assumptions, readings.variance < np.inf
-        telling = (equations.quantities.kind == MAGNITUDE) & (readings.variance < _VAGUE**2)
+        telling = (
+            equations.is_voltage
+            & (equations.quantities.kind != ANGLE)
+            & (readings.variance < _VAGUE**2)
+        )
         kind, node = equations.held.kind, equations.held.node
         variance = MEAN_VARIANCE[kind]
         if assumed.exact_slack or not assumed.uncertain:
             variance[kind == SOURCE], variance[kind == INFEED_ANGLE] = _HELD, 0
         read = np.full(equations.grid.size, not assumed.set_points)
-        read[equations.quantities.terminal[telling]] = True
-        replaced = read[node] & (kind <= REGULATOR) & ((kind > SOURCE) | (not assumed.exact_slack))
+        at, site = (
+            equations.grid.terminals.at[equations.quantities.terminal[telling]],
+            equations.grid.site,
+        )
+        read[site[at]] = True
+        replaced = (
+            read[site[node]] & (kind <= REGULATOR) & ((kind > SOURCE) | (not assumed.exact_slack))
+        )
         variance[replaced | (kind == REACTIVE_LIMIT)] = np.inf
         phasors = equations.quantities.relative_to[equations.phasors[used[equations.phasors]]]
         has_phasors = np.zeros(equations.grid.islands, bool)
@@ -103,7 +119,7 @@ class GaussianModel:
         variance[kind == REFERENCE_ANGLE] *= has_phasors
         # Powers and currents tell nothing of the level of all voltages, but would bias it.
         island = equations.grid.island
-        voltages = np.append(node[kind <= REGULATOR], equations.quantities.terminal[telling])
+        voltages = np.append(node[kind <= REGULATOR], at)
         alone = (kind == SOURCE) & (np.bincount(island[voltages])[island[node]] == 1)
         return np.where(alone & ~replaced, _HELD, variance), variance
 
@@ -121,7 +137,7 @@ class GaussianModel:
 
     def deviations(self, prior: Prior, state: Floats, factors: Floats) -> Floats:
         """The residuals of the prior's rows."""
-        values, centre = _prior_rows(*prior[:3], self.prior_height)
+        values, centre = _prior_rows(*prior[:3], self.equations.prior_weights, self.prior_height)
         return self._pattern._replace(values=values).times(np.append(state, factors)) - centre
 
     def load(
@@ -133,7 +149,7 @@ class GaussianModel:
         scale: Any = 1.0,
     ) -> Floats:
         """Factorise the system, with the prior's variances times `scale`, and return its target."""
-        values, centre = _prior_rows(*prior[:3], self.prior_height)
+        values, centre = _prior_rows(*prior[:3], self.equations.prior_weights, self.prior_height)
         spread = np.concatenate((variance, prior.variance * scale))
         into.factorise(np.concatenate((linear.jacobian.values, values)), spread, self.damping)
         at_state = np.concatenate((linear.state, np.zeros(self.factors.size)))

@@ -62,6 +62,7 @@ class Options:
     calculate_voltage_angles: bool = True
     debug_mode: bool = False
     exact_slack: bool | None = None
+    three_phase: bool = False
     unknown_taps: Any = None  # a flag, or (table, index) pairs
     estimator: str | None = None
     a: float | None = None

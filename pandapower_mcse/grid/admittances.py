@@ -32,7 +32,8 @@ class Grid:
     """Admittances are in MW at 1 p.u., so nothing depends on a base power.
 
     Terminal i < size is all that node i feeds into the grid; terminals size + 2 b and
-    size + 2 b + 1 are the ends of branch b; metered shunts and wards follow.
+    size + 2 b + 1 are the ends of branch b; metered shunts and wards follow. With three
+    phases there are three of each: see `three_phases.py`.
     """
 
     size: int
@@ -51,11 +52,17 @@ class Grid:
     island: Ints  # by node, numbered from 0
     islands: int
     sites: int  # places of the single-line diagram, which `ends` counts in
+    site: Ints  # by node
     phases: int = 1
 
     @property
     def slack_sites(self) -> Ints:
-        return self.slack.node
+        return self.site[self.slack.node]
+
+    def terminals_at(self, single: Ints) -> Ints:
+        """From a terminal's number in the single-line diagram, with a last axis for the phases."""
+        behind = (np.asarray(single) >= self.sites) * (self.size - self.phases * self.sites)
+        return self.nodes_at(single) + behind[..., None]
 
     def nodes_at(self, site: Ints) -> Ints:
         """With a last axis for the phases."""
@@ -163,5 +170,5 @@ def build_grid(
         island[:] = found
     return Grid(
         size, terminals, ends, level, slack, slack_angle, regulated, sources,
-        no_load, start, typical, front, has_loops, island, islands, size,
+        no_load, start, typical, front, has_loops, island, islands, size, nodes,
     )  # fmt: skip

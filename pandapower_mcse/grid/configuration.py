@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Bools, Floats, Ints
+from .admittances import Grid
 from .network import Network
-from .quantities import NO_TERMINAL, Quantities
+from .quantities import NO_TERMINAL, Quantities, by_phases
 from .state import Injections
+from .three_phases import source_terminals
 
 
 class Readings(NamedTuple):
@@ -40,6 +42,7 @@ class Configuration:
     junctions: Ints  # positions in net.bus
     rows: Ints
     bus: Ints  # position in net.bus
+    phase: Ints  # 0 to 2 for a to c; else -1
     island: Ints
     on_bus: Bools  # rather than on an element
     quantities: Quantities
@@ -57,12 +60,37 @@ class Configuration:
 def bus_quantities(
     network: Network, injections: Injections, kind: int | Ints, bus: Ints
 ) -> Quantities:
-    """The power drawn at these buses, shunts left out."""
-    first = np.zeros(len(network.bus_node), np.int64)
-    first[injections.bus[::-1]] = np.arange(injections.size)[::-1]
-    count = np.bincount(injections.bus, minlength=len(first))
-    none = np.zeros(len(bus), np.int64)
-    return Quantities(none + kind, none + NO_TERMINAL, first[bus], count[bus], none - 1)
+    """The power drawn at these buses over all phases, shunts left out."""
+    buses, grid = len(network.bus_node), network.grid
+    own = (
+        np.arange(injections.size)
+        if injections.triples is None
+        else injections.triples.injection[:, 0]
+    )
+    first = np.zeros(buses, np.int64)
+    first[injections.bus[own[::-1]]] = own[::-1]
+    count, none = np.bincount(injections.bus[own], minlength=buses), np.zeros(len(bus), np.int64)
+    found = Quantities(none + kind, none + NO_TERMINAL, first[bus], count[bus], none - 1, none)
+    if injections.triples is None:
+        return found
+    terminal = np.full(buses, NO_TERMINAL)
+    node, slack = np.unique(injections.node[injections.is_slack], return_index=True)
+    source = grid.terminals_at(source_terminals(grid)[node - 3 * grid.sites])[:, 0]
+    terminal[injections.bus[injections.is_slack][slack]] = source
+    stride = np.bincount(injections.node, minlength=grid.size)[3 * network.bus_node[bus].clip(0)]
+    return found._replace(terminal=terminal[bus], stride=np.maximum(stride, 1))
+
+
+def each_phase(grid: Grid, quantities: Quantities) -> Quantities:
+    """Of quantities over all phases: a, b and c of the first, then of the next, and so on."""
+    return by_phases(quantities)[0]._replace(
+        stride=np.zeros(grid.phases * len(quantities.kind), np.int64)
+    )
+
+
+def at_terminals(grid: Grid, kind: int, single: Ints) -> Quantities:
+    """The same, at sites or ends of branches in the single-line numbering."""
+    return Quantities.at(kind, grid.terminals_at(single).ravel())
 
 
 class StepReadings(NamedTuple):

@@ -16,9 +16,10 @@ from ..linalg.sparse import Rows
 from . import quantities as h
 from .admittances import Grid, accumulate
 from .configuration import Configuration, Readings
+from .delta import WithDeltas
 from .quantities import MeasurementFunctions, Quantities, wrapped
 from .set_points import first_slacks, set_point_rows
-from .state import Injections, state_of
+from .state import COMPONENTS, Injections, state_of
 
 _EXACT = 1e-8  # the std_dev of an exact reading, in p.u. or as a share of the grid's power
 
@@ -62,13 +63,17 @@ class Equations:
         exact, exact_target = _exact_rows(grid, injections)
         self.held = set_point_rows(configuration)
         currents = np.flatnonzero(quantities.kind == h.CURRENT)
-        quadratures = Quantities.at(h.CURRENT_QUADRATURE, quantities.terminal[currents])
+        quadratures = quantities.take(currents)._replace(
+            kind=np.full(len(currents), h.CURRENT_QUADRATURE)
+        )
         parts = exact, quantities, self.held.quantities, quadratures
         ends = np.cumsum([0] + [len(part.kind) for part in parts]).tolist()
         self.exact, self.readings, self.set_points, self.quadratures = map(slice, ends, ends[1:])
         self.slack_rows = self.set_points.start + np.arange(len(grid.slack.node))
         self.height = ends[-1]
         self.functions = MeasurementFunctions(grid, Quantities.join(*parts))
+        if injections.triples is not None and injections.triples.is_delta.any():
+            self.functions = WithDeltas(grid, self.functions.quantities, injections)
         kind = self.functions.quantities.kind
         self._target = np.zeros(self.height)
         self._target[self.exact] = exact_target
@@ -87,20 +92,30 @@ class Equations:
         at_nodes = np.append(grid.front, grid.front[injections.node]).repeat(2)
         self.variable_front = np.append(at_nodes, grid.size + np.arange(grid.islands))
         self.injection_columns = 2 * (grid.size + injections.non_slack[:, None]) + np.arange(2)
+        # The prior's rows: (non-slack, terms, 2) columns of P and Q, and each term's weight.
+        terms, self.prior_weights = injections.of_prior()
+        self.prior_columns = 2 * (grid.size + terms[..., None]) + np.arange(2)
         # Settles what nothing else does, such as the shares of two slacks on one bus. It acts on
         # the step, so a converged state does not feel it.
         self.damping = np.zeros(self.width)
         self.damping[2 * grid.size : -grid.islands] = (
             injections.is_slack.repeat(2) * (1e-4 / injections.scale) ** 2
         )
-        self.is_voltage = (quantities.kind == h.MAGNITUDE) | (quantities.kind == h.ANGLE)
+        self.is_voltage = (quantities.kind >= h.MAGNITUDE) & (quantities.kind <= h.LINE_TO_LINE)
         self.is_per_unit = per_unit = self.is_voltage | (quantities.kind == h.CURRENT_ANGLE)
         self._least_variance = (_EXACT * np.where(per_unit, 1, max(injections.scale, 1))) ** 2
         direct = (quantities.terminal < 0) & (quantities.summed == 1)
         direct[direct] = ~injections.is_slack[quantities.first[direct]]
-        self.direct = np.flatnonzero(direct)
-        row = np.searchsorted(injections.non_slack, quantities.first[direct])
-        self.direct_cell = 2 * row + quantities.kind[direct]
+        cell = 2 * (np.cumsum(~injections.is_slack) - 1)[quantities.first] + quantities.kind
+        self._of_one_phase = np.zeros(0, np.int64)
+        if injections.triples is not None:
+            even = np.zeros(injections.size, bool)
+            even[injections.triples.injection[injections.triples.is_even]] = True
+            is_sum, even = quantities.stride > 0, even[quantities.first]
+            self._of_one_phase = np.flatnonzero(direct & even & ~is_sum)
+            direct &= even == is_sum
+        self.direct, self._cell = np.flatnonzero(direct), cell
+        self.direct_cell = cell[self.direct]
         self.systems: dict[object, LeastSquares] = {}  # analysed patterns, for the next call
 
     def __getstate__(self) -> dict[str, object]:
@@ -168,6 +183,7 @@ class Equations:
         """(meters, 2) readings: P and Q of one place fail together. Others stand beside -1."""
         kind, terminal, first, summed = self.quantities[:4]
         place = ((terminal + 1) * self.width + first * (summed > 0)) * 4 + np.minimum(summed, 3)
+        place = 2 * place + (self.quantities.stride > 0)
         key = np.where(kind <= h.REACTIVE, 2 * place + kind, -2 * np.arange(1, len(kind) + 1))
         order = np.argsort(key, kind="stable")
         key = key[order]
@@ -181,10 +197,23 @@ class Equations:
 
     def metered(self, readings: Readings) -> Readings:
         """P and Q by non-slack injection, where read directly. Repeated readings combine."""
-        weight = 1 / np.maximum(readings.variance, self._least_variance)[self.direct]
-        cells = self.injection_columns.size
-        total = np.bincount(self.direct_cell, weight, cells)
-        weighted = np.bincount(self.direct_cell, weight * readings.value[self.direct], cells)
+        value, variance = self._combined(readings, self.direct)
+        if len(self._of_one_phase) and (triples := self.injections.triples):
+            phases = Readings(
+                *(part[triples.injection] for part in self._combined(readings, self._of_one_phase))
+            )
+            own = triples.injection[whole := (phases.variance < np.inf).all(axis=(1, 2))]
+            value[own], variance[own] = (
+                COMPONENTS @ phases.value[whole],
+                COMPONENTS**2 @ phases.variance[whole],
+            )
+        return Readings(value, variance)
+
+    def _combined(self, readings: Readings, rows: Ints) -> Readings:
+        weight = 1 / np.maximum(readings.variance[rows], self._least_variance[rows])
+        cell, cells = self._cell[rows], self.injection_columns.size
+        total = np.bincount(cell, weight, cells)
+        weighted = np.bincount(cell, weight * readings.value[rows], cells)
         variance = np.divide(1, total, out=np.full(cells, np.inf), where=total > 0)
         return Readings((-weighted / (total + 1e-300)).reshape(-1, 2), variance.reshape(-1, 2))
 

@@ -32,6 +32,8 @@ class Elements:
     vm_pu: Floats  # set points, else NaN
     va_degree: Floats
     mvar_limits: Floats  # (elements, 2), infinite but for generators that have them
+    by_phase: Complexes | None = None  # (elements, 3) shares of `expected`; 0 if they are even
+    is_delta: Bools | None = None
 
 
 class Branches(NamedTuple):
@@ -78,7 +80,7 @@ class Switches(NamedTuple):
 class Network:
     grid: Grid
     bus_labels: Labels
-    bus_node: Ints  # -1 if dead
+    bus_node: Ints  # -1 if dead. This and all below are in the single-line numbering
     bus_kv: Floats
     vm_limits: Floats  # (buses, 2), NaN where the table has none
     elements: Elements
@@ -99,6 +101,10 @@ class Network:
             else self.branches.get(name)
         )
 
+    def site_of(self, bus: Ints | slice = slice(None)) -> Ints:
+        """By position in net.bus; -1 if dead."""
+        return self.bus_node[bus]
+
     @property
     def live_elements(self) -> Bools:
         return self.elements.in_service & (self.bus_node[self.elements.bus] >= 0)
@@ -106,7 +112,7 @@ class Network:
     @property
     def bus_nodes(self) -> Ints:
         """The nodes that belong to a bus, once for each."""
-        return self.bus_node[self.bus_node >= 0]
+        return self.grid.nodes_at(self.bus_node[self.bus_node >= 0]).ravel()
 
 
 def loading_percent(current_ka: Floats, rated_ka: Floats) -> Floats:

@@ -8,7 +8,8 @@ from ..linalg.arrays import Complexes, Floats, Ints, compiled
 from ..linalg.sparse import Rows
 from .admittances import Grid, Terminals
 
-ACTIVE, REACTIVE, MAGNITUDE, ANGLE, CURRENT, CURRENT_ANGLE, CURRENT_QUADRATURE = range(7)
+ACTIVE, REACTIVE, MAGNITUDE, ANGLE, LINE_TO_LINE = range(5)
+CURRENT, CURRENT_ANGLE, CURRENT_QUADRATURE = range(5, 8)
 NO_TERMINAL = -1
 
 
@@ -24,11 +25,14 @@ class Quantities(NamedTuple):
     first: Ints
     summed: Ints
     relative_to: Ints  # a column of the state that is subtracted too, or -1
+    # Above 0 for a power summed over the phases, or a magnitude's mean. The other phases have the
+    # next terminals, and injections this far apart.
+    stride: Ints
 
     @classmethod
     def at(cls, kind: int | Ints, terminal: Ints) -> "Quantities":
         none = np.zeros(len(terminal), np.int64)
-        return cls(none + kind, none + terminal, none.copy(), none, none - 1)
+        return cls(none + kind, none + terminal, none.copy(), none, none - 1, none.copy())
 
     @classmethod
     def join(cls, *parts: "Quantities") -> "Quantities":
@@ -40,7 +44,7 @@ class Quantities(NamedTuple):
 
 @compiled
 def _pattern(quantities: Quantities, terminals: Terminals, nodes: int) -> tuple[Ints, Ints]:
-    kind, terminal, first, summed, relative_to = quantities
+    kind, terminal, first, summed, relative_to, _ = quantities
     indptr = np.zeros(len(kind) + 1, np.int64)
     for r in range(len(kind)):
         t, length = terminal[r], summed[r] + (relative_to[r] >= 0)
@@ -92,7 +96,7 @@ def _evaluate(
             else:
                 size = abs(current)
                 sensitivity = current.conjugate() * (1 / size) if size > 0 else 0j
-                if kind == CURRENT:
+                if kind <= CURRENT:
                     value[r] = size
                 elif kind == CURRENT_ANGLE:
                     value[r] = np.arctan2(current.imag, current.real)
@@ -118,14 +122,34 @@ class MeasurementFunctions:
 
     def __init__(self, grid: Grid, quantities: Quantities) -> None:
         self.grid, self.quantities = grid, quantities
-        self.indptr, self.columns = _pattern(quantities, grid.terminals, grid.size)
+        self._parts, self._first_part = by_phases(quantities)
+        self._pattern = self.indptr, self.columns = _pattern(self._parts, grid.terminals, grid.size)
+        if self._parts is not quantities:
+            self._weight = np.where(
+                (self._parts.stride > 0) & (self._parts.kind > REACTIVE), 1 / 3, 1
+            )
+            self._slope_weight = self._weight.repeat(np.diff(self.indptr))
+            self.indptr = np.append(self.indptr[self._first_part], self.indptr[-1])
 
     def __call__(self, state: Floats) -> tuple[Floats, Rows]:
         """The values and their Jacobian."""
         phase = np.exp(1j * state[: 2 * self.grid.size : 2])
-        pattern = self.indptr, self.columns
-        value, slope = _evaluate(self.quantities, self.grid.terminals, pattern, state, phase)
+        value, slope = _evaluate(self._parts, self.grid.terminals, self._pattern, state, phase)
+        if self._parts is not self.quantities:
+            value = np.add.reduceat(value * self._weight, self._first_part)
+            slope *= self._slope_weight
         return value, Rows(self.indptr, self.columns, slope)
+
+
+def by_phases(quantities: Quantities) -> tuple[Quantities, Ints]:
+    """With each sum or mean in its three parts; and where each quantity's parts begin."""
+    if not quantities.stride.any():
+        return quantities, np.arange(len(quantities.kind))
+    count = np.where(quantities.stride > 0, 3, 1)
+    start, parts = np.cumsum(count) - count, quantities.take(np.arange(len(count)).repeat(count))
+    phase = np.arange(len(parts.kind)) - start.repeat(count)
+    terminal = parts.terminal + phase * (parts.terminal >= 0)
+    return parts._replace(terminal=terminal, first=parts.first + phase * parts.stride), start
 
 
 def wrapped(angle: Floats) -> Floats:

@@ -36,6 +36,7 @@ def set_point_rows(configuration: Configuration) -> SetPointRows:
     kind = np.arange(5).repeat([*map(len, nodes), len(limited)])
     of_kind = np.array([MAGNITUDE, MAGNITUDE, ANGLE, ACTIVE, REACTIVE])
     quantities = Quantities.at(of_kind[kind], np.where(kind < REFERENCE_ANGLE, node, NO_TERMINAL))
+    quantities.stride[kind == REGULATOR] = grid.phases > 1
     references = 2 * (grid.size + injections.size) + np.arange(grid.islands)
     quantities.relative_to[kind == REFERENCE_ANGLE] = references
     quantities.first[kind == REACTIVE_LIMIT], quantities.summed[kind == REACTIVE_LIMIT] = limited, 1

@@ -12,6 +12,18 @@ from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from .admittances import Grid
 
 
+class Triples(NamedTuple):
+    """The injections of a three-phase grid, three to each group of elements."""
+
+    injection: Ints  # (groups, 3)
+    is_delta: Bools
+    is_even: Bools  # whether nothing is known of the phases. The prior is then about `COMPONENTS`
+
+
+# The sum over the phases, and two contrasts that say how it is shared.
+COMPONENTS = np.array([[1, 1, 1], [2, -1, -1], [0, 1, -1]]) / np.sqrt([[1], [6], [2]])
+
+
 class Injections(NamedTuple):
     """One for all elements of a bus, but a slack or an element with a meter has its own."""
 
@@ -20,10 +32,23 @@ class Injections(NamedTuple):
     is_slack: Bools
     non_slack: Ints  # those that have a prior
     scale: float  # MVA, of the whole grid
+    triples: Triples | None = None
 
     @property
     def size(self) -> int:
         return len(self.node)
+
+    def of_prior(self) -> tuple[Ints, Floats]:
+        """What each row of the prior is about: (non-slack, terms) injections, and their weights."""
+        terms = self.non_slack[:, None]
+        if self.triples is None or not self.triples.is_even.any():
+            return terms, np.ones(terms.shape)
+        terms, weight = terms.repeat(3, axis=1), np.zeros((len(terms), 3))
+        terms[self.triples.injection] = self.triples.injection[:, None]
+        weight[self.triples.injection] = np.where(
+            self.triples.is_even[:, None, None], COMPONENTS, np.eye(3)
+        )
+        return terms, weight
 
 
 def state_of(voltage: Complexes, others: int) -> Floats:

@@ -156,9 +156,10 @@ def learned_prior(
         return Metered(*_whitened(whitening, deviation, metered.variance[rows]))
 
     plain = seen_with(np.tile((1.0, 0.0, 1.0), (len(size), 1)))
-    own = _tails(plain)
+    own, teaches = _tails(plain), ratings.teaches[rows]
+    teaching = plain._replace(variance=np.where(teaches[:, None], plain.variance, np.inf))
     for _ in range(2):
-        shape, count = _shape(plain, own.variance, island, len(size))
+        shape, count = _shape(teaching, own.variance, island, len(size))
         own = _tails(z := seen_with(shape))
     variance, units = np.ones(len(first.variance)), first.mean.size
     variance[:units].reshape(-1, 2)[rows] = own.variance[:, None]
@@ -167,7 +168,7 @@ def learned_prior(
     variance[units:] = updated(np.full(len(left), DEVIATION), before, *of_factors).variance
     whitening = _whitening(moments, ratings.island, shape)
     # Sums of many unread injections feel the tails that the spread was made robust against.
-    squares = np.minimum(z.value[:, 0] ** 2, _LARGEST_SQUARE) * (z.variance[:, 0] < 1)
+    squares = np.minimum(z.value[:, 0] ** 2, _LARGEST_SQUARE) * (z.variance[:, 0] < 1) * teaches
     tails = np.maximum((_WEIGHT_ALONG + np.bincount(island, squares, len(size))) / count, 1)
     # And a class may be larger than its factor's best guess. Half of that calibrates best.
     unsure = first.class_size**2 * np.sum(ratings.mixing @ covariance * ratings.mixing, axis=2)

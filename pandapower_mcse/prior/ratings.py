@@ -1,7 +1,7 @@
 """What the ratings of loads and generators say about the injections."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,8 @@ _RATED_REACTIVE, _OPEN_REACTIVE, _UNRATED_REACTIVE = 0.025, 0.25, 0.5
 # A unit that the study case has switched off is expected at a share of its size, in a class of its
 # own that may be anywhere from off to full power.
 IDLE_SHARE, IDLE_CATEGORY, _PER_IDLE_CLASS = 0.1, 64, 4.0
+EMPTY_SPREAD = 0.02  # of a phase that the model has nothing on, as a share of the usual spread
+_HOUSE, _LEAST_UNBALANCE = 0.01, 0.03  # MVA up to which a load is one house, on one phase
 _UNRATED_DIRECTION = np.array([-1 - 0.3j, 1, 0, 0, 0])  # by role
 
 
@@ -31,6 +33,9 @@ class Units(NamedTuple):
     category: Ints  # the `type` within a role, numbered from 0
     expected: Complexes  # MVA injected
     nominal: Floats  # MVA; 0 where the size is unknown
+    # With three phases, a unit is one row of an element. That row's expected share of the element,
+    share: Any = 1.0
+    spread: Any = 1.0  # and its deviation's share
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,8 @@ class Ratings:
     island: Ints  # each island has factors of its own, so that a fault in one spoils no other
     islands: int
     feeds: Bools  # by class
+    teaches: Bools  # whether its meter says something of the spread of others
+    empty: Bools  # a phase that the model has nothing on
     class_size: Floats | None = None  # of the unrated classes, where a whole window has set it
 
 
@@ -97,18 +104,21 @@ def build_ratings(
         return np.bincount(cell, value, count * classes).reshape(count, classes)
 
     along, across = np.where(rated[:, None], _RATED_SPREAD, _UNRATED_SPREAD).T ** 2
-    p, q = expected.real, expected.imag
+    whole, expected, varied = expected, expected * units.share, expected * units.spread
+    p, q = varied.real, varied.imag
     moments = (
         along * p * p + across * q * q,
         (along - across) * p * q,
         along * q * q + across * p * p,
     )
     # Where the sign is open, only the size is known.
-    open_sign = (expected == 0) | ((units.role == TWO_WAY) & (units.category >= IDLE_CATEGORY))
+    open_sign = (whole == 0) | ((units.role == TWO_WAY) & (units.category >= IDLE_CATEGORY))
     p_spread = size * np.where(open_sign, 0.5, 1e-3)
     q_spread = np.where(units.role == MACHINE, np.maximum(size, size.mean() if count else 0), 0)
+    p_spread, q_spread = p_spread * np.abs(units.spread), q_spread * np.abs(units.spread)
     fixed = p_spread**2, 0 * size, 0.25 * p_spread**2 + q_spread**2
 
+    p, q, expects = expected.real, expected.imag, np.broadcast_to(units.share != 0, len(row))
     reactive_keys = np.unique(np.where(keys < 0, keys, keys % SLACK))
     column = classes + np.searchsorted(reactive_keys, np.where(rated, units.role, key))
     factors = classes + len(reactive_keys)
@@ -128,5 +138,18 @@ def build_ratings(
         island=island,
         islands=islands,
         feeds=keys % SLACK == GENERATION,
-        scale=float(size.sum()) or float(typical.max()),
+        teaches=np.bincount(row, expects, count) > 0,
+        empty=np.bincount(row, expects | (np.abs(units.spread) > EMPTY_SPREAD), count) == 0,
+        scale=float(np.sum(size * np.abs(units.share))) or float(typical.max()),
     )
+
+
+def unbalance_spread(nominal: Floats, role: Ints, is_low_voltage: Bools) -> Floats:
+    """Of each contrast of an element whose phases are unknown, as a share of its usual spread.
+
+    A house is on any one phase, and a larger load is so many houses. Machines are balanced.
+    """
+    houses = np.maximum(nominal / _HOUSE, 1) + 1e3 * ((nominal == 0) & ~is_low_voltage)
+    along = np.where(nominal > 0, _RATED_SPREAD[0], _UNRATED_SPREAD[0])
+    variance = (1 + along**2) / (3 * houses) * (role != MACHINE)
+    return np.sqrt(variance + _LEAST_UNBALANCE**2) / along

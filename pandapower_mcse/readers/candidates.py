@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, hint, listing
-from ..grid.configuration import Configuration, bus_quantities
+from ..grid.configuration import Configuration, at_terminals, bus_quantities, each_phase
 from ..grid.network import SIDES, Network, loading_percent
 from ..grid.quantities import CURRENT, MAGNITUDE, Quantities
 from ..linalg.arrays import Bools, Floats, Ints
@@ -50,9 +50,12 @@ def _offers(
             full = np.isin(rows, injections.bus) & ("bus" in kinds)
             for kind, own, types in ("bus", rows[full], "vpq"), ("voltage", rows[~full], "v"):
                 quantities = {
-                    one: bus_quantities(network, injections, KINDS[one], own) for one in types[1:]
+                    one: each_phase(
+                        network.grid, bus_quantities(network, injections, KINDS[one], own)
+                    )
+                    for one in types[1:]
                 }
-                voltage = Quantities.at(MAGNITUDE, network.bus_node[own])
+                voltage = at_terminals(network.grid, MAGNITUDE, network.bus_node[own])
                 offers.append(
                     (kind, name, network.bus_labels[own], None, {"v": voltage, **quantities})
                 )
@@ -60,7 +63,8 @@ def _offers(
             table, side = network.branches[name], int(name == "trafo")
             rows = rows[table.terminal[rows, side] >= 0]
             quantities = {
-                one: Quantities.at(KINDS[one], table.terminal[rows, side]) for one in "pq"
+                one: at_terminals(network.grid, KINDS[one], table.terminal[rows, side])
+                for one in "pq"
             }
             offers.append(("flow", name, table.labels[rows], SIDES[name][side], quantities))
     return [offer for offer in offers if offer[0] in kinds and len(offer[2])]
@@ -76,7 +80,10 @@ def read_targets(network: Network, objective: str) -> tuple[Quantities, Floats]:
     weight = np.concatenate([np.zeros(0), *per_mva])
     if not (rated := (terminal >= 0) & np.isfinite(weight)).any():
         raise InputError("objective='loading' needs a line or transformer with a rating")
-    return Quantities.at(CURRENT, terminal[rated]), weight[rated]
+    phases = network.grid.phases
+    return at_terminals(network.grid, CURRENT, terminal[rated]), phases * weight[rated].repeat(
+        phases
+    )
 
 
 def _identity(quantities: Quantities) -> Quantities:
@@ -94,7 +101,9 @@ def read_candidates(
     parts, owners = [], []
     for kind, name, labels, side, by_type in offers:
         parts += by_type.values()
-        owners += [len(meters) + np.arange(len(labels))] * len(by_type)
+        owners += [
+            len(meters) + np.arange(len(labels)).repeat(configuration.network.grid.phases)
+        ] * len(by_type)
         meters += [(kind, name, label, side, ", ".join(by_type)) for label in labels]
     quantities, owner = Quantities.join(*parts), np.concatenate(owners)
     # A place that has all of a meter's readings already gets no second one.

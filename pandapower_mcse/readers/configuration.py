@@ -5,14 +5,34 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..grid.admittances import Grid
 from ..grid.configuration import Configuration, ReactiveLimits, bus_quantities
 from ..grid.network import Network
-from ..grid.quantities import ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, REACTIVE, Quantities
-from ..grid.state import Injections
+from ..grid.quantities import (
+    ANGLE,
+    CURRENT,
+    CURRENT_ANGLE,
+    LINE_TO_LINE,
+    MAGNITUDE,
+    REACTIVE,
+    Quantities,
+)
+from ..grid.state import Injections, Triples
+from ..grid.three_phases import neutral_terminals, source_terminals, voltage_terminals
 from ..linalg.arrays import Bools, Complexes, Ints
-from ..prior.ratings import IDLE_CATEGORY, LOAD, MACHINE, SLACK, Ratings, Units, build_ratings
+from ..prior.ratings import (
+    EMPTY_SPREAD,
+    IDLE_CATEGORY,
+    LOAD,
+    MACHINE,
+    SLACK,
+    Ratings,
+    Units,
+    build_ratings,
+    unbalance_spread,
+)
 from .elements import INJECTING
-from .measurements import TABLES, Measurements, Sensors
+from .measurements import NEUTRAL, TABLES, Measurements, Sensors
 
 _NOT_ZERO = 5.0  # standard deviations at which a reading proves that a bus is no junction
 
@@ -51,7 +71,7 @@ def _injecting_buses(
         equipped = _marked(count, elements.bus[live & (elements.role == SLACK)])
         unknown[:] = True
     elif rule not in ("auto", "no_inj_bus"):
-        beside_others = _marked(network.grid.size + 1, network.bus_node[equipped])
+        beside_others = _marked(network.grid.sites + 1, network.bus_node[equipped])
         unknown = metered | ~(has_loads & beside_others[network.bus_node])
         if isinstance(rule, tuple):
             counted[network.bus_labels.get_indexer(np.array(rule, np.int64))] = False
@@ -69,15 +89,14 @@ class Rated(NamedTuple):
     network: Network
     injections: Injections
     units: Units  # elements, then one of unknown size for each bus that injects without any
-    element: Ints  # of the first units
+    element: Ints  # by unit, or -1
     disconnected: Units
 
     def ratings(self, expected: Complexes | None = None) -> Ratings:
         """With `expected`, were the elements rated at these powers."""
         grid, injections, units = self.network.grid, self.injections, self.units
         if expected is not None:
-            rest = units.expected[len(self.element) :]
-            units = units._replace(expected=np.append(expected[self.element], rest))
+            units = units._replace(expected=np.append(expected, 0)[self.element])
         node = injections.node[injections.non_slack]
         levels, islands = (grid.level[node], grid.typical_power), (grid.island[node], grid.islands)
         return build_ratings(units, self.disconnected, *levels, *islands)
@@ -98,21 +117,70 @@ def _injections(
     bare = np.flatnonzero(unknown)
     zeros = np.zeros(len(bare), np.int64)
     bus = np.concatenate((elements.bus[active], bare))
-    key = bus * (count + 1) + np.concatenate((((np.arange(count) + 1) * alone)[active], zeros))
-    keys, injection = np.unique(key, return_inverse=True)
-    order = np.argsort(network.bus_node[keys // (count + 1)], kind="stable")
+    element = np.append(np.flatnonzero(active), zeros - 1)
+    key = bus * (count + 1) + (element + 1) * np.append(alone[active], zeros)
+    style = np.zeros(len(key), np.int64)  # wye or delta, and phases known or not, are kept apart
+    if elements.by_phase is not None and elements.is_delta is not None:
+        style = np.append(2 * elements.is_delta + elements.by_phase.any(axis=1), 0)[element]
+    keys, injection = np.unique(4 * key + style, return_inverse=True)
+    order = np.argsort(network.bus_node[keys // (4 * count + 4)], kind="stable")
     keys, injection = keys[order], np.argsort(order)[injection]
-    bus = keys // (count + 1)
+    bus = keys // (4 * count + 4)
     slack = _marked(len(keys), injection[: active.sum()][is_slack[active]])
     injections = Injections(network.bus_node[bus], bus, slack, np.flatnonzero(~slack), np.nan)
     of_element = np.full(count, -1)
     of_element[active] = injection[: active.sum()]
     fields = elements.role, elements.category, elements.expected, elements.nominal
-    rated = active & ~is_slack
+    element = element[~slack[injection]]
     row = (np.cumsum(~slack) - 1)[injection[~slack[injection]]]
-    units = Units(row, *(np.concatenate((field[rated], zeros)) for field in fields))
+    units = Units(row, *(np.append(field, field.dtype.type(0))[element] for field in fields))
     disconnected = Units(row[:0], *(field[~active] for field in fields))
-    return Rated(network, injections, units, np.flatnonzero(rated), disconnected), keys, of_element
+    rated = Rated(network, injections, units, element, disconnected)
+    if network.grid.phases == 1:
+        return rated, keys[~slack], of_element
+    return _by_phase(rated, keys[~slack], of_element)
+
+
+def _by_phase(single: Rated, keys: Ints, of_element: Ints) -> tuple[Rated, Ints, Ints]:
+    """Each injection becomes three, but a slack's, which moves to its source's inner node."""
+    network, (site, bus, slack, groups, *_), units, element, _ = single
+    grid, site = network.grid, site[groups]
+    begin, at_site = np.searchsorted(site, site), np.bincount(site)[site]
+    three = (2 * begin + np.arange(len(site)))[:, None] + np.arange(3) * at_site[:, None]
+    sources = np.flatnonzero(slack)
+    inner = grid.slack.node[np.searchsorted(grid.slack_sites, single.injections.node[sources])]
+    node, own_bus, own_keys = np.zeros((3, three.size), np.int64)
+    node[three], own_bus[three], own_keys[three] = (
+        grid.nodes_at(site),
+        bus[groups, None],
+        3 * keys[:, None] + np.arange(3),
+    )
+    triples = Triples(three, keys % 4 >= 2, keys % 2 == 0)
+    is_slack = np.arange(three.size + len(sources)) >= three.size
+    injections = Injections(
+        np.append(node, inner),
+        np.append(own_bus, bus[sources]),
+        is_slack,
+        np.arange(three.size),
+        np.nan,
+        triples,
+    )
+    first = np.zeros(len(slack) + 1, np.int64) - 1
+    first[groups], first[sources] = three[:, 0], np.flatnonzero(is_slack)
+
+    assert network.elements.by_phase is not None
+    share = np.vstack((network.elements.by_phase, np.zeros(3)))[element]
+    spread, even = np.where(share == 0, EMPTY_SPREAD, share), triples.is_even[units.injection]
+    is_low = network.bus_kv[bus[groups][units.injection]] <= 1
+    share[even, 0] = spread[even, 0] = 1
+    spread[even, 1:] = unbalance_spread(units.nominal, units.role, is_low)[even, None]
+    fields = (field.repeat(3) for field in units[1:5])
+    units = Units(three[units.injection].ravel(), *fields, share.ravel(), spread.ravel())  # type: ignore[call-arg]
+    return (
+        single._replace(injections=injections, units=units, element=element.repeat(3)),
+        own_keys,
+        first[of_element],
+    )
 
 
 def _check_bus_currents(
@@ -120,13 +188,18 @@ def _check_bus_currents(
 ) -> None:
     """A bus's current is modelled as its node's, so nothing else may draw power there."""
     bus = network.bus_labels.get_indexer(read.element[rows].astype(np.int64))
-    at_node = np.bincount(injections.node, minlength=network.grid.size)
+    grid = network.grid
+    at_node = np.bincount(injections.node, minlength=grid.size)[
+        : grid.phases * grid.sites : grid.phases
+    ]
+    at_node[grid.slack_sites] += grid.phases > 1
     for table in network.shunts.values():
         np.add.at(at_node, network.bus_node[table.bus[table.terminal >= 0]], 1)
     shared = at_node[network.bus_node[bus]] != bus_quantities(network, injections, 0, bus).summed
     if shared.any():
         complaint = (
-            "a current at a bus with a shunt, or fused to other injections. Give 'p' and 'q'"
+            "a current at a bus with a shunt or a three-phase source, or fused to other "
+            "injections. Give 'p' and 'q'"
         )
         read.fault(rows[shared], "element", complaint)
 
@@ -144,6 +217,27 @@ def _reactive_limits(network: Network, injection_of: Ints) -> ReactiveLimits:
     return ReactiveLimits(injection_of[own], position[own], elements.mvar_limits[own])
 
 
+def _of_phases(grid: Grid, single: Quantities, phase: Ints, source: Ints) -> Quantities:
+    """From the single-line numbering. An angle without a phase is that of a."""
+    is_angle = (single.kind == ANGLE) | (single.kind == CURRENT_ANGLE)
+    own, is_pair = np.where((phase >= 0) & (phase < 3), phase, 0), (phase >= 3) & (phase < NEUTRAL)
+    first = np.where(single.terminal >= 0, grid.terminals_at(single.terminal)[:, 0], source)
+    terminal = np.select(
+        (is_pair, phase == NEUTRAL),
+        (
+            voltage_terminals(grid, single.terminal, phase - 3),
+            neutral_terminals(grid, single.terminal),
+        ),
+        first + own * (first >= 0),
+    )
+    return single._replace(
+        kind=np.where(is_pair, LINE_TO_LINE, single.kind),
+        terminal=np.where((terminal >= 0) & (terminal < len(grid.terminals.at)), terminal, -1),
+        first=np.where(single.summed > 0, single.first + own * single.stride, 0),
+        stride=single.stride * ((phase < 0) & ~is_angle),
+    )
+
+
 def configure(
     read: Measurements, sensors: Sensors, network: Network, zero_injection: Any
 ) -> tuple[Configuration, Ratings, Rated]:
@@ -151,8 +245,10 @@ def configure(
     ratings = rated.ratings()
     injections = rated.injections._replace(scale=ratings.scale)
     kind, position, side = sensors.kind, sensors.position, sensors.side
-    node = network.bus_node[sensors.bus]
-    _, terminal, first, count, relative_to = bus_quantities(network, injections, kind, sensors.bus)
+    node, terminal = network.bus_node[sensors.bus], np.full(len(kind), -1)
+    _, source, first, count, relative_to, stride = bus_quantities(
+        network, injections, kind, sensors.bus
+    )
     live = (sensors.table >= 0) & (node >= 0)
     is_current = kind >= CURRENT
     is_voltage = (kind == MAGNITUDE) | (kind == ANGLE)
@@ -192,18 +288,30 @@ def configure(
         raise InputError(*read.problems)
     at_node = is_voltage | bus_current
     terminal[at_node], count[at_node] = node[at_node], 0
-    island = network.grid.island[node]
-    is_angle = (kind == ANGLE) | (kind == CURRENT_ANGLE)
-    reference = 2 * (network.grid.size + injections.size) + island
-    relative_to[is_angle] = np.where(read.is_local, 2 * node, reference)[is_angle]
+    quantities, grid = Quantities(kind, terminal, first, count, relative_to, stride), network.grid
+    if grid.phases > 1:
+        slack = np.append(network.elements.role, LOAD)[_element_of(network, sensors)] == SLACK
+        source[slack] = grid.terminals_at(
+            source_terminals(grid)[
+                np.searchsorted(grid.slack_sites, node[slack]).clip(max=len(grid.slack.node) - 1)
+            ]
+        )[:, 0]
+        count[slack], source[~slack & (sensors.table != 0)] = 0, -1
+        quantities = _of_phases(grid, quantities, read.phase, source)
+        unit[kind == CURRENT] /= 3
+    is_angle, at = (kind == ANGLE) | (kind == CURRENT_ANGLE), grid.terminals.at[quantities.terminal]
+    island = grid.island[grid.phases * node.clip(0)]
+    reference = 2 * (grid.size + injections.size) + island
+    relative_to[is_angle] = np.where(read.is_local, 2 * at, reference)[is_angle]
     rows = np.flatnonzero(live)
     has_injection = _marked(len(network.bus_node), injections.bus)
     junctions = np.flatnonzero(~has_injection & (network.bus_node >= 0))
-    quantities = Quantities(kind, terminal, first, count, relative_to).take(rows)
-    slack_key = np.array([np.argmax(network.bus_node == one) for one in network.grid.slack.node])
+    quantities = quantities.take(rows)
+    slack_key = np.array([np.argmax(network.bus_node == one) for one in network.grid.slack_sites])
     configuration = Configuration(
-        network, injections, keys[injections.non_slack], slack_key, junctions,
-        rows, sensors.bus[rows], island[rows], sensors.table[rows] == 0, quantities,
+        network, injections, keys, slack_key, junctions,
+        rows, sensors.bus[rows], np.where(read.phase < 3, read.phase, -1)[rows], island[rows],
+        sensors.table[rows] == 0, quantities,
         _reactive_limits(network, injection_of), unit[rows], shift[rows],
     )  # fmt: skip
     return configuration, ratings, rated

@@ -18,6 +18,7 @@ from .power_flow_case import Net, column
 
 _SWITCH_TYPES = {"line": "l", "trafo": "t"}
 _TRAFOS = "trafo", "trafo3w"
+_BY_PHASE = [form.format(x) for x in "abc" for form in ("p_{}_mw", "q_{}_mvar")]
 _MOST_TYPES = 8
 _USUAL_RANGE = 10  # steps to each side, where the table gives no limits
 
@@ -101,7 +102,8 @@ def unknown_among(taps: list[TapChanger], unknown: Any) -> Bools:
     if absent := [f"{t} {i}" for t, i in unknown if (t, i) not in [tap[:2] for tap in taps]]:
         raise InputError(
             f"unknown_taps names {listing(absent)}, with no tap changer at work. That needs "
-            "tap_pos, tap_neutral, tap_side, tap_step_percent and tap_changer_type, and to be in service"
+            "tap_pos, tap_neutral, tap_side, tap_step_percent and tap_changer_type, "
+            "and to be in service"
         )
     return np.array([tap[:2] in unknown for tap in taps], bool)
 
@@ -185,3 +187,27 @@ def read_equipment(net: Net, network: Network) -> Equipment:
         np.minimum(rank[code], _MOST_TYPES),
         length,
     )
+
+
+def rephasing(net: Net, bus: Any, label: int, phase: int) -> tuple[list[Change], int]:
+    """Moves the single-phase elements of a bus; and the phase that the model had them on.
+
+    Where they are on several phases, only those on the meter's `label` are its own.
+    """
+    found = []
+    for name in "asymmetric_load", "asymmetric_sgen":
+        table = net[name][net[name]["bus"] == bus]
+        for index, powers in zip(table.index, table[_BY_PHASE].to_numpy(float).reshape(-1, 3, 2)):
+            if np.count_nonzero(on := powers.any(axis=1)) == 1:
+                found.append((name, index, powers, int(np.argmax(on))))
+    if len({one[3] for one in found}) > 1:
+        found = [one for one in found if one[3] == label]
+    changes = [
+        Change(name, index, column_name, value)
+        for name, index, powers, before in found
+        if before != phase
+        for column_name, value in zip(
+            _BY_PHASE, np.roll(powers, phase - before, axis=0).ravel().tolist()
+        )
+    ]
+    return changes, found[0][3] if found else label

@@ -28,8 +28,32 @@ _SIDE_CODES: dict[str | None, int] = {
     None: BLANK,
     **{name: code for code, name in enumerate(_SIDE_NAMES)},
 }
+# Phases, then pairs of them, then the neutral.
+PHASES = "a", "b", "c", "ab", "bc", "ca", "n"
+NEUTRAL = PHASES.index("n")
+PHASE_CODES: dict[Any, int] = {None: BLANK, "n": NEUTRAL, "neutral": NEUTRAL}
+PHASE_CODES |= dict.fromkeys(("abc", "total", "sum", "mean"), BLANK)
+for _names in "abc", "123", ("l1", "l2", "l3"), ("1.0", "2.0", "3.0"):
+    for _p, _one in enumerate(_names):
+        _next = _names[(_p + 1) % 3]
+        PHASE_CODES |= dict.fromkeys((_one, f"{_one}n", f"{_one}-n"), _p)
+        PHASE_CODES |= {
+            a + tie + b: 3 + _p for a, b in ((_one, _next), (_next, _one)) for tie in ("", "-")
+        }
+PHASE_CODES |= {"l12": 3, "l23": 4, "l31": 5, "12.0": 3, "23.0": 4, "31.0": 5}
 _REQUIRED = "measurement_type", "element_type", "element", "value", "std_dev"
-_ARRAYS = "kind", "table", "element", "side", "side_bus", "value", "std_dev", "present", "is_local"
+_ARRAYS = (
+    "kind",
+    "table",
+    "element",
+    "side",
+    "side_bus",
+    "value",
+    "std_dev",
+    "present",
+    "is_local",
+    "phase",
+)
 
 
 class Sensors(NamedTuple):
@@ -57,6 +81,7 @@ class Measurements:
     std_dev: Floats
     present: Bools
     is_local: Bools
+    phase: Ints  # in PHASES, or -1
     missing: int = 0  # rows that name a sensor but lack a value or std_dev
     problems: list[str] = field(default_factory=list)
 
@@ -85,6 +110,7 @@ class Measurements:
 
     def describe(self, row: int) -> str:
         kind = next(name for name, code in KINDS.items() if code == self.kind[row])
+        kind += f" of phase {PHASES[self.phase[row]]}" * bool(self.phase[row] >= 0)
         return f"{kind} at {TABLES[self.table[row]]} {self.element[row]:.0f}"
 
     def side_names(self, rows: Ints) -> list[Any]:
@@ -109,6 +135,7 @@ class Measurements:
             self.side_bus,
             self.present,
             self.is_local,
+            self.phase,
         )
         return b"".join(part.tobytes() for part in parts)
 
@@ -117,7 +144,13 @@ def sensor_numbers(read: Measurements, by_kind: bool = True) -> Ints:
     """Equal for rows that measure in the same place, and unless not `by_kind` the same thing."""
     element, side_bus = (pd.factorize(part)[0] + 1 for part in (read.element, read.side_bus))
     number = element * (side_bus.max(initial=0) + 1) + side_bus
-    for code in read.table, read.side, read.kind * by_kind, read.is_local * int(by_kind):
+    for code in (
+        read.table,
+        read.side,
+        read.kind * by_kind,
+        read.is_local * int(by_kind),
+        read.phase * by_kind,
+    ):
         number = number * (code.max(initial=0) - UNKNOWN + 1) + code - UNKNOWN
     return pd.factorize(number)[0]
 
@@ -155,7 +188,7 @@ def _plain(cell: Any) -> Any:
 def find_columns(table: Any, also: tuple[str, ...] = ()) -> dict[str, Any]:
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"measurements must be a DataFrame, got {type(table).__name__}")
-    cells = columns_of(table, (*_REQUIRED, "side", "name", *also))
+    cells = columns_of(table, (*_REQUIRED, "side", "name", "phase", *also))
     problems = [f"the measurement table has two columns {n!r}" for n in cells if cells[n] is None]
     problems += [
         f"the measurement table has no column {name!r}; it has {listing(table.columns)}"
@@ -186,10 +219,11 @@ def read_measurements(
     present &= std_dev != np.inf  # switched off
     if "name" in cells:
         present &= ~is_pseudo(cells["name"])
+    phase = codes(cells["phase"], PHASE_CODES) if "phase" in cells else np.full(count, BLANK)
     element = numbers(cells["element"])[0]
     read = Measurements(
         table.index, cells, kind, tables, element, side, side_bus, value, std_dev,
-        present, is_local, int(missing),
+        present, is_local, phase, int(missing),
     )  # fmt: skip
     faulty = odd_value | odd_std | (np.isinf(value) & present) | (std_dev < 0)
     if (faulty | (present & ((kind < 0) | (tables < 0)))).any():
@@ -228,6 +262,28 @@ def _sides(read: Measurements, rows: Ints, name: str, buses: Ints) -> Ints:
     return matches.argmax(axis=1)
 
 
+def _check_phases(read: Measurements, network: Network, table: Ints) -> None:
+    phase = np.where(table >= 0, read.phase, BLANK)
+    if network.grid.phases == 1:
+        complaint = "readings of single phases need estimate_mc_3ph(net), or three_phase=True"
+        read.fault(phase != BLANK, "phase", complaint)
+        return
+    read.fault(phase == UNKNOWN, "phase", f"unknown; {hint('', PHASES)}, or L1 and 1 for a")
+    is_pair, on_branch = (
+        (phase >= 3) & (phase < NEUTRAL),
+        np.isin(table, [_TABLE_CODES[name] for name in METERED_SIDES]),
+    )
+    read.fault(is_pair & (read.kind != MAGNITUDE), "phase", "only a 'v' can be between two phases")
+    read.fault(
+        (phase == NEUTRAL) & ~(on_branch & (read.kind == CURRENT)),
+        "phase",
+        "the neutral takes an 'i' on a branch only",
+    )
+    read.fault(
+        table == _TABLE_CODES["shunt"], "element_type", "shunts are not read in three phases"
+    )
+
+
 def locate(read: Measurements, network: Network) -> Sensors:
     """Find each row's element. Faults are noted in `read`."""
     table = np.where(read.present & (read.kind >= 0) & (read.table >= 0), read.table, -1)
@@ -260,6 +316,7 @@ def locate(read: Measurements, network: Network) -> Sensors:
             read.fault(currents, "measurement_type", f"a {name} takes 'p', 'q', 'v' and 'va' only")
         own_bus = read.side_bus[rows] == np.asarray(network.bus_labels)[bus[rows]]
         read.fault(rows[(read.side[rows] != BLANK) & ~own_bus], "side", f"a {name} has no sides")
+    _check_phases(read, network, table)
     return Sensors(read.kind, table, position, side, bus)
 
 

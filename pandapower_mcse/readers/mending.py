@@ -11,7 +11,7 @@ from ..errors import InputError, listing
 from ..grid.equipment import Change
 from .cells import text
 from .equipment import make_changes
-from .measurements import Measurements, joined, read_measurements, sensor_numbers
+from .measurements import PHASES, Measurements, joined, read_measurements, sensor_numbers
 from .power_flow_case import Net, require_net
 
 
@@ -43,7 +43,10 @@ def _cells_to_change(table: Any, sensors: Measurements, changes: list[Change]) -
     number = sensor_numbers(joined([sensors, read]))
     own, theirs = np.split(number, [len(sensors.kind)])
     labels = {text(label): label for label in table.columns}
-    return [(labels[name], theirs == own[row], value) for _, row, name, value in changes]
+    return [
+        (labels[name], theirs == own[row], PHASES[value] if name == "phase" else value)
+        for _, row, name, value in changes
+    ]
 
 
 def apply_changes(

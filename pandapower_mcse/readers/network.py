@@ -11,11 +11,13 @@ from ..errors import InputError, listing, warn
 from ..grid.admittances import SetPoints, Terminals, build_grid
 from ..grid.network import SIDES, Branches, Elements, Network, Shunts
 from ..grid.state import state_of
+from ..grid.three_phases import Sequences, by_phase
 from ..linalg.arrays import Complexes, Floats, Ints
 from ..prior.ratings import MACHINE, SLACK
 from .elements import INJECTING, bus_positions, no_slack, read_elements
-from .power_flow_case import Case, Net, column, read_case, require_net, user_options
+from .power_flow_case import Case, Net, column, read_case, read_sequences, require_net, user_options
 from .switches import read_switches
+from .three_phases import require_zero_sequence, source_admittances, with_phases
 
 SHUNT_LIKE = "shunt", "ward", "xward"
 _NONE = np.zeros(0, np.int64)
@@ -120,7 +122,12 @@ def _set_points(elements: Elements, node: Ints, role: int, taken: Ints) -> tuple
 
 
 def read_network(
-    net: Net, use_ratings: bool, angles: bool, metered: frozenset[int], **bus_lists: Any
+    net: Net,
+    use_ratings: bool,
+    angles: bool,
+    metered: frozenset[int],
+    three_phase: bool,
+    **bus_lists: Any,
 ) -> Network:
     """`metered` are the switches that are read, which couplers need a branch of their own for."""
     require_net(net)
@@ -172,6 +179,12 @@ def read_network(
     on, nodes = live.branches, (case.shunt[live.nodes], case.kilovolts[live.nodes])
     edges = live.node[case.ends[on]], case.two_ports[on], case.ratio[on]
     grid = build_grid(*edges, *nodes, slack, angle * angles, regulated, sources, extra)
+    if three_phase:
+        require_zero_sequence(net)
+        two_ports, shunt = read_sequences(net, angles, metered)
+        source = source_admittances(net, elements, bus_node[elements.bus], slack.node)
+        grid = by_phase(grid, Sequences(two_ports[on], shunt[live.nodes], source), nodes[1])
+        elements, shunts = with_phases(net, elements), {}
     return Network(
         grid=grid,
         bus_labels=buses.index,
@@ -194,20 +207,24 @@ def read_network(
 
 def estimated_voltages(net: Net, network: Network) -> Floats | None:
     """The first part of a state from `res_bus_est`, if that has all live buses."""
-    table, grid, live = net.get("res_bus_est"), network.grid, network.bus_node >= 0
-    if table is None or not {"vm_pu", "va_degree"} <= set(table.columns):
+    grid, live = network.grid, network.bus_node >= 0
+    table = net.get("res_bus_est" if grid.phases == 1 else "res_bus_3ph_est")
+    phases = [""] if grid.phases == 1 else ["_a", "_b", "_c"]
+    names = [form.format(x) for x in phases for form in ("vm{}_pu", "va{}_degree")]
+    if table is None or not set(names) <= set(table.columns):
         return None
     magnitude, degrees = (
-        table.reindex(network.bus_labels[live])[["vm_pu", "va_degree"]].to_numpy(float).T
+        table.reindex(network.bus_labels[live])[names].to_numpy(float).reshape(-1, 2).T
     )
     if not (np.isfinite(degrees) & (magnitude > 0)).all():
         return None
     voltage = grid.start.copy()
-    node = network.bus_node[live]
+    node = network.bus_nodes
     change = np.ones(grid.size, complex)
     change[node] = magnitude * np.exp(1j * np.radians(degrees)) / voltage[node]
     # Inner nodes, such as star points, move with a neighbour.
-    for here, there in grid.ends.T, grid.ends.T[::-1]:
+    ends = grid.nodes_at(grid.ends.T).reshape(2, -1)
+    for here, there in ends, ends[::-1]:
         inner = ~np.isin(here, node) & np.isin(there, node)
         change[here[inner]] = change[there[inner]]
     return state_of(voltage * change, 0)

@@ -1,10 +1,11 @@
 """pandapower's own bus and branch arrays. The only file that calls its private functions."""
 
 import copy
+import inspect
 from typing import Any, NamedTuple
 
 import numpy as np
-from pandapower import auxiliary, build_branch, build_bus, pd2ppc
+from pandapower import auxiliary, build_branch, build_bus, pd2ppc, pd2ppc_zero
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
@@ -22,6 +23,7 @@ _GRID_OPTIONS = (
     "consider_line_temperature",
     "neglect_open_switch_branches",
 )
+_TAKES_SEQUENCE = "sequence" in inspect.signature(build_branch._build_branch_ppc).parameters
 
 
 class Case(NamedTuple):
@@ -128,8 +130,10 @@ def _switches(net: Net, metered: frozenset[int]) -> Any:
     return table.assign(z_ohm=ohms)
 
 
-def read_case(net: Net, angles: bool, metered: frozenset[int]) -> Case:
-    _refuse_unmodelled(net)
+def _built(
+    net: Net, angles: bool, metered: frozenset[int], sequence: int | None
+) -> tuple[Net, Any]:
+    """A working copy of the net, and its case: the balanced one, or one sequence of `runpp_3ph`."""
     # pandapower writes its scratch data into the net, and fills gaps in net.shunt.
     work = copy.copy(net)
     work["_pd2ppc_lookups"] = {"bus": None, "branch": None}
@@ -144,15 +148,47 @@ def read_case(net: Net, angles: bool, metered: frozenset[int]) -> Case:
             work["switch"] = _switches(net, metered)
         if len(net["trafo"]):
             work["trafo"] = _without_idle_taps(net["trafo"])
+        if sequence is not None:
+            work["_options"]["mode"] = "pf_3ph"
         work["_is_elements"] = auxiliary._select_is_elements_numba(work)
         case = pd2ppc._init_ppc(work, mode="se")
         build_bus._build_bus_ppc(work, case)
-        build_branch._build_branch_ppc(work, case)
-        build_bus._calc_shunts_and_add_on_ppc(work, case)
+        if sequence == 0:
+            work["trafo"] = work["trafo"].copy()
+            pd2ppc_zero._build_branch_ppc_zero(work, case)
+        else:
+            build_branch._build_branch_ppc(work, case, *[2] * (sequence == 2 and _TAKES_SEQUENCE))
+            build_bus._calc_shunts_and_add_on_ppc(work, case)
         build_branch._switch_branches(work, case)
         build_branch._branches_with_oos_buses(work, case)
-    except (UserWarning, FloatingPointError, IndexError, KeyError, TypeError, ValueError) as error:
+    except (
+        UserWarning,
+        FloatingPointError,
+        LookupError,
+        NotImplementedError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise InputError(f"pandapower cannot model this net: {error!r}") from error
+    return work, case
+
+
+def read_sequences(net: Net, angles: bool, metered: frozenset[int]) -> tuple[Complexes, Complexes]:
+    """Two-ports and shunts, numbered as in `Case`. The last axis is zero, positive, negative."""
+    two_ports, shunts = [], []
+    for sequence in range(3):
+        work, case = _built(net, angles, metered, sequence)
+        switches = np.flatnonzero(work["_impedance_bb_switches"])
+        two_ports.append(
+            _two_ports(net, case["branch"].real, work["_pd2ppc_lookups"]["branch"], switches)
+        )
+        shunts.append(case["bus"][:, idx_bus.GS] + 1j * case["bus"][:, idx_bus.BS])
+    return np.stack(two_ports, axis=-1), np.stack(shunts, axis=-1)
+
+
+def read_case(net: Net, angles: bool, metered: frozenset[int]) -> Case:
+    _refuse_unmodelled(net)
+    (work, case), chosen = _built(net, angles, metered, None), user_options(net)
     lookups, bus, branch = work["_pd2ppc_lookups"], case["bus"], case["branch"].real
     switches = np.flatnonzero(work["_impedance_bb_switches"])
     two_ports = _two_ports(net, branch, lookups["branch"], switches)

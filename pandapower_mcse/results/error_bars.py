@@ -11,13 +11,23 @@ from ..grid.configuration import bus_quantities
 from ..grid.network import SIDES, Network, loading_percent
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities, wrapped
 from ..grid.state import physical_estimate
-from ..linalg.arrays import Floats
-from .tables import COLUMNS, result_values
+from ..linalg.arrays import Floats, Ints
+from .tables import COLUMNS, columns_for, result_values
+from .three_phases import COLUMNS_3PH, std_3ph
 
 STD_COLUMNS = {"bus": COLUMNS["bus"], "line": pd.Index(["i_ka", "loading_percent"])} | {
     name: pd.Index([*(f"i_{side}_ka" for side in SIDES[name]), "loading_percent"])
     for name in ("trafo", "trafo3w")
 }
+
+
+def std_columns_for(network: Network) -> dict[str, pd.Index]:
+    return STD_COLUMNS if network.grid.phases == 1 else STD_COLUMNS | COLUMNS_3PH
+
+
+def with_error_bars(network: Network, name: str) -> Ints:
+    """The positions of those columns of a result table that have them."""
+    return columns_for(network)[name].get_indexer(std_columns_for(network)[name])
 
 
 def _bus_std(network: Network, posterior: Posterior) -> Floats:
@@ -51,13 +61,14 @@ def _branch_std(name: str, network: Network, posterior: Posterior, values: Float
 
 
 def std_values(name: str, snapshot: Snapshot, tables: dict[str, Floats]) -> Floats:
-    """In the order of STD_COLUMNS[name], for the estimates in `tables`.
+    """For the estimates in `tables`.
 
     They are centred on the fit without the flagged readings. The estimate's distance from that
     counts as error too, and so does that of each other explanation, by its probability.
     """
     fit, network, posterior = snapshot.trusted, snapshot.configuration.network, snapshot.posterior
-    columns = COLUMNS[name].get_indexer(STD_COLUMNS[name])
+    columns = with_error_bars(network, name)
+    angles = np.array([label.startswith("va_") for label in std_columns_for(network)[name]])
 
     def squared_distance(state: Floats, admittance: tuple | None = None) -> Floats:
         configuration = snapshot.configuration
@@ -72,15 +83,15 @@ def std_values(name: str, snapshot: Snapshot, tables: dict[str, Floats]) -> Floa
             )
         estimate = physical_estimate(network.grid, state, snapshot.options.refine)
         distance = (tables[name] - result_values(configuration, estimate)[name])[:, columns]
-        if name == "bus":
-            distance[:, 1] = np.degrees(wrapped(np.radians(distance[:, 1])))
+        distance[:, angles] = np.degrees(wrapped(np.radians(distance[:, angles])))
         return distance**2
 
-    own = (
-        _bus_std(network, posterior)
-        if name == "bus"
-        else _branch_std(name, network, posterior, tables[name])
-    )
+    if network.grid.phases > 1:
+        own = std_3ph(name, network, posterior)
+    elif name == "bus":
+        own = _bus_std(network, posterior)
+    else:
+        own = _branch_std(name, network, posterior, tables[name])
     with np.errstate(invalid="ignore"):  # the loading of a branch rated 0 is infinite
         variance = own**2 + squared_distance(fit.state)
         for probability, change, admittance in posterior.alternatives:

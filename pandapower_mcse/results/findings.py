@@ -37,7 +37,10 @@ _UNSEEN = {
     TAP: "a tap one step off at {where}",
     SWITCHING: "the open point at {where} closed, or moved to a neighbouring branch",
     IMPEDANCE: "twice the length of {where}",
-    INJECTION: "up to {size:.2g} MW more or less at a typical one of the {count} buses without a power meter",
+    INJECTION: (
+        "up to {size:.2g} MW more or less at a typical one of the {count} buses "
+        "without a power meter"
+    ),
     METER: "an error in some readings at {where}, which nothing else checks",
     PHASE: "the phase of the house at {where}",
 }
@@ -47,7 +50,8 @@ def _power(drawn: complex) -> str:
     scale, p, q = (1e3, "kW", "kvar") if abs(drawn) < 1 else (1, "MW", "Mvar")
     words = "load" if drawn.real >= 0 else "generation"
     reactive = "drawing" if drawn.imag >= 0 else "feeding"
-    return f"{scale * abs(drawn.real):.3g} {p} of {words}, {reactive} {scale * abs(drawn.imag):.2g} {q}"
+    active, rest = scale * abs(drawn.real), scale * abs(drawn.imag)
+    return f"{active:.3g} {p} of {words}, {reactive} {rest:.2g} {q}"
 
 
 def _words(one: Hypothesis, name: Callable[[str, Any], str]) -> tuple[str, str, str]:
@@ -83,14 +87,16 @@ def _words(one: Hypothesis, name: Callable[[str, Any], str]) -> tuple[str, str, 
             return (
                 model,
                 found,
-                f"The impedance of {where} is {factor[0]:.2f} times the model's, as of {found} in place of {model}",
+                f"The impedance of {where} is {factor[0]:.2f} times the model's, "
+                f"as of {found} in place of {model}",
             )
         worst = np.argsort(-np.abs(factor - np.median(factor)))[:3]
         most = ", ".join(f"{name('line', one.elements[i])} by {factor[i]:.2f}" for i in worst)
         return (
             model,
             found,
-            f"The lines' impedances are off, typically by a factor of {np.median(factor):.2f}; {most}",
+            f"The lines' impedances are off, "
+            f"typically by a factor of {np.median(factor):.2f}; {most}",
         )
     if one.kind == INJECTION:
         return "none", _power(one.readings), f"The model lacks {_power(one.readings)}, at {where}"

@@ -8,9 +8,11 @@ import scipy.sparse.csgraph
 
 from ..analysis.observability import NullSpace
 from ..errors import listing
-from ..grid.configuration import Configuration, bus_quantities
+from ..grid.admittances import Grid
+from ..grid.configuration import Configuration, at_terminals, bus_quantities, each_phase
 from ..grid.network import Network
-from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities
+from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE
+from ..linalg.arrays import Bools, Ints
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -21,7 +23,7 @@ class Observability:
         observable: Whether the readings and junctions determine all voltages, as WLS needs.
         needs_junctions: Whether WLS has to be told the `junctions`, as its `zero_injection`.
         junctions: The buses that are taken to have no injection.
-        bus: Columns energised, vm_pu, va_degree, p_mw and q_mvar.
+        bus: Columns energised, vm_pu, va_degree, p_mw and q_mvar; or those of each phase.
         line, trafo, trafo3w: Columns energised and flow.
         islands: The observable islands, largest first: buses joined by branches of known flow.
     """
@@ -46,8 +48,8 @@ class Observability:
             verdict = f"Observable: WLS can solve this net{condition}."
         bus = self.bus[self.bus["energised"]]
         known = {
-            "bus voltage magnitudes": bus["vm_pu"],
-            "bus injections": bus["p_mw"] & bus["q_mvar"],
+            "bus voltage magnitudes": bus.filter(regex="^vm_").all(axis=1),
+            "bus injections": bus.filter(regex="^[pq]_").all(axis=1),
         }
         for name in "line", "trafo", "trafo3w":
             table = getattr(self, name)
@@ -65,13 +67,17 @@ class Observability:
         return "\n".join(lines)
 
 
+def _flows_known(grid: Grid, unseen: NullSpace, terminal: Ints) -> Bools:
+    known = [unseen.determines(at_terminals(grid, kind, terminal)) for kind in (ACTIVE, REACTIVE)]
+    return np.logical_and.reduce((known[0] & known[1]).reshape(-1, grid.phases), axis=1)
+
+
 def _branch_frame(network: Network, unseen: NullSpace, name: str) -> pd.DataFrame:
     if (table := network.branches.get(name)) is None:
         return pd.DataFrame(columns=["energised", "flow"], dtype=bool)
     live = table.terminal >= 0
     known = np.zeros(live.shape, bool)
-    quantities = (Quantities.at(kind, table.terminal[live]) for kind in (ACTIVE, REACTIVE))
-    known[live] = np.logical_and(*map(unseen.determines, quantities))
+    known[live] = _flows_known(network.grid, unseen, table.terminal[live])
     # Where one end is known, the others differ by losses only; a star needs two.
     flow = known.sum(axis=1) >= live.shape[1] - 1
     return pd.DataFrame({"energised": live.any(axis=1), "flow": flow}, table.labels)
@@ -80,13 +86,11 @@ def _branch_frame(network: Network, unseen: NullSpace, name: str) -> pd.DataFram
 def _islands(network: Network, unseen: NullSpace) -> list[pd.Index]:
     """Of at least two nodes."""
     grid, live = network.grid, network.bus_node >= 0
-    terminal = grid.size + 2 * np.arange(len(grid.ends))
-    known = np.logical_and(
-        *(unseen.determines(Quantities.at(k, terminal)) for k in (ACTIVE, REACTIVE))
-    )
-    links = scipy.sparse.coo_array((np.ones(known.sum()), grid.ends[known].T), (grid.size,) * 2)
+    terminal = grid.sites + 2 * np.arange(len(grid.ends))
+    known = _flows_known(grid, unseen, terminal)
+    links = scipy.sparse.coo_array((np.ones(known.sum()), grid.ends[known].T), (grid.sites,) * 2)
     island = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
-    large = np.bincount(island[np.unique(network.bus_nodes)], minlength=grid.size) > 1
+    large = np.bincount(island[np.unique(network.bus_node[live])], minlength=grid.sites) > 1
     own = live & large[island[network.bus_node]]
     groups = network.bus_labels[own].groupby(island[network.bus_node[own]]).values()
     return sorted(groups, key=len, reverse=True)
@@ -98,15 +102,16 @@ def observability_of(
     network = configuration.network
     live = np.flatnonzero(network.bus_node >= 0)
     bus = pd.DataFrame({"energised": network.bus_node >= 0}, network.bus_labels)
-    for name, quantities in (
-        ("vm_pu", Quantities.at(MAGNITUDE, network.bus_node[live])),
-        ("va_degree", Quantities.at(ANGLE, network.bus_node[live])),
-        ("p_mw", bus_quantities(network, configuration.injections, ACTIVE, live)),
-        ("q_mvar", bus_quantities(network, configuration.injections, REACTIVE, live)),
+    grid, injections = network.grid, configuration.injections
+    for form, quantities in (
+        ("vm{}_pu", at_terminals(grid, MAGNITUDE, network.bus_node[live])),
+        ("va{}_degree", at_terminals(grid, ANGLE, network.bus_node[live])),
+        ("p{}_mw", each_phase(grid, bus_quantities(network, injections, ACTIVE, live))),
+        ("q{}_mvar", each_phase(grid, bus_quantities(network, injections, REACTIVE, live))),
     ):
-        known = np.zeros(len(bus), bool)
-        known[live] = unseen.determines(quantities)
-        bus[name] = known
+        known = np.zeros((len(bus), grid.phases), bool)
+        known[live] = unseen.determines(quantities).reshape(-1, grid.phases)
+        bus[[form.format(x) for x in ([""] if grid.phases == 1 else ["_a", "_b", "_c"])]] = known
     counts = len(configuration.rows), network.bus_labels[configuration.junctions]
     line, trafo, trafo3w = (
         _branch_frame(network, unseen, name) for name in ("line", "trafo", "trafo3w")

@@ -13,11 +13,11 @@ from ..analysis.snapshot import RESIDUAL_COLUMNS, Snapshot
 from ..analysis.uncertainty import probability_above
 from ..errors import InputError, hint
 from ..linalg.arrays import Floats, Ints
-from .error_bars import STD_COLUMNS, std_values
+from .error_bars import STD_COLUMNS, std_columns_for, std_values
 from .matrices import completed_matrix, known_matrix
-from .tables import COLUMNS, row_labels
+from .tables import COLUMNS, columns_for, row_labels
 
-VOLTAGE_LIMITS, _LOADING_LIMIT = (0.9, 1.1), 100.0  # where the net has none
+VOLTAGE_LIMITS, LOADING_LIMIT = (0.9, 1.1), 100.0  # where the net has none
 
 
 def residual_frame(labels: pd.Index, rows: Ints, columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -27,7 +27,17 @@ def residual_frame(labels: pd.Index, rows: Ints, columns: dict[str, np.ndarray])
     return pd.DataFrame(full, labels)
 
 
-def _limit(given: float | None, own: Floats, default: float) -> Floats:
+def outside_limits(values: pd.DataFrame, std: pd.DataFrame, low: Floats, high: Floats) -> Floats:
+    """The probability that any phase is. The frames are a snapshot's or a series'."""
+    inside: Any = 1.0
+    for name in (name for name in std.columns.unique(0) if name.startswith("vm_")):
+        value, spread = values[name].to_numpy(), std[name].to_numpy()
+        outside = probability_above(value, spread, high) + probability_above(-value, spread, -low)
+        inside = inside * (1 - outside)
+    return 1 - inside
+
+
+def limit_or(given: float | None, own: Floats, default: float) -> Floats:
     return np.where(np.isnan(own), default, own) if given is None else np.full(len(own), given)
 
 
@@ -131,7 +141,8 @@ class Result(dict[str, Any]):
         return None if self.bounds is None else int(self.bounds["nodes"].iloc[-1])
 
     def _std(self, table: str) -> pd.DataFrame:
-        labels, columns = row_labels(self._solved.configuration.network), STD_COLUMNS[table].view()
+        network = self._solved.configuration.network
+        labels, columns = row_labels(network), std_columns_for(network)[table].view()
         if table not in labels:
             return pd.DataFrame(columns=columns, dtype=float)
         return pd.DataFrame(
@@ -146,12 +157,21 @@ class Result(dict[str, Any]):
     ) -> pd.Series:
         """That each bus is outside these limits: by default its own, else 0.9 and 1.1 p.u."""
         own = self._solved.configuration.network.vm_limits.T
-        low, high = map(_limit, (min_vm_pu, max_vm_pu), own, VOLTAGE_LIMITS)
+        low, high = map(limit_or, (min_vm_pu, max_vm_pu), own, VOLTAGE_LIMITS)
         if (low > high).any():
             raise InputError("min_vm_pu lies above max_vm_pu")
-        value, std = self._values["bus"][:, 0], self.bus_std["vm_pu"].to_numpy()
-        outside = probability_above(value, std, high) + probability_above(-value, std, -low)
+        outside = outside_limits(self._frame("bus"), self.bus_std, low, high)
         return pd.Series(outside, self.bus_std.index, name="probability")
+
+    def _frame(self, table: str) -> pd.DataFrame:
+        network = self._solved.configuration.network
+        labels = row_labels(network).get(table, network.bus_labels[:0])
+        return pd.DataFrame(
+            self._values.get(table),
+            labels,
+            columns_for(network).get(table, COLUMNS[table]),
+            dtype=float,
+        )
 
     def overload_probability(
         self, element_type: str = "line", *, max_loading_percent: float | None = None
@@ -165,9 +185,9 @@ class Result(dict[str, Any]):
         if std.empty:
             return std.rename("probability")
         own = self._solved.configuration.network.branches[element_type].max_loading
-        value = self._values[element_type][:, COLUMNS[element_type].get_loc("loading_percent")]
+        value = self._frame(element_type)["loading_percent"].to_numpy()
         above = probability_above(
-            value, std.to_numpy(), _limit(max_loading_percent, own, _LOADING_LIMIT)
+            value, std.to_numpy(), limit_or(max_loading_percent, own, LOADING_LIMIT)
         )
         return pd.Series(above, std.index, name="probability")
 

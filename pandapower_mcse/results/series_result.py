@@ -10,8 +10,8 @@ from ..analysis.meter_history import series_test
 from ..errors import warn
 from ..grid.network import Network
 from ..linalg.arrays import Floats
-from .error_bars import STD_COLUMNS
-from .tables import COLUMNS, row_labels, write_tables
+from .error_bars import std_columns_for
+from .tables import COLUMNS, columns_for, row_labels, write_tables
 
 
 class StepOutcome(NamedTuple):
@@ -45,11 +45,26 @@ class Steps:
 
 
 def _values_of(table: str) -> Any:
-    return cached_property(lambda result: result._frame(table, result._values, COLUMNS))
+    return cached_property(
+        lambda result: result._frame(
+            table, result._values, COLUMNS | columns_for(result._series.network)
+        )
+    )
+
+
+def _by_phase(table: str) -> Any:
+    def frame(result: "SeriesResult") -> pd.DataFrame:
+        if result._series.network.grid.phases == 1:
+            raise AttributeError(f"res_{table}_3ph needs estimate_mc_series(..., three_phase=True)")
+        return getattr(result, f"res_{table}")
+
+    return property(frame)
 
 
 def _std_of(table: str) -> Any:
-    return cached_property(lambda result: result._frame(table, result._std, STD_COLUMNS))
+    return cached_property(
+        lambda result: result._frame(table, result._std, std_columns_for(result._series.network))
+    )
 
 
 class SeriesResult:
@@ -96,6 +111,7 @@ class SeriesResult:
 
     res_bus, res_line = _values_of("bus"), _values_of("line")
     res_trafo, res_trafo3w = _values_of("trafo"), _values_of("trafo3w")
+    res_bus_3ph, res_line_3ph, res_trafo_3ph = map(_by_phase, ("bus", "line", "trafo"))
     bus_std, line_std = _std_of("bus"), _std_of("line")
     trafo_std, trafo3w_std = _std_of("trafo"), _std_of("trafo3w")
 

@@ -11,6 +11,7 @@ from ..grid.network import SIDES, Branches, Network, Switches, loading_percent
 from ..grid.quantities import terminal_currents
 from ..grid.state import Estimate
 from ..linalg.arrays import Complexes, Floats
+from .three_phases import COLUMNS_3PH, values_3ph
 
 
 def _branch_columns(name: str) -> list[str]:
@@ -99,6 +100,8 @@ def result_values(configuration: Configuration, estimate: Estimate | None) -> di
     if estimate is None:
         return {}
     network, injections = configuration.network, configuration.injections
+    if network.grid.phases > 1:
+        return values_3ph(configuration, estimate)
     flows, buses = _Flows(network, estimate), len(network.bus_node)
     drawn = 0.0 - accumulate(injections.bus, estimate.injection, buses)
     for table in network.shunts.values():
@@ -113,20 +116,28 @@ def result_values(configuration: Configuration, estimate: Estimate | None) -> di
     return values
 
 
+def columns_for(network: Network) -> dict[str, pd.Index]:
+    return COLUMNS if network.grid.phases == 1 else COLUMNS_3PH
+
+
 def row_labels(network: Network) -> dict[str, pd.Index]:
     tables = {**network.branches, "shunt": network.shunts.get("shunt"), "switch": network.switches}
-    found = {name: table.labels for name, table in tables.items() if table is not None}
+    found = {
+        name: table.labels
+        for name, table in tables.items()
+        if table and name in columns_for(network)
+    }
     return {"bus": network.bus_labels, **found}
 
 
 def write_tables(net: Any, network: Network, values: dict[str, Floats]) -> None:
     """Replace every res_*_est table. Those without values are left empty."""
     labels = row_labels(network)
-    for name, columns in COLUMNS.items():
-        key = f"res_{name}_est"
+    for name, columns in columns_for(network).items():
+        key = f"res_{name}{'_3ph' * (network.grid.phases > 1)}_est"
         if name in values:
             net[key] = pd.DataFrame(values[name].copy(), labels[name].view(), columns.view())
         elif key not in net or len(net[key]):
             net[key] = pd.DataFrame(np.empty((0, len(columns))), _NO_ROWS.view(), columns.view())
-    if "line" in values and network.line_ohm_per_km is not None:
+    if "line" in values and network.line_ohm_per_km is not None and network.grid.phases == 1:
         net["res_line_est"]["r_ohm_per_km"] = network.line_ohm_per_km

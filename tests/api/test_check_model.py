@@ -110,8 +110,9 @@ def test_the_tap_of_three_windings():
     net = feeder()
     middle, low = pp.create_bus(net, 10.0), pp.create_bus(net, 0.4)
     pp.create_transformer3w_from_parameters(
-        net, 1, middle, low, 20, 10, 0.4, 2, 1.5, 0.6, 6, 6, 6, 0.5, 0.5, 0.5, 2, 0.1, tap_side="mv",
-        tap_step_percent=1.5, tap_neutral=0, tap_pos=1, tap_min=-5, tap_max=5, tap_changer_type="Ratio",
+        net, 1, middle, low, 20, 10, 0.4, 2, 1.5, 0.6, 6, 6, 6, 0.5, 0.5, 0.5, 2, 0.1,
+        tap_side="mv", tap_step_percent=1.5, tap_neutral=0, tap_pos=1, tap_min=-5, tap_max=5,
+        tap_changer_type="Ratio",
     )  # fmt: skip
     pp.create_loads(net, [middle, low], [0.5, 0.2], [0.1, 0.05])
     check_model(net, recording(changed(net, trafo3w__tap_pos=-1.0), 8, share=1)).apply(net)

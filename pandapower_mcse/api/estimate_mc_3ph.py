@@ -1,0 +1,23 @@
+"""`estimate_mc_3ph`: one moment, phase by phase."""
+
+import time
+from typing import Any
+
+from ..estimation.options import Options
+from ..readers.power_flow_case import Net
+from ..results.result import Result
+from .estimate_mc import estimate_once
+from .options import read_options
+
+
+def estimate_mc_3ph(net: Net, algorithm: str = Options.algorithm, **options: Any) -> Result:
+    """As `estimate_mc`, but fills `res_bus_3ph_est`, `res_line_3ph_est` and `res_trafo_3ph_est`.
+
+    The net needs the zero-sequence data of `runpp_3ph`. The readings' column `phase` says
+    "a", "b" or "c"; "ab", "bc" or "ca" for a voltage; or "n" for a current. Without one, a power is
+    the sum over the phases, and a magnitude their mean.
+    """
+    started = time.perf_counter()
+    return estimate_once(
+        net, read_options({"algorithm": algorithm, **options, "three_phase": True}), started
+    )
