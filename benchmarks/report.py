@@ -1,7 +1,10 @@
-"""Timing, and tables in Markdown."""
+"""Timing, memory (on Linux), and tables in Markdown."""
 
+import ctypes
+import re
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 
 
 def seconds(call: Callable[[], object]) -> float:
@@ -21,3 +24,16 @@ def table(title: str, header: Iterable[object], rows: Iterable[Iterable[object]]
     print("| " + " | ".join(map(str, header)) + " |\n|" + "---|" * len(header))
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def _status_mib(name):
+    return int(re.search(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def peak_mib(call):
+    """How far one call lifts the process's resident memory."""
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _status_mib("VmRSS")
+    call()
+    return _status_mib("VmHWM") - before

@@ -1,16 +1,13 @@
 """From 33 to 53,201 buses, beside pandapower's WLS and power-grid-model. Memory needs Linux."""
 
 import copy
-import ctypes
 import itertools
-import re
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 from cases import field_case
 from peers import PowerGridModel, prepare_wls
-from report import duration, seconds, table
+from report import duration, peak_mib, seconds, table
 
 from pandapower_mcse import Estimator, analyze_observability, estimate_mc
 
@@ -18,19 +15,6 @@ GRIDS = "case33bw", "case141", "case533mt", "case533mt x10", "case533mt x100"
 COMBINED = "1-MVLV-urban-all-0-sw"
 MOST_WLS_BUSES = 6000  # its dense matrices grow with the square
 case_of = cache(field_case)
-
-
-def _status_mib(name):
-    return int(re.search(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-
-
-def peak_mib(call):
-    """How far one call lifts the process's resident memory."""
-    ctypes.CDLL(None).malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")
-    before = _status_mib("VmRSS")
-    call()
-    return _status_mib("VmHWM") - before
 
 
 def repeated(net):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .api.learn_prior import LearnedPrior
 from .errors import InputError, hint
 from .grid.network import Network
 from .readers.geometry import bus_coordinates, end_buses, feeding_tree
@@ -27,7 +28,16 @@ except ImportError as error:
         "or install this package with its extra 'plot'"
     ) from error
 
-__all__ = ["bounds", "findings", "grid", "heat_map", "matrix", "over_time", "voltage_profile"]
+__all__ = [
+    "bounds",
+    "customer",
+    "findings",
+    "grid",
+    "heat_map",
+    "matrix",
+    "over_time",
+    "voltage_profile",
+]
 
 _BAND = 1.96
 _ESTIMATE, _READING, _LIMIT = "tab:blue", "tab:orange", "tab:red"
@@ -337,4 +347,23 @@ def heat_map(
     ax.figure.colorbar(mesh, ax=ax, label="standard deviation of " * uncertainty + label)
     _label_rows(ax, frame.columns, table)
     _time_axis(ax, result.times)
+    return ax
+
+
+def customer(
+    prior: LearnedPrior,
+    element_type: str,
+    element: int,
+    times: Any,
+    *,
+    phase: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """What a meter's customer is expected to draw at these times, with its skewed 90 % band."""
+    band, ax = 1e3 * prior.band(element_type, element, times, phase=phase), _axes(ax)
+    ax.fill_between(band.index, band.low_mw, band.high_mw, color="#cfe2f3", label="90 % band")
+    ax.plot(band.index, band.p_mw, color=_ESTIMATE, label="expected")
+    ax.set(ylabel="drawn power (kW)", title=f"{element_type} {_plain(element)}")
+    _time_axis(ax, band.index)
+    ax.legend(fontsize="small")
     return ax

@@ -72,6 +72,8 @@ class Window:
         limits = options.iteration._replace(tolerance=max(options.tolerance, _FIRST_TOLERANCE))
         for t in members:
             step, ratings = self._steps[t]
+            if ratings.mixing.shape != model.ratings.mixing.shape:  # a prior of another rank
+                model = GaussianModel(step.configuration, ratings, options.assumptions)
             fit = best_fit(
                 model.with_ratings(replace(ratings, class_size=size)), step.readings, limits
             )

@@ -14,11 +14,11 @@ from ..grid.admittances import Grid, accumulate
 from ..grid.configuration import Configuration, Readings
 from ..grid.newton import Iteration
 from ..grid.quantities import MAGNITUDE, REACTIVE
+from ..grid.tree import Tree
 from ..linalg.arrays import Complexes, Floats, Ints
 from ..linalg.sparse import Rows
 from .bad_data import normalized_residuals
 from .parameters import Parameters
-from .tree import Tree
 
 _MOST_ROUNDS, _BLIND_ROUNDS = (
     8,

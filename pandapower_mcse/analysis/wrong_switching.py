@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..grid.equipment import Tie
+from ..grid.tree import Tree
 from ..linalg.arrays import Complexes, Floats
 from ..prior.tails import uncorrelated
 from .hypotheses import SWITCHING, BlindSpot, Gain, Hypothesis, Trial, log_prior
-from .tree import Tree
 
 _MOST_TRIED, _MOST_OF_ONE_TIE, _MOST_CLIMBED = 12, 3, 16
 _LEAST_PROMISE = 0.6  # log evidence, which the ranking may understate tenfold

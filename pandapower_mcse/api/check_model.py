@@ -19,8 +19,10 @@ from ..grid.configuration import Readings
 from ..grid.equipment import Change
 from ..grid.quantities import ANGLE, CURRENT_ANGLE
 from ..linalg.arrays import Bools, Ints
+from ..prior.customers import Expectation
 from ..readers.cells import columns_of
 from ..readers.equipment import changed, read_equipment, read_taps
+from ..readers.expected import Expected
 from ..readers.history import by_sensor, read_series
 from ..readers.measurements import TABLES, Measurements, read_measurements
 from ..readers.mending import Names, apply_changes, edited
@@ -32,6 +34,8 @@ from .options import network_for, read_some_options
 from .phases import PhaseCheck
 from .progress import progress_bar
 from .series import Series, series_of
+
+_MOST_MOMENTS = 200
 
 
 class _Moment:
@@ -55,7 +59,11 @@ class _Moment:
                 reader = Reader(network, read, self._options.zero_injection)
         except InputError:
             return None
-        model = GaussianModel(reader.configuration, reader.ratings, self._options.assumptions)
+        model = GaussianModel(
+            reader.configuration,
+            reader.ratings_with(self._options.prior),
+            self._options.assumptions,
+        )
         dead = read.std_dev < np.inf
         dead[reader.configuration.rows] = False
         places = [(TABLES[table], int(element)) for table, element in zip(read.table, read.element)]
@@ -77,6 +85,16 @@ def _read(
         raise InputError("align needs readings with the column 'time'")
     read = read_measurements(table)
     return read, np.zeros(len(read.kind), np.int64), pd.Index([0])
+
+
+def _mean_prior(series: Series, during: Bools) -> Expected | str:
+    steps = np.flatnonzero(during)
+    if (first := series.prior_at(steps[0])) is None:
+        return "auto"
+    moments = map(series.prior_at, steps[:: -(-len(steps) // _MOST_MOMENTS) | 1].tolist())
+    return first._replace(
+        expectation=Expectation.mean_of([one.expectation for one in moments if one])
+    )
 
 
 def _moving_taps(series: Series) -> tuple[list[Finding], Bools]:
@@ -123,6 +141,7 @@ def check_model(
     *,
     align: Any = None,
     three_phase: bool = False,
+    prior: Any = "auto",
     **options: Any,
 ) -> Findings:
     """Find where the grid differs from its model: taps, switching, impedances, injections, meters.
@@ -133,6 +152,7 @@ def check_model(
         readings: One snapshot, or a series' long table. By default `net.measurement`.
         align: As for `estimate_mc_series`.
         three_phase: Check the three-phase model, and find the phase of each single-phase meter.
+        prior: What `learn_prior` returned; for one snapshot, its `at(time)`.
         options: zero_injection, exact_slack and calculate_voltage_angles, as for `estimate_mc`.
     """
     require_net(net)
@@ -141,7 +161,7 @@ def check_model(
         ("three_phase", "zero_injection", "exact_slack", "calculate_voltage_angles"),
     )
     read, step, times = _read(net, readings, align)
-    series = series_of(net, read, step, times, checked)
+    series = series_of(net, read, step, times, checked, prior=prior)
     report_skipped(read.count, read.count, read.missing)  # those on dead elements are evidence
     rows, fields = by_sensor(read, step)
     history = History(*fields)
@@ -160,7 +180,10 @@ def check_model(
             np.isin(history.sensor, history.sensor[stuck]) | phasors, np.inf, history.noise
         )
     )
-    means = [mean_readings(history, signals, steps) for steps in parts(signals, during)]
+    means = [
+        (mean_readings(history, signals, steps), _mean_prior(series, steps))
+        for steps in parts(signals, during)
+    ]
     with progress_bar(None, "checking the model", "trial") as bar:
         unsure: list[BlindSpot] = []
         if checked.three_phase:
@@ -168,7 +191,10 @@ def check_model(
                 changed(net, given), sensors, history, during, checked, bar.update
             ).run()
             findings, given = findings + moved, given + changes_of(one.hypothesis for one in moved)
-        moments = [_Moment(net, sensors, mean, checked).trial for mean in means]
+        moments = [
+            _Moment(net, sensors, mean, replace(checked, prior=usual)).trial
+            for mean, usual in means
+        ]
         search = ModelSearch(list(moments), given, bar.update)
         if search.trial(()) is None:
             raise InputError(

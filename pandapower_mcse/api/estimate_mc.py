@@ -15,6 +15,7 @@ from ..estimation.options import HANDED_OVER, HANDOVER_OPTIONS, Options
 from ..grid.configuration import Readings
 from ..grid.network import Network
 from ..linalg.arrays import Floats, Ints
+from ..readers.expected import report_changes
 from ..readers.handover import hand_over, usable_by_pandapower
 from ..readers.measurements import Measurements, read_measurements
 from ..readers.network import estimated_voltages
@@ -56,7 +57,9 @@ def prepare(network: Network, read: Measurements, options: Options) -> tuple[Rea
     if options.lam == 0:
         return _least_assuming(network, read, options)
     reader = Reader(network, read, options.zero_injection)
-    return reader, GaussianModel(reader.configuration, reader.ratings, options.assumptions)
+    report_changes(network, options.prior)
+    ratings = reader.ratings_with(options.prior)
+    return reader, GaussianModel(reader.configuration, ratings, options.assumptions)
 
 
 def readings_for(reader: Reader, read: Measurements, options: Options) -> Readings:
@@ -133,7 +136,7 @@ def estimate_mc(
     d: int | None = None,
     n_d: int | None = None,
     cone: str = Options.cone,
-    prior: str | None = Options.prior,
+    prior: Any = Options.prior,
     refine: bool = Options.refine,
     solver: str = Options.solver,
     bad_data: str = Options.bad_data,
@@ -159,6 +162,7 @@ def estimate_mc(
         d, n_d: Size and number of S1's submatrices. By default the exact ones.
         cone: "full" for the paper's single large cone.
         prior: "auto" centres and scales the matrix by ratings and readings; None leaves it raw.
+            `learn_prior(...).at(time)` does so by each customer's history.
         refine: Re-linearise until the AC equations hold.
         solver: "auto", "native", or a cvxpy solver such as "CLARABEL".
         bad_data: "reject" leaves out the readings that `result.residuals` flags.

@@ -24,6 +24,7 @@ def estimate_mc_series(
     align: str | pd.Timedelta | int | None = None,
     window: int = 96,
     n_jobs: int | None = None,
+    prior: Any = "auto",
     **options: Any,
 ) -> SeriesResult:
     """Estimate every step of a table of readings, each with the help of the others in its window.
@@ -38,6 +39,7 @@ def estimate_mc_series(
         align: Move each reading to the nearest multiple of this, such as "15min".
         window: The most steps that are estimated jointly. It bounds the working memory.
         n_jobs: Windows to run at once, as for joblib.
+        prior: What `learn_prior` returned.
         options: bad_data, zero_injection, tolerance and the like, as for `estimate_mc`.
 
     Raises:
@@ -47,7 +49,7 @@ def estimate_mc_series(
     if not isinstance(n_jobs, Integral | None) or n_jobs == 0:
         raise InputError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores")
     read, step, times = read_series(measurements, align)
-    series = series_of(net, read, step, times, checked, profiles, int(window), n_jobs)
+    series = series_of(net, read, step, times, checked, profiles, int(window), n_jobs, prior)
     result = SeriesResult(series, series.estimate())
 
     status = result.status

@@ -18,6 +18,7 @@ from ..grid.configuration import StepReadings
 from ..linalg.arrays import Bools, Floats, Ints
 from ..prior.ratings import Ratings
 from ..readers.changes import Fingerprint
+from ..readers.expected import Expected, report_changes
 from ..readers.history import by_sensor
 from ..readers.measurements import Measurements, check_values, joined, locate, read_measurements
 from ..readers.network import estimated_voltages
@@ -28,6 +29,7 @@ from ..readers.steps import Step, read_steps
 from ..readers.timeline import elapsed, read_times, same_kind
 from ..results.result import Result
 from .estimate_mc import deliver, prepare, run
+from .learn_prior import LearnedPrior, is_learned
 from .options import read_options, read_series_options, require_whole
 from .unknown_taps import TappedNetworks
 
@@ -40,6 +42,7 @@ class Estimator:
     Args:
         window: How many calls to estimate jointly: this one and those just before it.
         options: Those of `estimate_mc`; with a window, those of `estimate_mc_series`.
+            `prior` may also be a whole learned prior.
     """
 
     def __init__(
@@ -47,6 +50,7 @@ class Estimator:
     ) -> None:
         require_net(net)
         require_whole("window", window, 1)
+        self._prior = options.pop("prior") if is_learned(options.get("prior")) else None
         given = {"algorithm": algorithm, **options}
         self.net, self._window = net, int(window)
         self._options = read_options(given) if window == 1 else read_series_options(given, window)
@@ -75,28 +79,63 @@ class Estimator:
             self._past.clear()  # its customers are no longer these
         self._shape = shape
 
-    def estimate(self, measurements: pd.DataFrame | None = None, *, time: Any = None) -> Result:
+    def estimate(
+        self,
+        measurements: pd.DataFrame | None = None,
+        *,
+        time: Any = None,
+        prior: Expected | None = None,
+    ) -> Result:
         """As `estimate_mc`, from this table or else from `net.measurement`.
 
         `time` tells a window how far apart the calls are. Without it they are evenly spaced.
+        It also picks the moment of a learned prior that the estimator was given. `prior` is such
+        a moment, for this call alone.
         """
         started = clock.perf_counter()
         table = self.net.get("measurement") if measurements is None else measurements
         read, times = read_measurements(table), self._with_time(time)
+        options = self._options_at(time, prior)
         self._follow_the_net(read.switches)
         if (network := self._networks.follow(read)) is not self._network:
             self._network, self._prepared = network, None
         if self._window == 1:
-            if not (self._prepared and self._prepared[0].suits(read)) or self._options.lam == 0:
-                self._prepared = prepare(self._network, read, self._options)
-            snapshot, read_at = run(self.net, self._prepared, read, self._options, self._voltages)
+            self._prepared = self._prepared_for(read, options)
+            snapshot, read_at = run(self.net, self._prepared, read, options, self._voltages)
             rows, solved = snapshot.configuration.rows, not snapshot.fit.failure
             self._voltages = snapshot.fit.state[: 2 * self._network.grid.size] if solved else None
         else:
             read_at = clock.perf_counter()
-            snapshot, rows = self._with_the_past(read, 0.0 if times is None else elapsed(times)[-1])
+            snapshot, rows = self._with_the_past(
+                read, 0.0 if times is None else elapsed(times)[-1], options.prior
+            )
         self._times = times
         return deliver(self.net, self._networks, snapshot, read, rows, started, read_at)
+
+    def _options_at(self, time: Any, prior: Any) -> Options:
+        if prior is None and (prior := self._prior) is None:
+            return self._options
+        if isinstance(prior, LearnedPrior):
+            if time is None:
+                raise InputError("a learned prior needs the moment: call estimate(..., time=...)")
+            prior = prior.at(time)
+        if not isinstance(prior, Expected):
+            raise InputError(f"prior={prior!r} must be prior.at(time) of a learned prior")
+        read_options(
+            {"algorithm": self._options.algorithm, "lam": self._options.lam, "prior": prior}
+        )
+        if self._options.prior is None:
+            raise InputError("this estimator was made with prior=None, and so takes none")
+        return replace(self._options, prior=prior)
+
+    def _prepared_for(self, read: Measurements, options: Options) -> tuple[Reader, GaussianModel]:
+        if self._prepared and self._prepared[0].suits(read) and options.lam != 0:
+            reader, model = self._prepared
+            if (
+                ratings := reader.ratings_with(options.prior)
+            ).mixing.shape == model.ratings.mixing.shape:
+                return reader, model if ratings is model.ratings else model.with_ratings(ratings)
+        return prepare(self._network, read, options)
 
     def _with_time(self, time: Any) -> pd.Index | None:
         if time is None and self._window == 1:
@@ -116,9 +155,11 @@ class Estimator:
         first = self._times[:1]
         return first.append(now.tz_convert(first.tz) if getattr(now, "tz", None) else now)
 
-    def _with_the_past(self, read: Measurements, time: float) -> tuple[Snapshot, Ints]:
+    def _with_the_past(self, read: Measurements, time: float, prior: Any) -> tuple[Snapshot, Ints]:
         check_values(read, locate(read, self._network), self._network)
-        step = Step(time, self._network, read.take(np.arange(len(read.labels))))
+        report_changes(self._network, prior)
+        own = read.take(np.arange(len(read.labels)))
+        step = Step(time, self._network, own, None, prior if isinstance(prior, Expected) else None)
         steps = read_steps([*self._past, step], self._options.zero_injection)
         if isinstance(steps[-1], InputError):
             raise steps[-1]

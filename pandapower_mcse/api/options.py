@@ -12,6 +12,7 @@ from ..errors import InputError, hint, listing
 from ..estimation.options import ALGORITHMS, HANDED_OVER, WLS, Options
 from ..grid.configuration import Readings
 from ..grid.network import Network
+from ..readers.expected import Expected, report_changes
 from ..readers.measurements import Measurements, read_measurements
 from ..readers.network import read_network
 from ..readers.power_flow_case import Net, require_net
@@ -79,6 +80,10 @@ def _tidy(name: str, value: Any) -> Any:
                 "must be True, False, indices of net.trafo, or a dict of 'trafo' and 'trafo3w'"
             )
         return tuple((table, index) for table, rows in tables.items() for index in rows)
+    if name == "prior" and isinstance(value, Expected):
+        return value
+    if name == "prior" and hasattr(value, "at") and hasattr(value, "save"):
+        raise ValueError("is of all times. For one moment, pass prior.at(time)")
     if name in _CHOICES:
         word = value.strip().lower() if isinstance(value, str) else value
         if not isinstance(word, str | None) or word not in _CHOICES[name]:
@@ -129,6 +134,8 @@ def _conflicts(options: Options, chosen: Mapping[str, Any]) -> list[str]:
         problems.append(
             f"pandapower runs {options.algorithm!r}, and takes no {listing(sorted(ours))}"
         )
+    if isinstance(options.prior, Expected) and (options.lam == 0 or options.algorithm in WLS):
+        problems.append("weighted least squares takes no prior. See create_pseudo_measurements")
     if options.cone == "full" and (options.d or options.n_d):
         problems.append("d and n_d choose submatrices of the cone, so cone='full' excludes them")
     if options.lam == 0 and (not options.kind.power_flow or options.algorithm == "pfpcmc-s2"):
@@ -198,6 +205,7 @@ def read_for_planning(net: Net, options: Options) -> tuple[Reader, Measurements,
     require_net(net)
     read = read_measurements(net.get("measurement"), may_be_empty=True)
     reader = Reader(network_for(net, options, read.switches), read, options.zero_injection)
+    report_changes(reader.configuration.network, options.prior)
     return reader, read, reader.readings(read, report=len(read.labels) > 0)
 
 

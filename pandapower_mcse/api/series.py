@@ -24,6 +24,7 @@ from ..errors import InputError
 from ..estimation.options import Options
 from ..grid.network import Network
 from ..linalg.arrays import Bools, Floats, Ints
+from ..readers.expected import report_changes
 from ..readers.history import by_sensor
 from ..readers.measurements import TABLES, Measurements
 from ..readers.plausibility import report_skipped
@@ -34,6 +35,7 @@ from ..readers.timeline import read_times, same_kind
 from ..results.error_bars import std_columns_for, with_error_bars
 from ..results.series_result import StepOutcome, Steps
 from ..results.tables import columns_for, row_labels
+from .learn_prior import moments_of
 from .options import network_for
 from .unknown_taps import Taps
 from .windows import Job, Windows
@@ -68,7 +70,7 @@ class Series:
         taps: Taps,
     ) -> None:
         self.network, self.read, self.step, self.times = network, read, step, times
-        self._options, self._windows = options, windows
+        self._options, self._windows, self.prior_at = options, windows, windows.prior_at
         self.taps, self.offsets = taps, np.zeros((len(times), taps.groups), np.int64)
         self._rows, fields = by_sensor(read, step)
         self._history = History(*fields)
@@ -220,16 +222,21 @@ def series_of(
     profiles: Any = None,
     window: int = 96,
     n_jobs: int | None = None,
+    prior: Any = "auto",
 ) -> Series:
     """Checks the input, and copies what the runs need."""
     read_net = partial(network_for, options=options, metered=read.switches)
     refuse_too_large(network := read_net(net), len(times))
     states = NetworkStates(net, network, read_net, profiles, times)
+    prior_at = moments_of(prior, times)
+    report_changes(network, prior_at(0))
+    if prior_at(0) is not None and states.expected(0) is not None:
+        raise InputError("profiles of p_mw or q_mvar are a prior too: pass those or a learned one")
     reader = Reader(states.network, read, options.zero_injection)
     if not read.count or not (len(reader.configuration.rows) or profiles):
         report_skipped(read.count, 0, read.missing)
     reader.readings(read, report=False)
     read.cells = {}
     taps = Taps.of(net, network, read_net, options.unknown_taps, states.lacks_profile)
-    windows = Windows(states, read.present, step, times, window, n_jobs)
+    windows = Windows(states, read.present, step, times, window, n_jobs, prior_at)
     return Series(states.network, read, step, times, options, windows, taps)

@@ -1,6 +1,7 @@
 """`suggest_meters`: where the next meters should go."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,7 @@ def suggest_meters(
     power_noise: float = 0.02,
     zero_injection: str | Iterable[int] | None = Options.zero_injection,
     three_phase: bool = False,
+    prior: Any = Options.prior,
 ) -> pd.DataFrame:
     """The meters that most reduce the uncertainty, best first, each given those before it.
 
@@ -41,6 +43,7 @@ def suggest_meters(
         kinds: Any of "bus" (v, p and q at a bus), "voltage" (v), and "flow" (p and q in a branch).
         voltage_noise, power_noise: A new meter's std_dev, as a share of what it reads.
         three_phase: Plan for `estimate_mc_3ph`, with meters that read each phase.
+        prior: `learn_prior(...).at(time)`, to plan with what history tells of that moment.
 
     Returns:
         A row for each meter: kind, element_type, element, side, measurement_types, std_before and
@@ -56,13 +59,16 @@ def suggest_meters(
         problems.append(f"objective={objective!r} is unknown; {hint(objective, _UNITS)}")
     if problems:
         raise InputError(*problems)
-    options = read_options({"zero_injection": zero_injection, "three_phase": three_phase})
+    options = read_options(
+        {"zero_injection": zero_injection, "three_phase": three_phase, "prior": prior}
+    )
     reader, _, readings = read_for_planning(net, options)
     configuration = reader.configuration
     meters, quantities, owner, new = read_candidates(configuration, candidates, kinds)
     targets = read_targets(configuration.network, objective)
 
-    fit = fit_readings(GaussianModel(configuration, reader.ratings), readings, options).fit
+    model = GaussianModel(configuration, reader.ratings_with(options.prior))
+    fit = fit_readings(model, readings, options).fit
     if fit.failure:
         raise InputError(f"meters cannot be placed without an estimate: {fit.failure}")
     noise = np.where(quantities.kind <= REACTIVE, power_noise, voltage_noise)

@@ -1,6 +1,6 @@
 """Cuts a series into windows, and runs them, perhaps in parallel."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from ..analysis.taps import tap_evidence
 from ..analysis.window import Window
 from ..estimation.options import Options
 from ..linalg.arrays import Bools, Floats, Ints
+from ..readers.expected import Expected
 from ..readers.measurements import Measurements
 from ..readers.profiles import NetworkStates
 from ..readers.steps import Step, read_steps
@@ -62,11 +63,18 @@ def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> Step
 
 
 def _estimate_window(
-    states: NetworkStates, times: Floats, reads: list[Measurements], job: Job
+    states: NetworkStates,
+    times: Floats,
+    reads: list[Measurements],
+    priors: list[Expected | None],
+    job: Job,
 ) -> list[StepOutcome]:
     """This is what a worker runs."""
     networks = states.networks(len(times))
-    steps = [Step(*step, states.expected(t)) for t, step in enumerate(zip(times, networks, reads))]
+    steps = [
+        Step(*step, states.expected(t), priors[t])
+        for t, step in enumerate(zip(times, networks, reads))
+    ]
     found = read_steps(steps, job.options.zero_injection)
     usable = {t: one for t, one in enumerate(found) if isinstance(one, tuple)}
     watches = job.wanted == "values" and job.screened_of and job.taps.changers
@@ -89,7 +97,9 @@ class Windows:
         times: pd.Index,
         length: int,
         n_jobs: int | None,
+        prior_at: Callable[[int], Expected | None],
     ) -> None:
+        self.prior_at = prior_at
         self.states, self._clock, self._n_jobs = states, elapsed(times), n_jobs
         order = np.flatnonzero(present)
         self._order = order[np.argsort(step[order], kind="stable")]
@@ -107,7 +117,9 @@ class Windows:
             reads = [read.take(self._order[a:b]) for a, b in zip(bounds, bounds[1:])]
             during = self.states.during(slice(first, last)), self._clock[first:last], reads
             return joblib.delayed(_estimate_window)(
-                *during, job._replace(offsets=job.offsets[first:last])
+                *during,
+                list(map(self.prior_at, range(first, last))),
+                job._replace(offsets=job.offsets[first:last]),
             )
 
         spans = np.stack((self._edges[:-1], self._edges[1:]), axis=1)

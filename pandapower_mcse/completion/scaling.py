@@ -31,7 +31,7 @@ def _orthonormal(
     """The same equations, with the nearly parallel ones of each group made orthonormal."""
     mixing = scipy.sparse.eye_array(len(target), format="lil")
     for group in groups:
-        triangle = np.linalg.qr(rows[group].toarray().T, mode="r")
+        triangle = np.linalg.qr(rows[group].toarray().T)[1]
         mixing[np.ix_(group, group)] = np.linalg.inv(triangle.T)
     return mixing.tocsr() @ rows, mixing @ target
 

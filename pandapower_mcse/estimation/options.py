@@ -47,7 +47,7 @@ class Options:
     d: int | None = None
     n_d: int | None = None
     cone: str = "exact"
-    prior: str | None = "auto"
+    prior: Any = "auto"  # None, or what history expects
     refine: bool = True
     solver: str = "auto"
     bad_data: str = "keep"

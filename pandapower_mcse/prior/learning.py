@@ -15,6 +15,7 @@ from .tails import DEVIATION, Update, updated
 
 # How many metered injections the default spreads count for: along P, in the tilt, and across.
 _WEIGHT_ALONG, _WEIGHT_TILT, _WEIGHT_ACROSS = 4.0, 1.0, 1.0
+_TRUST_IN_HISTORY = 10.0  # times those, for spreads that were measured
 _LARGEST_SQUARE = 100.0  # that one metered deviation counts for in the error bars of the others
 
 
@@ -77,7 +78,9 @@ def _tails(seen: Metered) -> Update:
     return updated(np.full(len(ones), DEVIATION), ones, seen.value * precision, precision)
 
 
-def _shape(seen: Metered, variance: Floats, island: Ints, islands: int) -> tuple[Floats, Floats]:
+def _shape(
+    seen: Metered, variance: Floats, island: Ints, islands: int, trust: float
+) -> tuple[Floats, Floats]:
     """[along, tilt, across] by island from the precise meters, and how many of those there are."""
     (p, q), (single, pair) = seen.value.T, (seen.variance < 1).T
     pair = pair & single
@@ -89,9 +92,14 @@ def _shape(seen: Metered, variance: Floats, island: Ints, islands: int) -> tuple
     )
     singles, pp_all, pairs, pp, pq, qq = (np.bincount(island, x, islands) for x in terms)
     # One degree of freedom went into the class factor.
-    count = _WEIGHT_ALONG + np.maximum(singles - 1, 0)
-    along, tilt = np.sqrt((_WEIGHT_ALONG + pp_all) / count), pq / (pp + _WEIGHT_TILT)
-    across = (_WEIGHT_ACROSS + qq - tilt * pq) / (_WEIGHT_ACROSS + np.maximum(pairs - 1, 0))
+    count = trust * _WEIGHT_ALONG + np.maximum(singles - 1, 0)
+    along, tilt = (
+        np.sqrt((trust * _WEIGHT_ALONG + pp_all) / count),
+        pq / (pp + trust * _WEIGHT_TILT),
+    )
+    across = (trust * _WEIGHT_ACROSS + qq - tilt * pq) / (
+        trust * _WEIGHT_ACROSS + np.maximum(pairs - 1, 0)
+    )
     return np.stack((along, tilt, np.sqrt(across)), axis=1), count
 
 
@@ -131,6 +139,9 @@ def first_prior(ratings: Ratings, metered: Metered) -> Prior:
     guess = np.abs(ratings.mean[:, 0]) + 1e-300
     basis[:, 1] += ratings.reactive * (np.sum(guess * own, axis=1) / guess.sum(axis=1))[:, None]
     mean, whitening = scaled.sum(axis=2), _plain_whitening(ratings, size)
+    if ratings.learned is not None:
+        mean += ratings.learned.mean
+        basis[..., -ratings.learned.basis.shape[2] :] += ratings.learned.basis
     rows = np.flatnonzero(metered.variance[:, 0] < np.inf)
     seen = _whitened(whitening[rows], (metered.value - mean)[rows], metered.variance[rows])
     variance = np.ones(mean.size + len(size) * factors)
@@ -158,8 +169,9 @@ def learned_prior(
     plain = seen_with(np.tile((1.0, 0.0, 1.0), (len(size), 1)))
     own, teaches = _tails(plain), ratings.teaches[rows]
     teaching = plain._replace(variance=np.where(teaches[:, None], plain.variance, np.inf))
+    trust = 1.0 if ratings.learned is None else _TRUST_IN_HISTORY
     for _ in range(2):
-        shape, count = _shape(teaching, own.variance, island, len(size))
+        shape, count = _shape(teaching, own.variance, island, len(size), trust)
         own = _tails(z := seen_with(shape))
     variance, units = np.ones(len(first.variance)), first.mean.size
     variance[:units].reshape(-1, 2)[rows] = own.variance[:, None]
@@ -169,7 +181,7 @@ def learned_prior(
     whitening = _whitening(moments, ratings.island, shape)
     # Sums of many unread injections feel the tails that the spread was made robust against.
     squares = np.minimum(z.value[:, 0] ** 2, _LARGEST_SQUARE) * (z.variance[:, 0] < 1) * teaches
-    tails = np.maximum((_WEIGHT_ALONG + np.bincount(island, squares, len(size))) / count, 1)
+    tails = np.maximum((trust * _WEIGHT_ALONG + np.bincount(island, squares, len(size))) / count, 1)
     # And a class may be larger than its factor's best guess. Half of that calibrates best.
     unsure = first.class_size**2 * np.sum(ratings.mixing @ covariance * ratings.mixing, axis=2)
     larger = _moments(ratings, np.sqrt(size**2 + np.maximum(unsure, 0) / 2))[:, 0] / moments[:, 0]

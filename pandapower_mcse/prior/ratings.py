@@ -11,7 +11,7 @@ LOAD, GENERATION, TWO_WAY, MACHINE, SLACK = range(5)
 
 # Standard deviations before any reading is seen, as shares of the rating. First, of one unit
 # around its class: along its rated direction in the P, Q plane, and across it.
-_RATED_SPREAD, _UNRATED_SPREAD = (0.4, 0.1), (1.0, 0.25)
+RATED_SPREAD, _UNRATED_SPREAD = (0.4, 0.1), (1.0, 0.25)
 # Then of a class factor around 1: what all rated classes share, what a role shares, what is its own
 _SHARED, _PER_ROLE, _PER_TYPE = 0.5, 0.5, 0.2
 _PER_UNRATED_CLASS = 1.5
@@ -22,7 +22,7 @@ _RATED_REACTIVE, _OPEN_REACTIVE, _UNRATED_REACTIVE = 0.025, 0.25, 0.5
 IDLE_SHARE, IDLE_CATEGORY, _PER_IDLE_CLASS = 0.1, 64, 4.0
 EMPTY_SPREAD = 0.02  # of a phase that the model has nothing on, as a share of the usual spread
 _HOUSE, _LEAST_UNBALANCE = 0.01, 0.03  # MVA up to which a load is one house, on one phase
-_UNRATED_DIRECTION = np.array([-1 - 0.3j, 1, 0, 0, 0])  # by role
+UNRATED_DIRECTION = np.array([-1 - 0.3j, 1, 0, 0, 0])  # by role
 
 
 class Units(NamedTuple):
@@ -36,6 +36,13 @@ class Units(NamedTuple):
     # With three phases, a unit is one row of an element. That row's expected share of the element,
     share: Any = 1.0
     spread: Any = 1.0  # and its deviation's share
+
+
+class Learned(NamedTuple):
+    """What history adds to the expected P and Q: `mean + basis g`, with the last of the factors."""
+
+    mean: Floats  # (injections, 2)
+    basis: Floats  # (injections, 2, factors)
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,7 @@ class Ratings:
     teaches: Bools  # whether its meter says something of the spread of others
     empty: Bools  # a phase that the model has nothing on
     class_size: Floats | None = None  # of the unrated classes, where a whole window has set it
+    learned: Learned | None = None
 
 
 def _guess_sizes(typical: Floats, level: Ints, units: Units) -> Floats:
@@ -91,7 +99,7 @@ def build_ratings(
     """
     row, count, level = units.injection, len(level), level[units.injection]
     size, rated = _guess_sizes(typical, level, units), units.nominal > 0
-    expected = np.where(rated, units.expected, size * _UNRATED_DIRECTION[units.role])
+    expected = np.where(rated, units.expected, size * UNRATED_DIRECTION[units.role])
 
     # Rated units are classed by role and type, unrated ones by role and voltage level.
     key = np.where(rated, units.category, -1 - level) * SLACK + units.role
@@ -103,7 +111,7 @@ def build_ratings(
     def by_class(value: Floats) -> Floats:
         return np.bincount(cell, value, count * classes).reshape(count, classes)
 
-    along, across = np.where(rated[:, None], _RATED_SPREAD, _UNRATED_SPREAD).T ** 2
+    along, across = np.where(rated[:, None], RATED_SPREAD, _UNRATED_SPREAD).T ** 2
     whole, expected, varied = expected, expected * units.share, expected * units.spread
     p, q = varied.real, varied.imag
     moments = (
@@ -150,6 +158,6 @@ def unbalance_spread(nominal: Floats, role: Ints, is_low_voltage: Bools) -> Floa
     A house is on any one phase, and a larger load is so many houses. Machines are balanced.
     """
     houses = np.maximum(nominal / _HOUSE, 1) + 1e3 * ((nominal == 0) & ~is_low_voltage)
-    along = np.where(nominal > 0, _RATED_SPREAD[0], _UNRATED_SPREAD[0])
+    along = np.where(nominal > 0, RATED_SPREAD[0], _UNRATED_SPREAD[0])
     variance = (1 + along**2) / (3 * houses) * (role != MACHINE)
     return np.sqrt(variance + _LEAST_UNBALANCE**2) / along

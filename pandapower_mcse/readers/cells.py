@@ -9,6 +9,7 @@ import pandas as pd
 from ..linalg.arrays import Bools, Floats, Ints
 
 BLANK, UNKNOWN = -1, -2
+_MANY = 5000  # cells, from which it pays to look up only the distinct ones
 _BLANKS = {"", "nan", "none", "null", "na", "n/a", "#n/a", "<na>", "nat", "-"}
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -23,6 +24,12 @@ def text(cell: Any) -> str:
 
 def codes(cells: Any, known: dict[Any, int]) -> Ints:
     """Look each cell up in `known`, as it is or else tidied. Other cells are BLANK or UNKNOWN."""
+    if len(cells) > _MANY:
+        code, distinct = pd.factorize(cells)
+        if len(distinct) <= _MANY:
+            return np.append(codes(np.asarray(distinct, object), known), known.get(None, BLANK))[
+                code
+            ]
     items = cells.tolist()
     try:
         return np.array([known[item] for item in items], np.int64)
@@ -39,6 +46,9 @@ def numbers(cells: Any) -> tuple[Floats, Bools]:
         if not isinstance(cells, np.ndarray):
             cells = cells.to_numpy(dtype=float, na_value=np.nan)
         return cells.astype(float), np.zeros(len(cells), bool)
+    if len(cells) > _MANY and len((found := pd.factorize(cells))[1]) <= _MANY:
+        values, odd = numbers(np.asarray(found[1], object))
+        return np.append(values, np.nan)[found[0]], np.append(odd, False)[found[0]]
     words = [text(cell).replace("\u2212", "-") for cell in cells.tolist()]
     commas = [word for word in words if "," in word and _DECIMAL_COMMA.fullmatch(word)]
     # "1,020" is 1.02 or 1020, unless another cell shows what the comma means.

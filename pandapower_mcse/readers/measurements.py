@@ -23,10 +23,10 @@ _LOCAL_ANGLE = 99
 _TYPES = KINDS | {"angle": ANGLE, "ia_local": _LOCAL_ANGLE}
 TABLES = ("bus", *SIDES, "shunt", *INJECTING, "switch")
 _TABLE_CODES = {name: code for code, name in enumerate(TABLES)}
-_SIDE_NAMES = "from", "to", "hv", "mv", "lv"
+SIDE_NAMES = "from", "to", "hv", "mv", "lv"
 _SIDE_CODES: dict[str | None, int] = {
     None: BLANK,
-    **{name: code for code, name in enumerate(_SIDE_NAMES)},
+    **{name: code for code, name in enumerate(SIDE_NAMES)},
 }
 # Phases, then pairs of them, then the neutral.
 PHASES = "a", "b", "c", "ab", "bc", "ca", "n"
@@ -116,7 +116,7 @@ class Measurements:
     def side_names(self, rows: Ints) -> list[Any]:
         sides = zip(self.side[rows].tolist(), self.side_bus[rows].tolist())
         return [
-            _SIDE_NAMES[s] if s >= 0 else None if np.isnan(bus) else int(bus) for s, bus in sides
+            SIDE_NAMES[s] if s >= 0 else None if np.isnan(bus) else int(bus) for s, bus in sides
         ]
 
     @property
@@ -243,6 +243,8 @@ def read_measurements(
 
 
 def is_pseudo(names: Any) -> Bools:
+    if isinstance(names, pd.Categorical):
+        return np.asarray(names == PSEUDO_NAME)
     return np.array([type(name) is str and name == PSEUDO_NAME for name in names.tolist()], bool)
 
 

@@ -1,5 +1,6 @@
 """Turns tables that have one set of sensors into readings."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,9 @@ from ..grid.configuration import Configuration, Readings
 from ..grid.network import Network
 from ..grid.quantities import CURRENT, REACTIVE
 from ..linalg.arrays import Bools, Ints
+from ..prior.ratings import Ratings
 from .configuration import configure, shows_injection
+from .expected import Expected, rater
 from .measurements import Measurements, check_values, locate
 from .plausibility import Plausibility, report_skipped
 
@@ -34,6 +37,15 @@ class Reader:
         self.configuration, self.ratings, self.rated = configure(
             read, self._sensors, network, zero_injection
         )
+        self._rater: tuple[Ints, Callable[[Expected], Ratings]] | None = None
+
+    def ratings_with(self, prior: Any) -> Ratings:
+        """With what history expects, if the option `prior` is that."""
+        if not isinstance(prior, Expected):
+            return self.ratings
+        if self._rater is None or self._rater[0] is not prior.place:
+            self._rater = prior.place, rater(self.rated, self.ratings, prior)
+        return self._rater[1](prior)
 
     @cached_property
     def _plausibility(self) -> Plausibility:

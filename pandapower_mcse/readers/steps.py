@@ -8,6 +8,7 @@ from ..grid.configuration import StepReadings
 from ..grid.network import Network
 from ..linalg.arrays import Complexes
 from ..prior.ratings import Ratings
+from .expected import Expected
 from .measurements import Measurements, distinct_sensors
 from .readings import Reader
 
@@ -17,6 +18,7 @@ class Step(NamedTuple):
     network: Network | InputError  # the error, where a profile leaves no usable net
     read: Measurements
     expected: Complexes | None = None  # by element, where profiles give it
+    prior: Expected | None = None
 
 
 def read_steps(
@@ -36,8 +38,10 @@ def read_steps(
             found.update(dict.fromkeys(members, error))
             continue
         for t, own in zip(members, rows[:, reader.configuration.rows]):
-            time, _, read, expected = steps[t]
-            ratings = reader.ratings if expected is None else reader.rated.ratings(expected)
+            time, _, read, expected, prior = steps[t]
+            ratings = (
+                reader.ratings_with(prior) if expected is None else reader.rated.ratings(expected)
+            )
             values = StepReadings(time, reader.configuration, reader.values(read, own), own)
             found[t] = values, ratings
     return [found[t] for t in range(len(steps))]

@@ -1,6 +1,7 @@
 """Reads a column of times: timestamps, ISO 8601 text or whole step numbers."""
 
 import datetime
+import difflib
 import re
 import zoneinfo
 from collections.abc import Callable
@@ -159,3 +160,13 @@ def refuse_repeated_hour(times: pd.Index, step: Ints, sensor: Callable[[], Ints]
                 f"measurement column 'time' is ambiguous: sensors report twice at {moment}, "
                 "as they do when the clocks go back. Give the times a zone or a UTC offset"
             )
+
+
+def read_zone(name: Any) -> str | None:
+    if name is None:
+        return None
+    name = str(getattr(name, "key", name))
+    if name not in (known := zoneinfo.available_timezones() | {"UTC"}):
+        nearest = difflib.get_close_matches(name, known, 1, 0.4) or ["Europe/Berlin"]
+        raise InputError(f"timezone={name!r} is unknown. Did you mean {nearest[0]!r}?")
+    return name

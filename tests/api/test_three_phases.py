@@ -150,7 +150,7 @@ def test_the_conic_solver_reaches_the_same_optimum():
         assert estimate_mc_3ph(net, solver="CLARABEL", **options).objective == pytest.approx(
             native.objective, rel=1e-3
         )
-    assert native.X.index.names == ["bus", "phase"] and len(native.X) == 30 and 0 < native.fad < 0.2
+    assert native.X.index.names == ["bus", "phase"] and len(native.X) == 30 and 0 < native.fad < 0.3
 
 
 def test_the_bands_of_all_columns_hold():

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse.csgraph
 
-from ..grid.admittances import Grid
+from .admittances import Grid
 
 
 class Tree:
