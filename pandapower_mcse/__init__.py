@@ -14,6 +14,7 @@ from .api.estimate_mc_3ph import estimate_mc_3ph
 from .api.estimate_mc_series import estimate_mc_series
 from .api.estimator import Estimator
 from .api.learn_prior import LearnedPrior, learn_prior, load_prior
+from .api.read_measurements import read_measurements
 from .api.suggest_meters import suggest_meters
 from .errors import EstimationWarning, InputError
 from .results.findings import Findings
@@ -26,7 +27,7 @@ __all__ = [
     "EstimationWarning", "Estimator", "InputError", "Observability", "Result", "SeriesResult",
     "analyze_observability", "create_pseudo_measurements", "estimate_mc", "estimate_mc_series",
     "suggest_meters", "Findings", "check_model", "estimate_mc_3ph", "LearnedPrior", "learn_prior",
-    "load_prior",
+    "load_prior", "read_measurements",
 ]  # fmt: skip
 
 pandapower.estimation.estimate_mc = estimate_mc

@@ -24,7 +24,7 @@ from ..readers.cells import columns_of
 from ..readers.equipment import changed, read_equipment, read_taps
 from ..readers.expected import Expected
 from ..readers.history import by_sensor, read_series
-from ..readers.measurements import TABLES, Measurements, read_measurements
+from ..readers.measurements import TABLES, Measurements, read_table
 from ..readers.mending import Names, apply_changes, edited
 from ..readers.plausibility import report_skipped
 from ..readers.power_flow_case import Net, require_net
@@ -83,7 +83,7 @@ def _read(
         return read_series(table, align)
     if align is not None:
         raise InputError("align needs readings with the column 'time'")
-    read = read_measurements(table)
+    read = read_table(table)
     return read, np.zeros(len(read.kind), np.int64), pd.Index([0])
 
 

@@ -17,7 +17,7 @@ from ..grid.network import Network
 from ..linalg.arrays import Floats, Ints
 from ..readers.expected import report_changes
 from ..readers.handover import hand_over, usable_by_pandapower
-from ..readers.measurements import Measurements, read_measurements
+from ..readers.measurements import Measurements, read_table
 from ..readers.network import estimated_voltages
 from ..readers.power_flow_case import Net, require_net
 from ..readers.readings import Reader
@@ -25,6 +25,7 @@ from ..results.result import Result
 from ..results.tables import result_values, write_tables
 from .options import read_options
 from .progress import progress_bar
+from .report import write_report
 from .suspicions import describe_snapshot
 from .unknown_taps import TappedNetworks
 
@@ -111,6 +112,7 @@ def deliver(
     timings |= {"solve": solved_at - read_at - building, "total": finished - started}
     result = Result(networks.widened(snapshot), values, read.labels, rows, timings)
     result._positions = networks.positions()
+    result._input, result._write_report = (net, read), write_report
     logger.log(logging.INFO if snapshot.options.debug_mode else logging.DEBUG, "%r", result)
     said = [f"no estimate ({result.status}): {result.message}"] * (not result)
     if said := said + describe_snapshot(snapshot, read, rows):
@@ -189,7 +191,7 @@ def estimate_mc(
 
 def estimate_once(net: Net, options: Options, started: float) -> Result:
     require_net(net)
-    read = read_measurements(net.get("measurement"))
+    read = read_table(net.get("measurement"))
     networks = TappedNetworks(net, options, read.switches)
     network = networks.follow(read)
     voltages = estimated_voltages(net, network) if options.init == "results" else None

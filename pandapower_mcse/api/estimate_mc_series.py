@@ -12,6 +12,7 @@ from ..readers.plausibility import report_skipped
 from ..readers.power_flow_case import Net
 from ..results.series_result import SeriesResult
 from .options import read_series_options
+from .report import write_report
 from .series import series_of
 from .suspicions import describe_series, describe_taps
 
@@ -51,6 +52,7 @@ def estimate_mc_series(
     read, step, times = read_series(measurements, align)
     series = series_of(net, read, step, times, checked, profiles, int(window), n_jobs, prior)
     result = SeriesResult(series, series.estimate())
+    result._write_report = write_report
 
     status = result.status
     # The readings of a step without a usable net are reported with that step.

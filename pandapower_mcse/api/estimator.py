@@ -20,7 +20,7 @@ from ..prior.ratings import Ratings
 from ..readers.changes import Fingerprint
 from ..readers.expected import Expected, report_changes
 from ..readers.history import by_sensor
-from ..readers.measurements import Measurements, check_values, joined, locate, read_measurements
+from ..readers.measurements import Measurements, check_values, joined, locate, read_table
 from ..readers.network import estimated_voltages
 from ..readers.plausibility import Plausibility, report_skipped
 from ..readers.power_flow_case import Net, require_net
@@ -94,7 +94,7 @@ class Estimator:
         """
         started = clock.perf_counter()
         table = self.net.get("measurement") if measurements is None else measurements
-        read, times = read_measurements(table), self._with_time(time)
+        read, times = read_table(table), self._with_time(time)
         options = self._options_at(time, prior)
         self._follow_the_net(read.switches)
         if (network := self._networks.follow(read)) is not self._network:

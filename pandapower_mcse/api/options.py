@@ -13,7 +13,7 @@ from ..estimation.options import ALGORITHMS, HANDED_OVER, WLS, Options
 from ..grid.configuration import Readings
 from ..grid.network import Network
 from ..readers.expected import Expected, report_changes
-from ..readers.measurements import Measurements, read_measurements
+from ..readers.measurements import Measurements, read_table
 from ..readers.network import read_network
 from ..readers.power_flow_case import Net, require_net
 from ..readers.readings import Reader
@@ -203,7 +203,7 @@ def network_for(net: Net, options: Options, metered: frozenset[int]) -> Network:
 def read_for_planning(net: Net, options: Options) -> tuple[Reader, Measurements, Readings]:
     """Planning may start from no readings at all."""
     require_net(net)
-    read = read_measurements(net.get("measurement"), may_be_empty=True)
+    read = read_table(net.get("measurement"), may_be_empty=True)
     reader = Reader(network_for(net, options, read.switches), read, options.zero_injection)
     report_changes(reader.configuration.network, options.prior)
     return reader, read, reader.readings(read, report=len(read.labels) > 0)

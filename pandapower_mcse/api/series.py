@@ -59,6 +59,9 @@ def refuse_too_large(network: Network, steps: int) -> None:
 
 
 class Series:
+    net: Net  # for the report, as is
+    prior: Any
+
     def __init__(
         self,
         network: Network,
@@ -70,7 +73,7 @@ class Series:
         taps: Taps,
     ) -> None:
         self.network, self.read, self.step, self.times = network, read, step, times
-        self._options, self._windows, self.prior_at = options, windows, windows.prior_at
+        self.options, self._windows, self.prior_at = options, windows, windows.prior_at
         self.taps, self.offsets = taps, np.zeros((len(times), taps.groups), np.int64)
         self._rows, fields = by_sensor(read, step)
         self._history = History(*fields)
@@ -95,7 +98,7 @@ class Series:
     ) -> Iterator[tuple[int, StepOutcome]]:
         read = self.read.without(self._verdict > OK) if clean else self.read
         return self._windows.run(
-            read, Job(self._options, len(self.times) * clean, wanted, self.taps, self.offsets), only
+            read, Job(self.options, len(self.times) * clean, wanted, self.taps, self.offsets), only
         )
 
     def estimate(self) -> Steps:
@@ -112,7 +115,7 @@ class Series:
                 len(only := self._move_taps(evidence)) or len(only := self._judge())
             ):
                 break
-        if self._options.bad_data == "keep" and self.bad.any():
+        if self.options.bad_data == "keep" and self.bad.any():
             for t, outcome in self._run("values", False, self.step[self.bad]):
                 steps.put(t, outcome)
         return steps
@@ -157,7 +160,7 @@ class Series:
     def residuals(self) -> dict[str, np.ndarray]:
         columns = {name: np.full(len(self.step), blank) for name, blank in RESIDUAL_COLUMNS.items()}
         runs = [self._run("residuals", True)]
-        if self._options.bad_data == "keep" and self.bad.any():
+        if self.options.bad_data == "keep" and self.bad.any():
             runs.append(self._run("residuals", False, self.step[self.bad]))
         for names, run in zip((columns, ("estimate", "residual", "used")), runs):
             for _, outcome in run:
@@ -239,4 +242,6 @@ def series_of(
     read.cells = {}
     taps = Taps.of(net, network, read_net, options.unknown_taps, states.lacks_profile)
     windows = Windows(states, read.present, step, times, window, n_jobs, prior_at)
-    return Series(states.network, read, step, times, options, windows, taps)
+    series = Series(states.network, read, step, times, options, windows, taps)
+    series.net, series.prior = net, prior
+    return series

@@ -13,7 +13,7 @@ from ..linalg.arrays import Floats, Ints
 from ..prior.shapes import SLOTS
 from .cells import UNKNOWN
 from .layout import Layout
-from .measurements import TABLES, Measurements, read_measurements, sensor_numbers
+from .measurements import TABLES, Measurements, read_table, sensor_numbers
 from .timeline import read_times
 
 _SLOT = pd.Timedelta("1D").value // SLOTS
@@ -70,7 +70,7 @@ class DayReader:
         return found
 
     def _rows(self, table: pd.DataFrame) -> Rows:
-        read = read_measurements(table, also=("time",), may_be_empty=True)
+        read = read_table(table, also=("time",), may_be_empty=True)
         step, times = read_times(read.cells["time"], "measurement column 'time'")
         read.cells["time"] = read.cells["time"].to_numpy(object) if (step < 0).any() else None
         read.fault(read.present & (step < 0), "time", "missing")

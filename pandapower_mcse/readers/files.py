@@ -1,13 +1,19 @@
-"""Writes that leave the earlier file whole if they fail."""
+"""Grid files, and writes that leave the earlier file whole if they fail."""
 
+import json
 import os
 import uuid
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import pandapower
+
 from ..errors import InputError
+
+_MOST_GRID_BYTES = 2**31
 
 
 @contextmanager
@@ -24,3 +30,25 @@ def replacing(path: Any) -> Iterator[Path]:
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def read_grid(path: Any) -> Any:
+    """pandapower's JSON or Excel."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file")
+    if path.stat().st_size > _MOST_GRID_BYTES:
+        raise InputError(f"{path} is over the limit of {_MOST_GRID_BYTES >> 30} GiB for a grid")
+    try:
+        if zipfile.is_zipfile(path):
+            net = pandapower.from_excel(str(path))
+        else:
+            raw = path.read_bytes()
+            net = pandapower.from_json_string(raw.decode(json.detect_encoding(raw)), convert=True)
+    except Exception as error:  # pandapower raises whatever its parsers do
+        raise InputError(
+            f"{path} is no grid of pandapower's to_json or to_excel: {error}"
+        ) from error
+    if not isinstance(net, pandapower.pandapowerNet) or not len(net.bus):
+        raise InputError(f"{path} is no grid of pandapower's to_json or to_excel: it has no buses")
+    return net

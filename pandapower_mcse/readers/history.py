@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.arrays import Ints
-from .measurements import Measurements, read_measurements, sensor_numbers
+from .measurements import KINDS, PHASES, TABLES, Measurements, read_table, sensor_numbers
 from .timeline import read_times, refuse_repeated_hour
 
 
@@ -23,7 +23,7 @@ def by_sensor(read: Measurements, step: Ints) -> tuple[Ints, tuple]:
 
 def read_series(table: pd.DataFrame, align: Any = None) -> tuple[Measurements, Ints, pd.Index]:
     """A long table, each row's step, and the steps' times."""
-    read, where = read_measurements(table, also=("time",)), "measurement column 'time'"
+    read, where = read_table(table, also=("time",)), "measurement column 'time'"
     step, times = read_times(read.cells["time"], where)
     read.cells["time"] = read.cells["time"].to_numpy(object) if (step < 0).any() else None
     read.fault(read.present & (step < 0), "time", "missing")
@@ -34,3 +34,18 @@ def read_series(table: pd.DataFrame, align: Any = None) -> tuple[Measurements, I
         moved, times = read_times(times, where, align)
         step = np.append(moved, -1)[step]
     return read, step, times
+
+
+def table_of(read: Measurements, step: Ints, times: pd.Index | None) -> pd.DataFrame:
+    """The rows that are in use, as a table again."""
+    rows, kinds = np.flatnonzero(read.present), {code: name for name, code in KINDS.items()}
+    table = pd.DataFrame({
+        "measurement_type": np.where(read.is_local[rows], "ia_local", pd.Series(read.kind[rows]).map(kinds)),
+        "element_type": pd.Categorical.from_codes(read.table[rows], TABLES),
+        "element": read.element[rows],
+        "value": read.value[rows],
+        "std_dev": read.std_dev[rows],
+        "side": pd.Series(read.side_names(rows), dtype=object),
+        "phase": pd.Categorical.from_codes(read.phase[rows], PHASES),
+    })  # fmt: skip
+    return table if times is None else table.assign(time=times[step[rows]])

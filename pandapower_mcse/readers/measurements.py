@@ -200,7 +200,7 @@ def find_columns(table: Any, also: tuple[str, ...] = ()) -> dict[str, Any]:
     return cells
 
 
-def read_measurements(
+def read_table(
     table: pd.DataFrame, also: tuple[str, ...] = (), may_be_empty: bool = False
 ) -> Measurements:
     """`also` names further columns that must be there."""

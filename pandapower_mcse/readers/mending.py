@@ -11,7 +11,7 @@ from ..errors import InputError, listing
 from ..grid.equipment import Change
 from .cells import text
 from .equipment import make_changes
-from .measurements import PHASES, Measurements, joined, read_measurements, sensor_numbers
+from .measurements import PHASES, Measurements, joined, read_table, sensor_numbers
 from .power_flow_case import Net, require_net
 
 
@@ -39,7 +39,7 @@ def edited(read: Measurements, changes: Iterable[Change]) -> Measurements:
 def _cells_to_change(table: Any, sensors: Measurements, changes: list[Change]) -> list[tuple]:
     if table is None or not changes or not len(table):
         return []
-    read = read_measurements(table)
+    read = read_table(table)
     number = sensor_numbers(joined([sensors, read]))
     own, theirs = np.split(number, [len(sensors.kind)])
     labels = {text(label): label for label in table.columns}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from datetime import datetime
 from functools import cached_property
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,15 @@ class Result(dict[str, Any]):
         self._snapshot, self._labels, self._rows = snapshot, labels, rows
 
     _positions: Callable[[], pd.Series]
+    _input: tuple[Any, Any]  # the net and the readings
+    _write_report: Callable[..., None]
+
+    def to_html(self, path: str | PathLike[str], *, findings: Any = True) -> None:
+        """Write the report: one file that works offline. Names and places are the net's of now.
+
+        `findings` is what `check_model` returned; True runs it, and False leaves it out.
+        """
+        self._write_report(self, path, findings)
 
     @cached_property
     def tap_pos(self) -> pd.Series:

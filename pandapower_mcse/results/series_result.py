@@ -1,6 +1,8 @@
 """What a series returns."""
 
+from collections.abc import Callable
 from functools import cached_property
+from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +81,8 @@ class SeriesResult:
         goodness_of_fit: Of the readings that were used, over all steps.
     """
 
+    _write_report: Callable[..., None]
+
     def __init__(self, series: Any, steps: Steps) -> None:
         """Not for users. `series` holds the input, and runs the windows again."""
         self.times, self._series, self._values = series.times, series, steps.tables
@@ -138,3 +142,10 @@ class SeriesResult:
         write_tables(net, self._series.network, values)
         if not self._success[t]:
             warn(f"no estimate at {time}: {self.status['message'].iloc[t]}")
+
+    def to_html(self, path: str | PathLike[str], *, findings: Any = True) -> None:
+        """Write the report: one file that works offline. Names and places are the net's of now.
+
+        `findings` is what `check_model` returned; True runs it, and False leaves it out.
+        """
+        self._write_report(self, path, findings)

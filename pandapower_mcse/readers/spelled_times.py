@@ -1,0 +1,244 @@
+"""Dates and times as exports spell them."""
+
+import datetime
+import re
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..linalg.arrays import Bools, Ints
+
+NO_TIME, DAY = np.iinfo(np.int64).min, 86_400 * 10**9
+_MONTHS = {
+    name: month
+    for month, names in enumerate(
+        (
+            "jan jän janv ene gen", "feb fév févr", "mar mär mrz mrt", "apr avr abr", "may mai mei mag",
+            "jun juin giu", "jul juil lug", "aug aoû ago", "sep set", "oct okt ott", "nov", "dec dez déc dic",
+        ),
+        1,
+    )
+    for name in names.split()
+}  # fmt: skip
+_HOURS_EAST = {
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "bst": 1,
+    "cet": 1,
+    "mez": 1,
+    "cest": 2,
+    "mesz": 2,
+    "eet": 2,
+    "eest": 3,
+}
+_DATE = (
+    r"(?:[^\W\d]{2,10}\.?,? )??"
+    r"(?:(?P<a>\d{1,4}|[^\W\d]{3,9})(?P<tie>\.? |[./-])(?P<b>\d\d?|[^\W\d]{3,9})(?:[.,]? |[./-])(?P<c>\d{4}|\d\d?)"
+    r"|(?P<packed>(?:19|20)\d{6}))"
+)
+_CLOCK = (
+    r"(?P<h>\d\d?)(?:[:h.](?P<m>\d\d)(?:[:.](?P<s>\d\d(?:[.,]\d+)?))?|(?P<pm>\d\d)(?P<ps>\d\d)?)"
+    r" ?(?P<half>[ap]\.?m\.?)?(?: ?uhr)? ?\(?(?P<zone>[a-z]{1,4})?(?:(?P<east>[+-]\d\d?):?(?P<minutes>\d\d)?)?\)?"
+)
+_STAMP, _CLOCK_ONLY = (
+    re.compile(rf"{_DATE}(?:(?:t|_|,? |\. | - |(?<=\d{{8}})){_CLOCK})?"),
+    re.compile(_CLOCK),
+)
+_SPAN = re.compile(r"(?P<date>.*?)(?P<start>\d\d?:\d\d) ?[-–] ?(?P<end>\d\d?:\d\d)")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+(?P<zone>Z|[+-]\d\d:?\d\d)?")
+
+
+def _tidy(cell: Any) -> str:
+    return " ".join(str(cell).lower().lstrip("'").split())
+
+
+def time_kind(cell: Any) -> str | None:
+    """ "stamp", "date" or "clock", if the cell looks like one."""
+    if isinstance(cell, datetime.datetime | np.datetime64):
+        return None if pd.isna(cell) else "stamp"
+    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+        return "date" if isinstance(cell, datetime.date) else "clock"
+    if not isinstance(cell, str) or len(cell) > 60:
+        return None
+    word = _tidy(cell)
+    if (
+        (found := _STAMP.fullmatch(word))
+        and not found["packed"]
+        and len(found["c"]) + len(found["a"]) > 2
+    ):
+        return "stamp" if found["h"] else "date"
+    if found and found["h"] and not word.isdigit():
+        return "stamp"
+    return (
+        "clock" if ":" in word and (_CLOCK_ONLY.fullmatch(word) or _SPAN.fullmatch(word)) else None
+    )
+
+
+class Stamps(NamedTuple):
+    ticks: Ints  # nanoseconds: in UTC where `zoned`, else by the clock on the wall
+    zoned: Bools
+    complaints: dict[str, list[int]]  # with the cells that they are about
+
+
+def _clock(found: re.Match[str]) -> tuple[int, bool]:
+    """Nanoseconds after midnight, less any offset; and whether there is one."""
+    if found["h"] is None:
+        return 0, False
+    hour, minute = int(found["h"]), int(found["m"] or found["pm"])
+    second = float((found["s"] or found["ps"] or "0").replace(",", "."))
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"][0] == "p") if 1 <= hour <= 12 else 99
+    if minute > 59 or second >= 61 or hour > 24 or (hour == 24 and minute + second):
+        raise ValueError("no time of the day")
+    if found["zone"] and found["zone"] not in _HOURS_EAST:
+        raise ValueError(
+            "an unknown zone. Write an offset such as +01:00, or leave it out and pass timezone"
+        )
+    east = 60 * _HOURS_EAST.get(found["zone"], 0)
+    if found["east"]:
+        east += 60 * int(found["east"]) + int(found["east"][0] + (found["minutes"] or "0"))
+    return (3600 * hour + 60 * (minute - east)) * 10**9 + round(second * 1e9), bool(
+        found["zone"] or found["east"]
+    )
+
+
+def _month(word: str) -> int:
+    return int(word) if word.isdigit() else _MONTHS.get(word[:4]) or _MONTHS.get(word[:3], 0)
+
+
+def _is_open(found: re.Match[str]) -> bool:
+    """Whether the day or the month may come first."""
+    return (
+        bool(found["a"]) and found["a"].isdigit() and found["b"].isdigit() and len(found["a"]) < 3
+    )
+
+
+def _date(found: re.Match[str], dayfirst: bool | None) -> int:
+    if packed := found["packed"]:
+        year, month, day = packed[:4], packed[4:6], packed[6:]
+    elif len(found["a"]) == 4 and found["a"].isdigit():
+        year, month, day = found["a"], found["b"], found["c"]
+    elif _is_open(found) and found["tie"] == "-" and len(found["c"]) < 4 and dayfirst is None:
+        raise ValueError("ambiguous, since the year may come first or last. Pass time_format")
+    elif _is_open(found) and dayfirst is None:
+        raise ValueError(
+            "ambiguous, since the day or the month may come first. Pass dayfirst=True or False"
+        )
+    elif not found["a"].isdigit() or (_is_open(found) and not dayfirst):
+        month, day, year = found["a"], found["b"], found["c"]
+    else:
+        day, month, year = found["a"], found["b"], found["c"]
+    try:
+        date = datetime.date(int(year) + 2000 * (len(year) < 3), _month(month), int(day))
+    except ValueError:
+        raise ValueError("no date of the calendar") from None
+    return (date - datetime.date(1970, 1, 1)).days * DAY
+
+
+def _order_shown(matches: list[re.Match[str]]) -> bool | None:
+    """Day first or not. Nobody writes the month first with dots."""
+    matches = [
+        one for one in matches if _is_open(one) and (one["tie"] != "-" or len(one["c"]) == 4)
+    ]
+    day, month = (any(int(one[part]) > 12 for one in matches) for part in "ab")
+    if day or month or not matches:
+        return day if matches else None
+    return True if all("." in one["tie"] for one in matches) else None
+
+
+def _of_number(value: float) -> tuple[int, bool]:
+    if 2e4 < value < 8e4:  # a spreadsheet's days
+        return round((value - 25569) * 86400) * 10**9, False
+    for per_second in 1, 1000:
+        if 6e8 < value / per_second < 4e9:
+            return round(value * 1000 / per_second) * 10**6, True
+    raise ValueError("a number that is neither a spreadsheet's date nor Unix time")
+
+
+def _stamp(
+    cell: Any, found: re.Match[str] | None, dayfirst: bool | None, form: str | None
+) -> tuple[int, bool]:
+    if isinstance(cell, str) and form:
+        try:
+            cell = datetime.datetime.strptime(cell.strip(), form)
+        except ValueError:
+            raise ValueError(f"not in the time_format {form!r}") from None
+    if isinstance(cell, datetime.date | np.datetime64):
+        stamp = (
+            pd.Timestamp(cell).round("ms")
+            if getattr(cell, "tzinfo", None) is None
+            else pd.Timestamp(cell)
+        )
+        return int(
+            stamp.asm8.astype("datetime64[us]").astype(np.int64)
+        ) * 1000, stamp.tz is not None
+    if found:
+        clock, zoned = _clock(found)
+        return _date(found, dayfirst) + clock, zoned
+    if isinstance(cell, Real) or re.fullmatch(r"\d+([.,]\d+)?", _tidy(cell)):
+        return _of_number(float(str(cell).replace(",", ".")))
+    raise ValueError("no date and time that is known. Pass time_format")
+
+
+def _all_iso(cells: Any) -> Stamps | None:
+    """The fast way, for a stamp to each row."""
+    first = _ISO.fullmatch(cells[0]) if len(cells) > 1000 and isinstance(cells[0], str) else None
+    if first is None or pd.api.types.infer_dtype(cells) != "string":
+        return None
+    zoned = np.array(
+        [cell[-1] == "Z" or cell[-6:-5] in "+-" or cell[-5:-4] in "+-" for cell in cells]
+    )
+    try:
+        stamps = pd.to_datetime(cells, format="ISO8601", utc=True)
+    except ValueError:
+        return None
+    return Stamps(stamps.as_unit("ns").asi8, zoned, {}) if zoned.all() or not zoned.any() else None
+
+
+def read_stamps(cells: Any, dayfirst: bool | None, form: str | None) -> Stamps:
+    """Of distinct cells."""
+    if isinstance(cells, pd.DatetimeIndex) and cells.year.min() > 1900 and cells.year.max() < 2200:
+        return Stamps(cells.as_unit("ns").asi8, np.full(len(cells), cells.tz is not None), {})
+    if not form and (stamps := _all_iso(np.asarray(cells, object))):
+        return stamps
+    stamps = Stamps(np.full(len(cells), NO_TIME), np.zeros(len(cells), bool), {})
+    matches = [
+        None
+        if form or isinstance(cell, datetime.date)
+        else _STAMP.fullmatch(
+            _tidy(cell).removesuffix(".0") if isinstance(cell, Real) else _tidy(cell)
+        )
+        for cell in cells
+    ]
+    if dayfirst is None:
+        dayfirst = _order_shown([one for one in matches if one])
+    for i, (cell, found) in enumerate(zip(cells, matches)):
+        try:
+            ticks, stamps.zoned[i] = _stamp(cell, found, dayfirst, form)
+            if not 365 * DAY < ticks < 84_000 * DAY:
+                raise ValueError("a placeholder, and no time of a reading")
+            stamps.ticks[i] = ticks
+        except ValueError as error:
+            stamps.complaints.setdefault(str(error), []).append(i)
+    return stamps
+
+
+def read_clocks(cells: Any) -> Stamps:
+    """Times of the day. A span such as 23:45-00:00 counts by its end."""
+    stamps = Stamps(np.full(len(cells), NO_TIME), np.zeros(len(cells), bool), {})
+    for i, cell in enumerate(cells):
+        if isinstance(cell, datetime.timedelta):
+            stamps.ticks[i] = pd.Timedelta(cell).value
+            continue
+        span = _SPAN.fullmatch(word := _tidy(cell))
+        try:
+            if not (found := _CLOCK_ONLY.fullmatch(span["end"] if span else word)):
+                raise ValueError("no time of the day")
+            stamps.ticks[i], stamps.zoned[i] = _clock(found)
+            stamps.ticks[i] += DAY * (span is not None and stamps.ticks[i] == 0)
+        except ValueError as error:
+            stamps.complaints.setdefault(str(error), []).append(i)
+    return stamps
