@@ -16,13 +16,16 @@ def _lengths(meter: Ints, ticks: Ints) -> tuple[Ints, Ints]:
     gap = np.where(gap > _HOUR // 15, (gap + _HOUR // 120) // (_HOUR // 60) * (_HOUR // 60), gap)
     starts = np.flatnonzero(np.diff(gap, prepend=-1) | np.diff(meter, prepend=-1))
     count = np.diff(starts, append=len(gap))
-    runs = pd.DataFrame({"meter": meter[starts], "gap": gap[starts], "count": count}).query(
-        "gap > 0"
+    timed = starts[gap[starts] > 0]
+    pairs, pair = np.unique(
+        np.column_stack((meter[timed], gap[timed])), axis=0, return_inverse=True
     )
-    totals = runs.groupby(["meter", "gap"])["count"].sum().reset_index()
-    commonest = totals.sort_values("count", ascending=False, kind="stable").drop_duplicates("meter")
-    usual = np.zeros(meter.max() + 1, np.int64)
-    usual[commonest["meter"]] = commonest["gap"]
+    total, usual = (
+        np.bincount(pair.ravel(), count[gap[starts] > 0]),
+        np.zeros(meter.max() + 1, np.int64),
+    )
+    commonest = pairs[np.lexsort((-pairs[:, 1], total))]  # the last of each meter counts
+    usual[commonest[:, 0]] = commonest[:, 1]
     return gap, np.where((count >= _RUN).repeat(count) & (gap > 0), gap, usual[meter])
 
 
@@ -35,7 +38,8 @@ def interval_hours(meter: Ints, ticks: Ints) -> Floats:
     regular, next_regular = before == pace, after == next_pace
     length = np.where(regular | ~next_regular, pace, next_pace)
     fits = ~(regular & next_regular & (pace != next_pace)) & (length > 0)
-    fits &= (before % np.maximum(length, 1) == 0) & (after % np.maximum(length, 1) == 0)
+    odd = np.flatnonzero(fits & ~(regular & next_regular))
+    fits[odd] = (before[odd] % length[odd] == 0) & (after[odd] % length[odd] == 0)
     return np.where(fits, length / _HOUR, np.nan)
 
 
@@ -55,8 +59,11 @@ def from_totals(meter: Ints, ticks: Ints, total: Floats) -> tuple[Floats, Floats
 
 def resolution(meter: Ints, value: Floats) -> Floats:
     """By row, the last decimal place that its meter uses; 0 beyond the fourth."""
-    step = np.zeros(meter.max() + 1)
-    for size in 1e-4, 1e-3, 0.01, 0.1, 1.0:
-        scaled = value / size
-        step[np.bincount(meter, np.abs(scaled - np.round(scaled)) > 1e-3) == 0] = size
-    return step[meter]
+    starts, scaled = np.flatnonzero(np.diff(meter, prepend=-1)), np.nan_to_num(value) * 1e4
+    whole = np.round(scaled)
+    divisor = np.gcd.reduceat(whole.astype(np.int64), starts)
+    step = np.select(
+        [divisor % 10**power == 0 for power in (4, 3, 2, 1)], 0.1 ** np.arange(4), 1e-4
+    )
+    step[np.maximum.reduceat(np.abs(scaled - whole), starts) > 1e-3] = 0
+    return step.repeat(np.diff(starts, append=len(meter)))

@@ -1,6 +1,7 @@
 """One sheet of an export, as values by meter and time."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from ..errors import InputError, listing
 from ..linalg.arrays import Bools, Floats, Ints
 from .clock_changes import localised
 from .export_columns import QUALITY_OF_TAG, named_columns, quality_columns, role_of, time_columns
-from .meter_list import METER_COLUMNS, MeterList, nearest
+from .meter_list import METER_COLUMNS, UNITS, MeterList, nearest
 from .sheets import MOST_READINGS, Notes, Sheet, spelling
 from .spelled_numbers import marks_shown, read_numbers
 from .spelled_times import DAY, NO_TIME, read_clocks, read_stamps
@@ -181,6 +182,15 @@ class SheetReader:
                 f"{self._sheet.name} has the unlisted tags {listing(list(map(repr, tags)), 5)}{nearest(tags[0], self._meters.tags)}"
             )
 
+    def _check_units(self, units: Iterable[tuple[int, Any]]) -> None:
+        """By meter, where the sheet gives them as well as the list."""
+        for position, cell in units:
+            meter, unit = self._meters.meters[position], spelling(cell).strip("[]()")
+            if position >= 0 and unit.casefold() in UNITS and unit.casefold() != meter.unit:
+                self._notes.problems.append(
+                    f"{self._sheet.name} has {meter.tag!r} in {unit}, and the list of meters in another unit"
+                )
+
     def _described(self, columns: dict[str, int]) -> Ints:
         """Each row's meter, from the row's own cells."""
         cells = self._sheet.cells
@@ -240,6 +250,7 @@ class SheetReader:
                 f"{sheet.name} has over {MOST_READINGS} values, which is the limit: split it"
             )
         self._settle_decimal(columns)
+        self._check_units((tags[c], cell) for c, cell in enumerate(sheet.below_header) if c in tags)
         value, word, faulty = (np.array(part) for part in zip(*map(self._numbers, columns)))
         present = ~np.isnan(value)
         ticks = self._read_times(np.zeros(value.shape[1], np.int64), present.any(axis=0))
@@ -317,13 +328,16 @@ class SheetReader:
                     if one < 0 and name and name != sheet.header[column]
                 ]
                 self._tell_unknown(unknown, int(np.sum((found[code] < 0) & (code >= 0))))
-                self._fault(
-                    (code < 0)
-                    & sheet.cells[columns["value"]].notna().to_numpy()
-                    & sheet.cells[self._times].notna().all(axis=1).to_numpy(),
-                    column,
-                    "no tag",
+                blank = np.flatnonzero(code < 0)
+                filled = (
+                    sheet.cells.iloc[blank, [*self._times, columns["value"]]].notna().all(axis=1)
                 )
+                self._fault(blank[filled.to_numpy()], column, "no tag")
+                if "unit" in columns:
+                    pairs = pd.DataFrame(
+                        {"meter": found[code], "unit": sheet.cells[columns["unit"]].to_numpy()}
+                    )
+                    self._check_units(pairs.drop_duplicates().itertuples(index=False))
                 return self._long(columns, found[code])
         return None
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..linalg.arrays import Floats, Ints
+from ..linalg.arrays import Bools, Floats, Ints
 from .energy import from_totals, interval_hours, resolution
 from .exports import Values
 from .measurements import KINDS, PHASES, SIDE_NAMES, TABLES
@@ -16,7 +16,11 @@ from .spelled_times import NO_TIME
 
 _LEAST_SHARE = 0.05  # of a meter's usual value, below which its error no longer shrinks
 _LEAST_STD = 1e-6
-_SAMPLE = 300_000
+_SAMPLE, _BLOCK = 300_000, 50_000  # rows; a block stays in the processor's cache
+_NO_POWER = {
+    True: "intervals across a gap, a rollover or an exchange of the meter",
+    False: "energies whose interval the times do not tell (pass interval)",
+}
 
 
 class _Rows(NamedTuple):
@@ -105,37 +109,44 @@ def _voltage_bases(meters: pd.DataFrame, usual: Floats, notes: Notes) -> Floats:
     return np.where(in_volts & is_phase, nominal / np.sqrt(3), nominal)
 
 
+def _blocks(meter: Ints, which: Bools) -> list[Ints]:
+    """The rows of these meters, in order of meter and time, some whole meters to a block."""
+    order = np.argsort(
+        np.where(which, np.arange(len(which)), len(which)).astype(np.min_scalar_type(len(which)))[
+            meter
+        ],
+        kind="stable",
+    )
+    ends = np.cumsum(np.bincount(meter, minlength=len(which))[which])
+    cuts = ends[np.diff(ends // _BLOCK, append=-1) != 0]
+    return [block for block in np.split(order, cuts)[:-1] if len(block)]
+
+
 def _as_power(
     rows: _Rows, meters: pd.DataFrame, ticks: Ints, interval: float | None, notes: Notes
-) -> tuple[Floats, Floats]:
-    """Values and their absolute errors, still in the file's units, with energies made powers."""
-    value, error = rows.value.copy(), np.zeros(len(rows.value))
-    for is_total in False, True:
-        own = (meters.is_energy & (meters.is_cumulative == is_total)).to_numpy()[rows.meter]
-        own = np.flatnonzero(own & ~(is_total & np.isnan(rows.value)))
-        if not len(own):
-            continue
-        own = own[
-            np.argsort(rows.meter[own].astype(np.min_scalar_type(len(meters))), kind="stable")
-        ]
-        meter, energy, at = rows.meter[own], rows.value[own], ticks[rows.step[own]]
-        step, size = resolution(meter, np.nan_to_num(energy)), meters.scale.abs().to_numpy()[meter]
-        if is_total:
-            energy, hours, counts = from_totals(meter, at, energy * size)
-            energy, reason = (
-                energy / size,
-                "intervals across a gap, a rollover or an exchange of the meter",
-            )
-        else:
-            hours = interval_hours(meter, at) if interval is None else np.full(len(own), interval)
-            counts, reason = (
-                ~np.isnan(energy),
-                "energies whose interval the times do not tell (pass interval)",
-            )
-        notes.skipped[reason] += int(np.sum(np.isnan(hours) & counts))
-        value[own] = energy / hours
-        error[own] = np.hypot(step / np.sqrt(6), meters.absolute.to_numpy()[meter] / size) / hours
-    return value, error
+) -> Floats:
+    """Makes energies powers in place, in the file's units. Returns their absolute errors."""
+    error, size = np.zeros(len(rows.value)), meters.scale.abs().to_numpy()
+    for is_total in np.unique(meters.is_cumulative[meters.is_energy]):
+        for own in _blocks(
+            rows.meter, (meters.is_energy & (meters.is_cumulative == is_total)).to_numpy()
+        ):
+            if is_total and not len(own := own[~np.isnan(rows.value[own])]):
+                continue
+            meter, energy, at = rows.meter[own], rows.value[own], ticks[rows.step[own]]
+            step = resolution(meter, energy)
+            if is_total:
+                energy, hours, counts = from_totals(meter, at, energy * size[meter])
+                energy /= size[meter]
+            else:
+                hours = (
+                    interval_hours(meter, at) if interval is None else np.full(len(own), interval)
+                )
+                counts = ~np.isnan(energy)
+            notes.skipped[_NO_POWER[bool(is_total)]] += int(np.sum(np.isnan(hours) & counts))
+            rows.value[own] = energy / hours
+            error[own] = (step / np.sqrt(6) + (meters.absolute.to_numpy() / size)[meter]) / hours
+    return error
 
 
 def _summed(rows: _Rows, meters: pd.DataFrame, notes: Notes) -> _Rows:
@@ -149,8 +160,9 @@ def _summed(rows: _Rows, meters: pd.DataFrame, notes: Notes) -> _Rows:
     )
     first = meters.index.to_series().groupby(place).transform("min").to_numpy()
     count = (place.groupby(place).transform("size") * (place >= 0)).to_numpy()
-    if not (several := count[rows.meter] > 1).any():
+    if count.max() < 2:
         return rows
+    several = count[rows.meter] > 1
     own = np.flatnonzero(several)
     group, distinct = pd.factorize(
         rows.step[own].astype(np.int64) * len(meters) + first[rows.meter[own]]
@@ -166,6 +178,32 @@ def _summed(rows: _Rows, meters: pd.DataFrame, notes: Notes) -> _Rows:
     return rows.take(~several)
 
 
+def _in_pandapowers_units(
+    rows: _Rows, error: Floats | None, meters: pd.DataFrame, notes: Notes
+) -> _Rows:
+    usual, relative = (
+        _usual(rows, len(meters)) * meters.scale.abs().to_numpy(),
+        meters.relative.to_numpy(),
+    )
+    base = _voltage_bases(meters, usual, notes)
+    floor = (
+        relative * _LEAST_SHARE * usual + meters.absolute * ~meters.is_energy
+    ).to_numpy() / base
+    scale, floor = meters.scale.to_numpy() / base, np.maximum(floor, _LEAST_STD)
+    is_stated, std_dev = relative + meters.absolute.to_numpy() == 0, np.empty(len(rows.value))
+    for first in range(0, len(std_dev), _BLOCK):
+        own = slice(first, first + _BLOCK)
+        meter = rows.meter[own].astype(np.intp)
+        rows.value[own] *= scale[meter]
+        std = np.maximum(np.abs(rows.value[own]) * relative[meter], floor[meter])
+        if error is not None:
+            std = np.sqrt(std**2 + (error[own] * scale[meter]) ** 2)
+        if len(rows.std_dev):
+            std = np.where(is_stated[meter], rows.std_dev[own] * np.abs(scale[meter]), std)
+        std_dev[own] = std
+    return rows._replace(std_dev=std_dev)
+
+
 def long_table(
     parts: list[Values], listed: list[Meter], zone: str | None, interval: float | None, notes: Notes
 ) -> pd.DataFrame:
@@ -175,37 +213,23 @@ def long_table(
         notes.remarks.append(
             f"there are no values of the tags {listing(list(map(repr, silent)), 5)}"
         )
-    error, scale = None, meters.scale.to_numpy()
+    error = None
     if meters.is_energy.any():
         if kind in ("none", "steps") and (interval is None or meters.is_cumulative.any()):
             raise InputError("energy needs timestamps, or else the option interval")
-        value, error = _as_power(rows, meters, ticks, interval, notes)
-        rows = rows._replace(value=value)
-    usual = _usual(rows, len(meters)) * np.abs(scale)
-    base = _voltage_bases(meters, usual, notes)
-    value, size = rows.value * (scale / base)[rows.meter], np.abs(scale) / base
-    floor = meters.relative * _LEAST_SHARE * usual + meters.absolute * ~meters.is_energy
-    std_dev = np.abs(value) * meters.relative.to_numpy()[rows.meter]
-    np.maximum(std_dev, np.maximum(floor.to_numpy() / base, _LEAST_STD)[rows.meter], out=std_dev)
-    if error is not None:
-        std_dev = np.hypot(std_dev, error * size[rows.meter])
-    if len(rows.std_dev):
-        stated = (meters.relative + meters.absolute == 0).to_numpy()[rows.meter]
-        std_dev = np.where(stated, rows.std_dev * size[rows.meter], std_dev)
-    rows = rows._replace(value=value, std_dev=std_dev)
-    if (lacking := np.isnan(value)).any():
+        error = _as_power(rows, meters, ticks, interval, notes)
+    rows = _in_pandapowers_units(rows, error, meters, notes)
+    if (lacking := np.isnan(rows.value)).any():
         rows = rows.take(~lacking)
     rows = _summed(rows, meters, notes)
 
     def words(column: str, known: Any = None) -> pd.Categorical:
-        return pd.Categorical(meters[column], known).take(rows.meter)
+        own = pd.Categorical(meters[column], known)
+        return pd.Categorical.from_codes(own.codes[rows.meter], dtype=own.dtype, validate=False)
 
-    table: dict[str, Any] = {} if kind == "none" else {"time": ticks[rows.step]}
-    if kind in ("zoned", "naive"):
-        times = pd.DatetimeIndex(table["time"].view("datetime64[ns]"))
-        table["time"] = (
-            times.tz_localize("UTC").tz_convert(zone or "UTC") if kind == "zoned" else times
-        )
+    times = pd.Index(ticks) if kind == "steps" else pd.DatetimeIndex(ticks.view("datetime64[ns]"))
+    times = times.tz_localize("UTC").tz_convert(zone or "UTC") if kind == "zoned" else times
+    table: dict[str, Any] = {} if kind == "none" else {"time": times.array[rows.step]}
     table |= {
         "name": words("tag"),
         "measurement_type": words("kind", list(KINDS)),

@@ -52,6 +52,7 @@ class Meter(NamedTuple):
     element: int
     side: str | None
     phase: str | None
+    unit: str
     scale: float  # to pandapower's unit and sign; for a voltage in volts, to kV
     kilovolts: float  # nominal, where the voltage is in volts; else 0
     is_energy: bool
@@ -204,6 +205,7 @@ class MeterList:
             cells["tag"],
             kind,
             *place,
+            unit,
             scale * factor,
             kilovolts,
             is_energy,
@@ -295,6 +297,8 @@ class MeterList:
                         np.isin(tags, twice), columns["tag"], "each meter needs a tag of its own"
                     )
                 )
+            if not any(tags):
+                self._notes.problems.append(f"{sheet.name} has no tags below its header")
             return
         self._notes.problems += problems or ["the list of meters is empty"]
 

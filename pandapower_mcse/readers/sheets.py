@@ -64,6 +64,7 @@ class Sheet:
     first_row: int  # as an editor counts
     decimal: str | None = None  # the mark that its first rows show
     usual_decimal: str | None = "."  # that holds where nothing shows it
+    below_header: list[str] = field(default_factory=list)  # a row that may hold units
 
     def about(self, rows: Any, column: int, complaint: str) -> str:
         """A problem with these rows, given as a mask or as positions."""
@@ -146,12 +147,13 @@ def _text_sheet(path: Path, is_known: IsKnown, is_text: IsKnown, encoding: str) 
         text = file.read(_SAMPLE_BYTES)
     if "\0" in text.rstrip("\0") or not text.strip():
         raise InputError(
-            f"{path} is {'no CSV, Excel or Parquet file' if text.strip() else 'empty'}"
+            f"{path} is {'binary, and no CSV, Excel or Parquet file' if text.strip() else 'empty'}"
         )
     rows = _split(text, separator := _separator(text))
     rows = rows[: len(rows) - (len(text) == _SAMPLE_BYTES and len(rows) > 1)]
     first = _header_row(rows, is_known) + 1
     header, width = list(map(spelling, rows[first - 1])), max(map(len, rows[first - 1 :]))
+    units = rows[first] if first < len(rows) else []
     # A row of units would turn each column into text, and slow all down.
     while (
         first < len(rows) - 1
@@ -164,6 +166,8 @@ def _text_sheet(path: Path, is_known: IsKnown, is_text: IsKnown, encoding: str) 
         c for row in rows[first : first + 5] for c, cell in enumerate(row[:12]) if time_kind(cell)
     }
     texts |= {column for column, name in enumerate(header) if is_text(name)}
+    repeats = {c for c in texts if len({tuple(row[c : c + 1]) for row in rows}) < len(rows) / 10}
+    types = {column: "category" if column in repeats else object for column in texts}
     sample = [cell for row in rows[first:] for c, cell in enumerate(row) if c not in texts]
     shown = marks_shown(set(sample[:_SAMPLE_CELLS]))[0]
     usual = "." if separator == "," and not any("," in cell for cell in sample) else None
@@ -172,11 +176,11 @@ def _text_sheet(path: Path, is_known: IsKnown, is_text: IsKnown, encoding: str) 
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         cells = pd.read_csv(
             path, sep=separator, header=None, names=range(width), skiprows=first, encoding=encoding,
-            dtype=dict.fromkeys(texts, object), decimal=decimal or usual or "\x01",
+            dtype=types, decimal=decimal or usual or "\x01",
             keep_default_na=False, na_values=[""], skip_blank_lines=False, skipinitialspace=True,
             compression="gzip" if opener is gzip.open else None,
         )  # fmt: skip
-    return Sheet(str(path), header, cells, first + 1, decimal, usual)
+    return Sheet(str(path), header, cells, first + 1, decimal, usual, units)
 
 
 def _excel_sheets(path: Path, is_known: IsKnown) -> Iterator[Sheet]:
@@ -207,8 +211,9 @@ def _excel_sheets(path: Path, is_known: IsKnown) -> Iterator[Sheet]:
                 first = _header_row(rows[:_SAMPLE_ROWS], is_known) + 1
                 cells = pd.DataFrame(rows[first - 1 :], dtype=object)
                 header = list(map(spelling, cells.iloc[0]))
+                units = list(map(spelling, cells[1:2].to_numpy().ravel()))
                 yield Sheet(
-                    f"{path}, sheet {page.title!r}", header, cells[1:], first + 1, None, None
+                    f"{path}, sheet {page.title!r}", header, cells[1:], first + 1, None, None, units
                 )
 
 

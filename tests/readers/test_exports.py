@@ -275,6 +275,8 @@ def test_all_problems_come_at_once_with_their_places(net, tmp_path):
     "text, message",
     [
         ("", "empty"),
+        ("Time,007\n,MW\n2026-03-04 10:00,1\n", "in MW"),
+        ("Time,Tag,Value,Unit\n2026-03-04 10:00,007,1,MW\n", "in MW"),
         ("Time,007\n", "no r"),
         ("Time,007\n2026-03-04 10:00,1,5\n2026-03-04 10:15,2,5\n", "decimal mark"),
         ("Time,Süd.U\n2026-03-04 10:00,20400\n", "about 2.04e.04 kV"),
