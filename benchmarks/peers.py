@@ -1,5 +1,6 @@
 """The other estimators. Each `prepare_*` returns a call to be timed, which is true on success."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -152,21 +153,55 @@ class PowerGridModel:
         self._input[component], self._count = array, self._count + len(array)
         return array["id"]
 
-    def __call__(self) -> bool:
-        """Builds the model and estimates. Filling pandapower's tables is not part of it."""
-        import power_grid_model
+    def repeated(self, others: list["PowerGridModel"]) -> Callable[[], bool]:
+        """Keeps its model, takes new values ready in its own arrays, and fills the tables."""
+        from power_grid_model import PowerGridModel, initialize_array
 
-        try:
-            self._output = power_grid_model.PowerGridModel(self._input).calculate_state_estimation(
-                error_tolerance=1e-6, max_iterations=50, calculation_method=self._method
-            )
-        except power_grid_model.errors.PowerGridError:
-            return False
-        return True
+        def update(peer: PowerGridModel) -> dict:
+            arrays = {}
+            for name in "sym_voltage_sensor", "sym_power_sensor":
+                arrays[name] = initialize_array("update", name, len(peer._input[name]))
+                for field in arrays[name].dtype.names:
+                    arrays[name][field] = peer._input[name][field]
+            return arrays
 
-    def write(self) -> None:
-        net, line = self._net, self._output["line"]
-        net.res_bus_est = pd.DataFrame({"vm_pu": self._output["node"]["u_pu"]})
-        net.res_line_est = pd.DataFrame(
-            {"i_ka": np.maximum(line["i_from"], line["i_to"]) / 1e3}, self._lines
+        model, updates = (
+            PowerGridModel(self._input),
+            itertools.cycle([*map(update, (self, *others))]),
         )
+        net, ends = self._net, self._net.line.loc[self._lines, ["from_bus", "to_bus"]].to_numpy()
+        columns = pd.Index(["vm_pu", "va_degree", "p_mw", "q_mvar"]), net.res_line.columns
+        rated = net.line.max_i_ka[self._lines].to_numpy()
+
+        def call() -> bool:
+            model.update(update_data=next(updates))
+            output = model.calculate_state_estimation(
+                error_tolerance=1e-6, max_iterations=50, calculation_method=self._method,
+                output_component_types=["node", "line"],
+            )  # fmt: skip
+            node, line = output["node"], output["line"]
+            bus = np.column_stack(
+                (node["u_pu"], np.degrees(node["u_angle"]), node["p"] / -1e6, node["q"] / -1e6)
+            )
+            power = (
+                np.column_stack([line[f"{x}_{side}"] for side in ("from", "to") for x in "pq"])
+                / 1e6
+            )
+            current = (
+                np.column_stack(
+                    (line["i_from"], line["i_to"], np.maximum(line["i_from"], line["i_to"]))
+                )
+                / 1e3
+            )
+            cells = (
+                power,
+                power[:, :2] + power[:, 2:],
+                current,
+                bus[ends, :2].reshape(-1, 4),
+                100 * current[:, 2] / rated,
+            )
+            net["res_bus_est"] = pd.DataFrame(bus, net.bus.index, columns[0])
+            net["res_line_est"] = pd.DataFrame(np.column_stack(cells), self._lines, columns[1])
+            return True
+
+        return call

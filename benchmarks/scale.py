@@ -5,11 +5,12 @@ import itertools
 from functools import cache
 
 import numpy as np
-from cases import field_case
+from cases import customers, field_case, grid, handed_over, true_states
 from peers import PowerGridModel, prepare_wls
+from power_grid_model.errors import PowerGridError
 from report import duration, peak_mib, seconds, table
 
-from pandapower_mcse import Estimator, analyze_observability, estimate_mc
+from pandapower_mcse import Estimator, analyze_observability, estimate_mc, simulation
 
 GRIDS = "case33bw", "case141", "case533mt", "case533mt x10", "case533mt x100"
 COMBINED = "1-MVLV-urban-all-0-sw"
@@ -17,43 +18,55 @@ MOST_WLS_BUSES = 6000  # its dense matrices grow with the square
 case_of = cache(field_case)
 
 
-def repeated(net):
-    """Calls alternate between the readings, and others with fresh noise and 5 % more power."""
-    estimator, readings = Estimator(net), net.measurement
-    noise = np.random.default_rng(0).standard_normal(len(readings)) * readings.std_dev
-    grown = np.where(readings.measurement_type == "v", 1, 1.05)
-    tables = itertools.cycle((readings, readings.assign(value=readings.value * grown + noise)))
-    return lambda: estimator.estimate(next(tables))
+def two_states(name):
+    """The same meters at two moments."""
+    generator, rated = np.random.default_rng(0), grid(name)[0]
+    buses = generator.permutation(customers(rated))[: round(0.1 * len(customers(rated)))]
+    return [
+        handed_over(true, simulation.readings_at(true, buses, seed=generator), rated)
+        for true in true_states(name, generator, 2)
+    ]
 
 
 def side_by_side(name):
-    case = case_of(name, 0)
+    case, other = two_states(name)
     nets = [copy.deepcopy(case.net) for _ in range(5)]
-    calls = {"estimate_mc": lambda: estimate_mc(nets[0]), "Estimator": repeated(nets[1])}
+    estimator, tables = (
+        Estimator(nets[1]),
+        itertools.cycle((case.net.measurement, other.net.measurement)),
+    )
+    calls = {
+        "estimate_mc": lambda: estimate_mc(nets[0]),
+        "Estimator": lambda: estimator.estimate(next(tables)),
+    }
     for net, method in zip(nets[2:], ("iterative_linear", "newton_raphson")):
-        calls[f"power-grid-model, {method}"] = PowerGridModel(net, method)
+        calls[method] = PowerGridModel(net, method).repeated([PowerGridModel(other.net, method)])
     if len(case.net.bus) <= MOST_WLS_BUSES:
         calls["pandapower WLS"] = prepare_wls(nets[4])
     cells, times = {}, {}
     for net, (label, call) in zip(nets, calls.items()):
-        if not call():
+        try:
+            call()
+        except PowerGridError:
             cells[label] = "fails"
             continue
-        getattr(call, "write", lambda: None)()
         voltage, current = case.errors_of(net)
         cells[label], times[label] = f"{peak_mib(call):.0f} MiB, {voltage:.3f} / {current:.1f}", []
-    for _ in range(10 if len(case.net.bus) < 1000 else 3):  # in turns, so that all share any load
+    for _ in range(5 if len(case.net.bus) < 1000 else 2):  # in turns, so that all share any load
         for label, taken in times.items():
-            taken += [seconds(calls[label]) for _ in range(10 if len(case.net.bus) < 1000 else 3)]
+            taken += [seconds(calls[label]) for _ in range(10 if len(case.net.bus) < 1000 else 2)]
     median = {label: np.median(taken) for label, taken in times.items()}
-    fastest = min(one for label, one in median.items() if label.startswith("power"))
+    fastest = min(one for label, one in median.items() if label.startswith(("iter", "newton")))
     row = [
         f"{duration(median[label])}, {text}" if label in median else text
         for label, text in cells.items()
     ]
-    wls = median.get("pandapower WLS", np.nan) / median["estimate_mc"]
-    ratios = "" if np.isnan(wls) else f"{wls:.1f}", f"{median['Estimator'] / fastest:.1f}"
-    return len(case.net.bus), *row, *["not run"] * (5 - len(row)), *ratios
+    return (
+        len(case.net.bus),
+        *row,
+        *["not run"] * (5 - len(row)),
+        f"{median['Estimator'] / fastest:.1f}",
+    )
 
 
 def analyses(name):
@@ -74,7 +87,6 @@ if __name__ == "__main__":
     header += [
         "power-grid-model, Newton",
         "pandapower WLS",
-        "WLS / estimate_mc",
         "Estimator / power-grid-model",
     ]
     table("side by side", header, map(side_by_side, GRIDS))

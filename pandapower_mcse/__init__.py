@@ -12,6 +12,7 @@ from .api.create_pseudo_measurements import create_pseudo_measurements
 from .api.estimate_mc import estimate_mc
 from .api.estimate_mc_3ph import estimate_mc_3ph
 from .api.estimate_mc_series import estimate_mc_series
+from .api.estimate_mc_to_parquet import estimate_mc_to_parquet
 from .api.estimator import Estimator
 from .api.learn_prior import LearnedPrior, learn_prior, load_prior
 from .api.read_measurements import read_measurements
@@ -27,7 +28,7 @@ __all__ = [
     "EstimationWarning", "Estimator", "InputError", "Observability", "Result", "SeriesResult",
     "analyze_observability", "create_pseudo_measurements", "estimate_mc", "estimate_mc_series",
     "suggest_meters", "Findings", "check_model", "estimate_mc_3ph", "LearnedPrior", "learn_prior",
-    "load_prior", "read_measurements",
+    "load_prior", "read_measurements", "estimate_mc_to_parquet",
 ]  # fmt: skip
 
 pandapower.estimation.estimate_mc = estimate_mc

@@ -7,11 +7,6 @@ z' Ups z <= sum_j (l_j + u_j) v_j - l_j u_j, which keeps every projection and re
 
 import heapq
 import itertools
-import signal
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,17 +15,12 @@ import scipy.optimize
 
 from ..linalg.arrays import Floats
 from .conic import Program
-from .problem import Problem, Progress, Search, Solution
+from .problem import Problem, Progress, Solution
 from .reweighting import Point, Reweighting
+from .search import Limits, Tree, search
 
 _OFF_RANK = 1e-12  # the share of Ups left to the directions outside the rank
 _BOUND_SLACK = 2e-6  # relative; the most that a node's solver can overstate its optimum
-
-
-class Limits(NamedTuple):
-    gap: float
-    deadline: float
-    nodes: float
 
 
 class Cut(NamedTuple):
@@ -105,28 +95,11 @@ def _children(program: Program, cuts: tuple[Cut, ...]) -> list[Cut]:
     return [Cut(z, np.where(upper, v, low), np.where(upper, high, v)) for upper in sides]
 
 
-class _Tree:
+class _CutTree(Tree):
     def __init__(self, program: Program, limits: Limits) -> None:
-        self.program, self.limits = program, limits
-        self.best = low_rank_point(program.problem, gradually=True)
-        self.open = [Node(0.0, 0, ())]
-        self.closed_bound = np.inf  # of nodes that can be neither split nor discarded
-        self.nodes, self.building = 0, 0.0
+        super().__init__(low_rank_point(program.problem, gradually=True), Node(0.0, 0, ()), limits)
+        self.program = program
         self._numbers = itertools.count(1)
-
-    @property
-    def bound(self) -> float:
-        waiting = self.open[0].bound if self.open else np.inf
-        return min(waiting, self.closed_bound, self.best.objective)
-
-    def reason_to_stop(self) -> str:
-        if self.best.objective - self.bound <= self.limits.gap * self.best.objective + 1e-9:
-            return "optimal"
-        if not self.open:
-            return "stalled"
-        if self.nodes >= self.limits.nodes:
-            return "node_limit"
-        return "time_limit" if time.perf_counter() >= self.limits.deadline else ""
 
     def expand(self) -> None:
         """The node stays in the queue until its children are known, so Ctrl-C loses no bound."""
@@ -151,45 +124,5 @@ class _Tree:
         self.nodes += 1
 
 
-@contextmanager
-def _deferred_interrupt() -> Iterator[list[int]]:
-    """Notes the first Ctrl-C in place of raising it, which compiled code would garble."""
-    caught: list[int] = []
-    usual = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(usual):
-        yield caught
-        return
-
-    def note(number: int, _: object) -> None:
-        caught.append(number)
-        signal.signal(signal.SIGINT, usual)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield caught
-    finally:
-        signal.signal(signal.SIGINT, usual)
-
-
 def solve(program: Program, limits: Limits, progress: Progress) -> Solution:
-    started, history = time.perf_counter(), []
-    total = int(limits.nodes) if limits.nodes < np.inf else None
-    with progress(total, "branch and bound", "node") as bar, _deferred_interrupt() as caught:
-        tree = _Tree(program, limits)
-
-        def record() -> None:
-            history.append(
-                (tree.nodes, time.perf_counter() - started, tree.bound, tree.best.objective)
-            )
-
-        try:
-            while not (reason := "interrupted" if caught else tree.reason_to_stop()):
-                tree.expand()
-                record()
-                bar.set_postfix_str(f"bounds {tree.bound:.5g} to {tree.best.objective:.5g}", False)
-                bar.update()
-        except KeyboardInterrupt:
-            reason = "interrupted"
-        if not history or reason == "interrupted":
-            record()
-    return tree.best._replace(build_seconds=tree.building, search=Search(history, reason))
+    return search(lambda: _CutTree(program, limits), limits, progress)

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..completion import backends, branch_and_bound, conic, native
+from ..completion import angle_search, backends, branch_and_bound, conic, native
 from ..completion.blocks import Blocks, choose_blocks
 from ..completion.matrix import Completion, Preparation
 from ..completion.problem import Objective, Problem, Progress, Search, Solver
+from ..completion.search import Limits
 from ..errors import InputError, warn
 from ..grid.newton import Stepper
 from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE, SOURCE
@@ -28,6 +29,11 @@ logger = logging.getLogger(__name__)
 _CONIC_TOLERANCE = {"native": 0.0, "SCS": 1e-3}
 _FAR_OFF = 0.05  # p.u.
 _S2_GAP, _S2_SECONDS = 0.01, 60.0
+_RANK_ONE = (
+    "voltages are up to their whole drop too flat: in a raw matrix of rank 1 each bus's power is in "
+    "proportion to its voltage, so one bus without load forces all to zero. Use the default prior, "
+    "or k=3"
+)
 
 
 @dataclass
@@ -70,10 +76,20 @@ def _pick_solver(
         calibrated = (options.k or 1) == 1 and options.lam is None and options.prior is not None
         near = calibrated and options.objective.omega == np.inf
         return "native", partial(native.solve, near_optimum=near, deadline=deadline)
+    limits = Limits(
+        _S2_GAP if options.gap is None else options.gap, deadline, options.node_limit or np.inf
+    )
+    if (
+        options.solver in ("auto", "native")
+        and searching
+        and exact
+        and (options.k or 1, m) == (1, 2)
+    ):
+        return "native", partial(angle_search.solve, limits=limits, progress=progress)
     if options.solver == "native":
         raise InputError(
-            "solver='native' solves 'pcmc', 'pfpcmc' and 'pfpcmc-s1' with their exact blocks. "
-            "Use solver='auto'"
+            "solver='native' solves 'pcmc', 'pfpcmc' and 'pfpcmc-s1' with their exact blocks, "
+            "and 'pfpcmc-s2' at its defaults. Use solver='auto'"
         )
     name = backends.backend(options.solver)
     if options.cone == "full":
@@ -83,8 +99,6 @@ def _pick_solver(
         backends.refuse_large_cones(name, blocks.size, len(blocks.rows))
     if not searching:
         return name, lambda problem: conic.Program(problem, blocks, name).solve(deadline)
-    gap = _S2_GAP if options.gap is None else options.gap
-    limits = branch_and_bound.Limits(gap, deadline, options.node_limit or np.inf)
     return name, lambda problem: branch_and_bound.solve(
         conic.Program(problem, blocks, name), limits, progress
     )
@@ -140,11 +154,14 @@ def complete(fit: Fit, options: Options, progress: Progress) -> Completed:
     parameters = {key: value for key, value in used.items() if key in options.kind.parameters}
     done = Completed("", "", fit.iterations, name, parameters, search=solution.search)
     if solution.search is not None:
-        solve = branch_and_bound.low_rank_point
+        solve = angle_search.along_start if name == "native" else branch_and_bound.low_rank_point
     _relinearise(done, fit, completion, (problem, solution), solve, options)
     if done.search is not None and done.estimate is not None:
         done.status = done.search.reason
-    if done.estimate is not None:
+    if done.estimate is not None and searching and not prepared and (options.k or 1) == 1:
+        done.message = _RANK_ONE
+        warn(_RANK_ONE)
+    elif done.estimate is not None:
         supported = fit.state[1 : 2 * fit.equations.grid.size : 2]
         if (off := np.abs(done.estimate.magnitude - supported).max()) > _FAR_OFF:
             cause = "lam is too large" if options.kind.power_flow else "the model has no power flow"

@@ -60,3 +60,13 @@ class Fingerprint:
 
     def matches(self, other: "Fingerprint | None") -> bool:
         return other is not None and self._parts == other._parts
+
+
+def grid_tables(net: Net) -> list[Any]:
+    """The same parts in a form that is equal from process to process."""
+    return [
+        net.get("sn_mva"),
+        net.get("f_hz"),
+        _settings(net),
+        *((label, values.tolist()) for label, values in _arrays(net)),
+    ]

@@ -10,11 +10,11 @@ import scipy.optimize
 import tqdm
 from support import feeder, sparse_case
 
-from pandapower_mcse import estimate_mc
-from pandapower_mcse.completion import backends, branch_and_bound, conic
+from pandapower_mcse import EstimationWarning, estimate_mc
+from pandapower_mcse.completion import angle_search, backends, branch_and_bound, conic
 from pandapower_mcse.completion.problem import matrix_rows
 
-S2 = partial(estimate_mc, algorithm="pfpcmc-s2", refine=False, lam=3.0)
+S2 = partial(estimate_mc, algorithm="pfpcmc-s2", refine=False, lam=3.0, solver="CLARABEL")
 
 
 @pytest.fixture
@@ -60,6 +60,35 @@ def test_the_bound_rises_never_passes_the_optimum_and_closes_the_gap(net, cone, 
     assert bounds.lower.iloc[-1] > 1.01 * bounds.lower.iloc[0]
     assert bounds.lower.max() <= optimum * (1 + 1e-5)
     assert result.objective == pytest.approx(optimum, rel=gap)
+
+
+@pytest.mark.parametrize("seed, lam", [(2, 3.0), (3, None), (4, 0.1), (5, 30.0)])
+def test_the_search_by_angle_against_a_scan_of_all_angles(seed, lam, monkeypatch):
+    problems, solve = [], angle_search.solve
+    monkeypatch.setattr(
+        angle_search, "solve", lambda p, **rest: problems.append(p) or solve(p, **rest)
+    )
+    net = sparse_case(feeder(8, seed, loops=seed % 2), seed=seed, share=0.6)[0]
+    result = estimate_mc(net, "pfpcmc-s2", refine=False, lam=lam, gap=1e-4)
+    optimum = _rank_one_optimum(problems[0])
+    assert (result.status, result.solver) == ("optimal", "native") and result.gap <= 1e-4
+    assert result.bounds.lower.is_monotonic_increasing and result.bounds.lower.max() <= optimum * (
+        1 + 1e-6
+    )
+    assert result.objective == pytest.approx(optimum, rel=2e-4)
+
+
+def test_it_closes_its_gap_on_the_papers_feeder():
+    net, true = sparse_case()
+    result = estimate_mc(net, "pfpcmc-s2", node_limit=500)
+    assert result.status == "optimal" and result.gap <= 0.01
+    assert (net.res_bus_est.vm_pu - true.res_bus.vm_pu).abs().max() < 0.005
+
+
+def test_a_raw_matrix_of_rank_one_is_flat_and_says_so(net):
+    with pytest.warns(EstimationWarning, match="rank 1.*k=3"):
+        result = estimate_mc(net, "pfpcmc-s2", prior=None, refine=False, node_limit=2)
+    assert "too flat" in result.message and np.ptp(net.res_bus_est.p_mw[1:]) < 1e-3
 
 
 @pytest.mark.filterwarnings("ignore:voltages are up to")

@@ -1,0 +1,184 @@
+"""The targets of speed and size that `scale.py` and `startup.py` leave. Memory needs Linux."""
+
+import copy
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+from cases import FIELD_GRIDS, day_cases, field_case, grid, paper_case
+from peers import prepare_wls
+from report import duration, peak_mib, seconds, table
+
+from pandapower_mcse import Estimator, estimate_mc, estimate_mc_series, estimate_mc_to_parquet
+
+
+def against_wls(name):
+    pairs = []
+    for case in (field_case(name, seed) for seed in range(15)):
+        pairs.append(
+            [seconds(prepare_wls(copy.deepcopy(case.net))), seconds(partial(estimate_mc, case.net))]
+        )
+    theirs, ours = np.median(pairs, axis=0)
+    return name, duration(theirs), duration(ours), f"{theirs / ours:.1f}"
+
+
+def s2(name):
+    runs = []
+    for case in (paper_case(name, seed) for seed in range(10)):
+        s1 = min(seconds(partial(estimate_mc, case.net)) for _ in range(2))
+        first, result = case.errors_of(case.net)[0], estimate_mc(case.net, "pfpcmc-s2")
+        runs.append(
+            (
+                s1,
+                result.timings["total"],
+                result.timings["total"] / s1,
+                result.gap,
+                first,
+                case.errors_of(case.net)[0],
+            )
+        )
+    (s1, s2, ratio, *_), worst, mean = np.median(runs, 0), np.max(runs, 0), np.mean(runs, 0)
+    return (
+        name,
+        duration(s1),
+        duration(s2),
+        f"{ratio:.0f}, {worst[2]:.0f}",
+        f"{worst[3]:.2%}",
+        f"{mean[4]:.2f}, {mean[5]:.2f}",
+    )
+
+
+def copies(count):
+    """Of one case of 533 buses on one slack: a power flow of a million would take too long."""
+    case, net = field_case("case533mt", 0), copy.copy(grid.__wrapped__(f"case533mt x{count}")[0])
+    own = case.net.measurement
+    shared = (own.element_type == "bus") & (own.element == 0)
+    rows = pd.concat([own[~shared]] * count, ignore_index=True)
+    size = np.where(rows.element_type == "bus", 532, len(case.net.trafo))
+    rows["element"] = rows.element + size * np.arange(count).repeat((~shared).sum())
+    net.measurement = pd.concat(
+        (own[shared & (own.measurement_type == "v")], rows), ignore_index=True
+    )
+    return net, np.tile(case.vm_pu[1:], count)
+
+
+def million():
+    first = None
+    for count in 100, 1880:
+        (net, truth), taken = copies(count), []
+        memory = peak_mib(
+            lambda net=net, taken=taken: taken.append(seconds(partial(estimate_mc, net)))
+        )
+        each = min(*taken, seconds(partial(estimate_mc, net))) / len(net.bus)
+        first, error = first or each, 100 * np.abs(net.res_bus_est.vm_pu[1:] / truth - 1).mean()
+        whole = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        yield (
+            len(net.bus),
+            duration(each * len(net.bus)),
+            f"{each / first:.2f}",
+            f"{memory / 1024:.2f} GiB",
+            f"{whole:.1f} GiB",
+            f"{error:.3f}",
+        )
+
+
+def one_day(name):
+    cases = day_cases(name, 0)
+    return cases[0].net, pd.concat(
+        case.net.measurement.assign(time=t) for t, case in enumerate(cases)
+    )
+
+
+def write_year(folder):
+    net, day = pd.read_pickle(Path(folder, "day.pickle"))
+    days = (day.assign(time=day.time + 96 * number) for number in range(365))
+    status = estimate_mc_to_parquet(net, days, Path(folder, "year"), error_bars=False)
+    print(status.success.sum(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+
+
+def year():
+    """In a process of its own, which is killed once."""
+    with tempfile.TemporaryDirectory() as folder:
+        pd.to_pickle(one_day("case533mt"), Path(folder, "day.pickle"))
+        command, started = [sys.executable, __file__, "--year", folder], time.perf_counter()
+        with subprocess.Popen(command) as first:
+            time.sleep(15)
+            first.kill()
+        before = len(list(Path(folder).glob("year/status/*.parquet")))
+        steps, memory = subprocess.check_output(command, text=True).split()
+        rows = pd.read_parquet(Path(folder, "year/bus"), columns=["time", "element"])
+        whole = len(rows) == 533 * 35_040 and rows.time.value_counts().eq(533).all()
+        return (
+            steps,
+            duration(time.perf_counter() - started),
+            f"{float(memory):.2f} GiB",
+            before,
+            whole,
+        )
+
+
+def on_two_cores():
+    from dask.distributed import Client
+
+    for name, rounds in ("case141", 150), ("case533mt x10", 15):
+        estimators = [Estimator(field_case(name, seed).net) for seed in (0, 2)]
+
+        def work(estimator, rounds=rounds):
+            for _ in range(rounds):
+                estimator.estimate()
+
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(work, estimators))
+            one, two = (
+                seconds(lambda run=run, own=estimators: list(run(work, own)))
+                for run in (map, pool.map)
+            )
+        yield (
+            f"two feeders of {len(estimators[0].net.bus)} buses",
+            duration(one),
+            f"{one / two:.2f}",
+            "",
+            "",
+        )
+    net, day = one_day("case533mt")
+    days = pd.concat(day.assign(time=day.time + 96 * number) for number in range(6))
+    call, ratios = partial(estimate_mc_series, net, days, n_jobs=2), []
+    one = seconds(partial(call, n_jobs=1))
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"):
+        for backend in "threading", "loky", "dask":
+            with joblib.parallel_config(backend):
+                estimate_mc_series(net, days[days.time < 192], n_jobs=2)  # starts the workers
+                ratios.append(f"{one / seconds(call):.2f}")
+    yield "six days of 533 buses", duration(one), *ratios
+
+
+TABLES = {
+    "wls": (["", "WLS", "estimate_mc", "ratio"], lambda: map(against_wls, FIELD_GRIDS)),
+    "s2": (
+        ["", "S1", "S2", "ratio: median, worst", "worst gap", "errors"],
+        lambda: map(s2, FIELD_GRIDS[:2]),
+    ),
+    "cores": (["", "one core", "threads", "processes", "Dask"], on_two_cores),
+    "year": (
+        ["steps", "time", "peak memory", "parts before the kill", "all there"],
+        lambda: [year()],
+    ),
+    "million": (
+        ["buses", "time", "over linear", "added memory", "whole process", "error"],
+        million,
+    ),
+}
+
+if __name__ == "__main__" and sys.argv[1:2] == ["--year"]:
+    write_year(sys.argv[2])
+elif __name__ == "__main__":
+    for name in sys.argv[1:] or TABLES:
+        table(name, TABLES[name][0], TABLES[name][1]())

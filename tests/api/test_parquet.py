@@ -1,0 +1,79 @@
+import importlib
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import feeder, varied
+
+from pandapower_mcse import InputError, estimate_mc_series, estimate_mc_to_parquet, simulation
+
+MODULE = importlib.import_module("pandapower_mcse.api.estimate_mc_to_parquet")
+TIMES = pd.date_range("2026-10-25 01:00", periods=14, freq="15min", tz="Europe/Berlin")
+
+
+@pytest.fixture(scope="module")
+def readings():
+    tables = [
+        simulation.readings_at(varied(feeder(), t, 0.1), [2, 7], seed=t).assign(time=time)
+        for t, time in enumerate(TIMES)
+    ]
+    return pd.concat(tables, ignore_index=True)
+
+
+@pytest.fixture(autouse=True)
+def one_window_to_a_part(monkeypatch):
+    monkeypatch.setattr(MODULE, "_ROWS_PER_PART", 1)
+
+
+def test_the_files_hold_the_series_however_it_is_chunked(readings, tmp_path):
+    chunks = (readings[first : first + 25] for first in range(0, len(readings), 25))
+    status = estimate_mc_to_parquet(feeder(), chunks, tmp_path, window=4)
+    series, buses = (
+        estimate_mc_series(feeder(), readings[readings.time < TIMES[12]], window=4),
+        pd.read_parquet(tmp_path / "bus"),
+    )
+    assert list(status.index) == list(TIMES) and status.success.all() and len(buses) == 14 * 8
+    for column, frame in ("vm_pu", series.res_bus), ("vm_pu_std", series.bus_std):
+        np.testing.assert_allclose(
+            buses.pivot(index="time", columns="element", values=column)[:12], frame["vm_pu"]
+        )
+    assert len(pd.read_parquet(tmp_path / "meters")) == 4 * 3
+
+
+@pytest.mark.parametrize("writes", [0, 5, 7])
+def test_it_goes_on_from_wherever_it_was_stopped(readings, tmp_path, monkeypatch, writes):
+    estimate_mc_to_parquet(feeder(), readings, tmp_path / "whole", window=4)
+    calls, parts, write, estimate = [], [], pd.DataFrame.to_parquet, MODULE.estimate_mc_series
+
+    def dying(frame, path, **options):
+        if calls.append(path) or len(calls) == writes + 1:
+            path.write_bytes(b"PAR1 half")
+            raise KeyboardInterrupt
+        write(frame, path, **options)
+
+    monkeypatch.setattr(pd.DataFrame, "to_parquet", dying)
+    with pytest.raises(KeyboardInterrupt):
+        estimate_mc_to_parquet(feeder(), readings, tmp_path / "resumed", window=4)
+    monkeypatch.setattr(
+        MODULE, "estimate_mc_series", lambda *a, **k: parts.append(1) or estimate(*a, **k)
+    )
+    estimate_mc_to_parquet(feeder(), readings, tmp_path / "resumed", window=4)
+    assert len(parts) == 4 - writes // 4
+    for name in "bus", "line", "status":
+        pd.testing.assert_frame_equal(
+            *(pd.read_parquet(tmp_path / run / name) for run in ("whole", "resumed"))
+        )
+
+
+def test_more_readings_extend_it_and_another_run_is_refused(readings, tmp_path):
+    estimate_mc_to_parquet(feeder(), readings[readings.time < TIMES[6]], tmp_path, window=4)
+    estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4)
+    assert list(pd.read_parquet(tmp_path / "status").time) == list(TIMES)
+    for net, table, message in (
+        (feeder(seed=1), readings, "another net"),
+        (feeder(), readings[readings.time > TIMES[0]], "other times"),
+        (feeder(), [readings[50:60], readings[:50]], "order of time"),
+    ):
+        with pytest.raises(InputError, match=message):
+            estimate_mc_to_parquet(net, table, tmp_path, window=4)
+    assert list(pd.read_parquet(tmp_path / "status").time) == list(TIMES)
