@@ -19,6 +19,8 @@ from .meter_faults import Meters, log_odds
 
 _CLOSE = 0.1  # the probability from which an explanation is named and widens the error bars
 _CORROBORATED = 2.0  # standard deviations
+_SAME = 0.003  # of a multiplier's standard deviation, and of its variance
+_MANY = 5
 _MOST_UPDATES = 200
 _MOST_CANDIDATES = 60  # that are weighed at a time
 SOURCE_RANGE = 0.05  # p.u.; of two voltages that disagree, the one nearer the set point is likelier
@@ -47,6 +49,8 @@ def meters_of(fit: Fit) -> tuple[Ints, Meters]:
     own, now = unit[direct], np.full(len(pairs), np.nan)
     now[direct] = prior.variance[2 * own] * fit.variance_factor
     against = ratings.direction[own] * value[direct, 0] > 3 * np.sqrt(variance[pairs[direct, 0]])
+    # Without ratings, many loads that feed in are more likely generation than reversed meters.
+    against &= ratings.rated.any() or not _MANY <= against.sum() <= len(against) / 4
     mean, spread = np.zeros(value.shape), np.zeros((len(value), 2, 2))
     picks = np.eye(2)[equations.quantities.kind[pairs[direct]] % 2] * present[direct, :, None]
     root = picks @ np.linalg.inv(prior.whitening[own])
@@ -76,7 +80,8 @@ class Suspects:
         self._of_priors = system.multiplier_covariances(self._priors.rows)
         # Below this, what is left of a variance is rounding noise.
         self._floor = np.maximum(1e-6 * self._of_meters.diagonal(axis1=1, axis2=2)[:, :2], 0)
-        self._open = np.ones(len(self._rows), bool)
+        self._open = np.ones(count := len(self._rows), bool)
+        self._last_odds = np.zeros(count), np.zeros((count, 2), bool), np.full((count, 8), np.nan)
         self._updates: list[tuple[Floats, Floats]] = []
         self.doubts: list[Doubt] = []
 
@@ -121,13 +126,24 @@ class Suspects:
         return new, moved
 
     def _odds(self, which: Ints) -> tuple[Floats, Bools]:
-        rows = self._rows[which]
-        meters = self._meters.take(which)
-        meters = meters._replace(
-            unit_variance=meters.unit_variance * 0 + self._variance[rows[:, 2]]
+        """Most verdicts leave most other meters as they were, and those keep their odds."""
+        rows, covariance = self._rows[which], self._of_meters[which]
+        spread = np.abs(covariance.diagonal(axis1=1, axis2=2))
+        now = np.hstack((self._multipliers[rows], spread))
+        odds, spoilt, then = self._last_odds
+        stale = ~(np.abs(now - then[which]) <= _SAME * np.hstack((np.sqrt(spread), spread))).all(
+            axis=1
         )
-        odds, spoilt = log_odds(meters, self._multipliers[rows], self._of_meters[which])
-        return np.nan_to_num(odds, nan=-np.inf), spoilt
+        if stale.any():
+            own, (odds, spoilt, then) = which[stale], (one.copy() for one in self._last_odds)
+            meters = self._meters.take(own)
+            meters = meters._replace(
+                unit_variance=meters.unit_variance * 0 + self._variance[rows[stale, 2]]
+            )
+            found, spoilt[own] = log_odds(meters, now[stale, :4], covariance[stale])
+            odds[own], then[own] = np.nan_to_num(found, nan=-np.inf), now[stale]
+            self._last_odds = odds, spoilt, then
+        return odds[which], spoilt[which]
 
     def _rivals(self, which: Ints | slice) -> Update:
         groups = PriorGroups(*(field[which] for field in self._priors))
@@ -190,7 +206,11 @@ class Suspects:
             near = np.flatnonzero(near & (self._priors.rows[:, 0] != self._rows[meter, 2]))
             before = now._rivals(near)
             of_priors = _excess(before.log_evidence - without._rivals(near).log_evidence)
-            after = np.logaddexp(0, without._odds(candidates)[0])
+            after, serious = (
+                np.logaddexp(0, odds),
+                (odds > np.log(_CLOSE) - 4) & (candidates != meter),
+            )
+            after[serious] = np.logaddexp(0, without._odds(candidates[serious])[0])
             of_meters = np.where(
                 candidates == meter, -np.inf, _excess(np.logaddexp(0, odds) - after)
             )

@@ -14,6 +14,8 @@ from .sparse import Rows
 
 logger = logging.getLogger(__name__)
 
+_LARGEST_KEPT_INVERSE = 2**25  # entries
+
 
 @compiled
 def _defect(
@@ -131,6 +133,8 @@ class LeastSquares:
         if self._inverse is None and not last:
             self._inverse = frontal.invert(self._fronts, self._lu, self._pivots)
         factors = self._lu, self._pivots, np.empty(0) if self._inverse is None else self._inverse
+        if len(self._lu) > _LARGEST_KEPT_INVERSE:
+            self._inverse = None
         groups = np.ascontiguousarray(groups)
         return frontal.bilinear_forms(
             self._fronts, factors, tuple(rows), groups, weight, multiplier
