@@ -1,6 +1,7 @@
 """Planted flaws: found, missed and false findings, and what checking a day costs."""
 
 import copy
+import sys
 from collections import Counter
 
 import networkx
@@ -13,7 +14,7 @@ from report import duration, seconds, table
 
 from pandapower_mcse import check_model, estimate_mc_series, simulation
 
-GRID, SEEDS, STEPS, SHARES = "1-MV-rural--0-sw", range(8), 24, (0.1, 0.3, 0.6)
+GRID, SEEDS, STEPS, SHARES = "1-MV-rural--0-sw", range(5), 24, (0.1, 0.3, 0.6)
 
 
 # Each flaw changes the true grid, and returns its kind and the elements that count as finding it.
@@ -117,11 +118,14 @@ if __name__ == "__main__":
         (tap, open_point),
         (open_point, plant),
     )
-    table(
-        "found / missed / false", ["flaw", *(f"{s:.0%} metered" for s in SHARES)], map(row, plans)
-    )
+    if "cost" not in sys.argv:
+        table(
+            "found / missed / false",
+            ["flaw", *(f"{s:.0%} metered" for s in SHARES)],
+            map(row, plans),
+        )
     table(
         "a day",
         ["buses", "check_model", "estimate_mc_series", "ratio"],
-        map(cost, ("case533mt", "case533mt x10")),
+        map(cost, ("case533mt", "case533mt x4")),
     )

@@ -19,7 +19,7 @@ from ..grid.newton import Iteration
 from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE, REGULATOR, SOURCE
 from ..linalg.arrays import Bools, Floats
 from ..prior.learning import expected
-from .suspects import SOURCE_RANGE, Doubt, Suspects
+from .suspects import SOURCE_RANGE, Doubt, Suspects, are_merely_unusual
 from .uncertainty import Posterior
 
 _LEAST_THRESHOLD, _FALSE_ALARMS = 3.5, 0.02  # the latter for a whole table of good readings
@@ -76,11 +76,10 @@ def _looks_ordinary(fit: Fit, normalized: Floats, threshold: float) -> bool:
     surprise[reading] *= np.sqrt(np.maximum(fit.prior.variance[2 * unit], 1))
     against = ratings.direction[unit] * value * (equations.direct_cell % 2 == 0)
     exact = variance < 1e-14 * (1 + fit.readings.value**2)
-    return not (
-        (surprise > threshold).any()
-        or (against > 3 * np.sqrt(variance[reading])).any()
-        or exact.any()
-    )
+    if (np.abs(normalized) > threshold).any() or (against > 3 * np.sqrt(variance[reading])).any():
+        return False
+    odd = np.flatnonzero(surprise > threshold)
+    return not exact.any() and (not len(odd) or are_merely_unusual(fit, odd))
 
 
 def unscreened(fit: Fit) -> Screening:

@@ -21,6 +21,7 @@ _CLOSE = 0.1  # the probability from which an explanation is named and widens th
 _CORROBORATED = 2.0  # standard deviations
 _SAME = 0.003  # of a multiplier's standard deviation, and of its variance
 _MANY = 5
+_ABSURD = 1e4  # times an injection's usual variance
 _MOST_UPDATES = 200
 _MOST_CANDIDATES = 60  # that are weighed at a time
 SOURCE_RANGE = 0.05  # p.u.; of two voltages that disagree, the one nearer the set point is likelier
@@ -65,6 +66,32 @@ def meters_of(fit: Fit) -> tuple[Ints, Meters]:
     return rows, Meters(
         value, stated, present, powers, powers | (kind == CURRENT), now, mean, spread, other_sign
     )
+
+
+def _against_other_readings(multipliers: Floats, covariance: Floats) -> Floats:
+    """The largest normalised residual of meters on injections, were those without a prior."""
+    own, spread, axes = uncorrelated(multipliers[:, 2:], covariance[:, 2:, 2:])
+    cross = covariance[:, :2, 2:] @ axes
+    gain = cross / np.maximum(spread, 1e-100)[:, None]
+    before = covariance.diagonal(axis1=1, axis2=2)[:, :2]
+    left = np.maximum(before - np.sum(gain * cross, axis=2), 1e-9 * np.abs(before) + 1e-100)
+    return (np.abs(multipliers[:, :2] - np.sum(gain * own[:, None], axis=2)) / np.sqrt(left)).max(
+        axis=1
+    )
+
+
+def are_merely_unusual(fit: Fit, readings: Ints) -> bool:
+    """Whether these meters on injections surprise the prior alone, and so will be no suspects.
+
+    A large grid always has some, and this spares it the suspects' own factorisation.
+    """
+    rows, meters = meters_of(fit)
+    own = np.isin(rows[:, :2], fit.equations.readings.start + readings).any(axis=1)
+    if not (meters.unit_variance[own] < _ABSURD).all():
+        return False
+    multipliers = np.append(fit.all_multipliers(), 0)[rows[own]]
+    covariance = fit.factorised().multiplier_covariances(rows[own])
+    return bool((_against_other_readings(multipliers, covariance) < 0.9 * _CORROBORATED).all())
 
 
 class Suspects:
@@ -135,7 +162,7 @@ class Suspects:
             axis=1
         )
         if stale.any():
-            own, (odds, spoilt, then) = which[stale], (one.copy() for one in self._last_odds)
+            own, odds, spoilt, then = which[stale], odds.copy(), spoilt.copy(), then.copy()
             meters = self._meters.take(own)
             meters = meters._replace(
                 unit_variance=meters.unit_variance * 0 + self._variance[rows[stale, 2]]
@@ -151,26 +178,17 @@ class Suspects:
             self._variance, self._multipliers[groups.rows], self._of_priors[which]
         )[0]
 
-    def _against_other_readings(self, which: Ints) -> Floats:
-        """The largest normalised residual of meters on injections, were those without a prior."""
-        multipliers, covariance = self._multipliers[self._rows[which]], self._of_meters[which]
-        own, spread, axes = uncorrelated(multipliers[:, 2:], covariance[:, 2:, 2:])
-        cross = covariance[:, :2, 2:] @ axes
-        gain = cross / np.maximum(spread, 1e-100)[:, None]
-        before = covariance.diagonal(axis1=1, axis2=2)[:, :2]
-        left = np.maximum(before - np.sum(gain * cross, axis=2), 1e-9 * np.abs(before) + 1e-100)
-        return (
-            np.abs(multipliers[:, :2] - np.sum(gain * own[:, None], axis=2)) / np.sqrt(left)
-        ).max(axis=1)
-
     def _candidates(self, threshold: float) -> Ints:
         """The most surprising meters that have had no verdict, were their injections usual."""
         surprise = np.abs(self._normalized()).max(axis=1)
         widened = np.fmax(self._meters.unit_variance / self._fit.variance_factor, 1)
         surprise *= np.sqrt(widened)
         # The prior alone convicts no meter, unless that shows the other sign or an absurd size.
-        own = np.flatnonzero((surprise > threshold) & (self._rows[:, 2] >= 0) & (widened < 1e4))
-        surprise[own] *= self._against_other_readings(own) > _CORROBORATED
+        own = np.flatnonzero((surprise > threshold) & (self._rows[:, 2] >= 0) & (widened < _ABSURD))
+        surprise[own] *= (
+            _against_other_readings(self._multipliers[self._rows[own]], self._of_meters[own])
+            > _CORROBORATED
+        )
         surprise = (
             np.maximum(surprise, 1.01 * threshold * (self._meters.other_sign > 0)) * self._open
         )

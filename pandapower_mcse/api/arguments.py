@@ -54,7 +54,8 @@ def _add_files(command: argparse.ArgumentParser, readings: str) -> None:
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         "pandapower-mcse", description="State estimation for grids with too few meters.",
-        epilog=_EXIT_CODES, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False,
+        epilog=_EXIT_CODES, formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
     )  # fmt: skip
     commands = top.add_subparsers(dest="command", required=True)
 

@@ -140,7 +140,8 @@ class _Run:
         given, net, (readings, times, has_phases, prior) = self.given, self.net, self.inputs()
         steps = 1 if times is None else len(times)
         self.say(
-            f"estimating {len(net['bus'])} buses{' in three phases' * has_phases} at {steps} time{'s' * (steps > 1)} from {len(readings)} readings"
+            f"estimating {len(net['bus'])} buses{' in three phases' * has_phases} at {steps} "
+            f"time{'s' * (steps > 1)} from {len(readings)} readings"
         )
         result: Any
         if times is not None and steps > 1:
@@ -183,7 +184,9 @@ class _Run:
             (folder / "report.html").write_text(page(report), "utf-8")
         worst = report.ranking.iloc[0]
         self.say(
-            f"nearest to a limit: {worst['name'] or worst.element_type + ' ' + str(worst.element)}, {worst.probability:.0%} likely to break it"
+            "nearest to a limit: "
+            f"{worst['name'] or worst.element_type + ' ' + str(worst.element)}, "
+            f"{min(worst.probability, 0.99):.0%} likely to break it"
         )
         self.say(f"wrote {given.out / 'report.html'}")
         return (

@@ -103,7 +103,8 @@ def _claim(folder: Path, digest: str) -> None:
         return
     if folder.exists() and (not folder.is_dir() or any(folder.glob("[!.]*"))):
         raise InputError(
-            f"{folder} holds other files, or the results of another net or other options: choose an empty folder"
+            f"{folder} holds other files, or the results of another net or other options: "
+            "choose an empty folder"
         )
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(mark) as temporary:
@@ -152,7 +153,8 @@ def estimate_mc_to_parquet(
             if not (status.is_file() and (own := pd.read_parquet(status))["digest"][0] == digest):
                 if status.is_file() and own["time"][0] != columns_of(part, ("time",))["time"].min():
                     raise InputError(
-                        f"{folder} holds a series with other times, here from {own['time'][0]}: choose an empty folder"
+                        f"{folder} holds a series with other times, here from {own['time'][0]}"
+                        ": choose an empty folder"
                     )
                 result = estimate_mc_series(
                     net,

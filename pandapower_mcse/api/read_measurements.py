@@ -78,7 +78,10 @@ def _not_understood(sheet: Sheet, meters: MeterList, has_list: bool) -> str:
     if sheet.cells.empty:
         return f"{start}, and no rows below them"
     if not has_list:
-        return f"{start}. Pass the list of meters, or add value, element_type, element, quantity and unit"
+        return (
+            f"{start}. Pass the list of meters, or add value, element_type, element, quantity and "
+            "unit"
+        )
     cells = [*sheet.header, *map(spelling, sheet.cells.iloc[0])]
     close = next(
         (f"{said} to {cell!r}" for cell in cells[1:20] if (said := nearest(cell, meters.tags))), ""

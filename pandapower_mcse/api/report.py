@@ -126,7 +126,8 @@ def gather(result: Result | SeriesResult, findings: Findings | bool) -> Report:
         suspects = result.meters.query("verdict != 'ok'")
         if len(failed):
             remarks.append(
-                f"{len(failed)} of {len(result.times)} steps have no estimate. The first, {failed.index[0]}: {failed['message'].iloc[0]}"
+                f"{len(failed)} of {len(result.times)} steps have no estimate. The first, "
+                f"{failed.index[0]}: {failed['message'].iloc[0]}"
             )
     labels = row_labels(estimates.network)
     if other := [name for name in estimates.tables if not net[name].index.equals(labels[name])]:

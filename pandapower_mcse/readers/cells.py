@@ -71,7 +71,14 @@ def columns_of(table: pd.DataFrame, wanted: tuple[str, ...]) -> dict[str, Any]:
     for position, label in enumerate(table.columns.tolist()):
         name = label if label in wanted else text(label)
         if name in wanted:
-            series = table[label] if table.columns.is_unique else table.iloc[:, position]
+            cells = table.iloc[:, position] if name == "time" else array_at(table, position)
             # None marks a name that stands twice.
-            found[name] = None if name in found else series if name == "time" else series.values
+            found[name] = None if name in found else cells
     return found
+
+
+def array_at(table: pd.DataFrame, position: int) -> Any:
+    """A column's own array, not to be written. A Series would cost more than most uses of it."""
+    if hasattr(table, "_get_column_array"):
+        return table._get_column_array(position)
+    return table.iloc[:, position].array

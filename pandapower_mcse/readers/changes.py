@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..grid.network import SIDES
+from .cells import array_at
 from .elements import INJECTING
 from .power_flow_case import NOT_MODELLED, Net, user_options
 
@@ -22,9 +23,9 @@ def _arrays(net: Net) -> Iterator[tuple[Any, Any]]:
         table = net.get(name)
         if table is not None and len(table.index):
             yield name, table.index.values
-            for label, series in table.items():
+            for position, label in enumerate(table.columns.tolist()):
                 if label not in _DESCRIPTIVE:
-                    yield label, series.values
+                    yield label, array_at(table, position)
 
 
 def _settings(net: Net) -> list[Any]:

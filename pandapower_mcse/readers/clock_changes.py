@@ -1,4 +1,4 @@
-"""From the clock on the wall to UTC. The order of the rows tells the two passes of an hour apart."""
+"""From the clock on the wall to UTC. The rows' order tells the two passes of an hour apart."""
 
 import numpy as np
 import pandas as pd

@@ -9,6 +9,7 @@ from ..errors import InputError, listing
 from ..grid.network import Elements
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from ..prior.ratings import GENERATION, IDLE_CATEGORY, IDLE_SHARE, LOAD, MACHINE, SLACK, TWO_WAY
+from .cells import array_at
 from .power_flow_case import Net, column, positions, user_options
 
 # The role of each table, and whether its powers count generation as positive.
@@ -53,7 +54,10 @@ def _rating(name: str, table: Any) -> Complexes:
 def _categories(table: Any, size: Floats) -> Ints:
     if "type" not in table:
         return np.zeros(len(table), np.int64)
-    code, names = pd.factorize(table["type"].values, use_na_sentinel=False)
+    types = array_at(table, table.columns.get_loc("type"))
+    if len(set(types.tolist())) == 1:
+        return np.zeros(len(table), np.int64)
+    code, names = pd.factorize(types, use_na_sentinel=False)
     total = np.bincount(code, size).tolist()
     ranking = sorted(range(len(names)), key=lambda i: (-round(total[i], 9), str(names[i])))
     return np.minimum(np.argsort(ranking), _MOST_TYPES - 1)[code]

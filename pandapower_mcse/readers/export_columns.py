@@ -10,7 +10,8 @@ from .sheets import Sheet, spelling
 from .spelled_times import time_kind
 
 _NAMES = {
-    "tag": "tag tagname tag_name name meter meter_id meterid id point point_id signal sensor channel mpan "
+    "tag": "tag tagname tag_name name meter meter_id meterid id point point_id signal sensor "
+    "channel mpan "
     "datenpunkt zähler zählpunkt messpunkt messstelle kanal",
     "value": "value val reading wert messwert valeur valor waarde",
     "quality": "quality status flag quality_flag quality_code qualität güte validity valid",

@@ -21,8 +21,10 @@ _GOOD = re.compile(
     r"|good.*|ok|valid|true|yes|actual|measured|normal|gut|gültig|wahr|w|a|g|19[2-9]|2[01]\d|220"
 )
 _BAD = re.compile(
-    r"(bad|uncertain|invalid|question|suspect|estimat|substitut|interpol|error|fail|missing|stale|not |no data"
-    r"|timeout|offline|comm|ungültig|schlecht|ersatz|gestört|fehl|vorläufig).*|false|no|nok|e|s|f|b|67"
+    r"(bad|uncertain|invalid|question|suspect|estimat|substitut|interpol|error|fail|missing|"
+    r"stale|not |no data"
+    r"|timeout|offline|comm|ungültig|schlecht|ersatz|gestört|fehl|vorläufig).*|false|no|nok|e|"
+    r"s|f|b|67"
 )
 
 
@@ -123,7 +125,10 @@ class SheetReader:
         elif local.any():
             rows = np.flatnonzero(local)
             ticks[rows], skipped, is_open = localised(ticks[rows], meter[rows], zone)
-            complaint = f"the clocks of {zone} skip this time. For a logger without summer time, pass timezone='Etc/GMT-1' (for UTC+1) or the like"
+            complaint = (
+                f"the clocks of {zone} skip this time. For a logger without summer time, pass "
+                "timezone='Etc/GMT-1' (for UTC+1) or the like"
+            )
             self._fault(rows[skipped & used[rows]], self._times[0], complaint)
             self._notes.skipped[
                 "rows in the repeated hour of autumn, whose order does not tell the pass"
@@ -179,7 +184,8 @@ class SheetReader:
         if tags:
             self._notes.skipped["values of tags that are not in the list of meters"] += count
             self._notes.remarks.append(
-                f"{self._sheet.name} has the unlisted tags {listing(list(map(repr, tags)), 5)}{nearest(tags[0], self._meters.tags)}"
+                f"{self._sheet.name} has the unlisted tags {listing(list(map(repr, tags)), 5)}"
+                f"{nearest(tags[0], self._meters.tags)}"
             )
 
     def _check_units(self, units: Iterable[tuple[int, Any]]) -> None:
@@ -188,7 +194,8 @@ class SheetReader:
             meter, unit = self._meters.meters[position], spelling(cell).strip("[]()")
             if position >= 0 and unit.casefold() in UNITS and unit.casefold() != meter.unit:
                 self._notes.problems.append(
-                    f"{self._sheet.name} has {meter.tag!r} in {unit}, and the list of meters in another unit"
+                    f"{self._sheet.name} has {meter.tag!r} in {unit}, and the list of meters "
+                    "in another unit"
                 )
 
     def _described(self, columns: dict[str, int]) -> Ints:

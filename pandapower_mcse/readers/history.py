@@ -39,8 +39,9 @@ def read_series(table: pd.DataFrame, align: Any = None) -> tuple[Measurements, I
 def table_of(read: Measurements, step: Ints, times: pd.Index | None) -> pd.DataFrame:
     """The rows that are in use, as a table again."""
     rows, kinds = np.flatnonzero(read.present), {code: name for name, code in KINDS.items()}
+    is_local = read.is_local[rows]
     table = pd.DataFrame({
-        "measurement_type": np.where(read.is_local[rows], "ia_local", pd.Series(read.kind[rows]).map(kinds)),
+        "measurement_type": pd.Series(read.kind[rows]).map(kinds).mask(is_local, "ia_local"),
         "element_type": pd.Categorical.from_codes(read.table[rows], TABLES),
         "element": read.element[rows],
         "value": read.value[rows],

@@ -31,8 +31,12 @@ QUANTITIES = "v", "i", "p", "q", "va", "import", "export", "ia"
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 # What a unit measures, and its size in kV, kA, MW, Mvar or degrees, or in those times hours.
 UNITS = {
-    **{f"{prefix}{name}": (kind, size / 1e6) for prefix, size in _PREFIXES.items() for name, kind in (("w", "p"), ("var", "q"), ("wh", "p"), ("varh", "q"))},
-    **{f"{prefix}{name}": (kind, _PREFIXES[prefix] / 1e3) for prefix in ("", "k") for name, kind in ("vv", "ai")},
+    **{
+        prefix + name: (kind, size / 1e6)
+        for prefix, size in _PREFIXES.items()
+        for name, kind in (("w", "p"), ("var", "q"), ("wh", "p"), ("varh", "q"))
+    },
+    "v": ("v", 1e-3), "kv": ("v", 1.0), "a": ("i", 1e-3), "ka": ("i", 1.0),
     **dict.fromkeys(("pu", "p.u.", "p.u"), ("v", 1.0)), "%": ("v", 0.01),
     **dict.fromkeys(("deg", "degree", "degrees", "°"), ("va", 1.0)), "rad": ("va", 180 / np.pi),
 }  # fmt: skip
@@ -115,7 +119,8 @@ class MeterList:
         if indexed:
             raise _Wrong(
                 "element",
-                f"the name of one {table} and the index of another. Pass elements='name' or 'index'",
+                f"the name of one {table} and the index of another. Pass elements='name' or "
+                "'index'",
             )
         raise _Wrong("element", f"the name of net.{table}'s rows {listing(named)}: give the index")
 
@@ -191,7 +196,8 @@ class MeterList:
         if not abs(factor) > 0 or marks_shown([cells["factor"]])[1]:
             raise _Wrong(
                 "factor",
-                "no number other than 0, or one whose mark may be for thousands. Write 1000 or 1.0250",
+                "no number other than 0, or one whose mark may be for thousands. Write 1000 "
+                "or 1.0250",
             )
         if (phase := PHASE_CODES.get(cells["phase"].casefold() or None)) is None:
             raise _Wrong("phase", f"unknown; {hint(cells['phase'], PHASES)}, or L1 and 1 for a")
@@ -265,7 +271,8 @@ class MeterList:
             columns = {name: names.index(name) for name in METER_COLUMNS if name in names}
             if missing := [name for name in needed if name not in columns]:
                 problems.append(
-                    f"{sheet.name} has no column {listing(list(map(repr, missing)))}; it has {listing(sheet.header)}"
+                    f"{sheet.name} has no column {listing(list(map(repr, missing)))}; it has "
+                    f"{listing(sheet.header)}"
                 )
                 continue
             for name in set(names) - {*METER_COLUMNS, ""}:

@@ -5,12 +5,14 @@ import inspect
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from pandapower import auxiliary, build_branch, build_bus, pd2ppc, pd2ppc_zero
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
 from ..errors import InputError, listing
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
+from .cells import array_at
 
 Net = Any  # a pandapowerNet, which has no useful static type
 
@@ -54,14 +56,15 @@ def user_options(net: Net) -> dict[str, Any]:
 
 def column(table: Any, name: str, default: Any = np.nan, dtype: type = float) -> Any:
     """A copy of a column, with the default for a missing column or value."""
-    if name not in table:
+    if name not in table.columns:
         return np.full(len(table), default, dtype)
-    values = table[name].values
+    values = array_at(table, table.columns.get_loc(name))
     if isinstance(values, np.ndarray) and values.dtype != object:
         if values.dtype.kind == "f" and default == default:
             values = np.where(np.isnan(values), default, values)
         return values.astype(dtype)
-    return table[name].to_numpy(dtype=object, na_value=default).astype(dtype)
+    values = np.asarray(values, object)
+    return np.where(pd.isna(values), default, values).astype(dtype)
 
 
 def positions(index: Any, labels: Ints) -> Ints:
@@ -122,7 +125,7 @@ def _without_idle_taps(trafo: Any) -> Any:
 def _switches(net: Net, metered: frozenset[int]) -> Any:
     """A blank z_ohm is 0. A coupler that is read gets one too small to show in any voltage."""
     table = net["switch"]
-    if not metered and ("z_ohm" not in table or not table["z_ohm"].isna().values.any()):
+    if not metered and ("z_ohm" not in table or not np.isnan(column(table, "z_ohm")).any()):
         return table
     ohms = column(table, "z_ohm", 0.0)
     read = table.index.isin(metered) & (table["et"] == "b").to_numpy() & ~(ohms > 0)

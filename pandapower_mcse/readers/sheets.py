@@ -243,7 +243,8 @@ def _file_sheets(
 ) -> list[Sheet]:
     if path.stat().st_size > _MOST_BYTES // (8 if path.suffix.lower() == ".gz" else 1):
         raise InputError(
-            f"{path} is over the limit of {_MOST_BYTES >> 30} GiB, or an eighth of that packed: split it"
+            f"{path} is over the limit of {_MOST_BYTES >> 30} GiB, or an eighth of that "
+            "packed: split it"
         )
     with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:  # type: ignore[operator]
         start = file.read(400)

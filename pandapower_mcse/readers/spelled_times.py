@@ -15,8 +15,9 @@ _MONTHS = {
     name: month
     for month, names in enumerate(
         (
-            "jan jän janv ene gen", "feb fév févr", "mar mär mrz mrt", "apr avr abr", "may mai mei mag",
-            "jun juin giu", "jul juil lug", "aug aoû ago", "sep set", "oct okt ott", "nov", "dec dez déc dic",
+            "jan jän janv ene gen", "feb fév févr", "mar mär mrz mrt", "apr avr abr",
+            "may mai mei mag", "jun juin giu", "jul juil lug", "aug aoû ago", "sep set",
+            "oct okt ott", "nov", "dec dez déc dic",
         ),
         1,
     )
@@ -36,12 +37,14 @@ _HOURS_EAST = {
 }
 _DATE = (
     r"(?:[^\W\d]{2,10}\.?,? )??"
-    r"(?:(?P<a>\d{1,4}|[^\W\d]{3,9})(?P<tie>\.? |[./-])(?P<b>\d\d?|[^\W\d]{3,9})(?:[.,]? |[./-])(?P<c>\d{4}|\d\d?)"
+    r"(?:(?P<a>\d{1,4}|[^\W\d]{3,9})(?P<tie>\.? |[./-])(?P<b>\d\d?|[^\W\d]{3,9})(?:[.,]? |"
+    r"[./-])(?P<c>\d{4}|\d\d?)"
     r"|(?P<packed>(?:19|20)\d{6}))"
 )
 _CLOCK = (
     r"(?P<h>\d\d?)(?:[:h.](?P<m>\d\d)(?:[:.](?P<s>\d\d(?:[.,]\d+)?))?|(?P<pm>\d\d)(?P<ps>\d\d)?)"
-    r" ?(?P<half>[ap]\.?m\.?)?(?: ?uhr)? ?\(?(?P<zone>[a-z]{1,4})?(?:(?P<east>[+-]\d\d?):?(?P<minutes>\d\d)?)?\)?"
+    r" ?(?P<half>[ap]\.?m\.?)?(?: ?uhr)? "
+    r"?\(?(?P<zone>[a-z]{1,4})?(?:(?P<east>[+-]\d\d?):?(?P<minutes>\d\d)?)?\)?"
 )
 _STAMP, _CLOCK_ONLY = (
     re.compile(rf"{_DATE}(?:(?:t|_|,? |\. | - |(?<=\d{{8}})){_CLOCK})?"),

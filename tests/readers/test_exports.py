@@ -248,8 +248,9 @@ def test_what_can_be_read_in_two_ways_names_its_option(net, tmp_path, text, mess
 
 def test_all_problems_come_at_once_with_their_places(net, tmp_path):
     meters = _meters(
-        "a,line,Kable 1,from,p,kW,1 %", "b,bus,Hof,,p,kW,1 %", "c,bus,1,,p,kW,1 %", "d,bus,Süd,,p,kV,1 %",
-        "e,line,Kabel 1,,p,kW,1 %", "f,bus,Süd,,p,kW,0.01", "g,bus,Süd,,p,kW,1 %",
+        "a,line,Kable 1,from,p,kW,1 %", "b,bus,Hof,,p,kW,1 %", "c,bus,1,,p,kW,1 %",
+        "d,bus,Süd,,p,kV,1 %", "e,line,Kabel 1,,p,kW,1 %", "f,bus,Süd,,p,kW,0.01",
+        "g,bus,Süd,,p,kW,1 %",
     )  # fmt: skip
     path = _file(
         tmp_path, "Time,g\n2026-02-30 10:00,1\n2026-03-29 02:30,2\n2026-04-01 10:00,3 kW\n"
@@ -262,8 +263,9 @@ def test_all_problems_come_at_once_with_their_places(net, tmp_path):
             timezone=ZONE,
         )
     wanted = (
-        "row 2 ('Kable 1'): no name or index in net.line. The nearest is 'Kabel 1'", "rows 2, 3", "elements='name'",
-        "no unit of 'p'", "needs one of from, to", "'1 %'", "row 2 ('2026-02-30", "skip this time", "row 4 ('3 kW')", "no such file",
+        "row 2 ('Kable 1'): no name or index in net.line. The nearest is 'Kabel 1'",
+        "rows 2, 3", "elements='name'", "no unit of 'p'", "needs one of from, to", "'1 %'",
+        "row 2 ('2026-02-30", "skip this time", "row 4 ('3 kW')", "no such file",
     )  # fmt: skip
     assert len(caught.value.problems) == len(wanted)
     assert [

@@ -1,0 +1,59 @@
+"""What release 0.2.0 adds to the public surface. Add to this file, and never take anything out."""
+
+import inspect
+
+import pytest
+
+import pandapower_mcse as mcse
+from pandapower_mcse import plotting
+from pandapower_mcse.api.arguments import parser
+
+PARAMETERS = {
+    mcse.estimate_mc: "exact_slack unknown_taps prior",
+    mcse.estimate_mc_3ph: "net",
+    mcse.estimate_mc_series: "prior",
+    mcse.estimate_mc_to_parquet: (
+        "net measurements folder error_bars profiles align window n_jobs prior"
+    ),
+    mcse.Estimator.estimate: "prior",
+    mcse.analyze_observability: "three_phase",
+    mcse.suggest_meters: "three_phase prior",
+    mcse.check_model: "net readings align three_phase prior",
+    mcse.Findings.apply: "net which readings",
+    mcse.learn_prior: "net history timezone rank",
+    mcse.load_prior: "path net",
+    mcse.LearnedPrior.at: "time",
+    mcse.LearnedPrior.update: "readings",
+    mcse.LearnedPrior.band: "element_type element times phase",
+    mcse.LearnedPrior.save: "path",
+    mcse.read_measurements: (
+        "net readings meters timezone dayfirst time_format decimal encoding good "
+        "interval elements columns"
+    ),
+    mcse.Result.to_html: "path findings",
+    mcse.SeriesResult.to_html: "path findings",
+    plotting.customer: "prior element_type element times phase ax",
+    plotting.findings: "net found ax",
+}
+FILES = (
+    "g r s --out o --meters m --timezone z --quiet --no-dayfirst --time-format f --decimal , "
+    "--encoding e --good 0 --interval 1h --elements name --time-column t --tag-column t "
+    "--value-column v --quality-column q"
+)
+FLAGS = {
+    "estimate": "--prior p --align 1h --alarm 0.5 --bad-data keep --no-check --jobs 2",
+    "check": "--prior p --align 1h --alarm 0.5",
+    "learn": "--update",
+    "suggest-meters": "--prior p --align 1h --count 2 --objective loading",
+    "draft-meters": "",
+}
+
+
+@pytest.mark.parametrize("function", PARAMETERS, ids=lambda function: function.__qualname__)
+def test_parameters(function):
+    assert set(PARAMETERS[function].split()) <= set(inspect.signature(function).parameters)
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags(command):
+    assert parser().parse_args(f"{command} {FILES} {FLAGS[command]}".split()).command == command
