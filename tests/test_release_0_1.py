@@ -5,6 +5,7 @@ Programs were written against these. Add to this file, and never take anything o
 
 import copy
 import inspect
+import pickle
 
 import matplotlib.pyplot as plt
 import pandapower as pp
@@ -197,3 +198,9 @@ def test_networks_simulation_and_plots():
     assert mcse.plotting.voltage_profile(net=net, result=result, ax=ax) is ax
     assert mcse.plotting.grid(net, result, quantity="i_ka", uncertainty=True, ax=ax) is ax
     assert mcse.plotting.matrix(result=result, axes=(ax, other)) == (ax, other)
+
+
+def test_results_can_be_pickled(net):
+    series = mcse.estimate_mc_series(net, net.measurement.assign(time=0))
+    for result in mcse.estimate_mc(net), series:
+        assert pickle.loads(pickle.dumps(result)).bus_std.equals(result.bus_std)

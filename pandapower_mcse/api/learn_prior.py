@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -222,17 +223,17 @@ def is_learned(prior: Any) -> bool:
     return isinstance(prior, LearnedPrior | Expected)
 
 
+def _moment(prior: Any, times: pd.Index, step: int) -> Expected | None:
+    return prior.at(times[step]) if isinstance(prior, LearnedPrior) else prior
+
+
 def moments_of(prior: Any, times: pd.Index) -> Callable[[int], Expected | None]:
     """By step, for the option `prior` of a series."""
-    if isinstance(prior, LearnedPrior):
-        frozen = copy.copy(prior)  # a later update must not change the error bars of this series
-        return lambda step: frozen.at(times[step])
-    if isinstance(prior, Expected) and len(times) == 1:
-        return lambda step: prior
-    if isinstance(prior, Expected):
+    if isinstance(prior, Expected) and len(times) > 1:
         raise InputError("prior is that of one moment. For a series, pass the learned prior itself")
-    if not (isinstance(prior, str) and prior == "auto"):
+    if not is_learned(prior) and not (isinstance(prior, str) and prior == "auto"):
         raise InputError(
             f"prior={prior!r}: for single snapshots only. A series takes a learned prior"
         )
-    return lambda step: None
+    # A copy, since a later update must not change the error bars of this series.
+    return partial(_moment, copy.copy(prior) if is_learned(prior) else None, times)

@@ -143,7 +143,7 @@ def page(report: Report) -> str:
         "isMap": drawing.is_map,
         "km": np.nan_to_num(drawing.distance).round(4).tolist(),
         "parent": drawing.parent.tolist(),
-        "limits": np.unique(report.risks["bus"].limit).tolist()[:6],
+        "limits": np.unique(np.clip(report.risks["bus"].limit, 0, 9)).tolist()[:6],
         "phases": [
             {
                 "value": _packed(estimates.value("bus", name)[shown]),
