@@ -268,4 +268,6 @@ def street(vector_group="Dyn", houses=9):
 
 def solve_3ph(net):
     pp.runpp_3ph(net, numba=False, max_iteration=100)
+    for table in net.res_line_3ph, net.res_trafo_3ph:  # pandapower 3.0 has p_a_l_mw for pl_a_mw
+        table.columns = table.columns.str.replace(r"^(.)_(.)_l_", r"\1l_\2_", regex=True)
     return net
