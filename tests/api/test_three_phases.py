@@ -164,7 +164,7 @@ def test_the_bands_of_all_columns_hold():
                 getattr(result, f"{name}_std"),
                 net[f"res_{name}_3ph_est"] - true[f"res_{name}_3ph"],
             )
-            parts[name] = (error.abs() <= 1.96 * std + 1e-7).mean()
+            parts[name] = (error[std.columns].abs() <= 1.96 * std + 1e-7).mean()
         inside.append(pd.concat(parts))
     share = pd.DataFrame(inside).mean()
     assert share.min() >= 0.75 and 0.92 < share.mean() < 0.995
