@@ -63,7 +63,7 @@ def normalized_residuals(fit: Fit) -> tuple[Floats, Floats]:
     """And their variances' inverses. Both are 0 for a reading too precise or too lonely to tell."""
     rows = np.arange(fit.equations.readings.start, fit.equations.readings.stop)
     multipliers = fit.all_multipliers()[rows]
-    spread = fit.factorised().multiplier_covariances(rows[:, None]).ravel()
+    spread = fit.multiplier_covariances(rows[:, None]).ravel()
     spread[~(spread * np.minimum(fit.variance[rows], 1e100) > 1e-10)] = 0
     return multipliers / np.sqrt(np.where(spread > 0, spread, np.inf)), spread
 

@@ -90,7 +90,7 @@ def are_merely_unusual(fit: Fit, readings: Ints) -> bool:
     if not (meters.unit_variance[own] < _ABSURD).all():
         return False
     multipliers = np.append(fit.all_multipliers(), 0)[rows[own]]
-    covariance = fit.factorised().multiplier_covariances(rows[own])
+    covariance = fit.meter_covariances(rows[own])
     return bool((_against_other_readings(multipliers, covariance) < 0.9 * _CORROBORATED).all())
 
 

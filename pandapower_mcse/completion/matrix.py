@@ -17,17 +17,24 @@ from ..linalg.arrays import Complexes, Floats, Ints
 from ..linalg.sparse import Rows
 from .problem import Matrix, Objective, Problem, entries, spectrum, turned
 
-_WEAKEST_COLUMN = 1e-3  # share of the variance below which a direction is not scaled down further
+WEAKEST_COLUMN = 1e-3  # share of the variance below which a direction is not scaled down further
 _LEAST_VOLTAGE_SPREAD = 1e-4
 LEAST_MISFIT = 1e-6
 
 
-def _column_scaling(y: Floats) -> Floats:
-    """The root of the columns' covariance, at trace 1. It makes R_1(y root) equal |y|^2."""
+def _column_scaling(y: Floats) -> tuple[Floats, Floats]:
+    """The root of the columns' covariance at trace 1, and what of y to count to M0.
+
+    That root makes R_1(y root) equal |y|^2. A direction that is too weak for it would be left
+    almost free. It is centred instead, and the kink of R_1 there holds it.
+    """
     singular, vectors = spectrum(y)
     share = singular**2 + 1e-300
-    share = np.maximum(share / share.sum(), _WEAKEST_COLUMN)
-    return vectors * np.sqrt(share / share.sum()) @ vectors.T
+    share /= share.sum()
+    weak = vectors[:, share < WEAKEST_COLUMN]
+    if weak.size:
+        share = np.array([WEAKEST_COLUMN / (1 - WEAKEST_COLUMN), 1])
+    return vectors * np.sqrt(share) @ vectors.T, y @ weak @ weak.T
 
 
 class Preparation(NamedTuple):
@@ -36,7 +43,6 @@ class Preparation(NamedTuple):
     equations: Equations
     linear: Linearised
     state: Floats
-    multipliers: Floats
     misfit: float  # what the noise in these readings explains
     variance_factor: float
     centre: Floats  # M0's columns P and Q
@@ -69,7 +75,8 @@ class Completion:
             if raw_base is None:
                 self._voltage_centre, self._voltage_spread = self._expected_voltages()
         else:
-            self._turn = _column_scaling(entries(self._matrix(fit.linear), self.start(fit.linear)))
+            y = entries(self._matrix(fit.linear), self.start(fit.linear))
+            self._turn, self._weak = _column_scaling(y)
 
     @property
     def calibrated_lam(self) -> float | None:
@@ -84,12 +91,11 @@ class Completion:
     def problem(self, linear: Linearised, variance: Floats, start: Floats) -> Problem:
         matrix = self._matrix(linear)
         if self._turn is not None:
-            matrix = turned(matrix, self._turn)
+            matrix = turned(matrix._replace(offset=matrix.offset - self._weak), self._turn)
         rows = self._with_tolerances(linear) if len(self._tolerance_node) else linear.jacobian
-        multipliers = self.fit.multipliers if linear is self.fit.linear else None
         return Problem(
             self.equations, rows, linear.residual, variance, matrix,
-            self._tolerance_node, self.objective, start, multipliers,
+            self._tolerance_node, self.objective, start,
         )  # fmt: skip
 
     def estimate(self, state: Floats, tolerances: Floats) -> Estimate:

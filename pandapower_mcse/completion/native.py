@@ -10,7 +10,6 @@ import scipy.optimize
 from ..linalg.arrays import Floats
 from .acceleration import extrapolated, newton_step
 from .matrix import LEAST_MISFIT
-from .optimality import is_optimal
 from .problem import Problem, Solution
 from .reweighting import Reweighting
 
@@ -31,8 +30,6 @@ def solve(
 
 def _descend(steps: Reweighting, near_optimum: bool, gap: float, deadline: float) -> Solution:
     point, bound, best = steps.at(steps.problem.start), 0.0, None
-    if near_optimum and is_optimal(steps.problem, point):
-        return Solution("optimal", point.x, point.objective)
     if not near_optimum:
         steps.smoothing = 0.01 * point.objective
         point = steps.minimise(steps.at(point.x).weights)

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..grid.equations import Equations
-from ..linalg.arrays import Floats, Ints, compiled
+from ..linalg.arrays import Floats, Ints
 from ..linalg.sparse import Rows
 
 
@@ -40,29 +40,14 @@ class Matrix(NamedTuple):
     offset: Floats  # (n, m)
 
 
-@compiled
 def entries(matrix: Matrix, x: Floats) -> Floats:
-    columns, slope, offset = matrix
-    z = offset.copy()
-    for i in range(len(z)):
-        for j in range(z.shape[1]):
-            for e in range(columns.shape[1]):
-                z[i, j] += slope[i, j, e] * x[columns[i, e]]
-    return z
+    return matrix.offset + np.einsum("ije,ie->ij", matrix.slope, x[matrix.columns])
 
 
-@compiled
 def turned(matrix: Matrix, turn: Floats) -> Matrix:
     """The matrix Z turn."""
-    columns, slope, offset = matrix
-    new_slope, new_offset = np.zeros(slope.shape), np.zeros(offset.shape)
-    for i in range(len(offset)):
-        for j in range(len(turn)):
-            for old in range(len(turn)):
-                new_offset[i, j] += offset[i, old] * turn[old, j]
-                for e in range(columns.shape[1]):
-                    new_slope[i, j, e] += slope[i, old, e] * turn[old, j]
-    return Matrix(columns, new_slope, new_offset)
+    slope = np.tensordot(matrix.slope, turn, (1, 0)).swapaxes(1, 2)
+    return Matrix(matrix.columns, np.ascontiguousarray(slope), matrix.offset @ turn)
 
 
 def matrix_rows(matrix: Matrix) -> Rows:
@@ -96,9 +81,6 @@ class Problem:
     tolerance_node: Ints
     objective: Objective
     start: Floats  # an x that meets the exact rows, or nearly
-    start_multipliers: Floats | None = (
-        None  # multipliers of the augmented rows that go with it, if known
-    )
 
     @cached_property
     def weight(self) -> Floats:

@@ -16,11 +16,12 @@ from ..completion.search import Limits
 from ..errors import InputError, warn
 from ..grid.newton import Stepper
 from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE, SOURCE
-from ..grid.state import Estimate
+from ..grid.state import Estimate, physical_estimate
 from ..linalg.arrays import Bools, Floats
 from ..prior.learning import expected
 from .fitting import with_currents
 from .gaussian import Fit
+from .optimality import Optimum, optimum_at
 from .options import Options
 
 logger = logging.getLogger(__name__)
@@ -74,9 +75,9 @@ def _pick_solver(
     searching = options.algorithm == "pfpcmc-s2" and n > 0
     exact = options.cone == "exact" and (blocks is None or blocks.exact)
     if options.solver in ("auto", "native") and options.kind.projection and exact and not searching:
-        calibrated = (options.k or 1) == 1 and options.lam is None and options.prior is not None
-        near = calibrated and options.objective.omega == np.inf
-        return "native", partial(native.solve, near_optimum=near, deadline=deadline)
+        return "native", partial(
+            native.solve, near_optimum=options.is_calibrated, deadline=deadline
+        )
     limits = Limits(
         _S2_GAP if options.gap is None else options.gap, deadline, options.node_limit or np.inf
     )
@@ -130,15 +131,24 @@ def _preparation(fit: Fit) -> Preparation:
     variance = fit.prior.variance[: fit.prior.mean.size].reshape(-1, 2, 1)
     whitening = fit.prior.whitening / np.sqrt(variance)
     return Preparation(
-        fit.equations, fit.linear, fit.state, fit.multipliers, float(np.linalg.norm(fit.misfit())),
+        fit.equations, fit.linear, fit.state, float(np.linalg.norm(fit.misfit())),
         fit.variance_factor, expected(fit.prior, fit.factors), whitening,
         partial(_expected_state, fit),
     )  # fmt: skip
 
 
+def at_the_mean(fit: Fit, optimum: Optimum, options: Options) -> Completed:
+    used = {"k": 1, "lam": optimum.lam, "omega": np.inf, "loss": "l2"}
+    parameters = used if "k" in options.kind.parameters else {}
+    estimate = physical_estimate(fit.equations.grid, fit.state, options.refine)
+    return Completed("optimal", "", fit.iterations, "native", parameters, *optimum[1:], estimate)
+
+
 def complete(fit: Fit, options: Options, progress: Progress) -> Completed:
     if fit.failure:
         return Completed("not_converged", fit.failure, fit.iterations)
+    if options.is_calibrated and not (options.d or options.n_d) and (optimum := optimum_at(fit)):
+        return at_the_mean(fit, optimum, options)
     searching, prepared = options.algorithm == "pfpcmc-s2", options.prior is not None
     deadline = time.perf_counter() + (options.time_limit or (_S2_SECONDS if searching else np.inf))
     completion = Completion(_preparation(fit), options.objective, not prepared, options.refine)

@@ -29,7 +29,7 @@ def _inflated(equations: Equations, stated: Floats, voltage: float, power: Float
 def learn(fit: Fit, first: Prior | None = None) -> None:
     """Let the prior's spreads follow the meters and this fit's class factors."""
     model, metered = fit.model, fit.model.metered(fit.readings)
-    covariance = model.factor_covariance(fit.factorised())
+    covariance = fit.factor_covariance()
     first = first or first_prior(model.ratings, metered)
     fit.prior = learned_prior(model.ratings, metered, first, fit.prior, fit.factors, covariance)
 

@@ -7,6 +7,7 @@ equations, then the prior's.
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ from ..grid.set_points import INFEED_ANGLE, REACTIVE_LIMIT, REFERENCE_ANGLE, REG
 from ..linalg.arrays import Complexes, Floats, Ints, compiled
 from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
-from ..prior.learning import Metered, Prior
+from ..prior.learning import Metered, Prior, expected
 from ..prior.ratings import Ratings
 from ..prior.tails import MEAN_VARIANCE
+from .radial import Sweeps, is_radial
 
 _HELD = 1e-12  # the variance of a set point that is taken as exact
 _VAGUE = 0.1  # p.u.; a reading with such a std_dev does not replace a set point
@@ -35,23 +37,19 @@ class Assumptions(NamedTuple):
 
 
 @compiled
-def _prior_rows(
-    mean: Floats, basis: Floats, whitening: Floats, weights: Floats, rows: int
-) -> tuple[Floats, Floats]:
-    """Entries [W, -W basis] by injection and 1 by factor, and the rows' centres W mean."""
-    count, factors, terms = len(mean), basis.shape[2], weights.shape[1]
-    values, centre, e = np.ones(2 * count * (2 * terms + factors - 1) + rows), np.zeros(rows), 0
-    for i in range(count):
+def _prior_rows(prior: tuple, weights: Floats, values: Floats, centre: Floats) -> None:
+    """Fills the entries [W, -W basis] of the injections' rows, and their centres W mean."""
+    (mean, basis, whitening), e = prior, 0
+    for i in range(len(mean)):
         for j in range(2):
             p, q = whitening[i, j, 0], whitening[i, j, 1]
             centre[2 * i + j] = p * mean[i, 0] + q * mean[i, 1]
-            for t in range(terms):
+            for t in range(weights.shape[1]):
                 values[e], values[e + 1] = p * weights[i, t], q * weights[i, t]
                 e += 2
-            for f in range(factors):
-                values[e + f] = -p * basis[i, 0, f] - q * basis[i, 1, f]
-            e += factors
-    return values, centre
+            for f in range(basis.shape[2]):
+                values[e] = -p * basis[i, 0, f] - q * basis[i, 1, f]
+                e += 1
 
 
 class GaussianModel:
@@ -63,21 +61,51 @@ class GaussianModel:
         self.equations = equations = Equations(configuration)
         count = ratings.mixing.shape[1]
         self.factors = np.arange(ratings.islands * count).reshape(ratings.islands, count)
-        self._factor_rows = Rows.unit(equations.width + self.factors.ravel())
-        own = 2 * equations.prior_weights.shape[1]
-        columns = np.empty((len(ratings.island), 2, own + count), np.int64)
-        columns[..., :own] = equations.prior_columns.reshape(-1, 1, own)
-        columns[..., own:] = equations.width + self.factors[ratings.island, None]
-        self._pattern = Rows.even(columns, np.empty(columns.shape)).above(self._factor_rows)
-        self.damping = np.concatenate((equations.damping, np.zeros(self.factors.size)))
-        self.factor_fronts = equations.grid.size + np.arange(ratings.islands).repeat(count)
-        self.prior_height = self._pattern.height
+        self.prior_height = equations.injection_columns.size + self.factors.size
         self.widening = 1.0 if self.assumptions.prior else _NO_PRIOR
         # The laws of the set points are in units of this variance.
         self.set_point_unit = np.ones(len(equations.held.kind))
         if len(limits := configuration.reactive_limits.mvar):
             size = np.abs(np.where(np.isfinite(limits), limits, 0)).max(axis=1) + 1e-3
             self.set_point_unit[-limits.size :] = size.repeat(2) ** 2
+
+    @cached_property
+    def _factor_rows(self) -> Rows:
+        return Rows.unit(self.equations.width + self.factors.ravel())
+
+    @property
+    def _pattern(self) -> Rows:
+        """Of the prior's rows."""
+        equations, island = self.equations, self.ratings.island
+        if "prior" not in equations.systems:
+            own = 2 * equations.prior_weights.shape[1]
+            columns = np.empty((len(island), 2, own + self.factors.shape[1]), np.int64)
+            columns[..., :own] = equations.prior_columns.reshape(-1, 1, own)
+            columns[..., own:] = equations.width + self.factors[island, None]
+            equations.systems["prior"] = Rows.even(columns, np.ones(columns.shape)).above(
+                self._factor_rows
+            )
+        return equations.systems["prior"]
+
+    @property
+    def damping(self) -> Floats:
+        return np.concatenate((self.equations.damping, np.zeros(self.factors.size)))
+
+    @property
+    def factor_fronts(self) -> Ints:
+        islands, count = self.factors.shape
+        return self.equations.grid.size + np.arange(islands).repeat(count)
+
+    @property
+    def sweeps(self) -> Sweeps | None:
+        """The quicker solver of a radial grid. It is shared like `system`."""
+        equations = self.equations
+        if "sweeps" not in equations.systems:
+            suits = self.assumptions.prior and is_radial(equations)
+            equations.systems["sweeps"] = (
+                Sweeps(equations, self.factors.shape[1]) if suits else None
+            )
+        return equations.systems["sweeps"]
 
     def with_ratings(self, ratings: Ratings) -> "GaussianModel":
         """The same equations and systems, with other expectations of the injections."""
@@ -135,11 +163,6 @@ class GaussianModel:
         """(islands, factors, factors)"""
         return system.covariances(self._factor_rows, self.factors, last=True)
 
-    def deviations(self, prior: Prior, state: Floats, factors: Floats) -> Floats:
-        """The residuals of the prior's rows."""
-        values, centre = _prior_rows(*prior[:3], self.equations.prior_weights, self.prior_height)
-        return self._pattern._replace(values=values).times(np.append(state, factors)) - centre
-
     def load(
         self,
         into: LeastSquares,
@@ -149,11 +172,12 @@ class GaussianModel:
         scale: Any = 1.0,
     ) -> Floats:
         """Factorise the system, with the prior's variances times `scale`, and return its target."""
-        values, centre = _prior_rows(*prior[:3], self.equations.prior_weights, self.prior_height)
+        rows, centre = self._pattern, np.zeros(self.prior_height)
+        _prior_rows(prior[:3], self.equations.prior_weights, values := rows.values.copy(), centre)
         spread = np.concatenate((variance, prior.variance * scale))
         into.factorise(np.concatenate((linear.jacobian.values, values)), spread, self.damping)
         at_state = np.concatenate((linear.state, np.zeros(self.factors.size)))
-        centre -= self._pattern._replace(values=values).times(at_state)
+        centre -= rows._replace(values=values).times(at_state)
         return np.concatenate((linear.residual, centre))
 
 
@@ -178,7 +202,7 @@ class Fit:
     linear: Linearised
     state: Floats
     factors: Floats
-    multipliers: Floats  # of the augmented rows
+    multipliers: Floats  # of the augmented rows at least
     widening: float = 1.0  # a factor on the prior's variances
     variance_factor: float = 1.0  # another, where readings agree better than they claim
     shift: Floats | None = None  # of all rows' targets, by what other steps show
@@ -212,7 +236,13 @@ class Fit:
         return self.residual()[first:] / np.sqrt(np.where(variance > 0, variance, np.inf))
 
     def deviations(self) -> Floats:
-        return self.model.deviations(self.prior, self.state, self.factors)
+        """The residuals of the prior's rows."""
+        equations, prior = self.equations, self.prior
+        power = np.einsum(
+            "it,itk->ik", equations.prior_weights, self.state[equations.prior_columns]
+        )
+        own = np.einsum("ijk,ik->ij", prior.whitening, power - expected(prior, self.factors))
+        return np.concatenate((own.ravel(), self.factors))
 
     def cost(self) -> float:
         """The weighted sum of squares that the fit minimises."""
@@ -227,7 +257,7 @@ class Fit:
     def factorised(self) -> LeastSquares:
         """The model's shared system, holding this fit."""
         system = self.model.system()
-        if system.variance is not self._loaded:
+        if self._loaded is None or system.variance is not self._loaded:
             self._target, self._loaded = (
                 self.load(system, self.linear, self.variance),
                 system.variance,
@@ -240,18 +270,67 @@ class Fit:
         assert self._target is not None
         return self._target
 
+    def _swept(self) -> Sweeps | None:
+        """The model's sweeps, if they still hold this fit."""
+        sweeps = self.model.sweeps
+        return sweeps if sweeps and sweeps.multipliers is self.multipliers else None
+
+    def all_variances(self) -> Floats:
+        scale = self.widening * self.variance_factor
+        return np.concatenate((self.variance, self.prior.variance * scale))
+
     def all_multipliers(self) -> Floats:
+        if self._swept():
+            return self.multipliers
         x = np.append(self.state - self.linear.state, self.factors)
         return self.factorised().multipliers(self.target(), x, self.multipliers)
 
+    def multiplier_covariances(self, groups: Ints) -> Floats:
+        """Among the rows of each group, which -1 fills up."""
+        sweeps, first = self._swept(), groups[:, 0]
+        if (
+            sweeps
+            and first.max(initial=0) < self.equations.set_points.stop
+            and not (groups[:, 1:] >= 0).any()
+        ):
+            covariance = np.zeros((*groups.shape, groups.shape[1]))
+            covariance[:, 0, 0] = sweeps.multiplier_variances()[first]
+            return covariance
+        return self.factorised().multiplier_covariances(groups)
+
+    def meter_covariances(self, rows: Ints) -> Floats:
+        """The same, of meters on injections: two readings, then the injection's prior rows."""
+        equations, sweeps, readings = self.equations, self._swept(), rows[:, :2]
+        if sweeps:
+            quantities = equations.functions.quantities
+            injection, on_injection = quantities.first[rows[:, 0]], quantities.terminal < 0
+            count = np.bincount(quantities.first[on_injection], quantities.summed[on_injection])
+            if np.array_equal(count[injection], np.sum(readings >= 0, axis=1)):
+                kinds = np.where(readings >= 0, quantities.kind[readings], -1)
+                return sweeps.meter_covariances(injection, kinds)
+        return self.factorised().multiplier_covariances(rows)
+
+    def factor_covariance(self) -> Floats:
+        sweeps = self._swept()
+        return (
+            sweeps.factor_covariance()
+            if sweeps
+            else self.model.factor_covariance(self.factorised())
+        )
+
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
         """Move to the solution of one linear problem, and return the step."""
-        system, width = self.model.system(), self.equations.width
-        self._target = target = self.load(system, linear, variance)
-        solution, self.multipliers = system.solve(
-            target if self.shift is None else target + self.shift
-        )
-        self.linear, self.variance, self._loaded = linear, variance, system.variance
+        sweeps, width = self.model.sweeps if self.shift is None else None, self.equations.width
+        scale = self.widening * self.variance_factor
+        if sweeps and (found := sweeps.solve(linear, variance, self.prior, scale)):
+            (solution, self.multipliers), self._loaded = found, None
+        else:
+            self._target = target = self.load(system := self.model.system(), linear, variance)
+            solution, self.multipliers = system.solve(
+                target if self.shift is None else target + self.shift
+            )
+            self._loaded = system.variance
+        self.linear, self.variance = linear, variance
         self.state, self.factors = linear.state + solution[:width], solution[width:]
         return solution[:width]
 

@@ -75,13 +75,13 @@ def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:
     held, used = groups.law < DEVIATION, groups.rows >= 0
     at = groups.rows[held, 0] - equations.set_points.start
     while True:
-        system, multipliers = new.factorised(), np.append(new.all_multipliers(), 0)
-        covariance = system.multiplier_covariances(groups.rows)
-        update, effect = groups.update(system.variance, multipliers[groups.rows], covariance)
+        variance, multipliers = new.all_variances(), np.append(new.all_multipliers(), 0)
+        covariance = new.multiplier_covariances(groups.rows)
+        update, effect = groups.update(variance, multipliers[groups.rows], covariance)
         if not (effect.max() > _NEGLIGIBLE and rounds < _MOST_ROUNDS):
             break
         # Half a step at a time, since rivals all move at once.
-        share, variance = 1.0 if len(effect) == 1 else 0.5, system.variance.copy()
+        share = 1.0 if len(effect) == 1 else 0.5
         wanted = (update.variance * groups.unit)[:, None].repeat(2, axis=1)[used]
         variance[groups.rows[used]] *= (wanted / variance[groups.rows[used]]) ** share
         of_prior = variance[equations.height :] / (new.widening * new.variance_factor)

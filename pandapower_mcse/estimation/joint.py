@@ -159,7 +159,7 @@ class JointFit:
         for (_, count), members in alike.items():
             self._add_island(count, members)
         return [
-            sized_prior(one.fit.model.ratings, one.first, factors)
+            sized_prior(one.fit.model.ratings, one.first, one.first, factors, one.factor_covariance)
             for one, factors in zip(self._fitted, self._factors)
         ]
 

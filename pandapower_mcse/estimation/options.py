@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..completion.problem import Objective
@@ -74,11 +75,18 @@ class Options:
         uncertain = self.exact_slack is False or not as_stated
         return Assumptions(self.lam != 0, True, uncertain, bool(self.exact_slack))
 
+    @cached_property
+    def is_calibrated(self) -> bool:
+        """Whether the native solver is to solve (4), prepared so that its optimum is the fit's mean."""
+        native = self.solver in ("auto", "native") and self.cone == "exact"
+        chosen = self.lam is None and self.prior is not None and self.algorithm != "pfpcmc-s2"
+        return native and chosen and self.objective.k == 1 and self.objective.omega == math.inf
+
     @property
     def kind(self) -> Algorithm:
         return ALGORITHMS[self.algorithm]
 
-    @property
+    @cached_property
     def iteration(self) -> Iteration:
         return Iteration(self.tolerance, self.maximum_iterations, self.refine)
 

@@ -74,12 +74,8 @@ class Grid:
 
 
 @compiled
-def _peel(indptr: Ints, neighbour: Ints, is_slack: Bools) -> Ints:
-    """The nodes of all dead-end branches, leaves first."""
-    degree = np.zeros(len(is_slack), np.int64)
-    peeled = np.zeros(len(is_slack), np.int64)
-    for node in range(len(degree)):
-        degree[node] = indptr[node + 1] - indptr[node] - 1
+def _peel(indptr: Ints, neighbour: Ints, is_slack: Bools, degree: Ints, peeled: Ints) -> int:
+    """Lists the nodes of all dead-end branches, leaves first, and counts them."""
     count = 0
     for first in range(len(degree)):
         node = first
@@ -91,7 +87,7 @@ def _peel(indptr: Ints, neighbour: Ints, is_slack: Bools) -> Ints:
                     node = neighbour[e]
                     degree[node] -= 1
                     break
-    return peeled[:count]
+    return count
 
 
 def accumulate(where: Ints, value: Complexes, size: int) -> Complexes:
@@ -150,7 +146,8 @@ def build_grid(
     drop = np.abs(factor.solve(loaded / start.conj()[:, None], "T")).max(axis=0)
     typical = TYPICAL_DROP / np.where(drop > 0, drop, drop[drop > 0].min(initial=1.0))
 
-    peeled = _peel(indptr, column, is_slack)
+    peeled = np.empty(size, np.int64)
+    peeled = peeled[: _peel(indptr, column, is_slack, indptr[1:] - indptr[:-1] - 1, peeled)]
     rank = factor.perm_c + size * (1 + is_slack.astype(np.int64))
     rank[peeled] = np.arange(len(peeled))
     front = np.empty(size, np.int64)

@@ -6,7 +6,7 @@ paper's (2d), without its dense matrices A and C.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -116,7 +116,7 @@ class Equations:
             direct &= even == is_sum
         self.direct, self._cell = np.flatnonzero(direct), cell
         self.direct_cell = cell[self.direct]
-        self.systems: dict[object, LeastSquares] = {}  # analysed patterns, for the next call
+        self.systems: dict[object, Any] = {}  # analysed patterns, for the next call
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "systems": {}}

@@ -1,6 +1,7 @@
 """Measurement functions h(x) and their Jacobian H, of all that is read, fixed or reported."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,79 +43,88 @@ class Quantities(NamedTuple):
         return Quantities(*(field[which] for field in self))
 
 
-@compiled
 def _pattern(quantities: Quantities, terminals: Terminals, nodes: int) -> tuple[Ints, Ints]:
-    kind, terminal, first, summed, relative_to, _ = quantities
+    kind, terminal, _, summed, relative_to, _ = quantities
+    touched = (terminals.indptr[terminal + 1] - terminals.indptr[terminal]) * (terminal >= 0)
+    length = np.where((kind == MAGNITUDE) | (kind == ANGLE), 1, 2 * touched)
     indptr = np.zeros(len(kind) + 1, np.int64)
-    for r in range(len(kind)):
-        t, length = terminal[r], summed[r] + (relative_to[r] >= 0)
-        if MAGNITUDE <= kind[r] <= ANGLE:
-            length += 1
-        elif t >= 0:
-            length += 2 * (terminals.indptr[t + 1] - terminals.indptr[t])
-        indptr[r + 1] = indptr[r] + length
-    columns = np.zeros(indptr[-1], np.int64)
-    for r in range(len(kind)):
-        t, e = terminal[r], indptr[r]
-        if MAGNITUDE <= kind[r] <= ANGLE:
-            columns[e] = 2 * terminals.at[t] + (kind[r] == MAGNITUDE)
-        elif t >= 0:
-            for i in range(terminals.indptr[t], terminals.indptr[t + 1]):
-                columns[e], columns[e + 1] = 2 * terminals.node[i], 2 * terminals.node[i] + 1
-                e += 2
-        for i in range(summed[r]):
-            columns[e + i] = 2 * (nodes + first[r] + i) + kind[r]
-        if relative_to[r] >= 0:
-            columns[indptr[r + 1] - 1] = relative_to[r]
+    np.cumsum(length + summed + (relative_to >= 0), out=indptr[1:])
+    _fill_columns(quantities[:5], terminals[:3], nodes, columns := np.empty(indptr[-1], np.int64))
     return indptr, columns
 
 
 @compiled
-def _evaluate(
-    quantities: Quantities, terminals: Terminals, pattern: Any, x: Floats, phase: Complexes
-) -> tuple[Floats, Floats]:
-    indptr, columns = pattern
-    kinds, terminal = quantities.kind, quantities.terminal
-    at, bounds, node, admittance = terminals
-    value, slope = np.zeros(len(kinds)), np.zeros(len(columns))
-    for r in range(len(kinds)):
-        kind, t, e = kinds[r], terminal[r], indptr[r]
-        if MAGNITUDE <= kind <= ANGLE:
-            value[r], slope[e] = x[columns[e]], 1.0
+def _fill_columns(quantities: tuple, terminals: tuple, nodes: int, columns: Ints) -> None:
+    (kind, terminal, first, summed, relative_to), (at, bounds, node), e = quantities, terminals, 0
+    for r in range(len(kind)):
+        t = terminal[r]
+        if MAGNITUDE <= kind[r] <= ANGLE:
+            columns[e] = 2 * at[t] + (kind[r] == MAGNITUDE)
             e += 1
         elif t >= 0:
-            current = 0j
-            for i in range(bounds[t], bounds[t + 1]):
-                current += admittance[i] * phase[node[i]] * x[2 * node[i] + 1]
-            # Each quantity changes by Re(sensitivity * dI), and power with its own voltage too.
-            own = 0j
+            for i in range(2 * bounds[t], 2 * bounds[t + 1]):
+                columns[e] = 2 * node[i >> 1] + (i & 1)
+                e += 1
+        for i in range(summed[r]):
+            columns[e] = 2 * (nodes + first[r] + i) + kind[r]
+            e += 1
+        if relative_to[r] >= 0:
+            columns[e] = relative_to[r]
+            e += 1
+
+
+@compiled
+def evaluate(functions: tuple, x: Floats, phase: Floats, value: Floats, slope: Floats) -> None:
+    """Fills the last three: each node's cosine and sine, h(x), and the entries of H."""
+    kinds, terminal, indptr, columns, at, bounds, node, admittance = functions
+    index = np.uint64  # spares the test for negative ones
+    for i in range(len(phase)):
+        phase[i, 0], phase[i, 1] = math.cos(x[2 * i]), math.sin(x[2 * i])
+    for r in range(len(kinds)):
+        kind, t, e, total = kinds[r], terminal[r], indptr[r], 0.0
+        if MAGNITUDE <= kind <= ANGLE:
+            total, slope[e] = x[columns[e]], 1.0
+            e += 1
+        elif t >= 0:
+            # The current is a + jb. Until the slopes are known, their place holds dI / d|v|.
+            first, last, here, a, b = bounds[index(t)], bounds[index(t + 1)], at[index(t)], 0.0, 0.0
+            for i in range(last - first):
+                y, j = admittance[index(first + i)], index(node[index(first + i)])
+                real = slope[index(e + 2 * i)] = y.real * phase[j, 0] - y.imag * phase[j, 1]
+                imag = slope[index(e + 2 * i + 1)] = y.real * phase[j, 1] + y.imag * phase[j, 0]
+                magnitude = x[index(columns[index(e + 2 * i + 1)])]
+                a, b = a + real * magnitude, b + imag * magnitude
+            # Each quantity changes by Re((c + jd) dI), and power with its own voltage too.
+            by_angle = by_magnitude = 0.0
             if kind <= REACTIVE:
-                sensitivity = phase[at[t]].conjugate() * (1.0 + 0j if kind == ACTIVE else 1j)
-                own = sensitivity * current
-                sensitivity *= x[2 * at[t] + 1]
-                value[r] = (sensitivity * current).real
+                c, d = phase[index(here), 0], -phase[index(here), 1]
+                if kind == REACTIVE:
+                    c, d = -d, c
+                magnitude, by_magnitude = x[index(2 * here + 1)], c * a - d * b
+                c, d = c * magnitude, d * magnitude
+                total, by_angle = by_magnitude * magnitude, c * b + d * a
             else:
-                size = abs(current)
-                sensitivity = current.conjugate() * (1 / size) if size > 0 else 0j
+                size = math.hypot(a, b)
+                c, d = (a / size, -b / size) if size > 0 else (0.0, 0.0)
                 if kind <= CURRENT:
-                    value[r] = size
+                    total = size
                 elif kind == CURRENT_ANGLE:
-                    value[r] = np.arctan2(current.imag, current.real)
-                    sensitivity *= -1j * (1 / max(size, 1e-12))
+                    size = size if size > 1e-12 else 1e-12
+                    total, c, d = math.atan2(b, a), d / size, -c / size
                 else:
-                    sensitivity *= -1j
-            for i in range(bounds[t], bounds[t + 1]):
-                change = sensitivity * admittance[i] * phase[node[i]]
-                slope[e], slope[e + 1] = -change.imag * x[2 * node[i] + 1], change.real
-                if node[i] == at[t]:
-                    slope[e] += own.imag * x[2 * node[i] + 1]
-                    slope[e + 1] += own.real
-                    own = 0j
+                    c, d = d, -c
+            for i in range(first, last):
+                real, imag, j = slope[index(e)], slope[index(e + 1)], node[index(i)]
+                turning, growing = -(c * imag + d * real) * x[index(2 * j + 1)], c * real - d * imag
+                if j == here:
+                    turning, growing = turning + by_angle, growing + by_magnitude
+                    by_angle = by_magnitude = 0.0
+                slope[index(e)], slope[index(e + 1)] = turning, growing
                 e += 2
         for i in range(e, indptr[r + 1]):
-            value[r] -= x[columns[i]]
-            slope[i] = -1.0
-    return value, slope
+            total -= x[index(columns[index(i)])]
+            slope[index(i)] = -1.0
+        value[r] = total
 
 
 class MeasurementFunctions:
@@ -123,7 +133,8 @@ class MeasurementFunctions:
     def __init__(self, grid: Grid, quantities: Quantities) -> None:
         self.grid, self.quantities = grid, quantities
         self._parts, self._first_part = by_phases(quantities)
-        self._pattern = self.indptr, self.columns = _pattern(self._parts, grid.terminals, grid.size)
+        self.indptr, self.columns = _pattern(self._parts, grid.terminals, grid.size)
+        self.arrays = *self._parts[:2], self.indptr, self.columns, *grid.terminals  # for `evaluate`
         if self._parts is not quantities:
             self._weight = np.where(
                 (self._parts.stride > 0) & (self._parts.kind > REACTIVE), 1 / 3, 1
@@ -133,8 +144,8 @@ class MeasurementFunctions:
 
     def __call__(self, state: Floats) -> tuple[Floats, Rows]:
         """The values and their Jacobian."""
-        phase = np.exp(1j * state[: 2 * self.grid.size : 2])
-        value, slope = _evaluate(self._parts, self.grid.terminals, self._pattern, state, phase)
+        value, slope = np.empty(len(self._parts.kind)), np.empty(len(self.arrays[3]))
+        evaluate(self.arrays, state, np.empty((self.grid.size, 2)), value, slope)
         if self._parts is not self.quantities:
             value = np.add.reduceat(value * self._weight, self._first_part)
             slope *= self._slope_weight

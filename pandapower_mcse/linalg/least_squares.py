@@ -10,6 +10,7 @@ import scipy.sparse.linalg
 
 from . import frontal
 from .arrays import Bools, Floats, Ints, compiled
+from .fronts import analyse
 from .sparse import Rows
 
 logger = logging.getLogger(__name__)
@@ -19,12 +20,14 @@ _LARGEST_KEPT_INVERSE = 2**25  # entries
 
 @compiled
 def _defect(
-    rows: Rows, augmented: Bools, variance: Floats, damping: Floats, target: Floats, x: Floats
-) -> Floats:
-    """What `x` leaves of the right-hand side of the saddle-point system."""
-    indptr, columns, values = rows
+    system: tuple[Ints, Ints, Floats, Bools, Floats, Floats],
+    target: Floats,
+    x: Floats,
+    defect: Floats,
+) -> None:
+    """What `x` leaves of the right-hand side of the saddle-point system. `defect` comes as zeros."""
+    indptr, columns, values, augmented, variance, damping = system
     n, at = len(damping), np.uint64
-    defect = np.zeros(len(x))
     for j in range(n):
         defect[j] = -damping[j] * x[j]
     for r in range(len(target)):
@@ -39,7 +42,6 @@ def _defect(
         if multipliers != 0.0:
             for e in range(indptr[r], indptr[r + 1]):
                 defect[at(columns[at(e)])] += values[at(e)] * multipliers
-    return defect
 
 
 class LeastSquares:
@@ -60,10 +62,7 @@ class LeastSquares:
         """Solutions are refined if any row's variance is below its `ill_conditioned`."""
         self.width, self._augmented = len(variable_front), augmented
         self._pattern, self._ill_conditioned = pattern, ill_conditioned
-        count = int(variable_front.max()) + 1
-        self._fronts = frontal.analyse(
-            pattern.indptr, pattern.columns, augmented, row_front, variable_front, count
-        )
+        self._fronts = analyse(pattern, augmented, row_front, variable_front)
         self._lu = np.empty(self._fronts.offset[-1])
         self._pivots = np.empty(self._fronts.start[-1], np.int32)
 
@@ -84,10 +83,9 @@ class LeastSquares:
     def solve(self, target: Floats) -> tuple[Floats, Floats]:
         """The minimiser, and for augmented rows the multipliers (target - a x) / variance."""
         solution = np.zeros(self.width + len(target))
+        system = *self.rows, self._augmented, self.variance, self._damping
         for attempt in range(8):
-            correction = _defect(
-                self.rows, self._augmented, self.variance, self._damping, target, solution
-            )
+            _defect(system, target, solution, correction := np.zeros(len(solution)))
             self._substitute(correction)
             solution += correction
             if not self._careful:
@@ -107,7 +105,8 @@ class LeastSquares:
 
     def multipliers(self, target: Floats, x: Floats, augmented: Floats) -> Floats:
         """Of all rows, from what `solve` returned for this target."""
-        return augmented + (target - self.rows.times(x)) * self._soft_weight()
+        soft = (target - self.rows.times(x)) * self._soft_weight()
+        return np.where(self._augmented, augmented, soft)
 
     def _soft_weight(self) -> Floats:
         return 1 / np.where(self._augmented, np.inf, self.variance)
@@ -132,13 +131,11 @@ class LeastSquares:
     ) -> Floats:
         if self._inverse is None and not last:
             self._inverse = frontal.invert(self._fronts, self._lu, self._pivots)
-        factors = self._lu, self._pivots, np.empty(0) if self._inverse is None else self._inverse
+        inverse = np.empty(0) if self._inverse is None else self._inverse
         if len(self._lu) > _LARGEST_KEPT_INVERSE:
             self._inverse = None
-        groups = np.ascontiguousarray(groups)
-        return frontal.bilinear_forms(
-            self._fronts, factors, tuple(rows), groups, weight, multiplier
-        )
+        factors = self._lu, self._pivots, inverse
+        return frontal.bilinear_forms(self._fronts, factors, (*rows, weight, multiplier), groups)
 
     def log_determinant(self) -> float:
         """Of the saddle-point matrix, as if every row that is in use were augmented."""

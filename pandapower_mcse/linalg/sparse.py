@@ -9,25 +9,21 @@ from .arrays import Floats, Ints, compiled
 
 
 @compiled
-def _multiply(indptr: Ints, columns: Ints, values: Floats, x: Floats) -> Floats:
-    product = np.zeros(len(indptr) - 1)
+def _multiply(indptr: Ints, columns: Ints, values: Floats, x: Floats, product: Floats) -> None:
     for r in range(len(product)):
         total = 0.0
         for e in range(indptr[r], indptr[r + 1]):
             total += values[np.uint64(e)] * x[np.uint64(columns[np.uint64(e)])]
         product[r] = total
-    return product
 
 
 @compiled
-def _multiply_transposed(
-    indptr: Ints, columns: Ints, values: Floats, y: Floats, width: int
-) -> Floats:
-    product = np.zeros(width)
+def _add_transposed(
+    indptr: Ints, columns: Ints, values: Floats, y: Floats, product: Floats
+) -> None:
     for r in range(len(y)):
         for e in range(indptr[r], indptr[r + 1]):
             product[np.uint64(columns[np.uint64(e)])] += values[np.uint64(e)] * y[r]
-    return product
 
 
 class Rows(NamedTuple):
@@ -58,10 +54,12 @@ class Rows(NamedTuple):
         return len(self.indptr) - 1
 
     def times(self, x: Floats) -> Floats:
-        return _multiply(self.indptr, self.columns, self.values, x)
+        _multiply(*self, x, product := np.empty(self.height))
+        return product
 
     def transposed_times(self, y: Floats, width: int) -> Floats:
-        return _multiply_transposed(self.indptr, self.columns, self.values, y, width)
+        _add_transposed(*self, y, product := np.zeros(width))
+        return product
 
     def take(self, which: Ints) -> "Rows":
         length = np.diff(self.indptr)[which]

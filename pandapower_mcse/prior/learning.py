@@ -5,18 +5,24 @@ z_i have unit variance and heavy tails. L_i is lower triangular: its expected si
 the P, Q covariance (D_col) that the metered injections of the island show.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats, Ints, compiled
+from ..linalg.arrays import Bools, Floats, Ints, compiled
 from .ratings import Ratings
-from .tails import DEVIATION, Update, updated
+from .tails import DEVIATION, posterior
 
 # How many metered injections the default spreads count for: along P, in the tilt, and across.
 _WEIGHT_ALONG, _WEIGHT_TILT, _WEIGHT_ACROSS = 4.0, 1.0, 1.0
 _TRUST_IN_HISTORY = 10.0  # times those, for spreads that were measured
 _LARGEST_SQUARE = 100.0  # that one metered deviation counts for in the error bars of the others
+SHAPE_ROUNDS = (
+    2  # in which the P, Q covariance and the metered units' own variances follow each other
+)
+SUMS = 11  # the columns of `fit_to_meters`' scratch space
+_LAW: Any = np.int64(DEVIATION)  # numba would compile `posterior` again for a plain constant
 
 
 class Metered(NamedTuple):
@@ -38,69 +44,154 @@ class Prior(NamedTuple):
     doubt: Floats  # by injection, a factor on the variance for the error bars: few meters taught it
 
 
-@compiled
-def _whitening(moments: Floats, island: Ints, shape: Floats) -> Floats:
-    """The inverse Cholesky factors, with each island's [along, tilt, across] applied."""
-    whitening = np.zeros((len(moments), 2, 2))
-    for i in range(len(moments)):
-        a = np.sqrt(moments[i, 0])
-        b = moments[i, 1] / a
-        c = np.sqrt(moments[i, 2] - b * b)
-        along, tilt, across = shape[island[i], 0], shape[island[i], 1], shape[island[i], 2]
-        a, b, c = a * along, (b + c * tilt) * along, c * across
-        whitening[i, 0, 0], whitening[i, 1, 0], whitening[i, 1, 1] = 1 / a, -b / (a * c), 1 / c
-    return whitening
+class Spreads(NamedTuple):
+    """What the loops below need of the `Ratings`."""
+
+    class_moments: Floats
+    fixed_moments: Floats
+    mixing: Floats
+    teaches: Bools
+    trust: float
+
+    @classmethod
+    def of(cls, ratings: Ratings) -> "Spreads":
+        trust = 1.0 if ratings.learned is None else _TRUST_IN_HISTORY
+        return cls(
+            ratings.class_moments, ratings.fixed_moments, ratings.mixing, ratings.teaches, trust
+        )
 
 
 @compiled
-def _whitened(whitening: Floats, deviation: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """The deviations z that the meters show, and their noise. The second needs both P and Q."""
-    z, variance = np.zeros(noise.shape), np.zeros(noise.shape)
-    for i in range(len(z)):
-        for j in range(2):
-            if max(noise[i, 0], noise[i, j]) == np.inf:
-                variance[i, j] = np.inf
+def follow_factors(
+    mixing: Floats, first_size: Floats, factors: Floats, covariance: Floats,
+    variance: Floats, size: Floats, unsure: Floats,
+) -> None:  # fmt: skip
+    """Updates the factors' `variance`, and fills each class's `size` and the variance of that."""
+    classes, count = mixing.shape
+    for k in range(len(size)):
+        floor = 1e-3  # a class that seems idle may be so only on balance
+        for c in range(classes):
+            level, spread = 1.0, 0.0
+            for f in range(count):
+                level += mixing[c, f] * factors[k * count + f]
+                for other in range(count):
+                    spread += mixing[c, f] * covariance[k, f, other] * mixing[c, other]
+            size[k, c], floor = level * level, floor + 0.04 * level * level / classes
+            unsure[k, c] = first_size[k, c] * first_size[k, c] * spread if spread > 0 else 0.0
+        for c in range(classes):
+            size[k, c] = first_size[k, c] * math.sqrt(size[k, c] + floor)
+        for f in range(count):
+            now, left = variance[k * count + f], covariance[k, f, f]
+            spread = (now - left) / (now * now) if left > 0 else 1 / now
+            rows = (
+                (factors[k * count + f] / now, 0.0, spread, 0.0)
+                if spread > 0
+                else (0.0, 0.0, 0.0, 0.0)
+            )
+            variance[k * count + f] = posterior(_LAW, now, rows)[0]
+
+
+@compiled
+def whiten(
+    class_moments: Floats, fixed_moments: Floats, island: Ints, size: Floats, unsure: Floats,
+    whitening: Floats, doubt: Floats,
+) -> None:  # fmt: skip
+    """Fills the last two, from the classes' sizes alone."""
+    for i in range(len(island)):
+        pp, pq, qq, more = fixed_moments[i, 0], fixed_moments[i, 1], fixed_moments[i, 2], 0.0
+        for c in range(size.shape[1]):
+            square = size[island[i], c] * size[island[i], c]
+            pp += class_moments[i, 0, c] * square
+            pq += class_moments[i, 1, c] * square
+            qq += class_moments[i, 2, c] * square
+            more += class_moments[i, 0, c] * unsure[island[i], c]
+        slope, across = pq / pp, 1 / math.sqrt(qq - pq * pq / pp)
+        whitening[i, 0, 0], whitening[i, 0, 1] = 1 / math.sqrt(pp), 0.0
+        whitening[i, 1, 0], whitening[i, 1, 1] = -slope * across, across
+        # A class may be larger than its factor's best guess. Half of that calibrates best.
+        doubt[i] = 1 + 0.5 * more / pp
+
+
+@compiled
+def fit_to_meters(
+    metered: Metered, teaches: Bools, trust: float, factors: Floats, rounds: int, prior: Prior,
+    sums: Floats,
+) -> None:  # fmt: skip
+    """Gives each metered injection its variance. With `rounds`, the precise meters also shape the
+    prior's whitening and doubt: along P, in the tilt of Q, and across.
+
+    `sums` has by island what those meters show, then the shape and how many meters it rests on.
+    """
+    (value, noise), (mean, basis, whitening, island, _, variance, doubt) = metered, prior
+    count = basis.shape[2]
+    for turn in range(rounds + 1):
+        for k in range(len(sums)):
+            some = 1.0 if turn else 0.0
+            singles, pairs = sums[k, 0] * some, sums[k, 2] * some
+            # One degree of freedom went into the class factor.
+            sums[k, 10] = trust * _WEIGHT_ALONG + (singles - 1 if singles > 1 else 0.0)
+            sums[k, 7] = math.sqrt((trust * _WEIGHT_ALONG + sums[k, 1] * some) / sums[k, 10])
+            sums[k, 8] = sums[k, 4] * some / (sums[k, 3] + trust * _WEIGHT_TILT)
+            across = trust * _WEIGHT_ACROSS + (sums[k, 5] - sums[k, 8] * sums[k, 4]) * some
+            sums[k, 9] = math.sqrt(
+                across / (trust * _WEIGHT_ACROSS + (pairs - 1 if pairs > 1 else 0.0))
+            )
+            for j in range(7):
+                sums[k, j] = 0.0
+        for i in range(len(island)):
+            variance[2 * i] = variance[2 * i + 1] = 1.0
+            if noise[i, 0] == math.inf:
                 continue
-            for k in range(j + 1):
-                z[i, j] += whitening[i, j, k] * deviation[i, k]
-                variance[i, j] += whitening[i, j, k] ** 2 * noise[i, k]
-    return z, variance
+            k, p, q = island[i], value[i, 0] - mean[i, 0], value[i, 1] - mean[i, 1]
+            for f in range(count):
+                p -= basis[i, 0, f] * factors[k * count + f]
+                q -= basis[i, 1, f] * factors[k * count + f]
+            a, b, c = whitening[i, 0, 0], whitening[i, 1, 0], whitening[i, 1, 1]
+            along, tilted, across = (
+                a / sums[k, 7],
+                (b - sums[k, 8] * a) / sums[k, 9],
+                c / sums[k, 9],
+            )
+            first = 1 / (1 + along * along * noise[i, 0])
+            second = 1 / (1 + tilted * tilted * noise[i, 0] + across * across * noise[i, 1])
+            rows = along * p * first, (tilted * p + across * q) * second, first, second
+            own, mean_variance, _ = posterior(_LAW, 1.0, rows)
+            # The second holds the meter's own doubt until the end.
+            variance[2 * i], variance[2 * i + 1] = own, mean_variance / own
+            if not teaches[i]:
+                continue
+            if first > 0.5:
+                square = along * along * p * p
+                sums[k, 6] += square if square < _LARGEST_SQUARE else _LARGEST_SQUARE
+            if a * a * noise[i, 0] < 1:
+                p, q = a * p, b * p + c * q
+                sums[k, 0] += 1
+                sums[k, 1] += p * p / own
+                if b * b * noise[i, 0] + c * c * noise[i, 1] < 1:
+                    sums[k, 2] += 1
+                    sums[k, 3] += p * p / own
+                    sums[k, 4] += p * q / own
+                    sums[k, 5] += q * q / own
+    for i in range(len(island)):
+        k, own = island[i], variance[2 * i + 1]
+        variance[2 * i + 1] = variance[2 * i]
+        if rounds:
+            whitening[i, 1, 0] = (whitening[i, 1, 0] - sums[k, 8] * whitening[i, 0, 0]) / sums[k, 9]
+            whitening[i, 0, 0] /= sums[k, 7]
+            whitening[i, 1, 1] /= sums[k, 9]
+            # Sums of many unread injections feel the tails that the spread was made robust against.
+            tails = trust * _WEIGHT_ALONG + sums[k, 6]
+            doubt[i] *= (tails if tails > sums[k, 10] else sums[k, 10]) / (sums[k, 10] - 1)
+            if own > doubt[i]:
+                doubt[i] = own
 
 
 def whitened_readings(prior: Prior, metered: Metered, factors: Floats) -> Metered:
-    deviation = metered.value - expected(prior, factors)
-    return Metered(*_whitened(prior.whitening, deviation, metered.variance))
-
-
-def _tails(seen: Metered) -> Update:
-    """By injection, from its own meter."""
-    precision, ones = 1 / (1 + seen.variance), np.ones(len(seen.value))
-    return updated(np.full(len(ones), DEVIATION), ones, seen.value * precision, precision)
-
-
-def _shape(
-    seen: Metered, variance: Floats, island: Ints, islands: int, trust: float
-) -> tuple[Floats, Floats]:
-    """[along, tilt, across] by island from the precise meters, and how many of those there are."""
-    (p, q), (single, pair) = seen.value.T, (seen.variance < 1).T
-    pair = pair & single
-    terms = (
-        single,
-        single * p * p / variance,
-        pair,
-        *(pair * x / variance for x in (p * p, p * q, q * q)),
-    )
-    singles, pp_all, pairs, pp, pq, qq = (np.bincount(island, x, islands) for x in terms)
-    # One degree of freedom went into the class factor.
-    count = trust * _WEIGHT_ALONG + np.maximum(singles - 1, 0)
-    along, tilt = (
-        np.sqrt((trust * _WEIGHT_ALONG + pp_all) / count),
-        pq / (pp + trust * _WEIGHT_TILT),
-    )
-    across = (trust * _WEIGHT_ACROSS + qq - tilt * pq) / (
-        trust * _WEIGHT_ACROSS + np.maximum(pairs - 1, 0)
-    )
-    return np.stack((along, tilt, np.sqrt(across)), axis=1), count
+    """The deviations z that the meters show, and their noise. The second needs both P and Q."""
+    unread = np.maximum.accumulate(metered.variance == np.inf, axis=1)
+    z = np.einsum("ijk,ik->ij", prior.whitening, metered.value - expected(prior, factors))
+    noise = np.einsum("ijk,ik->ij", prior.whitening**2, np.where(unread, 0, metered.variance))
+    return Metered(np.where(unread, 0, z), np.where(unread, np.inf, noise))
 
 
 def metered_sizes(ratings: Ratings, metered: Metered) -> Floats:
@@ -118,35 +209,57 @@ def metered_sizes(ratings: Ratings, metered: Metered) -> Floats:
     return size
 
 
-def _moments(ratings: Ratings, size: Floats) -> Floats:
-    own = (size**2)[ratings.island]
-    return np.einsum("imc,ic->im", ratings.class_moments, own) + ratings.fixed_moments
-
-
-def _plain_whitening(ratings: Ratings, size: Floats) -> Floats:
-    return _whitening(
-        _moments(ratings, size), ratings.island, np.tile((1.0, 0.0, 1.0), (len(size), 1))
+def _whitened(ratings: Ratings, size: Floats, unsure: Floats) -> tuple[Floats, Floats]:
+    whitening, doubt = np.empty((len(ratings.island), 2, 2)), np.empty(len(ratings.island))
+    whiten(
+        ratings.class_moments, ratings.fixed_moments, ratings.island, size, unsure, whitening, doubt
     )
+    return whitening, doubt
+
+
+def rated_prior(ratings: Ratings, metered: Metered) -> Prior:
+    """From the ratings alone. The meters only give a size to classes that have none."""
+    size = metered_sizes(ratings, metered) if ratings.class_size is None else ratings.class_size
+    scaled, reactive, factors = ratings.mean, ratings.reactive, ratings.mixing.shape[1]
+    if ratings.class_size is not None or not ratings.rated.all():
+        own, guess = size[ratings.island], np.abs(ratings.mean[:, 0]) + 1e-300
+        scaled = scaled * own[:, None]
+        reactive = reactive * (np.sum(guess * own, axis=1) / guess.sum(axis=1))[:, None]
+    flat = scaled.reshape(2 * len(scaled), size.shape[1])
+    mean, basis = scaled.sum(axis=2), (flat @ ratings.mixing).reshape(len(scaled), 2, factors)
+    basis[:, 1] += reactive
+    if ratings.learned is not None:
+        mean += ratings.learned.mean
+        basis[..., -ratings.learned.basis.shape[2] :] += ratings.learned.basis
+    whitening, doubt = _whitened(ratings, size, np.zeros(size.shape))
+    variance = np.ones(mean.size + len(size) * factors)
+    return Prior(mean, basis, whitening, ratings.island, size, variance, doubt)
+
+
+def _fitted(
+    ratings: Ratings, metered: Metered, prior: Prior, factors: Floats, rounds: int
+) -> Prior:
+    spreads, sums = Spreads.of(ratings), np.zeros((ratings.islands, SUMS))
+    fit_to_meters(metered, spreads.teaches, spreads.trust, factors, rounds, prior, sums)
+    return prior
 
 
 def first_prior(ratings: Ratings, metered: Metered) -> Prior:
     """The prior before the class factors are known."""
-    size = metered_sizes(ratings, metered) if ratings.class_size is None else ratings.class_size
-    own, factors = size[ratings.island], ratings.mixing.shape[1]
-    scaled = ratings.mean * own[:, None]
-    flat = scaled.reshape(2 * len(scaled), size.shape[1])
-    basis = (flat @ ratings.mixing).reshape(len(scaled), 2, factors)
-    guess = np.abs(ratings.mean[:, 0]) + 1e-300
-    basis[:, 1] += ratings.reactive * (np.sum(guess * own, axis=1) / guess.sum(axis=1))[:, None]
-    mean, whitening = scaled.sum(axis=2), _plain_whitening(ratings, size)
-    if ratings.learned is not None:
-        mean += ratings.learned.mean
-        basis[..., -ratings.learned.basis.shape[2] :] += ratings.learned.basis
-    rows = np.flatnonzero(metered.variance[:, 0] < np.inf)
-    seen = _whitened(whitening[rows], (metered.value - mean)[rows], metered.variance[rows])
-    variance = np.ones(mean.size + len(size) * factors)
-    variance[: mean.size].reshape(-1, 2)[rows] = _tails(Metered(*seen)).variance[:, None]
-    return Prior(mean, basis, whitening, ratings.island, size, variance, np.ones(len(mean)))
+    factors = np.zeros(ratings.islands * ratings.mixing.shape[1])
+    return _fitted(ratings, metered, rated_prior(ratings, metered), factors, 0)
+
+
+def sized_prior(
+    ratings: Ratings, first: Prior, now: Prior, factors: Floats, covariance: Floats
+) -> Prior:
+    """With spreads that follow the factors which a fit with `now` has found."""
+    size, unsure = np.empty((2, *first.class_size.shape))
+    variance = now.variance.copy()
+    of_factors = variance[first.mean.size :]
+    follow_factors(ratings.mixing, first.class_size, factors, covariance, of_factors, size, unsure)
+    whitening, doubt = _whitened(ratings, size, unsure)
+    return Prior(first.mean, first.basis, whitening, first.island, size, variance, doubt)
 
 
 def learned_prior(
@@ -157,51 +270,9 @@ def learned_prior(
     factors: Floats,
     covariance: Floats,
 ) -> Prior:
-    """With spreads that follow the meters, and the factors that a fit with `now` has found."""
-    size = class_sizes(ratings, first, factors)
-    moments, rows = _moments(ratings, size), np.flatnonzero(metered.variance[:, 0] < np.inf)
-    deviation, island = (metered.value - expected(first, factors))[rows], ratings.island[rows]
-
-    def seen_with(shape: Floats) -> Metered:
-        whitening = _whitening(moments[rows], island, shape)
-        return Metered(*_whitened(whitening, deviation, metered.variance[rows]))
-
-    plain = seen_with(np.tile((1.0, 0.0, 1.0), (len(size), 1)))
-    own, teaches = _tails(plain), ratings.teaches[rows]
-    teaching = plain._replace(variance=np.where(teaches[:, None], plain.variance, np.inf))
-    trust = 1.0 if ratings.learned is None else _TRUST_IN_HISTORY
-    for _ in range(2):
-        shape, count = _shape(teaching, own.variance, island, len(size), trust)
-        own = _tails(z := seen_with(shape))
-    variance, units = np.ones(len(first.variance)), first.mean.size
-    variance[:units].reshape(-1, 2)[rows] = own.variance[:, None]
-    before, left = now.variance[units:], covariance.diagonal(axis1=1, axis2=2).ravel()
-    of_factors = (factors / before)[:, None], ((before - left) / before**2)[:, None]
-    variance[units:] = updated(np.full(len(left), DEVIATION), before, *of_factors).variance
-    whitening = _whitening(moments, ratings.island, shape)
-    # Sums of many unread injections feel the tails that the spread was made robust against.
-    squares = np.minimum(z.value[:, 0] ** 2, _LARGEST_SQUARE) * (z.variance[:, 0] < 1) * teaches
-    tails = np.maximum((trust * _WEIGHT_ALONG + np.bincount(island, squares, len(size))) / count, 1)
-    # And a class may be larger than its factor's best guess. Half of that calibrates best.
-    unsure = first.class_size**2 * np.sum(ratings.mixing @ covariance * ratings.mixing, axis=2)
-    larger = _moments(ratings, np.sqrt(size**2 + np.maximum(unsure, 0) / 2))[:, 0] / moments[:, 0]
-    doubt = (tails * count / (count - 1))[ratings.island] * larger
-    doubt[rows] = np.maximum(doubt[rows], own.mean_variance / own.variance)
-    return first._replace(whitening=whitening, class_size=size, variance=variance, doubt=doubt)
-
-
-def sized_prior(ratings: Ratings, first: Prior, factors: Floats) -> Prior:
-    """The first prior with spreads that follow the factors, and nothing else learned."""
-    size = class_sizes(ratings, first, factors)
-    return first._replace(whitening=_plain_whitening(ratings, size), class_size=size)
-
-
-def class_sizes(ratings: Ratings, first: Prior, factors: Floats) -> Floats:
-    mixing = ratings.mixing
-    squared = (1 + factors.reshape(ratings.islands, mixing.shape[1]) @ mixing.T) ** 2
-    # A class that seems idle may be so only on balance.
-    floor = 0.04 * squared.sum(axis=1, keepdims=True) / max(len(mixing), 1) + 1e-3
-    return first.class_size * np.sqrt(squared + floor)
+    """The same, with spreads that follow the meters as well."""
+    prior = sized_prior(ratings, first, now, factors, covariance)
+    return _fitted(ratings, metered, prior, factors, SHAPE_ROUNDS)
 
 
 def expected(prior: Prior, factors: Floats) -> Floats:

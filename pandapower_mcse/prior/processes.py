@@ -30,23 +30,30 @@ def _markov_precision(kept: Floats) -> tuple[Floats, Floats]:
 
 
 @compiled
-def _pivots(diagonal: Floats, off: Floats) -> Floats:
-    pivots = diagonal.copy()
+def _eliminate(pivots: Floats, off: Floats) -> None:
     for row in range(len(pivots)):
         for t in range(off.shape[1]):
             pivots[row, t + 1] -= off[row, t] ** 2 / pivots[row, t]
-    return pivots
 
 
 @compiled
-def _solve_tridiagonal(inverse_pivots: Floats, off: Floats, rhs: Floats) -> Floats:
-    x, steps = rhs.copy(), rhs.shape[1]
+def _substitute(inverse_pivots: Floats, off: Floats, x: Floats) -> None:
+    steps = x.shape[1]
     for row in range(len(x)):
         for t in range(steps - 1):
             x[row, t + 1] -= off[row, t] * inverse_pivots[row, t] * x[row, t]
         x[row, steps - 1] *= inverse_pivots[row, steps - 1]
         for t in range(steps - 2, -1, -1):
             x[row, t] = (x[row, t] - off[row, t] * x[row, t + 1]) * inverse_pivots[row, t]
+
+
+def _pivots(diagonal: Floats, off: Floats) -> Floats:
+    _eliminate(pivots := diagonal.copy(), np.ascontiguousarray(off))
+    return pivots
+
+
+def _solve_tridiagonal(inverse_pivots: Floats, off: Floats, rhs: Floats) -> Floats:
+    _substitute(inverse_pivots, off, x := rhs.copy())
     return x
 
 
@@ -134,7 +141,7 @@ class LoadProcesses:
 
     def smooth(self, rhs: Floats) -> Floats:
         offset = self._lasting * np.sum(self._exposed * rhs, axis=1, keepdims=True)
-        drift = _solve_tridiagonal(self._inverse_pivots, self._off, np.ascontiguousarray(rhs))
+        drift = _solve_tridiagonal(self._inverse_pivots, self._off, rhs)
         return drift + self._exposed * offset
 
     def precision_times(self, x: Floats) -> Floats:
@@ -142,7 +149,7 @@ class LoadProcesses:
 
     def variance_from_others(self) -> Floats:
         """At each step, given the observations at all other steps. The white part is included."""
-        backward = _pivots(self._diagonal[:, ::-1].copy(), self._off[:, ::-1].copy())[:, ::-1]
+        backward = _pivots(self._diagonal[:, ::-1], self._off[:, ::-1])[:, ::-1]
         drift = 1 / (1 / self._inverse_pivots + backward - self._diagonal)
         posterior = drift + self._exposed**2 * self._lasting
         return 1 / (1 / posterior - self._precision) + self.white[:, None]

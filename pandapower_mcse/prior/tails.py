@@ -4,11 +4,12 @@ A law is that factor's distribution on a grid. What all else says of a row comes
 Lagrange multiplier and the multiplier's variance, at the factor that the row has now.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats, Ints, compiled
+from ..linalg.arrays import Floats, Ints, compiled, subroutine
 
 _POINTS = 14
 
@@ -55,40 +56,43 @@ class Update(NamedTuple):
     log_evidence: Floats  # of the law, over that of the present factor
 
 
+_VARIANCE, _WEIGHT = LAWS.variance, np.exp(LAWS.log_weight)
+
+
+@subroutine
+def posterior(law: int, now: float, rows: tuple[float, float, float, float]) -> tuple[float, ...]:
+    """An `Update` of one factor. `rows` are two uncorrelated multipliers, then their variances."""
+    first, second, first_spread, second_spread = rows
+    total = mean = sized = matched = largest = 0.0
+    for k in range(_POINTS - 1, -1, -1):
+        variance = _VARIANCE[law, k]
+        change = variance - now
+        a, b = 1 + change * first_spread, 1 + change * second_spread
+        a, b = 1 / a if a > 1e-12 else 1e12, 1 / b if b > 1e-12 else 1e12
+        exponent = 0.5 * change * (first * first * a + second * second * b)
+        if k == _POINTS - 1:  # it grows with the variance
+            largest = exponent
+        weight = _WEIGHT[law, k] * math.exp(exponent - largest) * math.sqrt(a * b)
+        total, mean = total + weight, mean + weight * variance
+        a *= a * (first * first + 1e-6 * first_spread + 1e-100)
+        b *= b * (second * second + 1e-6 * second_spread + 1e-100)
+        weight *= math.sqrt(a + b)
+        sized, matched = sized + weight, matched + weight * variance
+    return matched / sized, mean / total, largest + math.log(total)
+
+
 @compiled
-def _update(laws: Laws, law: Ints, now: Floats, multiplier: Floats, spread: Floats) -> Floats:
-    found, log_weight = np.zeros((3, len(law))), np.zeros(_POINTS)
-    size = np.zeros(_POINTS)
+def _update(law: Ints, now: Floats, multiplier: Floats, spread: Floats, found: Floats) -> None:
     for i in range(len(law)):
-        largest = -np.inf
-        for k in range(_POINTS):
-            change = laws.variance[law[i], k] - now[i]
-            log_weight[k], size[k], volume = laws.log_weight[law[i], k], 0.0, 1.0
-            for j in range(multiplier.shape[1]):
-                ratio = max(1 + change * spread[i, j], 1e-12)
-                log_weight[k] += 0.5 * multiplier[i, j] ** 2 * change / ratio
-                size[k] += (multiplier[i, j] ** 2 + 1e-6 * spread[i, j] + 1e-100) / ratio**2
-                volume *= ratio
-            log_weight[k] -= 0.5 * np.log(volume)
-            largest = max(largest, log_weight[k])
-        total = sized = 0.0
-        for k in range(_POINTS):
-            weight = np.exp(log_weight[k] - largest)
-            total += weight
-            found[1, i] += weight * laws.variance[law[i], k]
-            weight *= np.sqrt(size[k])
-            sized += weight
-            found[0, i] += weight * laws.variance[law[i], k]
-        found[0, i] /= sized
-        found[1, i] /= total
-        found[2, i] = largest + np.log(total)
-    return found
+        rows = multiplier[i, 0], multiplier[i, 1], spread[i, 0], spread[i, 1]
+        found[0, i], found[1, i], found[2, i] = posterior(law[i], now[i], rows)
 
 
 def updated(law: Ints, now: Floats, multiplier: Floats, spread: Floats) -> Update:
-    """For groups of rows that share a factor. The last two are (groups, rows), uncorrelated."""
-    spread = np.clip(spread, 0, 1 / now[:, None])
-    return Update(*_update(LAWS, law, now, np.where(spread > 0, multiplier, 0), spread))
+    """For pairs of rows that share a factor. The last two are (pairs, 2), uncorrelated."""
+    spread, found = np.clip(spread, 0, 1 / now[:, None]), np.empty((3, len(law)))
+    _update(law, now, np.where(spread > 0, multiplier, 0), spread, found)
+    return Update(*found)
 
 
 def uncorrelated(multiplier: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:

@@ -2,6 +2,7 @@
 
 import importlib.util
 import signal
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -11,8 +12,9 @@ from support import feeder, solved, sparse_case, table
 from pandapower_mcse import EstimationWarning, InputError, estimate_mc, simulation
 from pandapower_mcse.completion import backends
 from pandapower_mcse.completion.blocks import choose_blocks
-from pandapower_mcse.completion.matrix import Completion
 from pandapower_mcse.completion.reweighting import Reweighting
+from pandapower_mcse.estimation.completing import complete
+from pandapower_mcse.estimation.options import Options
 
 PAPER = {"prior": None, "refine": False}
 FORMS = [{}, PAPER]
@@ -184,15 +186,22 @@ def test_a_solve_without_a_solution_says_why(options, status):
         assert estimate_mc(paper_case(feeder(40), fad=0.6), "mcse", **options).status == status
 
 
-@pytest.mark.parametrize("error, steps", [(1.0, 0), (1.001, 1)])
-def test_the_native_solver_keeps_its_start_only_if_that_is_optimal(error, steps, monkeypatch):
-    net, calls = sparse_case()[0], []
-    lam, minimise = estimate_mc(net).parameters["lam"], Reweighting.minimise
-    monkeypatch.setattr(Completion, "calibrated_lam", lam * error)
+@pytest.mark.parametrize("error, steps", [(0.0, 0), (1e-5, 1)])
+@pytest.mark.parametrize("share", [0.3, None])
+def test_the_mean_is_kept_only_if_it_is_optimal(error, steps, share, monkeypatch):
+    """One voltage alone gives deviations of rank 1, whose weak direction is centred."""
+    net, calls, minimise = sparse_case()[0], [], Reweighting.minimise
+    if share is None:
+        net.measurement = table([("v", "bus", 80, 0.94, 0.002, None)])
+    reference = estimate_mc(net, solver="CLARABEL")
+    fit = replace(reference._snapshot.fit)
+    fit.state = fit.state.copy()
+    fit.state[fit.equations.injection_columns[3]] += error
     monkeypatch.setattr(Reweighting, "minimise", lambda *given: calls.append(1) or minimise(*given))
-    result = estimate_mc(net)
+    done = complete(fit, Options(), None)
     assert min(len(calls), 1) == steps
-    assert result.objective == pytest.approx(estimate_mc(net, solver="CLARABEL").objective, 1e-5)
+    assert done.objective == pytest.approx(reference.objective, 1e-5 + 100 * error)
+    np.testing.assert_allclose(done.estimate.magnitude[1:], reference.X.vm_pu, atol=2e-5)
 
 
 def test_scs_converges_with_an_ammeter():
