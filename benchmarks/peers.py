@@ -9,6 +9,8 @@ import pandas as pd
 from cases import customers
 from pandapower.estimation import estimate
 
+from pandapower_mcse.results.tables import frame
+
 SPREAD = 0.4  # of a pseudo-measurement, as a share of its value
 
 
@@ -154,7 +156,7 @@ class PowerGridModel:
         return array["id"]
 
     def repeated(self, others: list["PowerGridModel"]) -> Callable[[], bool]:
-        """Keeps its model, takes new values ready in its own arrays, and fills the tables."""
+        """Keeps its model, takes new values ready in its own arrays, and fills the tables as we do."""
         from power_grid_model import PowerGridModel, initialize_array
 
         def update(peer: PowerGridModel) -> dict:
@@ -200,8 +202,8 @@ class PowerGridModel:
                 bus[ends, :2].reshape(-1, 4),
                 100 * current[:, 2] / rated,
             )
-            net["res_bus_est"] = pd.DataFrame(bus, net.bus.index, columns[0])
-            net["res_line_est"] = pd.DataFrame(np.column_stack(cells), self._lines, columns[1])
+            net["res_bus_est"] = frame(bus, net.bus.index, columns[0])
+            net["res_line_est"] = frame(np.column_stack(cells), self._lines, columns[1])
             return True
 
         return call

@@ -46,7 +46,8 @@ def side_by_side(name):
     cells, times = {}, {}
     for net, (label, call) in zip(nets, calls.items()):
         try:
-            call()
+            for _ in range(3):  # the second sets up what repeated calls need
+                call()
         except PowerGridError:
             cells[label] = "fails"
             continue
@@ -65,7 +66,7 @@ def side_by_side(name):
         len(case.net.bus),
         *row,
         *["not run"] * (5 - len(row)),
-        f"{median['Estimator'] / fastest:.1f}",
+        f"{median['Estimator'] / fastest:.2f}",
     )
 
 

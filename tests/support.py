@@ -13,6 +13,10 @@ from pandapower_mcse import estimate_mc, networks, simulation
 
 COLUMNS = ["measurement_type", "element_type", "element", "value", "std_dev", "side"]
 SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+RADIAL = (
+    "plain", "two islands", "a generator holds its voltage", "a very short line", "no ratings",
+    "a load at the slack, and a shunt", "an unread source", "1-MV-rural--0-sw",
+)  # fmt: skip
 TABLES = "bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt"
 
 
@@ -169,6 +173,30 @@ def _day(steps):
 def day(steps=24):
     """The rated net, gappy readings at whole steps, and the true "vm_pu" and "i_ka" by step."""
     return copy.deepcopy(_day(steps))
+
+
+def radial_case(kind, seed=0):
+    """The operator's net and the truth, for each kind of radial grid and of readings."""
+    rng, rated = np.random.default_rng(seed), feeder(25, seed)
+    if kind == "two islands":
+        chain([(0.3, 0.1), (0.5, 0.1), (0.2, 0.0)], net=rated)
+    if kind == "a generator holds its voltage":
+        pp.create_gen(rated, 12, 0.4, rated.res_bus.vm_pu[12])
+    if kind == "a very short line":
+        rated.line.loc[[2, 9], "length_km"] = 1e-4
+    if kind == "a load at the slack, and a shunt":
+        pp.create_load(rated, 0, 0.5, 0.1), pp.create_shunt(rated, 5, -0.2)
+    rated = solved(kind) if kind[0].isdigit() else solve(rated)
+    true = varied(rated, seed, 0.2)
+    readings = noisy(exact_readings(true), seed)
+    at_source = (readings.element_type == "bus") & readings.element.isin(true.ext_grid.bus)
+    is_voltage, heard = readings.measurement_type == "v", rng.random(len(readings)) < 0.15
+    heard[at_source & is_voltage] = kind != "an unread source"
+    heard[at_source & ~is_voltage] = kind != "a load at the slack, and a shunt"
+    if kind == "an unread source":
+        rated.ext_grid["vm_pu"] += 0.01
+    ratings = None if kind == "no ratings" else rated
+    return simulation.operator_view(true, readings[heard], ratings=ratings), true
 
 
 def meshed_fit(loops):

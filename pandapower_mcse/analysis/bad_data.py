@@ -24,7 +24,7 @@ from .uncertainty import Posterior
 
 _LEAST_THRESHOLD, _FALSE_ALARMS = 3.5, 0.02  # the latter for a whole table of good readings
 _MOST_ROUNDS = 12  # of fitting again without the readings found
-_GIVEN_WAY = 4.0  # the variance of a class factor that is some four standard deviations out
+GIVEN_WAY = 4.0  # the variance of a class factor that is some four standard deviations out
 _PASSES = 0.01
 
 
@@ -90,7 +90,7 @@ def unscreened(fit: Fit) -> Screening:
 
 def _gave_way(fit: Fit) -> bool:
     """A gross error may leave no power flow, or be explained away by a whole class of loads."""
-    return bool(fit.failure or (fit.prior.variance[fit.prior.mean.size :] > _GIVEN_WAY).any())
+    return bool(fit.failure or (fit.prior.variance[fit.prior.mean.size :] > GIVEN_WAY).any())
 
 
 def _with_all(clean: Fit, readings: Readings) -> Fit:
@@ -104,11 +104,15 @@ def _with_all(clean: Fit, readings: Readings) -> Fit:
     return fit
 
 
+def alarm_threshold(readings: Readings, steps: int = 1) -> float:
+    count = max(int(np.count_nonzero(readings.variance < np.inf)), 1) * steps
+    return max(_LEAST_THRESHOLD, -float(scipy.special.ndtri(_FALSE_ALARMS / 2 / count)))
+
+
 def screen(fit: Fit, limits: Iteration, steps: int = 1) -> Screening:
     """`steps` is how many tables like this one the false alarms are counted over."""
     readings, model = fit.readings, fit.model
-    count = max(int(np.sum(readings.variance < np.inf)), 1) * steps
-    threshold = max(_LEAST_THRESHOLD, -scipy.special.ndtri(_FALSE_ALARMS / 2 / count))
+    threshold = alarm_threshold(readings, steps)
     bad, verified = np.zeros(len(readings.value), bool), False
     if not _gave_way(fit):
         normalized, test = normalized_residuals(fit)[0], goodness_of_fit(fit)
@@ -161,14 +165,15 @@ def checkable(fit: Fit) -> Bools:
 
 def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     equations = fit.equations
-    rows = np.arange(equations.readings.start, equations.set_points.stop)
-    rows = rows[(fit.variance[rows] > 0) & (fit.variance[rows] < np.inf)]
+    used = fit.variance[equations.readings.start : equations.set_points.stop]
+    rows = equations.readings.start + ((used > 0) & (used < np.inf)).nonzero()[0]
     if fit.model.assumptions.prior:
         # The prior's rows and the power flow settle all variables but these.
         kind, held = equations.held.kind, fit.variance[equations.set_points]
         is_angle = (kind == INFEED_ANGLE) | (kind == REFERENCE_ANGLE)
         return GoodnessOfFit.of(
-            fit.cost(), len(rows) - int(np.sum((kind == SOURCE) | (is_angle & (held > 0))))
+            fit.cost(),
+            len(rows) - int(np.count_nonzero((kind == SOURCE) | (is_angle & (held > 0)))),
         )
     # Readings less unknowns is the trace of the residuals' sensitivity matrix.
     fit.load(system := fit.model.system(all_augmented=True), fit.linear, fit.variance)

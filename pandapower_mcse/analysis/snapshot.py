@@ -81,11 +81,7 @@ class Snapshot:
         return columns | {"checkable": checkable(tested) | screening.bad}
 
 
-def fit_readings(
-    model: GaussianModel, readings: Readings, options: Options, start: Floats | None = None
-) -> Screened:
-    """`start` is the first part of a state."""
-    fit = best_fit(model, readings, options.iteration, start)
+def screened_fit(fit: Fit, options: Options) -> Screened:
     screening = screen(fit, options.iteration)
     if options.bad_data == "reject" or not screening.bad.any():
         return Screened(screening.fit, screening, screening.test)
@@ -95,13 +91,19 @@ def fit_readings(
 def estimate_snapshot(
     model: GaussianModel, readings: Readings, options: Options, start: Floats | None, bar: Progress
 ) -> Snapshot:
+    """`start` is the first part of a state."""
     if options.lam == 0 and not is_observable(model, readings):
         screening = unscreened(fit := replace(linear_fit(model, readings), failure=_UNOBSERVABLE))
         refusal = Completed("unobservable", _UNOBSERVABLE, 0)
         return Snapshot(
             options, readings, fit, refusal, Screened(fit, screening, screening.test), fit
         )
-    screened = fit_readings(model, readings, options, start)
+    return snapshot_of(best_fit(model, readings, options.iteration, start), options, bar)
+
+
+def snapshot_of(best: Fit, options: Options, bar: Progress) -> Snapshot:
+    """Screens and completes the best fit of all readings."""
+    model, readings, screened = best.model, best.readings, screened_fit(best, options)
     fit, lost = without_failing_islands(screened.fit, options.iteration)
     done, clean = complete(fit, options, bar), screened.screening.fit
     blank(done, model.configuration, lost, screened.fit.failure)

@@ -34,11 +34,11 @@ class Doubt(NamedTuple):
     alternative: Alternative
 
 
-def meters_of(fit: Fit) -> tuple[Ints, Meters]:
-    """Each meter in use, and its rows in the system: its readings', then its injection's."""
+def meters_of(fit: Fit, pairs: Ints) -> tuple[Ints, Meters]:
+    """Each of these meters that is in use, and its rows in the system: its readings', then its injection's."""
     equations, prior, ratings = fit.equations, fit.prior, fit.model.ratings
     variance = np.append(fit.stated_variance()[equations.readings], np.inf)
-    pairs = np.where(variance[equations.meters] < np.inf, equations.meters, -1)
+    pairs = np.where(variance[pairs] < np.inf, pairs, -1)
     pairs = np.where(pairs[:, :1] < 0, pairs[:, ::-1], pairs)[pairs.max(axis=1) >= 0]
     present, kind = pairs >= 0, equations.quantities.kind[pairs[:, 0]]
     value = np.append(fit.readings.value, 0)[pairs]
@@ -81,17 +81,22 @@ def _against_other_readings(multipliers: Floats, covariance: Floats) -> Floats:
 
 
 def are_merely_unusual(fit: Fit, readings: Ints) -> bool:
-    """Whether these meters on injections surprise the prior alone, and so will be no suspects.
+    """Whether these meters on injections, which surprise the prior, will clearly be no suspects.
 
     A large grid always has some, and this spares it the suspects' own factorisation.
     """
-    rows, meters = meters_of(fit)
-    own = np.isin(rows[:, :2], fit.equations.readings.start + readings).any(axis=1)
-    if not (meters.unit_variance[own] < _ABSURD).all():
+    pairs = fit.equations.meters
+    rows, meters = meters_of(fit, pairs[np.isin(pairs, readings).any(axis=1)])
+    if not (meters.unit_variance < _ABSURD).all():
         return False
-    multipliers = np.append(fit.all_multipliers(), 0)[rows[own]]
-    covariance = fit.meter_covariances(rows[own])
-    return bool((_against_other_readings(multipliers, covariance) < 0.9 * _CORROBORATED).all())
+    multipliers, covariance = fit.all_multipliers()[rows] * (rows >= 0), fit.meter_covariances(rows)
+    doubted = np.flatnonzero(
+        ~(_against_other_readings(multipliers, covariance) < 0.9 * _CORROBORATED)
+    )
+    if not len(doubted):
+        return True
+    odds = log_odds(meters.take(doubted), multipliers[doubted], covariance[doubted])[0]
+    return bool((odds < np.log(0.8 * _CLOSE)).all())
 
 
 class Suspects:
@@ -102,7 +107,10 @@ class Suspects:
         variance[slacks] = np.minimum(variance[slacks], SOURCE_RANGE**2)
         multipliers = system.solve(fit.load(system, fit.linear, variance))[1]
         self._multipliers, self._variance = np.append(multipliers, 0), system.variance.copy()
-        (self._rows, self._meters), self._priors = meters_of(fit), PriorGroups.of(fit, True)
+        (self._rows, self._meters), self._priors = (
+            meters_of(fit, equations.meters),
+            PriorGroups.of(fit, True),
+        )
         self._of_meters = system.multiplier_covariances(self._rows)
         self._of_priors = system.multiplier_covariances(self._priors.rows)
         # Below this, what is left of a variance is rounding noise.

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -76,12 +76,13 @@ def run(
     read: Measurements,
     options: Options,
     start: Floats | None,
+    estimate: Callable[..., Snapshot] = estimate_snapshot,
 ) -> tuple[Snapshot, float]:
     """Also the time at which the reading was done."""
     (reader, model), rows = prepared, prepared[0].configuration.rows
     readings, read_at = readings_for(reader, read, options), time.perf_counter()
     if options.algorithm not in HANDED_OVER:
-        return estimate_snapshot(model, readings, options, start, progress_bar), read_at
+        return estimate(model, readings, options, start, progress_bar), read_at
     readings = readings.without(~usable_by_pandapower(read, rows, options.algorithm))
     ours = estimate_snapshot(model, readings, options, start, progress_bar)
     settings = {name: getattr(options, name) for name in (*_AS_PANDAPOWER, *HANDOVER_OPTIONS)}

@@ -2,6 +2,7 @@
 
 import time as clock
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.meter_history import History, frozen
-from ..analysis.snapshot import Snapshot
+from ..analysis.ordinary import OrdinaryMoments, has_ordinary_moments
+from ..analysis.snapshot import Snapshot, estimate_snapshot
 from ..analysis.window import Window
 from ..errors import InputError
 from ..estimation.gaussian import GaussianModel
@@ -17,10 +19,10 @@ from ..estimation.options import Options
 from ..grid.configuration import StepReadings
 from ..linalg.arrays import Bools, Floats, Ints
 from ..prior.ratings import Ratings
-from ..readers.changes import Fingerprint
+from ..readers.changes import Fingerprint, Tables, Untouched
 from ..readers.expected import Expected, report_changes
 from ..readers.history import by_sensor
-from ..readers.measurements import Measurements, check_values, joined, locate, read_table
+from ..readers.measurements import Measurements, check_values, joined, locate
 from ..readers.network import estimated_voltages
 from ..readers.plausibility import Plausibility, report_skipped
 from ..readers.power_flow_case import Net, require_net
@@ -57,6 +59,10 @@ class Estimator:
         self._past: deque[Step] = deque(maxlen=self._window - 1)
         self._times: pd.Index | None = None  # the first call's and the latest
         self._fingerprint: Fingerprint | None = None
+        self._untouched: Untouched | None = None
+        self._tables = Tables()
+        self._last: Snapshot | None = None
+        self._ordinary: OrdinaryMoments | None = None
         self._shape: dict[str, list[Any]] = {}
         self._prepared: tuple[Reader, GaussianModel] | None = None
         self._voltages: Floats | None = None
@@ -64,8 +70,11 @@ class Estimator:
         self._follow_the_net(self._metered)
 
     def _follow_the_net(self, metered: frozenset[int]) -> None:
-        fingerprint = Fingerprint(self.net)
+        if self._untouched and metered <= self._metered and self._untouched.holds(self.net):
+            return
+        fingerprint, untouched, self._untouched = Fingerprint(self.net), Untouched(self.net), None
         if fingerprint.matches(self._fingerprint) and metered <= self._metered:
+            self._untouched = untouched
             return
         self._networks = TappedNetworks(self.net, self._options, self._metered | metered)
         self._network = network = self._networks.network
@@ -77,7 +86,7 @@ class Estimator:
         shape = {name: rows.tolist() for name, rows in labels.items()}
         if shape != self._shape:
             self._past.clear()  # its customers are no longer these
-        self._shape = shape
+        self._shape, self._untouched = shape, untouched
 
     def estimate(
         self,
@@ -94,14 +103,18 @@ class Estimator:
         """
         started = clock.perf_counter()
         table = self.net.get("measurement") if measurements is None else measurements
-        read, times = read_table(table), self._with_time(time)
+        read, times = self._tables.read(table), self._with_time(time)
         options = self._options_at(time, prior)
         self._follow_the_net(read.switches)
         if (network := self._networks.follow(read)) is not self._network:
             self._network, self._prepared = network, None
         if self._window == 1:
             self._prepared = self._prepared_for(read, options)
-            snapshot, read_at = run(self.net, self._prepared, read, options, self._voltages)
+            estimate = self._method_for(self._prepared[1])
+            snapshot, read_at = run(
+                self.net, self._prepared, read, options, self._voltages, estimate
+            )
+            self._last = snapshot
             rows, solved = snapshot.configuration.rows, not snapshot.fit.failure
             self._voltages = snapshot.fit.state[: 2 * self._network.grid.size] if solved else None
         else:
@@ -111,6 +124,14 @@ class Estimator:
             )
         self._times = times
         return deliver(self.net, self._networks, snapshot, read, rows, started, read_at)
+
+    def _method_for(self, model: GaussianModel) -> Callable[..., Snapshot]:
+        """Once the same sensors come again, it pays to set up the compiled way."""
+        if self._last is None or self._last.fit.equations is not model.equations:
+            self._ordinary = None
+        elif self._ordinary is None and has_ordinary_moments(self._last):
+            self._ordinary = OrdinaryMoments(self._last)
+        return self._ordinary.estimate if self._ordinary else estimate_snapshot
 
     def _options_at(self, time: Any, prior: Any) -> Options:
         if prior is None and (prior := self._prior) is None:

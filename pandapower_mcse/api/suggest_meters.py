@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.placement import Candidates, choose_meters
-from ..analysis.snapshot import fit_readings
+from ..analysis.snapshot import screened_fit
 from ..analysis.uncertainty import Posterior
 from ..errors import InputError, hint, warn
 from ..estimation.gaussian import GaussianModel
+from ..estimation.optima import best_fit
 from ..estimation.options import Options
 from ..grid.quantities import REACTIVE
 from ..readers.candidates import read_candidates, read_targets
@@ -68,7 +69,7 @@ def suggest_meters(
     targets = read_targets(configuration.network, objective)
 
     model = GaussianModel(configuration, reader.ratings_with(options.prior))
-    fit = fit_readings(model, readings, options).fit
+    fit = screened_fit(best_fit(model, readings, options.iteration), options).fit
     if fit.failure:
         raise InputError(f"meters cannot be placed without an estimate: {fit.failure}")
     noise = np.where(quantities.kind <= REACTIVE, power_noise, voltage_noise)

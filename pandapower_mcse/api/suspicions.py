@@ -83,6 +83,8 @@ def _misfit(test: GoodnessOfFit) -> list[str]:
 
 def describe_snapshot(snapshot: Snapshot, read: Measurements, rows: Ints) -> list[str]:
     """Sentences; none if all is well. `rows` has each reading's position in the table, or -1."""
+    if snapshot.screened.test.passed and not np.count_nonzero(snapshot.screened.screening.bad):
+        return []
     screened, own = snapshot.screened, rows >= 0
     screening, kept = screened.screening, np.flatnonzero(screened.kept & own)
     said = _misfit(screened.test)

@@ -64,7 +64,7 @@ class Taps(NamedTuple):
         )
 
     def widened(self, snapshot: Snapshot, offsets: Ints) -> Snapshot:
-        if not self.unknown.any():
+        if not np.count_nonzero(self.unknown):
             return snapshot
         alone, trusted = snapshot.screened.screening.fit, snapshot.trusted
         others = tap_alternatives(alone, self.changers, self.group, offsets, self.unknown)

@@ -7,23 +7,32 @@ import scipy.special
 
 from ..grid.configuration import Readings
 from ..grid.equations import Equations, Linearised
-from ..grid.newton import Iteration, Stepper
+from ..grid.newton import COLLAPSED, Iteration, Stepper
 from ..linalg.arrays import Floats
 from ..prior.learning import Prior, first_prior, learned_prior
 from .gaussian import Fit, GaussianModel
 
 # What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
 _VOLTAGE_ERROR, _FLOW_ERROR = 0.002, 0.03
-_FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
+FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
+LESSONS = 3
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)
-_SURPRISING = 4.0  # the growth of a class factor's variance after which it is fitted again
+SURPRISING = 4.0  # the growth of a class factor's variance after which it is fitted again
 
 
-def _inflated(equations: Equations, stated: Floats, voltage: float, power: Floats) -> Floats:
+def _inflated(equations: Equations, stated: Floats, error: Floats) -> Floats:
     """Row variances with these errors added to the readings'."""
     variance = stated.copy()
-    variance[equations.readings] += np.where(equations.is_per_unit, voltage, power) ** 2
+    variance[equations.readings] += error**2
     return variance
+
+
+def first_errors(model: GaussianModel) -> tuple[Floats, Floats]:
+    """What the first linearisation may be off by at each reading: at least, and as a share."""
+    per_unit, flows = model.equations.is_per_unit, model.equations.quantities.terminal >= 0
+    return np.where(per_unit, _VOLTAGE_ERROR, 1e-6 * model.ratings.scale), _FLOW_ERROR * (
+        flows & ~per_unit
+    )
 
 
 def learn(fit: Fit, first: Prior | None = None) -> None:
@@ -37,15 +46,13 @@ def learn(fit: Fit, first: Prior | None = None) -> None:
 def linear_fit(model: GaussianModel, readings: Readings) -> Fit:
     """Learn the prior on the first linearisation, so that it does not depend on where we start."""
     equations, ratings = model.equations, model.ratings
-    error = _FLOW_ERROR * np.abs(readings.value) * (equations.quantities.terminal >= 0)
+    least, share = first_errors(model)
     set_points, wide = model.set_point_variances(readings)
     stated = equations.variance(readings, set_points)
-    variance = _inflated(equations, stated, _VOLTAGE_ERROR, error + 1e-6 * ratings.scale)
+    variance = _inflated(equations, stated, least + share * np.abs(readings.value))
     variance[equations.without_slope_at_no_load] = np.inf
-    linear, first = (
-        equations.linearise(None, readings),
-        first_prior(ratings, model.metered(readings)),
-    )
+    linear, metered = equations.linearise(None, readings), model.metered(readings)
+    first = first_prior(ratings, metered)
     fit = Fit(
         model,
         readings,
@@ -58,11 +65,13 @@ def linear_fit(model: GaussianModel, readings: Readings) -> Fit:
         np.empty(0),
         np.empty(0),
     )
-    for lesson in range(3):
+    for lesson in range(LESSONS):
         fit.solve(linear, variance)
         before = fit.prior.variance[first.mean.size :]
-        learn(fit, first)
-        changed = (fit.prior.variance[first.mean.size :] > _SURPRISING * before).any()
+        fit.prior = learned_prior(
+            ratings, metered, first, fit.prior, fit.factors, fit.factor_covariance()
+        )
+        changed = (fit.prior.variance[first.mean.size :] > SURPRISING * before).any()
         if not changed and (lesson or ratings.rated.all()):
             break
     fit.widening = model.widening
@@ -144,8 +153,9 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
     first, stated = first_prior(ratings, initial.model.metered(readings)), initial.stated_variance()
     fit = replace(initial, prior=first, state=initial.linear.state, widening=1.0)
     size = np.hypot(readings.value, ratings.scale / np.sqrt(equations.injections.size))
+    size[equations.is_per_unit] = 0.2
     for stage, error in enumerate(_INFLATIONS):
-        variance = _inflated(equations, stated, 0.2 * error, error * size)
+        variance = _inflated(equations, stated, error * size)
         if stage == 0:
             variance[equations.without_slope_at_no_load] = np.inf
         elif stage > 2 and (variance <= 4 * stated).all():
@@ -154,7 +164,7 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
         few = Iteration(0.01, min(fit.iterations + 4, limits.maximum - 1), True)
         converge(fit, fit.state, variance, few)
         lowest = fit.state[1 : 2 * equations.grid.size : 2].min()
-        if not (np.isfinite(fit.state).all() and lowest > 0.05):
+        if not (np.isfinite(fit.state).all() and lowest > COLLAPSED):
             fit = before
             break
         if stage < 3:
@@ -164,22 +174,31 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
     return fit
 
 
+def too_good(equations: Equations, readings: Readings) -> tuple[int, float]:
+    """The readings beyond the unknowns; and a squared misfit that they would hardly stay below."""
+    unknowns = equations.injection_columns.size + len(equations.slack_rows)
+    spare = int(np.count_nonzero(readings.variance < np.inf)) - unknowns
+    return spare, float(scipy.special.chdtri(spare, 1 - 1e-5)) if spare >= 4 else 0.0
+
+
 def with_variance_factor(fit: Fit, limits: Iteration) -> Fit:
     """Trust readings more if they agree far better than their std_dev claims.
 
     Else exact readings with a nominal std_dev would be biased towards the ratings.
     """
-    equations = fit.equations
-    unknowns = equations.injection_columns.size + len(equations.slack_rows)
-    spare = np.count_nonzero(fit.readings.variance < np.inf) - unknowns
-    if spare < 4 or fit.failure:
+    spare, least = too_good(fit.equations, fit.readings)
+    if not least or fit.failure:
         return fit
     squared = float(np.sum(fit.misfit()[: len(fit.readings.value)] ** 2))
-    if not 1e-10 < squared < scipy.special.chdtri(spare, 1 - 1e-5):
+    if not 1e-10 < squared < least:
         return fit
     loose = replace(fit, variance_factor=min(100 * spare / squared, 1e6))
     reconverge(loose, limits)
     return fit if loose.failure else loose
+
+
+def plausible_cost(readings: Readings) -> float:
+    return 50.0 + 4 * len(readings.value)
 
 
 def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) -> Fit:
@@ -191,10 +210,10 @@ def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) 
     ways = [lambda: _directly(initial, limits, start), lambda: _by_continuation(initial, limits)]
     if not limits.refine:
         del ways[1]
-    elif not np.abs(initial.state[:voltages] - initial.linear.state[:voltages]).max() < _FAR:
+    elif not np.abs(initial.state[:voltages] - initial.linear.state[:voltages]).max() < FAR:
         ways.reverse()
     for way in ways:
         fits.append(fit := way())
-        if not fit.failure and fit.cost() < 50 + 4 * len(initial.readings.value):
+        if not fit.failure and fit.cost() < plausible_cost(initial.readings):
             return fit
     return min(fits, key=lambda one: np.inf if one.failure else one.cost())

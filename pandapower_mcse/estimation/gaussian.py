@@ -25,7 +25,7 @@ from ..prior.tails import MEAN_VARIANCE
 from .radial import Sweeps, is_radial
 
 _HELD = 1e-12  # the variance of a set point that is taken as exact
-_VAGUE = 0.1  # p.u.; a reading with such a std_dev does not replace a set point
+VAGUE = 0.1  # p.u.; a reading with such a std_dev does not replace a set point
 _NO_PRIOR = 1e6  # times the prior's variance, where lam = 0 asks for none
 
 
@@ -125,7 +125,7 @@ class GaussianModel:
         telling = (
             equations.is_voltage
             & (equations.quantities.kind != ANGLE)
-            & (readings.variance < _VAGUE**2)
+            & (readings.variance < VAGUE**2)
         )
         kind, node = equations.held.kind, equations.held.node
         variance = MEAN_VARIANCE[kind]

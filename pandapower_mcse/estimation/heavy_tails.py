@@ -14,10 +14,15 @@ from ..grid.set_points import SOURCE
 from ..linalg.arrays import Floats, Ints
 from ..prior.tails import DEVIATION, Update, uncorrelated, updated
 from .fitting import reconverge
-from .gaussian import Fit
+from .gaussian import Fit, GaussianModel
 
-_MOST_ROUNDS = 12
-_NEGLIGIBLE = 0.1  # standard deviations that an update moves a row by, or the log of its spread
+MOST_UPDATES = 12
+NEGLIGIBLE = 0.1  # standard deviations that an update moves a row by, or the log of its spread
+
+
+def unsure_set_points(model: GaussianModel, variance: Floats) -> Ints:
+    least = 1e-12 * (model.equations.held.kind == SOURCE)
+    return ((variance > least) & (variance < np.inf) & model.assumptions.prior).nonzero()[0]
 
 
 class PriorGroups(NamedTuple):
@@ -30,10 +35,7 @@ class PriorGroups(NamedTuple):
     @classmethod
     def of(cls, fit: Fit, injections: bool) -> "PriorGroups":
         model, equations = fit.model, fit.equations
-        held = np.flatnonzero(
-            (fit.set_points > 1e-12 * (equations.held.kind == SOURCE)) & (fit.set_points < np.inf)
-        )
-        held = held[: len(held) * model.assumptions.prior]
+        held = unsure_set_points(model, fit.set_points)
         count = len(fit.prior.mean) * (injections := injections and model.assumptions.prior)
         factors = np.arange(2 * count, model.prior_height * injections)
         first = np.concatenate(
@@ -69,6 +71,8 @@ class PriorGroups(NamedTuple):
 
 def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:
     """The set points, and with `injections` the prior's rows too. The same fit if none matters."""
+    if not injections and not len(unsure_set_points(fit.model, fit.set_points)):
+        return fit
     if fit.failure or not len((groups := PriorGroups.of(fit, injections)).law):
         return fit
     equations, new, rounds = fit.equations, replace(fit), 0
@@ -78,7 +82,7 @@ def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:
         variance, multipliers = new.all_variances(), np.append(new.all_multipliers(), 0)
         covariance = new.multiplier_covariances(groups.rows)
         update, effect = groups.update(variance, multipliers[groups.rows], covariance)
-        if not (effect.max() > _NEGLIGIBLE and rounds < _MOST_ROUNDS):
+        if not (effect.max() > NEGLIGIBLE and rounds < MOST_UPDATES):
             break
         # Half a step at a time, since rivals all move at once.
         share = 1.0 if len(effect) == 1 else 0.5

@@ -24,11 +24,16 @@ class Optimum(NamedTuple):
     residual: Floats
 
     @classmethod
-    def of(
-        cls, residual: Floats, weighted: Floats, rho: float, penalty: float, variance_factor: float
-    ) -> "Optimum":
-        lam = 1 / (2 * math.hypot(rho, LEAST_MISFIT) * variance_factor)
-        return cls(lam, rho + lam * penalty, float(weighted @ weighted), residual)
+    def of(cls, fit: Fit, residuals: Floats, misfit: float, penalty: float) -> "Optimum":
+        """From what `conditions` has found."""
+        rows, rho = fit.equations.readings, math.sqrt(misfit)
+        lam, residual = (
+            1 / (2 * math.hypot(rho, LEAST_MISFIT) * fit.variance_factor),
+            residuals[rows],
+        )
+        return cls(
+            lam, rho + lam * penalty, float(residual @ (residual / fit.variance[rows])), residual
+        )
 
 
 @compiled
@@ -111,8 +116,4 @@ def optimum_at(fit: Fit) -> Optimum | None:
         (equations.augmented, equations.prior_columns, equations.prior_weights, prior.island),
         (*prior[:3], prior.variance), fit.variance_factor, np.zeros((equations.width, 2)), residual,
     )  # fmt: skip
-    if not holds:
-        return None
-    residual = residual[equations.readings]
-    weighted = residual / np.sqrt(fit.variance[equations.readings])
-    return Optimum.of(residual, weighted, math.sqrt(misfit), penalty, fit.variance_factor)
+    return Optimum.of(fit, residual, misfit, penalty) if holds else None

@@ -52,8 +52,10 @@ class Configuration:
 
     def readings(self, value: Floats, std_dev: Floats, rows: Ints | None = None) -> Readings:
         """From a table's columns: in its own rows, or in others, with -1 for a silent sensor."""
-        rows = self.rows if rows is None else rows
-        value, std_dev = np.append(value, 0)[rows], np.append(std_dev, np.inf)[rows]
+        if rows is None:
+            value, std_dev = value[self.rows], std_dev[self.rows]
+        else:
+            value, std_dev = np.append(value, 0)[rows], np.append(std_dev, np.inf)[rows]
         return Readings(self.unit * value + self.shift, (self.unit * std_dev) ** 2)
 
 

@@ -75,9 +75,9 @@ class Equations:
         if injections.triples is not None and injections.triples.is_delta.any():
             self.functions = WithDeltas(grid, self.functions.quantities, injections)
         kind = self.functions.quantities.kind
-        self._target = np.zeros(self.height)
-        self._target[self.exact] = exact_target
-        self._target[self.set_points] = self.held.target
+        self.target = np.zeros(self.height)
+        self.target[self.exact] = exact_target
+        self.target[self.set_points] = self.held.target
         self._angles = np.flatnonzero((kind == h.ANGLE) | (kind == h.CURRENT_ANGLE))
         self.phasors = np.flatnonzero(quantities.relative_to >= self.width - grid.islands)
         self.currents = self.readings.start + currents
@@ -103,7 +103,7 @@ class Equations:
         )
         self.is_voltage = (quantities.kind >= h.MAGNITUDE) & (quantities.kind <= h.LINE_TO_LINE)
         self.is_per_unit = per_unit = self.is_voltage | (quantities.kind == h.CURRENT_ANGLE)
-        self._least_variance = (_EXACT * np.where(per_unit, 1, max(injections.scale, 1))) ** 2
+        self.least_variance = (_EXACT * np.where(per_unit, 1, max(injections.scale, 1))) ** 2
         direct = (quantities.terminal < 0) & (quantities.summed == 1)
         direct[direct] = ~injections.is_slack[quantities.first[direct]]
         cell = 2 * (np.cumsum(~injections.is_slack) - 1)[quantities.first] + quantities.kind
@@ -141,7 +141,7 @@ class Equations:
             value, rows = self.functions(state)
         else:
             value, rows = self.around(self.at_no_load, state)
-        residual = self._target - value
+        residual = self.target - value
         residual[self.readings] += readings.value
         residual[self._angles] = wrapped(residual[self._angles])
         if len(self.phasors):
@@ -174,7 +174,7 @@ class Equations:
     def variance(self, readings: Readings, set_points: Floats | float = np.inf) -> Floats:
         """Of every row: 0 if exact, infinite if unused."""
         variance = np.zeros(self.height)
-        variance[self.readings] = np.maximum(readings.variance, self._least_variance)
+        variance[self.readings] = np.maximum(readings.variance, self.least_variance)
         variance[self.set_points], variance[self.quadratures] = set_points, np.inf
         return variance
 
@@ -210,7 +210,7 @@ class Equations:
         return Readings(value, variance)
 
     def _combined(self, readings: Readings, rows: Ints) -> Readings:
-        weight = 1 / np.maximum(readings.variance[rows], self._least_variance[rows])
+        weight = 1 / np.maximum(readings.variance[rows], self.least_variance[rows])
         cell, cells = self._cell[rows], self.injection_columns.size
         total = np.bincount(cell, weight, cells)
         weighted = np.bincount(cell, weight * readings.value[rows], cells)

@@ -116,5 +116,7 @@ class Network:
 
 
 def loading_percent(current_ka: Floats, rated_ka: Floats) -> Floats:
+    if np.count_nonzero(rated_ka) == rated_ka.size:
+        return 100 * (current_ka / rated_ka)
     unrated = np.full(current_ka.shape, np.inf)
     return 100 * np.divide(current_ka, rated_ka, out=unrated, where=rated_ka != 0)

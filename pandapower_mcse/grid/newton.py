@@ -4,15 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats
+from ..linalg.arrays import Floats, subroutine
 
-_LONGEST_STEP = np.array([0.7, 0.2])  # radians, p.u.
+LONGEST_STEP = 0.2  # p.u.
+_LONGEST_STEPS = np.array([0.7, LONGEST_STEP])  # of angles and magnitudes
+COLLAPSED = 0.05  # p.u.
 
 
 class Iteration(NamedTuple):
     tolerance: float
     maximum: int
     refine: bool
+
+
+@subroutine
+def has_settled(size: float, before: float, tolerance: float) -> bool:
+    """The step is below the tolerance, or at this rate of shrinking the next would be well so."""
+    return size < tolerance or (before < np.inf and size * size < 0.15 * tolerance * before)
 
 
 class Stepper:
@@ -35,17 +43,15 @@ class Stepper:
             swings = size > 0.5 * before and voltage @ self._previous < 0
             self._share = self._share / 2 if swings else min(1.0, 1.5 * self._share)
         share = self._share
-        if size > _LONGEST_STEP[1]:
-            share = min(share, 1 / float(np.abs(voltage.reshape(-1, 2) / _LONGEST_STEP).max()))
+        if size > LONGEST_STEP:
+            share = min(share, 1 / float(np.abs(voltage.reshape(-1, 2) / _LONGEST_STEPS).max()))
         self.state, self._previous, self.size = self.state + share * step, voltage, size
-        # If steps keep shrinking at this rate, the next would be well below the tolerance.
-        next_is_negligible = before < np.inf and size * size < 0.15 * self._tolerance * before
-        return size < self._tolerance or (share == 1 and next_is_negligible)
+        return has_settled(size, before if share == 1 else np.inf, self._tolerance)
 
     def breakdown(self) -> str:
         if not np.isfinite(self.size):
             return "the linearised equations are singular"
-        if self.state[1 : self._voltages : 2].min() < 0.05:
+        if self.state[1 : self._voltages : 2].min() < COLLAPSED:
             return "the voltage collapses: no power flow fits these readings"
         return ""
 

@@ -65,9 +65,11 @@ class Spreads(NamedTuple):
 def follow_factors(
     mixing: Floats, first_size: Floats, factors: Floats, covariance: Floats,
     variance: Floats, size: Floats, unsure: Floats,
-) -> None:  # fmt: skip
-    """Updates the factors' `variance`, and fills each class's `size` and the variance of that."""
-    classes, count = mixing.shape
+) -> float:  # fmt: skip
+    """Fills each class's `size` and the variance of that. Updates the factors' `variance`, and
+    returns the most that one has grown.
+    """
+    (classes, count), growth = mixing.shape, 0.0
     for k in range(len(size)):
         floor = 1e-3  # a class that seems idle may be so only on balance
         for c in range(classes):
@@ -89,6 +91,9 @@ def follow_factors(
                 else (0.0, 0.0, 0.0, 0.0)
             )
             variance[k * count + f] = posterior(_LAW, now, rows)[0]
+            if variance[k * count + f] > growth * now:
+                growth = variance[k * count + f] / now
+    return growth
 
 
 @compiled

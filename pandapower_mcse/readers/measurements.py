@@ -1,6 +1,7 @@
 """Reads a measurement table, and gathers all that is wrong with it into one error."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .elements import INJECTING
 from .power_flow_case import positions
 
 PSEUDO_NAME = "mcse_pseudo"
+USUAL_DEVIATION = 0.25  # p.u., of a voltage from 1
 KINDS = {
     "p": ACTIVE, "q": REACTIVE, "v": MAGNITUDE, "va": ANGLE, "i": CURRENT, "ia": CURRENT_ANGLE,
 }  # fmt: skip
@@ -104,6 +106,16 @@ class Measurements:
         arrays: Any = (getattr(self, name)[rows] for name in _ARRAYS)
         return Measurements(pd.Index(rows), {}, *arrays)
 
+    def with_values(
+        self, labels: pd.Index, cells: dict[str, Any], value: Floats, std_dev: Floats
+    ) -> "Measurements":
+        """Of another table with the same sensors. It keeps what has been found out about those."""
+        other = object.__new__(Measurements)
+        other.__dict__.update(
+            self.__dict__, labels=labels, cells=cells, value=value, std_dev=std_dev, problems=[]
+        )
+        return other
+
     def without(self, rows: Bools) -> "Measurements":
         """These stay sensors, but have no weight."""
         return replace(self, std_dev=np.where(rows, np.inf, self.std_dev))
@@ -119,12 +131,13 @@ class Measurements:
             SIDE_NAMES[s] if s >= 0 else None if np.isnan(bus) else int(bus) for s, bus in sides
         ]
 
-    @property
+    @cached_property
     def switches(self) -> frozenset[int]:
         """Those that are read."""
         elements = self.element[self.present & (self.table == _TABLE_CODES["switch"])]
-        return frozenset(int(one) for one in np.unique(elements[np.isfinite(elements)]))
+        return frozenset(map(int, elements[np.isfinite(elements)].tolist()))
 
+    @cached_property
     def sensor_key(self) -> bytes:
         """Equal for two tables only if they have the same sensors in the same rows."""
         parts = (
@@ -326,7 +339,7 @@ def check_values(read: Measurements, sensors: Sensors, network: Network) -> None
     """Raise everything noted so far, along with magnitudes that cannot be right."""
     located = sensors.table >= 0
     voltage = located & (sensors.kind == MAGNITUDE)
-    if (odd := voltage & (np.abs(read.value - 1) > 0.25)).any():
+    if (odd := voltage & (np.abs(read.value - 1) > USUAL_DEVIATION)).any():
         of_nominal = read.value / network.bus_kv[sensors.bus]
         like_nominal = (np.abs(of_nominal - 1) < 0.2) | (np.abs(of_nominal * np.sqrt(3) - 1) < 0.1)
         complaint = "a voltage in kV or V. Give it in per unit of the bus's vn_kv"

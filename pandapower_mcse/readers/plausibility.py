@@ -1,11 +1,15 @@
 """Warnings about readings that were skipped, or that look wrong as a whole."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..errors import InputError, warn
 from ..grid.configuration import Configuration, Readings
 from ..grid.quantities import ACTIVE, CURRENT, MAGNITUDE, REACTIVE
+from ..linalg.arrays import Floats
 from ..prior.ratings import Ratings
+from .measurements import USUAL_DEVIATION
 
 _TOO_LARGE = 50.0  # times the expected size, for most of the powers
 
@@ -45,8 +49,28 @@ class Plausibility:
         direct = (powers.terminal < 0) & (powers.summed == 1)
         self._size = np.where(direct, size[powers.first], injections.scale)
         self._sign = np.where(direct & (powers.kind == ACTIVE), drawn[powers.first], 0)
-        self._scale, self._kind = injections.scale, quantities.kind
+        self._largest_current, self._kind = 0.1 * _TOO_LARGE * injections.scale, quantities.kind
         self._active = powers.kind == ACTIVE
+
+    @cached_property
+    def _usual(self) -> tuple[Floats, Floats]:
+        high = np.full(len(self._kind), np.inf)
+        high[self._powers], high[self._kind == CURRENT] = (
+            _TOO_LARGE * self._size,
+            self._largest_current,
+        )
+        low = np.where(self._kind == CURRENT, 0, -high)
+        low[self._powers[self._sign > 0]] = high[self._powers[self._sign < 0]] = 0
+        low[self._kind == MAGNITUDE], high[self._kind == MAGNITUDE] = (
+            1 - USUAL_DEVIATION,
+            1 + USUAL_DEVIATION,
+        )
+        return low, high
+
+    def is_usual(self, readings: Readings) -> bool:
+        """Whether each value lies where neither `check` nor `check_values` has anything to say."""
+        low, high = self._usual
+        return not np.count_nonzero((readings.value < low) | (readings.value > high))
 
     def check(self, readings: Readings) -> None:
         used = readings.variance < np.inf
@@ -63,7 +87,7 @@ class Plausibility:
         current = readings.value[
             (self._kind == CURRENT) & (readings.value**2 > 9 * readings.variance)
         ]
-        if 2 * np.count_nonzero(current > 0.1 * _TOO_LARGE * self._scale) > len(current):
+        if 2 * np.count_nonzero(current > self._largest_current) > len(current):
             warn("most currents look far too large for this grid. Are they in A instead of kA?")
         value = readings.value[self._powers]
         clear = value**2 > 9 * readings.variance[self._powers]

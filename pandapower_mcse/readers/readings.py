@@ -58,11 +58,11 @@ class Reader:
         equipped[self._network.elements.bus[self._network.live_elements]] = True
         return ~equipped[self._sensors.bus]
 
-    def _key(self, read: Measurements) -> bytes:
-        return read.sensor_key() + shows_injection(read)[self._at_bare_bus].tobytes()
+    def _key(self, read: Measurements) -> tuple[bytes, bytes]:
+        return read.sensor_key, shows_injection(read)[self._at_bare_bus].tobytes()
 
     @cached_property
-    def _own_key(self) -> bytes:
+    def _own_key(self) -> tuple[bytes, bytes]:
         return self._key(self._first_read)
 
     def suits(self, read: Measurements) -> bool:
@@ -74,11 +74,18 @@ class Reader:
 
     def readings(self, read: Measurements, report: bool = True) -> Readings:
         """The checked values of a table that suits. Warns of what is skipped or looks wrong."""
+        readings, used = self.values(read), len(self.configuration.rows)
         if read is not self._first_read:
+            if (
+                0 < used == len(read.value)
+                and not read.problems
+                and self._plausibility.is_usual(readings)
+            ):
+                return readings
             check_values(read, self._sensors, self._network)
         if report:
-            report_skipped(read.count, len(self.configuration.rows), read.missing)
-        self._plausibility.check(readings := self.values(read))
+            report_skipped(read.count, used, read.missing)
+        self._plausibility.check(readings)
         return readings
 
     def entries_only(self, read: Measurements, readings: Readings, algorithm: str) -> Readings:

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas._libs.internals import BlockPlacement
+from pandas.core.internals.blocks import new_block_2d
+from pandas.core.internals.managers import BlockManager
 
 from ..grid.admittances import accumulate
 from ..grid.configuration import Configuration
@@ -32,6 +35,7 @@ COLUMNS = {
     "switch": pd.Index(["i_ka", "loading_percent", *_branch_columns("line")[:4]]),
     "shunt": pd.Index(["p_mw", "q_mvar", "vm_pu"]),
 }
+_ZERO = np.zeros(1)
 _NO_ROWS = pd.Index([], dtype=np.int64)
 
 
@@ -44,28 +48,40 @@ class _Flows:
     """Arrays by node and terminal, with a last entry that index -1 finds for the dead ones."""
 
     def __init__(self, network: Network, estimate: Estimate) -> None:
-        current = terminal_currents(network.grid, estimate.flow_voltage)
-        self.power = np.append(estimate.flow_voltage[network.grid.terminals.at] * current.conj(), 0)
-        self._current = np.append(np.abs(current), 0)
-        polar = estimate.magnitude + 1j * np.angle(estimate.voltage, deg=True)
-        self.polar = np.append(polar, complex(np.nan, np.nan))
+        current, voltage = terminal_currents(network.grid, estimate.flow_voltage), estimate.voltage
+        power = estimate.flow_voltage[network.grid.terminals.at] * current.conj()
+        self.power, self._current = (
+            np.concatenate((power, _ZERO)),
+            np.concatenate((np.abs(current), _ZERO)),
+        )
+        self.polar = np.empty(len(voltage) + 1, complex)
+        self.polar.real[:-1], self.polar[-1] = estimate.magnitude, complex(np.nan, np.nan)
+        self.polar.imag[:-1] = np.degrees(np.arctan2(voltage.imag, voltage.real))
 
     def current_ka(self, table: Branches) -> Floats:
-        return np.where(table.node < 0, np.nan, self._current[table.terminal] * table.ka_per_mva)
+        current = self._current[table.terminal] * table.ka_per_mva
+        current[table.node < 0] = np.nan
+        return current
+
+
+def _over_sides(operation: np.ufunc, values: Floats) -> Floats:
+    """As a column. Reducing along so short an axis would take far longer."""
+    found = operation(values[:, :1], values[:, 1:2])
+    return found if values.shape[1] == 2 else operation(found, values[:, 2:])
 
 
 def _branch_values(name: str, network: Network, flows: _Flows) -> Floats:
     table = network.branches[name]
     power, current = flows.power[table.terminal], flows.current_ka(table)
-    parts = [_pairs(power), _pairs(np.add.reduce(power.T.copy())), current]
+    parts = [_pairs(power), _pairs(_over_sides(np.add, power)), current]
     if name == "line":
-        parts.append(np.maximum(*current.T)[:, None])
+        parts.append(_over_sides(np.maximum, current))
     if name != "impedance":
         parts.append(_pairs(flows.polar[table.node]))
         if name == "trafo3w":
             parts.append(_pairs(flows.polar[network.star_node])[:, ::-1])
         current = current * flows.polar[table.node].real if table.by_power else current
-        parts.append(np.maximum.reduce(loading_percent(current, table.rated_ka).T.copy())[:, None])
+        parts.append(_over_sides(np.maximum, loading_percent(current, table.rated_ka)))
     return np.concatenate(parts, axis=1)
 
 
@@ -103,11 +119,14 @@ def result_values(configuration: Configuration, estimate: Estimate | None) -> di
     if network.grid.phases > 1:
         return values_3ph(configuration, estimate)
     flows, buses = _Flows(network, estimate), len(network.bus_node)
-    drawn = 0.0 - accumulate(injections.bus, estimate.injection, buses)
+    bus = np.zeros((buses, 2), complex)
+    bus[:, 0], drawn = flows.polar[network.bus_node], bus[:, 1]
+    np.subtract.at(drawn, injections.bus, estimate.injection)
     for table in network.shunts.values():
-        drawn += accumulate(table.bus, flows.power[table.terminal], buses)
-    values = {"bus": _pairs(np.stack((flows.polar[network.bus_node], drawn), axis=1))}
-    values.update({name: _branch_values(name, network, flows) for name in network.branches})
+        np.add.at(drawn, table.bus, flows.power[table.terminal])
+    values = {"bus": bus.view(float)}
+    for name in network.branches:
+        values[name] = _branch_values(name, network, flows)
     if network.switches is not None:
         values["switch"] = _switch_values(network, network.switches, flows, drawn)
     if (shunts := network.shunts.get("shunt")) is not None:
@@ -130,14 +149,21 @@ def row_labels(network: Network) -> dict[str, pd.Index]:
     return {"bus": network.bus_labels, **found}
 
 
+def frame(values: Floats, index: pd.Index, columns: pd.Index) -> pd.DataFrame:
+    """Around these floats. The checks of pandas' constructor take longer than a small estimate."""
+    block = new_block_2d(values.T, BlockPlacement(slice(0, values.shape[1])))
+    manager = BlockManager((block,), [columns._view(), index._view()], verify_integrity=False)
+    return pd.DataFrame._from_mgr(manager, manager.axes)
+
+
 def write_tables(net: Any, network: Network, values: dict[str, Floats]) -> None:
     """Replace every res_*_est table. Those without values are left empty."""
     labels = row_labels(network)
     for name, columns in columns_for(network).items():
         key = f"res_{name}{'_3ph' * (network.grid.phases > 1)}_est"
         if name in values:
-            net[key] = pd.DataFrame(values[name].copy(), labels[name].view(), columns.view())
-        elif key not in net or len(net[key]):
-            net[key] = pd.DataFrame(np.empty((0, len(columns))), _NO_ROWS.view(), columns.view())
+            net[key] = frame(values[name].copy(), labels[name], columns)
+        elif key not in net or len(net[key].index):
+            net[key] = frame(np.empty((0, len(columns))), _NO_ROWS, columns)
     if "line" in values and network.line_ohm_per_km is not None and network.grid.phases == 1:
         net["res_line_est"]["r_ohm_per_km"] = network.line_ohm_per_km

@@ -1,0 +1,61 @@
+"""The sweeps of a radial grid, against the sparse LU of the same problem."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import RADIAL, blind, exact_readings, feeder, radial_case, table
+
+from pandapower_mcse import estimate_mc
+from pandapower_mcse.analysis.suspects import meters_of
+from pandapower_mcse.estimation import gaussian
+from pandapower_mcse.estimation.optimality import optimum_at
+
+pytestmark = pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
+
+
+def _assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, 1e-5, 1e-7 * np.abs(expected).max(initial=0))
+
+
+@pytest.mark.parametrize("kind", RADIAL)
+def test_solution_multipliers_and_covariances(kind):
+    fit = estimate_mc(radial_case(kind)[0])._snapshot.fit
+    equations, system = fit.equations, fit.model.system()
+    fit.solve(equations.linearise(None, fit.readings), fit.variance)
+    assert fit.model.sweeps.multipliers is fit.multipliers and optimum_at(fit)
+    x, multipliers = system.solve(target := fit.load(system, fit.linear, fit.variance))
+    _assert_close(np.append(fit.state - fit.linear.state, fit.factors), x)
+    _assert_close(fit.all_multipliers(), system.multipliers(target, x, multipliers))
+    _assert_close(fit.factor_covariance(), fit.model.factor_covariance(system))
+    rows = np.arange(equations.readings.start, equations.set_points.stop)
+    rows = rows[fit.variance[rows] > 1e-10, None]
+    np.testing.assert_allclose(
+        fit.multiplier_covariances(rows), system.multiplier_covariances(rows), 1e-4, 1e-6
+    )
+    meters = meters_of(fit, equations.meters)[0]
+    assert len(meters := meters[meters[:, 2] >= 0])
+    _assert_close(fit.meter_covariances(meters), system.multiplier_covariances(meters))
+
+
+@pytest.mark.parametrize("kind", RADIAL)
+def test_the_estimate_is_that_of_the_general_solver(kind, monkeypatch):
+    other = copy.deepcopy(net := radial_case(kind, 1)[0])
+    swept = estimate_mc(net)
+    monkeypatch.setattr(gaussian, "is_radial", lambda _: False)
+    general = estimate_mc(other)
+    assert swept._snapshot.fit.model.sweeps and not general._snapshot.fit.model.sweeps
+    pd.testing.assert_frame_equal(net.res_bus_est, other.res_bus_est, atol=1e-6)
+    pd.testing.assert_frame_equal(swept.residuals, general.residuals, atol=1e-4)
+    pd.testing.assert_frame_equal(swept.bus_std, general.bus_std, atol=1e-7)
+
+
+def test_exact_readings_and_currents_are_left_to_the_general_solver():
+    true = feeder(12)
+    net = blind(true, exact_readings(true, 0.0))
+    fit = estimate_mc(net)._snapshot.fit
+    assert fit.model.sweeps.solve(fit.linear, fit.variance, fit.prior, 1.0) is None
+    np.testing.assert_allclose(net.res_bus_est.vm_pu, true.res_bus.vm_pu, atol=1e-7)
+    net.measurement = table([("i", "line", 0, true.res_line.i_from_ka[0], 1e-3, "from")])
+    assert estimate_mc(net)._snapshot.fit.model.sweeps is None
