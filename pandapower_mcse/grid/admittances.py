@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, compiled
@@ -90,16 +89,51 @@ def _peel(indptr: Ints, neighbour: Ints, is_slack: Bools, degree: Ints, peeled: 
     return count
 
 
+@compiled
+def _join(ends: Ints, root: Ints) -> None:
+    """Rem's union and find. Each node ends up with the lowest that it is connected to."""
+    for b in range(len(ends)):
+        one, other = ends[b, 0], ends[b, 1]
+        while root[one] != root[other]:
+            if root[one] < root[other]:
+                one, other = other, one
+            above = root[one]
+            root[one] = root[other]
+            one = above
+    for node in range(len(root)):
+        root[node] = root[root[node]]
+
+
+def components(ends: Ints, size: int) -> Ints:
+    """By node, the lowest one that these branches connect it to. SciPy takes longer to start."""
+    _join(ends, root := np.arange(size))
+    return root
+
+
 def accumulate(where: Ints, value: Complexes, size: int) -> Complexes:
     return np.bincount(where, value.real, size) + 1j * np.bincount(where, value.imag, size)
 
 
+def _summed(row: Ints, column: Ints, size: int) -> tuple[Ints, Ints, Ints]:
+    """Compressed rows for these entries, and where each is to be added. Zeros stay in the pattern."""
+    key = row * size + column
+    order = key.argsort(kind="stable")
+    key, is_new = key[order], np.ones(len(key), bool)
+    is_new[1:] = key[1:] != key[:-1]
+    entry, kept = np.empty(len(key), np.int64), order[is_new]
+    entry[order] = is_new.cumsum() - 1
+    return row[kept].searchsorted(np.arange(size + 1)), column[kept], entry
+
+
 def _no_load(
-    admittance: scipy.sparse.csr_array, is_slack: Bools, slack_voltage: Complexes
+    admittance: tuple[Complexes, Ints, Ints], is_slack: Bools, slack_voltage: Complexes
 ) -> tuple[Complexes, scipy.sparse.linalg.SuperLU]:
-    row, column = np.arange(len(is_slack)).repeat(np.diff(admittance.indptr)), admittance.indices
-    fixed = np.where(is_slack[row], row == column, admittance.data)
-    transposed = scipy.sparse.csc_array((fixed, column, admittance.indptr), admittance.shape)
+    values, column, indptr = admittance
+    row = np.arange(size := len(is_slack)).repeat(indptr[1:] - indptr[:-1])
+    fixed = np.where(is_slack[row], row == column, values)
+    transposed = scipy.sparse.csc_array(
+        (fixed, column.astype(np.int32), indptr.astype(np.int32)), (size, size)
+    )
     factor = scipy.sparse.linalg.splu(
         transposed, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options={"SymmetricMode": True}
     )
@@ -121,24 +155,24 @@ def build_grid(
     """`two_ports` is (branches, 2, 2), from end voltages to end currents; `ratio` is the turns."""
     size = len(shunt)
     nodes = np.arange(size)
-    pairs = np.tile(ends, 2).ravel()
-    pattern = np.concatenate((ends.repeat(2), nodes)), np.concatenate((pairs, nodes))
-    # Entries that sum to zero stay in the pattern.
-    summed = scipy.sparse.csr_array((np.append(two_ports, shunt), pattern), (size, size))
-    indptr, column = summed.indptr.astype(np.int64), summed.indices.astype(np.int64)
+    pairs = np.concatenate((ends, ends), axis=1).ravel()
+    indptr, column, entry = _summed(
+        np.concatenate((ends.repeat(2), nodes)), np.concatenate((pairs, nodes)), size
+    )
+    summed = accumulate(entry, np.concatenate((two_ports.ravel(), shunt)), len(column))
     is_slack = np.zeros(size, bool)
     is_slack[slack.node] = True
     slack_voltage = np.zeros(size, complex)
     slack_voltage[slack.node] = slack.magnitude * np.exp(1j * slack_angle)
-    no_load, factor = _no_load(summed, is_slack, slack_voltage)
+    no_load, factor = _no_load((summed, column, indptr), is_slack, slack_voltage)
     start = no_load
     if np.abs(np.abs(no_load) - 1).max() > 0.15:
         # Unloaded transmission grids resonate. Keep only the phase shifts.
         turn = ratio / np.abs(ratio)
         strength = np.abs(two_ports[:, :1, 1])
         series = strength * np.stack((turn**0, -turn, -turn.conj(), turn**0), axis=1)
-        bare = scipy.sparse.csr_array((np.append(series, 0 * shunt), pattern), (size, size))
-        start, factor = _no_load(bare, is_slack, slack_voltage)
+        bare = accumulate(entry, np.append(series, 0 * shunt), len(column))
+        start, factor = _no_load((bare, column, indptr), is_slack, slack_voltage)
         start = np.where(is_slack, slack_voltage, start / np.abs(start))
 
     levels, level = np.unique(kilovolts, return_inverse=True)
@@ -157,14 +191,13 @@ def build_grid(
         np.concatenate((nodes, ends.ravel(), extra.at)),
         np.concatenate((indptr, branch_indptr, indptr[-1] + 2 * ends.size + extra.indptr[1:])),
         np.concatenate((column, pairs, extra.node)),
-        np.concatenate((summed.data, two_ports.ravel(), extra.admittance)),
+        np.concatenate((summed, two_ports.ravel(), extra.admittance)),
     )
     has_loops = len(peeled) + len(slack.node) < size or len(sources.node) > 0
     islands, island = 1, np.zeros(size, np.int64)
     if len(slack.node) > 1:
-        links = scipy.sparse.csr_array((np.ones(len(column)), column, indptr), summed.shape)
-        islands, found = scipy.sparse.csgraph.connected_components(links, directed=False)
-        island[:] = found
+        lowest, island = np.unique(components(ends, size), return_inverse=True)
+        islands = len(lowest)
     return Grid(
         size, terminals, ends, level, slack, slack_angle, regulated, sources,
         no_load, start, typical, front, has_loops, island, islands, size, nodes,

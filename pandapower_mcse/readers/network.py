@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError, listing, warn
-from ..grid.admittances import SetPoints, Terminals, build_grid
+from ..grid.admittances import SetPoints, Terminals, build_grid, components
 from ..grid.network import SIDES, Branches, Elements, Network, Shunts
 from ..grid.state import state_of
 from ..grid.three_phases import Sequences, by_phase
@@ -56,9 +54,7 @@ class _Energised:
         self.case = case
         size = len(case.usable)
         closed = case.closed & case.usable[case.ends].all(axis=1)
-        start, end = case.ends[closed].T
-        graph = scipy.sparse.csr_array((np.ones(len(end)), (start, end)), shape=(size, size))
-        island = connected_components(graph, connection="weak")[1]
+        island = components(np.ascontiguousarray(case.ends[closed]), size)
         fed = np.zeros(size, bool)
         fed[island[slack_nodes]] = True
         self.nodes = fed[island]

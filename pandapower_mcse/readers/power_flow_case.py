@@ -1,7 +1,7 @@
 """pandapower's own bus and branch arrays. The only file that calls its private functions."""
 
-import copy
 import inspect
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from pandapower.pypower.makeYbus import branch_vectors
 from ..errors import InputError, listing
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from .cells import array_at
+from .stand_ins import Table, WorkingNet
 
 Net = Any  # a pandapowerNet, which has no useful static type
 
@@ -25,6 +26,7 @@ _GRID_OPTIONS = (
     "consider_line_temperature",
     "neglect_open_switch_branches",
 )
+_FAULTS = UserWarning, FloatingPointError, LookupError, NotImplementedError, TypeError, ValueError
 _TAKES_SEQUENCE = "sequence" in inspect.signature(build_branch._build_branch_ppc).parameters
 
 
@@ -82,7 +84,9 @@ def _refuse_unmodelled(net: Net) -> None:
         f"net.{name}, rows {listing(net[name].index[live])}: this element cannot be modelled. "
         "Take it out of service, or replace it by a shunt, an impedance or generators"
         for name in NOT_MODELLED
-        if len(net.get(name, ())) and (live := column(net[name], "in_service", True, bool)).any()
+        if name in net
+        and len(net[name].index)
+        and (live := column(net[name], "in_service", True, bool)).any()
     ]
     if problems:
         raise InputError(*problems)
@@ -108,18 +112,39 @@ def _two_ports(net: Net, branch: Floats, spans: dict[str, tuple[int, int]], swit
     return np.stack((from_from, from_to, to_from, to_to), axis=1).reshape(-1, 2, 2) * net["sn_mva"]
 
 
-def _without_idle_taps(trafo: Any) -> Any:
+def _has_idle_taps(trafo: Any) -> bool:
     """pandapower spends 4 ms on tap changers, even on those that change nothing."""
     off_neutral = np.abs(column(trafo, "tap_pos") - column(trafo, "tap_neutral")) > 0
-    tabled = (
-        "tap_dependent_impedance" in trafo
-        or column(trafo, "tap_dependency_table", False, bool).any()
-    )
-    if "tap_pos" not in trafo or tabled or off_neutral.any():
-        return trafo
-    trafo = trafo.copy(deep=False)
-    del trafo["tap_pos"]
-    return trafo
+    return not (off_neutral | column(trafo, "tap_dependency_table", False, bool)).any()
+
+
+class _InService(dict[str, Any]):
+    """pandapower's `_is_elements`, each when it is asked for. Its own takes 0.2 s to compile."""
+
+    def __init__(self, net: Net) -> None:
+        self._net, self._buses = net, column(net["bus"], "in_service", True, bool)
+
+    def __missing__(self, key: str) -> Any:
+        table = self._net[name := key.removesuffix("_is_idx")]
+        on = column(table, "in_service", True, bool) if len(table.index) else self._buses[:0]
+        if name != key:
+            on = table.index.values[on]
+        elif len(on):
+            on &= self._buses[positions(self._net["bus"].index, column(table, "bus", -1, np.int64))]
+        self[key] = on
+        return on
+
+
+def _lighten(work: Net) -> None:
+    """Stand-ins for the tables of which pandapower reads only whole columns, or single cells."""
+    unused = ("max_loading_percent",)
+    for name in "bus", "switch", "ext_grid", "gen", "load", "sgen", "motor":
+        work[name] = Table(work[name])
+    if not work["_options"]["consider_line_temperature"]:
+        work["line"] = Table(work["line"], unused)
+    trafo = work["trafo"]
+    if len(trafo.index) and "tap_dependent_impedance" not in trafo and _has_idle_taps(trafo):
+        work["trafo"] = Table(trafo, (*unused, "tap_pos"))
 
 
 def _switches(net: Net, metered: frozenset[int]) -> Any:
@@ -133,47 +158,51 @@ def _switches(net: Net, metered: frozenset[int]) -> Any:
     return table.assign(z_ohm=ohms)
 
 
-def _built(
-    net: Net, angles: bool, metered: frozenset[int], sequence: int | None
+def _build(
+    net: Net, angles: bool, metered: frozenset[int], sequence: int | None, light: bool
 ) -> tuple[Net, Any]:
-    """A working copy of the net, and its case: the balanced one, or one sequence of `runpp_3ph`."""
     # pandapower writes its scratch data into the net, and fills gaps in net.shunt.
-    work = copy.copy(net)
-    work["_pd2ppc_lookups"] = {"bus": None, "branch": None}
-    if len(net["shunt"]):
+    work = WorkingNet(
+        net, _pd2ppc_lookups={"bus": None, "branch": None}, _is_elements=_InService(net)
+    )
+    if len(net["shunt"].index):
         work["shunt"] = net["shunt"].copy()
     auxiliary._init_runse_options(work, "flat", "flat", calculate_voltage_angles=angles)
     chosen = user_options(net)
     work["_options"].update({key: chosen[key] for key in _GRID_OPTIONS if key in chosen})
     work["_options"]["numba"] = False  # its compiled code is not cached, and costs a second
-    try:
-        if len(net["switch"]):
-            work["switch"] = _switches(net, metered)
-        if len(net["trafo"]):
-            work["trafo"] = _without_idle_taps(net["trafo"])
-        if sequence is not None:
-            work["_options"]["mode"] = "pf_3ph"
-        work["_is_elements"] = auxiliary._select_is_elements_numba(work)
-        case = pd2ppc._init_ppc(work, mode="se")
-        build_bus._build_bus_ppc(work, case)
-        if sequence == 0:
-            work["trafo"] = work["trafo"].copy()
-            pd2ppc_zero._build_branch_ppc_zero(work, case)
-        else:
-            build_branch._build_branch_ppc(work, case, *[2] * (sequence == 2 and _TAKES_SEQUENCE))
-            build_bus._calc_shunts_and_add_on_ppc(work, case)
+    if len(net["switch"].index):
+        work["switch"] = _switches(net, metered)
+    if sequence is not None:
+        work["_options"]["mode"] = "pf_3ph"
+    if light:
+        _lighten(work)
+    case = pd2ppc._init_ppc(work, mode="se")
+    build_bus._build_bus_ppc(work, case)
+    if sequence == 0:
+        work["trafo"] = work["trafo"].copy()
+        pd2ppc_zero._build_branch_ppc_zero(work, case)
+    else:
+        build_branch._build_branch_ppc(work, case, *[2] * (sequence == 2 and _TAKES_SEQUENCE))
+        build_bus._calc_shunts_and_add_on_ppc(work, case)
+    if len(net["switch"].index):
         build_branch._switch_branches(work, case)
-        build_branch._branches_with_oos_buses(work, case)
-    except (
-        UserWarning,
-        FloatingPointError,
-        LookupError,
-        NotImplementedError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise InputError(f"pandapower cannot model this net: {error!r}") from error
+    build_branch._branches_with_oos_buses(work, case)
     return work, case
+
+
+def _built(
+    net: Net, angles: bool, metered: frozenset[int], sequence: int | None
+) -> tuple[Net, Any]:
+    """A working copy of the net, and its case: the balanced one, or one sequence of `runpp_3ph`."""
+    if sequence != 0:
+        # Whether the net or a stand-in is at fault, the real tables will tell.
+        with suppress(AttributeError, *_FAULTS):
+            return _build(net, angles, metered, sequence, light=True)
+    try:
+        return _build(net, angles, metered, sequence, light=False)
+    except _FAULTS as error:
+        raise InputError(f"pandapower cannot model this net: {error!r}") from error
 
 
 def read_sequences(net: Net, angles: bool, metered: frozenset[int]) -> tuple[Complexes, Complexes]:
