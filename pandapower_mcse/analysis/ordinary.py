@@ -18,39 +18,59 @@ from ..estimation.repeated import Found, clear, fit, fixed_arrays
 from ..grid.configuration import Readings
 from ..grid.equations import Linearised
 from ..grid.quantities import ACTIVE
-from ..linalg.arrays import Floats, compiled
+from ..linalg.arrays import Floats, Ints, compiled, subroutine
 from ..linalg.sparse import Rows
 from ..prior.learning import Prior, Spreads, rated_prior
 from .bad_data import GIVEN_WAY, GoodnessOfFit, Screening, alarm_threshold, goodness_of_fit
 from .snapshot import Screened, Snapshot, estimate_snapshot, snapshot_of
 
 
+@subroutine
+def _penalty(
+    prior: Prior, multipliers: Floats, columns: Ints, gradient: Floats, size: Floats
+) -> tuple[float, float, float]:
+    """Fills its gradient and the size of that one's terms, and returns Y'Y."""
+    clear(gradient)
+    clear(size)
+    pp = pq = qq = 0.0
+    for i in range(len(columns)):
+        first, second = multipliers[2 * i], multipliers[2 * i + 1]
+        for j in range(2):
+            a, b = prior.whitening[i, 0, j] * first, prior.whitening[i, 1, j] * second
+            gradient[columns[i, j]], size[columns[i, j]] = a + b, abs(a) + abs(b)
+        p, q = (
+            first * math.sqrt(prior.variance[2 * i]),
+            second * math.sqrt(prior.variance[2 * i + 1]),
+        )
+        pp, pq, qq = pp + p * p, pq + p * q, qq + q * q
+    return pp, pq, qq
+
+
 @compiled
 def _estimate(
     fixed: tuple, tests: tuple, priors: tuple, readings: Readings, start: Floats, limits: tuple,
     found: Found, residuals: Floats, normalized: Floats,
-) -> tuple[int, bool, float, float, float]:  # fmt: skip
+) -> tuple[int, bool, float, float, tuple[float, float, float]]:  # fmt: skip
     """The iterations, or 0; whether the fit is optimal and no reading stands out; the fit's cost,
-    rho^2 and R_1(Z). Fills `found`, the last of the priors, and the last two.
+    rho^2 and Y'Y. Fills `found`, the last of the priors, and the last two.
     """
-    (layout, sums, is_voltage, unit, direction, threshold), (_, _, _, prior) = tests, priors
+    (augmented, powers, gradient, size, is_voltage, unit, threshold), direction = tests
     _, ((_, _, indptr, columns, _, _, _, _), _), (first, _, _, _, _, _, _, _, _, _), _, _ = fixed
-    for i in range(len(normalized)):
-        if is_voltage[i] and not readings.variance[i] < VAGUE * VAGUE:  # it replaces no set point
-            return 0, False, 0.0, 0.0, 0.0
-    iterations = fit(fixed, priors, readings, start, limits, found)
+    (_, _, _, prior), telling = priors, True
+    for i in range(len(normalized)):  # a vague voltage would replace no set point
+        telling &= readings.variance[i] < VAGUE * VAGUE or not is_voltage[i]
+    iterations = fit(fixed, priors, readings, start, limits, found) if telling else 0
     if not iterations:
-        return 0, False, 0.0, 0.0, 0.0
-    clear(sums)
-    ordinary, misfit, penalty = conditions(
-        (indptr, columns, found.slopes, found.residual, found.variance, found.anchor),
-        (found.state, found.solution[len(found.state) :], found.multipliers[:-1]), layout,
-        (prior.mean, prior.basis, prior.whitening, prior.variance), 1.0, sums, residuals,
-    )  # fmt: skip
-    cost, of_prior = misfit, found.multipliers[len(residuals) :]
-    for r in range(len(prior.variance)):
-        cost += of_prior[r] * of_prior[r] * prior.variance[r]
-        ordinary &= r < prior.mean.size or prior.variance[r] <= GIVEN_WAY
+        return 0, False, 0.0, 0.0, (0.0, 0.0, 0.0)
+    pp, pq, qq = _penalty(prior, found.multipliers[len(residuals) :], powers, gradient, size)
+    problem = indptr, columns, found.slopes, found.residual, found.variance, found.anchor
+    ordinary, misfit = conditions(
+        problem, (found.state, found.multipliers, augmented), gradient, size, residuals
+    )
+    cost, factors = misfit + pp + qq, found.solution[len(found.state) :]
+    for f in range(len(factors)):
+        own = prior.variance[prior.mean.size + f]
+        cost, ordinary = cost + factors[f] * factors[f] / own, ordinary and own <= GIVEN_WAY
     for i in range(len(normalized)):
         value, variance, spread = (
             readings.value[i],
@@ -66,7 +86,7 @@ def _estimate(
         ordinary &= abs(normalized[i]) * math.sqrt(wider) <= threshold
         ordinary &= direction[i] * value <= 3 * math.sqrt(variance)
         ordinary &= variance >= 1e-14 * (1 + value * value)
-    return iterations, ordinary, cost, misfit, penalty
+    return iterations, ordinary, cost, misfit, (pp, pq, qq)
 
 
 def has_ordinary_moments(like: Snapshot) -> bool:
@@ -92,13 +112,10 @@ class OrdinaryMoments:
         self._sweeps = model.sweeps
         self._unit = np.full(len(readings.value), -1)
         self._unit[equations.direct] = equations.direct_cell // 2
-        self._layout = (
-            equations.augmented,
-            equations.prior_columns,
-            equations.prior_weights,
-            model.ratings.island,
-        )
-        self._sums, self._threshold = np.empty((equations.width, 2)), alarm_threshold(readings)
+        self._tests = (
+            equations.augmented, equations.injection_columns, *np.empty((2, equations.width)),
+            equations.is_voltage, self._unit, alarm_threshold(readings),
+        )  # fmt: skip
         self._plausible, self._too_good = plausible_cost(readings), too_good(equations, readings)[1]
         self._freedom = goodness_of_fit(like.fit).degrees_of_freedom
         self._nothing_bad = np.zeros(len(readings.value), bool)
@@ -109,17 +126,8 @@ class OrdinaryMoments:
         equations, ratings, self._model = model.equations, model.ratings, model
         self._rated, self._spreads = bool(ratings.rated.all()), Spreads.of(ratings)
         self._first = rated_prior(ratings, model.metered(readings))
-        direction = np.append(ratings.direction, 0)[self._unit] * (
-            equations.quantities.kind == ACTIVE
-        )
-        self._tests = (
-            self._layout,
-            self._sums,
-            equations.is_voltage,
-            self._unit,
-            direction,
-            self._threshold,
-        )
+        is_active = equations.quantities.kind == ACTIVE
+        self._direction = np.append(ratings.direction, 0)[self._unit] * is_active
 
     def estimate(
         self,
@@ -145,8 +153,8 @@ class OrdinaryMoments:
             np.zeros(sweeps.height + 1),
         )  # fmt: skip
         residuals, normalized, sweeps.multipliers = new(height), new(len(readings.value)), None
-        iterations, ordinary, cost, misfit, penalty = _estimate(
-            self._fixed, self._tests, (self._spreads, self._rated, first, prior), readings,
+        iterations, ordinary, cost, misfit, gram = _estimate(
+            self._fixed, (self._tests, self._direction), (self._spreads, self._rated, first, prior), readings,
             new(0) if start is None else start, (options.tolerance, options.maximum_iterations),
             found, residuals, normalized,
         )  # fmt: skip
@@ -160,7 +168,7 @@ class OrdinaryMoments:
             found.state, found.solution[width:], sweeps.multipliers, iterations=iterations,
         )  # fmt: skip
         optimum, test = (
-            Optimum.of(best, residuals, misfit, penalty),
+            Optimum.of(best, residuals, misfit, gram),
             GoodnessOfFit.of(cost, self._freedom),
         )
         if not (ordinary and test.passed and optimum.squared_misfit >= self._too_good):

@@ -246,6 +246,9 @@ class Fit:
 
     def cost(self) -> float:
         """The weighted sum of squares that the fit minimises."""
+        if self._swept():
+            variance = self.all_variances()
+            return float(self.multipliers**2 @ np.where(variance < np.inf, variance, 0))
         misfit, deviations = self.misfit(), self.deviations()
         of_prior = deviations @ (deviations / self.prior.variance)
         return float(misfit @ misfit + of_prior / (self.widening * self.variance_factor))

@@ -24,9 +24,13 @@ class Optimum(NamedTuple):
     residual: Floats
 
     @classmethod
-    def of(cls, fit: Fit, residuals: Floats, misfit: float, penalty: float) -> "Optimum":
-        """From what `conditions` has found."""
-        rows, rho = fit.equations.readings, math.sqrt(misfit)
+    def of(
+        cls, fit: Fit, residuals: Floats, misfit: float, gram: tuple[float, float, float]
+    ) -> "Optimum":
+        """From all rows' residuals, rho^2, and the upper triangle of Y'Y."""
+        (pp, pq, qq), rows, rho = gram, fit.equations.readings, math.sqrt(misfit)
+        weaker = (pp + qq - math.hypot(pp - qq, 2 * pq)) / 2
+        penalty = pp + qq - weaker * (weaker < WEAKEST_COLUMN * (pp + qq))
         lam, residual = (
             1 / (2 * math.hypot(rho, LEAST_MISFIT) * fit.variance_factor),
             residuals[rows],
@@ -38,82 +42,60 @@ class Optimum(NamedTuple):
 
 @compiled
 def conditions(
-    problem: tuple,
-    solved: tuple,
-    layout: tuple,
-    prior: tuple,
-    scale: float,
-    sums: Floats,
-    residuals: Floats,
-) -> tuple[bool, float, float]:
-    """Whether each residual is its variance times its multiplier, and the gradient vanishes; then
-    rho^2 and R_1(Z). `sums` is scratch space of zeros, and `residuals` is filled.
+    problem: tuple, solved: tuple, gradient: Floats, size: Floats, residuals: Floats
+) -> tuple[bool, float]:
+    """Whether each residual is its variance times its multiplier, and the gradient vanishes; and rho^2.
+
+    `gradient` comes with the penalty's part, `size` with the size of its terms. `residuals` is filled.
     """
-    (indptr, columns, values, target, variance, start), (state, factors, multipliers) = (
+    (indptr, columns, values, target, variances, start), (state, multipliers, augmented) = (
         problem,
         solved,
     )
-    (augmented, terms, weights, island), (mean, basis, whitening, prior_variance) = layout, prior
-    holds, at, misfit, pp, pq, qq = True, np.uint64, 0.0, 0.0, 0.0, 0.0
+    holds, at, misfit = True, np.uint64, 0.0
     for r in range(len(target)):
-        residual, size, multiplier = target[r], abs(target[r]), multipliers[r]
-        for e in range(indptr[r], indptr[r + 1]):
-            j = at(columns[at(e)])
-            term = values[at(e)] * (state[j] - start[j])
+        residual, variance, multiplier = target[r], variances[r], multipliers[r]
+        terms, entries = abs(residual), range(indptr[r], indptr[r + 1])
+        for e in entries:
+            j, value = at(columns[at(e)]), values[at(e)]
+            term = value * (state[j] - start[j])
             # The step is known only as well as the state is.
-            residual, size = (
-                residual - term,
-                size + abs(term) + 1e-8 * abs(values[at(e)] * state[j]),
-            )
+            residual, terms = residual - term, terms + abs(term) + 1e-8 * abs(value * state[j])
         residuals[r] = residual
-        if variance[r] == math.inf:
+        if variance == math.inf:
             continue
-        if variance[r] > 0:
-            misfit += residual * residual / variance[r]
+        if variance > 0:
+            misfit += residual * residual / variance
             if multiplier == 0.0 and not augmented[r]:
-                multiplier = residual / variance[r]
-        holds &= abs(residual - variance[r] * multiplier) <= _TOLERANCE * size + 1e-12
-        for e in range(indptr[r], indptr[r + 1]):
+                multiplier = residual / variance
+        holds &= abs(residual - variance * multiplier) <= _TOLERANCE * terms + 1e-12
+        for e in entries:
             j, term = at(columns[at(e)]), values[at(e)] * multiplier
-            sums[j, 0] += term
-            sums[j, 1] += abs(term)
-    count = basis.shape[2]
-    for i in range(len(mean)):
-        p, q = -mean[i, 0], -mean[i, 1]
-        for t in range(weights.shape[1]):
-            p, q = (
-                p + weights[i, t] * state[terms[i, t, 0]],
-                q + weights[i, t] * state[terms[i, t, 1]],
-            )
-        for f in range(count):
-            factor = factors[island[i] * count + f]
-            p, q = p - basis[i, 0, f] * factor, q - basis[i, 1, f] * factor
-        p, q = whitening[i, 0, 0] * p, whitening[i, 1, 0] * p + whitening[i, 1, 1] * q
-        first, second = p / prior_variance[2 * i], q / prior_variance[2 * i + 1]
-        pp, qq = pp + p * first, qq + q * second
-        pq += p * q / math.sqrt(prior_variance[2 * i] * prior_variance[2 * i + 1])
-        for t in range(weights.shape[1]):
-            for c in range(2):
-                term = (
-                    (whitening[i, 0, c] * first + whitening[i, 1, c] * second)
-                    * weights[i, t]
-                    / scale
-                )
-                sums[terms[i, t, c], 0] -= term
-                sums[terms[i, t, c], 1] += abs(term)
-    for c in range(len(sums)):
-        holds &= abs(sums[c, 0]) <= _TOLERANCE * (sums[c, 1] + 1.0)
-    weaker = (pp + qq - math.sqrt((pp - qq) * (pp - qq) + 4 * pq * pq)) / 2
-    return holds, misfit, pp + qq - (weaker if weaker < WEAKEST_COLUMN * (pp + qq) else 0.0)
+            gradient[j] += term
+            size[j] += abs(term)
+    for column in range(len(size)):
+        holds &= abs(gradient[column]) <= _TOLERANCE * (size[column] + 1.0)
+    return holds, misfit
 
 
 def optimum_at(fit: Fit) -> Optimum | None:
     equations, linear, prior = fit.equations, fit.linear, fit.prior
-    residual = np.empty(equations.height)
-    holds, misfit, penalty = conditions(
+    std = np.sqrt(prior.variance[: prior.mean.size]).reshape(-1, 2)
+    y = fit.deviations()[: std.size].reshape(-1, 2) / std
+    terms = (y / (-fit.variance_factor * std))[..., None] * prior.whitening
+    weights, columns = equations.prior_weights[..., None], equations.prior_columns.ravel()
+    gradient, size = (
+        np.bincount(columns, (weight * (own[:, :1] + own[:, 1:])).ravel(), equations.width).astype(
+            float, copy=False
+        )
+        for weight, own in ((weights, terms), (np.abs(weights), np.abs(terms)))
+    )
+    problem, residuals = (
         (*linear.jacobian, linear.residual, fit.variance, linear.state),
-        (fit.state, fit.factors, fit.multipliers),
-        (equations.augmented, equations.prior_columns, equations.prior_weights, prior.island),
-        (*prior[:3], prior.variance), fit.variance_factor, np.zeros((equations.width, 2)), residual,
-    )  # fmt: skip
-    return Optimum.of(fit, residual, misfit, penalty) if holds else None
+        np.empty(equations.height),
+    )
+    holds, misfit = conditions(
+        problem, (fit.state, fit.multipliers, equations.augmented), gradient, size, residuals
+    )
+    (pp, pq), (_, qq) = (y.T @ y).tolist()
+    return Optimum.of(fit, residuals, misfit, (pp, pq, qq)) if holds else None

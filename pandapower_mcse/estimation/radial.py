@@ -7,7 +7,18 @@ from ..grid.quantities import MAGNITUDE
 from ..grid.set_points import REFERENCE_ANGLE
 from ..linalg.arrays import Floats, Ints
 from ..prior.learning import Prior
-from .sweeps import INJECTION, NODE, SLACK, VERTEX, backward, covariances, forward
+from .sweeps import (
+    INJECTION,
+    LINK,
+    NODE,
+    SLACK,
+    UPDATE,
+    VERTEX,
+    Space,
+    backward,
+    covariances,
+    forward,
+)
 
 
 def is_radial(equations: Equations) -> bool:
@@ -50,13 +61,10 @@ def _vertices(equations: Equations) -> np.ndarray:
     return vertices
 
 
-def _tree(equations: Equations, spare: int) -> tuple[np.ndarray, Ints]:
-    """The vertices, leaves first; and the rows of each, after a place that holds `spare`."""
+def _tree(equations: Equations) -> tuple[np.ndarray, Ints, Ints]:
+    """The vertices, leaves first; their rows; and the vertex of each node and injection."""
     grid, injections, functions = equations.grid, equations.injections, equations.functions
-    roots, slacks = (
-        injections.node[injections.is_slack],
-        grid.size + injections.is_slack.nonzero()[0],
-    )
+    roots = injections.node[injections.is_slack]
     rank = np.concatenate(
         (2 * grid.front + 1, 2 * grid.front[injections.node] + injections.is_slack)
     )
@@ -64,22 +72,19 @@ def _tree(equations: Equations, spare: int) -> tuple[np.ndarray, Ints]:
     order = rank.argsort(kind="stable")[len(roots) :]
     position = np.empty(len(rank), np.int64)
     position[order] = np.arange(len(order))
-    position[roots] = position[slacks]
-    rows = np.arange(equations.readings.start, equations.set_points.stop)
-    rows = np.append(
-        rows[: len(equations.quantities.kind)],
-        rows[len(equations.quantities.kind) :][equations.held.kind != REFERENCE_ANGLE],
+    position[roots] = position[grid.size :][injections.is_slack]
+    is_used = np.concatenate(
+        (equations.quantities.kind >= 0, equations.held.kind != REFERENCE_ANGLE)
     )
+    rows = equations.readings.start + is_used.nonzero()[0]
     # A row belongs to the lower end of its branch. An empty one may go anywhere.
-    start, stop = functions.indptr[rows], functions.indptr[rows + 1]
-    at = np.minimum(*position[functions.columns[np.array((start, stop - 1))] // 2])
+    start, stop, columns = functions.indptr[rows], functions.indptr[rows + 1], functions.columns
+    at = np.minimum(position[columns[start] // 2], position[columns[stop - 1] // 2])
     at[start == stop] = len(order) - 1
-    vertices, count = _vertices(equations)[order], np.bincount(at, minlength=len(order)) + 1
+    vertices, count = _vertices(equations).take(order), np.bincount(at, minlength=len(order))
     vertices["last"] = last = count.cumsum()
-    vertices["first"], listed = last - count, np.full(last[-1], spare, np.uint32)
-    by_vertex = at.argsort(kind="stable")
-    listed[at[by_vertex] + 1 + np.arange(len(at))] = rows[by_vertex]
-    return vertices, listed
+    vertices["first"], vertices["above"] = last - count, position[vertices["parent"]]
+    return vertices, rows[at.argsort(kind="stable")], position
 
 
 class Sweeps:
@@ -88,46 +93,49 @@ class Sweeps:
     def __init__(self, equations: Equations, factors: int) -> None:
         """`factors` is their number in each island."""
         islands, k = equations.grid.islands, factors + 2
-        pairs = equations.grid.size + equations.injections.size
         self.width = equations.width + islands * factors
         self.height = equations.height + equations.injection_columns.size + islands * factors
-        self.tree = _tree(equations, self.height)
-        self.space = (
-            np.empty((pairs, 3, k + 5)), np.empty((len(self.tree[1]), k + 5)),
-            np.empty((islands, k, k)), np.empty((3, k)),
+        vertices, rows, position = _tree(equations)
+        count, updates = len(vertices), len(rows) + equations.grid.size
+        self.tree, self._of_injection = (vertices, rows), position[equations.grid.size :]
+        # One buffer, so that it is cleared at once.
+        sizes = count * LINK.itemsize // 8, count * 3 * k
+        self.sums = np.empty(sum(sizes) + islands * k * k)
+        self.space = Space(
+            self.sums[: sizes[0]].view(LINK), self.sums[sizes[0] : sum(sizes)].reshape(count, 3, k),
+            np.empty(updates, UPDATE), np.empty((updates, k)), self.sums[sum(sizes) :].reshape(islands, k, k),
         )  # fmt: skip
-        self.scratch, self.joint = (
-            (np.empty((k + 3, k + 3)), np.zeros((2, k + 3))),
-            np.empty((pairs, 4, k + 1)),
-        )
+        self.row_scratch, self.joint = np.empty((3, k)), np.empty((count, 4, max(k + 1, 4)))
+        self.scratch = np.empty((k + 3, k + 3)), *np.zeros((3, k + 3))
         self.multipliers: Floats | None = None
         self.spread: Floats | None = None
-        self._nodes, self._equations = equations.grid.size, equations.height
+        self._nodes = equations.grid.size
 
     def solve(
         self, linear: Linearised, variance: Floats, prior: Prior, scale: float
     ) -> tuple[Floats, Floats] | None:
         """The step of the state, then the factors; and all multipliers. None if a reading is too precise."""
         self.multipliers = self.spread = None
-        self.space[0].fill(0)
-        self.space[2].fill(0)
+        self.sums.fill(0)
         problem = *linear.jacobian, linear.residual, variance, linear.state
-        if not backward(self.tree, problem, (*prior[:3], prior.variance), scale, self.space):
+        if not backward(
+            self.tree, problem, (*prior[:3], prior.variance), scale, self.space, self.row_scratch
+        ):
             return None
         solution, multipliers = np.zeros(self.width), np.zeros(self.height + 1)
         given = linear.residual[2 * self._nodes :], prior.variance[prior.mean.size :], scale
-        forward(self.tree, *given, self.space, solution, multipliers)
+        forward(self.tree[0], *given, self.space, solution, multipliers)
         self.multipliers = multipliers[:-1]
         return solution, self.multipliers
 
     def factor_covariance(self) -> Floats:
-        return self.space[2][:, 1:-1, 1:-1].copy()
+        return self.space.top[:, 1:-1, 1:-1].copy()
 
     def multiplier_variances(self) -> Floats:
         """By row of the readings and set points."""
         if self.spread is None:
             self.spread = np.zeros(self.height + 1)
-            covariances(self.tree, self.space, self.scratch, self.joint, self.spread)
+            covariances(self.tree[0], self.space, self.scratch, self.joint, self.spread)
         return self.spread
 
     def meter_covariances(self, injection: Ints, kinds: Ints) -> Floats:
@@ -138,4 +146,8 @@ class Sweeps:
         self.multiplier_variances()
         pick = np.zeros((len(injection), 4, 4))
         pick[:, :2, 2:], pick[:, 2:, :2] = -1.0 * (kinds[..., None] == (0, 1)), np.eye(2)
-        return -pick @ self.joint[self._nodes + injection, :, :4] @ pick.swapaxes(1, 2)
+        return (
+            -pick
+            @ self.joint[self.space.links["slot"][self._of_injection[injection]], :, :4]
+            @ pick.swapaxes(1, 2)
+        )

@@ -14,8 +14,8 @@ from ..grid.newton import COLLAPSED, LONGEST_STEP, has_settled
 from ..grid.quantities import evaluate
 from ..linalg.arrays import Floats, subroutine
 from ..prior.learning import (
+    SHAPE,
     SHAPE_ROUNDS,
-    SUMS,
     Metered,
     Prior,
     fit_to_meters,
@@ -61,11 +61,11 @@ def fixed_arrays(model: GaussianModel, readings: Readings) -> tuple:
     metered = Metered(*np.empty((2, len(model.ratings.island), 2)))
     scratch = np.empty((islands, count, count)), np.empty((islands, len(model.ratings.rated)))
     return (
-        (sweeps.tree, sweeps.space, sweeps.scratch, sweeps.joint),
+        (sweeps.tree, sweeps.space, sweeps.sums, sweeps.row_scratch, sweeps.scratch, sweeps.joint),
         (equations.functions.arrays, np.empty((equations.grid.size, 2))),
         (*rows, *first_errors(model), start, value, jacobian.values),
         (equations.set_points.start, held, equations.held.kind[held], wide, np.empty(len(held))),
-        (metered, *scratch, np.zeros((islands, SUMS))),
+        (metered, *scratch, np.zeros(islands, SHAPE)),
     )
 
 
@@ -85,20 +85,24 @@ def _copy(source: Floats, target: Floats) -> None:
 @subroutine
 def _solve(sweeps: tuple, functions: tuple, prior: Prior, found: Found) -> float:
     """As `Fit.solve`. Returns the largest step of a voltage, which is NaN if there is no solution."""
-    (tree, space, _, _), (arrays, phase) = sweeps, functions
+    (tree, space, sums, scratch, _, _), (arrays, phase) = sweeps, functions
     _, _, indptr, columns, _, _, _, _ = arrays
-    link, _, top, _ = space
-    clear(link)
-    clear(top)
+    vertices, _ = tree
+    clear(sums)
     clear(found.solution)
     clear(found.multipliers)
     problem = indptr, columns, found.slopes, found.residual, found.variance, found.anchor
     if not backward(
-        tree, problem, (prior.mean, prior.basis, prior.whitening, prior.variance), 1.0, space
+        tree,
+        problem,
+        (prior.mean, prior.basis, prior.whitening, prior.variance),
+        1.0,
+        space,
+        scratch,
     ):
         return math.nan
     angles, of_factors = found.residual[2 * len(phase) :], prior.variance[prior.mean.size :]
-    forward(tree, angles, of_factors, 1.0, space, found.solution, found.multipliers)
+    forward(vertices, angles, of_factors, 1.0, space, found.solution, found.multipliers)
     size = total = 0.0
     for j in range(len(found.state)):
         found.state[j], total = found.anchor[j] + found.solution[j], total + found.solution[j]
@@ -192,9 +196,13 @@ def fit(
 ) -> int:
     """Fills `found` and the last of the priors, and returns the iterations: 0 if it gives up."""
     (sweeps, functions, rows, held, learning), (spreads, rated, first, prior) = fixed, priors
-    (tree, space, scratch, joint), (arrays, phase), (tolerance, most) = sweeps, functions, limits
+    ((vertices, _), space, _, _, scratch, joint), (arrays, phase), (tolerance, most) = (
+        sweeps,
+        functions,
+        limits,
+    )
     (_, target, stated, _, _, _, _, _, _, _), (_, _, _, wide, _) = rows, held
-    (metered, _, _, sums), (_, _, top, _) = learning, space
+    metered, _, _, sums = learning
     factors, voltages = found.solution[len(found.state) :], 2 * len(phase)
     _take_readings(rows, readings, metered, found)
     clear(factors)
@@ -205,7 +213,9 @@ def fit(
         size = _solve(sweeps, functions, prior if lesson else first, found)
         if not size < math.inf:
             return 0
-        if not _learn(spreads, learning, top, factors, first, prior) and (lesson > 0 or rated):
+        if not _learn(spreads, learning, space.top, factors, first, prior) and (
+            lesson > 0 or rated
+        ):
             break
     if size >= FAR:
         return 0
@@ -225,10 +235,10 @@ def fit(
             return 0
         if not has_settled(size, before, tolerance):
             continue
-        covariances(tree, space, scratch, joint, found.spread)
+        covariances(vertices, space, scratch, joint, found.spread)
         while not reweighted and updates < MOST_UPDATES and _reweight(held, found):
             _solve(sweeps, functions, prior, found)
-            covariances(tree, space, scratch, joint, found.spread)
+            covariances(vertices, space, scratch, joint, found.spread)
             updates += 1
         if reweighted or not updates:
             break

@@ -21,6 +21,11 @@ Bools = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def record(kind: Any, *names: str) -> list[tuple[str, Any]]:
+    """Fields of a structured dtype. Compiled loops read them by name, and compile them quickest."""
+    return [(name, kind) for name in " ".join(names).split()]
+
+
 class _Compiling(event.Listener):
     """Tells of the one long wait, and shortens it. Code from disk raises no such event.
 

@@ -200,7 +200,7 @@ def _forms(
 ) -> None:
     (start, unknown, owned, offset, home), (lu, pivots, inverse) = layout, factors
     (indptr, columns, values, weight, multiplier), (place, u) = rows, scratch
-    k = groups.shape[1]  # u has the k rows reduced, then as they came
+    _, k = groups.shape  # u has the k rows reduced, then as they came
     for g in range(len(groups)):
         f = len(owned)
         for a in range(k):

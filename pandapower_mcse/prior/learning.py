@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Bools, Floats, Ints, compiled
+from ..linalg.arrays import Bools, Floats, Ints, compiled, record
 from .ratings import Ratings
 from .tails import DEVIATION, posterior
 
@@ -21,7 +21,15 @@ _LARGEST_SQUARE = 100.0  # that one metered deviation counts for in the error ba
 SHAPE_ROUNDS = (
     2  # in which the P, Q covariance and the metered units' own variances follow each other
 )
-SUMS = 11  # the columns of `fit_to_meters`' scratch space
+SHAPE = np.dtype(
+    record(
+        float,
+        "along tilt across",  # of an island's P, Q covariance, against that of the ratings
+        "count",  # how many meters it rests on
+        "singles pp_all squares",  # sums over the meters that are precise in P,
+        "pairs pp pq qq",  # and in Q too
+    )
+)
 _LAW: Any = np.int64(DEVIATION)  # numba would compile `posterior` again for a plain constant
 
 
@@ -90,9 +98,11 @@ def follow_factors(
                 if spread > 0
                 else (0.0, 0.0, 0.0, 0.0)
             )
-            variance[k * count + f] = posterior(_LAW, now, rows)[0]
-            if variance[k * count + f] > growth * now:
-                growth = variance[k * count + f] / now
+            learned, _, _ = posterior(_LAW, now, rows)
+            variance[k * count + f], growth = (
+                learned,
+                learned / now if learned > growth * now else growth,
+            )
     return growth
 
 
@@ -102,9 +112,10 @@ def whiten(
     whitening: Floats, doubt: Floats,
 ) -> None:  # fmt: skip
     """Fills the last two, from the classes' sizes alone."""
+    _, classes = size.shape
     for i in range(len(island)):
         pp, pq, qq, more = fixed_moments[i, 0], fixed_moments[i, 1], fixed_moments[i, 2], 0.0
-        for c in range(size.shape[1]):
+        for c in range(classes):
             square = size[island[i], c] * size[island[i], c]
             pp += class_moments[i, 0, c] * square
             pq += class_moments[i, 1, c] * square
@@ -120,75 +131,65 @@ def whiten(
 @compiled
 def fit_to_meters(
     metered: Metered, teaches: Bools, trust: float, factors: Floats, rounds: int, prior: Prior,
-    sums: Floats,
+    shapes: np.ndarray,
 ) -> None:  # fmt: skip
     """Gives each metered injection its variance. With `rounds`, the precise meters also shape the
-    prior's whitening and doubt: along P, in the tilt of Q, and across.
-
-    `sums` has by island what those meters show, then the shape and how many meters it rests on.
+    prior's whitening and doubt. `shapes` is scratch space, with a SHAPE by island.
     """
     (value, noise), (mean, basis, whitening, island, _, variance, doubt) = metered, prior
-    count = basis.shape[2]
+    (_, _, count), along_weight, across_weight = (
+        basis.shape,
+        trust * _WEIGHT_ALONG,
+        trust * _WEIGHT_ACROSS,
+    )
     for turn in range(rounds + 1):
-        for k in range(len(sums)):
-            some = 1.0 if turn else 0.0
-            singles, pairs = sums[k, 0] * some, sums[k, 2] * some
-            # One degree of freedom went into the class factor.
-            sums[k, 10] = trust * _WEIGHT_ALONG + (singles - 1 if singles > 1 else 0.0)
-            sums[k, 7] = math.sqrt((trust * _WEIGHT_ALONG + sums[k, 1] * some) / sums[k, 10])
-            sums[k, 8] = sums[k, 4] * some / (sums[k, 3] + trust * _WEIGHT_TILT)
-            across = trust * _WEIGHT_ACROSS + (sums[k, 5] - sums[k, 8] * sums[k, 4]) * some
-            sums[k, 9] = math.sqrt(
-                across / (trust * _WEIGHT_ACROSS + (pairs - 1 if pairs > 1 else 0.0))
-            )
-            for j in range(7):
-                sums[k, j] = 0.0
+        for s in shapes:
+            s.along, s.tilt, s.across = 1.0, 0.0, 1.0
+            if turn:
+                # One degree of freedom went into the class factor.
+                s.count = along_weight + s.singles - (s.singles > 0)
+                s.along, s.tilt = (
+                    math.sqrt((along_weight + s.pp_all) / s.count),
+                    s.pq / (s.pp + trust * _WEIGHT_TILT),
+                )
+                s.across = math.sqrt(
+                    (across_weight + s.qq - s.tilt * s.pq)
+                    / (across_weight + s.pairs - (s.pairs > 0))
+                )
+            s.singles = s.pp_all = s.squares = s.pairs = s.pp = s.pq = s.qq = 0.0
         for i in range(len(island)):
-            variance[2 * i] = variance[2 * i + 1] = 1.0
-            if noise[i, 0] == math.inf:
-                continue
-            k, p, q = island[i], value[i, 0] - mean[i, 0], value[i, 1] - mean[i, 1]
-            for f in range(count):
-                p -= basis[i, 0, f] * factors[k * count + f]
-                q -= basis[i, 1, f] * factors[k * count + f]
-            a, b, c = whitening[i, 0, 0], whitening[i, 1, 0], whitening[i, 1, 1]
-            along, tilted, across = (
-                a / sums[k, 7],
-                (b - sums[k, 8] * a) / sums[k, 9],
-                c / sums[k, 9],
-            )
-            first = 1 / (1 + along * along * noise[i, 0])
-            second = 1 / (1 + tilted * tilted * noise[i, 0] + across * across * noise[i, 1])
-            rows = along * p * first, (tilted * p + across * q) * second, first, second
-            own, mean_variance, _ = posterior(_LAW, 1.0, rows)
-            # The second holds the meter's own doubt until the end.
-            variance[2 * i], variance[2 * i + 1] = own, mean_variance / own
-            if not teaches[i]:
-                continue
-            if first > 0.5:
-                square = along * along * p * p
-                sums[k, 6] += square if square < _LARGEST_SQUARE else _LARGEST_SQUARE
-            if a * a * noise[i, 0] < 1:
-                p, q = a * p, b * p + c * q
-                sums[k, 0] += 1
-                sums[k, 1] += p * p / own
-                if b * b * noise[i, 0] + c * c * noise[i, 1] < 1:
-                    sums[k, 2] += 1
-                    sums[k, 3] += p * p / own
-                    sums[k, 4] += p * q / own
-                    sums[k, 5] += q * q / own
-    for i in range(len(island)):
-        k, own = island[i], variance[2 * i + 1]
-        variance[2 * i + 1] = variance[2 * i]
-        if rounds:
-            whitening[i, 1, 0] = (whitening[i, 1, 0] - sums[k, 8] * whitening[i, 0, 0]) / sums[k, 9]
-            whitening[i, 0, 0] /= sums[k, 7]
-            whitening[i, 1, 1] /= sums[k, 9]
-            # Sums of many unread injections feel the tails that the spread was made robust against.
-            tails = trust * _WEIGHT_ALONG + sums[k, 6]
-            doubt[i] *= (tails if tails > sums[k, 10] else sums[k, 10]) / (sums[k, 10] - 1)
-            if own > doubt[i]:
-                doubt[i] = own
+            of_p, of_q, own, mean_variance = noise[i, 0], noise[i, 1], 1.0, 1.0
+            if of_p < math.inf:
+                s, p, q = shapes[island[i]], value[i, 0] - mean[i, 0], value[i, 1] - mean[i, 1]
+                for f in range(count):
+                    factor = factors[island[i] * count + f]
+                    p, q = p - basis[i, 0, f] * factor, q - basis[i, 1, f] * factor
+                a, b, c = whitening[i, 0, 0], whitening[i, 1, 0], whitening[i, 1, 1]
+                along, tilted, across = a / s.along, (b - s.tilt * a) / s.across, c / s.across
+                first, z = 1 / (1 + along * along * of_p), along * p
+                second = 1 / (1 + tilted * tilted * of_p + across * across * of_q)
+                own, mean_variance, _ = posterior(
+                    _LAW, 1.0, (z * first, (tilted * p + across * q) * second, first, second)
+                )
+                if teaches[i] and first > 0.5:
+                    s.squares += z * z if z * z < _LARGEST_SQUARE else _LARGEST_SQUARE
+                if teaches[i] and a * a * of_p < 1:
+                    p, q = a * p, b * p + c * q
+                    s.singles, s.pp_all = s.singles + 1, s.pp_all + p * p / own
+                    if b * b * of_p + c * c * of_q < 1:
+                        s.pairs, s.pp = s.pairs + 1, s.pp + p * p / own
+                        s.pq, s.qq = s.pq + p * q / own, s.qq + q * q / own
+            # With rounds, the second holds the meter's own doubt until the end.
+            variance[2 * i], variance[2 * i + 1] = own, mean_variance / own if rounds else own
+    for i in range(len(island) if rounds else 0):
+        s, own, a = shapes[island[i]], variance[2 * i + 1], whitening[i, 0, 0]
+        variance[2 * i + 1], whitening[i, 0, 0] = variance[2 * i], a / s.along
+        whitening[i, 1, 0] = (whitening[i, 1, 0] - s.tilt * a) / s.across
+        whitening[i, 1, 1] /= s.across
+        # Sums of many unread injections feel the tails that the spread was made robust against.
+        tails = along_weight + s.squares
+        wider = doubt[i] * (tails if tails > s.count else s.count) / (s.count - 1)
+        doubt[i] = wider if wider > own else own
 
 
 def whitened_readings(prior: Prior, metered: Metered, factors: Floats) -> Metered:
@@ -244,8 +245,8 @@ def rated_prior(ratings: Ratings, metered: Metered) -> Prior:
 def _fitted(
     ratings: Ratings, metered: Metered, prior: Prior, factors: Floats, rounds: int
 ) -> Prior:
-    spreads, sums = Spreads.of(ratings), np.zeros((ratings.islands, SUMS))
-    fit_to_meters(metered, spreads.teaches, spreads.trust, factors, rounds, prior, sums)
+    spreads, shapes = Spreads.of(ratings), np.zeros(ratings.islands, SHAPE)
+    fit_to_meters(metered, spreads.teaches, spreads.trust, factors, rounds, prior, shapes)
     return prior
 
 
