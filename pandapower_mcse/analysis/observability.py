@@ -38,7 +38,7 @@ class NullSpace:
         # At no load, as WLS starts. Only currents need a loaded state to have a slope.
         rows = equations.around(equations.at_start, initial.state)[1]
         linear = initial.linear._replace(jacobian=rows)
-        size = grid.typical_power[grid.level[injections.node[injections.non_slack]]]
+        size = grid.strength.typical_power[grid.level[injections.node[injections.non_slack]]]
         whitening = np.eye(2) / size[:, None, None]
         prior = initial.prior._replace(basis=0 * initial.prior.basis, whitening=whitening)
         prior = prior._replace(variance=np.ones(len(prior.variance)))

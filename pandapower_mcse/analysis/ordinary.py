@@ -18,7 +18,8 @@ from ..estimation.repeated import Found, clear, fit, fixed_arrays
 from ..grid.configuration import Readings
 from ..grid.equations import Linearised
 from ..grid.quantities import ACTIVE
-from ..linalg.arrays import Floats, Ints, compiled, subroutine
+from ..linalg.arrays import Floats, Ints
+from ..linalg.compiling import compiled, subroutine
 from ..linalg.sparse import Rows
 from ..prior.learning import Prior, Spreads, rated_prior
 from .bad_data import GIVEN_WAY, GoodnessOfFit, Screening, alarm_threshold, goodness_of_fit

@@ -111,7 +111,7 @@ def deliver(
     finished = time.perf_counter()
     timings = {"read": read_at - started, "build": building, "write": finished - solved_at}
     timings |= {"solve": solved_at - read_at - building, "total": finished - started}
-    result = Result(networks.widened(snapshot), values, read.labels, rows, timings)
+    result = Result(networks.widened(snapshot), read.labels, rows, timings)
     result._positions = networks.positions()
     result._input, result._write_report = (net, read), write_report
     logger.log(logging.INFO if snapshot.options.debug_mode else logging.DEBUG, "%r", result)

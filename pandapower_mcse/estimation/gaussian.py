@@ -16,7 +16,8 @@ from ..grid.configuration import Configuration, Readings
 from ..grid.equations import Equations, Linearised
 from ..grid.quantities import ANGLE
 from ..grid.set_points import INFEED_ANGLE, REACTIVE_LIMIT, REFERENCE_ANGLE, REGULATOR, SOURCE
-from ..linalg.arrays import Complexes, Floats, Ints, compiled
+from ..linalg.arrays import Complexes, Floats, Ints
+from ..linalg.compiling import compiled
 from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
 from ..prior.learning import Metered, Prior, expected
@@ -121,7 +122,7 @@ class GaussianModel:
 
         A magnitude's counts only where no reading gives that voltage.
         """
-        equations, assumed, used = self.equations, self.assumptions, readings.variance < np.inf
+        equations, assumed = self.equations, self.assumptions
         telling = (
             equations.is_voltage
             & (equations.quantities.kind != ANGLE)
@@ -141,13 +142,16 @@ class GaussianModel:
             read[site[node]] & (kind <= REGULATOR) & ((kind > SOURCE) | (not assumed.exact_slack))
         )
         variance[replaced | (kind == REACTIVE_LIMIT)] = np.inf
-        phasors = equations.quantities.relative_to[equations.phasors[used[equations.phasors]]]
         has_phasors = np.zeros(equations.grid.islands, bool)
-        has_phasors[phasors - equations.width] = assumed.uncertain
+        if len(equations.phasors):
+            used = equations.phasors[readings.variance[equations.phasors] < np.inf]
+            has_phasors[equations.quantities.relative_to[used] - equations.width] = (
+                assumed.uncertain
+            )
         variance[kind == REFERENCE_ANGLE] *= has_phasors
         # Powers and currents tell nothing of the level of all voltages, but would bias it.
         island = equations.grid.island
-        voltages = np.append(node[kind <= REGULATOR], at)
+        voltages = np.concatenate((node[kind <= REGULATOR], at))
         alone = (kind == SOURCE) & (np.bincount(island[voltages])[island[node]] == 1)
         return np.where(alone & ~replaced, _HELD, variance), variance
 

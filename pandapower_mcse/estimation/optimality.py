@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..completion.matrix import LEAST_MISFIT, WEAKEST_COLUMN
-from ..linalg.arrays import Floats, compiled
+from ..linalg.arrays import Floats
+from ..linalg.compiling import compiled
 from .gaussian import Fit
 
 _TOLERANCE = 1e-7  # of each condition, as a share of the terms that it sums

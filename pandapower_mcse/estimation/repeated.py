@@ -12,7 +12,8 @@ import numpy as np
 from ..grid.configuration import Readings
 from ..grid.newton import COLLAPSED, LONGEST_STEP, has_settled
 from ..grid.quantities import evaluate
-from ..linalg.arrays import Floats, subroutine
+from ..linalg.arrays import Floats
+from ..linalg.compiling import subroutine
 from ..prior.learning import (
     SHAPE,
     SHAPE_ROUNDS,

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats, compiled, record, subroutine
+from ..linalg.arrays import Floats
+from ..linalg.compiling import compiled, record, subroutine
 
 INJECTION, NODE, SLACK = range(3)
 VERTEX = np.dtype(

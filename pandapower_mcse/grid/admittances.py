@@ -4,12 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 
-from ..linalg.arrays import Bools, Complexes, Floats, Ints, compiled
-
-TYPICAL_DROP = 0.03  # p.u., what a voltage level is taken to lose under ordinary load
+from ..linalg.arrays import Complexes, Floats, Ints, distinct
+from .no_load import Admittances, Strength, components
 
 
 class Terminals(NamedTuple):
@@ -45,7 +42,7 @@ class Grid:
     sources: SetPoints  # inner nodes of extended wards: fixed magnitude, no active power
     no_load: Complexes  # w = -Y_LL^-1 Y_L0 v0
     start: Complexes  # w, or where shunts make w absurd, the same without them
-    typical_power: Floats  # by level: the MW at every node that would cause TYPICAL_DROP
+    strength: Strength
     front: Ints  # each node's place in the elimination order
     has_loops: bool
     island: Ints  # by node, numbered from 0
@@ -72,44 +69,6 @@ class Grid:
         return self.size + self.nodes_at(2 * branch[:, None] + np.arange(2))
 
 
-@compiled
-def _peel(indptr: Ints, neighbour: Ints, is_slack: Bools, degree: Ints, peeled: Ints) -> int:
-    """Lists the nodes of all dead-end branches, leaves first, and counts them."""
-    count = 0
-    for first in range(len(degree)):
-        node = first
-        while degree[node] == 1 and not is_slack[node]:
-            peeled[count], degree[node] = node, 0
-            count += 1
-            for e in range(indptr[node], indptr[node + 1]):
-                if degree[neighbour[e]] > 0:
-                    node = neighbour[e]
-                    degree[node] -= 1
-                    break
-    return count
-
-
-@compiled
-def _join(ends: Ints, root: Ints) -> None:
-    """Rem's union and find. Each node ends up with the lowest that it is connected to."""
-    for b in range(len(ends)):
-        one, other = ends[b, 0], ends[b, 1]
-        while root[one] != root[other]:
-            if root[one] < root[other]:
-                one, other = other, one
-            above = root[one]
-            root[one] = root[other]
-            one = above
-    for node in range(len(root)):
-        root[node] = root[root[node]]
-
-
-def components(ends: Ints, size: int) -> Ints:
-    """By node, the lowest one that these branches connect it to. SciPy takes longer to start."""
-    _join(ends, root := np.arange(size))
-    return root
-
-
 def accumulate(where: Ints, value: Complexes, size: int) -> Complexes:
     return np.bincount(where, value.real, size) + 1j * np.bincount(where, value.imag, size)
 
@@ -123,21 +82,6 @@ def _summed(row: Ints, column: Ints, size: int) -> tuple[Ints, Ints, Ints]:
     entry, kept = np.empty(len(key), np.int64), order[is_new]
     entry[order] = is_new.cumsum() - 1
     return row[kept].searchsorted(np.arange(size + 1)), column[kept], entry
-
-
-def _no_load(
-    admittance: tuple[Complexes, Ints, Ints], is_slack: Bools, slack_voltage: Complexes
-) -> tuple[Complexes, scipy.sparse.linalg.SuperLU]:
-    values, column, indptr = admittance
-    row = np.arange(size := len(is_slack)).repeat(indptr[1:] - indptr[:-1])
-    fixed = np.where(is_slack[row], row == column, values)
-    transposed = scipy.sparse.csc_array(
-        (fixed, column.astype(np.int32), indptr.astype(np.int32)), (size, size)
-    )
-    factor = scipy.sparse.linalg.splu(
-        transposed, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options={"SymmetricMode": True}
-    )
-    return factor.solve(slack_voltage, "T"), factor
 
 
 def build_grid(
@@ -164,28 +108,21 @@ def build_grid(
     is_slack[slack.node] = True
     slack_voltage = np.zeros(size, complex)
     slack_voltage[slack.node] = slack.magnitude * np.exp(1j * slack_angle)
-    no_load, factor = _no_load((summed, column, indptr), is_slack, slack_voltage)
+    matrix = Admittances(indptr, column, summed, is_slack)
+    no_load, front, has_loops = matrix.without_load(slack_voltage)
     start = no_load
-    if np.abs(np.abs(no_load) - 1).max() > 0.15:
+    if not np.abs(np.abs(no_load) - 1).max() <= 0.15:
         # Unloaded transmission grids resonate. Keep only the phase shifts.
         turn = ratio / np.abs(ratio)
         strength = np.abs(two_ports[:, :1, 1])
         series = strength * np.stack((turn**0, -turn, -turn.conj(), turn**0), axis=1)
-        bare = accumulate(entry, np.append(series, 0 * shunt), len(column))
-        start, factor = _no_load((bare, column, indptr), is_slack, slack_voltage)
+        matrix = matrix._replace(
+            values=accumulate(entry, np.append(series, 0 * shunt), len(column))
+        )
+        start = matrix.without_load(slack_voltage)[0]
         start = np.where(is_slack, slack_voltage, start / np.abs(start))
 
-    levels, level = np.unique(kilovolts, return_inverse=True)
-    loaded = (level[:, None] == np.arange(len(levels))) & ~is_slack[:, None]
-    drop = np.abs(factor.solve(loaded / start.conj()[:, None], "T")).max(axis=0)
-    typical = TYPICAL_DROP / np.where(drop > 0, drop, drop[drop > 0].min(initial=1.0))
-
-    peeled = np.empty(size, np.int64)
-    peeled = peeled[: _peel(indptr, column, is_slack, indptr[1:] - indptr[:-1] - 1, peeled)]
-    rank = factor.perm_c + size * (1 + is_slack.astype(np.int64))
-    rank[peeled] = np.arange(len(peeled))
-    front = np.empty(size, np.int64)
-    front[np.argsort(rank)] = nodes
+    level = distinct(kilovolts).searchsorted(kilovolts)
     branch_indptr = indptr[-1] + 2 * np.arange(1, ends.size + 1)
     terminals = Terminals(
         np.concatenate((nodes, ends.ravel(), extra.at)),
@@ -193,12 +130,12 @@ def build_grid(
         np.concatenate((column, pairs, extra.node)),
         np.concatenate((summed, two_ports.ravel(), extra.admittance)),
     )
-    has_loops = len(peeled) + len(slack.node) < size or len(sources.node) > 0
+    has_loops |= len(sources.node) > 0
     islands, island = 1, np.zeros(size, np.int64)
     if len(slack.node) > 1:
         lowest, island = np.unique(components(ends, size), return_inverse=True)
         islands = len(lowest)
     return Grid(
         size, terminals, ends, level, slack, slack_angle, regulated, sources,
-        no_load, start, typical, front, has_loops, island, islands, size, nodes,
+        no_load, start, Strength(matrix, start, level), front, has_loops, island, islands, size, nodes,
     )  # fmt: skip

@@ -6,6 +6,7 @@ paper's (2d), without its dense matrices A and C.
 """
 
 from functools import cached_property
+from itertools import accumulate as accumulated
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,16 +36,18 @@ class Linearised(NamedTuple):
 
 def _exact_rows(grid: Grid, injections: Injections) -> tuple[Quantities, Floats]:
     """Each node's balance of P and of Q, then the angle of each island's first slack."""
-    nodes = np.arange(grid.size)
-    kind = np.tile((h.ACTIVE, h.REACTIVE), grid.size)
-    count = np.bincount(injections.node, minlength=grid.size)
-    target = np.zeros(2 * grid.size)
-    kind[2 * grid.sources.node + 1] = h.MAGNITUDE
-    target[2 * grid.sources.node + 1] = grid.sources.magnitude
-    first, slacks = (np.cumsum(count) - count).repeat(2), first_slacks(grid)
-    balance = Quantities.at(kind, nodes.repeat(2))._replace(first=first, summed=count.repeat(2))
-    quantities = Quantities.join(balance, Quantities.at(h.ANGLE, grid.slack.node[slacks]))
-    return quantities, np.concatenate((target, grid.slack_angle[slacks]))
+    rows, slacks = np.arange(2 * grid.size), first_slacks(grid)
+    quantities = Quantities.at(h.ANGLE, np.concatenate((rows >> 1, grid.slack.node[slacks])))
+    target = np.concatenate((np.zeros(len(rows)), grid.slack_angle[slacks]))
+    count, balances = np.bincount(injections.node, minlength=grid.size), slice(len(rows))
+    quantities.kind[balances] = rows & 1  # ACTIVE, then REACTIVE
+    quantities.first[balances], quantities.summed[balances] = (
+        (count.cumsum() - count).repeat(2),
+        count.repeat(2),
+    )
+    if len(inner := grid.sources.node):
+        quantities.kind[2 * inner + 1], target[2 * inner + 1] = h.MAGNITUDE, grid.sources.magnitude
+    return quantities, target
 
 
 class Equations:
@@ -62,12 +65,16 @@ class Equations:
         self.width = 2 * (grid.size + injections.size) + grid.islands
         exact, exact_target = _exact_rows(grid, injections)
         self.held = set_point_rows(configuration)
-        currents = np.flatnonzero(quantities.kind == h.CURRENT)
-        quadratures = quantities.take(currents)._replace(
-            kind=np.full(len(currents), h.CURRENT_QUADRATURE)
-        )
-        parts = exact, quantities, self.held.quantities, quadratures
-        ends = np.cumsum([0] + [len(part.kind) for part in parts]).tolist()
+        currents = (quantities.kind == h.CURRENT).nonzero()[0]
+        parts = [exact, quantities, self.held.quantities]
+        ends = [*accumulated((len(part.kind) for part in parts), initial=0)]
+        ends.append(ends[-1] + len(currents))
+        if len(currents):
+            parts.append(
+                quantities.take(currents)._replace(
+                    kind=np.full(len(currents), h.CURRENT_QUADRATURE)
+                )
+            )
         self.exact, self.readings, self.set_points, self.quadratures = map(slice, ends, ends[1:])
         self.slack_rows = self.set_points.start + np.arange(len(grid.slack.node))
         self.height = ends[-1]
@@ -78,48 +85,50 @@ class Equations:
         self.target = np.zeros(self.height)
         self.target[self.exact] = exact_target
         self.target[self.set_points] = self.held.target
-        self._angles = np.flatnonzero((kind == h.ANGLE) | (kind == h.CURRENT_ANGLE))
-        self.phasors = np.flatnonzero(quantities.relative_to >= self.width - grid.islands)
+        self._angles = ((kind == h.ANGLE) | (kind == h.CURRENT_ANGLE)).nonzero()[0]
+        self.phasors = (quantities.relative_to >= self.width - grid.islands).nonzero()[0]
         self.currents = self.readings.start + currents
-        self.current_angles = np.flatnonzero(kind == h.CURRENT_ANGLE)
-        self.without_slope_at_no_load = np.flatnonzero(kind >= h.CURRENT)
+        self.current_angles = (kind == h.CURRENT_ANGLE).nonzero()[0]
+        self.without_slope_at_no_load = (kind >= h.CURRENT).nonzero()[0]
 
         # Only a row of one variable is safe to square.
-        self.augmented = np.diff(self.functions.indptr) > 1
+        self.augmented = self.functions.indptr[1:] - self.functions.indptr[:-1] > 1
         self.augmented[self.exact] = self.augmented[self.set_points] = True
-        self.row_front = np.full(self.height, -1)
-        self.row_front[: 2 * grid.size] = grid.front.repeat(2)
-        at_nodes = np.append(grid.front, grid.front[injections.node]).repeat(2)
-        self.variable_front = np.append(at_nodes, grid.size + np.arange(grid.islands))
         self.injection_columns = 2 * (grid.size + injections.non_slack[:, None]) + np.arange(2)
         # The prior's rows: (non-slack, terms, 2) columns of P and Q, and each term's weight.
         terms, self.prior_weights = injections.of_prior()
         self.prior_columns = 2 * (grid.size + terms[..., None]) + np.arange(2)
-        # Settles what nothing else does, such as the shares of two slacks on one bus. It acts on
-        # the step, so a converged state does not feel it.
-        self.damping = np.zeros(self.width)
-        self.damping[2 * grid.size : -grid.islands] = (
-            injections.is_slack.repeat(2) * (1e-4 / injections.scale) ** 2
-        )
         self.is_voltage = (quantities.kind >= h.MAGNITUDE) & (quantities.kind <= h.LINE_TO_LINE)
         self.is_per_unit = per_unit = self.is_voltage | (quantities.kind == h.CURRENT_ANGLE)
         self.least_variance = (_EXACT * np.where(per_unit, 1, max(injections.scale, 1))) ** 2
         direct = (quantities.terminal < 0) & (quantities.summed == 1)
         direct[direct] = ~injections.is_slack[quantities.first[direct]]
-        cell = 2 * (np.cumsum(~injections.is_slack) - 1)[quantities.first] + quantities.kind
+        cell = 2 * ((~injections.is_slack).cumsum() - 1)[quantities.first] + quantities.kind
         self._of_one_phase = np.zeros(0, np.int64)
         if injections.triples is not None:
             even = np.zeros(injections.size, bool)
             even[injections.triples.injection[injections.triples.is_even]] = True
             is_sum, even = quantities.stride > 0, even[quantities.first]
-            self._of_one_phase = np.flatnonzero(direct & even & ~is_sum)
+            self._of_one_phase = (direct & even & ~is_sum).nonzero()[0]
             direct &= even == is_sum
-        self.direct, self._cell = np.flatnonzero(direct), cell
+        self.direct, self._cell = direct.nonzero()[0], cell
         self.direct_cell = cell[self.direct]
         self.systems: dict[object, Any] = {}  # analysed patterns, for the next call
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "systems": {}}
+
+    @cached_property
+    def damping(self) -> Floats:
+        """Settles what nothing else does, such as the shares of two slacks on one bus.
+
+        It acts on the step, so a converged state does not feel it.
+        """
+        damping, injections = np.zeros(self.width), self.injections
+        damping[2 * self.grid.size : -self.grid.islands] = (
+            injections.is_slack.repeat(2) * (1e-4 / injections.scale) ** 2
+        )
+        return damping
 
     @cached_property
     def at_start(self) -> tuple[Floats, Floats, Rows]:
@@ -226,10 +235,13 @@ class Equations:
         )
         small = 0.01 * self.injections.scale / self.injections.size
         ill_conditioned[self.readings] += self.augmented[self.readings] * small**2
+        grid, row_front = self.grid, np.full(pattern.height, -1)
+        row_front[: 2 * grid.size] = grid.front.repeat(2)
+        at_nodes = np.append(grid.front, grid.front[self.injections.node]).repeat(2)
         return LeastSquares(
             pattern,
             np.concatenate((self.augmented, np.zeros(below, bool))) | all_augmented,
-            np.concatenate((self.row_front, np.full(below, -1))),
-            np.concatenate((self.variable_front, extra_front)),
+            row_front,
+            np.concatenate((at_nodes, grid.size + np.arange(grid.islands), extra_front)),
             ill_conditioned,
         )

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats, subroutine
+from ..linalg.arrays import Floats
+from ..linalg.compiling import subroutine
 
 LONGEST_STEP = 0.2  # p.u.
 _LONGEST_STEPS = np.array([0.7, LONGEST_STEP])  # of angles and magnitudes

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Complexes, Floats, Ints, compiled
+from ..linalg.arrays import Complexes, Floats, Ints
+from ..linalg.compiling import compiled
 from ..linalg.sparse import Rows
 from .admittances import Grid, Terminals
 
@@ -32,8 +33,9 @@ class Quantities(NamedTuple):
 
     @classmethod
     def at(cls, kind: int | Ints, terminal: Ints) -> "Quantities":
-        none = np.zeros(len(terminal), np.int64)
-        return cls(none + kind, none + terminal, none.copy(), none, none - 1, none.copy())
+        fields = np.zeros((6, len(terminal)), np.int64)
+        fields[0], fields[1], fields[4] = kind, terminal, -1
+        return cls(*fields)
 
     @classmethod
     def join(cls, *parts: "Quantities") -> "Quantities":
@@ -48,7 +50,7 @@ def _pattern(quantities: Quantities, terminals: Terminals, nodes: int) -> tuple[
     touched = (terminals.indptr[terminal + 1] - terminals.indptr[terminal]) * (terminal >= 0)
     length = np.where((kind == MAGNITUDE) | (kind == ANGLE), 1, 2 * touched)
     indptr = np.zeros(len(kind) + 1, np.int64)
-    np.cumsum(length + summed + (relative_to >= 0), out=indptr[1:])
+    (length + summed + (relative_to >= 0)).cumsum(out=indptr[1:])
     _fill_columns(quantities[:5], terminals[:3], nodes, columns := np.empty(indptr[-1], np.int64))
     return indptr, columns
 
@@ -154,7 +156,7 @@ class MeasurementFunctions:
 
 def by_phases(quantities: Quantities) -> tuple[Quantities, Ints]:
     """With each sum or mean in its three parts; and where each quantity's parts begin."""
-    if not quantities.stride.any():
+    if not np.count_nonzero(quantities.stride):
         return quantities, np.arange(len(quantities.kind))
     count = np.where(quantities.stride > 0, 3, 1)
     start, parts = np.cumsum(count) - count, quantities.take(np.arange(len(count)).repeat(count))
@@ -169,4 +171,6 @@ def wrapped(angle: Floats) -> Floats:
 
 def terminal_currents(grid: Grid, voltage: Complexes) -> Complexes:
     terminals = grid.terminals
-    return np.add.reduceat(terminals.admittance * voltage[terminals.node], terminals.indptr[:-1])
+    terms = voltage[terminals.node]
+    terms *= terminals.admittance
+    return np.add.reduceat(terms, terminals.indptr[:-1])

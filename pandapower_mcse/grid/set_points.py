@@ -10,6 +10,7 @@ from .configuration import Configuration
 from .quantities import ACTIVE, ANGLE, MAGNITUDE, NO_TERMINAL, REACTIVE, Quantities
 
 SOURCE, REGULATOR, INFEED_ANGLE, REFERENCE_ANGLE, REACTIVE_LIMIT = range(5)
+_QUANTITY = np.array([MAGNITUDE, MAGNITUDE, ANGLE, ACTIVE, REACTIVE])  # of each
 
 
 class SetPointRows(NamedTuple):
@@ -23,24 +24,27 @@ class SetPointRows(NamedTuple):
 
 def first_slacks(grid: Grid) -> Ints:
     """Of each island, the slack whose angle all others count from."""
-    return np.unique(grid.island[grid.slack.node], return_index=True)[1]
+    first, backwards = np.empty(grid.islands, np.int64), np.arange(len(grid.slack.node))[::-1]
+    first[grid.island[grid.slack.node[::-1]]] = backwards
+    return first
 
 
 def set_point_rows(configuration: Configuration) -> SetPointRows:
     grid, injections = configuration.network.grid, configuration.injections
     limits, first = configuration.reactive_limits, first_slacks(grid)
-    others = np.delete(np.arange(len(grid.slack.node)), first)
+    others = (np.bincount(first, minlength=len(grid.slack.node)) == 0).nonzero()[0]
     limited = limits.injection.repeat(2)
     nodes = grid.slack.node, grid.regulated.node, grid.slack.node[others], grid.slack.node[first]
     node = np.concatenate((*nodes, injections.node[limited]))
     kind = np.arange(5).repeat([*map(len, nodes), len(limited)])
-    of_kind = np.array([MAGNITUDE, MAGNITUDE, ANGLE, ACTIVE, REACTIVE])
-    quantities = Quantities.at(of_kind[kind], np.where(kind < REFERENCE_ANGLE, node, NO_TERMINAL))
+    quantities = Quantities.at(_QUANTITY[kind], np.where(kind < REFERENCE_ANGLE, node, NO_TERMINAL))
     quantities.stride[kind == REGULATOR] = grid.phases > 1
     references = 2 * (grid.size + injections.size) + np.arange(grid.islands)
     quantities.relative_to[kind == REFERENCE_ANGLE] = references
-    quantities.first[kind == REACTIVE_LIMIT], quantities.summed[kind == REACTIVE_LIMIT] = limited, 1
-    drawn = np.where(np.isfinite(limits.mvar), -limits.mvar, 0).ravel()
+    drawn = limits.mvar.ravel()
+    if len(limited):
+        quantities.first[-len(limited) :], quantities.summed[-len(limited) :] = limited, 1
+        drawn = np.where(np.isfinite(drawn), -drawn, 0)
     targets = grid.slack.magnitude, grid.regulated.magnitude, grid.slack_angle[others]
     target = np.concatenate((*targets, np.zeros(grid.islands), drawn))
     return SetPointRows(quantities, target, kind, node)

@@ -53,7 +53,9 @@ class Injections(NamedTuple):
 
 def state_of(voltage: Complexes, others: int) -> Floats:
     """The state with these voltages, and so many zeros after them."""
-    return np.append(np.stack((np.angle(voltage), np.abs(voltage)), axis=1), np.zeros(others))
+    state, end = np.zeros(2 * len(voltage) + others), 2 * len(voltage)
+    state[:end:2], state[1:end:2] = np.arctan2(voltage.imag, voltage.real), np.abs(voltage)
+    return state
 
 
 def voltage_of(state: Floats, nodes: int) -> Complexes:

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from .arrays import Floats, Ints, compiled, subroutine
+from .arrays import Floats, Ints
+from .compiling import compiled, subroutine
 from .fronts import Fronts
 
 _ROW_WEIGHT = 1e4  # how much an augmented row is preferred as a pivot to a normal equation

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Bools, Ints, compiled
+from .arrays import Bools, Ints
+from .compiling import compiled
 from .sparse import Rows
 
 

@@ -9,7 +9,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from . import frontal
-from .arrays import Bools, Floats, Ints, compiled
+from .arrays import Bools, Floats, Ints
+from .compiling import compiled
 from .fronts import analyse
 from .sparse import Rows
 

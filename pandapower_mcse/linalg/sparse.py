@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .arrays import Floats, Ints, compiled
+from .arrays import Floats, Ints
+from .compiling import compiled
 
 
 @compiled

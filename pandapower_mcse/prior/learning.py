@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Bools, Floats, Ints, compiled, record
+from ..linalg.arrays import Bools, Floats, Ints
+from ..linalg.compiling import compiled, record
 from .ratings import Ratings
 from .tails import DEVIATION, posterior
 

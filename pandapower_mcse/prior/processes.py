@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..linalg.arrays import Floats, compiled
+from ..linalg.arrays import Floats
+from ..linalg.compiling import compiled
 
 _MEMORIES = 1.5, 3.0, 6.0, 12.0, 24.0  # candidates for the drift's time constant, in steps
 _LONGEST_LAG = 48

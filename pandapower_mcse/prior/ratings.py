@@ -1,11 +1,13 @@
 """What the ratings of loads and generators say about the injections."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Bools, Complexes, Floats, Ints
+from ..linalg.arrays import Bools, Complexes, Floats, Ints, distinct, side_by_side
 
 LOAD, GENERATION, TWO_WAY, MACHINE, SLACK = range(5)
 
@@ -70,17 +72,19 @@ class Ratings:
     learned: Learned | None = None
 
 
-def _guess_sizes(typical: Floats, level: Ints, units: Units) -> Floats:
+def _guess_sizes(typical: Callable[[], Floats], level: Ints, units: Units) -> Floats:
     """A size for each unit: its own, else that of its rated neighbours, else the grid's."""
     size = units.nominal.copy()
     unknown = size == 0
-    for one in np.unique(level[unknown]):
+    for one in set(level[unknown].tolist()):
         peers = units.nominal[(level == one) & ~unknown]
-        size[unknown & (level == one)] = np.median(peers) if len(peers) else typical[one]
+        size[unknown & (level == one)] = np.median(peers) if len(peers) else typical()[one]
     return size
 
 
-def _mixing(keys: Ints, reactive_count: int) -> Floats:
+@lru_cache(64)
+def _mixing(classes: tuple[int, ...], reactive_count: int) -> Floats:
+    keys = np.array(classes, np.int64)
     role, idle = keys % SLACK, keys >= IDLE_CATEGORY * SLACK
     rated = (keys >= 0) & ~idle
     both = rated[:, None] & rated
@@ -91,7 +95,12 @@ def _mixing(keys: Ints, reactive_count: int) -> Floats:
 
 
 def build_ratings(
-    units: Units, disconnected: Units, level: Ints, typical: Floats, island: Ints, islands: int
+    units: Units,
+    disconnected: Units,
+    level: Ints,
+    typical: Callable[[], Floats],
+    island: Ints,
+    islands: int,
 ) -> Ratings:
     """`level` has each injection's voltage level, and `typical` each level's usual MW.
 
@@ -104,8 +113,10 @@ def build_ratings(
     # Rated units are classed by role and type, unrated ones by role and voltage level.
     key = np.where(rated, units.category, -1 - level) * SLACK + units.role
     absent = (disconnected.nominal > 0) & (disconnected.role != SLACK)
-    keys = np.union1d(key, (disconnected.category * SLACK + disconnected.role)[absent])
-    member, classes = np.searchsorted(keys, key), len(keys)
+    keys = distinct(
+        np.concatenate((key, (disconnected.category * SLACK + disconnected.role)[absent]))
+    )
+    member, classes = keys.searchsorted(key), len(keys)
     cell = row * classes + member
 
     def by_class(value: Floats) -> Floats:
@@ -122,25 +133,25 @@ def build_ratings(
     # Where the sign is open, only the size is known.
     open_sign = (whole == 0) | ((units.role == TWO_WAY) & (units.category >= IDLE_CATEGORY))
     p_spread = size * np.where(open_sign, 0.5, 1e-3)
-    q_spread = np.where(units.role == MACHINE, np.maximum(size, size.mean() if count else 0), 0)
+    q_spread = np.where(units.role == MACHINE, np.maximum(size, size.sum() / max(len(size), 1)), 0)
     p_spread, q_spread = p_spread * np.abs(units.spread), q_spread * np.abs(units.spread)
     fixed = p_spread**2, 0 * size, 0.25 * p_spread**2 + q_spread**2
 
-    p, q, expects = expected.real, expected.imag, np.broadcast_to(units.share != 0, len(row))
-    reactive_keys = np.unique(np.where(keys < 0, keys, keys % SLACK))
-    column = classes + np.searchsorted(reactive_keys, np.where(rated, units.role, key))
+    p, q, expects = expected.real, expected.imag, (row >= 0) & (units.share != 0)
+    reactive_keys = distinct(np.where(keys < 0, keys, keys % SLACK))
+    column = classes + reactive_keys.searchsorted(np.where(rated, units.role, key))
     factors = classes + len(reactive_keys)
     shift = np.where((q == 0) & (units.role == LOAD), _OPEN_REACTIVE, _RATED_REACTIVE)
     shift = np.abs(expected) * np.where(rated, shift, _UNRATED_REACTIVE)
     sign = np.where(units.role == TWO_WAY, 0, np.sign(p))
     return Ratings(
-        mean=np.stack((by_class(p), by_class(q)), axis=1),
-        class_moments=np.stack([by_class(moment) for moment in moments], axis=1),
-        fixed_moments=np.stack([np.bincount(row, moment, count) for moment in fixed], axis=1),
+        mean=side_by_side(by_class(p), by_class(q)),
+        class_moments=side_by_side(*map(by_class, moments)),
+        fixed_moments=side_by_side(*(np.bincount(row, moment, count) for moment in fixed)),
         reactive=np.bincount(row * factors + column, shift, count * factors).reshape(
             count, factors
         ),
-        mixing=_mixing(keys, len(reactive_keys)),
+        mixing=_mixing(tuple(keys.tolist()), len(reactive_keys)),
         rated=keys >= 0,
         direction=np.trunc(np.bincount(row, sign, count) / np.bincount(row, minlength=count)),
         island=island,
@@ -148,7 +159,7 @@ def build_ratings(
         feeds=keys % SLACK == GENERATION,
         teaches=np.bincount(row, expects, count) > 0,
         empty=np.bincount(row, expects | (np.abs(units.spread) > EMPTY_SPREAD), count) == 0,
-        scale=float(np.sum(size * np.abs(units.share))) or float(typical.max()),
+        scale=float((size * np.abs(units.share)).sum()) or float(typical().max()),
     )
 
 

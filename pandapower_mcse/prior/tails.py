@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats, Ints, compiled, subroutine
+from ..linalg.arrays import Floats, Ints
+from ..linalg.compiling import compiled, subroutine
 
 _POINTS = 14
 

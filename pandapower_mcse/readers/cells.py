@@ -79,6 +79,4 @@ def columns_of(table: pd.DataFrame, wanted: tuple[str, ...]) -> dict[str, Any]:
 
 def array_at(table: pd.DataFrame, position: int) -> Any:
     """A column's own array, not to be written. A Series would cost more than most uses of it."""
-    if hasattr(table, "_get_column_array"):
-        return table._get_column_array(position)
-    return table.iloc[:, position].array
+    return table._mgr.iget_values(position)

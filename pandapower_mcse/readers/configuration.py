@@ -19,7 +19,7 @@ from ..grid.quantities import (
 )
 from ..grid.state import Injections, Triples
 from ..grid.three_phases import neutral_terminals, source_terminals, voltage_terminals
-from ..linalg.arrays import Bools, Complexes, Ints
+from ..linalg.arrays import Bools, Complexes, Ints, distinct
 from ..prior.ratings import (
     EMPTY_SPREAD,
     IDLE_CATEGORY,
@@ -58,7 +58,7 @@ def _injecting_buses(
     metered = _marked(count, sensors.bus[at_bus])
     counted: Bools = np.ones(count, bool)
     equipped = _marked(count, elements.bus[live])
-    has_loads = (elements.role == LOAD).any()
+    has_loads = np.count_nonzero(elements.role == LOAD) > 0
     unknown = _marked(count, sensors.bus[at_bus & injecting])
     if rule == "zero_pwr_bus":
         powered = live & (
@@ -98,7 +98,10 @@ class Rated(NamedTuple):
         if expected is not None:
             units = units._replace(expected=np.append(expected, 0)[self.element])
         node = injections.node[injections.non_slack]
-        levels, islands = (grid.level[node], grid.typical_power), (grid.island[node], grid.islands)
+        levels, islands = (
+            (grid.level[node], lambda: grid.strength.typical_power),
+            (grid.island[node], grid.islands),
+        )
         return build_ratings(units, self.disconnected, *levels, *islands)
 
 
@@ -112,29 +115,32 @@ def _injections(
     is_slack = elements.role == SLACK
     read = _element_of(network, sensors)
     alone = _marked(count, read[(read >= 0) & (sensors.kind <= REACTIVE)]) | is_slack
-    alone |= np.isfinite(elements.mvar_limits).any(axis=1)
+    alone |= np.isfinite(elements.mvar_limits[:, 0]) | np.isfinite(elements.mvar_limits[:, 1])
     active = network.live_elements & (counted[elements.bus] | alone)
-    bare = np.flatnonzero(unknown)
+    bare = unknown.nonzero()[0]
     zeros = np.zeros(len(bare), np.int64)
     bus = np.concatenate((elements.bus[active], bare))
-    element = np.append(np.flatnonzero(active), zeros - 1)
-    key = bus * (count + 1) + (element + 1) * np.append(alone[active], zeros)
+    element = np.concatenate((active.nonzero()[0], zeros - 1))
+    key = bus * (count + 1) + (element + 1) * np.concatenate((alone[active], zeros))
     style = np.zeros(len(key), np.int64)  # wye or delta, and phases known or not, are kept apart
     if elements.by_phase is not None and elements.is_delta is not None:
         style = np.append(2 * elements.is_delta + elements.by_phase.any(axis=1), 0)[element]
-    keys, injection = np.unique(4 * key + style, return_inverse=True)
-    order = np.argsort(network.bus_node[keys // (4 * count + 4)], kind="stable")
-    keys, injection = keys[order], np.argsort(order)[injection]
+    keys = distinct(key := 4 * key + style)
+    order = network.bus_node[keys // (4 * count + 4)].argsort(kind="stable")
+    keys, injection = keys[order], order.argsort()[keys.searchsorted(key)]
     bus = keys // (4 * count + 4)
-    slack = _marked(len(keys), injection[: active.sum()][is_slack[active]])
-    injections = Injections(network.bus_node[bus], bus, slack, np.flatnonzero(~slack), np.nan)
+    of_active = injection[: len(injection) - len(bare)]
+    slack = _marked(len(keys), of_active[is_slack[active]])
+    injections = Injections(network.bus_node[bus], bus, slack, (~slack).nonzero()[0], np.nan)
     of_element = np.full(count, -1)
-    of_element[active] = injection[: active.sum()]
+    of_element[active] = of_active
     fields = elements.role, elements.category, elements.expected, elements.nominal
-    element = element[~slack[injection]]
-    row = (np.cumsum(~slack) - 1)[injection[~slack[injection]]]
-    units = Units(row, *(np.append(field, field.dtype.type(0))[element] for field in fields))
-    disconnected = Units(row[:0], *(field[~active] for field in fields))
+    has_prior, inactive = ~slack[injection], ~active
+    element, row = element[has_prior], ((~slack).cumsum() - 1)[injection[has_prior]]
+    units = Units(
+        row, *(field[element] * (element >= 0) if len(bare) else field[element] for field in fields)
+    )
+    disconnected = Units(row[:0], *(field[inactive] for field in fields))
     rated = Rated(network, injections, units, element, disconnected)
     if network.grid.phases == 1:
         return rated, keys[~slack], of_element
@@ -147,7 +153,7 @@ def _by_phase(single: Rated, keys: Ints, of_element: Ints) -> tuple[Rated, Ints,
     grid, site = network.grid, site[groups]
     begin, at_site = np.searchsorted(site, site), np.bincount(site)[site]
     three = (2 * begin + np.arange(len(site)))[:, None] + np.arange(3) * at_site[:, None]
-    sources = np.flatnonzero(slack)
+    sources = slack.nonzero()[0]
     inner = grid.slack.node[np.searchsorted(grid.slack_sites, single.injections.node[sources])]
     node, own_bus, own_keys = np.zeros((3, three.size), np.int64)
     node[three], own_bus[three], own_keys[three] = (
@@ -166,7 +172,7 @@ def _by_phase(single: Rated, keys: Ints, of_element: Ints) -> tuple[Rated, Ints,
         triples,
     )
     first = np.zeros(len(slack) + 1, np.int64) - 1
-    first[groups], first[sources] = three[:, 0], np.flatnonzero(is_slack)
+    first[groups], first[sources] = three[:, 0], is_slack.nonzero()[0]
 
     assert network.elements.by_phase is not None
     share = np.vstack((network.elements.by_phase, np.zeros(3)))[element]
@@ -213,7 +219,7 @@ def _reactive_limits(network: Network, injection_of: Ints) -> ReactiveLimits:
     position = position[network.bus_node[elements.bus]]
     holds = (elements.role == MACHINE) & (injection_of >= 0) & (position >= 0)
     limited = np.isfinite(elements.mvar_limits).any(axis=1)
-    own = np.flatnonzero(holds & ~np.isin(position, position[holds & ~limited]))
+    own = (holds & ~np.isin(position, position[holds & ~limited])).nonzero()[0]
     return ReactiveLimits(injection_of[own], position[own], elements.mvar_limits[own])
 
 
@@ -252,11 +258,13 @@ def configure(
     live = (sensors.table >= 0) & (node >= 0)
     is_current = kind >= CURRENT
     is_voltage = (kind == MAGNITUDE) | (kind == ANGLE)
-    unit = np.where((kind == ANGLE) | (kind == CURRENT_ANGLE), np.pi / 180, 1.0)
-    unit[kind == CURRENT] = np.sqrt(3) * network.bus_kv[sensors.bus[kind == CURRENT]]
+    is_angle = (kind == ANGLE) | (kind == CURRENT_ANGLE)
+    unit = np.where(is_angle, np.pi / 180, 1.0)
+    if np.count_nonzero(is_current):
+        unit[kind == CURRENT] = np.sqrt(3) * network.bus_kv[sensors.bus[kind == CURRENT]]
     shift = np.zeros(len(kind))
-    for code in np.unique(sensors.table[sensors.table > 0]):
-        name, rows = TABLES[code], np.flatnonzero(sensors.table == code)
+    for code in distinct(sensors.table[sensors.table > 0]):
+        name, rows = TABLES[code], (sensors.table == code).nonzero()[0]
         count[rows] = 0
         if table := network.sided(name):
             terminal[rows] = table.terminal[position[rows], side[rows]]
@@ -281,8 +289,8 @@ def configure(
             live[rows] = network.live_elements[element]
             unit[rows[~is_voltage[rows]]] = -1 if INJECTING[name][1] else 1
     bus_current = live & is_current & (sensors.table == 0)
-    if bus_current.any():
-        _check_bus_currents(read, network, injections, np.flatnonzero(bus_current))
+    if np.count_nonzero(bus_current):
+        _check_bus_currents(read, network, injections, bus_current.nonzero()[0])
         shift[bus_current & (kind == CURRENT_ANGLE)] = np.pi  # drawn, not fed in
     if read.problems:
         raise InputError(*read.problems)
@@ -299,15 +307,18 @@ def configure(
         count[slack], source[~slack & (sensors.table != 0)] = 0, -1
         quantities = _of_phases(grid, quantities, read.phase, source)
         unit[kind == CURRENT] /= 3
-    is_angle, at = (kind == ANGLE) | (kind == CURRENT_ANGLE), grid.terminals.at[quantities.terminal]
-    island = grid.island[grid.phases * node.clip(0)]
-    reference = 2 * (grid.size + injections.size) + island
-    relative_to[is_angle] = np.where(read.is_local, 2 * at, reference)[is_angle]
-    rows = np.flatnonzero(live)
+    island = grid.island[grid.phases * np.maximum(node, 0)]
+    if np.count_nonzero(is_angle):
+        at, reference = (
+            grid.terminals.at[quantities.terminal],
+            2 * (grid.size + injections.size) + island,
+        )
+        relative_to[is_angle] = np.where(read.is_local, 2 * at, reference)[is_angle]
+    rows = live.nonzero()[0]
     has_injection = _marked(len(network.bus_node), injections.bus)
-    junctions = np.flatnonzero(~has_injection & (network.bus_node >= 0))
+    junctions = (~has_injection & (network.bus_node >= 0)).nonzero()[0]
     quantities = quantities.take(rows)
-    slack_key = np.array([np.argmax(network.bus_node == one) for one in network.grid.slack_sites])
+    slack_key = np.array([(network.bus_node == one).argmax() for one in network.grid.slack_sites])
     configuration = Configuration(
         network, injections, keys, slack_key, junctions,
         rows, sensors.bus[rows], np.where(read.phase < 3, read.phase, -1)[rows], island[rows],

@@ -1,5 +1,6 @@
 """The loads, generators and other elements that inject power, with their ratings."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ CATEGORIES = 2 * _MOST_TYPES
 
 def bus_positions(net: Net, table: str, name: str = "bus") -> Ints:
     position = positions(net["bus"].index, column(net[table], name, -1, np.int64))
-    if (position < 0).any():
+    if np.count_nonzero(position < 0):
         rows = listing(net[table].index[position < 0])
         raise InputError(f"net.{table}, rows {rows}: column {name!r} names no bus of net.bus")
     return position
@@ -39,7 +40,7 @@ def bus_positions(net: Net, table: str, name: str = "bus") -> Ints:
 
 def _rating(name: str, table: Any) -> Complexes:
     def total(pattern: str, parts: Any = ("",)) -> Floats:
-        return np.add.reduce([column(table, pattern.format(part), 0.0) for part in parts])
+        return reduce(np.add, [column(table, pattern.format(part), 0.0) for part in parts])
 
     if name == "motor":
         loading = column(table, "loading_percent", 100.0) / column(
@@ -52,11 +53,10 @@ def _rating(name: str, table: Any) -> Complexes:
 
 
 def _categories(table: Any, size: Floats) -> Ints:
-    if "type" not in table:
-        return np.zeros(len(table), np.int64)
-    types = array_at(table, table.columns.get_loc("type"))
-    if len(set(types.tolist())) == 1:
-        return np.zeros(len(table), np.int64)
+    labels = table.columns.tolist()
+    types = array_at(table, labels.index("type")) if "type" in labels else size[:0]
+    if len(set(types.tolist())) <= 1:
+        return np.zeros(len(size), np.int64)
     code, names = pd.factorize(types, use_na_sentinel=False)
     total = np.bincount(code, size).tolist()
     ranking = sorted(range(len(names)), key=lambda i: (-round(total[i], 9), str(names[i])))
@@ -66,54 +66,73 @@ def _categories(table: Any, size: Floats) -> Ints:
 def _businesses(size: Floats, kilovolts: Floats) -> Bools:
     """Most low-voltage loads are households. Much larger ones are businesses, with other hours."""
     low = (kilovolts <= 1) & (size > 0)
-    return low & (size > 2.001 * np.median(size[low])) if low.any() else low
+    return low & (size > 2.001 * np.median(size[low])) if np.count_nonzero(low) else low
 
 
-def _read_table(net: Net, name: str, use_ratings: bool) -> tuple[Any, ...]:
-    table, (role, generates) = net[name], INJECTING[name]
-    count = len(table)
-    rating = _rating(name, table) if use_ratings and role != SLACK else np.zeros(count, complex)
-    scaling = column(table, "scaling", 1.0)
-    if not np.isfinite(rating * scaling).all():
-        rows = listing(table.index[~np.isfinite(rating * scaling)])
-        raise InputError(f"net.{name}, rows {rows}: the rated power is infinite")
-    if name == "sgen" and use_ratings:  # an inverter's size is known even where its P is 0
+def _ratings(name: str, table: Any) -> tuple[Complexes, Floats, Bools]:
+    """What each element is expected to inject, its size, and whether it is switched off."""
+    rating, scaling = _rating(name, table), column(table, "scaling", 1.0)
+    if np.count_nonzero(infinite := ~np.isfinite(rating * scaling)):
+        raise InputError(
+            f"net.{name}, rows {listing(table.index[infinite])}: the rated power is infinite"
+        )
+    if name == "sgen":  # an inverter's size is known even where its P is 0
         size = column(table, "sn_mva", 0.0)
         off = (rating.real == 0) & (size > 0) & (size < np.inf)
         rating, scaling = np.where(off, size, rating), scaling * ~off
     idle = (scaling == 0) & (rating != 0)
-    nominal = np.abs(rating * np.where(idle, 1, scaling))
-    limits = np.full((count, 2), (-np.inf, np.inf))
-    if name == "gen" and user_options(net).get("enforce_q_lims", True):
-        limits[:, 0] = column(table, "min_q_mvar", -np.inf)
-        limits[:, 1] = column(table, "max_q_mvar", np.inf)
-    roles = np.full(count, role)
-    if name == "gen":
-        roles[column(table, "slack", False, bool)] = SLACK
-    bus = bus_positions(net, name)
-    category = 2 * _categories(table, nominal) if role <= GENERATION else np.zeros(count, np.int64)
-    if role == LOAD:
-        category += _businesses(nominal, column(net["bus"], "vn_kv")[bus])
+    rating = rating * (scaling + idle)
     return (
-        bus,
-        column(table, "in_service", True, bool),
-        roles,
-        category + IDLE_CATEGORY * idle,
-        rating * np.where(idle, IDLE_SHARE, scaling) * (1 if generates else -1),
-        nominal,
-        column(table, "vm_pu") if role >= MACHINE else np.full(count, np.nan),
-        column(table, "va_degree", 0.0),
-        limits,
+        rating * np.where(idle, IDLE_SHARE, 1) * (1 if INJECTING[name][1] else -1),
+        np.abs(rating),
+        idle,
     )
 
 
+def _fill(elements: Elements, rows: slice, net: Net, name: str, use_ratings: bool) -> None:
+    table, role = net[name], INJECTING[name][0]
+    elements.bus[rows] = bus = bus_positions(net, name)
+    elements.in_service[rows], elements.role[rows] = column(table, "in_service", True, bool), role
+    if use_ratings and role != SLACK:
+        elements.expected[rows], elements.nominal[rows], idle = _ratings(name, table)
+        elements.category[rows] = IDLE_CATEGORY * idle
+    if role <= GENERATION:
+        elements.category[rows] += 2 * _categories(table, elements.nominal[rows])
+    if role == LOAD:
+        elements.category[rows] += _businesses(
+            elements.nominal[rows], column(net["bus"], "vn_kv")[bus]
+        )
+    if role >= MACHINE:
+        elements.vm_pu[rows], elements.va_degree[rows] = (
+            column(table, "vm_pu"),
+            column(table, "va_degree", 0.0),
+        )
+    if name == "gen":
+        elements.role[rows][column(table, "slack", False, bool)] = SLACK
+        if user_options(net).get("enforce_q_lims", True):
+            elements.mvar_limits[rows, 0] = column(table, "min_q_mvar", -np.inf)
+            elements.mvar_limits[rows, 1] = column(table, "max_q_mvar", np.inf)
+
+
 def read_elements(net: Net, use_ratings: bool) -> Elements:
-    names = [name for name in INJECTING if len(net[name])]
-    fields = [np.concatenate(f) for f in zip(*(_read_table(net, n, use_ratings) for n in names))]
-    starts = np.cumsum([0] + [len(net[name]) for name in names]).tolist()
-    if not names:
+    first, count = {}, 0
+    for name in INJECTING:
+        if length := len(net[name].index):
+            first[name], count = count, count + length
+    if not count:
         raise no_slack()
-    return Elements(dict(zip(names, starts)), *fields)
+    (bus, role, category), (nominal, vm_pu, va_degree) = (
+        np.zeros((3, count), np.int64),
+        np.zeros((3, count)),
+    )
+    limits = np.empty((count, 2))
+    vm_pu[:], limits[:] = np.nan, (-np.inf, np.inf)
+    elements = Elements(
+        first, bus, np.zeros(count, bool), role, category, np.zeros(count, complex), nominal, vm_pu, va_degree, limits
+    )  # fmt: skip
+    for name, start in first.items():
+        _fill(elements, slice(start, start + len(net[name].index)), net, name, use_ratings)
+    return elements
 
 
 def no_slack() -> InputError:

@@ -61,7 +61,7 @@ def _members(rated: Rated, place: Ints) -> tuple[Members, Shares]:
     )
     level = network.grid.level[network.grid.phases * network.bus_node[bus].clip(0)]
     guess = (
-        network.grid.typical_power[level]
+        network.grid.strength.typical_power[level]
         * np.where(UNRATED_DIRECTION == 0, 1, UNRATED_DIRECTION)[role]
     )
     key = np.where(expected != 0, category, -1 - level) * SLACK + role

@@ -10,7 +10,7 @@ import pandas as pd
 from ..errors import InputError, hint, listing
 from ..grid.network import METERED_SIDES, SIDES, Network
 from ..grid.quantities import ACTIVE, ANGLE, CURRENT, CURRENT_ANGLE, MAGNITUDE, REACTIVE
-from ..linalg.arrays import Bools, Floats, Ints
+from ..linalg.arrays import Bools, Floats, Ints, distinct
 from .cells import BLANK, UNKNOWN, codes, columns_of, numbers, text
 from .elements import INJECTING
 from .power_flow_case import positions
@@ -89,7 +89,7 @@ class Measurements:
 
     def fault(self, rows: Any, name: str, complaint: str) -> None:
         """Note a fault in these rows (a mask or positions) of a column."""
-        faulty = np.flatnonzero(rows) if rows.dtype == bool else rows
+        faulty = rows.nonzero()[0] if rows.dtype == bool else rows
         if len(faulty):
             cells = self.cells.get(name, np.full(len(self.labels), None))
             shown = [_plain(cells[position]) for position in faulty[:10]]
@@ -180,15 +180,15 @@ def distinct_sensors(reads: list[Measurements]) -> tuple[Measurements, Ints]:
     """
     every = joined(reads)
     lengths = np.array([len(read.kind) for read in reads])
-    rows = np.flatnonzero(every.present)
+    rows = every.present.nonzero()[0]
     table, sensor = np.arange(len(reads)).repeat(lengths)[rows], sensor_numbers(every)[rows]
     order = np.argsort(pair := sensor * len(reads) + table, kind="stable")
     repeat = np.empty(len(rows), np.int64)
     repeat[order] = np.arange(len(rows)) - np.searchsorted(pair[order], pair[order])
-    slot, distinct = pd.factorize(sensor * (repeat.max(initial=0) + 1) + repeat)
-    found = np.full((len(reads), len(distinct)), -1)
+    slot, slots = pd.factorize(sensor * (repeat.max(initial=0) + 1) + repeat)
+    found = np.full((len(reads), len(slots)), -1)
     found[table, slot] = rows - (np.cumsum(lengths) - lengths)[table]
-    clearest = np.zeros(len(distinct), np.int64)
+    clearest = np.zeros(len(slots), np.int64)
     order = np.argsort(np.abs(every.value[rows]) / (every.std_dev[rows] + 1e-100))
     clearest[slot[order]] = rows[order]
     return every.take(clearest), found
@@ -226,7 +226,9 @@ def read_table(
     tables = codes(cells["element_type"], _TABLE_CODES)
     (value, odd_value), (std_dev, odd_std) = numbers(cells["value"]), numbers(cells["std_dev"])
     side = codes(cells["side"], _SIDE_CODES) if "side" in cells else np.full(count, BLANK)
-    side_bus = numbers(cells["side"])[0] if (side == UNKNOWN).any() else np.full(count, np.nan)
+    side_bus = (
+        numbers(cells["side"])[0] if np.count_nonzero(side == UNKNOWN) else np.full(count, np.nan)
+    )
     present = ~(np.isnan(value) | np.isnan(std_dev))
     missing = np.count_nonzero(~present & ((kind != BLANK) | ~np.isnan(value)))
     present &= std_dev != np.inf  # switched off
@@ -239,7 +241,7 @@ def read_table(
         present, is_local, phase, int(missing),
     )  # fmt: skip
     faulty = odd_value | odd_std | (np.isinf(value) & present) | (std_dev < 0)
-    if (faulty | (present & ((kind < 0) | (tables < 0)))).any():
+    if np.count_nonzero(faulty | (present & ((kind < 0) | (tables < 0)))):
         unreadable = "not a number, or ambiguous. Write it as in 1234.5"
         read.fault(odd_value, "value", unreadable)
         read.fault(odd_std, "std_dev", unreadable)
@@ -305,12 +307,13 @@ def locate(read: Measurements, network: Network) -> Sensors:
     position, side, bus = np.zeros((3, len(table)), np.int64)
     whole = (read.element == np.floor(read.element)) & (np.abs(read.element) < 2**62)
     element = np.where(whole, read.element, -(2**62)).astype(np.int64)
-    for code in np.unique(table[table >= 0]):
-        name, rows = TABLES[code], np.flatnonzero(table == code)
+    for code in distinct(table[table >= 0]):
+        name, rows = TABLES[code], (table == code).nonzero()[0]
         found = positions(_labels(network, name), element[rows])
-        read.fault(rows[found < 0], "element", f"not in the index of net.{name}")
-        table[rows[found < 0]] = -1
-        rows, found = rows[found >= 0], found[found >= 0]
+        if np.count_nonzero(absent := found < 0):
+            read.fault(rows[absent], "element", f"not in the index of net.{name}")
+            table[rows[absent]] = -1
+            rows, found = rows[~absent], found[~absent]
         position[rows] = found
         if not len(rows):
             continue
@@ -329,7 +332,7 @@ def locate(read: Measurements, network: Network) -> Sensors:
             )
             currents = rows[read.kind[rows] >= CURRENT]
             read.fault(currents, "measurement_type", f"a {name} takes 'p', 'q', 'v' and 'va' only")
-        own_bus = read.side_bus[rows] == np.asarray(network.bus_labels)[bus[rows]]
+        own_bus = read.side_bus[rows] == network.bus_labels.values[bus[rows]]
         read.fault(rows[(read.side[rows] != BLANK) & ~own_bus], "side", f"a {name} has no sides")
     _check_phases(read, network, table)
     return Sensors(read.kind, table, position, side, bus)
@@ -339,7 +342,7 @@ def check_values(read: Measurements, sensors: Sensors, network: Network) -> None
     """Raise everything noted so far, along with magnitudes that cannot be right."""
     located = sensors.table >= 0
     voltage = located & (sensors.kind == MAGNITUDE)
-    if (odd := voltage & (np.abs(read.value - 1) > USUAL_DEVIATION)).any():
+    if np.count_nonzero(odd := voltage & (np.abs(read.value - 1) > USUAL_DEVIATION)):
         of_nominal = read.value / network.bus_kv[sensors.bus]
         like_nominal = (np.abs(of_nominal - 1) < 0.2) | (np.abs(of_nominal * np.sqrt(3) - 1) < 0.1)
         complaint = "a voltage in kV or V. Give it in per unit of the bus's vn_kv"

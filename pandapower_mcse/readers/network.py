@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, warn
-from ..grid.admittances import SetPoints, Terminals, build_grid, components
+from ..grid.admittances import SetPoints, Terminals, build_grid
 from ..grid.network import SIDES, Branches, Elements, Network, Shunts
+from ..grid.no_load import components
 from ..grid.state import state_of
 from ..grid.three_phases import Sequences, by_phase
-from ..linalg.arrays import Complexes, Floats, Ints
+from ..linalg.arrays import Complexes, Floats, Ints, side_by_side
 from ..prior.ratings import MACHINE, SLACK
 from .elements import INJECTING, bus_positions, no_slack, read_elements
 from .power_flow_case import Case, Net, column, read_case, read_sequences, require_net, user_options
@@ -19,6 +20,7 @@ from .three_phases import require_zero_sequence, source_admittances, with_phases
 
 SHUNT_LIKE = "shunt", "ward", "xward"
 _NONE = np.zeros(0, np.int64)
+_NO_TERMINALS = Terminals(_NONE, np.zeros(1, np.int64), _NONE, np.zeros(0, complex))
 
 
 def _rated_ka(name: str, table: Any) -> Floats:
@@ -29,7 +31,7 @@ def _rated_ka(name: str, table: Any) -> Floats:
         return np.full((len(table), 2), np.nan)
     power = "sn_mva" if name == "trafo" else "sn_{}_mva"
     ratio = [column(table, power.format(s)) / column(table, f"vn_{s}_kv") for s in SIDES[name]]
-    return np.stack(ratio, axis=1) * share[:, None] / np.sqrt(3)
+    return side_by_side(*ratio) * share[:, None] / np.sqrt(3)
 
 
 def _shunt_admittance(net: Net, name: str, kilovolts: Floats) -> Complexes:
@@ -53,14 +55,14 @@ class _Energised:
     def __init__(self, case: Case, slack_nodes: Ints) -> None:
         self.case = case
         size = len(case.usable)
-        closed = case.closed & case.usable[case.ends].all(axis=1)
-        island = components(np.ascontiguousarray(case.ends[closed]), size)
+        closed = case.closed & case.usable[case.ends[:, 0]] & case.usable[case.ends[:, 1]]
+        island = components(case.ends[closed], size)
         fed = np.zeros(size, bool)
         fed[island[slack_nodes]] = True
         self.nodes = fed[island]
         self.branches = closed & self.nodes[case.ends[:, 0]]
-        self.node = np.where(self.nodes, np.cumsum(self.nodes) - 1, -1)
-        first = np.count_nonzero(self.nodes) + 2 * (np.cumsum(self.branches) - 1)
+        self.node = np.where(self.nodes, self.nodes.cumsum() - 1, -1)
+        first = np.count_nonzero(self.nodes) + 2 * (self.branches.cumsum() - 1)
         self.terminal = np.where(self.branches[:, None], first[:, None] + np.arange(2), -1)
         self.terminal_count = np.count_nonzero(self.nodes) + 2 * np.count_nonzero(self.branches)
 
@@ -85,9 +87,11 @@ def _shunts(
     net: Net, live: _Energised, bus_node: Ints, bus_kv: Floats
 ) -> tuple[dict[str, Shunts], Terminals]:
     """Each gets a terminal of two entries: its own node, and an extended ward's inner node."""
+    if not (names := [name for name in SHUNT_LIKE if len(net[name].index)]):
+        return {}, _NO_TERMINALS
     tables, count = {}, live.terminal_count
-    nodes, admittances = [np.zeros((0, 2), np.int64)], [np.zeros((0, 2), complex)]
-    for name in (name for name in SHUNT_LIKE if len(net[name])):
+    nodes, admittances = [], []
+    for name in names:
         bus = bus_positions(net, name)
         on = column(net[name], "in_service", True, bool) & (bus_node[bus] >= 0)
         node = bus_node[bus][:, None].repeat(2, axis=1)
@@ -108,12 +112,16 @@ def _shunts(
 
 def _set_points(elements: Elements, node: Ints, role: int, taken: Ints) -> tuple[SetPoints, Floats]:
     """One for each node that holds live elements of this role and is not `taken`."""
-    chosen = np.flatnonzero((elements.role == role) & elements.in_service & (node >= 0))
-    chosen = chosen[~(node[chosen, None] == taken).any(axis=1)]
-    if not (elements.vm_pu[chosen] > 0).all():
+    rows = (elements.role == role).nonzero()[0]
+    live = zip(rows.tolist(), node[rows].tolist(), elements.in_service[rows].tolist())
+    barred = {-1, *taken.tolist()}
+    at = {row: one for row, one, in_service in live if in_service and one not in barred}
+    chosen = np.array(list(at), np.int64)
+    if np.count_nonzero(elements.vm_pu[chosen] > 0) < len(chosen):
         values = listing(elements.vm_pu[chosen][~(elements.vm_pu[chosen] > 0)])
         raise InputError(f"vm_pu of an ext_grid or gen must be positive, but is {values}")
-    chosen = chosen[np.unique(node[chosen], return_index=True)[1]]
+    first = {one: row for row, one in reversed(at.items())}
+    chosen = np.array([first[one] for one in sorted(first)], np.int64)
     return SetPoints(node[chosen], elements.vm_pu[chosen]), np.radians(elements.va_degree[chosen])
 
 
@@ -129,7 +137,9 @@ def read_network(
     require_net(net)
     buses = net["bus"]
     repeated = [
-        name for name in ("bus", "shunt", *SIDES, *INJECTING) if not net[name].index.is_unique
+        name
+        for name in ("bus", "shunt", *SIDES, *INJECTING)
+        if len(index := net[name].index) > 1 and not index.is_unique
     ]
     if repeated:
         raise InputError(*(f"net.{name} has the same index for several rows" for name in repeated))
@@ -142,9 +152,9 @@ def read_network(
     if not len(slacks):
         raise no_slack()
     end_buses = {
-        name: np.stack([bus_positions(net, name, f"{side}_bus") for side in sides], axis=1)
+        name: side_by_side(*(bus_positions(net, name, f"{side}_bus") for side in sides))
         for name, sides in SIDES.items()
-        if len(net[name])
+        if len(net[name].index)
     }
     chosen = user_options(net)
     angles = angles and chosen.get("calculate_voltage_angles") not in (False, np.False_)
@@ -154,7 +164,7 @@ def read_network(
             "Give net.line.temperature_degree_celsius, and set consider_line_temperature=True"
         )
     case = read_case(net, angles, metered)
-    labels = np.asarray(buses.index, np.int64)
+    labels = buses.index.values.astype(np.int64, copy=False)
     live = _Energised(case, case.node_of_bus[labels[slacks]])
     bus_node = np.where(bus_on, live.node[case.node_of_bus[labels]], -1)
     branches = {}
@@ -186,7 +196,7 @@ def read_network(
         bus_labels=buses.index,
         bus_node=bus_node,
         bus_kv=bus_kv,
-        vm_limits=np.stack((column(buses, "min_vm_pu"), column(buses, "max_vm_pu")), axis=1),
+        vm_limits=side_by_side(column(buses, "min_vm_pu"), column(buses, "max_vm_pu")),
         elements=elements,
         element_labels={name: net[name].index for name in elements.first},
         branches=branches,

@@ -42,9 +42,9 @@ class Plausibility:
             and injections.is_slack.sum() == 1
         ):
             drawn[injections.is_slack] = -1  # a lone slack above nothing but loads
-        self._powers = np.flatnonzero(
+        self._powers = (
             (quantities.kind <= REACTIVE) & ((quantities.terminal >= 0) | (quantities.summed > 0))
-        )
+        ).nonzero()[0]
         powers = quantities.take(self._powers)
         direct = (powers.terminal < 0) & (powers.summed == 1)
         self._size = np.where(direct, size[powers.first], injections.scale)

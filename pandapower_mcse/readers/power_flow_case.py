@@ -11,7 +11,7 @@ from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
 from ..errors import InputError, listing
-from ..linalg.arrays import Bools, Complexes, Floats, Ints
+from ..linalg.arrays import Bools, Complexes, Floats, Ints, side_by_side
 from .cells import array_at
 from .stand_ins import Table, WorkingNet
 
@@ -58,12 +58,13 @@ def user_options(net: Net) -> dict[str, Any]:
 
 def column(table: Any, name: str, default: Any = np.nan, dtype: type = float) -> Any:
     """A copy of a column, with the default for a missing column or value."""
-    if name not in table.columns:
-        return np.full(len(table), default, dtype)
-    values = array_at(table, table.columns.get_loc(name))
-    if isinstance(values, np.ndarray) and values.dtype != object:
-        if values.dtype.kind == "f" and default == default:
-            values = np.where(np.isnan(values), default, values)
+    labels = table.columns.tolist()  # sooner than pandas builds its lookup
+    if name not in labels:
+        return np.full(len(table.index), default, dtype)
+    values = array_at(table, labels.index(name))
+    if isinstance(values, np.ndarray) and (kind := values.dtype.kind) != "O":
+        if kind == "f" and default == default:
+            return np.where(values == values, values, default).astype(dtype, copy=False)
         return values.astype(dtype)
     values = np.asarray(values, object)
     return np.where(pd.isna(values), default, values).astype(dtype)
@@ -73,8 +74,8 @@ def positions(index: Any, labels: Ints) -> Ints:
     """Of labels in an index, or -1. Most indices count from 0, and pandas is slow to see that."""
     values = index.values
     if values.dtype.kind in "iu" and len(values) and labels.size:
-        guess = np.minimum(np.maximum(labels, 0), len(values) - 1)
-        if (values[guess] == labels).all():
+        guess = labels % len(values)
+        if not np.count_nonzero(values[guess] != labels):
             return guess
     return index.get_indexer(labels)
 
@@ -97,7 +98,7 @@ def _two_ports(net: Net, branch: Floats, spans: dict[str, tuple[int, int]], swit
     total = series + branch[:, idx_brch.BR_B] + branch[:, idx_brch.TAP] + branch[:, idx_brch.SHIFT]
     broken = ~np.isfinite(total) | (series == 0)
     problems = []
-    if broken.any():
+    if np.count_nonzero(broken):
         for name, (first, last) in spans.items():
             rows = np.flatnonzero((broken & (branch[:, idx_brch.BR_STATUS] > 0))[first:last])
             rows = switches[rows] if name == "switch" else np.unique(rows % len(net[name]))
@@ -109,7 +110,7 @@ def _two_ports(net: Net, branch: Floats, spans: dict[str, tuple[int, int]], swit
     if problems:
         raise InputError(*problems)
     to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
-    return np.stack((from_from, from_to, to_from, to_to), axis=1).reshape(-1, 2, 2) * net["sn_mva"]
+    return side_by_side(from_from, from_to, to_from, to_to).reshape(-1, 2, 2) * net["sn_mva"]
 
 
 def _has_idle_taps(trafo: Any) -> bool:
@@ -138,7 +139,8 @@ class _InService(dict[str, Any]):
 def _lighten(work: Net) -> None:
     """Stand-ins for the tables of which pandapower reads only whole columns, or single cells."""
     unused = ("max_loading_percent",)
-    for name in "bus", "switch", "ext_grid", "gen", "load", "sgen", "motor":
+    at_couplers = ("load", "sgen", "motor") if len(work["switch"].index) else ()
+    for name in "bus", "switch", "ext_grid", "gen", *at_couplers:
         work[name] = Table(work[name])
     if not work["_options"]["consider_line_temperature"]:
         work["line"] = Table(work["line"], unused)
@@ -222,7 +224,7 @@ def read_case(net: Net, angles: bool, metered: frozenset[int]) -> Case:
     _refuse_unmodelled(net)
     (work, case), chosen = _built(net, angles, metered, None), user_options(net)
     lookups, bus, branch = work["_pd2ppc_lookups"], case["bus"], case["branch"].real
-    switches = np.flatnonzero(work["_impedance_bb_switches"])
+    switches = work["_impedance_bb_switches"].nonzero()[0]
     two_ports = _two_ports(net, branch, lookups["branch"], switches)
     tap = np.where(branch[:, idx_brch.TAP] == 0, 1, branch[:, idx_brch.TAP])
     ohm_per_km = None
@@ -239,7 +241,7 @@ def read_case(net: Net, angles: bool, metered: frozenset[int]) -> Case:
         kilovolts=bus[:, idx_bus.BASE_KV],
         shunt=bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS],
         spans=lookups["branch"],
-        ends=branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64),
+        ends=branch[:, idx_brch.F_BUS : idx_brch.T_BUS + 1].astype(np.int64),
         closed=branch[:, idx_brch.BR_STATUS] > 0,
         two_ports=two_ports,
         ratio=tap * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT])),

@@ -75,13 +75,13 @@ class Reader:
     def readings(self, read: Measurements, report: bool = True) -> Readings:
         """The checked values of a table that suits. Warns of what is skipped or looks wrong."""
         readings, used = self.values(read), len(self.configuration.rows)
+        if (
+            0 < used == len(read.value)
+            and not read.problems
+            and self._plausibility.is_usual(readings)
+        ):
+            return readings
         if read is not self._first_read:
-            if (
-                0 < used == len(read.value)
-                and not read.problems
-                and self._plausibility.is_usual(readings)
-            ):
-                return readings
             check_values(read, self._sensors, self._network)
         if report:
             report_skipped(read.count, used, read.missing)

@@ -42,7 +42,7 @@ def read_switches(
     node, terminal = bus_node[position], np.full(bus.shape, -1)
     found = {name: np.full(len(table), -1) for name in _ON.values()}
     for code, name in _ON.items():
-        if name in branches and len(rows := np.flatnonzero(kind == code)):
+        if name in branches and len(rows := (kind == code).nonzero()[0]):
             branch = positions(branches[name].labels, element[rows])
             rows, branch = rows[branch >= 0], branch[branch >= 0]
             side = np.argmax(branches[name].bus[branch] == bus[rows, :1], axis=1)
@@ -56,7 +56,7 @@ def read_switches(
         node[own], terminal[own] = (part[slice(*case.spans["switch"])] for part in numbers)
     per_mva = 1 / (np.sqrt(3) * column(net["bus"], "vn_kv")[position])
     flows = Branches(table.index, bus, node, terminal, per_mva, per_mva[:0], per_mva[:0, 0])
-    fused = np.flatnonzero((kind == "b") & closed & ~has_impedance & (node >= 0).all(axis=1))
+    fused = ((kind == "b") & closed & ~has_impedance & (node >= 0).all(axis=1)).nonzero()[0]
     couplers = Couplers([], fused, fused)
     if len(fused):
         at = np.concatenate([bus[own].ravel(), *(one.bus.ravel() for one in branches.values())])

@@ -16,7 +16,7 @@ from ..errors import InputError, hint
 from ..linalg.arrays import Floats, Ints
 from .error_bars import STD_COLUMNS, std_columns_for, std_values
 from .matrices import completed_matrix, known_matrix
-from .tables import COLUMNS, columns_for, row_labels
+from .tables import COLUMNS, columns_for, result_values, row_labels
 
 VOLTAGE_LIMITS, LOADING_LIMIT = (0.9, 1.1), 100.0  # where the net has none
 
@@ -60,9 +60,7 @@ class Result(dict[str, Any]):
             the tables, and their "total".
     """
 
-    def __init__(
-        self, snapshot: Snapshot, values: dict, labels: pd.Index, rows: Ints, timings: dict
-    ) -> None:
+    def __init__(self, snapshot: Snapshot, labels: pd.Index, rows: Ints, timings: dict) -> None:
         """Not for users. `rows` has each reading's position in `labels`, or -1."""
         done = snapshot.completed
         self.success = done.estimate is not None and done.lost is None
@@ -75,7 +73,6 @@ class Result(dict[str, Any]):
         self.status, self.message, self.solver = done.status, done.message, done.solver
         self.algorithm, self.objective = snapshot.options.algorithm, float(done.objective)
         self.parameters, self.timings = done.parameters, timings
-        self._values = values
         self._snapshot, self._labels, self._rows = snapshot, labels, rows
 
     _positions: Callable[[], pd.Series]
@@ -88,6 +85,11 @@ class Result(dict[str, Any]):
         `findings` is what `check_model` returned; True runs it, and False leaves it out.
         """
         self._write_report(self, path, findings)
+
+    @cached_property
+    def _values(self) -> dict[str, Floats]:
+        """Found again, since the arrays in the net's tables are the user's to change."""
+        return result_values(self._snapshot.configuration, self._snapshot.completed.estimate)
 
     @cached_property
     def tap_pos(self) -> pd.Series:

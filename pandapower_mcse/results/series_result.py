@@ -138,7 +138,7 @@ class SeriesResult:
         """Put one step into the net's `res_*_est` tables. A failed step empties them."""
         t = self._series.step_of(net, time)
         solved = not np.isnan(self._values["bus"][t]).all()
-        values = {name: one[t].T for name, one in self._values.items()} if solved else {}
+        values = {name: one[t].T.copy() for name, one in self._values.items()} if solved else {}
         write_tables(net, self._series.network, values)
         if not self._success[t]:
             warn(f"no estimate at {time}: {self.status['message'].iloc[t]}")

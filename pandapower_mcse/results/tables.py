@@ -157,12 +157,12 @@ def frame(values: Floats, index: pd.Index, columns: pd.Index) -> pd.DataFrame:
 
 
 def write_tables(net: Any, network: Network, values: dict[str, Floats]) -> None:
-    """Replace every res_*_est table. Those without values are left empty."""
+    """Replace every res_*_est table. They take over the arrays; those without any are left empty."""
     labels = row_labels(network)
     for name, columns in columns_for(network).items():
         key = f"res_{name}{'_3ph' * (network.grid.phases > 1)}_est"
         if name in values:
-            net[key] = frame(values[name].copy(), labels[name], columns)
+            net[key] = frame(values[name], labels[name], columns)
         elif key not in net or len(net[key].index):
             net[key] = frame(np.empty((0, len(columns))), _NO_ROWS, columns)
     if "line" in values and network.line_ohm_per_km is not None and network.grid.phases == 1:
