@@ -197,4 +197,5 @@ def estimate_once(net: Net, options: Options, started: float) -> Result:
     network = networks.follow(read)
     voltages = estimated_voltages(net, network) if options.init == "results" else None
     snapshot, read_at = run(net, prepare(network, read, options), read, options, voltages)
+    snapshot.fit.equations.systems.pop("sweeps", None)  # a third of the memory, and of no more use
     return deliver(net, networks, snapshot, read, snapshot.configuration.rows, started, read_at)

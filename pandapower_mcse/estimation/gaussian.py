@@ -279,7 +279,7 @@ class Fit:
 
     def _swept(self) -> Sweeps | None:
         """The model's sweeps, if they still hold this fit."""
-        sweeps = self.model.sweeps
+        sweeps = self.equations.systems.get("sweeps")
         return sweeps if sweeps and sweeps.multipliers is self.multipliers else None
 
     def all_variances(self) -> Floats:

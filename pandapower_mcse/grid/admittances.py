@@ -130,6 +130,10 @@ def build_grid(
         np.concatenate((column, pairs, extra.node)),
         np.concatenate((summed, two_ports.ravel(), extra.admittance)),
     )
+    if start is no_load:  # the terminals begin with the same rows
+        matrix = matrix._replace(
+            column=terminals.node[: len(column)], values=terminals.admittance[: len(column)]
+        )
     has_loops |= len(sources.node) > 0
     islands, island = 1, np.zeros(size, np.int64)
     if len(slack.node) > 1:

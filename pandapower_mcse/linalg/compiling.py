@@ -1,8 +1,10 @@
 """The decorators for compiled loops."""
 
 import gc
+import math
 import os
 import sys
+import time
 import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -19,21 +21,23 @@ def record(kind: Any, *names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in " ".join(names).split()]
 
 
+_SAME_WAIT = 10.0  # seconds
+
+
 class _Compiling(event.Listener):
-    """Tells of the one long wait, and shortens it. Code from disk raises no such event.
+    """Tells of each long wait, and shortens it. Code from disk raises no such event.
 
     numba compiles under a lock, so no one else's code meets these settings.
     """
 
-    told, depth, before = False, 0, (True, 1)
+    ended, depth, before = -math.inf, 0, (True, 1)
 
     def on_start(self, started: Any) -> None:
         if not self.depth and not hasattr(started.data["dispatcher"], "_compiled_from"):
             return
-        if not self.told and sys.stderr is not None:
-            self.told = True
-            sys.stderr.write("pandapower-mcse is compiling, once. That takes some seconds.\n")
         if not self.depth:
+            if time.monotonic() > self.ended + _SAME_WAIT and sys.stderr is not None:
+                sys.stderr.write("pandapower-mcse is compiling, once. That takes some seconds.\n")
             self.before = gc.isenabled(), numba.config.LOOP_VECTORIZE
             gc.disable()
             numba.config.LOOP_VECTORIZE = 0  # the loops are too short to gain
@@ -41,6 +45,7 @@ class _Compiling(event.Listener):
 
     def on_end(self, ended: Any) -> None:
         if self.depth == 1:
+            self.ended = time.monotonic()
             collecting, numba.config.LOOP_VECTORIZE = self.before
             if collecting:
                 gc.enable()
