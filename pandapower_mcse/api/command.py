@@ -22,7 +22,8 @@ from ..readers.exports import tags_of
 from ..readers.files import read_grid, replacing
 from ..readers.measurements import PHASE_CODES
 from ..readers.power_flow_case import Net
-from ..readers.timeline import read_times
+from ..readers.timeline import read_times, require_times
+from ..results.findings import Findings
 from ..results.page import page
 from ..results.spreadsheets import element_table, write_csv
 from .arguments import READING_OPTIONS, parser
@@ -32,7 +33,7 @@ from .estimate_mc_3ph import estimate_mc_3ph
 from .estimate_mc_series import estimate_mc_series
 from .learn_prior import learn_prior, load_prior
 from .read_measurements import read_measurements, sheets_of
-from .report import gather, with_names
+from .report import findings_or_reason, gather, with_names
 from .suggest_meters import suggest_meters
 
 DONE, BAD_INPUT, NO_ESTIMATE, ALARM, INTERRUPTED = 0, 2, 3, 4, 130
@@ -125,7 +126,9 @@ class _Run:
         cells = columns_of(readings, ("time", "phase"))
         if "time" in cells:
             step, times = read_times(cells["time"], "time", given.align)
-            readings = readings.assign(time=times[step]) if given.align else readings
+            if given.align:
+                require_times(readings, step)
+                readings = readings.assign(**{cells["time"].name: times[step]})[step >= 0]
         elif given.prior or given.align:
             raise InputError("--prior and --align need readings with times")
         has_phases = "phase" in cells and bool((codes(cells["phase"], PHASE_CODES) != BLANK).any())
@@ -161,12 +164,9 @@ class _Run:
         findings: Any = False
         if not given.no_check:
             self.say("checking the grid model")
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the estimate has given them
-                try:
-                    findings = check_model(net, readings, three_phase=has_phases, prior=prior)
-                except InputError as error:
-                    _tell(f"warning: {error}")
+            findings = findings_or_reason(net, readings, three_phase=has_phases, prior=prior)
+            if isinstance(findings, str):
+                _tell(f"warning: {findings}")
         self.say("writing the tables and the report")
         report = gather(result, findings)
         if steps == 1:
@@ -177,7 +177,7 @@ class _Run:
             "suspects": report.suspects,
         }
         tables |= {"status": result.status.reset_index()} if steps > 1 else {}
-        tables |= {"findings": findings.table} if findings is not False else {}
+        tables |= {"findings": findings.table} if isinstance(findings, Findings) else {}
         with _folder(given.out, _OF_ESTIMATE) as folder:
             for name, table in tables.items():
                 write_csv(table, folder / f"{name}.csv")

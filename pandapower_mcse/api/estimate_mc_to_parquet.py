@@ -16,7 +16,7 @@ from ..readers.changes import grid_tables
 from ..readers.files import replacing
 from ..readers.measurements import find_columns
 from ..readers.power_flow_case import Net, require_net
-from ..readers.timeline import read_times, same_kind
+from ..readers.timeline import read_times, require_times, same_kind
 from ..results.series_result import SeriesResult
 from .estimate_mc_series import estimate_mc_series
 from .learn_prior import LearnedPrior
@@ -50,12 +50,7 @@ def _parts(chunks: Any, steps: int, align: Any) -> Iterator[pd.DataFrame]:
         if not len(chunk):
             continue
         step, times = read_times(cells, "measurement column 'time'", align)
-        if (step < 0).any() and columns_of(chunk[step < 0].dropna(how="all"), ("time",))[
-            "time"
-        ].size:
-            raise InputError(
-                f"measurement column 'time', row {chunk.index[np.argmin(step)]}: missing"
-            )
+        require_times(chunk, step)
         if held is not None and not (same_kind(times, held) and times[0] >= held[-1]):
             raise InputError(
                 f"chunks must come in order of time, but {times[0]} follows {held[-1]}"
@@ -126,7 +121,7 @@ def estimate_mc_to_parquet(
 ) -> pd.DataFrame:
     """As `estimate_mc_series`, but the results go to Parquet files as they come.
 
-    Called again on the same folder, it skips each part whose readings are the same.
+    Called again on the same folder, it skips each part whose readings and prior are the same.
 
     Args:
         measurements: The long table, or chunks of it in order of time.
@@ -140,6 +135,7 @@ def estimate_mc_to_parquet(
     checked, folder = read_series_options(options, window), Path(folder)
     if not find_spec("pyarrow"):
         raise InputError("Parquet needs pyarrow. Install this package with its extra 'parquet'")
+    rank = [prior.rank] if isinstance(prior, LearnedPrior) else []
     learned = prior._profiles.tallies if isinstance(prior, LearnedPrior) else [prior]
     given = (thing for item in dict(profiles or {}).items() for thing in item)
     run = _digest(*grid_tables(net), *learned, *given, checked, error_bars, align, window)
@@ -148,7 +144,7 @@ def estimate_mc_to_parquet(
         _claim(folder, run)
     with progress_bar(None, "writing the series", "step") as bar:
         for number, part in enumerate(_parts(measurements, steps, align)):
-            name, digest = f"part-{number:06}.parquet", _digest(part)
+            name, digest = f"part-{number:06}.parquet", _digest(part, *rank)
             status = folder / "status" / name  # written last, so it marks a whole part
             if not (status.is_file() and (own := pd.read_parquet(status))["digest"][0] == digest):
                 if status.is_file() and own["time"][0] != columns_of(part, ("time",))["time"].min():
@@ -165,7 +161,8 @@ def estimate_mc_to_parquet(
                     prior=prior,
                     **options,
                 )
-                _claim(folder, run)
+                if not (folder / "_run").exists():
+                    _claim(folder, run)
                 status.unlink(missing_ok=True)
                 for table in (table for table in _TABLES if len(net[table])):
                     _write(_long(result, table, error_bars), folder / table / name)

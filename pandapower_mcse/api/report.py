@@ -9,10 +9,8 @@ import pandas as pd
 
 from ..errors import InputError, muted
 from ..estimation.options import Options
-from ..grid.network import SIDES
-from ..linalg.arrays import Ints
 from ..readers.files import replacing
-from ..readers.geometry import bus_coordinates, feeding_tree
+from ..readers.geometry import bus_coordinates, end_buses, feeding_tree
 from ..readers.history import table_of
 from ..readers.measurements import TABLES, Measurements
 from ..readers.power_flow_case import Net
@@ -78,15 +76,13 @@ def _suspect_readings(result: Result, read: Measurements) -> pd.DataFrame:
 
 
 def _drawing(net: Net, tables: list[str]) -> Drawing:
-    def ends(table: str) -> Ints:
-        sides = (net[table][f"{side}_bus"] for side in SIDES[table][:2])
-        return np.stack([net["bus"].index.get_indexer(side) for side in sides], axis=1)
-
-    return Drawing(
-        *bus_coordinates(net),
-        *feeding_tree(net),
-        {name: ends(name) for name in tables if name != "bus"},
-    )
+    ends = {
+        name: end_buses(net, name, net[name].index)[: len(net[name])]
+        for name in tables
+        if name != "bus"
+    }
+    distance, parent = feeding_tree(net)
+    return Drawing(*bus_coordinates(net, parent), distance, parent, ends)
 
 
 def _suggested(net: Net, readings: pd.DataFrame, options: Options) -> pd.DataFrame | str:
@@ -108,7 +104,16 @@ def _suggested(net: Net, readings: pd.DataFrame, options: Options) -> pd.DataFra
     )
 
 
-def gather(result: Result | SeriesResult, findings: Findings | bool) -> Report:
+def findings_or_reason(net: Net, readings: pd.DataFrame, **options: Any) -> Findings | str:
+    """Without the warnings about the readings, which the estimate has given."""
+    try:
+        with muted():
+            return check_model(net, readings, **options)
+    except InputError as error:
+        return str(error)
+
+
+def gather(result: Result | SeriesResult, findings: Findings | bool | str) -> Report:
     estimates, remarks = estimates_of(result), []
     if isinstance(result, Result):
         (net, read), options, prior = result._input, result._snapshot.options, None
@@ -145,25 +150,18 @@ def gather(result: Result | SeriesResult, findings: Findings | bool) -> Report:
     names = {table: names_in(net, table) for table in estimates.tables}
     risks = {table: risk_of(estimates, table) for table in estimates.tables}
     ranked, readings = ranking(estimates, risks, names), table_of(read, step, estimates.times)
-    lines = ["It was not checked."]
+    found: Findings | bool | str = findings
+    if findings is True:
+        own = (options.prior or "auto") if prior is None else prior
+        shared = {"three_phase": options.three_phase, "zero_injection": options.zero_injection}
+        found = findings_or_reason(net, readings, prior=own, **shared)
+    lines = ["It was not checked." if found is False else f"It could not be checked: {found}"]
+    if isinstance(found, Findings):
+        lines = repr(found).splitlines()
+        remarks += ["The grid model seems to be wrong: see below."] * bool(
+            (found.table["kind"] != "meter").any()
+        )
     with muted():
-        if findings is True:
-            try:
-                own = (options.prior or "auto") if prior is None else prior
-                findings = check_model(
-                    net,
-                    readings,
-                    three_phase=options.three_phase,
-                    prior=own,
-                    zero_injection=options.zero_injection,
-                )
-            except InputError as error:
-                lines = [f"It could not be checked: {error}"]
-        if isinstance(findings, Findings):
-            lines = repr(findings).splitlines()
-            remarks += ["The grid model seems to be wrong: see below."] * bool(
-                (findings.table["kind"] != "meter").any()
-            )
         worst = int(ranked["step"].iloc[0])
         if isinstance(result, SeriesResult):
             options = replace(options, prior=series.prior_at(worst) or "auto")

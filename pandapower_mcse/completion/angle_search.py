@@ -13,12 +13,11 @@ import numpy as np
 
 from ..linalg.arrays import Floats
 from . import native
-from .problem import Problem, Progress, Solution, entries, spectrum
-from .reweighting import Point, Reweighting, Weights
+from .problem import Problem, Progress, Solution, spectrum
+from .reweighting import OFF_RANK, Point, Reweighting, Weights
 from .search import Limits, Tree, search
 
-_OFF_RANK, _NARROWEST = 1e-12, 1e-5  # a share of Ups; radians, below which rounding spoils G
-_ROOT_SLACK = 2e-5  # the most that the native solver can overstate its optimum
+_NARROWEST = 1e-5  # radians, below which rounding spoils G
 
 
 class Arc(NamedTuple):
@@ -42,7 +41,7 @@ def _angle_of(z: Floats) -> float:
 def _along(steps: Reweighting, angle: float, misfit: float, tolerance: float) -> Solution:
     """The optimum for this direction."""
     for _ in range(100):
-        point = _solve(steps, angle, _OFF_RANK, misfit)[1]
+        point = _solve(steps, angle, OFF_RANK, misfit)[1]
         if abs(point.weights.misfit - misfit) <= tolerance * misfit:
             break
         misfit = point.weights.misfit
@@ -53,9 +52,7 @@ def along_start(problem: Problem) -> Solution:
     """For a further linearisation: it keeps the direction that the search has found."""
     steps = Reweighting(problem, careful=True)
     start = steps.at(problem.start)
-    return _along(
-        steps, _angle_of(entries(problem.matrix, problem.start)), start.weights.misfit, 1e-5
-    )
+    return _along(steps, _angle_of(start.z), start.weights.misfit, 1e-5)
 
 
 def _bound(lam: float, weights: Weights, point: Point, half_width: float) -> float:
@@ -83,7 +80,9 @@ class _AngleTree(Tree):
         (bound, middle, half_width, misfit), steps = self.open[0], self._steps
         if self.nodes == 0:
             bound = (
-                self._relaxed.objective * (1 - _ROOT_SLACK) * (self._relaxed.status == "optimal")
+                self._relaxed.objective
+                * (1 - native.ACCEPTED_GAP)
+                * (self._relaxed.status == "optimal")
             )
         else:
             for _ in range(3):  # the bound is tight only at the right weight

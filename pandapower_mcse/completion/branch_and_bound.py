@@ -16,10 +16,9 @@ import scipy.optimize
 from ..linalg.arrays import Floats
 from .conic import Program
 from .problem import Problem, Progress, Solution
-from .reweighting import Point, Reweighting
+from .reweighting import OFF_RANK, Point, Reweighting
 from .search import Limits, Tree, search
 
-_OFF_RANK = 1e-12  # the share of Ups left to the directions outside the rank
 _BOUND_SLACK = 2e-6  # relative; the most that a node's solver can overstate its optimum
 
 
@@ -48,11 +47,11 @@ def low_rank_point(problem: Problem, gradually: bool = False) -> Solution:
         share[-k:] = 1
         return steps.minimise(point.weights._replace(shares=share))
 
-    for off_rank in np.geomspace(0.1, _OFF_RANK, 23 if gradually else 6):
+    for off_rank in np.geomspace(0.1, OFF_RANK, 23 if gradually else 6):
         for _ in range(4 if gradually else 1):
             point = advance(point, off_rank)
     for _ in range(100):
-        before, point = point.objective, advance(point, _OFF_RANK)
+        before, point = point.objective, advance(point, OFF_RANK)
         if abs(before - point.objective) < 1e-8 * point.objective:
             break
     return Solution("optimal", point.x, point.objective)

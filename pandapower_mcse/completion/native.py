@@ -14,7 +14,7 @@ from .problem import Problem, Solution
 from .reweighting import Reweighting
 
 GAP = 1e-7  # relative
-_ACCEPTED_GAP, _PATIENCE, _MOST_CYCLES = 2e-5, 30, 400
+ACCEPTED_GAP, _PATIENCE, _MOST_CYCLES = 2e-5, 30, 400
 _PLAIN_CYCLES = 3  # before Newton steps, which cost ten times as much, join in
 _SMOOTHING = 0.1  # share of the gap
 
@@ -34,7 +34,7 @@ def _descend(steps: Reweighting, near_optimum: bool, gap: float, deadline: float
         steps.smoothing = 0.01 * point.objective
         point = steps.minimise(steps.at(point.x).weights)
     for cycle in range(_MOST_CYCLES):
-        trail, wanted = [point], gap if cycle < _PATIENCE else max(gap, _ACCEPTED_GAP)
+        trail, wanted = [point], gap if cycle < _PATIENCE else max(gap, ACCEPTED_GAP)
         for _ in range(2):
             point = steps.minimise(weights := point.weights)
             bound = max(bound, steps.lower_bound(weights, point))

@@ -17,6 +17,7 @@ from .matrix import LEAST_MISFIT
 from .problem import Problem, entries, matrix_rows, shares, spectrum, turned
 
 _LEAST_SHARE = 1e-10
+OFF_RANK = 1e-12  # the share of Ups that S2 leaves to the directions outside the rank
 
 
 class Weights(NamedTuple):

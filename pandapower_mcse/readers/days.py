@@ -51,7 +51,6 @@ class DayReader:
     def __init__(self, layout: Layout, zone: str | None) -> None:
         self._layout, self.zone = layout, zone
         self.skipped: Counter[str] = Counter()
-        self.count = 0
         meters = layout.meters.tolist()
         self._meter = {(t, i, s, -1): m for m, (t, i, s, _) in enumerate(meters)}
         self._meter |= {(t, i, UNKNOWN, b): m for m, (t, i, _, b) in enumerate(meters)}
@@ -87,7 +86,6 @@ class DayReader:
         if self.zone is None and getattr(times, "tz", None) is not None:
             self.zone = _name_of(times.tz)
         usable = np.append(np.diff(self._layout.spans)[:, 0] > 0, False)[meter]
-        self.count += len(table)
         self.skipped["without a value or std_dev"] += read.missing
         self.skipped["that are neither p nor q"] += read.count - len(rows)
         self.skipped["in loops, or with no load behind them"] += int(np.sum(~usable))

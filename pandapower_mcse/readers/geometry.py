@@ -44,13 +44,16 @@ def _tree_layout(parent: Ints) -> Floats:
     return place[:-1]
 
 
-def bus_coordinates(net: Net) -> tuple[Floats, bool]:
-    """The geodata if all buses have it, else a tree; and whether it is geodata."""
+def bus_coordinates(net: Net, parent: Ints | None = None) -> tuple[Floats, bool]:
+    """The geodata if all buses have it, else a tree; and whether it is geodata.
+
+    `parent` is the `feeding_tree`'s, if that is at hand.
+    """
     if "geo" in net.bus:
         place = np.array([_point(cell) for cell in net.bus["geo"]])
         if np.isfinite(place).all() and np.ptp(place, axis=0).any():
             return place, True
-    return _tree_layout(feeding_tree(net)[1]), False
+    return _tree_layout(feeding_tree(net)[1] if parent is None else parent), False
 
 
 def end_buses(net: Net, name: str, rows: Any) -> Ints:

@@ -170,3 +170,9 @@ def read_zone(name: Any) -> str | None:
         nearest = difflib.get_close_matches(name, known, 1, 0.4) or ["Europe/Berlin"]
         raise InputError(f"timezone={name!r} is unknown. Did you mean {nearest[0]!r}?")
     return name
+
+
+def require_times(table: pd.DataFrame, step: Ints) -> None:
+    """`step` is from `read_times`. Only a wholly blank row may lack one."""
+    if len(lacking := table[step < 0].dropna(how="all").index):
+        raise InputError(f"measurement column 'time', rows {listing(lacking)}: missing")

@@ -13,8 +13,14 @@ import pytest
 from scipy.stats import norm
 from support import solve_3ph, sparse_case, street
 
-from pandapower_mcse import estimate_mc, estimate_mc_series, read_measurements, simulation
-from pandapower_mcse.api import command
+from pandapower_mcse import (
+    InputError,
+    estimate_mc,
+    estimate_mc_series,
+    read_measurements,
+    simulation,
+)
+from pandapower_mcse.api import command, report
 
 EXAMPLE = Path(__file__).parents[2] / "tutorials/example"
 FILES = [EXAMPLE / "grid.json", EXAMPLE / "scada.csv", "--meters", EXAMPLE / "meters.csv"]
@@ -153,3 +159,24 @@ def test_a_grid_in_excel_and_to_html(tmp_path):
         for name in ("own.html", "report.html")
     ]
     assert headlines[0] == headlines[1]
+
+
+def test_align_refuses_a_reading_without_a_time(tmp_path, capsys):
+    net = sparse_case("case33bw")[0]
+    net.measurement["time"] = ["2026-03-02 10:01"] * (len(net.measurement) - 1) + [None]
+    pp.to_json(net, str(grid := tmp_path / "grid.json"))
+    assert _run("estimate", grid, "--align", "15min", "--out", tmp_path / "out") == 2
+    assert f"rows {net.measurement.index[-1]}: missing" in capsys.readouterr().err
+
+
+def test_the_report_says_why_the_model_could_not_be_checked(tmp_path, monkeypatch):
+    def refusing(*_, **__):
+        raise InputError("too large a grid")
+
+    monkeypatch.setattr(report, "check_model", refusing)
+    pp.to_json(sparse_case("case33bw")[0], str(grid := tmp_path / "grid.json"))
+    assert _run("estimate", grid, "--out", tmp_path / "out") == 0
+    assert "could not be checked: too large a grid" in (tmp_path / "out/report.html").read_text(
+        "utf-8"
+    )
+    assert not (tmp_path / "out/findings.csv").exists()

@@ -5,7 +5,13 @@ import pandas as pd
 import pytest
 from support import feeder, varied
 
-from pandapower_mcse import InputError, estimate_mc_series, estimate_mc_to_parquet, simulation
+from pandapower_mcse import (
+    InputError,
+    estimate_mc_series,
+    estimate_mc_to_parquet,
+    learn_prior,
+    simulation,
+)
 
 MODULE = importlib.import_module("pandapower_mcse.api.estimate_mc_to_parquet")
 TIMES = pd.date_range("2026-10-25 01:00", periods=14, freq="15min", tz="Europe/Berlin")
@@ -77,3 +83,19 @@ def test_more_readings_extend_it_and_another_run_is_refused(readings, tmp_path):
         with pytest.raises(InputError, match=message):
             estimate_mc_to_parquet(net, table, tmp_path, window=4)
     assert list(pd.read_parquet(tmp_path / "status").time) == list(TIMES)
+
+
+def test_a_prior_of_another_rank_is_not_mixed_in(readings, tmp_path):
+    days = pd.date_range("2026-10-01", periods=96 * 3, freq="15min", tz="Europe/Berlin")
+    history = pd.concat(
+        readings[readings.time == TIMES[t % 14]].query("measurement_type != 'v'").assign(time=time)
+        for t, time in enumerate(days)
+    )
+    for folder, ranks in ("changed", (0, 1)), ("first", (0,)), ("second", (1,)):
+        for rank in ranks:
+            prior = learn_prior(feeder(), history, rank=rank)
+            estimate_mc_to_parquet(feeder(), readings, tmp_path / folder, window=4, prior=prior)
+    changed, first, second = (
+        pd.read_parquet(tmp_path / name / "bus") for name in ("changed", "first", "second")
+    )
+    assert changed.equals(second) and not changed.equals(first)

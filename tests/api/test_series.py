@@ -337,3 +337,12 @@ def test_a_result_depends_on_no_later_edit():
     second.res_bus.loc[:, "vm_pu"] = 0.0
     second.write(net, 1)
     assert second.bus_std.equals(expected) and net.res_bus_est.vm_pu.min() > 0.8
+
+
+def test_written_tables_are_the_users_to_change():
+    net, readings, _ = day()
+    result = estimate_mc_series(net, readings[readings.time < 3])
+    before = result.res_bus.copy()
+    result.write(net, 1)
+    net.res_bus_est.loc[:, "vm_pu"] = 0.0
+    pd.testing.assert_frame_equal(result.res_bus, before)
