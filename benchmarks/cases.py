@@ -49,7 +49,13 @@ def _side_by_side(single: pp.pandapowerNet, copies: int) -> pp.pandapowerNet:
 
 @cache
 def grid(name: str) -> tuple[pp.pandapowerNet, dict | None]:
-    """The rated net, and SimBench's profiles if it is one of theirs. "name x10" is ten copies."""
+    """The rated net, and SimBench's profiles if it is one of theirs. "name x10" is ten copies,
+    and "name meshed" has all its lines in service.
+    """
+    if name.endswith(" meshed"):
+        net = copy.deepcopy(grid(name.removesuffix(" meshed"))[0])
+        net.line["in_service"] = True
+        return net, None
     name, _, copies = name.partition(" x")
     if name[0].isdigit():
         import simbench

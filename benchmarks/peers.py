@@ -156,7 +156,7 @@ class PowerGridModel:
         return array["id"]
 
     def repeated(self, others: list["PowerGridModel"]) -> Callable[[], bool]:
-        """Keeps its model, takes new values ready in its own arrays, and fills the tables as we do."""
+        """Keeps its model, takes values ready in its own arrays, and fills tables as we do."""
         from power_grid_model import PowerGridModel, initialize_array
 
         def update(peer: PowerGridModel) -> dict:

@@ -53,7 +53,7 @@ def side_by_side(name):
             continue
         voltage, current = case.errors_of(net)
         cells[label], times[label] = f"{peak_mib(call):.0f} MiB, {voltage:.3f} / {current:.1f}", []
-    for _ in range(5 if len(case.net.bus) < 1000 else 2):  # in turns, so that all share any load
+    for _ in range(10 if len(case.net.bus) < 1000 else 4):  # in turns, so that all share any load
         for label, taken in times.items():
             taken += [seconds(calls[label]) for _ in range(10 if len(case.net.bus) < 1000 else 2)]
     median = {label: np.median(taken) for label, taken in times.items()}
@@ -91,6 +91,9 @@ if __name__ == "__main__":
         "Estimator / power-grid-model",
     ]
     table("side by side", header, map(side_by_side, GRIDS))
+    table(
+        "with all ties closed", header, map(side_by_side, ("case33bw meshed", "case533mt meshed"))
+    )
     analyses("case141")  # loads their compiled code
     header = ["", "buses", "estimate", "error bars", "residuals", "observability", "voltage MAPE"]
     table("analyses", header, map(analyses, (*GRIDS[-2:], COMBINED)))

@@ -22,7 +22,8 @@ from pandapower_mcse import Estimator, estimate_mc, estimate_mc_series, estimate
 
 def against_wls(name):
     pairs = []
-    for case in (field_case(name, seed) for seed in range(15)):
+    estimate_mc(field_case(name, 0).net)  # loads the compiled code
+    for case in (field_case(name, seed) for seed in range(30)):
         pairs.append(
             [seconds(prepare_wls(copy.deepcopy(case.net))), seconds(partial(estimate_mc, case.net))]
         )
@@ -70,23 +71,30 @@ def copies(count):
     return net, np.tile(case.vm_pu[1:], count)
 
 
+def own_and_kernel(call):
+    """Seconds in all, and those of them in the kernel, which hands out the memory."""
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_stime
+    return seconds(call), resource.getrusage(resource.RUSAGE_SELF).ru_stime - before
+
+
 def million():
     first = None
+    estimate_mc(copies(1)[0])
     for count in 100, 1880:
-        (net, truth), taken = copies(count), []
-        memory = peak_mib(
-            lambda net=net, taken=taken: taken.append(seconds(partial(estimate_mc, net)))
-        )
-        each = min(*taken, seconds(partial(estimate_mc, net))) / len(net.bus)
-        first, error = first or each, 100 * np.abs(net.res_bus_est.vm_pu[1:] / truth - 1).mean()
+        net, truth = copies(count)
+        memory = peak_mib(call := partial(estimate_mc, net))
+        total, kernel = np.median([own_and_kernel(call) for _ in range(3)], axis=0)
+        each = np.array([total, total - kernel]) / len(net.bus)
+        first = each if first is None else first
         whole = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         yield (
             len(net.bus),
-            duration(each * len(net.bus)),
-            f"{each / first:.2f}",
+            duration(total),
+            duration(kernel),
+            *(f"{ratio:.2f}" for ratio in each / first),
             f"{memory / 1024:.2f} GiB",
             f"{whole:.1f} GiB",
-            f"{error:.3f}",
+            f"{100 * np.abs(net.res_bus_est.vm_pu[1:] / truth - 1).mean():.3f}",
         )
 
 
@@ -128,7 +136,7 @@ def year():
 def on_two_cores():
     from dask.distributed import Client
 
-    for name, rounds in ("case141", 150), ("case533mt x10", 15):
+    for name, rounds in ("case141", 2000), ("case533mt", 1000), ("case533mt x10", 150):
         estimators = [Estimator(field_case(name, seed).net) for seed in (0, 2)]
 
         def work(estimator, rounds=rounds):
@@ -172,7 +180,16 @@ TABLES = {
         lambda: [year()],
     ),
     "million": (
-        ["buses", "time", "over linear", "added memory", "whole process", "error"],
+        [
+            "buses",
+            "time",
+            "in the kernel",
+            "over linear",
+            "without the kernel",
+            "added memory",
+            "whole process",
+            "error",
+        ],
         million,
     ),
 }

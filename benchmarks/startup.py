@@ -1,4 +1,4 @@
-"""What a new process pays: the import, and a first call with and without compiled code."""
+"""What a new process pays for each first call, with and without compiled code on disk."""
 
 import os
 import subprocess
@@ -9,31 +9,38 @@ import numpy as np
 from report import duration, table
 
 PROGRAM = """
-import time
-started = time.perf_counter()
-import pandapower
-middle = time.perf_counter()
-import pandapower_mcse as mcse
-ended = time.perf_counter()
+import sys, time
+import pandapower, pandapower_mcse as mcse
+
 net = mcse.networks.case141()
 pandapower.create_measurement(net, "v", "bus", 0.95, 0.01, 80)
-print(middle - started, ended - middle, mcse.estimate_mc(net).timings["total"])
+if sys.argv[1] == "meshed":
+    pandapower.create_line(net, 80, 120, 1.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
+moments = [time.perf_counter()]
+result = mcse.estimate_mc(net)
+moments.append(time.perf_counter())
+result.bus_std
+moments.append(time.perf_counter())
+estimator = mcse.Estimator(net)
+estimator.estimate(), estimator.estimate()
+print(*moments, time.perf_counter())
 """
 
+
+def first_and_later(kind):
+    runs = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+            command = sys.executable, "-c", PROGRAM, kind
+            outputs = [subprocess.check_output(command, env=environment) for _ in range(2)]
+        runs.append([np.diff(list(map(float, output.split()[-4:]))) for output in outputs])
+    first, later = np.median(runs, axis=0)
+    return kind, *(
+        f"{duration(more)} more than {duration(own)}" for more, own in zip(first - later, later)
+    )
+
+
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-        outputs = [
-            subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment)
-            for _ in range(6)
-        ]
-    first, *later = (list(map(float, output.split()[-3:])) for output in outputs)
-    theirs, ours, call = np.median(later, axis=0)
-    header = [
-        "import pandapower",
-        "import pandapower_mcse",
-        "first call ever",
-        "first call of a later process",
-    ]
-    row = duration(theirs), f"+{ours / theirs:.1%}", duration(first[2]), duration(call)
-    table("start-up", header, [row])
+    header = ["", "the first estimate", "then its error bars", "then two calls of an Estimator"]
+    table("start-up", header, map(first_and_later, ("radial", "meshed")))

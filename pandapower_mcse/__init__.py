@@ -23,7 +23,7 @@ from .results.observability import Observability
 from .results.result import Result
 from .results.series_result import SeriesResult
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 __all__ = [
     "EstimationWarning", "Estimator", "InputError", "Observability", "Result", "SeriesResult",
     "analyze_observability", "create_pseudo_measurements", "estimate_mc", "estimate_mc_series",

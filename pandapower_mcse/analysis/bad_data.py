@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from ..estimation.fit import Fit
 from ..estimation.fitting import learn, sceptical_fit, with_currents
-from ..estimation.gaussian import Fit
 from ..estimation.heavy_tails import reweighted
 from ..estimation.optima import best_fit
 from ..grid.configuration import Readings

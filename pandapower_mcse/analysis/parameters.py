@@ -6,7 +6,7 @@ with score = d' multipliers and information = d' cov(multipliers) d (Zhu and Abu
 
 import numpy as np
 
-from ..estimation.gaussian import Fit
+from ..estimation.fit import Fit
 from ..grid.quantities import ACTIVE, CURRENT, CURRENT_ANGLE, REACTIVE, by_phases, terminal_currents
 from ..grid.state import voltage_of
 from ..grid.three_phases import neutral_terminals

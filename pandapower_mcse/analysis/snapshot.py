@@ -8,8 +8,9 @@ import numpy as np
 
 from ..completion.problem import Progress
 from ..estimation.completing import Completed, complete
+from ..estimation.fit import Fit
 from ..estimation.fitting import linear_fit
-from ..estimation.gaussian import Fit, GaussianModel
+from ..estimation.gaussian import GaussianModel
 from ..estimation.islands import blank, without_failing_islands
 from ..estimation.optima import best_fit
 from ..estimation.options import Options

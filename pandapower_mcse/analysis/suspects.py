@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..estimation.gaussian import Alternative, Fit
+from ..estimation.fit import Alternative, Fit
 from ..estimation.heavy_tails import PriorGroups
 from ..grid.quantities import ACTIVE, CURRENT, REACTIVE
 from ..linalg.arrays import Bools, Floats, Ints
@@ -35,7 +35,7 @@ class Doubt(NamedTuple):
 
 
 def meters_of(fit: Fit, pairs: Ints) -> tuple[Ints, Meters]:
-    """Each of these meters that is in use, and its rows in the system: its readings', then its injection's."""
+    """Those of these meters that are in use, and their rows: the readings', the injection's."""
     equations, prior, ratings = fit.equations, fit.prior, fit.model.ratings
     variance = np.append(fit.stated_variance()[equations.readings], np.inf)
     pairs = np.where(variance[pairs] < np.inf, pairs, -1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..estimation.gaussian import Alternative, Fit
+from ..estimation.fit import Alternative, Fit
 from ..grid.equipment import TapChanger, branch_entries
 from ..grid.network import Network
 from ..linalg.arrays import Bools, Floats, Ints

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.special
 
-from ..estimation.gaussian import Alternative, Fit
+from ..estimation.fit import Alternative, Fit
 from ..grid.quantities import CURRENT, CURRENT_QUADRATURE, MeasurementFunctions, Quantities
 from ..linalg.arrays import Floats, Ints
 from ..linalg.sparse import Rows

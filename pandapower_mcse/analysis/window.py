@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..estimation.completing import Completed
-from ..estimation.gaussian import Fit, GaussianModel
+from ..estimation.fit import Fit
+from ..estimation.gaussian import GaussianModel
 from ..estimation.islands import blank, without_failing_islands
 from ..estimation.joint import FittedStep, JointFit
 from ..estimation.optima import best_fit

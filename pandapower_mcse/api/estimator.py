@@ -19,7 +19,7 @@ from ..estimation.options import Options
 from ..grid.configuration import StepReadings
 from ..linalg.arrays import Bools, Floats, Ints
 from ..prior.ratings import Ratings
-from ..readers.changes import Fingerprint, Tables, Untouched
+from ..readers.changes import Fingerprint, Untouched
 from ..readers.expected import Expected, report_changes
 from ..readers.history import by_sensor
 from ..readers.measurements import Measurements, check_values, joined, locate
@@ -27,6 +27,7 @@ from ..readers.network import estimated_voltages
 from ..readers.plausibility import Plausibility, report_skipped
 from ..readers.power_flow_case import Net, require_net
 from ..readers.readings import Reader
+from ..readers.repeated_tables import TableReader
 from ..readers.steps import Step, read_steps
 from ..readers.timeline import elapsed, read_times, same_kind
 from ..results.result import Result
@@ -60,7 +61,7 @@ class Estimator:
         self._times: pd.Index | None = None  # the first call's and the latest
         self._fingerprint: Fingerprint | None = None
         self._untouched: Untouched | None = None
-        self._tables = Tables()
+        self._tables = TableReader()
         self._last: Snapshot | None = None
         self._ordinary: OrdinaryMoments | None = None
         self._shape: dict[str, list[Any]] = {}

@@ -19,8 +19,8 @@ from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE, SOURCE
 from ..grid.state import Estimate, physical_estimate
 from ..linalg.arrays import Bools, Floats
 from ..prior.learning import expected
+from .fit import Fit
 from .fitting import with_currents
-from .gaussian import Fit
 from .optimality import Optimum, optimum_at
 from .options import Options
 

@@ -10,7 +10,8 @@ from ..grid.equations import Equations, Linearised
 from ..grid.newton import COLLAPSED, Iteration, Stepper
 from ..linalg.arrays import Floats
 from ..prior.learning import Prior, first_prior, learned_prior
-from .gaussian import Fit, GaussianModel
+from .fit import Fit
+from .gaussian import GaussianModel
 
 # What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
 _VOLTAGE_ERROR, _FLOW_ERROR = 0.002, 0.03

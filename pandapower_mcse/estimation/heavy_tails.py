@@ -13,8 +13,9 @@ from ..grid.newton import Iteration
 from ..grid.set_points import SOURCE
 from ..linalg.arrays import Floats, Ints
 from ..prior.tails import DEVIATION, Update, uncorrelated, updated
+from .fit import Fit
 from .fitting import reconverge
-from .gaussian import Fit, GaussianModel
+from .gaussian import GaussianModel
 
 MOST_UPDATES = 12
 NEGLIGIBLE = 0.1  # standard deviations that an update moves a row by, or the log of its spread

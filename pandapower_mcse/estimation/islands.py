@@ -8,7 +8,7 @@ from ..grid.newton import Iteration
 from ..grid.state import Estimate
 from ..linalg.arrays import Bools
 from .completing import Completed
-from .gaussian import Fit
+from .fit import Fit
 from .optima import best_fit
 
 _MOST_LOST = 10

@@ -24,8 +24,8 @@ from ..linalg.sparse import Rows
 from ..prior.learning import Prior, first_prior, sized_prior, whitened_readings
 from ..prior.processes import LoadProcesses, VectorAutoregression
 from ..prior.tails import MEAN_VARIANCE
+from .fit import Fit
 from .fitting import converge, with_currents
-from .gaussian import Fit
 
 _FACTOR_NOISES = np.geomspace(0.003, 0.73, 6)
 _READ_SLACK = 0.05  # p.u., how far a source that is read may lie from its set point

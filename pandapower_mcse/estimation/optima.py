@@ -12,8 +12,9 @@ from ..grid.state import voltage_of
 from ..linalg.arrays import Complexes, Floats
 from ..prior.learning import expected
 from ..prior.tails import MEAN_VARIANCE
+from .fit import Alternative, Fit
 from .fitting import converge, learn, linear_fit, nonlinear_fit, reconverge, with_variance_factor
-from .gaussian import Alternative, Fit, GaussianModel
+from .gaussian import GaussianModel
 from .heavy_tails import reweighted
 
 _CLEAR = 4.0  # standard deviations from zero at which a current's direction is known

@@ -13,7 +13,7 @@ import numpy as np
 from ..completion.matrix import LEAST_MISFIT, WEAKEST_COLUMN
 from ..linalg.arrays import Floats
 from ..linalg.compiling import compiled
-from .gaussian import Fit
+from .fit import Fit
 
 _TOLERANCE = 1e-7  # of each condition, as a share of the terms that it sums
 
@@ -45,9 +45,10 @@ class Optimum(NamedTuple):
 def conditions(
     problem: tuple, solved: tuple, gradient: Floats, size: Floats, residuals: Floats
 ) -> tuple[bool, float]:
-    """Whether each residual is its variance times its multiplier, and the gradient vanishes; and rho^2.
+    """Whether each residual is its variance times its multiplier, and the gradient vanishes.
 
-    `gradient` comes with the penalty's part, `size` with the size of its terms. `residuals` is filled.
+    Also returns rho^2, and fills `residuals`. `gradient` comes with the penalty's part, and `size`
+    with the size of that one's terms.
     """
     (indptr, columns, values, target, variances, start), (state, multipliers, augmented) = (
         problem,

@@ -77,7 +77,7 @@ class Options:
 
     @cached_property
     def is_calibrated(self) -> bool:
-        """Whether the native solver is to solve (4), prepared so that its optimum is the fit's mean."""
+        """Whether (4) is to be solved natively, prepared so that its optimum is the fit's mean."""
         native = self.solver in ("auto", "native") and self.cone == "exact"
         chosen = self.lam is None and self.prior is not None and self.algorithm != "pfpcmc-s2"
         return native and chosen and self.objective.k == 1 and self.objective.omega == math.inf

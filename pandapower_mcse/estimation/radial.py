@@ -103,7 +103,8 @@ class Sweeps:
         self.sums = np.empty(sum(sizes) + islands * k * k)
         self.space = Space(
             self.sums[: sizes[0]].view(LINK), self.sums[sizes[0] : sum(sizes)].reshape(count, 3, k),
-            np.empty(updates, UPDATE), np.empty((updates, k)), self.sums[sum(sizes) :].reshape(islands, k, k),
+            np.empty(updates, UPDATE), np.empty((updates, k)),
+            self.sums[sum(sizes) :].reshape(islands, k, k),
         )  # fmt: skip
         self.row_scratch, self.joint = np.empty((3, k)), np.empty((count, 4, max(k + 1, 4)))
         self.scratch = np.empty((k + 3, k + 3)), *np.zeros((3, k + 3))
@@ -114,7 +115,7 @@ class Sweeps:
     def solve(
         self, linear: Linearised, variance: Floats, prior: Prior, scale: float
     ) -> tuple[Floats, Floats] | None:
-        """The step of the state, then the factors; and all multipliers. None if a reading is too precise."""
+        """The step and the factors; and all multipliers. None if a reading is too precise."""
         self.multipliers = self.spread = None
         self.sums.fill(0)
         problem = *linear.jacobian, linear.residual, variance, linear.state

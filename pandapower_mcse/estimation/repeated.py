@@ -12,13 +12,14 @@ import numpy as np
 from ..grid.configuration import Readings
 from ..grid.newton import COLLAPSED, LONGEST_STEP, has_settled
 from ..grid.quantities import evaluate
-from ..linalg.arrays import Floats
+from ..linalg.arrays import Floats, Ints
 from ..linalg.compiling import subroutine
 from ..prior.learning import (
     SHAPE,
     SHAPE_ROUNDS,
     Metered,
     Prior,
+    Spreads,
     fit_to_meters,
     follow_factors,
     whiten,
@@ -27,7 +28,8 @@ from ..prior.tails import posterior
 from .fitting import FAR, LESSONS, SURPRISING, first_errors
 from .gaussian import GaussianModel
 from .heavy_tails import MOST_UPDATES, NEGLIGIBLE, unsure_set_points
-from .sweeps import backward, covariances, forward
+from .radial import Sweeps
+from .sweeps import Space, backward, covariances, forward
 
 # As plain constants, each would have numba compile `fit_to_meters` again.
 _NO_ROUNDS: Any = np.int64(0)
@@ -49,32 +51,103 @@ class Found(NamedTuple):
     spread: Floats  # their variances
 
 
-def fixed_arrays(model: GaussianModel, readings: Readings) -> tuple:
-    """For `fit`: all that stays while only the readings' values change, and scratch space."""
-    equations, sweeps, (islands, count) = model.equations, model.sweeps, model.factors.shape
-    assert sweeps is not None
-    set_points, wide = model.set_point_variances(readings)
-    held, (start, value, jacobian) = unsure_set_points(model, set_points), equations.at_start
-    cell = np.full(len(readings.value), -1)
-    cell[equations.direct] = equations.direct_cell
-    stated = equations.variance(readings, set_points)
-    rows = equations.readings.start, equations.target.copy(), stated, equations.least_variance, cell
-    metered = Metered(*np.empty((2, len(model.ratings.island), 2)))
-    scratch = np.empty((islands, count, count)), np.empty((islands, len(model.ratings.rated)))
-    return (
-        (sweeps.tree, sweeps.space, sweeps.sums, sweeps.row_scratch, sweeps.scratch, sweeps.joint),
-        (equations.functions.arrays, np.empty((equations.grid.size, 2))),
-        (*rows, *first_errors(model), start, value, jacobian.values),
-        (equations.set_points.start, held, equations.held.kind[held], wide, np.empty(len(held))),
-        (metered, *scratch, np.zeros(islands, SHAPE)),
+class _Solver(NamedTuple):
+    """The Jacobian's pattern, and the arrays of the model's `Sweeps`."""
+
+    indptr: Ints
+    columns: Ints
+    nodes: int
+    vertices: np.ndarray
+    rows: Ints
+    space: Space
+    sums: Floats
+    row_scratch: Floats
+    scratch: tuple
+    joint: Floats
+
+
+class _Setup(NamedTuple):
+    """Of the first linearisation."""
+
+    first: int  # the first reading's row
+    target: Floats  # by row, and so is the next; the readings' part changes
+    stated: Floats
+    least: (
+        Floats  # by reading: its least variance, its place in `Metered` or -1, and `first_errors`
     )
+    cell: Ints
+    error: Floats
+    share: Floats
+    state: Floats
+    value: Floats
+    slopes: Floats
+
+
+class _Held(NamedTuple):
+    """The set points that are reweighted."""
+
+    first: int  # the first set point's row
+    which: Ints
+    law: Ints
+    wide: Floats  # of all set points, before any evidence
+    proposed: Floats
+
+
+class _Learning(NamedTuple):
+    """Scratch space."""
+
+    metered: Metered
+    covariance: Floats
+    unsure: Floats
+    shapes: np.ndarray
+
+
+class Fixed(NamedTuple):
+    """All that stays while only the readings' values change."""
+
+    solver: _Solver
+    functions: tuple
+    phase: Floats
+    setup: _Setup
+    held: _Held
+    learning: _Learning
+
+    @classmethod
+    def of(cls, model: GaussianModel, sweeps: Sweeps, readings: Readings) -> "Fixed":
+        equations, (islands, count), ratings = model.equations, model.factors.shape, model.ratings
+        set_points, wide = model.set_point_variances(readings)
+        held, (state, value, jacobian) = unsure_set_points(model, set_points), equations.at_start
+        cell, law = np.full(len(readings.value), -1), equations.held.kind[held]
+        cell[equations.direct] = equations.direct_cell
+        solver = _Solver(
+            *jacobian[:2], equations.grid.size, *sweeps.tree,
+            sweeps.space, sweeps.sums, sweeps.row_scratch, sweeps.scratch, sweeps.joint,
+        )  # fmt: skip
+        setup = _Setup(
+            equations.readings.start, equations.target.copy(),
+            equations.variance(readings, set_points), equations.least_variance, cell,
+            *first_errors(model), state, value, jacobian.values,
+        )  # fmt: skip
+        learning = _Learning(
+            Metered(*np.empty((2, len(ratings.island), 2))), np.empty((islands, count, count)),
+            np.empty((islands, len(ratings.rated))), np.zeros(islands, SHAPE),
+        )  # fmt: skip
+        return cls(
+            solver, equations.functions.arrays, np.empty((equations.grid.size, 2)), setup,
+            _Held(equations.set_points.start, held, law, wide, np.empty(len(held))), learning,
+        )  # fmt: skip
+
+
+class Priors(NamedTuple):
+    spreads: Spreads
+    all_rated: bool
+    first: Prior  # from the ratings. Its variances are scratch space
 
 
 @subroutine
 def clear(array: Floats) -> None:
-    flat = array.reshape(array.size)
-    for i in range(len(flat)):
-        flat[i] = 0.0
+    for i in range(len(array)):
+        array[i] = 0.0
 
 
 @subroutine
@@ -84,167 +157,172 @@ def _copy(source: Floats, target: Floats) -> None:
 
 
 @subroutine
-def _solve(sweeps: tuple, functions: tuple, prior: Prior, found: Found) -> float:
-    """As `Fit.solve`. Returns the largest step of a voltage, which is NaN if there is no solution."""
-    (tree, space, sums, scratch, _, _), (arrays, phase) = sweeps, functions
-    _, _, indptr, columns, _, _, _, _ = arrays
-    vertices, _ = tree
-    clear(sums)
+def _solve(solver: _Solver, prior: Prior, found: Found) -> float:
+    """As `Fit.solve`. Returns the largest step of a voltage, or NaN if there is no solution."""
+    clear(solver.sums)
     clear(found.solution)
     clear(found.multipliers)
-    problem = indptr, columns, found.slopes, found.residual, found.variance, found.anchor
-    if not backward(
-        tree,
-        problem,
+    problem = (
+        solver.indptr,
+        solver.columns,
+        found.slopes,
+        found.residual,
+        found.variance,
+        found.anchor,
+    )
+    tree, expected = (
+        (solver.vertices, solver.rows),
         (prior.mean, prior.basis, prior.whitening, prior.variance),
-        1.0,
-        space,
-        scratch,
-    ):
+    )
+    if not backward(tree, problem, expected, 1.0, solver.space, solver.row_scratch):
         return math.nan
-    angles, of_factors = found.residual[2 * len(phase) :], prior.variance[prior.mean.size :]
-    forward(vertices, angles, of_factors, 1.0, space, found.solution, found.multipliers)
+    angles, of_factors = found.residual[2 * solver.nodes :], prior.variance[prior.mean.size :]
+    forward(
+        solver.vertices, angles, of_factors, 1.0, solver.space, found.solution, found.multipliers
+    )
     size = total = 0.0
     for j in range(len(found.state)):
         found.state[j], total = found.anchor[j] + found.solution[j], total + found.solution[j]
-        if j < 2 * len(phase) and abs(found.solution[j]) > size:
+        if j < 2 * solver.nodes and abs(found.solution[j]) > size:
             size = abs(found.solution[j])
-    return size + 0 * total
+    return size if math.isfinite(total) else math.nan
 
 
 @subroutine
-def _take_readings(rows: tuple, readings: Readings, metered: Metered, found: Found) -> None:
+def _take_readings(setup: _Setup, readings: Readings, metered: Metered, found: Found) -> None:
     """Sets up the first linearisation, and combines what is read of each injection."""
-    first, target, stated, least, cell, error, share, start, value, slopes = rows
-    total, weight = (
-        metered.value.reshape(metered.value.size),
-        metered.variance.reshape(metered.value.size),
-    )
-    clear(total)
-    clear(weight)
-    _copy(stated, found.variance)
-    for i in range(len(cell)):
-        own = readings.variance[i] if readings.variance[i] > least[i] else least[i]
-        target[first + i], stated[first + i] = readings.value[i], own
-        off = error[i] + share[i] * abs(readings.value[i])
-        found.variance[first + i] = own + off * off
-        if cell[i] >= 0:
-            total[cell[i]] -= readings.value[i] / own
-            weight[cell[i]] += 1 / own
+    total, weight = metered.value, metered.variance
     for i in range(len(total)):
-        total[i], weight[i] = total[i] / (weight[i] + 1e-300), 1 / weight[i]
-    for r in range(len(target)):
-        found.residual[r] = target[r] - value[r]
-    _copy(start, found.anchor)
-    _copy(slopes, found.slopes)
+        total[i, 0] = total[i, 1] = weight[i, 0] = weight[i, 1] = 0.0
+    _copy(setup.stated, found.variance)
+    for i in range(len(setup.cell)):
+        value, variance, row, cell = (
+            readings.value[i],
+            readings.variance[i],
+            setup.first + i,
+            setup.cell[i],
+        )
+        variance = variance if variance > setup.least[i] else setup.least[i]
+        error = setup.error[i] + setup.share[i] * abs(value)
+        setup.target[row], setup.stated[row], found.variance[row] = (
+            value,
+            variance,
+            variance + error * error,
+        )
+        if cell >= 0:
+            total[cell >> 1, cell & 1] -= value / variance
+            weight[cell >> 1, cell & 1] += 1 / variance
+    for i in range(len(total)):
+        for j in range(2):
+            total[i, j], weight[i, j] = (
+                (total[i, j] / weight[i, j], 1 / weight[i, j]) if weight[i, j] else (0.0, math.inf)
+            )
+    for r in range(len(setup.target)):
+        found.residual[r] = setup.target[r] - setup.value[r]
+    _copy(setup.state, found.anchor)
+    _copy(setup.slopes, found.slopes)
 
 
 @subroutine
-def _learn(
-    spreads: tuple, learning: tuple, top: Floats, factors: Floats, first: Prior, prior: Prior
-) -> bool:
+def _learn(priors: Priors, learning: _Learning, top: Floats, factors: Floats, prior: Prior) -> bool:
     """As `learned_prior`, in place. Tells whether a class factor has given way."""
-    (class_moments, fixed_moments, mixing, teaches, trust), (metered, covariance, unsure, sums) = (
-        spreads,
-        learning,
-    )
-    count, of_factors = mixing.shape[1], prior.variance[prior.mean.size :]
+    class_moments, fixed_moments, mixing, teaches, trust = priors.spreads
+    metered, covariance, unsure, shapes = learning
+    (_, count), size, variance = mixing.shape, prior.class_size, prior.variance[prior.mean.size :]
     for k in range(len(top)):
         for f in range(count):
             _copy(top[k, f + 1, 1 : count + 1], covariance[k, f])
     growth = follow_factors(
-        mixing, first.class_size, factors, covariance, of_factors, prior.class_size, unsure
+        mixing, priors.first.class_size, factors, covariance, variance, size, unsure
     )
-    whiten(
-        class_moments,
-        fixed_moments,
-        prior.island,
-        prior.class_size,
-        unsure,
-        prior.whitening,
-        prior.doubt,
-    )
-    fit_to_meters(metered, teaches, trust, factors, _ROUNDS, prior, sums)
+    whiten(class_moments, fixed_moments, prior.island, size, unsure, prior.whitening, prior.doubt)
+    fit_to_meters(metered, teaches, trust, factors, _ROUNDS, prior, shapes)
     return growth > SURPRISING
 
 
 @subroutine
-def _reweight(held: tuple, found: Found) -> bool:
+def _reweight(held: _Held, found: Found) -> bool:
     """As a round of `reweighted`, for the set points. Changes nothing unless it matters."""
-    (first, rows, law, _, proposed), matters = held, False
-    for i in range(len(rows)):
-        r = first + rows[i]
+    matters, count = False, len(held.which)
+    for i in range(count):
+        r = held.first + held.which[i]
         now, spread = found.variance[r], found.spread[r] if found.spread[r] > 0 else 0.0
         multiplier = found.multipliers[r] if spread > 0 else 0.0
-        wanted, mean, _ = posterior(
-            law[i], now, (multiplier, 0.0, spread if spread * now < 1 else 1 / now, 0.0)
-        )
+        rows = multiplier, 0.0, spread if spread * now < 1 else 1 / now, 0.0
+        wanted, found.wide_set_points[held.which[i]], _ = posterior(held.law[i], now, rows)
         ratio = 1 + (wanted - now) * spread
         moved = abs(multiplier * (wanted - now) / ratio) * math.sqrt(
-            spread * (ratio if ratio > 1 else 1.0)
+            spread * ratio if ratio > 1 else spread
         )
         matters |= not (moved <= NEGLIGIBLE and abs(math.log(ratio)) <= 4 * NEGLIGIBLE)
-        found.wide_set_points[rows[i]] = mean
-        proposed[i] = wanted if len(rows) == 1 else math.sqrt(wanted * now)
-    for i in range(len(rows) * matters):
-        found.variance[first + rows[i]] = proposed[i]
+        held.proposed[i] = wanted if count == 1 else math.sqrt(wanted * now)
+    for i in range(count if matters else 0):
+        found.variance[held.first + held.which[i]] = held.proposed[i]
     return matters
 
 
 @subroutine
 def fit(
-    fixed: tuple, priors: tuple, readings: Readings, start: Floats, limits: tuple, found: Found
+    fixed: Fixed,
+    priors: Priors,
+    readings: Readings,
+    start: Floats,
+    limits: tuple,
+    prior: Prior,
+    found: Found,
 ) -> int:
-    """Fills `found` and the last of the priors, and returns the iterations: 0 if it gives up."""
-    (sweeps, functions, rows, held, learning), (spreads, rated, first, prior) = fixed, priors
-    ((vertices, _), space, _, _, scratch, joint), (arrays, phase), (tolerance, most) = (
-        sweeps,
-        functions,
-        limits,
-    )
-    (_, target, stated, _, _, _, _, _, _, _), (_, _, _, wide, _) = rows, held
-    metered, _, _, sums = learning
-    factors, voltages = found.solution[len(found.state) :], 2 * len(phase)
-    _take_readings(rows, readings, metered, found)
+    """Fills the last two, and returns the iterations: 0 if it gives up. `start` may be empty."""
+    solver, functions, phase, setup, held, learning = fixed
+    (spreads, all_rated, first), (tolerance, most) = priors, limits
+    factors, size = found.solution[len(found.state) :], 0.0
+    _take_readings(setup, readings, learning.metered, found)
     clear(factors)
-    fit_to_meters(metered, spreads.teaches, spreads.trust, factors, _NO_ROUNDS, first, sums)
+    fit_to_meters(
+        learning.metered,
+        spreads.teaches,
+        spreads.trust,
+        factors,
+        _NO_ROUNDS,
+        first,
+        learning.shapes,
+    )
     _copy(first.variance, prior.variance)
-    size = 0.0
     for lesson in range(LESSONS):
-        size = _solve(sweeps, functions, prior if lesson else first, found)
+        size = _solve(solver, prior if lesson else first, found)
         if not size < math.inf:
             return 0
-        if not _learn(spreads, learning, space.top, factors, first, prior) and (
-            lesson > 0 or rated
-        ):
+        gave_way = _learn(priors, learning, solver.space.top, factors, prior)
+        if not gave_way and (lesson > 0 or all_rated):
             break
     if size >= FAR:
         return 0
     _copy(start, found.state)
-    _copy(stated, found.variance)
-    _copy(wide, found.wide_set_points)
+    _copy(setup.stated, found.variance)
+    _copy(held.wide, found.wide_set_points)
 
+    # Converge; reweight the set points; and if that mattered, converge again.
     iterations, updates, size, reweighted = 0, 0, math.inf, False
     while True:
         iterations, before = iterations + 1, size
         _copy(found.state, found.anchor)
-        evaluate(arrays, found.anchor, phase, found.value, found.slopes)
-        for r in range(len(target)):
-            found.residual[r] = target[r] - found.value[r]
-        size = _solve(sweeps, functions, prior, found)
+        evaluate(functions, found.anchor, phase, found.value, found.slopes)
+        for r in range(len(setup.target)):
+            found.residual[r] = setup.target[r] - found.value[r]
+        size = _solve(solver, prior, found)
         if not (size <= LONGEST_STEP and size <= 0.5 * before and iterations <= most):
             return 0
         if not has_settled(size, before, tolerance):
             continue
-        covariances(vertices, space, scratch, joint, found.spread)
-        while not reweighted and updates < MOST_UPDATES and _reweight(held, found):
-            _solve(sweeps, functions, prior, found)
-            covariances(vertices, space, scratch, joint, found.spread)
+        covariances(solver.vertices, solver.space, solver.scratch, solver.joint, found.spread)
+        while not reweighted and _reweight(held, found):
             updates += 1
+            if updates == MOST_UPDATES or not _solve(solver, prior, found) < math.inf:
+                return 0
+            covariances(solver.vertices, solver.space, solver.scratch, solver.joint, found.spread)
         if reweighted or not updates:
             break
         size, reweighted = math.inf, True
-    for j in range(1, voltages, 2):
-        if found.state[j] < COLLAPSED:
+    for node in range(solver.nodes):
+        if found.state[2 * node + 1] < COLLAPSED:
             return 0
-    return iterations if updates < MOST_UPDATES else 0
+    return iterations

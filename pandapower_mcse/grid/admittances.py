@@ -74,7 +74,7 @@ def accumulate(where: Ints, value: Complexes, size: int) -> Complexes:
 
 
 def _summed(row: Ints, column: Ints, size: int) -> tuple[Ints, Ints, Ints]:
-    """Compressed rows for these entries, and where each is to be added. Zeros stay in the pattern."""
+    """Compressed rows for these entries, and where each is to be added. Zeros keep a place."""
     key = row * size + column
     order = key.argsort(kind="stable")
     key, is_new = key[order], np.ones(len(key), bool)
@@ -141,5 +141,6 @@ def build_grid(
         islands = len(lowest)
     return Grid(
         size, terminals, ends, level, slack, slack_angle, regulated, sources,
-        no_load, start, Strength(matrix, start, level), front, has_loops, island, islands, size, nodes,
+        no_load, start, Strength(matrix, start, level), front, has_loops,
+        island, islands, size, nodes,
     )  # fmt: skip

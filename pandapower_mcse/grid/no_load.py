@@ -86,7 +86,7 @@ class Admittances(NamedTuple):
         )  # fmt: skip
 
     def without_load(self, slack_voltage: Complexes) -> tuple[Complexes, Ints, bool]:
-        """The voltages; each node's place in an order of elimination; and whether there are loops."""
+        """The voltages; each node's place in the elimination; and whether there are loops."""
         size, degree = len(self.is_slack), self.indptr[1:] - self.indptr[:-1]
         diagonal = self.values[np.arange(size).repeat(degree) == self.column]
         matrix = *self[:3], self.values[self.column.argsort(kind="stable")]

@@ -17,7 +17,7 @@ _ROW_WEIGHT = 1e4  # how much an augmented row is preferred as a pivot to a norm
 def factorise(
     fronts: Fronts, values: Floats, variance: Floats, damping: Floats, lu: Floats, pivots: Ints
 ) -> None:
-    """Factorise [[damping + soft' soft / variance, augmented'], [augmented, -variance]] into `lu`."""
+    """Of [[damping + soft' soft / variance, augmented'], [augmented, -variance]], into `lu`."""
     tree = fronts.in_parent, fronts.child, fronts.sibling, fronts.entry_start, fronts.entries
     matrix = values, variance, damping
     _factorise(_shapes(fronts), tree, matrix, lu, pivots, np.empty(fronts.widest))
@@ -31,7 +31,7 @@ def _shapes(fronts: Fronts) -> tuple[Ints, Ints, Ints, Ints]:
 def _factorise(
     shapes: tuple, tree: tuple, matrix: tuple, lu: Floats, pivots: Ints, weight: Floats
 ) -> None:
-    """Each front is assembled just before it is eliminated, while it is in the processor's cache."""
+    """Each front is assembled just before it is eliminated, while it is in the cache."""
     (start, unknown, owned, offset), (values, variance, damping) = shapes, matrix
     in_parent, child, sibling, entry_start, entries = tree
     # Unsigned indices spare the test for negative ones, which would double the time.

@@ -26,7 +26,7 @@ def _defect(
     x: Floats,
     defect: Floats,
 ) -> None:
-    """What `x` leaves of the right-hand side of the saddle-point system. `defect` comes as zeros."""
+    """What `x` leaves of the saddle-point system's right-hand side. `defect` comes as zeros."""
     indptr, columns, values, augmented, variance, damping = system
     n, at = len(damping), np.uint64
     for j in range(n):

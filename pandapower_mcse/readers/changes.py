@@ -1,16 +1,14 @@
-"""Notices changes to the parts of a net that an estimate depends on, and to its sensors."""
+"""Notices changes to the parts of a net that an estimate depends on."""
 
 from collections.abc import Iterator
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..grid.network import SIDES
-from .cells import array_at, text
+from .cells import array_at
 from .elements import INJECTING
-from .measurements import Measurements, read_table
 from .power_flow_case import NOT_MODELLED, Net, user_options
 
 _TABLES = (
@@ -56,7 +54,7 @@ class Fingerprint:
         # Objects compare by address, so they have to stay alive.
         self._objects = []
         for label, values in _arrays(net):
-            self._parts += label, values.dtype, _contents(values)
+            self._parts += label, values.dtype, contents_of(values)
             if values.dtype == object:
                 self._objects.append(values.copy())
 
@@ -64,7 +62,7 @@ class Fingerprint:
         return other is not None and self._parts == other._parts
 
 
-def _contents(values: Any) -> Any:
+def contents_of(values: Any) -> Any:
     if isinstance(values, np.ndarray):
         return values.tobytes()
     return values.to_numpy(dtype=object, na_value=None).tolist()
@@ -86,7 +84,7 @@ class Untouched:
             self._tables.append((name, manager, *manager.axes, manager.blocks))
             for block in manager.blocks if len(manager.axes[1]) else ():
                 if not _DESCRIPTIVE.issuperset(manager.axes[0][block.mgr_locs.as_array]):
-                    self._blocks.append((block, block.values, _contents(block.values)))
+                    self._blocks.append((block, block.values, contents_of(block.values)))
                     self._objects.append(block.values.copy() if block.is_object else None)
 
     def holds(self, net: Net) -> bool:
@@ -98,52 +96,9 @@ class Untouched:
             ):
                 return False
         for block, values, contents in self._blocks:
-            if block.values is not values or _contents(values) != contents:
+            if block.values is not values or contents_of(values) != contents:
                 return False
         return self._scalars == (net.get("sn_mva"), net.get("f_hz"), _settings(net))
-
-
-class Tables:
-    """`read_table` for one table after another, most of which have the sensors of the last."""
-
-    def __init__(self) -> None:
-        self._last: Measurements | None = None
-
-    def read(self, table: Any) -> Measurements:
-        if self._last is not None and (read := self._as_the_last(table, self._last)):
-            return read
-        read, self._last = read_table(table), None
-        if read.present.all() and not read.problems:
-            self._last, self._labels = read, table.columns.tolist()
-            names = [text(label) for label in self._labels]
-            self._positions = [(name, names.index(name)) for name in read.cells]
-            self._sensors = self._of_sensors(read.cells)
-        return read
-
-    @staticmethod
-    def _of_sensors(cells: dict[str, Any]) -> list[Any]:
-        return [
-            own.tolist() if own.dtype == object else (own.dtype, _contents(own))
-            for name, own in cells.items()
-            if name != "value" and name != "std_dev"
-        ]
-
-    def _as_the_last(self, table: Any, last: Measurements) -> Measurements | None:
-        if not isinstance(table, pd.DataFrame) or table.columns.tolist() != self._labels:
-            return None
-        cells = {name: array_at(table, position) for name, position in self._positions}
-        value, std_dev = cells["value"], cells["std_dev"]
-        try:
-            if (
-                not value.dtype == std_dev.dtype == float
-                or self._of_sensors(cells) != self._sensors
-            ):
-                return None
-        except (TypeError, ValueError):  # cells such as pandas.NA are neither equal nor unequal
-            return None
-        if not (std_dev.min() >= 0 and np.isfinite(value + std_dev).all()):
-            return None
-        return last.with_values(table.index, cells, value.copy(), std_dev.copy())
 
 
 def grid_tables(net: Net) -> list[Any]:

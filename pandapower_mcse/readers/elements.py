@@ -128,7 +128,8 @@ def read_elements(net: Net, use_ratings: bool) -> Elements:
     limits = np.empty((count, 2))
     vm_pu[:], limits[:] = np.nan, (-np.inf, np.inf)
     elements = Elements(
-        first, bus, np.zeros(count, bool), role, category, np.zeros(count, complex), nominal, vm_pu, va_degree, limits
+        first, bus, np.zeros(count, bool), role, category, np.zeros(count, complex),
+        nominal, vm_pu, va_degree, limits,
     )  # fmt: skip
     for name, start in first.items():
         _fill(elements, slice(start, start + len(net[name].index)), net, name, use_ratings)

@@ -1,6 +1,7 @@
 """Light stand-ins for a net and its tables, to hand to pandapower's builders.
 
-Those ask for some sixty columns, and pandas would make a Series of each: a third of an estimate's time.
+Those ask for dozens of columns, and pandas would make a Series of each. On a small grid that would
+be a third of an estimate's time.
 """
 
 from typing import Any
@@ -37,7 +38,7 @@ class _Column:
 
 
 class Table:
-    """Reads like a DataFrame without the `hidden` columns, as long as only columns are asked for."""
+    """Gives the columns of a DataFrame, but for the `hidden` ones. It leaves all else to that."""
 
     def __init__(self, table: Any, hidden: tuple[str, ...] = ()) -> None:
         self._table, self.index = table, table.index

@@ -157,7 +157,7 @@ def frame(values: Floats, index: pd.Index, columns: pd.Index) -> pd.DataFrame:
 
 
 def write_tables(net: Any, network: Network, values: dict[str, Floats]) -> None:
-    """Replace every res_*_est table. They take over the arrays; those without any are left empty."""
+    """Replace every res_*_est table. They take over the arrays, or else are left empty."""
     labels = row_labels(network)
     for name, columns in columns_for(network).items():
         key = f"res_{name}{'_3ph' * (network.grid.phases > 1)}_est"
