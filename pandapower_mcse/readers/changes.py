@@ -1,6 +1,7 @@
 """Notices changes to the parts of a net that an estimate depends on."""
 
 from collections.abc import Iterator
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -84,7 +85,8 @@ class Untouched:
             self._tables.append((name, manager, *manager.axes, manager.blocks))
             for block in manager.blocks if len(manager.axes[1]) else ():
                 if not _DESCRIPTIVE.issuperset(manager.axes[0][block.mgr_locs.as_array]):
-                    self._blocks.append((block, block.values, contents_of(block.values)))
+                    read = getattr(block.values, "tobytes", partial(contents_of, block.values))
+                    self._blocks.append((block, block.values, read, read()))
                     self._objects.append(block.values.copy() if block.is_object else None)
 
     def holds(self, net: Net) -> bool:
@@ -95,8 +97,8 @@ class Untouched:
                 manager.blocks is blocks and manager.axes[1] is index and manager.axes[0] is columns
             ):
                 return False
-        for block, values, contents in self._blocks:
-            if block.values is not values or contents_of(values) != contents:
+        for block, values, read, contents in self._blocks:
+            if block.values is not values or read() != contents:
                 return False
         return self._scalars == (net.get("sn_mva"), net.get("f_hz"), _settings(net))
 

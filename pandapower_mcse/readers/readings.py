@@ -52,14 +52,15 @@ class Reader:
         return Plausibility(self.configuration, self.ratings)
 
     @cached_property
-    def _at_bare_bus(self) -> Bools:
+    def _at_bare_bus(self) -> Ints:
         """Only at a bus without elements can a reading's value change the model."""
         equipped = np.zeros(len(self._network.bus_node), bool)
         equipped[self._network.elements.bus[self._network.live_elements]] = True
-        return ~equipped[self._sensors.bus]
+        return (~equipped[self._sensors.bus] & (self._sensors.table == 0)).nonzero()[0]
 
     def _key(self, read: Measurements) -> tuple[bytes, bytes]:
-        return read.sensor_key, shows_injection(read)[self._at_bare_bus].tobytes()
+        rows = self._at_bare_bus
+        return read.sensor_key, shows_injection(read)[rows].tobytes() if len(rows) else b""
 
     @cached_property
     def _own_key(self) -> tuple[bytes, bytes]:
@@ -67,7 +68,7 @@ class Reader:
 
     def suits(self, read: Measurements) -> bool:
         """Whether this table would have led to the same model."""
-        return len(read.kind) == len(self._at_bare_bus) and self._key(read) == self._own_key
+        return len(read.kind) == len(self._sensors.kind) and self._key(read) == self._own_key
 
     def values(self, read: Measurements, rows: Ints | None = None) -> Readings:
         return self.configuration.readings(read.value, read.std_dev, rows)

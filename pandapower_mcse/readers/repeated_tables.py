@@ -48,6 +48,6 @@ class TableReader:
                 return None
         except (TypeError, ValueError):  # cells such as pandas.NA are neither equal nor unequal
             return None
-        if not (std_dev.min() >= 0 and np.isfinite(value + std_dev).all()):
+        if np.count_nonzero(np.isfinite(value + std_dev) & (std_dev >= 0)) < len(value):
             return None
         return last.with_values(table.index, cells, value.copy(), std_dev.copy())

@@ -1,7 +1,7 @@
 """What an estimate returns."""
 
+import time
 from collections.abc import Callable
-from datetime import datetime
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -68,7 +68,7 @@ class Result(dict[str, Any]):
             success=self.success,
             num_iterations=done.iterations,
             objective_function_value=float(done.squared_misfit),
-            time=datetime.now().isoformat(" ", "seconds"),
+            time=time.strftime("%Y-%m-%d %H:%M:%S"),
         )
         self.status, self.message, self.solver = done.status, done.message, done.solver
         self.algorithm, self.objective = snapshot.options.algorithm, float(done.objective)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas._libs.internals import BlockPlacement
-from pandas.core.internals.blocks import new_block_2d
+from pandas.core.internals.blocks import NumpyBlock
 from pandas.core.internals.managers import BlockManager
 
 from ..grid.admittances import accumulate
@@ -35,7 +35,7 @@ COLUMNS = {
     "switch": pd.Index(["i_ka", "loading_percent", *_branch_columns("line")[:4]]),
     "shunt": pd.Index(["p_mw", "q_mvar", "vm_pu"]),
 }
-_ZERO = np.zeros(1)
+_DEAD = complex(np.nan, np.nan)
 _NO_ROWS = pd.Index([], dtype=np.int64)
 
 
@@ -48,15 +48,15 @@ class _Flows:
     """Arrays by node and terminal, with a last entry that index -1 finds for the dead ones."""
 
     def __init__(self, network: Network, estimate: Estimate) -> None:
-        current, voltage = terminal_currents(network.grid, estimate.flow_voltage), estimate.voltage
-        power = estimate.flow_voltage[network.grid.terminals.at] * current.conj()
-        self.power, self._current = (
-            np.concatenate((power, _ZERO)),
-            np.concatenate((np.abs(current), _ZERO)),
-        )
-        self.polar = np.empty(len(voltage) + 1, complex)
-        self.polar.real[:-1], self.polar[-1] = estimate.magnitude, complex(np.nan, np.nan)
-        self.polar.imag[:-1] = np.degrees(np.arctan2(voltage.imag, voltage.real))
+        grid, voltage = network.grid, estimate.voltage
+        current, count = terminal_currents(grid, estimate.flow_voltage), len(grid.terminals.at) + 1
+        self.power, self._current = np.zeros(count, complex), np.zeros(count)
+        np.abs(current, out=self._current[:-1])
+        np.conjugate(current, out=current)
+        np.multiply(estimate.flow_voltage[grid.terminals.at], current, out=self.power[:-1])
+        self.polar = np.empty(grid.size + 1, complex)
+        self.polar.real[:-1], self.polar[-1] = estimate.magnitude, _DEAD
+        np.multiply(np.arctan2(voltage.imag, voltage.real), 180 / np.pi, out=self.polar.imag[:-1])
 
     def current_ka(self, table: Branches) -> Floats:
         current = self._current[table.terminal] * table.ka_per_mva
@@ -66,14 +66,14 @@ class _Flows:
 
 def _over_sides(operation: np.ufunc, values: Floats) -> Floats:
     """As a column. Reducing along so short an axis would take far longer."""
-    found = operation(values[:, :1], values[:, 1:2])
-    return found if values.shape[1] == 2 else operation(found, values[:, 2:])
+    found = operation(values[:, 0], values[:, 1])
+    return (found if values.shape[1] == 2 else operation(found, values[:, 2]))[:, None]
 
 
 def _branch_values(name: str, network: Network, flows: _Flows) -> Floats:
     table = network.branches[name]
     power, current = flows.power[table.terminal], flows.current_ka(table)
-    parts = [_pairs(power), _pairs(_over_sides(np.add, power)), current]
+    parts = [_pairs(power), _over_sides(np.add, power).view(float), current]
     if name == "line":
         parts.append(_over_sides(np.maximum, current))
     if name != "impedance":
@@ -140,27 +140,26 @@ def columns_for(network: Network) -> dict[str, pd.Index]:
 
 
 def row_labels(network: Network) -> dict[str, pd.Index]:
-    tables = {**network.branches, "shunt": network.shunts.get("shunt"), "switch": network.switches}
-    found = {
-        name: table.labels
-        for name, table in tables.items()
-        if table and name in columns_for(network)
-    }
-    return {"bus": network.bus_labels, **found}
+    tables: dict[str, Any] = {**network.branches, **network.shunts, "switch": network.switches}
+    labels, columns = {"bus": network.bus_labels}, columns_for(network)
+    for name, table in tables.items():
+        if table and name in columns:
+            labels[name] = table.labels
+    return labels
 
 
 def frame(values: Floats, index: pd.Index, columns: pd.Index) -> pd.DataFrame:
     """Around these floats. The checks of pandas' constructor take longer than a small estimate."""
-    block = new_block_2d(values.T, BlockPlacement(slice(0, values.shape[1])))
+    block = NumpyBlock(values.T, BlockPlacement(slice(0, values.shape[1])), 2)
     manager = BlockManager((block,), [columns._view(), index._view()], verify_integrity=False)
     return pd.DataFrame._from_mgr(manager, manager.axes)
 
 
 def write_tables(net: Any, network: Network, values: dict[str, Floats]) -> None:
     """Replace every res_*_est table. They take over the arrays, or else are left empty."""
-    labels = row_labels(network)
+    labels, suffix = row_labels(network), "_3ph_est" if network.grid.phases > 1 else "_est"
     for name, columns in columns_for(network).items():
-        key = f"res_{name}{'_3ph' * (network.grid.phases > 1)}_est"
+        key = f"res_{name}{suffix}"
         if name in values:
             net[key] = frame(values[name], labels[name], columns)
         elif key not in net or len(net[key].index):
