@@ -43,9 +43,10 @@ def test_solution_multipliers_and_covariances(kind):
 def test_the_estimate_is_that_of_the_general_solver(kind, monkeypatch):
     other = copy.deepcopy(net := radial_case(kind, 1)[0])
     swept = estimate_mc(net)
+    assert swept._snapshot.fit.model.sweeps
     monkeypatch.setattr(gaussian, "is_radial", lambda _: False)
     general = estimate_mc(other)
-    assert swept._snapshot.fit.model.sweeps and not general._snapshot.fit.model.sweeps
+    assert not general._snapshot.fit.model.sweeps
     pd.testing.assert_frame_equal(net.res_bus_est, other.res_bus_est, atol=1e-6)
     pd.testing.assert_frame_equal(swept.residuals, general.residuals, atol=1e-4)
     pd.testing.assert_frame_equal(swept.bus_std, general.bus_std, atol=1e-7)
