@@ -60,6 +60,7 @@ def methods():
         ("S1, d = 5", "pfpcmc-s1", {"d": 5}),
         ("S1, first seeds", "pfpcmc-s1", {"slow": True}),
         ("S2, first seeds", "pfpcmc-s2", {"slow": True}),
+        ("S2, k = 3, one node", "pfpcmc-s2", {"slow": True, "k": 3, "node_limit": 1}),
         *((name, name, {}) for name in PEERS),
     ]
     for label, method, options in plan:

@@ -70,6 +70,10 @@ class Estimator:
         self._metered: frozenset[int] = frozenset()
         self._follow_the_net(self._metered)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """These two hold views of other arrays, which a copy would cut loose."""
+        return self.__dict__ | {"_untouched": None, "_ordinary": None}
+
     def _follow_the_net(self, metered: frozenset[int]) -> None:
         if self._untouched and metered <= self._metered and self._untouched.holds(self.net):
             return

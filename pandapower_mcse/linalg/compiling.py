@@ -33,9 +33,9 @@ class _Compiling(event.Listener):
     ended, depth, before = -math.inf, 0, (True, 1)
 
     def on_start(self, started: Any) -> None:
-        if not self.depth and not hasattr(started.data["dispatcher"], "_compiled_from"):
-            return
         if not self.depth:
+            if not hasattr(started.data["dispatcher"], "_compiled_from"):
+                return
             if time.monotonic() > self.ended + _SAME_WAIT and sys.stderr is not None:
                 sys.stderr.write("pandapower-mcse is compiling, once. That takes some seconds.\n")
             self.before = gc.isenabled(), numba.config.LOOP_VECTORIZE

@@ -134,15 +134,26 @@ def test_a_change_of_the_net_is_noticed_however_it_is_made(change):
     assert estimator._network is not before
 
 
-def test_results_and_copies_outlive_later_calls():
+def test_a_result_outlives_later_calls_and_changes_to_its_tables():
     estimator = _running(net := sparse_case()[0])
     first, fresh, shown = estimator.estimate(), estimate_mc(copy.deepcopy(net)), net.res_bus_est
-    copies = copy.deepcopy(estimator), pickle.loads(pickle.dumps(estimator))
-    for one in estimator, *copies:
-        FAULTS["an unusual customer"](one.net.measurement)
-        assert _assert_alike(one)
-    shown.index.name, shown["vm_pu"] = "renamed", 0.0
+    shown.index.name, shown.loc[:, "vm_pu"] = "renamed", 0.0
+    FAULTS["an unusual customer"](net.measurement)
+    assert _assert_alike(estimator)
     assert net.bus.index.name is None and net.res_bus_est.index.name is None
     pd.testing.assert_frame_equal(first.X, fresh.X, atol=1e-5)
     pd.testing.assert_frame_equal(first.line_std, fresh.line_std, rtol=1e-3)
     pd.testing.assert_frame_equal(first.residuals, fresh.residuals, atol=1e-2)
+    np.testing.assert_allclose(
+        *(one.voltage_violation_probability() for one in (first, fresh)), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))])
+def test_a_copy_of_an_estimator_stands_by_itself(duplicate, monkeypatch):
+    other = duplicate(_running(sparse_case()[0]))
+    monkeypatch.delattr(ordinary, "estimate_snapshot")
+    monkeypatch.delattr(ordinary, "snapshot_of")
+    assert _assert_alike(other) and _assert_alike(other)
+    CHANGES["a cell, through NumPy"](other.net)
+    assert _assert_alike(other)
