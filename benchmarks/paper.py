@@ -60,7 +60,6 @@ def methods():
         ("S1, d = 5", "pfpcmc-s1", {"d": 5}),
         ("S1, first seeds", "pfpcmc-s1", {"slow": True}),
         ("S2, first seeds", "pfpcmc-s2", {"slow": True}),
-        ("S2, k = 3, one node", "pfpcmc-s2", {"slow": True, "k": 3, "node_limit": 1}),
         *((name, name, {}) for name in PEERS),
     ]
     for label, method, options in plan:
@@ -95,6 +94,17 @@ def literal_cone():
         yield label, cell("case141", method, timed=True, **options)
 
 
+def near_s2():
+    """One or two options away from S2 as the paper states it."""
+    raw = STATED | {"node_limit": 1}
+    for label, options in (
+        ("the default prior", {"refine": False}),
+        ("raw, k = 2", raw | {"k": 2}),
+        ("raw, k = 3", raw | {"k": 3}),
+    ):
+        yield label, *(cell(grid, "pfpcmc-s2", timed=True, **options) for grid in GRIDS)
+
+
 def building():
     for grid, n_d in zip(GRIDS, (700, 2000)):
         for label, blocks in ("exact", {}), (f"d = 5, n_d = {n_d}", {"d": 5, "n_d": n_d}):
@@ -122,6 +132,7 @@ def main() -> None:
     tables = {
         "methods": (["", *(f"{grid}, {form}" for grid in GRIDS for form in FORMS)], methods()),
         "cone": (["", "case141"], literal_cone()),
+        "s2": (["", *GRIDS], near_s2()),
         "building": (["", "blocks", "build", "solve"], building()),
         "blocks": (["d", *(f"n_d = {n}" for n in counts)], blocks),
         "k": (["k", *range(1, 6)], sweep([{"k": k} for k in range(1, 6)], s1)),
@@ -138,7 +149,9 @@ if __name__ == "__main__":
     parser.add_argument("--slow-seeds", type=int, default=3, help="for runs to the time limit")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each run")
     parser.add_argument(
-        "--only", nargs="+", choices=["methods", "cone", "building", "blocks", "k", "lam", "fad"]
+        "--only",
+        nargs="+",
+        choices=["methods", "cone", "s2", "building", "blocks", "k", "lam", "fad"],
     )
     arguments = parser.parse_args()
     main()

@@ -31,10 +31,9 @@ _CONIC_TOLERANCE = {"native": 0.0, "SCS": 1e-3}
 _FAR_OFF = 0.05  # p.u.
 _S2_GAP, _S2_SECONDS = 0.01, 60.0
 _RANK_ONE = (
-    "voltages are up to their whole drop too flat: in a raw matrix of rank 1 each bus's "
-    "power is in "
-    "proportion to its voltage, so one bus without load forces all to zero. Use the default prior, "
-    "or k=3"
+    "voltages are up to their whole drop too flat: in a raw matrix of rank 1 each bus's power is "
+    "in proportion to its voltage, so one bus without load forces all to zero. Use the default "
+    "prior; a raw matrix needs at least k=3"
 )
 
 

@@ -29,23 +29,16 @@ class Fronts(NamedTuple):
     widest: int
 
 
-@compiled
-def _assign(pattern: tuple[Ints, Ints], count: int, home: Ints, entry_front: Ints) -> None:
-    """Gives a front to each entry, and to each row at the end of `home` that has none."""
-    indptr, columns = pattern
-    n = len(home) - len(indptr) + 1
-    for r in range(len(indptr) - 1):
-        # Empty rows, such as readings at junctions, must not pile up in one front.
-        first = count - 1 if indptr[r] < indptr[r + 1] else r % count
-        for e in range(indptr[r], indptr[r + 1]):
-            entry_front[e] = home[columns[e]]
-            if entry_front[e] < first:
-                first = entry_front[e]
-        if home[n + r] < 0:
-            home[n + r] = first
-        for e in range(indptr[r], indptr[r + 1]):
-            if entry_front[e] > home[n + r]:
-                entry_front[e] = home[n + r]
+def _assigned(pattern: Rows, row_front: Ints, variable_front: Ints) -> tuple[Ints, Ints]:
+    """The front that owns each unknown, and the one that each entry is assembled in."""
+    length, of_column = np.diff(pattern.indptr), variable_front.astype(np.int32)[pattern.columns]
+    # Empty rows, such as readings at junctions, must not pile up in one front.
+    first = np.arange(pattern.height) % (variable_front.max() + 1)
+    first[length > 0] = np.minimum.reduceat(of_column, pattern.indptr[:-1][length > 0])
+    of_row = np.where(row_front < 0, first, row_front).astype(np.int32)
+    return np.concatenate((variable_front, of_row), dtype=np.int32), np.minimum(
+        of_column, of_row.repeat(length)
+    )
 
 
 @compiled
@@ -114,8 +107,7 @@ def _entries(pattern: Rows, order: Ints, multiplier: Ints) -> Ints:
 def analyse(pattern: Rows, augmented: Bools, row_front: Ints, variable_front: Ints) -> Fronts:
     """A row whose front is -1 joins the first of its variables."""
     n, count = len(variable_front), int(variable_front.max()) + 1
-    home = np.concatenate((variable_front, row_front), dtype=np.int32)
-    _assign(pattern[:2], count, home, entry_front := np.empty(len(pattern.columns), np.int32))
+    home, entry_front = _assigned(pattern, row_front, variable_front)
     home[n:][~augmented] = -1
     multiplier = np.where(augmented, np.arange(n, len(home), dtype=np.int32), -1)
     (own_start, own), (entry_start, order) = _buckets(home, count), _buckets(entry_front, count)
