@@ -13,6 +13,7 @@ from .readers.geometry import bus_coordinates, end_buses, feeding_tree
 from .readers.measurements import KINDS, PHASES, TABLES
 from .readers.power_flow_case import Net, column
 from .results.findings import Findings
+from .results.limits import BAND
 from .results.result import VOLTAGE_LIMITS, Result
 from .results.series_result import SeriesResult
 from .results.tables import columns_for
@@ -39,7 +40,6 @@ __all__ = [
     "voltage_profile",
 ]
 
-_BAND = 1.96
 _ESTIMATE, _READING, _LIMIT = "tab:blue", "tab:orange", "tab:red"
 _LABELS = {
     "vm_pu": "voltage (p.u.)",
@@ -119,7 +119,7 @@ def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes
     read = (configuration.quantities.kind == KINDS["v"]) & (readings.variance < np.inf)
     used, several = snapshot.fit.readings.variance < np.inf, len(names) > 1
     for phase, (name, (colour, pale)) in enumerate(zip(names, _PHASE_COLOURS)):
-        value, margin = estimates[name].to_numpy(), _BAND * result.bus_std[name].to_numpy()
+        value, margin = estimates[name].to_numpy(), BAND * result.bus_std[name].to_numpy()
         low, high = (value - margin)[ends], (value + margin)[ends]
         corners = np.dstack((np.hstack((x, x[:, ::-1])), np.hstack((low, high[:, ::-1]))))
         # Opaque, since the bands of many branches overlap.
@@ -310,7 +310,7 @@ def over_time(
     if element not in frame.columns:
         raise InputError(f"element={element!r} is not in the index of net.{element_type}")
     ax, value = _axes(ax), frame[element]
-    margin = _BAND * getattr(result, f"{element_type}_std")[quantity][element]
+    margin = BAND * getattr(result, f"{element_type}_std")[quantity][element]
     ax.fill_between(
         result.times, value - margin, value + margin, color="#cfe2f3", label="95 % band"
     )

@@ -25,6 +25,9 @@ from .uncertainty import Posterior
 _LEAST_THRESHOLD, _FALSE_ALARMS = 3.5, 0.02  # the latter for a whole table of good readings
 _MOST_ROUNDS = 12  # of fitting again without the readings found
 GIVEN_WAY = 4.0  # the variance of a class factor that is some four standard deviations out
+TELLING = 1e-10  # the least share of a reading's variance that its residual must have
+EXACT = 1e-14  # a variance below this, relative to the value, claims no noise at all
+AGAINST = 3  # standard deviations that a meter may read against its injection's direction
 _PASSES = 0.01
 
 
@@ -64,7 +67,7 @@ def normalized_residuals(fit: Fit) -> tuple[Floats, Floats]:
     rows = np.arange(fit.equations.readings.start, fit.equations.readings.stop)
     multipliers = fit.all_multipliers()[rows]
     spread = fit.multiplier_covariances(rows[:, None]).ravel()
-    spread[~(spread * np.minimum(fit.variance[rows], 1e100) > 1e-10)] = 0
+    spread[~(spread * np.minimum(fit.variance[rows], 1e100) > TELLING)] = 0
     return multipliers / np.sqrt(np.where(spread > 0, spread, np.inf)), spread
 
 
@@ -75,8 +78,9 @@ def _looks_ordinary(fit: Fit, normalized: Floats, threshold: float) -> bool:
     surprise = np.abs(normalized)
     surprise[reading] *= np.sqrt(np.maximum(fit.prior.variance[2 * unit], 1))
     against = ratings.direction[unit] * value * (equations.direct_cell % 2 == 0)
-    exact = variance < 1e-14 * (1 + fit.readings.value**2)
-    if (np.abs(normalized) > threshold).any() or (against > 3 * np.sqrt(variance[reading])).any():
+    backwards = against > AGAINST * np.sqrt(variance[reading])
+    exact = variance < EXACT * (1 + fit.readings.value**2)
+    if (np.abs(normalized) > threshold).any() or backwards.any():
         return False
     odd = np.flatnonzero(surprise > threshold)
     return not exact.any() and (not len(odd) or are_merely_unusual(fit, odd))

@@ -16,7 +16,7 @@ from ..estimation.fitting import plausible_cost, too_good, with_variance_factor
 from ..estimation.gaussian import VAGUE, GaussianModel
 from ..estimation.optimality import Optimum, conditions
 from ..estimation.options import HANDED_OVER, Options
-from ..estimation.repeated import Fixed, Found, Priors, clear, fit
+from ..estimation.repeated import Fixed, Found, Priors, clear, fit, linear_problem
 from ..grid.configuration import Readings
 from ..grid.equations import Linearised
 from ..grid.quantities import ACTIVE
@@ -24,7 +24,16 @@ from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.compiling import compiled, subroutine
 from ..linalg.sparse import Rows
 from ..prior.learning import Prior, Spreads, rated_prior
-from .bad_data import GIVEN_WAY, GoodnessOfFit, Screening, alarm_threshold, goodness_of_fit
+from .bad_data import (
+    AGAINST,
+    EXACT,
+    GIVEN_WAY,
+    TELLING,
+    GoodnessOfFit,
+    Screening,
+    alarm_threshold,
+    goodness_of_fit,
+)
 from .snapshot import Screened, Snapshot, estimate_snapshot, snapshot_of
 
 
@@ -33,9 +42,8 @@ class _Checks(NamedTuple):
     powers: Ints  # the columns of each non-slack injection
     gradient: Floats  # scratch space, and so is the next
     size: Floats
-    is_voltage: Bools  # by reading, and so are the next two
-    unit: Ints  # the injection that it reads directly, or -1
-    direction: Floats  # of that one, for an active power
+    is_voltage: Bools  # by reading, and so is the next
+    direction: Floats  # of the injection whose active power it reads directly, or 0
     threshold: float
 
 
@@ -75,14 +83,7 @@ def _estimate(
     if not iterations:
         return 0, False, 0.0, 0.0, (0.0, 0.0, 0.0)
     pp, pq, qq = _penalty(prior, found.multipliers[len(residuals) :], checks)
-    problem = (
-        solver.indptr,
-        solver.columns,
-        found.slopes,
-        found.residual,
-        found.variance,
-        found.anchor,
-    )
+    problem = linear_problem(solver, found)
     solved = found.state, found.multipliers, checks.augmented
     ordinary, misfit = conditions(problem, solved, checks.gradient, checks.size, residuals)
     cost, factors = misfit + pp + qq, found.solution[len(found.state) :]
@@ -90,13 +91,13 @@ def _estimate(
         own = prior.variance[prior.mean.size + f]
         cost, ordinary = cost + factors[f] * factors[f] / own, ordinary and own <= GIVEN_WAY
     for i in range(len(normalized)):  # as `_looks_ordinary`, where that needs no closer look
-        row, value, unit = fixed.setup.first + i, readings.value[i], checks.unit[i]
+        row, value, unit = fixed.setup.first + i, readings.value[i], fixed.setup.cell[i] >> 1
         variance, spread = found.variance[row], found.spread[row]
-        own = found.multipliers[row] / math.sqrt(spread) if spread * variance > 1e-10 else 0.0
+        own = found.multipliers[row] / math.sqrt(spread) if spread * variance > TELLING else 0.0
         normalized[i], wider = own, prior.variance[2 * unit] if unit >= 0 else 1.0
         ordinary &= abs(own) * math.sqrt(wider if wider > 1 else 1.0) <= checks.threshold
-        ordinary &= checks.direction[i] * value <= 3 * math.sqrt(variance)
-        ordinary &= variance >= 1e-14 * (1 + value * value)
+        ordinary &= checks.direction[i] * value <= AGAINST * math.sqrt(variance)
+        ordinary &= variance >= EXACT * (1 + value * value)
     return iterations, ordinary, cost, misfit, (pp, pq, qq)
 
 
@@ -121,12 +122,10 @@ class OrdinaryMoments:
         model, readings, equations = like.fit.model, like.readings, like.fit.equations
         assert model.sweeps is not None
         self._sweeps, self._fixed = model.sweeps, Fixed.of(model, model.sweeps, readings)
-        unit = np.full(len(readings.value), -1)
-        unit[equations.direct] = equations.direct_cell // 2
         self._checks = _Checks(
             equations.augmented, equations.injection_columns,
             np.empty(equations.width), np.empty(equations.width),
-            equations.is_voltage, unit, np.empty(len(unit)), alarm_threshold(readings),
+            equations.is_voltage, np.empty(len(readings.value)), alarm_threshold(readings),
         )  # fmt: skip
         self._plausible, self._too_good = plausible_cost(readings), too_good(equations, readings)[1]
         self._freedom = goodness_of_fit(like.fit).degrees_of_freedom
@@ -138,8 +137,8 @@ class OrdinaryMoments:
         self._model, ratings, checks = model, model.ratings, self._checks
         first = rated_prior(ratings, model.metered(readings))
         self._priors = Priors(Spreads.of(ratings), bool(ratings.rated.all()), first)
-        is_active = model.equations.quantities.kind == ACTIVE
-        checks.direction[:] = np.append(ratings.direction, 0)[checks.unit] * is_active
+        is_active, unit = model.equations.quantities.kind == ACTIVE, self._fixed.setup.cell >> 1
+        checks.direction[:] = np.append(ratings.direction, 0)[unit] * is_active
 
     def estimate(
         self,

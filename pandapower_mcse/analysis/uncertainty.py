@@ -1,6 +1,7 @@
 """Error bars: the Gaussian fit's covariance, read off its sparse factorisation."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -49,3 +50,14 @@ class Posterior:
 
 def probability_above(value: Floats, std: Floats, limit: Floats) -> Floats:
     return scipy.special.ndtr((value - limit) / np.maximum(std, 1e-12))
+
+
+def probability_outside(
+    phases: list[tuple[Floats, Floats]], limits: list[tuple[Floats, int]]
+) -> Floats:
+    """That any phase (value, std) breaks a limit: an upper one with 1, a lower one with -1."""
+    inside: list[Any] = [
+        1 - sum(probability_above(sign * value, std, sign * limit) for limit, sign in limits)
+        for value, std in phases
+    ]
+    return 1 - np.prod(inside, axis=0)

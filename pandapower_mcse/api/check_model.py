@@ -49,10 +49,7 @@ class _Moment:
         self._read_net = partial(network_for, options=options, metered=couplers)
 
     def trial(self, changes: tuple[Change, ...]) -> Trial | None:
-        read, net = (
-            edited(self._read, changes),
-            changed(self._net, (c for c in changes if c.table != "measurement")),
-        )
+        read, net = edited(self._read, changes), changed(self._net, changes)
         try:
             with muted():
                 network = self._read_net(net)

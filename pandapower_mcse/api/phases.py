@@ -48,7 +48,7 @@ class PhaseCheck:
         self._houses = houses_of(self._configuration)
 
     def _reader(self, changes: tuple[Change, ...]) -> Reader:
-        net = changed(self._net, (one for one in changes if one.table != "measurement"))
+        net = changed(self._net, changes)
         with muted():
             network = network_for(net, self._options, self._sensors.switches)
         return Reader(network, edited(self._sensors, changes), self._options.zero_injection)

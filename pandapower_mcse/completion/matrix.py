@@ -5,6 +5,7 @@ other node. Its columns are [Re v, Im v, |v|, P, Q]. Each voltage entry is the p
 tolerance (tau_Re, tau_Im, gamma), and the slack's power likewise (alpha_Re, alpha_Im).
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,9 +18,14 @@ from ..linalg.arrays import Complexes, Floats, Ints
 from ..linalg.sparse import Rows
 from .problem import Matrix, Objective, Problem, entries, spectrum, turned
 
-WEAKEST_COLUMN = 1e-3  # share of the variance below which a direction is not scaled down further
+WEAKEST_COLUMN = 1e-3  # share of the variance below which a direction is centred, and not scaled
 _LEAST_VOLTAGE_SPREAD = 1e-4
 LEAST_MISFIT = 1e-6
+
+
+def lam_of_fit(misfit: float, variance_factor: float) -> float:
+    """With this lam and k = 1, the gradient of (4) vanishes at the Gaussian fit's optimum."""
+    return 1 / (2 * math.hypot(misfit, LEAST_MISFIT) * variance_factor)
 
 
 def _column_scaling(y: Floats) -> tuple[Floats, Floats]:
@@ -80,10 +86,7 @@ class Completion:
 
     @property
     def calibrated_lam(self) -> float | None:
-        """With this lam and k = 1, the gradient of (4) vanishes at the Gaussian fit's optimum."""
-        if self._five_columns:
-            return None
-        return 1 / (2 * self.supported_misfit * self.fit.variance_factor)
+        return None if self._five_columns else lam_of_fit(self.fit.misfit, self.fit.variance_factor)
 
     def start(self, linear: Linearised) -> Floats:
         return np.concatenate((self.fit.state - linear.state, np.zeros(len(self._tolerance_node))))

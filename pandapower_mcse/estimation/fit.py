@@ -49,6 +49,10 @@ class Fit:
     def equations(self) -> Equations:
         return self.model.equations
 
+    @property
+    def prior_scale(self) -> float:
+        return self.widening * self.variance_factor
+
     def stated_variance(self) -> Floats:
         return self.equations.variance(self.readings, self.set_points)
 
@@ -84,11 +88,10 @@ class Fit:
             return float(self.multipliers**2 @ np.where(variance < np.inf, variance, 0))
         misfit, deviations = self.misfit(), self.deviations()
         of_prior = deviations @ (deviations / self.prior.variance)
-        return float(misfit @ misfit + of_prior / (self.widening * self.variance_factor))
+        return float(misfit @ misfit + of_prior / self.prior_scale)
 
     def load(self, system: LeastSquares, linear: Linearised, variance: Floats) -> Floats:
-        scale = self.widening * self.variance_factor
-        return self.model.load(system, linear, variance, self.prior, scale)
+        return self.model.load(system, linear, variance, self.prior, self.prior_scale)
 
     def factorised(self) -> LeastSquares:
         """The model's shared system, holding this fit."""
@@ -112,8 +115,7 @@ class Fit:
         return sweeps if sweeps and sweeps.multipliers is self.multipliers else None
 
     def all_variances(self) -> Floats:
-        scale = self.widening * self.variance_factor
-        return np.concatenate((self.variance, self.prior.variance * scale))
+        return np.concatenate((self.variance, self.prior.variance * self.prior_scale))
 
     def all_multipliers(self) -> Floats:
         if self._swept():
@@ -157,8 +159,7 @@ class Fit:
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
         """Move to the solution of one linear problem, and return the step."""
         sweeps, width = self.model.sweeps if self.shift is None else None, self.equations.width
-        scale = self.widening * self.variance_factor
-        if sweeps and (found := sweeps.solve(linear, variance, self.prior, scale)):
+        if sweeps and (found := sweeps.solve(linear, variance, self.prior, self.prior_scale)):
             (solution, self.multipliers), self._loaded = found, None
         else:
             self._target = target = self.load(system := self.model.system(), linear, variance)

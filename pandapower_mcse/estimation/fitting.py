@@ -9,7 +9,7 @@ from ..grid.configuration import Readings
 from ..grid.equations import Equations, Linearised
 from ..grid.newton import COLLAPSED, Iteration, Stepper
 from ..linalg.arrays import Floats
-from ..prior.learning import Prior, first_prior, learned_prior
+from ..prior.learning import Metered, Prior, first_prior, learned_prior
 from .fit import Fit
 from .gaussian import GaussianModel
 
@@ -36,9 +36,9 @@ def first_errors(model: GaussianModel) -> tuple[Floats, Floats]:
     )
 
 
-def learn(fit: Fit, first: Prior | None = None) -> None:
+def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) -> None:
     """Let the prior's spreads follow the meters and this fit's class factors."""
-    model, metered = fit.model, fit.model.metered(fit.readings)
+    model, metered = fit.model, metered or fit.model.metered(fit.readings)
     covariance = fit.factor_covariance()
     first = first or first_prior(model.ratings, metered)
     fit.prior = learned_prior(model.ratings, metered, first, fit.prior, fit.factors, covariance)
@@ -69,9 +69,7 @@ def linear_fit(model: GaussianModel, readings: Readings) -> Fit:
     for lesson in range(LESSONS):
         fit.solve(linear, variance)
         before = fit.prior.variance[first.mean.size :]
-        fit.prior = learned_prior(
-            ratings, metered, first, fit.prior, fit.factors, fit.factor_covariance()
-        )
+        learn(fit, first, metered)
         changed = (fit.prior.variance[first.mean.size :] > SURPRISING * before).any()
         if not changed and (lesson or ratings.rated.all()):
             break

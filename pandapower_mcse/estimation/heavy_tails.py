@@ -89,7 +89,7 @@ def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:
         share = 1.0 if len(effect) == 1 else 0.5
         wanted = (update.variance * groups.unit)[:, None].repeat(2, axis=1)[used]
         variance[groups.rows[used]] *= (wanted / variance[groups.rows[used]]) ** share
-        of_prior = variance[equations.height :] / (new.widening * new.variance_factor)
+        of_prior = variance[equations.height :] / new.prior_scale
         new.set_points, new.prior = (
             variance[equations.set_points],
             new.prior._replace(variance=of_prior),

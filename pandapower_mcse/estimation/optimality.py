@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..completion.matrix import LEAST_MISFIT, WEAKEST_COLUMN
+from ..completion.matrix import WEAKEST_COLUMN, lam_of_fit
 from ..linalg.arrays import Floats
 from ..linalg.compiling import compiled
 from .fit import Fit
@@ -32,10 +32,7 @@ class Optimum(NamedTuple):
         (pp, pq, qq), rows, rho = gram, fit.equations.readings, math.sqrt(misfit)
         weaker = (pp + qq - math.hypot(pp - qq, 2 * pq)) / 2
         penalty = pp + qq - weaker * (weaker < WEAKEST_COLUMN * (pp + qq))
-        lam, residual = (
-            1 / (2 * math.hypot(rho, LEAST_MISFIT) * fit.variance_factor),
-            residuals[rows],
-        )
+        lam, residual = lam_of_fit(rho, fit.variance_factor), residuals[rows]
         return cls(
             lam, rho + lam * penalty, float(residual @ (residual / fit.variance[rows])), residual
         )

@@ -157,19 +157,18 @@ def _copy(source: Floats, target: Floats) -> None:
 
 
 @subroutine
+def linear_problem(solver: _Solver, found: Found) -> tuple:
+    """As `backward` and `conditions` take it."""
+    return solver.indptr, solver.columns, found.slopes, found.residual, found.variance, found.anchor
+
+
+@subroutine
 def _solve(solver: _Solver, prior: Prior, found: Found) -> float:
     """As `Fit.solve`. Returns the largest step of a voltage, or NaN if there is no solution."""
     clear(solver.sums)
     clear(found.solution)
     clear(found.multipliers)
-    problem = (
-        solver.indptr,
-        solver.columns,
-        found.slopes,
-        found.residual,
-        found.variance,
-        found.anchor,
-    )
+    problem = linear_problem(solver, found)
     tree, expected = (
         (solver.vertices, solver.rows),
         (prior.mean, prior.basis, prior.whitening, prior.variance),

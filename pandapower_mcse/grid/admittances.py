@@ -74,7 +74,10 @@ def accumulate(where: Ints, value: Complexes, size: int) -> Complexes:
 
 
 def _summed(row: Ints, column: Ints, size: int) -> tuple[Ints, Ints, Ints]:
-    """Compressed rows for these entries, and where each is to be added. Zeros keep a place."""
+    """Compressed rows for these entries, and where each is to be added. Zeros keep a place.
+
+    One sort gives all three. `distinct` and a search take twice as long on a large grid.
+    """
     key = row * size + column
     order = key.argsort(kind="stable")
     key, is_new = key[order], np.ones(len(key), bool)

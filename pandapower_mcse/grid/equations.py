@@ -5,8 +5,8 @@ Y w = 0, it is Y_LL (v - w) = conj(s) / conj(w) with |v| = |w| + Re(conj(w) (v -
 paper's (2d), without its dense matrices A and C.
 """
 
+import itertools
 from functools import cached_property
-from itertools import accumulate as accumulated
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +67,7 @@ class Equations:
         self.held = set_point_rows(configuration)
         currents = (quantities.kind == h.CURRENT).nonzero()[0]
         parts = [exact, quantities, self.held.quantities]
-        ends = [*accumulated((len(part.kind) for part in parts), initial=0)]
+        ends = [*itertools.accumulate((len(part.kind) for part in parts), initial=0)]
         ends.append(ends[-1] + len(currents))
         if len(currents):
             parts.append(

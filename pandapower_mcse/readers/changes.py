@@ -47,11 +47,16 @@ def _settings(net: Net) -> list[Any]:
     ]
 
 
+def _scalars(net: Net) -> tuple[Any, ...]:
+    """All that counts beside the tables."""
+    return net.get("sn_mva"), net.get("f_hz"), _settings(net)
+
+
 class Fingerprint:
     """Equal only for nets with the same tables. It may differ for equal ones: that costs time."""
 
     def __init__(self, net: Net) -> None:
-        self._parts: list[Any] = [net.get("sn_mva"), net.get("f_hz"), _settings(net)]
+        self._parts: list[Any] = [*_scalars(net)]
         # Objects compare by address, so they have to stay alive.
         self._objects = []
         for label, values in _arrays(net):
@@ -73,7 +78,7 @@ class Untouched:
     """Tells from the memory of pandas' blocks that nothing has changed, at a tenth of the cost."""
 
     def __init__(self, net: Net) -> None:
-        self._scalars = net.get("sn_mva"), net.get("f_hz"), _settings(net)
+        self._scalars = _scalars(net)
         self._tables: list[tuple] = []
         self._blocks, self._objects = [], []
         for name in _TABLES:
@@ -100,14 +105,12 @@ class Untouched:
         for block, values, read, contents in self._blocks:
             if block.values is not values or read() != contents:
                 return False
-        return self._scalars == (net.get("sn_mva"), net.get("f_hz"), _settings(net))
+        return self._scalars == _scalars(net)
 
 
 def grid_tables(net: Net) -> list[Any]:
     """The same parts in a form that is equal from process to process."""
     return [
-        net.get("sn_mva"),
-        net.get("f_hz"),
-        _settings(net),
+        *_scalars(net),
         *((label, values.tolist()) for label, values in _arrays(net)),
     ]

@@ -41,7 +41,8 @@ def make_changes(net: Net, changes: Iterable[Change]) -> None:
 
 
 def changed(net: Net, changes: Iterable[Change]) -> Net:
-    make_changes(other := copy.copy(net), changes)
+    """A copy. Changes to "measurement" name rows by position, and are left to `edited`."""
+    make_changes(other := copy.copy(net), (one for one in changes if one.table != "measurement"))
     return other
 
 

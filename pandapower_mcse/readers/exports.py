@@ -26,6 +26,7 @@ _BAD = re.compile(
     r"|timeout|offline|comm|ungültig|schlecht|ersatz|gestört|fehl|vorläufig).*|false|no|nok|e|"
     r"s|f|b|67"
 )
+_TOO_MANY_CELLS = "more cells than the header has. Is the separator also the decimal mark?"
 
 
 @dataclass
@@ -276,11 +277,7 @@ class SheetReader:
         ]
         filled = {c: count for c in others if (count := int(sheet.cells[c].notna().sum()))}
         for column in (c for c in filled if not sheet.header[c] and c > max(tags)):
-            self._fault(
-                sheet.cells[column].notna().to_numpy() & timed,
-                column,
-                "more cells than the header has. Is the separator also the decimal mark?",
-            )
+            self._fault(sheet.cells[column].notna().to_numpy() & timed, column, _TOO_MANY_CELLS)
         self._tell_unknown(
             [sheet.header[c] for c in filled if sheet.header[c]], sum(filled.values())
         )
@@ -318,11 +315,7 @@ class SheetReader:
         for column in (
             c for c, name in enumerate(sheet.header) if not name and c > columns["value"]
         ):
-            self._fault(
-                sheet.cells[column].notna().to_numpy(),
-                column,
-                "more cells than the header has. Is the separator also the decimal mark?",
-            )
+            self._fault(sheet.cells[column].notna().to_numpy(), column, _TOO_MANY_CELLS)
         others = [c for c in range(len(sheet.header)) if c not in (*self._times, *columns.values())]
         for column in [columns["tag"], *others] if "tag" in columns else others:
             code, cells = pd.factorize(sheet.cells[column])

@@ -1,17 +1,20 @@
 """How likely each bus and branch is to break its limit, at one time or over many."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..analysis.uncertainty import probability_above
+from ..analysis.uncertainty import probability_outside
 from ..grid.network import Network
 from ..linalg.arrays import Floats
 from .error_bars import STD_COLUMNS
 from .result import LOADING_LIMIT, VOLTAGE_LIMITS, limit_or
 from .tables import columns_for, row_labels
+
+BAND = 1.96  # standard deviations to each side of a 95 % band
 
 
 class Estimates(NamedTuple):
@@ -42,30 +45,23 @@ class Risk(NamedTuple):
 
 
 def risk_of(estimates: Estimates, table: str) -> Risk:
-    network, sides = estimates.network, list[tuple[str, Floats, int]]()
+    network = estimates.network
     if table == "bus":
         low, high = (limit_or(None, *one) for one in zip(network.vm_limits.T, VOLTAGE_LIMITS))
-        sides += [(name, *side) for name in estimates.voltages for side in ((low, -1), (high, 1))]
+        names, limits = estimates.voltages, [(low, -1), (high, 1)]
     else:
-        sides += [
-            (
-                "loading_percent",
-                limit_or(None, network.branches[table].max_loading, LOADING_LIMIT),
-                1,
-            )
-        ]
-    inside: dict[str, Any] = {}
+        high = limit_or(None, network.branches[table].max_loading, LOADING_LIMIT)
+        names, limits = ["loading_percent"], [(high, 1)]
+    phases = [(estimates.value(table, name), estimates.std(table, name)) for name in names]
     worst = None
-    for name, limit, sign in sides:
-        value, std = estimates.value(table, name), estimates.std(table, name)
-        inside[name] = inside.get(name, 1) - probability_above(sign * value, std, sign * limit)
+    for (value, std), (limit, sign) in product(phases, limits):
         excess = np.nan_to_num(
-            (sign * (value - limit) + 1.96 * std) / np.maximum(limit, 1e-9), nan=-np.inf
+            (sign * (value - limit) + BAND * std) / np.maximum(limit, 1e-9), nan=-np.inf
         )
         own = np.stack(np.broadcast_arrays(value, std, limit, excess))
         worst = own if worst is None else np.where(excess > worst[3], own, worst)
     assert worst is not None
-    return Risk(np.clip(1 - np.prod(list(inside.values()), axis=0), 0, 1), *worst)
+    return Risk(np.clip(probability_outside(phases, limits), 0, 1), *worst)
 
 
 def ranking(

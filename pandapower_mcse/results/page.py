@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.arrays import Floats, Ints
-from .limits import Estimates, Risk
+from .limits import BAND, Estimates, Risk
 
 _MOST_CELLS, _SHOWN = 1_500_000, 10  # of time x element in the plots; rows in a table
 _LIKELY, _POSSIBLE = 0.5, 0.05
@@ -82,7 +82,7 @@ def _ranked(rows: pd.DataFrame, labels: list[str], shown: Ints, unit: str, digit
         ],
         "probability": rows["probability"].map(_percent),
         f"estimate, {unit}": [
-            f"{v:.{digits}f} ± {1.96 * s:.{digits}f}" for v, s in zip(rows["value"], rows["std"])
+            f"{v:.{digits}f} ± {BAND * s:.{digits}f}" for v, s in zip(rows["value"], rows["std"])
         ],
         "limit": rows["limit"].map("{:g}".format),
     }

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..analysis.bad_data import GoodnessOfFit
 from ..analysis.snapshot import RESIDUAL_COLUMNS, Snapshot
-from ..analysis.uncertainty import probability_above
+from ..analysis.uncertainty import probability_above, probability_outside
 from ..errors import InputError, hint
 from ..linalg.arrays import Floats, Ints
 from .error_bars import STD_COLUMNS, std_columns_for, std_values
@@ -26,16 +26,6 @@ def residual_frame(labels: pd.Index, rows: Ints, columns: dict[str, np.ndarray])
     for name, values in columns.items():
         full[name][rows] = values
     return pd.DataFrame(full, labels)
-
-
-def outside_limits(values: pd.DataFrame, std: pd.DataFrame, low: Floats, high: Floats) -> Floats:
-    """The probability that any phase is. The frames are a snapshot's or a series'."""
-    inside: Any = 1.0
-    for name in (name for name in std.columns.unique(0) if name.startswith("vm_")):
-        value, spread = values[name].to_numpy(), std[name].to_numpy()
-        outside = probability_above(value, spread, high) + probability_above(-value, spread, -low)
-        inside = inside * (1 - outside)
-    return 1 - inside
 
 
 def limit_or(given: float | None, own: Floats, default: float) -> Floats:
@@ -172,8 +162,11 @@ class Result(dict[str, Any]):
         low, high = map(limit_or, (min_vm_pu, max_vm_pu), own, VOLTAGE_LIMITS)
         if (low > high).any():
             raise InputError("min_vm_pu lies above max_vm_pu")
-        outside = outside_limits(self._frame("bus"), self.bus_std, low, high)
-        return pd.Series(outside, self.bus_std.index, name="probability")
+        value, std = self._frame("bus"), self.bus_std
+        names = [name for name in std.columns if name.startswith("vm_")]
+        phases = [(value[name].to_numpy(), std[name].to_numpy()) for name in names]
+        outside = probability_outside(phases, [(low, -1), (high, 1)])
+        return pd.Series(outside, std.index, name="probability")
 
     def _frame(self, table: str) -> pd.DataFrame:
         network = self._solved.configuration.network
