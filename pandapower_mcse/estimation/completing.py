@@ -137,7 +137,7 @@ def _preparation(fit: Fit) -> Preparation:
 
 
 def at_the_mean(fit: Fit, optimum: Optimum, options: Options) -> Completed:
-    used = {"k": 1, "lam": optimum.lam, "omega": np.inf, "loss": "l2"}
+    used = {"k": 1, "lam": optimum.lam, "omega": np.inf, "loss": options.loss or "l2"}
     parameters = used if "k" in options.kind.parameters else {}
     estimate = physical_estimate(fit.equations.grid, fit.state, options.refine)
     return Completed("optimal", "", fit.iterations, "native", parameters, *optimum[1:], estimate)

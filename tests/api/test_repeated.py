@@ -68,6 +68,14 @@ def test_ordinary_moments(kind, monkeypatch):
     assert not general
 
 
+def test_the_parameters_are_those_of_the_conic_solver():
+    net, options = sparse_case("case33bw")[0], {"loss": "l1", "omega": np.inf}
+    expected = estimate_mc(net, solver="CLARABEL", **options).parameters
+    assert expected["loss"] == "l1"
+    for result in estimate_mc(net, **options), _running(net, **options).estimate():
+        assert result.parameters == expected | {"lam": pytest.approx(expected["lam"], 1e-3)}
+
+
 def _spoil(kind, column, change, which=-1):
     def spoil(readings):
         rows = readings.index[readings.measurement_type == kind][which]
