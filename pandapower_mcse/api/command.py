@@ -15,11 +15,12 @@ from typing import Any
 import pandas as pd
 
 from ..errors import EstimationWarning, InputError
+from ..files import replacing
 from ..readers.cells import BLANK, codes, columns_of
 from ..readers.draft import draft
 from ..readers.export_columns import CHOOSABLE
 from ..readers.exports import tags_of
-from ..readers.files import read_grid, replacing
+from ..readers.files import read_grid
 from ..readers.measurements import PHASE_CODES
 from ..readers.power_flow_case import Net
 from ..readers.timeline import read_times, require_times

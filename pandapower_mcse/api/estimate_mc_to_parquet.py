@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, warn
+from ..files import replacing
 from ..readers.cells import columns_of
 from ..readers.changes import grid_tables
-from ..readers.files import replacing
 from ..readers.measurements import find_columns
 from ..readers.power_flow_case import Net, require_net
 from ..readers.timeline import read_times, require_times, same_kind

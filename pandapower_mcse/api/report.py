@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import InputError, muted
 from ..estimation.options import Options
-from ..readers.files import replacing
+from ..files import replacing
 from ..readers.geometry import bus_coordinates, end_buses, feeding_tree
 from ..readers.history import table_of
 from ..readers.measurements import TABLES, Measurements

@@ -2,26 +2,28 @@
 
 import gc
 import math
-import os
 import sys
 import time
-import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
 from numba.extending import register_jitable
+from numpy.typing import DTypeLike
+
+from .code_cache import CodeCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_SAME_WAIT = 10.0  # seconds after one compilation within which the next is not announced
+# Without numba's runtime a loop cannot allocate, but it counts no references and compiles sooner.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True, "_nrt": False}
 
-def record(kind: Any, *names: str) -> list[tuple[str, Any]]:
+
+def record(kind: DTypeLike, *names: str) -> list[tuple[str, DTypeLike]]:
     """Fields of a structured dtype. Compiled loops read them by name, and compile them quickest."""
     return [(name, kind) for name in " ".join(names).split()]
-
-
-_SAME_WAIT = 10.0  # seconds
 
 
 class _Compiling(event.Listener):
@@ -30,57 +32,44 @@ class _Compiling(event.Listener):
     numba compiles under a lock, so no one else's code meets these settings.
     """
 
-    ended, depth, before = -math.inf, 0, (True, 1)
+    def __init__(self) -> None:
+        self._ended_at = -math.inf
+        self._depth = 0  # one function's compilation holds those of its callees
+        self._was_collecting = True
+        self._was_vectorising = 1
 
-    def on_start(self, started: Any) -> None:
-        if not self.depth:
-            if not hasattr(started.data["dispatcher"], "_compiled_from"):
+    def on_start(self, started: event.Event) -> None:
+        if not self._depth:
+            is_ours = isinstance(getattr(started.data["dispatcher"], "_cache", None), CodeCache)
+            if not is_ours:
                 return
-            if time.monotonic() > self.ended + _SAME_WAIT and sys.stderr is not None:
+            if time.monotonic() > self._ended_at + _SAME_WAIT and sys.stderr is not None:
                 sys.stderr.write("pandapower-mcse is compiling, once. That takes some seconds.\n")
-            self.before = gc.isenabled(), numba.config.LOOP_VECTORIZE
+            self._was_collecting = gc.isenabled()
+            self._was_vectorising = numba.config.LOOP_VECTORIZE
             gc.disable()
             numba.config.LOOP_VECTORIZE = 0  # the loops are too short to gain
-        self.depth += 1
+        self._depth += 1
 
-    def on_end(self, ended: Any) -> None:
-        if self.depth == 1:
-            self.ended = time.monotonic()
-            collecting, numba.config.LOOP_VECTORIZE = self.before
-            if collecting:
+    def on_end(self, ended: event.Event) -> None:
+        if self._depth == 1:
+            self._ended_at = time.monotonic()
+            numba.config.LOOP_VECTORIZE = self._was_vectorising
+            if self._was_collecting:
                 gc.enable()
-        self.depth = max(self.depth - 1, 0)
+        self._depth = max(self._depth - 1, 0)
 
 
 event.register("numba:compile", _Compiling())
 
-# Without numba's runtime a loop cannot allocate, but it counts no references and compiles sooner.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True, "_nrt": False}
-
-
-def _sources(function: Any) -> set[str]:
-    """The files of a function and of all the compiled ones that it calls."""
-    called = (function.__globals__.get(name) for name in function.__code__.co_names)
-    own = {function.__code__.co_filename}
-    return own.union(*(getattr(one, "_compiled_from", ()) for one in called))
-
 
 def compiled(function: Function) -> Function:
-    """Compile on first use, and keep the machine code on disk where there is a place for it."""
-    sources = _sources(function)
-    if len(sources) > 1 and all(map(os.path.exists, sources)):
-        # numba's cache watches only a function's own file, but goes by its name.
-        changed = sorted(map(os.path.getmtime, sources))
-        function.__qualname__ += f"_{zlib.crc32(repr(changed).encode()):x}"
-    try:
-        loop = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache folder
-        loop = numba.njit(nogil=True, **_OPTIONS)(function)
-    loop._compiled_from = sources
+    """Compiles the function on first use, and keeps its machine code in the `CodeCache`."""
+    loop = numba.njit(nogil=True, **_OPTIONS)(function)
+    loop._cache = CodeCache(f"{function.__module__}.{function.__name__}")
     return loop
 
 
 def subroutine(function: Function) -> Function:
-    """For what compiled functions call. Called from Python, it stays Python."""
-    function._compiled_from = _sources(function)  # type: ignore[attr-defined]
+    """Lets compiled functions call this one. Called from Python, it stays Python."""
     return register_jitable(**_OPTIONS)(function)

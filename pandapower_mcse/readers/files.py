@@ -1,11 +1,7 @@
-"""Grid files, and writes that leave the earlier file whole if they fail."""
+"""Reads a grid from pandapower's files."""
 
 import json
-import os
-import uuid
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +10,6 @@ import pandapower
 from ..errors import InputError
 
 _MOST_GRID_BYTES = 2**31
-
-
-@contextmanager
-def replacing(path: Any) -> Iterator[Path]:
-    """Yields a path beside this one, which takes its place once it is written and on disk."""
-    path = Path(path)
-    if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"{path} cannot be written: it is a folder, or its folder does not exist")
-    temporary = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        yield temporary
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def read_grid(path: Any) -> Any:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..files import replacing
 from ..prior.common_factors import RANKS, Sketch
 from ..prior.load_profiles import LoadProfiles
 from ..prior.shapes import Tallies
-from .files import replacing
 from .layout import Layout
 from .measurements import TABLES
 

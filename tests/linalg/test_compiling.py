@@ -1,38 +1,154 @@
-"""In processes of their own, with loops in files that the test writes."""
+"""Compiled code on disk. Each run is a process of its own, on a copy of the package's loops."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+from typing import NamedTuple
 
-INNER = """
-from pandapower_mcse.linalg.compiling import subroutine
+import pytest
 
-@subroutine
-def inner(x):
-    return x + {}
+import pandapower_mcse
+
+RECORDS = """
+from typing import NamedTuple
+
+ADDED = {added}
+
+class {name}(NamedTuple):
+    x: float
+
+Record = {name}
+"""
+LOOPS = """
+from .linalg.compiling import compiled
+from .records import ADDED
+
+@compiled
+def doubled(record):
+    return 2 * (record.x + ADDED)
 """
 PROGRAM = """
 import gc, numba
-from inner import inner
-from pandapower_mcse.linalg.compiling import compiled
-
-@compiled
-def outer(x):
-    return 2 * inner(x)
-
-print(outer(1.0), gc.isenabled(), numba.config.LOOP_VECTORIZE)
+from pandapower_mcse.loops import doubled
+from pandapower_mcse.records import Record
+{before_the_call}
+print(doubled(Record(1.0)), doubled(Record(2)))
+assert gc.isenabled() and numba.config.LOOP_VECTORIZE
 """
 
 
-def test_compiling_is_announced_and_kept_until_a_called_file_changes(tmp_path):
-    (tmp_path / "program.py").write_text(PROGRAM)
-    environment, outcomes = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, []
-    for added in 1, None, 10:
-        if added:
-            (tmp_path / "inner.py").write_text(INNER.format(added))
-        command = sys.executable, tmp_path / "program.py"
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-        outcomes.append((done.stdout.split(), done.stderr.count("is compiling")))
-    assert outcomes == [
-        ([value, "True", "1"], told) for value, told in (("4.0", 1), ("4.0", 0), ("22.0", 1))
-    ]
+class Run(NamedTuple):
+    values: str
+    compiled: bool
+    kept: bool = True
+
+
+class Installation:
+    def __init__(self, folder):
+        self.folder = folder
+        self.package = folder / "pandapower_mcse"
+        self.cache = folder / "cache"
+        source = Path(pandapower_mcse.__file__).parent
+        shutil.copytree(source, self.package, ignore=shutil.ignore_patterns("__pycache__"))
+        (self.package / "__init__.py").write_text("")  # spares the import of pandapower
+        (self.package / "loops.py").write_text(LOOPS)
+        self.write_records()
+
+    def write_records(self, added=1, name="Point"):
+        (self.package / "records.py").write_text(RECORDS.format(added=added, name=name))
+
+    def run(self, before_the_call="", **variables):
+        done = subprocess.run(
+            [sys.executable, "-B", "-c", PROGRAM.format(before_the_call=before_the_call)],
+            cwd=self.folder,
+            env=os.environ | {"NUMBA_CACHE_DIR": str(self.cache)} | variables,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        assert done.stderr.count("is compiling") <= 1
+        assert done.stderr.count("cannot keep") <= 1
+        kept = "cannot keep" not in done.stderr
+        return Run(done.stdout.strip(), "is compiling" in done.stderr, kept)
+
+    def stored(self):
+        return sorted(self.cache.glob("pandapower-mcse/*/*"))
+
+
+@pytest.fixture
+def installation(tmp_path):
+    return Installation(tmp_path)
+
+
+def test_code_is_compiled_once_and_kept_outside_the_package(installation):
+    files = set(installation.package.rglob("*"))
+    assert installation.run() == Run("4.0 6", compiled=True)
+    assert installation.run() == Run("4.0 6", compiled=False)
+    assert len(installation.stored()) == 2
+    assert set(installation.package.rglob("*")) == files
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is a convention of Linux")
+def test_without_numba_cache_dir_it_is_in_the_users_cache_folder(installation):
+    installation.run(NUMBA_CACHE_DIR="", XDG_CACHE_HOME=str(installation.cache))
+    assert len(installation.stored()) == 2
+
+
+def test_an_edited_constant_of_another_file_takes_effect(installation):
+    installation.run()
+    installation.write_records(added=10)
+    assert installation.run() == Run("22.0 24", compiled=True)
+
+
+def test_an_edit_while_a_process_runs_does_not_get_that_ones_code(installation):
+    edited = RECORDS.format(added=10, name="Point")
+    edit = f"open('pandapower_mcse/records.py', 'w').write({edited!r})"
+    assert installation.run(edit).values == "4.0 6"
+    assert installation.run().values == "22.0 24"
+
+
+def test_a_renamed_record_is_compiled_anew(installation):
+    installation.run()
+    installation.write_records(name="Place")
+    assert installation.run() == Run("4.0 6", compiled=True)
+
+
+@pytest.mark.parametrize("variables", [{"NUMBA_BOUNDSCHECK": "1"}, {"NUMBA_CPU_NAME": "generic"}])
+def test_other_settings_get_other_code(installation, variables):
+    installation.run()
+    assert installation.run(**variables) == Run("4.0 6", compiled=True)
+
+
+def _flip_a_bit(stored):
+    middle = len(stored) // 2
+    return stored[:middle] + bytes([stored[middle] ^ 1]) + stored[middle + 1 :]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda stored: b"", lambda stored: stored[:-100], _flip_a_bit],
+    ids=["empty", "cut short", "one bit"],
+)
+def test_a_damaged_file_is_a_miss_and_is_replaced(installation, damage):
+    installation.run()
+    for path in installation.stored():
+        path.write_bytes(damage(path.read_bytes()))
+    assert installation.run() == Run("4.0 6", compiled=True)
+    assert installation.run() == Run("4.0 6", compiled=False)
+
+
+def test_a_cache_that_cannot_be_written_is_said_and_is_no_error(installation):
+    installation.cache.write_text("a file in the folder's place")
+    assert installation.run() == Run("4.0 6", compiled=True, kept=False)
+
+
+def test_only_the_oldest_builds_are_removed(installation):
+    root = installation.cache / "pandapower-mcse"
+    for age, name in enumerate([*(f"build-{number}" for number in range(9)), "other"]):
+        (root / name).mkdir(parents=True)
+        os.utime(root / name, (1000 - age, 1000 - age))
+    installation.run()
+    left = {path.name for path in root.iterdir()} - {installation.stored()[0].parent.name}
+    assert left == {"other", *(f"build-{number}" for number in range(7))}
