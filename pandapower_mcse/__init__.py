@@ -17,11 +17,11 @@ from .api.estimator import Estimator
 from .api.learn_prior import LearnedPrior, learn_prior, load_prior
 from .api.read_measurements import read_measurements
 from .api.suggest_meters import suggest_meters
+from .diagnosis.findings import Findings
 from .errors import EstimationWarning, InputError
-from .results.findings import Findings
 from .results.observability import Observability
 from .results.result import Result
-from .results.series_result import SeriesResult
+from .series.result import SeriesResult
 
 __version__ = "0.2.1"
 __all__ = [

@@ -10,7 +10,7 @@ import pandapower as pp
 
 from .errors import InputError, hint
 from .linalg.arrays import Floats
-from .readers.power_flow_case import Net
+from .nets.power_flow_case import Net
 
 __all__ = ["case141", "case533mt"]
 

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from .api.learn_prior import LearnedPrior
+from .diagnosis.findings import Findings
 from .errors import InputError, hint
 from .grid.network import Network
-from .readers.geometry import bus_coordinates, end_buses, feeding_tree
-from .readers.measurements import KINDS, PHASES, TABLES
-from .readers.power_flow_case import Net, column
-from .results.findings import Findings
-from .results.limits import BAND
+from .nets.geometry import bus_coordinates, end_buses, feeding_tree
+from .nets.power_flow_case import Net, column
+from .readings.measurements import KINDS, PHASES, TABLES
+from .report.limits import BAND
 from .results.result import VOLTAGE_LIMITS, Result
-from .results.series_result import SeriesResult
 from .results.tables import columns_for
+from .series.result import SeriesResult
 
 try:
     import matplotlib.dates

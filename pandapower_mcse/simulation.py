@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError, listing
-from .readers.elements import INJECTING
-from .readers.network import SHUNT_LIKE
-from .readers.power_flow_case import Net, require_net
+from .nets.elements import INJECTING
+from .nets.network import SHUNT_LIKE
+from .nets.power_flow_case import Net, require_net
 
 __all__ = ["operator_view", "readings_at", "readings_by_fad", "readings_by_share"]
 

@@ -6,7 +6,7 @@ import pytest
 
 import pandapower_mcse as mcse
 from pandapower_mcse import plotting
-from pandapower_mcse.api.arguments import parser
+from pandapower_mcse.cli.arguments import parser
 
 PARAMETERS = {
     mcse.estimate_mc: "exact_slack unknown_taps prior",

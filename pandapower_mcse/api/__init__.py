@@ -1,1 +1,1 @@
-"""One file for each entry point. Each reads, runs and writes."""
+"""One file for each public function, and the options."""

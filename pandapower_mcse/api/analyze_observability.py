@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from ..analysis.observability import NullSpace
 from ..estimation.gaussian import GaussianModel
 from ..estimation.options import Options
-from ..readers.power_flow_case import Net
-from ..readers.readings import Reader
+from ..nets.power_flow_case import Net
+from ..readings.reader import Reader
 from ..results.observability import Observability, observability_of
 from .options import read_for_planning, read_options
 

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis.averaging import common_signals, mean_readings, parts
 from ..analysis.bad_data import goodness_of_fit
-from ..analysis.hypotheses import METER, TAP, BlindSpot, Hypothesis, Trial
-from ..analysis.meter_history import History, frozen
-from ..analysis.model_search import Finding, ModelSearch, changes_of
+from ..diagnosis.averaging import common_signals, mean_readings, parts
+from ..diagnosis.equipment import changed, read_equipment, read_taps
+from ..diagnosis.findings import Findings
+from ..diagnosis.hypotheses import METER, TAP, BlindSpot, Hypothesis, Trial
+from ..diagnosis.mending import Names, apply_changes, edited
+from ..diagnosis.phase_check import PhaseCheck
+from ..diagnosis.search import Finding, ModelSearch, changes_of
 from ..errors import InputError, muted
 from ..estimation.gaussian import GaussianModel
 from ..estimation.options import Options
@@ -19,21 +22,18 @@ from ..grid.configuration import Readings
 from ..grid.equipment import Change
 from ..grid.quantities import ANGLE, CURRENT_ANGLE
 from ..linalg.arrays import Bools, Ints
+from ..nets.power_flow_case import Net, require_net
 from ..prior.customers import Expectation
-from ..readers.cells import columns_of
-from ..readers.equipment import changed, read_equipment, read_taps
-from ..readers.expected import Expected
-from ..readers.history import by_sensor, read_series
-from ..readers.measurements import TABLES, Measurements, read_table
-from ..readers.mending import Names, apply_changes, edited
-from ..readers.plausibility import report_skipped
-from ..readers.power_flow_case import Net, require_net
-from ..readers.readings import Reader
-from ..results.findings import Findings
+from ..progress import progress_bar
+from ..readings.cells import columns_of
+from ..readings.expected import Expected
+from ..readings.measurements import TABLES, Measurements, read_table
+from ..readings.plausibility import report_skipped
+from ..readings.reader import Reader
+from ..readings.series_table import by_sensor, read_series
+from ..series.meter_history import History, frozen
+from ..series.series import Series, series_of
 from .options import network_for, read_some_options
-from .phases import PhaseCheck
-from .progress import progress_bar
-from .series import Series, series_of
 
 _MOST_MOMENTS = 200
 

@@ -10,9 +10,9 @@ import pandas as pd
 from ..errors import InputError
 from ..estimation.options import Options
 from ..grid.admittances import accumulate
-from ..readers.cells import text
-from ..readers.measurements import KINDS, PSEUDO_NAME, find_columns, is_pseudo
-from ..readers.power_flow_case import Net, require_net
+from ..nets.power_flow_case import Net, require_net
+from ..readings.cells import text
+from ..readings.measurements import KINDS, PSEUDO_NAME, find_columns, is_pseudo
 from ..results.matrices import bus_readings
 from .estimate_mc import estimate_mc
 

@@ -15,19 +15,19 @@ from ..estimation.options import HANDED_OVER, HANDOVER_OPTIONS, Options
 from ..grid.configuration import Readings
 from ..grid.network import Network
 from ..linalg.arrays import Floats, Ints
-from ..readers.expected import report_changes
-from ..readers.handover import hand_over, usable_by_pandapower
-from ..readers.measurements import Measurements, read_table
-from ..readers.network import estimated_voltages
-from ..readers.power_flow_case import Net, require_net
-from ..readers.readings import Reader
+from ..nets.network import estimated_voltages
+from ..nets.power_flow_case import Net, require_net
+from ..progress import progress_bar
+from ..readings.expected import report_changes
+from ..readings.handover import hand_over, usable_by_pandapower
+from ..readings.measurements import Measurements, read_table
+from ..readings.reader import Reader
+from ..readings.unknown_taps import TappedNetworks
+from ..report.gathering import write_report
 from ..results.result import Result
+from ..results.suspicions import describe_snapshot
 from ..results.tables import result_values, write_tables
 from .options import read_options
-from .progress import progress_bar
-from .report import write_report
-from .suspicions import describe_snapshot
-from .unknown_taps import TappedNetworks
 
 logger = logging.getLogger(__name__)
 

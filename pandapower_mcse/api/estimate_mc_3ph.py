@@ -4,7 +4,7 @@ import time
 from typing import Any
 
 from ..estimation.options import Options
-from ..readers.power_flow_case import Net
+from ..nets.power_flow_case import Net
 from ..results.result import Result
 from .estimate_mc import estimate_once
 from .options import read_options

@@ -7,14 +7,14 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError, listing, warn
-from ..readers.history import read_series
-from ..readers.plausibility import report_skipped
-from ..readers.power_flow_case import Net
-from ..results.series_result import SeriesResult
+from ..nets.power_flow_case import Net
+from ..readings.plausibility import report_skipped
+from ..readings.series_table import read_series
+from ..report.gathering import write_report
+from ..results.suspicions import describe_series, describe_taps
+from ..series.result import SeriesResult
+from ..series.series import series_of
 from .options import read_series_options
-from .report import write_report
-from .series import series_of
-from .suspicions import describe_series, describe_taps
 
 
 def estimate_mc_series(

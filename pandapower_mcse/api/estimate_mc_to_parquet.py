@@ -12,16 +12,16 @@ import pandas as pd
 
 from ..errors import InputError, warn
 from ..files import replacing
-from ..readers.cells import columns_of
-from ..readers.changes import grid_tables
-from ..readers.measurements import find_columns
-from ..readers.power_flow_case import Net, require_net
-from ..readers.timeline import read_times, require_times, same_kind
-from ..results.series_result import SeriesResult
+from ..nets.changes import grid_tables
+from ..nets.power_flow_case import Net, require_net
+from ..progress import progress_bar
+from ..readings.cells import columns_of
+from ..readings.measurements import find_columns
+from ..readings.timeline import read_times, require_times, same_kind
+from ..series.result import SeriesResult
 from .estimate_mc_series import estimate_mc_series
 from .learn_prior import LearnedPrior
 from .options import read_series_options
-from .progress import progress_bar
 
 _ROWS_PER_PART = 200_000  # of the table of buses, in whole windows
 _TABLES = "bus", "line", "trafo", "trafo3w"

@@ -9,32 +9,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis.meter_history import History, frozen
 from ..analysis.ordinary import OrdinaryMoments, has_ordinary_moments
 from ..analysis.snapshot import Snapshot, estimate_snapshot
-from ..analysis.window import Window
 from ..errors import InputError
 from ..estimation.gaussian import GaussianModel
 from ..estimation.options import Options
 from ..grid.configuration import StepReadings
 from ..linalg.arrays import Bools, Floats, Ints
+from ..nets.changes import Fingerprint, Untouched
+from ..nets.network import estimated_voltages
+from ..nets.power_flow_case import Net, require_net
 from ..prior.ratings import Ratings
-from ..readers.changes import Fingerprint, Untouched
-from ..readers.expected import Expected, report_changes
-from ..readers.history import by_sensor
-from ..readers.measurements import Measurements, check_values, joined, locate
-from ..readers.network import estimated_voltages
-from ..readers.plausibility import Plausibility, report_skipped
-from ..readers.power_flow_case import Net, require_net
-from ..readers.readings import Reader
-from ..readers.repeated_tables import TableReader
-from ..readers.steps import Step, read_steps
-from ..readers.timeline import elapsed, read_times, same_kind
+from ..readings.expected import Expected, report_changes
+from ..readings.measurements import Measurements, check_values, joined, locate
+from ..readings.plausibility import Plausibility, report_skipped
+from ..readings.reader import Reader
+from ..readings.repeated_tables import TableReader
+from ..readings.series_table import by_sensor
+from ..readings.timeline import elapsed, read_times, same_kind
+from ..readings.unknown_taps import TappedNetworks
 from ..results.result import Result
+from ..series.meter_history import History, frozen
+from ..series.steps import Step, read_steps
+from ..series.window import Window
 from .estimate_mc import deliver, prepare, run
 from .learn_prior import LearnedPrior, is_learned
 from .options import read_options, read_series_options, require_whole
-from .unknown_taps import TappedNetworks
 
 
 class Estimator:

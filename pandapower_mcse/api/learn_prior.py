@@ -11,19 +11,19 @@ import pandas as pd
 
 from ..errors import InputError, listing, warn
 from ..estimation.options import Options
+from ..history.common_factors import RANKS
+from ..history.days import DayReader, Rows, matrices, quarter_hours, sensors_of
+from ..history.layout import Layout, find, names_of, read_layout
+from ..history.load_profiles import Day, LoadProfiles
+from ..history.prior_file import read_prior, write_prior
+from ..history.shapes import SLOTS, quantile
 from ..linalg.arrays import Ints
-from ..prior.common_factors import RANKS
-from ..prior.load_profiles import Day, LoadProfiles
-from ..prior.shapes import SLOTS, quantile
-from ..readers.days import DayReader, Rows, matrices, quarter_hours, sensors_of
-from ..readers.expected import Expected
-from ..readers.layout import Layout, find, names_of, read_layout
-from ..readers.measurements import PHASE_CODES, TABLES
-from ..readers.power_flow_case import Net, require_net
-from ..readers.prior_file import read_prior, write_prior
-from ..readers.timeline import read_times, read_zone
+from ..nets.power_flow_case import Net, require_net
+from ..progress import progress_bar
+from ..readings.expected import Expected
+from ..readings.measurements import PHASE_CODES, TABLES
+from ..readings.timeline import read_times, read_zone
 from .options import network_for, require_whole
-from .progress import progress_bar
 
 
 def _take_in(profiles: LoadProfiles, layout: Layout, day: int, rows: Rows) -> int:

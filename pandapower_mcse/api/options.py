@@ -12,11 +12,11 @@ from ..errors import InputError, hint, listing
 from ..estimation.options import ALGORITHMS, HANDED_OVER, WLS, Options
 from ..grid.configuration import Readings
 from ..grid.network import Network
-from ..readers.expected import Expected, report_changes
-from ..readers.measurements import Measurements, read_table
-from ..readers.network import read_network
-from ..readers.power_flow_case import Net, require_net
-from ..readers.readings import Reader
+from ..nets.network import read_network
+from ..nets.power_flow_case import Net, require_net
+from ..readings.expected import Expected, report_changes
+from ..readings.measurements import Measurements, read_table
+from ..readings.reader import Reader
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "algorithm": tuple(ALGORITHMS),

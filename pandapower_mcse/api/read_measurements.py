@@ -8,13 +8,13 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from ..errors import InputError, hint, listing, warn
-from ..readers.export_columns import CHOOSABLE, role_of
-from ..readers.exports import SheetReader, Spellings, Values
-from ..readers.long_table import long_table
-from ..readers.meter_list import METER_COLUMNS, MeterList, column_name, nearest
-from ..readers.power_flow_case import Net, require_net
-from ..readers.sheets import MOST_READINGS, Notes, Sheet, read_sheets, spelling
-from ..readers.timeline import read_zone
+from ..exports.columns import CHOOSABLE, role_of
+from ..exports.long_table import long_table
+from ..exports.meter_list import METER_COLUMNS, MeterList, column_name, nearest
+from ..exports.sheet_reader import SheetReader, Spellings, Values
+from ..exports.sheets import MOST_READINGS, Notes, Sheet, read_sheets, spelling
+from ..nets.power_flow_case import Net, require_net
+from ..readings.timeline import read_zone
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 _MOST_PROBLEMS = 30

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis.placement import Candidates, choose_meters
 from ..analysis.snapshot import screened_fit
 from ..analysis.uncertainty import Posterior
 from ..errors import InputError, hint, warn
@@ -14,8 +13,9 @@ from ..estimation.gaussian import GaussianModel
 from ..estimation.optima import best_fit
 from ..estimation.options import Options
 from ..grid.quantities import REACTIVE
-from ..readers.candidates import read_candidates, read_targets
-from ..readers.power_flow_case import Net
+from ..nets.power_flow_case import Net
+from ..operation.candidates import read_candidates, read_targets
+from ..operation.placement import Candidates, choose_meters
 from .options import read_for_planning, read_options, require_positive, require_whole
 
 _KINDS = "bus", "voltage", "flow"

@@ -1,0 +1,1 @@
+"""`check_model`: hypotheses about the grid model, their search, and mending."""

@@ -1,0 +1,1 @@
+"""Learning a prior from weeks of readings, and its file."""

@@ -1,0 +1,1 @@
+"""Decisions that rest on an estimate: where to put meters."""

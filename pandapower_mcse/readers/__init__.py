@@ -1,1 +1,0 @@
-"""From nets, tables and files to plain arrays, with every check of input."""

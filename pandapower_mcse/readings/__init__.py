@@ -1,0 +1,1 @@
+"""From measurement tables to arrays, with every check of them."""

@@ -1,0 +1,1 @@
+"""The report: its tables, its drawing and its page."""

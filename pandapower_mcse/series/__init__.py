@@ -1,0 +1,1 @@
+"""Many steps: windows, their joint fit, meters over time, and Parquet."""
