@@ -14,22 +14,39 @@ from .api.estimate_mc_3ph import estimate_mc_3ph
 from .api.estimate_mc_series import estimate_mc_series
 from .api.estimate_mc_to_parquet import estimate_mc_to_parquet
 from .api.estimator import Estimator
-from .api.learn_prior import LearnedPrior, learn_prior, load_prior
+from .api.learn_prior import learn_prior
+from .api.load_prior import load_prior
 from .api.read_measurements import read_measurements
 from .api.suggest_meters import suggest_meters
 from .diagnosis.findings import Findings
 from .errors import EstimationWarning, InputError
+from .history.learned_prior import LearnedPrior
 from .results.observability import Observability
 from .results.result import Result
 from .series.result import SeriesResult
 
 __version__ = "0.2.1"
 __all__ = [
-    "EstimationWarning", "Estimator", "InputError", "Observability", "Result", "SeriesResult",
-    "analyze_observability", "create_pseudo_measurements", "estimate_mc", "estimate_mc_series",
-    "suggest_meters", "Findings", "check_model", "estimate_mc_3ph", "LearnedPrior", "learn_prior",
-    "load_prior", "read_measurements", "estimate_mc_to_parquet",
-]  # fmt: skip
+    "EstimationWarning",
+    "Estimator",
+    "Findings",
+    "InputError",
+    "LearnedPrior",
+    "Observability",
+    "Result",
+    "SeriesResult",
+    "analyze_observability",
+    "check_model",
+    "create_pseudo_measurements",
+    "estimate_mc",
+    "estimate_mc_3ph",
+    "estimate_mc_series",
+    "estimate_mc_to_parquet",
+    "learn_prior",
+    "load_prior",
+    "read_measurements",
+    "suggest_meters",
+]
 
 pandapower.estimation.estimate_mc = estimate_mc
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -43,18 +43,44 @@ def muted() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Warn at the first line outside this package, so that each call site is told."""
+    """Gives an `EstimationWarning` at the first line outside this package, so that each call site
+    is told.
+    """
     if _muted.get():
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pandapower_mcse"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, EstimationWarning, stacklevel=level)
 
 
+def warn_of(sentences: list[str]) -> None:
+    """Gives one warning with all these sentences, if there are any."""
+    if sentences:
+        warn(". ".join(sentences))
+
+
 def listing(items: Any, limit: int = 10) -> str:
+    """The items of a sequence, as in "1, 2 and 5 more"."""
     shown = ", ".join(str(item) for item in items[:limit])
-    return shown + (f" and {len(items) - limit} more" if len(items) > limit else "")
+    return shown + and_more(len(items) - limit)
+
+
+def quoted(items: Iterable[object], limit: int = 10) -> str:
+    """As `listing`, with each item as Python would write it."""
+    return listing([repr(item) for item in items], limit)
+
+
+def and_more(count: int) -> str:
+    """The end of a list that leaves out so many items; empty if it leaves out none."""
+    return f" and {count} more" if count > 0 else ""
+
+
+def counted(count: int, noun: str, ending: str = "s") -> str:
+    """As in "1 bus" and "2 buses"."""
+    return f"{count} {noun}{ending if count > 1 else ''}"
 
 
 def hint(word: object, known: Iterable[object]) -> str:

@@ -10,14 +10,24 @@ import pandapower as pp
 
 from .errors import InputError, hint
 from .linalg.arrays import Floats
-from .nets.power_flow_case import Net
+from .nets.net import Net
 
 __all__ = ["case141", "case533mt"]
 
 _NUMBER = re.compile(r"([-+.\deE]+)(?:/(sqrt)?\(?([.\d]+)\)?)?")
 # Columns of MATPOWER's bus and branch matrices.
-_TYPE, _P, _Q, _KV, _V_MAX, _V_MIN = 1, 2, 3, 9, 11, 12
-_R, _X, _RATE, _STATUS, _RATED_CURRENT = 2, 3, 5, 10, 13
+_NUMBER_OF_BUS = 0
+_TYPE = 1
+_P = 2
+_Q = 3
+_KV = 9
+_V_MAX = 11
+_V_MIN = 12
+_R = 2
+_X = 3
+_RATE = 5
+_STATUS = 10
+_RATED_CURRENT = 13
 _UNRATED_KA = 1.0
 
 
@@ -51,7 +61,8 @@ def _field(source: str, name: str) -> Floats:
 def _feeder(name: str, base_mva: float, bus: Floats, branch: Floats, rated_ka: Floats) -> Net:
     """From matrices in three-phase MW, line-to-line kV and ohms on the lower voltage's side."""
     net = pp.create_empty_network(name, sn_mva=base_mva)
-    kv, names = bus[:, _KV], bus[:, 0].astype(int).astype(str).tolist()
+    kv = bus[:, _KV]
+    names = bus[:, _NUMBER_OF_BUS].astype(int).astype(str).tolist()
     pp.create_buses(
         net, len(bus), kv, name=names, min_vm_pu=bus[:, _V_MIN], max_vm_pu=bus[:, _V_MAX]
     )
@@ -60,16 +71,39 @@ def _feeder(name: str, base_mva: float, bus: Floats, branch: Floats, rated_ka: F
     pp.create_ext_grid(net, slack)
     loaded = np.flatnonzero(bus[:, [_P, _Q]].any(axis=1))
     pp.create_loads(net, loaded, bus[loaded, _P], bus[loaded, _Q])
-    start, end = np.searchsorted(bus[:, 0], branch[:, :2]).T
+    start, end = np.searchsorted(bus[:, _NUMBER_OF_BUS], branch[:, :2]).T
     line = kv[start] == kv[end]
-    r, x, closed = branch[:, _R], branch[:, _X], branch[:, _STATUS] > 0
-    lines = start[line], end[line], 1.0, r[line], x[line], 0.0, rated_ka[line]
-    pp.create_lines_from_parameters(net, *lines, in_service=closed[line])
+    r = branch[:, _R]
+    x = branch[:, _X]
+    closed = branch[:, _STATUS] > 0
+    pp.create_lines_from_parameters(
+        net,
+        start[line],
+        end[line],
+        length_km=1.0,
+        r_ohm_per_km=r[line],
+        x_ohm_per_km=x[line],
+        c_nf_per_km=0.0,
+        max_i_ka=rated_ka[line],
+        in_service=closed[line],
+    )
     for i in np.flatnonzero(~line):
-        high, low, mva = kv[start[i]], kv[end[i]], branch[i, _RATE]
+        high = kv[start[i]]
+        low = kv[end[i]]
+        mva = branch[i, _RATE]
         percent = 100 * mva / low**2
-        vkr, vk = r[i] * percent, math.hypot(r[i], x[i]) * percent
-        pp.create_transformer_from_parameters(net, start[i], end[i], mva, high, low, vkr, vk, 0, 0)
+        pp.create_transformer_from_parameters(
+            net,
+            start[i],
+            end[i],
+            sn_mva=mva,
+            vn_hv_kv=high,
+            vn_lv_kv=low,
+            vkr_percent=r[i] * percent,
+            vk_percent=math.hypot(r[i], x[i]) * percent,
+            pfe_kw=0,
+            i0_percent=0,
+        )
     return net
 
 
@@ -79,10 +113,13 @@ def case141() -> Net:
     The data has neither line lengths nor line ratings: each line gets 1 km and 1 kA.
     """
     source = _source("case141")
-    bus, branch = _field(source, "mpc.bus"), _field(source, "mpc.branch")
+    bus = _field(source, "mpc.bus")
+    branch = _field(source, "mpc.branch")
     # The file gives kVA, and converts them in code at its end.
-    mva, power_factor = bus[:, _P] / 1e3, _field(source, "pf").item()
-    bus[:, _P], bus[:, _Q] = mva * power_factor, mva * math.sqrt(1 - power_factor**2)
+    mva = bus[:, _P] / 1e3
+    power_factor = _field(source, "pf").item()
+    bus[:, _P] = mva * power_factor
+    bus[:, _Q] = mva * math.sqrt(1 - power_factor**2)
     base_mva = _field(source, "mpc.baseMVA").item()
     return _feeder("case141", base_mva, bus, branch, np.full(len(branch), _UNRATED_KA))
 
@@ -94,13 +131,14 @@ def case533mt(load: str = "high") -> Net:
         raise InputError(f"load={load!r} is unknown; {hint(load, suffixes)}")
     name = f"case533mt_{suffixes[load]}"
     source = _source(name)
-    bus, branch = _field(source, "mpc.bus"), _field(source, "mpc.branch")
+    bus = _field(source, "mpc.bus")
+    branch = _field(source, "mpc.branch")
     # The file is for one phase, with line-to-neutral voltages.
     base_mva = 3 * _field(source, "mpc.baseMVA").item()
     bus[:, [_P, _Q]] *= 3
     branch[:, _RATE] *= 3
     bus[:, _KV] = np.round(bus[:, _KV] * math.sqrt(3), 9)
-    kv = bus[np.searchsorted(bus[:, 0], branch[:, :2]), _KV].min(axis=1)
+    kv = bus[np.searchsorted(bus[:, _NUMBER_OF_BUS], branch[:, :2]), _KV].min(axis=1)
     branch[:, [_R, _X]] *= (kv**2 / base_mva)[:, None]
     rated_ka = branch[:, _RATED_CURRENT] * base_mva / (math.sqrt(3) * kv)
     return _feeder(name, base_mva, bus, branch, rated_ka)

@@ -1,21 +1,27 @@
 """Figures of an estimate (the extra "plot"). Each takes and returns matplotlib axes."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .api.learn_prior import LearnedPrior
+from .analysis.snapshot import Snapshot
+from .analysis.uncertainty import BAND
 from .diagnosis.findings import Findings
 from .errors import InputError, hint
 from .grid.network import Network
+from .history.learned_prior import LearnedPrior
+from .linalg.arrays import Floats, Ints
+from .nets.columns import column
 from .nets.geometry import bus_coordinates, end_buses, feeding_tree
-from .nets.power_flow_case import Net, column
-from .readings.measurements import KINDS, PHASES, TABLES
-from .report.limits import BAND
-from .results.result import VOLTAGE_LIMITS, Result
-from .results.tables import columns_for
+from .nets.net import Net
+from .readings.cells import BLANK, UNKNOWN
+from .readings.measurements import KINDS, PHASES, TABLE_CODES
+from .results.limits import VOLTAGE_LIMITS
+from .results.result import Result
+from .results.tables import columns_for, voltage_columns
 from .series.result import SeriesResult
 
 try:
@@ -40,7 +46,9 @@ __all__ = [
     "voltage_profile",
 ]
 
-_ESTIMATE, _READING, _LIMIT = "tab:blue", "tab:orange", "tab:red"
+_ESTIMATE = "tab:blue"
+_READING = "tab:orange"
+_LIMIT = "tab:red"
 _LABELS = {
     "vm_pu": "voltage (p.u.)",
     "va_degree": "voltage angle (°)",
@@ -109,49 +117,80 @@ def _estimates(net: Net, result: Result, table: str) -> pd.DataFrame:
     return result._frame(table)
 
 
-def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes:
-    """Voltage over the distance from the slack, with its 95 % band, the readings and the limits."""
-    estimates, ax, (distance, parent) = _estimates(net, result, "bus"), _axes(ax), feeding_tree(net)
-    names = [name for name in estimates.columns if name.startswith("vm_")]
-    child = np.flatnonzero((parent >= 0) & np.isfinite(estimates[names[0]].to_numpy()))
-    ends, snapshot = np.stack((parent[child], child), axis=1), result._snapshot
-    x, configuration, readings = distance[ends], snapshot.configuration, snapshot.readings
-    read = (configuration.quantities.kind == KINDS["v"]) & (readings.variance < np.inf)
-    used, several = snapshot.fit.readings.variance < np.inf, len(names) > 1
-    for phase, (name, (colour, pale)) in enumerate(zip(names, _PHASE_COLOURS)):
-        value, margin = estimates[name].to_numpy(), BAND * result.bus_std[name].to_numpy()
-        low, high = (value - margin)[ends], (value + margin)[ends]
-        corners = np.dstack((np.hstack((x, x[:, ::-1])), np.hstack((low, high[:, ::-1]))))
-        # Opaque, since the bands of many branches overlap.
-        ax.add_collection(
-            PolyCollection(list(corners), color=pale, label="95 % band" * (not phase))
-        )
-        label = f"phase {'abc'[phase]}" if several else "estimate"
-        ax.add_collection(
-            LineCollection(
-                list(np.dstack((x, value[ends]))), color=colour, linewidth=1, label=label
-            )
-        )
-        ax.plot(distance, value, ".", color=colour, markersize=1 if several else 3)
-        own = read & (configuration.phase.clip(0) == phase)
-        for shown, marker, label in (own & used, "o", "readings"), (own & ~used, "x", "rejected"):
-            if shown.any():
-                style: Any = {
-                    "color": colour if several else _READING,
-                    "label": label * (not phase),
-                }
-                ax.plot(
-                    distance[configuration.bus[shown]],
-                    readings.value[shown],
-                    marker,
-                    markersize=4,
-                    **style,
-                )
+def _add_lines(ax: Axes, segments: Floats, **style: Any) -> LineCollection:
+    """Draws (lines, 2 ends, x and y)."""
+    lines = LineCollection(list(segments), **style)
+    ax.add_collection(lines)
+    return lines
+
+
+def _add_background(ax: Axes, segments: Floats) -> None:
+    _add_lines(ax, segments, color="0.75", linewidth=0.8, zorder=1)
+
+
+def _finish_map(ax: Axes, is_map: bool) -> None:
+    ax.set_aspect("equal" if is_map else "auto")
+    ax.set_axis_off()
+
+
+def _bar_label(label: str, uncertainty: bool) -> str:
+    return f"standard deviation of {label}" if uncertainty else label
+
+
+def _add_band(ax: Axes, x: Floats, low: Floats, high: Floats, **style: Any) -> None:
+    """All three are (branches, 2 ends). It is opaque, since the bands of many branches overlap."""
+    corners = np.dstack((np.hstack((x, x[:, ::-1])), np.hstack((low, high[:, ::-1]))))
+    ax.add_collection(PolyCollection(list(corners), **style))
+
+
+def _add_voltage_readings(
+    ax: Axes, snapshot: Snapshot, distance: Floats, phase: int, colour: str
+) -> None:
+    configuration = snapshot.configuration
+    is_voltage = (configuration.quantities.kind == KINDS["v"]) & snapshot.readings.used
+    of_phase = is_voltage & (configuration.phase.clip(0) == phase)
+    used = snapshot.fit.readings.used
+    for shown, marker, label in (
+        (of_phase & used, "o", "readings"),
+        (of_phase & ~used, "x", "rejected"),
+    ):
+        if shown.any():
+            x = distance[configuration.bus[shown]]
+            y = snapshot.readings.value[shown]
+            ax.plot(x, y, marker, markersize=4, color=colour, label="" if phase else label)
+
+
+def _add_voltage_limits(ax: Axes, net: Net, ends: Ints, x: Floats) -> None:
     for name, default, label in zip(("min_vm_pu", "max_vm_pu"), VOLTAGE_LIMITS, ("limits", "")):
         limit = column(net.bus, name, default)[ends[:, 1:]].repeat(2, axis=1)
         # pandapower fills absent limits with 0 and 2.
-        lines = list(np.dstack((x, limit))[(np.abs(limit[:, 0] - 1) < 0.5) & (x[:, 0] < x[:, 1])])
-        ax.add_collection(LineCollection(lines, color=_LIMIT, linewidth=0.8, label=label))
+        shown = (np.abs(limit[:, 0] - 1) < 0.5) & (x[:, 0] < x[:, 1])
+        _add_lines(ax, np.dstack((x, limit))[shown], color=_LIMIT, linewidth=0.8, label=label)
+
+
+def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes:
+    """Voltage over the distance from the slack, with its 95 % band, the readings and the limits."""
+    estimates = _estimates(net, result, "bus")
+    ax = _axes(ax)
+    distance, parent = feeding_tree(net)
+    names = voltage_columns(result._snapshot.configuration.network)
+    by_phase = len(names) > 1
+    child = np.flatnonzero((parent >= 0) & np.isfinite(estimates[names[0]].to_numpy()))
+    ends = np.stack((parent[child], child), axis=1)
+    x = distance[ends]
+    for phase, (name, (colour, pale)) in enumerate(zip(names, _PHASE_COLOURS)):
+        value = estimates[name].to_numpy()
+        margin = BAND * result.bus_std[name].to_numpy()
+        low = (value - margin)[ends]
+        high = (value + margin)[ends]
+        _add_band(ax, x, low, high, color=pale, label="" if phase else "95 % band")
+        label = f"phase {'abc'[phase]}" if by_phase else "estimate"
+        _add_lines(ax, np.dstack((x, value[ends])), color=colour, linewidth=1, label=label)
+        ax.plot(distance, value, ".", color=colour, markersize=1 if by_phase else 3)
+        _add_voltage_readings(
+            ax, result._snapshot, distance, phase, colour if by_phase else _READING
+        )
+    _add_voltage_limits(ax, net, ends, x)
     ax.autoscale_view()
     ax.set(xlabel="distance from the slack (km)", ylabel=_LABELS["vm_pu"])
     ax.legend(loc="upper right", bbox_to_anchor=(1, 0.95), ncols=2, fontsize="small")
@@ -170,58 +209,60 @@ def grid(
 
     Without geodata it is laid out as a tree. Rings mark the buses that have a reading.
     """
-    quantity, table, label = _chosen(result._snapshot.configuration.network, quantity)
+    snapshot = result._snapshot
+    network = snapshot.configuration.network
+    quantity, table, label = _chosen(network, quantity)
     estimates = _estimates(net, result, table)
     values = (getattr(result, f"{table}_std") if uncertainty else estimates)[quantity].to_numpy()
-    ax, (place, is_map) = _axes(ax, (7.5, 5.0)), bus_coordinates(net)
-    network, size = result._snapshot.configuration.network, np.clip(4000 / len(place), 2, 30)
-    (x, y), colours = place.T, "magma_r" if uncertainty else "viridis"
+    colours = "magma_r" if uncertainty else "viridis"
+    ax = _axes(ax, (7.5, 5.0))
+    place, is_map = bus_coordinates(net)
+    x, y = place.T
+    size = np.clip(4000 / len(place), 2, 30)
+
     coloured: Any = None
     for name, branches in network.branches.items():
         ends = network.bus_labels.get_indexer(branches.bus.ravel()).reshape(branches.bus.shape)
         for side in range(1, ends.shape[1]):
-            lines = list(place[ends[:, [0, side]]])
-            ax.add_collection(LineCollection(lines, color="0.75", linewidth=0.8, zorder=1))
+            segments = place[ends[:, [0, side]]]
+            _add_background(ax, segments)
             if name == table:
-                coloured = LineCollection(lines, array=values, cmap=colours, linewidth=2.2)
-                ax.add_collection(coloured)
-    couplers = net.switch[(net.switch.et == "b") & net.switch.closed]
-    ends = np.stack(
-        [net.bus.index.get_indexer(couplers[end]) for end in ("bus", "element")], axis=1
-    )
-    ax.add_collection(LineCollection(list(place[ends]), color="0.75", linewidth=0.8, zorder=1))
+                coloured = _add_lines(ax, segments, array=values, cmap=colours, linewidth=2.2)
+    couplers = net.switch.index[(net.switch.et == "b") & net.switch.closed]
+    _add_background(ax, place[end_buses(net, "switch", couplers)])
     if table == "bus":
         coloured = ax.scatter(
             x, y, size, values, cmap=colours, edgecolors="0.5", linewidths=0.2, zorder=3
         )
     if coloured is None:
         raise InputError(f"the net has no lines to colour by {quantity!r}")
-    snapshot = result._snapshot
-    metered = np.unique(snapshot.configuration.bus[snapshot.fit.readings.variance < np.inf])
+
+    metered = np.unique(snapshot.configuration.bus[snapshot.fit.readings.used])
     ring: Any = {"edgecolors": "black", "linewidths": 0.7, "label": "metered", "zorder": 4}
     ax.scatter(x[metered], y[metered], 3.5 * size, "none", **ring)
-    ax.figure.colorbar(coloured, ax=ax, label="standard deviation of " * uncertainty + label)
+    ax.figure.colorbar(coloured, ax=ax, label=_bar_label(label, uncertainty))
     ax.legend(loc="upper right", bbox_to_anchor=(1, 0), fontsize="small", frameon=False)
-    ax.set_aspect("equal" if is_map else "auto")
-    ax.set_axis_off()
+    _finish_map(ax, is_map)
     return ax
 
 
 def findings(net: Net, found: Findings, *, ax: Axes | None = None) -> Axes:
     """The grid with each finding of `check_model` marked, numbered as in `found.table`."""
-    ax, (place, is_map) = _axes(ax, (7.5, 5.0)), bus_coordinates(net)
+    ax = _axes(ax, (7.5, 5.0))
+    place, is_map = bus_coordinates(net)
     ends = np.concatenate(
         [end_buses(net, name, net[name].index) for name in ("line", "trafo", "trafo3w", "switch")]
     )
-    ax.add_collection(LineCollection(list(place[ends]), color="0.75", linewidth=0.8, zorder=1))
-    for row, one in found.table.iterrows():
-        ends = np.concatenate([end_buses(net, name, [index]) for name, index in one["elements"]])
-        colour, many = f"C{row % 10}", len(ends) > _MOST_TICKS
-        ax.add_collection(
-            LineCollection(list(place[ends]), color=colour, linewidth=1.2 if many else 3)
+    _add_background(ax, place[ends])
+    for row, finding in found.table.iterrows():
+        ends = np.concatenate(
+            [end_buses(net, name, [index]) for name, index in finding["elements"]]
         )
+        colour = f"C{row % 10}"
+        many = len(ends) > _MOST_TICKS
+        _add_lines(ax, place[ends], color=colour, linewidth=1.2 if many else 3)
         x, y = place[ends].mean(axis=1)[: 1 if many else None].T
-        label = _plain(f"{row}. {one['kind']}: {one['readings']}")
+        label = _plain(f"{row}. {finding['kind']}: {finding['readings']}")
         ax.scatter(x, y, 160, "none", edgecolors=colour, linewidths=2, label=label, zorder=3)
         ax.annotate(
             str(row),
@@ -234,13 +275,12 @@ def findings(net: Net, found: Findings, *, ax: Axes | None = None) -> Axes:
     if len(found):
         ax.legend(loc="upper left", bbox_to_anchor=(0, 0), fontsize="small", frameon=False)
     ax.autoscale_view()
-    ax.set_aspect("equal" if is_map else "auto")
-    ax.set_axis_off()
+    _finish_map(ax, is_map)
     return ax
 
 
 def _label_rows(ax: Axes, labels: pd.Index, name: str) -> None:
-    rows = np.arange(0, len(labels), -(-max(len(labels), 1) // _MOST_TICKS))
+    rows = np.arange(0, len(labels), math.ceil(max(len(labels), 1) / _MOST_TICKS))
     ax.set_yticks(rows, [_plain(label) for label in labels[rows]])
     ax.set_ylabel(name)
 
@@ -252,7 +292,8 @@ def matrix(result: Result, *, axes: Sequence[Axes] | None = None) -> tuple[Axes,
         axes = plt.subplots(1, 2, figsize=(7.5, 5.0), sharey=True, layout="constrained")[1]
     if len(axes) != 2:
         raise InputError(f"axes must be two, for M and for X, but there are {len(axes)}")
-    low, span = completed.min(), (completed.max() - completed.min()).clip(lower=1e-12)
+    low = completed.min()
+    span = (completed.max() - completed.min()).clip(lower=1e-12)
     titles = f"M: {result.fad:.0%} known", "X: completed"
     for ax, frame, title in zip(axes, (result.M, completed), titles):
         image = ax.imshow(
@@ -295,6 +336,22 @@ def _series(result: SeriesResult, table: str) -> pd.DataFrame:
     return frame
 
 
+def _readings_of(
+    result: SeriesResult, table: str, element: int, quantity: str
+) -> tuple[pd.Index, Floats]:
+    """The times and values of what is read of a result's column, such as "vm_a_pu"."""
+    measurements = result._series.measurements
+    kind, *phase, _ = quantity.split("_")
+    rows = (
+        measurements.present
+        & (measurements.table == TABLE_CODES[table])
+        & (measurements.element == element)
+    )
+    rows &= measurements.kind == KINDS.get(kind.replace("vm", "v"), UNKNOWN)
+    rows &= measurements.phase == (PHASES.index(phase[0]) if phase else BLANK)
+    return result.times[result._series.step[rows]], measurements.value[rows]
+
+
 def over_time(
     result: SeriesResult,
     element_type: str,
@@ -309,20 +366,16 @@ def over_time(
     frame = _series(result, element_type)[quantity]
     if element not in frame.columns:
         raise InputError(f"element={element!r} is not in the index of net.{element_type}")
-    ax, value = _axes(ax), frame[element]
+    ax = _axes(ax)
+    value = frame[element]
     margin = BAND * getattr(result, f"{element_type}_std")[quantity][element]
     ax.fill_between(
         result.times, value - margin, value + margin, color="#cfe2f3", label="95 % band"
     )
     ax.plot(result.times, value, color=_ESTIMATE, label="estimate")
-    read, step = result._series.read, result._series.step
-    own = read.present & (read.table == TABLES.index(element_type)) & (read.element == element)
-    kind, *phase, _ = quantity.split("_")
-    own &= read.kind == KINDS.get(kind.replace("vm", "v"), -9)
-    own &= read.phase == (PHASES.index(phase[0]) if phase else -1)
-    if own.any():
-        at, value = result.times[step[own]], read.value[own]
-        ax.plot(at, value, "o", color=_READING, markersize=4, label="readings")
+    times, values = _readings_of(result, element_type, element, quantity)
+    if len(values):
+        ax.plot(times, values, "o", color=_READING, markersize=4, label="readings")
     ax.set(ylabel=label, title=f"{element_type} {_plain(element)}")
     _time_axis(ax, result.times)
     ax.legend(fontsize="small")
@@ -341,10 +394,11 @@ def heat_map(
     frame = _series(result, table)[quantity]
     if uncertainty:
         frame = getattr(result, f"{table}_std")[quantity]
-    ax, rows = _axes(ax), np.arange(frame.shape[1])
+    ax = _axes(ax)
+    rows = np.arange(frame.shape[1])
     colours = "magma_r" if uncertainty else "viridis"
     mesh = ax.pcolormesh(result.times, rows, frame.to_numpy().T, shading="nearest", cmap=colours)
-    ax.figure.colorbar(mesh, ax=ax, label="standard deviation of " * uncertainty + label)
+    ax.figure.colorbar(mesh, ax=ax, label=_bar_label(label, uncertainty))
     _label_rows(ax, frame.columns, table)
     _time_axis(ax, result.times)
     return ax
@@ -360,7 +414,8 @@ def customer(
     ax: Axes | None = None,
 ) -> Axes:
     """What a meter's customer is expected to draw at these times, with its skewed 90 % band."""
-    band, ax = 1e3 * prior.band(element_type, element, times, phase=phase), _axes(ax)
+    band = 1e3 * prior.band(element_type, element, times, phase=phase)
+    ax = _axes(ax)
     ax.fill_between(band.index, band.low_mw, band.high_mw, color="#cfe2f3", label="90 % band")
     ax.plot(band.index, band.p_mw, color=_ESTIMATE, label="expected")
     ax.set(ylabel="drawn power (kW)", title=f"{element_type} {_plain(element)}")

@@ -1,25 +1,45 @@
 """Noisy readings from a solved net, for studies and tests. The same seed gives the same table."""
 
 import copy
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .errors import InputError, listing
 from .nets.elements import INJECTING
-from .nets.network import SHUNT_LIKE
-from .nets.power_flow_case import Net, require_net
+from .nets.net import Net, require_net
+from .nets.shunts import SHUNT_LIKE
 
 __all__ = ["operator_view", "readings_at", "readings_by_fad", "readings_by_share"]
 
-_COLUMNS = ["measurement_type", "element_type", "element", "value", "std_dev", "side"]
 _POWERS = ["p_mw", "q_mvar", "pn_mech_mw", "ps_mw", "qs_mvar"]
 _POWERS += [form.format(phase) for form in ("p_{}_mw", "q_{}_mvar") for phase in "abc"]
 _LEAST_STD = 1e-5
-_SUBSTATION_VOLTAGE_NOISE, _SUBSTATION_POWER_NOISE = 0.001, 0.01
 Seed = int | np.random.Generator
+
+
+class _Noise(NamedTuple):
+    """A meter's standard deviations, as shares of what it reads."""
+
+    voltage: float
+    power: float
+
+
+class _Row(NamedTuple):
+    """Of a measurement table, with the true value, and the relative noise for its std_dev."""
+
+    measurement_type: str
+    element_type: str
+    element: int
+    value: float
+    std_dev: float
+    side: str | None = None
+    phase: str | None = None
+
+
+_SUBSTATION = _Noise(voltage=0.001, power=0.01)
 
 
 def _voltages(net: Net, three_phase: bool = False) -> pd.Series:
@@ -32,7 +52,11 @@ def _voltages(net: Net, three_phase: bool = False) -> pd.Series:
 
 def _check(net: Net, **shares: float) -> None:
     require_net(net)
-    problems = [f"{n}={v!r} must lie between 0 and 1" for n, v in shares.items() if not 0 <= v <= 1]
+    problems = [
+        f"{name}={share!r} must lie between 0 and 1"
+        for name, share in shares.items()
+        if not 0 <= share <= 1
+    ]
     if problems:
         raise InputError(*problems)
 
@@ -48,8 +72,7 @@ def _other_buses(net: Net, three_phase: bool = False) -> pd.Index:
     return net.bus.index[_voltages(net, three_phase).notna()].difference(_slack_buses(net))
 
 
-def _bus_rows(net: Net, buses: Any, voltage_noise: float, power_noise: float) -> list[tuple]:
-    """With the relative noise in the place of std_dev."""
+def _bus_rows(net: Net, buses: Sequence[int], noise: _Noise) -> list[_Row]:
     true = net.res_bus[["vm_pu", "p_mw", "q_mvar"]].copy()
     for name in (name for name in SHUNT_LIKE if len(net[name])):
         # A bus's power reading leaves out shunts, and the impedance parts of wards.
@@ -58,66 +81,68 @@ def _bus_rows(net: Net, buses: Any, voltage_noise: float, power_noise: float) ->
             absorbed = absorbed - net[name][["ps_mw", "qs_mvar"]].values
         by_bus = absorbed[net[name].in_service].groupby(net[name].bus).sum()
         true.loc[by_bus.index, by_bus.columns] -= by_bus
-    noise = voltage_noise, power_noise, power_noise
+    shares = (noise.voltage, noise.power, noise.power)
     return [
-        (kind, "bus", bus, value, share, None)
+        _Row(kind, "bus", bus, value, share)
         for bus, values in zip(buses, true.loc[buses].values)
-        for kind, value, share in zip("vpq", values, noise)
+        for kind, value, share in zip("vpq", values, shares)
     ]
 
 
-def _substation_rows(net: Net) -> list[tuple]:
+def _substation_rows(net: Net) -> list[_Row]:
     """Each slack's voltage, and the lower side of its transformers or else its own power."""
-    rows, noise = [], (_SUBSTATION_VOLTAGE_NOISE, _SUBSTATION_POWER_NOISE)
+    rows = []
     for slack in _slack_buses(net):
-        own = _bus_rows(net, [slack], *noise)
+        voltage, *powers = _bus_rows(net, [slack], _SUBSTATION)
         # Buses that are fused with the slack have exactly its voltage.
         fused = (net.res_bus.iloc[:, :2] == net.res_bus.loc[slack].iloc[:2]).all(axis=1)
         trafos = net.trafo[net.trafo.hv_bus.map(fused).astype(bool) & (net.res_trafo.i_lv_ka > 0)]
-        rows += own[:1] if len(trafos) else own
+        rows += [voltage] if len(trafos) else [voltage, *powers]
         for index, true in net.res_trafo.loc[trafos.index].iterrows():
             rows += [
-                ("v", "bus", trafos.lv_bus[index], true.vm_lv_pu, noise[0], None),
-                ("p", "trafo", index, true.p_lv_mw, noise[1], "lv"),
-                ("q", "trafo", index, true.q_lv_mvar, noise[1], "lv"),
+                _Row("v", "bus", trafos.lv_bus[index], true.vm_lv_pu, _SUBSTATION.voltage),
+                _Row("p", "trafo", index, true.p_lv_mw, _SUBSTATION.power, "lv"),
+                _Row("q", "trafo", index, true.q_lv_mvar, _SUBSTATION.power, "lv"),
             ]
     return rows
 
 
-def _rows_by_phase(
-    net: Net, buses: Any, noise: tuple[float, float], substation: bool
-) -> list[tuple]:
-    places: list[tuple] = []  # table, index, side, voltage's bus, phases, noise
-    for slack in _slack_buses(net) if substation else ():
-        own = _SUBSTATION_VOLTAGE_NOISE, _SUBSTATION_POWER_NOISE
-        trafos = net.trafo.lv_bus[(net.trafo.hv_bus == slack) & net.trafo.in_service]
-        fed: list[tuple] = [
-            ("trafo", index, "lv", bus, "abc", own) for index, bus in trafos.items()
-        ]
-        places += fed or [("bus", slack, None, slack, "abc", own)]
-    for bus in buses:
-        loaded = [x for x in "abc" if net.res_bus_3ph.loc[bus, [f"p_{x}_mw", f"q_{x}_mvar"]].any()]
-        places.append(
-            ("bus", bus, None, bus, "".join(loaded) if len(loaded) == 1 else "abc", noise)
-        )
-    rows: list[tuple] = []
-    for name, index, side, bus, phases, (of_voltage, of_power) in places:
-        for x in phases:
-            rows.append(
-                ("v", "bus", bus, net.res_bus_3ph.at[bus, f"vm_{x}_pu"], of_voltage, None, x)
-            )
-            for kind, unit in ("p", "mw"), ("q", "mvar"):
-                value = net[f"res_{name}_3ph"].at[
-                    index, "_".join(filter(None, (kind, x, side, unit)))
-                ]
-                rows.append((kind, name, index, value, of_power, side, x))
+def _meter_by_phase(
+    net: Net, bus: int, phases: str, noise: _Noise, trafo: int | None = None
+) -> list[_Row]:
+    """A bus's voltage; and its power, or that of a transformer whose lower side it is."""
+    rows = []
+    for phase in phases:
+        voltage = net.res_bus_3ph.at[bus, f"vm_{phase}_pu"]
+        rows.append(_Row("v", "bus", bus, voltage, noise.voltage, None, phase))
+        for kind, unit in ("p", "mw"), ("q", "mvar"):
+            if trafo is None:
+                value = net.res_bus_3ph.at[bus, f"{kind}_{phase}_{unit}"]
+                rows.append(_Row(kind, "bus", bus, value, noise.power, None, phase))
+            else:
+                value = net.res_trafo_3ph.at[trafo, f"{kind}_{phase}_lv_{unit}"]
+                rows.append(_Row(kind, "trafo", trafo, value, noise.power, "lv", phase))
     return rows
 
 
-def _noisy(rows: list[tuple], generator: np.random.Generator) -> pd.DataFrame:
-    table = pd.DataFrame(rows, columns=[*_COLUMNS, "phase"][: len(rows[0]) if rows else 6]).astype(
-        {"element": "uint32", "side": object}
-    )
+def _rows_by_phase(net: Net, buses: Sequence[int], noise: _Noise, substation: bool) -> list[_Row]:
+    rows = []
+    for slack in _slack_buses(net) if substation else ():
+        fed_buses = net.trafo.lv_bus[(net.trafo.hv_bus == slack) & net.trafo.in_service]
+        for trafo, bus in fed_buses.items():
+            rows += _meter_by_phase(net, bus, "abc", _SUBSTATION, trafo)
+        if fed_buses.empty:
+            rows += _meter_by_phase(net, slack, "abc", _SUBSTATION)
+    for bus in buses:
+        loaded = [x for x in "abc" if net.res_bus_3ph.loc[bus, [f"p_{x}_mw", f"q_{x}_mvar"]].any()]
+        rows += _meter_by_phase(net, bus, loaded[0] if len(loaded) == 1 else "abc", noise)
+    return rows
+
+
+def _noisy(rows: list[_Row], generator: np.random.Generator) -> pd.DataFrame:
+    table = pd.DataFrame(rows, columns=_Row._fields).astype({"element": "uint32", "side": object})
+    if table["phase"].isna().all():
+        del table["phase"]
     table["std_dev"] = np.maximum(table.std_dev * table.value.abs(), _LEAST_STD)
     table["value"] += table.std_dev * generator.standard_normal(len(table))
     table.insert(0, "name", None)
@@ -131,8 +156,9 @@ def readings_by_fad(
     _check(net, fad=fad, noise=noise)
     if fad > 0.6:
         raise InputError(f"fad={fad} is above 0.6: only three of M's five columns are metered")
-    generator, buses = np.random.default_rng(seed), _other_buses(net)
-    rows = _bus_rows(net, buses, noise, noise)
+    generator = np.random.default_rng(seed)
+    buses = _other_buses(net)
+    rows = _bus_rows(net, buses, _Noise(noise, noise))
     chosen = generator.choice(len(rows), round(fad * 5 * len(buses)), replace=False)
     return _noisy([rows[i] for i in sorted(chosen)], generator)
 
@@ -155,11 +181,12 @@ def readings_at(
     buses = list(buses)
     if absent := sorted(set(buses) - set(_voltages(net, three_phase).dropna().index)):
         raise InputError(f"these buses are dead or not in net.bus: {listing(absent)}")
+    noise = _Noise(voltage_noise, power_noise)
     if three_phase:
-        rows = _rows_by_phase(net, buses, (voltage_noise, power_noise), substation)
-        return _noisy(rows, np.random.default_rng(seed))
-    rows = _substation_rows(net) if substation else []
-    rows += _bus_rows(net, buses, voltage_noise, power_noise)
+        rows = _rows_by_phase(net, buses, noise, substation)
+    else:
+        rows = _substation_rows(net) if substation else []
+        rows += _bus_rows(net, buses, noise)
     return _noisy(rows, np.random.default_rng(seed))
 
 
@@ -175,7 +202,9 @@ def readings_by_share(
         .intersection(pd.Index(connected.astype(int)))
         .sort_values()
     )
-    count = max(round(share * len(customers)), int(share > 0 and len(customers) > 0))
+    count = round(share * len(customers))
+    if share > 0 and len(customers):
+        count = max(count, 1)
     buses = np.sort(generator.choice(customers, count, replace=False))
     return readings_at(net, buses, seed=generator, **options)
 

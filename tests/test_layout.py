@@ -1,4 +1,4 @@
-"""The package is laid out as docs/architecture.md says."""
+"""The package is laid out as docs/architecture.md says, and written as it asks."""
 
 import ast
 import re
@@ -6,41 +6,125 @@ from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parent.parent / "pandapower_mcse"
-BELOW_ANALYSIS = {"estimation", "completion", "prior", "grid"}
+ROOT = Path(__file__).parent.parent
+PACKAGE = ROOT / "pandapower_mcse"
+SOURCES = sorted(PACKAGE.rglob("*.py"))
+
+CORE = {"analysis", "estimation", "completion", "prior", "grid", "linalg"}
+EDGE = {"results", "readings", "nets"}
+FEATURES = {"report", "exports", "diagnosis", "series", "history", "operation"}
+BELOW_FEATURES = EDGE | CORE
 MAY_IMPORT = {
-    "api": {"readers", "results", "analysis", *BELOW_ANALYSIS},
-    "readers": {"grid", "prior"},
-    "results": {"analysis", "grid"},
-    "analysis": BELOW_ANALYSIS,
-    "estimation": {"completion", "prior", "grid"},
-    "completion": {"grid"},
-    "prior": set(),
-    "grid": set(),
+    "cli": {"api", *FEATURES, *BELOW_FEATURES},
+    "api": FEATURES | BELOW_FEATURES,
+    "report": {"diagnosis", "series", "history", "operation", *BELOW_FEATURES},
+    "diagnosis": {"series", "history", *BELOW_FEATURES},
+    "series": {"history", *BELOW_FEATURES},
+    "history": BELOW_FEATURES,
+    "operation": BELOW_FEATURES,
+    "exports": BELOW_FEATURES,
+    "results": {"readings", "nets", *CORE},
+    "readings": {"nets", *CORE},
+    "nets": CORE,
+    "analysis": {"estimation", "completion", "prior", "grid", "linalg"},
+    "estimation": {"completion", "prior", "grid", "linalg"},
+    "completion": {"grid", "linalg"},
+    "prior": {"linalg"},
+    "grid": {"linalg"},
     "linalg": set(),
 }
-LIBRARIES = {"pandas": {"api", "readers", "results"}, "pandapower": {"api", "readers"}}
+SHARED = {"errors", "files", "progress"}
+PUBLIC_MODULES = {"__init__", "__main__", "networks", "simulation", "plotting"}
+# The quick solver for radial grids is written for numba, in long positional calls.
+PACKED = {
+    "estimation/repeated.py",
+    "estimation/sweeps.py",
+    "estimation/radial.py",
+    "analysis/ordinary.py",
+}
+PLAIN = [path for path in SOURCES if path.relative_to(PACKAGE).as_posix() not in PACKED]
 
 
-def test_the_top_level_holds_the_rooms_and_the_public_modules():
+def _nodes(paths, kind):
+    """Each node of this kind in these files, and where it stands."""
+    for path in paths:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, kind):
+                yield node, f"{path.relative_to(PACKAGE).as_posix()}:{node.lineno}"
+
+
+def _files_of(room):
+    return sorted((PACKAGE / room).glob("*.py"))
+
+
+def _libraries(room):
+    """The absolute imports of a room, by their dotted names."""
+    names = set()
+    for node, _ in _nodes(_files_of(room), ast.Import | ast.ImportFrom):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif node.level == 0:
+            names |= {f"{node.module}.{alias.name}" for alias in node.names}
+    return names
+
+
+def test_the_top_level_holds_the_rooms_and_a_few_modules():
     assert {path.parent.name for path in PACKAGE.glob("*/*.py")} == set(MAY_IMPORT)
-    public = {"__init__", "__main__", "errors", "networks", "simulation", "plotting"}
-    assert {path.stem for path in PACKAGE.glob("*.py")} <= public
+    assert {path.stem for path in PACKAGE.glob("*.py")} == PUBLIC_MODULES | SHARED
+
+
+def test_every_room_has_its_tests_alongside():
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} == set(MAY_IMPORT)
+
+
+def test_the_manual_names_only_files_that_exist():
+    named = set()
+    for page in ROOT.glob("docs/*.md"):
+        named |= set(re.findall(r"`(\w+/\w+\.py)`", page.read_text("utf-8")))
+    assert len(named) > 20
+    assert {
+        name for name in named if not ((PACKAGE / name).exists() or (ROOT / name).exists())
+    } == set()
 
 
 @pytest.mark.parametrize("room", MAY_IMPORT)
 def test_imports_point_one_way(room):
-    for path in (PACKAGE / room).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert node.module.split(".")[0] in {*MAY_IMPORT[room], "linalg", "errors"}, path
-            elif isinstance(node, ast.Import | ast.ImportFrom):
-                library = re.match(r"\w+ ([\w]*)", ast.unparse(node))[1]
-                assert room in LIBRARIES.get(library, {room}), path
+    for node, where in _nodes(_files_of(room), ast.ImportFrom):
+        if node.level == 2:
+            assert node.module.split(".")[0] in MAY_IMPORT[room] | SHARED, where
 
 
-@pytest.mark.parametrize("room", ["analysis", "estimation", "completion", "prior", "linalg"])
+@pytest.mark.parametrize("room", sorted(CORE))
+def test_the_core_knows_neither_pandas_nor_pandapower(room):
+    assert not {name.split(".")[0] for name in _libraries(room)} & {"pandas", "pandapower"}
+
+
+@pytest.mark.parametrize("room", sorted(set(MAY_IMPORT) - {"nets"}))
+def test_only_nets_reaches_into_pandapower(room):
+    used = {name for name in _libraries(room) if name.split(".")[0] == "pandapower"}
+    assert used <= {"pandapower.estimation.estimate"}
+
+
+@pytest.mark.parametrize("room", sorted(CORE - {"grid"}))
 def test_the_mathematics_knows_no_net_and_no_voltage_by_bus(room):
-    for path in (PACKAGE / room).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            assert getattr(node, "id", getattr(node, "attr", "")) not in ("net", "bus_node"), path
+    for node, where in _nodes(_files_of(room), ast.Name | ast.Attribute):
+        name = node.id if isinstance(node, ast.Name) else node.attr
+        assert name not in ("net", "bus_node"), where
+
+
+def test_a_line_assigns_one_thing():
+    packed = [
+        where
+        for node, where in _nodes(PLAIN, ast.Assign)
+        if isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple)
+    ]
+    assert packed == []
+
+
+def test_names_say_what_a_thing_is():
+    vague = [
+        where
+        for node, where in _nodes(PLAIN, ast.Name | ast.arg)
+        if (node.id if isinstance(node, ast.Name) else node.arg) in ("own", "one", "found", "said")
+    ]
+    assert vague == []

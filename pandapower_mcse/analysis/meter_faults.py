@@ -11,13 +11,17 @@ import numpy as np
 from ..linalg.arrays import Bools, Floats, Ints
 from ..prior.tails import DEVIATION, LAWS, uncorrelated
 
-_REVERSED, _WRONG_RATIO, _GROSS = 3e-3, 1e-3, 1e-3  # prior probabilities
+_REVERSED = 3e-3  # prior probabilities
+_WRONG_RATIO = 1e-3
+_GROSS = 1e-3
 _RATIOS = 2.0 ** np.array([-10, -6, -4, -3, -2, -1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11])
 _RATIO_WEIGHTS = np.abs(np.log2(_RATIOS)) ** -1 + 0.3 * (np.abs(np.log2(_RATIOS)) == 10)
 _GROSS_SIZES = 4.0 ** np.arange(1, 8)  # in standard deviations
 _OTHER_SIGN = 0.003  # the probability that a unit feeds where it should draw, or the reverse
-_WRONG_RATING, _BEYOND_ANY_RATING = 20.0, 200.0  # its odds against a wrong meter, up to this ratio
-_SPOILT = np.array([[True, True], [True, False], [False, True]])
+_WRONG_RATING = 20.0  # its odds against a wrong meter, up to this ratio
+_BEYOND_ANY_RATING = 200.0
+_SPOILT = np.array([[True, True], [True, False], [False, True]])  # which readings a fault spoils
+_GAINS = np.concatenate(([1.0, -1.0], _RATIOS))  # of a sound meter, a reversed one, and so on
 
 
 class Meters(NamedTuple):
@@ -34,37 +38,114 @@ class Meters(NamedTuple):
     other_sign: Floats  # where it shows the other sign, the symmetric law's odds on that; else 0
 
     def take(self, which: Ints) -> "Meters":
+        """Those at these positions."""
         return Meters(*(field[which] for field in self))
 
 
-def _faults(meters: Meters) -> tuple[Floats, Floats, Floats, Ints]:
-    """By meter and fault: the true value, its further covariance, the log prior; and `_SPOILT`."""
-    value, count = meters.value[:, None], len(meters.value)
-    gain = np.concatenate(([1.0, -1.0], _RATIOS))
-    true = value / gain[:, None]
-    noise = meters.variance[:, None, :, None] * np.eye(2) * meters.present[:, None, :, None]
-    # A ratio stands for those around it.
-    extra = (0.09 * (np.abs(gain) != 1))[:, None, None] * true[..., None] * true[..., None, :]
-    extra = extra + noise * (np.minimum(gain**-2, 1) - 1)[:, None, None]
-    weight = np.concatenate(
-        ([1.0, _REVERSED], _WRONG_RATIO * _RATIO_WEIGHTS / _RATIO_WEIGHTS.sum())
-    )
-    prior = np.log(weight) - meters.present.sum(axis=1)[:, None] * np.log(np.abs(gain))
-    prior[~meters.is_power, 1] = prior[~meters.scales, 2:] = -np.inf
-    # Real loads are skewed: the other sign is rarer than a symmetric law has it.
-    prior[:, gain > 0] -= np.log(np.maximum(meters.other_sign / _OTHER_SIGN, 1))[:, None]
+class Odds(NamedTuple):
+    """By meter."""
 
+    log_odds: Floats  # that it is wrong
+    spoilt: Bools  # (meters, 2): which of its readings would be
+
+
+class _Faults(NamedTuple):
+    """Arrays are by meter and fault."""
+
+    true_value: Floats  # (…, 2)
+    further_covariance: Floats  # (…, 2, 2)
+    log_prior: Floats
+    spoilt: Ints  # by fault alone: its row of `_SPOILT`
+
+
+class _Prediction(NamedTuple):
+    """Of each meter without itself, at each factor that its injection's variance may have."""
+
+    error: Floats  # (meters, factors, 2): the reading less the prediction
+    covariance: Floats  # (meters, factors, 2, 2)
+    log_evidence: Floats  # (meters, factors): of that factor
+
+
+def _wrong_gains(meters: Meters) -> _Faults:
+    """Each of `_GAINS`, the first of which is no fault."""
+    true = meters.value[:, None] / _GAINS[:, None]
+    noise = np.where(meters.present, meters.variance, 0)[:, None, :, None] * np.eye(2)
+    # A ratio stands for those around it.
+    spread = np.where(np.abs(_GAINS) == 1, 0, 0.09)
+    further = spread[:, None, None] * true[..., None] * true[..., None, :]
+    further = further + noise * (np.minimum(_GAINS**-2, 1) - 1)[:, None, None]
+
+    of_ratios = _WRONG_RATIO * _RATIO_WEIGHTS / _RATIO_WEIGHTS.sum()
+    weight = np.concatenate(([1.0, _REVERSED], of_ratios))
+    log_prior = np.log(weight) - meters.present.sum(axis=1)[:, None] * np.log(np.abs(_GAINS))
+    log_prior[~meters.is_power, 1] = -np.inf
+    log_prior[~meters.scales, 2:] = -np.inf
+    # Real loads are skewed: the other sign is rarer than a symmetric law has it.
+    log_prior[:, _GAINS > 0] -= np.log(np.maximum(meters.other_sign / _OTHER_SIGN, 1))[:, None]
+    return _Faults(true, further, log_prior, np.zeros(len(_GAINS), np.int64))
+
+
+def _gross_errors(meters: Meters) -> _Faults:
+    """Each of `_GROSS_SIZES`, in both readings or in either."""
     spoilt = np.arange(len(_SPOILT)).repeat(len(_GROSS_SIZES))
+    sizes = np.tile(_GROSS_SIZES, len(_SPOILT))
     least = 1e-6 * np.sum(meters.value**2, axis=1, keepdims=True)
-    size = np.maximum(meters.variance, least) * meters.present
-    gross = size[:, None] * _SPOILT[spoilt] * np.tile(_GROSS_SIZES, len(_SPOILT))[:, None] ** 2
-    paired = meters.present[:, 1:]
-    of_gross = np.where(paired, np.log(_GROSS / len(spoilt)), np.log(3 * _GROSS / len(spoilt)))
-    return (
-        np.concatenate((true, np.broadcast_to(value, (count, len(spoilt), 2))), axis=1),
-        np.concatenate((extra, gross[..., None] * np.eye(2)), axis=1),
-        np.hstack((prior, np.where(paired | (spoilt == 0), of_gross, -np.inf))),
-        np.append(np.zeros(len(gain), np.int64), spoilt),
+    unit = np.where(meters.present, np.maximum(meters.variance, least), 0)
+    variance = np.where(_SPOILT[spoilt], unit[:, None], 0) * sizes[:, None] ** 2
+    # A meter with one reading has only the first kind, which gets the others' probability.
+    of_single = np.where(spoilt == 0, np.log(3 * _GROSS / len(spoilt)), -np.inf)
+    return _Faults(
+        true_value=np.broadcast_to(meters.value[:, None], variance.shape),
+        further_covariance=variance[..., None] * np.eye(2),
+        log_prior=np.where(meters.present[:, 1:], np.log(_GROSS / len(spoilt)), of_single),
+        spoilt=spoilt,
+    )
+
+
+def _all_faults(meters: Meters) -> _Faults:
+    gains = _wrong_gains(meters)
+    gross = _gross_errors(meters)
+    return _Faults(
+        true_value=np.concatenate((gains.true_value, gross.true_value), axis=1),
+        further_covariance=np.concatenate(
+            (gains.further_covariance, gross.further_covariance), axis=1
+        ),
+        log_prior=np.hstack((gains.log_prior, gross.log_prior)),
+        spoilt=np.append(gains.spoilt, gross.spoilt),
+    )
+
+
+def _from_all_else(meters: Meters, multipliers: Floats, covariance: Floats) -> _Prediction:
+    # At the present factor: what all else predicts of the meter, and says of its injection.
+    floor = np.where(meters.present, 1e-6 / (meters.value**2 + meters.variance), 1.0)
+    values, vectors = np.linalg.eigh(covariance[:, :2, :2] + floor[:, :, None] * np.eye(2))
+    values = np.maximum(values, floor.min(axis=1)[:, None] / 2)
+    predicted = vectors / values[:, None] @ vectors.swapaxes(1, 2)
+    error = np.einsum("mij,mj->mi", predicted, multipliers[:, :2])
+    cross = predicted @ covariance[:, :2, 2:]
+    unit = uncorrelated(
+        multipliers[:, 2:] - np.einsum("mij,mj->mi", covariance[:, 2:, :2], error),
+        covariance[:, 2:, 2:] - covariance[:, 2:, :2] @ cross,
+    )
+
+    # The same at each other factor. Nothing changes for a meter that reads no injection.
+    change = np.nan_to_num(LAWS.variance[DEVIATION] - meters.unit_variance[:, None])
+    ratio = np.maximum(1 + change[..., None] * unit.variance[:, None], 1e-12)
+    gain = change[..., None] / ratio
+    cross = cross @ unit.axes
+    return _Prediction(
+        error=error[:, None] - np.einsum("mij,msj,mj->msi", cross, gain, unit.value),
+        covariance=predicted[:, None] + np.einsum("mij,msj,mkj->msik", cross, gain, cross),
+        log_evidence=np.sum(unit.value[:, None] ** 2 * gain - np.log(ratio), axis=2) / 2,
+    )
+
+
+def _from_the_prior(meters: Meters) -> _Prediction:
+    spread = LAWS.variance[DEVIATION][:, None, None] * meters.unit_spread[:, None]
+    return _Prediction(
+        error=(meters.value - meters.unit_mean)[:, None],
+        covariance=spread + meters.variance[:, None, :, None] * np.eye(2),
+        log_evidence=np.zeros(spread.shape[:2]),
     )
 
 
@@ -72,68 +153,48 @@ def _log_sum(terms: Floats) -> Floats:
     return np.logaddexp.reduce(terms, axis=1)
 
 
-def _by_fault(
-    meters: Meters, faults: tuple, innovation: Floats, predicted: Floats, of_unit: Floats
-) -> Floats:
-    """Log evidence, from the reading less its prediction at each factor of the injection.
+def _log_evidence(meters: Meters, faults: _Faults, prediction: _Prediction) -> Floats:
+    """By meter and fault, summed over the factors.
 
-    `of_unit` is each factor's log evidence without this meter.
+    The error [p, q] has the covariance [[a, b], [b, c]].
     """
-    true, extra, prior, _ = faults
-    p, q = np.moveaxis(innovation[:, :, None] + (true - meters.value[:, None])[:, None], -1, 0)
+    correction = faults.true_value - meters.value[:, None]
+    p, q = np.moveaxis(prediction.error[:, :, None] + correction[:, None], -1, 0)
     a, b, c = (
-        predicted[:, :, None, i, j] + extra[:, None, :, i, j] for i, j in ((0, 0), (0, 1), (1, 1))
+        prediction.covariance[:, :, None, i, j] + faults.further_covariance[:, None, :, i, j]
+        for i, j in ((0, 0), (0, 1), (1, 1))
     )
     determinant = np.maximum(a * c - b * b, 1e-14 * np.abs(a * c) + 1e-300)
-    density = (
-        -(np.log(determinant) + np.abs(c * p * p - 2 * b * p * q + a * q * q) / determinant) / 2
-    )
-    weight = LAWS.log_weight[DEVIATION] + of_unit
-    joint = weight[..., None] + density
+    distance = np.abs(c * p * p - 2 * b * p * q + a * q * q) / determinant
+    density = -(np.log(determinant) + distance) / 2
+    joint = (LAWS.log_weight[DEVIATION] + prediction.log_evidence)[..., None] + density
     largest = joint.max(axis=1)
-    return largest + np.log(np.exp(joint - largest[:, None]).sum(axis=1)) + prior
+    return largest + np.log(np.exp(joint - largest[:, None]).sum(axis=1)) + faults.log_prior
 
 
-def log_odds(meters: Meters, multipliers: Floats, covariance: Floats) -> tuple[Floats, Bools]:
-    """That each meter is wrong, and which of its readings would be.
+def _odds_of_wrong_rating(meters: Meters, faults: _Faults) -> Floats:
+    """What a wrong meter would show, a wrong rating would too. Only other readings tell them apart.
+
+    These are the log odds against a right rating.
+    """
+    evidence = _log_evidence(meters, faults, _from_the_prior(meters))
+    could_be_rating = np.ones(len(faults.spoilt), bool)
+    could_be_rating[: len(_GAINS)] = (False, False, *(_RATIOS < _BEYOND_ANY_RATING))
+    return _log_sum(evidence[:, could_be_rating]) - evidence[:, 0] + np.log(_WRONG_RATING)
+
+
+def odds_of_fault(meters: Meters, multipliers: Floats, covariance: Floats) -> Odds:
+    """The odds that each meter is wrong, given all else.
 
     The multipliers are (meters, 4): of its readings, then of its injection's prior rows.
     """
-    direct = ~np.isnan(meters.unit_variance)
-    change = (
-        np.nan_to_num(LAWS.variance[DEVIATION] - meters.unit_variance[:, None]) * direct[:, None]
+    faults = _all_faults(meters)
+    evidence = _log_evidence(meters, faults, _from_all_else(meters, multipliers, covariance))
+    any_rating = np.logaddexp(0, _odds_of_wrong_rating(meters, faults))
+    sound = evidence[:, 0] + np.where(np.isnan(meters.unit_variance), 0, any_rating)
+    by_readings = np.stack(
+        [_log_sum(evidence[:, 1:][:, faults.spoilt[1:] == kind]) for kind in range(len(_SPOILT))],
+        axis=1,
     )
-    # Without the meter: what all else predicts of it, and says of its injection.
-    floor = np.where(meters.present, 1e-6 / (meters.value**2 + meters.variance), 1.0)
-    values, vectors = np.linalg.eigh(covariance[:, :2, :2] + floor[:, :, None] * np.eye(2))
-    now = (
-        vectors
-        / np.maximum(values, floor.min(axis=1)[:, None] / 2)[:, None]
-        @ vectors.swapaxes(1, 2)
-    )
-    error, cross = np.einsum("mij,mj->mi", now, multipliers[:, :2]), now @ covariance[:, :2, 2:]
-    own = multipliers[:, 2:] - np.einsum("mij,mj->mi", covariance[:, 2:, :2], error)
-    own, spread, axes = uncorrelated(own, covariance[:, 2:, 2:] - covariance[:, 2:, :2] @ cross)
-
-    # The same at each factor that the injection's variance may have.
-    ratio = np.maximum(1 + change[..., None] * spread[:, None], 1e-12)
-    gain, cross = change[..., None] / ratio, cross @ axes
-    of_unit = np.sum(own[:, None] ** 2 * gain - np.log(ratio), axis=2) / 2
-    innovation = error[:, None] - np.einsum("mij,msj,mj->msi", cross, gain, own)
-    predicted = now[:, None] + np.einsum("mij,msj,mkj->msik", cross, gain, cross)
-    faults = _faults(meters)
-    by_fault = _by_fault(meters, faults, innovation, predicted, of_unit)
-
-    # What a wrong meter would show, a wrong rating would too. Only other readings tell them apart.
-    spread = LAWS.variance[DEVIATION][:, None, None] * meters.unit_spread[:, None]
-    alone = spread + meters.variance[:, None, :, None] * np.eye(2)
-    deviation = (meters.value - meters.unit_mean)[:, None]
-    by_prior = _by_fault(meters, faults, deviation, alone, 0 * of_unit)
-    ordinary = np.ones(by_fault.shape[1], bool)
-    ordinary[: 2 + len(_RATIOS)] = False, False, *(_RATIOS < _BEYOND_ANY_RATING)
-    as_rating = _log_sum(by_prior[:, ordinary]) - by_prior[:, 0] + np.log(_WRONG_RATING)
-    sound = by_fault[:, 0] + np.where(direct, np.logaddexp(0, as_rating), 0)
-
-    spoilt = faults[3][1:]
-    by_rows = np.stack([_log_sum(by_fault[:, 1:][:, spoilt == i]) for i in range(len(_SPOILT))], 1)
-    return _log_sum(by_rows) - sound, _SPOILT[np.argmax(by_rows, axis=1)] & meters.present
+    spoilt = _SPOILT[np.argmax(by_readings, axis=1)] & meters.present
+    return Odds(_log_sum(by_readings) - sound, spoilt)

@@ -7,13 +7,16 @@ repeated: what keeps shrinking is determined, however weakly.
 
 import numpy as np
 
+from ..estimation.fit import Fit
 from ..estimation.fitting import linear_fit
 from ..estimation.gaussian import GaussianModel
 from ..grid.configuration import Readings
+from ..grid.equations import Equations
 from ..grid.quantities import ANGLE, MAGNITUDE, MeasurementFunctions, Quantities
 from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE
 from ..linalg.arrays import Bools, Floats
 from ..linalg.sparse import Rows
+from ..prior.learning import Prior
 
 _DRAWS = 3
 # The rank's tolerance: a reading's error as a share of what the random changes do to it.
@@ -29,60 +32,77 @@ def _rounding(rows: Rows, changes: Floats) -> Floats:
     return 1e-13 * _movement(rows._replace(values=np.abs(rows.values)), np.abs(changes)) + 1e-13
 
 
+def _free_injections(fit: Fit) -> Prior:
+    """A prior in which each injection moves by itself, by what is typical of its voltage level."""
+    grid = fit.equations.grid
+    injections = fit.equations.injections
+    size = grid.strength.typical_power[grid.level[injections.node[injections.non_slack]]]
+    variance = np.ones(len(fit.prior.variance))
+    variance[: fit.prior.mean.size] = np.where(fit.model.ratings.empty.repeat(2), 0, 1)
+    return fit.prior._replace(
+        basis=0 * fit.prior.basis, whitening=np.eye(2) / size[:, None, None], variance=variance
+    )
+
+
+def _without_readings(equations: Equations) -> Floats:
+    """Row variances that keep the power flow and the slacks' angles, but not their voltages."""
+    variance = np.full(equations.height, np.inf)
+    variance[equations.exact] = 0
+    variance[equations.slack_rows] = _SLACK_CHANGE**2
+    is_angle = np.isin(equations.set_point_list.kind, (INFEED_ANGLE, REFERENCE_ANGLE))
+    variance[equations.set_points][is_angle] = 0
+    return variance
+
+
 class NullSpace:
+    """Random changes of the state, before and after their projection."""
+
     def __init__(self, model: GaussianModel, readings: Readings, set_points: bool = False) -> None:
         """With `set_points`, those of slacks and generators count as readings."""
         self._equations = equations = model.equations
-        grid, injections, height = equations.grid, equations.injections, equations.height
         initial = linear_fit(model, readings)
         # At no load, as WLS starts. Only currents need a loaded state to have a slope.
-        rows = equations.around(equations.at_start, initial.state)[1]
-        linear = initial.linear._replace(jacobian=rows)
-        size = grid.strength.typical_power[grid.level[injections.node[injections.non_slack]]]
-        whitening = np.eye(2) / size[:, None, None]
-        prior = initial.prior._replace(basis=0 * initial.prior.basis, whitening=whitening)
-        prior = prior._replace(variance=np.ones(len(prior.variance)))
-        prior.variance[: prior.mean.size] = ~model.ratings.empty.repeat(2)
+        jacobian = equations.around(equations.at_start, initial.state).jacobian
+        linear = initial.linear._replace(jacobian=jacobian)
+        prior = _free_injections(initial)
         system = model.system(all_augmented=True)
 
-        variance = np.full(height, np.inf)
-        variance[equations.exact], variance[equations.slack_rows] = 0, _SLACK_CHANGE**2
-        variance[equations.set_points][
-            np.isin(equations.held.kind, (INFEED_ANGLE, REFERENCE_ANGLE))
-        ] = 0
+        variance = _without_readings(equations)
         model.load(system, linear, variance, prior)
         spread = np.sqrt(np.where(system.variance < np.inf, system.variance, 0))
         draws = np.random.default_rng(0).standard_normal((_DRAWS, len(spread)))
-        self._free = np.array([system.solve(draw * spread)[0] for draw in draws])
+        self._free = np.array([system.solve(draw * spread).x for draw in draws])
 
-        reach = _movement(linear.jacobian, self._free)
-        seen = (initial.stated_variance() < np.inf) & (variance > 0)
-        seen[equations.set_points] &= set_points
-        seen &= reach > _rounding(linear.jacobian, self._free)  # not so the flow into a dead end
-        model.load(system, linear, np.where(seen, (_ERROR * reach) ** 2, variance), prior)
-        kept = spread > 0
-        kept[:height] &= ~seen
+        reach = _movement(jacobian, self._free)
+        sees = (initial.stated_variance() < np.inf) & (variance > 0)
+        sees[equations.set_points] &= set_points
+        sees &= reach > _rounding(jacobian, self._free)  # not so the flow into a dead end
+        model.load(system, linear, np.where(sees, (_ERROR * reach) ** 2, variance), prior)
+        keeps_target = spread > 0
+        keeps_target[: equations.height] &= ~sees
 
         def projected(changes: Floats) -> Floats:
-            return np.array([system.solve(kept * system.rows.times(x))[0] for x in changes])
+            targets = (np.where(keeps_target, system.rows.times(x), 0) for x in changes)
+            return np.array([system.solve(target).x for target in targets])
 
         self._once = projected(self._free)
         self._thrice = projected(projected(self._once))
 
     def determines(self, quantities: Quantities) -> Bools:
-        rows = MeasurementFunctions(self._equations.grid, quantities)(self._equations.at_start[0])[
-            1
-        ]
+        """Whether the readings alone give each of these quantities."""
+        functions = MeasurementFunctions(self._equations.grid, quantities)
+        rows = functions(self._equations.at_start.state).jacobian
         noise = 0.1 * _ERROR * _movement(rows, self._free) + _rounding(rows, self._free)
         return _movement(rows, self._thrice) <= 1e-3 * _movement(rows, self._once) + noise
 
     @property
     def is_observable(self) -> bool:
+        """Whether the readings give every voltage."""
         nodes = np.arange(self._equations.grid.size)
         state = Quantities.join(Quantities.at(MAGNITUDE, nodes), Quantities.at(ANGLE, nodes))
         return bool(self.determines(state).all())
 
 
 def is_observable(model: GaussianModel, readings: Readings) -> bool:
-    """With the set points, if the model uses them."""
+    """Whether the readings give every voltage; with the set points, if the model uses them."""
     return NullSpace(model, readings, model.assumptions.set_points).is_observable

@@ -12,7 +12,7 @@ import numpy as np
 from ..completion.problem import Progress
 from ..estimation.completing import at_the_mean
 from ..estimation.fit import Fit
-from ..estimation.fitting import plausible_cost, too_good, with_variance_factor
+from ..estimation.fitting import plausible_cost, redundancy, with_variance_factor
 from ..estimation.gaussian import VAGUE, GaussianModel
 from ..estimation.optimality import Optimum, conditions
 from ..estimation.options import HANDED_OVER, Options
@@ -24,16 +24,9 @@ from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.compiling import compiled, subroutine
 from ..linalg.sparse import Rows
 from ..prior.learning import Prior, Spreads, rated_prior
-from .bad_data import (
-    AGAINST,
-    EXACT,
-    GIVEN_WAY,
-    TELLING,
-    GoodnessOfFit,
-    Screening,
-    alarm_threshold,
-    goodness_of_fit,
-)
+from .bad_data import AGAINST, EXACT, GIVEN_WAY, Screening, alarm_threshold
+from .fit_test import GoodnessOfFit, goodness_of_fit
+from .residuals import TELLING
 from .snapshot import Screened, Snapshot, estimate_snapshot, snapshot_of
 
 
@@ -127,7 +120,10 @@ class OrdinaryMoments:
             np.empty(equations.width), np.empty(equations.width),
             equations.is_voltage, np.empty(len(readings.value)), alarm_threshold(readings),
         )  # fmt: skip
-        self._plausible, self._too_good = plausible_cost(readings), too_good(equations, readings)[1]
+        self._plausible, self._too_good = (
+            plausible_cost(readings),
+            redundancy(equations, readings).least_misfit,
+        )
         self._freedom = goodness_of_fit(like.fit).degrees_of_freedom
         self._nothing_bad = np.zeros(len(readings.value), bool)
         self._follow(model, readings)
@@ -159,8 +155,8 @@ class OrdinaryMoments:
         )  # fmt: skip
         found = Found(
             new(width), new(len(functions.columns)), new(height), new(height), new(height),
-            new(len(equations.held.kind)), new(width), new(sweeps.width), new(sweeps.height + 1),
-            np.zeros(sweeps.height + 1),
+            new(len(equations.set_point_list.kind)), new(width), new(sweeps.width),
+            new(sweeps.height + 1), np.zeros(sweeps.height + 1),
         )  # fmt: skip
         residuals, normalized, sweeps.multipliers = new(height), new(len(readings.value)), None
         limits, given = (
@@ -176,8 +172,9 @@ class OrdinaryMoments:
         sweeps.multipliers, sweeps.spread = found.multipliers[:-1], found.spread
         jacobian = Rows(functions.indptr, functions.columns, found.slopes)
         best = Fit(
-            model, readings, prior, found.variance[equations.set_points], found.wide_set_points,
-            found.variance, Linearised(found.anchor, jacobian, found.residual, found.value),
+            model, readings, prior, found.variance[equations.set_points],
+            found.wide_set_point_variance, found.variance,
+            Linearised(found.anchor, jacobian, found.residual, found.value),
             found.state, found.solution[width:], sweeps.multipliers, iterations=iterations,
         )  # fmt: skip
         optimum = Optimum.of(best, residuals, misfit, gram)

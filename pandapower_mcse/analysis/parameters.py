@@ -7,10 +7,18 @@ with score = d' multipliers and information = d' cov(multipliers) d (Zhu and Abu
 import numpy as np
 
 from ..estimation.fit import Fit
-from ..grid.quantities import ACTIVE, CURRENT, CURRENT_ANGLE, REACTIVE, by_phases, terminal_currents
+from ..grid.quantities import (
+    ACTIVE,
+    CURRENT,
+    CURRENT_ANGLE,
+    REACTIVE,
+    Quantities,
+    by_phases,
+    terminal_currents,
+)
 from ..grid.state import voltage_of
 from ..grid.three_phases import neutral_terminals
-from ..linalg.arrays import Complexes, Floats, Ints
+from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from ..linalg.sparse import Rows
 
 
@@ -18,57 +26,78 @@ class Parameters:
     """Directions d are sparse rows whose columns are rows of the fit's system."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.grid = fit, fit.equations.grid
+        self.fit = fit
+        self.grid = fit.equations.grid
         self.voltage = voltage_of(fit.state, self.grid.size)
         self.current = terminal_currents(self.grid, self.voltage)
 
     def of_currents(self, terminal: Ints, change: Complexes, owner: Ints, count: int) -> Rows:
-        """Parameter `owner` changes the current at `terminal`. No terminal may stand twice."""
-        equations, node = self.fit.equations, self.grid.terminals.at[terminal]
+        """The directions of `count` parameters, each of which changes the currents that it owns.
+
+        No terminal may stand twice.
+        """
+        node = self.grid.terminals.at[terminal]
         power = self.voltage[node] * change.conj()
+        of_balances = Rows.empty(count).with_entries(
+            np.concatenate((owner, owner)),
+            np.concatenate((2 * node, 2 * node + 1)),
+            np.concatenate((power.real, power.imag)),
+        )
+        # By terminal, and a last one for the readings that have none.
+        changes = np.zeros(len(self.current) + 1, complex)
+        owners = np.full(len(self.current) + 1, -1)
+        changes[terminal] = change
+        owners[terminal] = owner
+        if self.grid.phases > 1:
+            end = self.grid.sites + (terminal - self.grid.size) // 3
+            neutral = neutral_terminals(self.grid, end)
+            np.add.at(changes, neutral, change)
+            owners[neutral] = owner
+        rows, parts = self._flow_readings(owners >= 0)
+        effect = self._effect_on(parts, changes[parts.terminal])
+        return of_balances.with_entries(owners[parts.terminal], rows, effect)
+
+    def _flow_readings(self, at_terminal: Bools) -> tuple[Ints, Quantities]:
+        """The used readings of powers and currents there, phase by phase; and each one's row."""
+        equations = self.fit.equations
         parts, start = by_phases(equations.quantities)
         reading = np.searchsorted(start, np.arange(len(parts.kind)), side="right") - 1
-        moved, whose = np.zeros(len(self.current) + 1, complex), np.full(len(self.current) + 1, -1)
-        moved[terminal], whose[terminal] = change, owner
-        if self.grid.phases > 1:
-            end = neutral_terminals(self.grid, self.grid.sites + (terminal - self.grid.size) // 3)
-            np.add.at(moved, end, change)
-            whose[end] = owner
-        used = (self.fit.variance[equations.readings] < np.inf) & ~equations.is_voltage
-        parts, reading = (
-            parts.take(own := (whose[parts.terminal] >= 0) & used[reading]),
-            reading[own],
-        )
-        current, moved = self.current[parts.terminal], moved[parts.terminal]
-        flow, relative = (
-            self.voltage[self.grid.terminals.at[parts.terminal]] * moved.conj(),
-            moved / (current + 1e-30),
-        )
+        is_used = (self.fit.variance[equations.readings] < np.inf) & ~equations.is_voltage
+        wanted = at_terminal[parts.terminal] & is_used[reading]
+        return equations.readings.start + reading[wanted], parts.take(wanted)
+
+    def _effect_on(self, parts: Quantities, change: Complexes) -> Floats:
+        """What these changes of their terminals' currents add to these quantities."""
+        current = self.current[parts.terminal]
+        flow = self.voltage[self.grid.terminals.at[parts.terminal]] * change.conj()
+        relative = change / (current + 1e-30)
         size = relative.real * np.abs(current) / np.where(parts.stride > 0, 3, 1)
         kinds = [parts.kind == kind for kind in (ACTIVE, REACTIVE, CURRENT, CURRENT_ANGLE)]
-        value = np.select(kinds, (flow.real, flow.imag, size, relative.imag))
-        rows = np.concatenate((2 * node, 2 * node + 1, equations.readings.start + reading))
-        values = np.concatenate((power.real, power.imag, value))
-        return Rows.empty(count).with_entries(
-            np.concatenate((owner, owner, whose[parts.terminal])), rows, values
-        )
+        return np.select(kinds, (flow.real, flow.imag, size, relative.imag))
 
     def of_branches(self, branch: Ints, change: Complexes, owner: Ints | None = None) -> Rows:
-        """`change` is (branches, 2, phases). By default each branch has a parameter."""
+        """The same for changes (branches, 2, phases) at both ends. By default, one a branch."""
         owner = np.arange(len(branch)) if owner is None else owner
-        terminal, each = self.grid.terminals_of(branch).ravel(), owner.repeat(2 * self.grid.phases)
-        return self.of_currents(terminal, change.ravel(), each, int(owner.max(initial=-1)) + 1)
+        terminal = self.grid.terminals_of(branch).ravel()
+        owner_of_terminal = owner.repeat(2 * self.grid.phases)
+        return self.of_currents(
+            terminal, change.ravel(), owner_of_terminal, int(owner.max(initial=-1)) + 1
+        )
 
     def of_injections(self) -> Rows:
-        """For each site, a P and then a Q that it draws evenly from its phases."""
+        """The directions of a P and then a Q for each site, drawn evenly from its phases."""
         rows = 2 * self.grid.nodes_at(np.arange(self.grid.sites))[:, None] + np.arange(2)[:, None]
         return Rows.even(rows, np.full(rows.shape, 1 / self.grid.phases))
 
     def score(self, directions: Rows) -> Floats:
+        """The slope of the log evidence along each direction."""
         return directions.times(self.fit.multipliers)
 
     def information(self, directions: Rows, groups: Ints | None = None) -> Floats:
-        """Of each direction, or among those of each group. They must lie along one branch."""
+        """The curvature along each direction, or among those of each group.
+
+        A group must lie along one branch.
+        """
         system = self.fit.factorised()
         rows = directions._replace(columns=directions.columns + system.width)
         if groups is None:
@@ -83,9 +112,7 @@ class Parameters:
 
 
 def log_evidence(score: Floats, information: Floats, variances: Floats) -> Floats:
-    """Of independent parameters (last axis) whose common variance is any one of these."""
+    """That of independent parameters (last axis) whose common variance is any one of these."""
     ratio = 1 + variances[:, None] * np.maximum(information, 0)[..., None, :]
-    each = (
-        np.sum(variances[:, None] * score[..., None, :] ** 2 / ratio - np.log(ratio), axis=-1) / 2
-    )
-    return np.logaddexp.reduce(each, axis=-1) - np.log(len(variances))
+    terms = variances[:, None] * score[..., None, :] ** 2 / ratio - np.log(ratio)
+    return np.logaddexp.reduce(np.sum(terms, axis=-1) / 2, axis=-1) - np.log(len(variances))

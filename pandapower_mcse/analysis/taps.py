@@ -1,18 +1,51 @@
 """Where tap changers stand, at one moment or step by step."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from ..estimation.fit import Alternative, Fit
-from ..grid.equipment import TapChanger, branch_entries
+from ..estimation.fit import AdmittanceChange, Alternative, Fit
+from ..grid.equipment import Change, TapChanger
 from ..grid.network import Network
 from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.sparse import Rows
-from .bad_data import normalized_residuals
 from .parameters import Parameters
+from .residuals import normalized_residuals
+from .snapshot import Snapshot
 
 _MOST_GAIN = 10.0  # of log evidence at one step, so that no outlier moves a tap
-_MOVE = {True: 3.0, False: 12.0}  # what a move costs, if the tap is said to be unknown or not
+_MOVE_IF_UNKNOWN = 3.0  # what a move costs in log evidence, if the tap is said to be unknown
+_MOVE_IF_WATCHED = 12.0
+_FROM_THE_MODEL = 0.05  # what each squared step off the model's position costs
 _LEAST_INFORMATION = 4.0  # for a tap that is not said to be unknown
+
+
+class Taps(NamedTuple):
+    """The tap changers whose positions are estimated. Offsets count from the model's tap."""
+
+    changers: list[TapChanger]
+    group: Ints  # by changer, from `parallel_groups`
+    unknown: Bools  # by changer: said to be unknown, rather than only watched
+
+    @property
+    def groups(self) -> int:
+        """How many there are."""
+        return int(self.group.max(initial=-1)) + 1
+
+    def members(self, group: int) -> list[TapChanger]:
+        """The changers of one group."""
+        return [tap for tap, number in zip(self.changers, self.group) if number == group]
+
+    def offset_range(self, group: int) -> Ints:
+        """The offsets that all changers of a group can reach."""
+        low = max(tap.lowest - tap.position for tap in self.members(group))
+        high = min(tap.highest - tap.position for tap in self.members(group))
+        return np.arange(int(np.ceil(low)), int(high) + 1)
+
+    def changes(self, offsets: Ints) -> list[Change]:
+        """The changes to the net that move each group by its offset."""
+        return [tap.moved(steps) for tap, steps in zip(self.changers, offsets[self.group]) if steps]
 
 
 def parallel_groups(taps: list[TapChanger], network: Network) -> Ints:
@@ -23,98 +56,106 @@ def parallel_groups(taps: list[TapChanger], network: Network) -> Ints:
 
 
 def tap_directions(parameters: Parameters, taps: list[TapChanger], group: Ints) -> Rows:
-    grid, network = parameters.grid, parameters.fit.equations.network
-    branch = np.array([tap.branch(network) for tap in taps])
-    on = np.flatnonzero(branch >= 0)
-    change = np.zeros((len(on), 2 * grid.phases), complex)
-    for own, i in zip(change, on):
-        terms = (
-            taps[i].step * parameters.voltage[grid.terminals.node[branch_entries(grid, branch[i])]]
-        )
-        own[:] = terms.reshape(len(own), -1).sum(axis=1)
-    terminal = grid.terminals_of(branch[on]).ravel()
-    return parameters.of_currents(
-        terminal, change.ravel(), group[on].repeat(2 * grid.phases), group.max() + 1
-    )
+    """The direction of one step up, for each group of taps."""
+    grid = parameters.grid
+    branch = np.array([tap.branch(parameters.fit.equations.network) for tap in taps])
+    live = np.flatnonzero(branch >= 0)
+    change = np.zeros((len(live), 2 * grid.phases), complex)
+    for currents, i in zip(change, live):
+        voltage = parameters.voltage[grid.terminals.node[grid.entries_of(branch[i])]]
+        currents[:] = (taps[i].step * voltage).reshape(len(currents), -1).sum(axis=1)
+    terminal = grid.terminals_of(branch[live]).ravel()
+    owner = group[live].repeat(2 * grid.phases)
+    return parameters.of_currents(terminal, change.ravel(), owner, group.max() + 1)
 
 
-def tap_evidence(fit: Fit, taps: list[TapChanger], group: Ints) -> Floats:
-    """Score and information by group. Both are 0 where one wrong reading explains more."""
+def tap_evidence(fit: Fit, taps: Taps) -> Floats:
+    """(2, groups): score and information. Both are 0 where one wrong reading explains more."""
     if fit.failure:
-        return np.zeros((2, group.max() + 1))
+        return np.zeros((2, taps.groups))
     parameters = Parameters(fit)
-    directions = tap_directions(parameters, taps, group)
-    score, information = parameters.score(directions), parameters.information(directions)
+    directions = tap_directions(parameters, taps.changers, taps.group)
+    score = parameters.score(directions)
+    information = parameters.information(directions)
     steps = score / (information + 1e-100)
     # Between two whole steps, too, lies what a meter is off by. Long moves are not linear.
-    off = np.abs(steps - np.round(steps)) - 0.1 * np.abs(steps)
-    whole = np.maximum(off, 0) ** 2 * information < 16
-    rival = np.max(normalized_residuals(fit)[0] ** 2, initial=0)
-    return np.stack((score, information)) * (whole & (score * steps + 16 > 0.8 * rival))
+    off_whole = np.abs(steps - np.round(steps)) - 0.1 * np.abs(steps)
+    is_whole = np.maximum(off_whole, 0) ** 2 * information < 16
+    of_one_reading = np.max(normalized_residuals(fit).normalized ** 2, initial=0)
+    explains_more = score * steps + 16 > 0.8 * of_one_reading
+    return np.where(is_whole & explains_more, np.stack((score, information)), 0.0)
 
 
-def _range(taps: list[TapChanger], members: Ints) -> Ints:
-    low = max(taps[i].lowest - taps[i].position for i in members)
-    high = min(taps[i].highest - taps[i].position for i in members)
-    return np.arange(int(np.ceil(low)), int(high) + 1)
+def _likeliest_path(first: Floats, gains: Floats, move_cost: float) -> Ints:
+    """Viterbi's algorithm: the state at each time, from log priors and (times, states) gains."""
+    total = first
+    came_from = []
+    for gain in gains:
+        by_a_move = total.max() - move_cost
+        came_from.append(np.where(total >= by_a_move, np.arange(len(total)), np.argmax(total)))
+        total = np.maximum(total, by_a_move) + gain
+    path = np.empty(len(gains), np.int64)
+    state = int(np.argmax(total))
+    for t in reversed(range(len(gains))):
+        path[t] = state
+        state = came_from[t][state]
+    return path
 
 
-def tracked(
-    evidence: Floats, now: Ints, taps: list[TapChanger], group: Ints, unknown: Bools
-) -> Ints:
-    """Steps off the model's position, as `now`: (times, groups). By Viterbi's algorithm.
+def tracked(evidence: Floats, now: Ints, taps: Taps) -> Ints:
+    """(times, groups): better offsets than `now`, from each time's `tap_evidence` there.
 
     Only the clearest moves are made at a time, since one transformer may feed another.
     """
-    found, gains = now.copy(), np.zeros(now.shape[1])
-    for g, (score, information) in enumerate(evidence.transpose(2, 1, 0)):
-        members = np.flatnonzero(group == g)
-        offsets, is_unknown = _range(taps, members), bool(unknown[members].all())
-        if not (np.abs(score) > information / 2).any() or (
-            not is_unknown and information.max() < _LEAST_INFORMATION
-        ):
+    proposed = now.copy()
+    total_gain = np.zeros(taps.groups)
+    for group, (score, information) in enumerate(evidence.transpose(2, 1, 0)):
+        is_unknown = bool(taps.unknown[taps.group == group].all())
+        wants_a_step = (np.abs(score) > information / 2).any()
+        if not wants_a_step or (not is_unknown and information.max() < _LEAST_INFORMATION):
             continue
-        move = offsets - now[:, g, None]
+        offsets = taps.offset_range(group)
+        move = offsets - now[:, group, None]
         gain = score[:, None] * move - information[:, None] * move**2 / 2
-        capped = np.maximum(gain - gain.max(axis=1, keepdims=True), -_MOST_GAIN) + 1e-6 * gain.clip(
-            -1e4
-        )
-        cost = _MOVE[is_unknown]
-        total, came_from = -cost * (offsets != 0) * (not is_unknown) - 0.05 * offsets**2.0, []
-        for own in capped:
-            came_from.append(
-                np.where(total >= total.max() - cost, np.arange(len(total)), np.argmax(total))
-            )
-            total = np.maximum(total, total.max() - cost) + own
-        state = int(np.argmax(total))
-        for t in reversed(range(len(now))):
-            found[t, g], gains[g] = offsets[state], gains[g] + gain[t, state]
-            state = came_from[t][state]
-    return np.where(gains >= 0.5 * gains.max(), found, now)
+        capped = np.maximum(gain - gain.max(axis=1, keepdims=True), -_MOST_GAIN)
+        capped += 1e-6 * gain.clip(-1e4)  # breaks ties among the capped
+        move_cost = _MOVE_IF_UNKNOWN if is_unknown else _MOVE_IF_WATCHED
+        first = -_FROM_THE_MODEL * offsets**2.0
+        if not is_unknown:
+            first[offsets != 0] -= move_cost
+        path = _likeliest_path(first, capped, move_cost)
+        proposed[:, group] = offsets[path]
+        total_gain[group] = gain[np.arange(len(path)), path].sum()
+    return np.where(total_gain >= 0.5 * total_gain.max(), proposed, now)
 
 
-def tap_alternatives(
-    fit: Fit, taps: list[TapChanger], group: Ints, now: Ints, unknown: Bools
-) -> tuple[Alternative, ...]:
-    """For the error bars: one step of each unknown tap, weighted by its mean square of steps."""
-    if fit.failure or not unknown.any():
-        return ()
-    parameters, network = Parameters(fit), fit.equations.network
-    directions, found = tap_directions(parameters, taps, group), []
-    for g, information in enumerate(parameters.information(directions)):
-        members = np.flatnonzero(group == g)
-        move = _range(taps, members) - now[g]
-        weight = np.exp(-(information * move**2) / 2 - 0.05 * (move + now[g]) ** 2)
-        on = [taps[i] for i in members if taps[i].branch(network) >= 0]
-        if on and unknown[members].any() and (squared := weight @ move**2 / weight.sum()) > 1e-3:
-            entries = np.r_[tuple(branch_entries(network.grid, tap.branch(network)) for tap in on)]
-            change = parameters.response(directions, np.eye(1, directions.height, g)[0])[0]
-            # A small share of a step, so that what is linear in it stays so.
-            found.append(
-                Alternative(
-                    1e4 * squared,
-                    change / 100,
-                    (entries, np.concatenate([tap.step for tap in on]) / 100),
-                )
-            )
-    return tuple(found)
+def _one_step(
+    parameters: Parameters, directions: Rows, group: int, live: list[TapChanger], mean_square: float
+) -> Alternative:
+    """A hundredth of a step, small enough to stay linear, and weighted to make up for that."""
+    network = parameters.fit.equations.network
+    entries = np.r_[tuple(network.grid.entries_of(tap.branch(network)) for tap in live)]
+    admittance = AdmittanceChange(entries, np.concatenate([tap.step for tap in live]) / 100)
+    moved, _ = parameters.response(directions, np.eye(1, directions.height, group)[0])
+    return Alternative(1e4 * mean_square, moved / 100, admittance)
+
+
+def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:
+    """The snapshot with error bars that allow for each unknown tap's standing elsewhere."""
+    fit = snapshot.screened.screening.fit
+    if not np.count_nonzero(taps.unknown) or fit.failure:
+        return snapshot
+    parameters = Parameters(fit)
+    directions = tap_directions(parameters, taps.changers, taps.group)
+    alternatives = list(snapshot.trusted.alternatives)
+    for group, information in enumerate(parameters.information(directions)):
+        live = [tap for tap in taps.members(group) if tap.branch(fit.equations.network) >= 0]
+        if not live or not taps.unknown[taps.group == group].any():
+            continue
+        possible = taps.offset_range(group)
+        move = possible - offsets[group]
+        weight = np.exp(-(information * move**2) / 2 - _FROM_THE_MODEL * possible**2)
+        mean_square = weight @ move**2 / weight.sum()
+        if mean_square > 1e-3:
+            alternatives.append(_one_step(parameters, directions, group, live, mean_square))
+    return replace(snapshot, trusted=replace(snapshot.trusted, alternatives=tuple(alternatives)))

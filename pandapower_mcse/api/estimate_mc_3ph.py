@@ -1,10 +1,10 @@
 """`estimate_mc_3ph`: one moment, phase by phase."""
 
-import time
 from typing import Any
 
 from ..estimation.options import Options
-from ..nets.power_flow_case import Net
+from ..nets.net import Net
+from ..results.delivery import Stopwatch
 from ..results.result import Result
 from .estimate_mc import estimate_once
 from .options import read_options
@@ -17,7 +17,6 @@ def estimate_mc_3ph(net: Net, algorithm: str = Options.algorithm, **options: Any
     "a", "b" or "c"; "ab", "bc" or "ca" for a voltage; or "n" for a current. Without one, a power is
     the sum over the phases, and a magnitude their mean.
     """
-    started = time.perf_counter()
-    return estimate_once(
-        net, read_options({"algorithm": algorithm, **options, "three_phase": True}), started
-    )
+    stopwatch = Stopwatch()
+    checked = read_options({"algorithm": algorithm, **options, "three_phase": True})
+    return estimate_once(net, checked, stopwatch)

@@ -1,19 +1,21 @@
 """`estimate_mc_series`: many steps, cut into windows that may run in parallel."""
 
-from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError, listing, warn
-from ..nets.power_flow_case import Net
-from ..readings.plausibility import report_skipped
+from ..errors import InputError
+from ..history.learned_prior import SeriesPrior
+from ..nets.net import Net
 from ..readings.series_table import read_series
-from ..report.gathering import write_report
-from ..results.suspicions import describe_series, describe_taps
+from ..readings.timeline import Alignment
+from ..report.page import write_report
+from ..series.profiles import Profiles
 from ..series.result import SeriesResult
-from ..series.series import series_of
+from ..series.scheduling import Schedule
+from ..series.series import Series
+from ..series.warning import warn_about
 from .options import read_series_options
 
 
@@ -21,11 +23,11 @@ def estimate_mc_series(
     net: Net,
     measurements: pd.DataFrame,
     *,
-    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
-    align: str | pd.Timedelta | int | None = None,
+    profiles: Profiles | None = None,
+    align: Alignment = None,
     window: int = 96,
     n_jobs: int | None = None,
-    prior: Any = "auto",
+    prior: SeriesPrior = "auto",
     **options: Any,
 ) -> SeriesResult:
     """Estimate every step of a table of readings, each with the help of the others in its window.
@@ -49,24 +51,8 @@ def estimate_mc_series(
     checked = read_series_options(options, window)
     if not isinstance(n_jobs, Integral | None) or n_jobs == 0:
         raise InputError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores")
-    read, step, times = read_series(measurements, align)
-    series = series_of(net, read, step, times, checked, profiles, int(window), n_jobs, prior)
-    result = SeriesResult(series, series.estimate())
-    result._write_report = write_report
-
-    status = result.status
-    # The readings of a step without a usable net are reported with that step.
-    unplaced = (status["status"] == "invalid").to_numpy()[step[read.present]].sum()
-    report_skipped(read.count, int(status["readings"].sum() + unplaced), read.missing)
-    said = describe_series(result, checked.bad_data == "keep" and bool(series.bad.any()))
-    said += describe_taps(series.taps, series.offsets)
-    if not result:
-        failed = status[~status["success"]]
-        said.insert(
-            0,
-            f"{len(failed)} of {len(times)} steps have no estimate: {listing(failed.index, 3)}. "
-            f"The first: {failed['message'].iloc[0]}",
-        )
-    if said:
-        warn(". ".join(said))
+    table = read_series(measurements, align)
+    series = Series(net, table, checked, prior, profiles, Schedule(int(window), n_jobs))
+    result = SeriesResult(series, series.estimate(), write_report)
+    warn_about(result, series)
     return result

@@ -1,7 +1,7 @@
 """The options of an estimate, checked all at once."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import fields, replace
 from numbers import Integral, Real
 from typing import Any
@@ -9,16 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, hint, listing
-from ..estimation.options import ALGORITHMS, HANDED_OVER, WLS, Options
-from ..grid.configuration import Readings
-from ..grid.network import Network
-from ..nets.network import read_network
-from ..nets.power_flow_case import Net, require_net
-from ..readings.expected import Expected, report_changes
-from ..readings.measurements import Measurements, read_table
-from ..readings.reader import Reader
+from ..estimation.options import ALGORITHMS, BUS_LISTS, HANDED_OVER, WLS, Options
+from ..history.learned_prior import LearnedPrior
+from ..readings.expected import Expected
 
-_CHOICES: dict[str, tuple[Any, ...]] = {
+_CHOICES: dict[str, tuple[str | None, ...]] = {
     "algorithm": tuple(ALGORITHMS),
     "loss": (None, "l1", "l2"),
     "cone": ("exact", "full"),
@@ -28,18 +23,20 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "zero_injection": ("auto", None, "aux_bus", "no_inj_bus", "zero_pwr_bus"),
     "fuse_buses_with_bb_switch": ("all", None),
 }
-_BUS_LISTS = "zero_injection", "fuse_buses_with_bb_switch"
-_FLAGS = (
-    "refine",
-    "calculate_voltage_angles",
-    "debug_mode",
-    "exact_slack",
-    "unknown_taps",
-    "three_phase",
-)
+_FLAGS = ("refine", "calculate_voltage_angles", "debug_mode", "exact_slack", "three_phase")
 _LEAST_WHOLE = {"k": 1, "d": 2, "n_d": 1, "node_limit": 1, "maximum_iterations": 1}
-_NOT_NEGATIVE = "lam", "delta", "gap"
-_MAY_BE_INFINITE = "omega", "time_limit"
+_MAY_BE_ZERO = ("lam", "delta", "gap")
+_MAY_BE_INFINITE = ("omega", "time_limit")
+_NOT_OF_PANDAPOWER = {
+    "prior",
+    "refine",
+    "solver",
+    "time_limit",
+    "three_phase",
+    "unknown_taps",
+    "exact_slack",
+    "calculate_voltage_angles",
+}
 _OF_SERIES = (
     "bad_data",
     "tolerance",
@@ -48,15 +45,13 @@ _OF_SERIES = (
     "exact_slack",
     "unknown_taps",
     "three_phase",
-    *_BUS_LISTS,
+    *BUS_LISTS,
 )
 _LONGEST_WINDOW = 2000
+_DEFAULTS = {option.name: option.default for option in fields(Options)}
 
 
-_DEFAULTS = {field.name: field.default for field in fields(Options)}
-
-
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
@@ -64,55 +59,95 @@ def _is_whole(value: Any) -> bool:
     return _is_number(value) and (isinstance(value, Integral) or float(value).is_integer())
 
 
-def _tidy(name: str, value: Any) -> Any:
-    """The value in its plain form. Raises ValueError with what it should be."""
-    if name in _BUS_LISTS and isinstance(value, Iterable) and not isinstance(value, str):
-        if not all(map(_is_whole, buses := list(value))):
-            raise ValueError("is not a list of bus indices")
-        return tuple(map(int, buses))
-    if name == "unknown_taps" and not isinstance(value, bool):
-        tables = value if isinstance(value, Mapping) else {"trafo": value}
-        lists = all(
-            isinstance(rows, Iterable) and not isinstance(rows, str) for rows in tables.values()
-        )
-        if not lists or not tables.keys() <= {"trafo", "trafo3w"}:
-            raise ValueError(
-                "must be True, False, indices of net.trafo, or a dict of 'trafo' and 'trafo3w'"
-            )
-        return tuple((table, index) for table, rows in tables.items() for index in rows)
-    if name == "prior" and isinstance(value, Expected):
-        return value
-    if name == "prior" and hasattr(value, "at") and hasattr(value, "save"):
-        raise ValueError("is of all times. For one moment, pass prior.at(time)")
-    if name in _CHOICES:
-        word = value.strip().lower() if isinstance(value, str) else value
-        if not isinstance(word, str | None) or word not in _CHOICES[name]:
-            raise ValueError(f"is unknown; {hint(value, _CHOICES[name])}")
-        return word
-    if name in _FLAGS:
-        if not isinstance(value, bool | np.bool_):
-            raise ValueError("must be True or False")
-        return bool(value)
-    if name in ("estimator", "opt_method"):
-        if not isinstance(value, str):
-            raise ValueError("must be one of pandapower's names")
-        return value
-    if name == "solver":
-        if not isinstance(value, str):
-            raise ValueError("must be 'auto', 'native' or the name of a cvxpy solver")
-        return value.strip().lower()
-    if name in _LEAST_WHOLE:
-        if not _is_whole(value) or value < _LEAST_WHOLE[name]:
-            raise ValueError(f"must be a whole number of at least {_LEAST_WHOLE[name]}")
-        return int(value)
-    in_range = _is_number(value) and (value >= 0 if name in _NOT_NEGATIVE else value > 0)
+def _is_list(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+# Each of these returns a value in its plain form, or raises a ValueError with what it should be.
+
+
+def _choice(name: str, value: object) -> str | None:
+    word = value.strip().lower() if isinstance(value, str) else value
+    if not isinstance(word, str | None) or word not in _CHOICES[name]:
+        raise ValueError(f"is unknown; {hint(value, _CHOICES[name])}")
+    return word
+
+
+def _flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError("must be True or False")
+    return bool(value)
+
+
+def _whole_number(name: str, value: Any) -> int:
+    if not _is_whole(value) or value < _LEAST_WHOLE[name]:
+        raise ValueError(f"must be a whole number of at least {_LEAST_WHOLE[name]}")
+    return int(value)
+
+
+def _number(name: str, value: Any) -> float:
+    in_range = _is_number(value) and (value >= 0 if name in _MAY_BE_ZERO else value > 0)
     if not in_range or (math.isinf(value) and name not in _MAY_BE_INFINITE):
-        least = "of at least 0" if name in _NOT_NEGATIVE else "above 0"
+        least = "of at least 0" if name in _MAY_BE_ZERO else "above 0"
         raise ValueError(f"must be a finite number {least}")
     return float(value)
 
 
+def _buses_or_choice(name: str, value: Any) -> tuple[int, ...] | str | None:
+    if not _is_list(value):
+        return _choice(name, value)
+    buses = list(value)
+    if not all(map(_is_whole, buses)):
+        raise ValueError("is not a list of bus indices")
+    return tuple(map(int, buses))
+
+
+def _transformers(name: str, value: Any) -> bool | tuple[tuple[str, Hashable], ...]:
+    if isinstance(value, bool):
+        return value
+    tables = value if isinstance(value, Mapping) else {"trafo": value}
+    if not all(map(_is_list, tables.values())) or not tables.keys() <= {"trafo", "trafo3w"}:
+        raise ValueError(
+            "must be True, False, indices of net.trafo, or a dict of 'trafo' and 'trafo3w'"
+        )
+    return tuple((table, index) for table, rows in tables.items() for index in rows)
+
+
+def _prior(name: str, value: object) -> Expected | str | None:
+    if isinstance(value, Expected):
+        return value
+    if isinstance(value, LearnedPrior):
+        raise ValueError("is of all times. For one moment, pass prior.at(time)")
+    return _choice(name, value)
+
+
+def _name_of_pandapower(name: str, value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError("must be one of pandapower's names")
+    return value
+
+
+def _solver(name: str, value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError("must be 'auto', 'native' or the name of a cvxpy solver")
+    return value.strip().lower()
+
+
+_READERS: dict[str, Callable[[str, Any], Any]] = {  # later entries replace earlier ones
+    **dict.fromkeys(_DEFAULTS, _number),
+    **dict.fromkeys(_CHOICES, _choice),
+    **dict.fromkeys(_FLAGS, _flag),
+    **dict.fromkeys(_LEAST_WHOLE, _whole_number),
+    **dict.fromkeys(BUS_LISTS, _buses_or_choice),
+    **dict.fromkeys(("estimator", "opt_method"), _name_of_pandapower),
+    "unknown_taps": _transformers,
+    "prior": _prior,
+    "solver": _solver,
+}
+
+
 def _conflicts(options: Options, chosen: Mapping[str, Any]) -> list[str]:
+    """What is wrong with these options together. `chosen` are those off their default."""
     problems = []
     for name in chosen:
         takers = [key for key, kind in ALGORITHMS.items() if name in kind.parameters]
@@ -120,66 +155,55 @@ def _conflicts(options: Options, chosen: Mapping[str, Any]) -> list[str]:
             problems.append(
                 f"{name} is no parameter of {options.algorithm!r}, only of {', '.join(takers)}"
             )
-    ours = chosen.keys() & {
-        "prior",
-        "refine",
-        "solver",
-        "time_limit",
-        "three_phase",
-        "unknown_taps",
-        "exact_slack",
-        "calculate_voltage_angles",
-    }
+    ours = sorted(chosen.keys() & _NOT_OF_PANDAPOWER)
     if options.algorithm in HANDED_OVER and ours:
-        problems.append(
-            f"pandapower runs {options.algorithm!r}, and takes no {listing(sorted(ours))}"
-        )
+        problems.append(f"pandapower runs {options.algorithm!r}, and takes no {listing(ours)}")
     if isinstance(options.prior, Expected) and (options.lam == 0 or options.algorithm in WLS):
         problems.append("weighted least squares takes no prior. See create_pseudo_measurements")
-    if options.cone == "full" and (options.d or options.n_d):
+    if options.cone == "full" and options.chooses_blocks:
         problems.append("d and n_d choose submatrices of the cone, so cone='full' excludes them")
-    if options.lam == 0 and (not options.kind.power_flow or options.algorithm == "pfpcmc-s2"):
+    if options.lam == 0 and (not options.kind.power_flow or options.is_s2):
         problems.append("lam=0 is weighted least squares, which needs 'pfpcmc' or 'pfpcmc-s1'")
     return problems
 
 
 def read_options(given: Mapping[str, Any]) -> Options:
-    chosen, problems = {}, []
+    """The options in their plain form. Raises one `InputError` with all that is wrong in them."""
+    chosen = {}
+    problems = []
     for name, value in given.items():
         if name not in _DEFAULTS:
             problems.append(f"unknown option {name!r}; {hint(name, _DEFAULTS)}")
         elif value is not _DEFAULTS[name]:
             try:
-                if (tidy := _tidy(name, value)) != _DEFAULTS[name]:
-                    chosen[name] = tidy
+                plain = _READERS[name](name, value)
             except ValueError as error:
                 problems.append(f"{name}={value!r} {error}")
+                continue
+            if plain != _DEFAULTS[name]:
+                chosen[name] = plain
     options = Options(**chosen)
     if problems := problems or _conflicts(options, chosen):
         raise InputError(*problems)
     return replace(options, lam=0.0) if options.algorithm in WLS else options
 
 
-def require_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
-    if not _is_whole(value) or not least <= value <= most:
-        span = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
-        raise InputError(f"{name}={value!r} must be a whole number {span}")
+def read_some_options(given: Mapping[str, Any], known: tuple[str, ...]) -> Options:
+    """As `read_options`, for a function that takes only the `known` ones."""
+    if unknown := [name for name in given if name not in known]:
+        raise InputError(*(f"unknown option {name!r}; {hint(name, known)}" for name in unknown))
+    return read_options(given)
 
 
-def require_positive(**values: Any) -> None:
-    wrong = [
-        name for name, value in values.items() if not (_is_number(value) and 0 < value < math.inf)
-    ]
-    if wrong:
-        raise InputError(
-            *(f"{name}={values[name]!r} must be a finite number above 0" for name in wrong)
-        )
-
-
-def read_series_options(given: Mapping[str, Any], window: Any) -> Options:
+def read_series_options(given: Mapping[str, Any], window: object) -> Options:
+    """As `read_options`, for steps that are estimated jointly in windows of this length."""
     require_whole("window", window, 1, _LONGEST_WINDOW)
     options = read_options(given)
-    others = [n for n in given if n not in _OF_SERIES and getattr(options, n) != _DEFAULTS[n]]
+    others = [
+        name
+        for name in given
+        if name not in _OF_SERIES and getattr(options, name) != _DEFAULTS[name]
+    ]
     if others:
         raise InputError(
             f"{', '.join(others)}: for single snapshots only. Steps that are estimated jointly "
@@ -188,28 +212,19 @@ def read_series_options(given: Mapping[str, Any], window: Any) -> Options:
     return options
 
 
-def network_for(net: Net, options: Options, metered: frozenset[int]) -> Network:
-    lists = {name: getattr(options, name) for name in _BUS_LISTS}
-    return read_network(
-        net,
-        options.prior is not None,
-        options.calculate_voltage_angles,
-        metered,
-        options.three_phase,
-        **lists,
-    )
+def require_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
+    """Raises an `InputError` unless this argument is a whole number in this range."""
+    if not _is_whole(value) or not least <= value <= most:
+        span = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
+        raise InputError(f"{name}={value!r} must be a whole number {span}")
 
 
-def read_for_planning(net: Net, options: Options) -> tuple[Reader, Measurements, Readings]:
-    """Planning may start from no readings at all."""
-    require_net(net)
-    read = read_table(net.get("measurement"), may_be_empty=True)
-    reader = Reader(network_for(net, options, read.switches), read, options.zero_injection)
-    report_changes(reader.configuration.network, options.prior)
-    return reader, read, reader.readings(read, report=len(read.labels) > 0)
-
-
-def read_some_options(given: Mapping[str, Any], known: tuple[str, ...]) -> Options:
-    if unknown := [name for name in given if name not in known]:
-        raise InputError(*(f"unknown option {name!r}; {hint(name, known)}" for name in unknown))
-    return read_options(given)
+def require_positive(**arguments: Any) -> None:
+    """Raises an `InputError` unless all these are finite numbers above 0."""
+    problems = [
+        f"{name}={value!r} must be a finite number above 0"
+        for name, value in arguments.items()
+        if not (_is_number(value) and 0 < value < math.inf)
+    ]
+    if problems:
+        raise InputError(*problems)

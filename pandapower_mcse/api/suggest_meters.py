@@ -1,25 +1,22 @@
 """`suggest_meters`: where the next meters should go."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..analysis.snapshot import screened_fit
-from ..analysis.uncertainty import Posterior
-from ..errors import InputError, hint, warn
-from ..estimation.gaussian import GaussianModel
-from ..estimation.optima import best_fit
-from ..estimation.options import Options
-from ..grid.quantities import REACTIVE
-from ..nets.power_flow_case import Net
-from ..operation.candidates import read_candidates, read_targets
-from ..operation.placement import Candidates, choose_meters
-from .options import read_for_planning, read_options, require_positive, require_whole
+from ..errors import InputError, hint
+from ..estimation.options import Options, ZeroInjection
+from ..nets.net import Net
+from ..operation.candidates import (
+    METER_KINDS,
+    OBJECTIVES,
+    MeterRequest,
+    Places,
+)
+from ..operation.planning import plan_meters
+from .options import read_options, require_positive, require_whole
 
-_KINDS = "bus", "voltage", "flow"
-_UNITS = {"voltage": "vm_pu", "loading": "loading_percent"}
 _MOST_METERS = 200
 
 
@@ -27,12 +24,12 @@ def suggest_meters(
     net: Net,
     count: int = 1,
     *,
-    objective: str = "voltage",
-    candidates: Mapping[str, Iterable[int]] | Iterable[int] | None = None,
-    kinds: Iterable[str] = _KINDS,
-    voltage_noise: float = 0.003,
-    power_noise: float = 0.02,
-    zero_injection: str | Iterable[int] | None = Options.zero_injection,
+    objective: str = MeterRequest.objective,
+    candidates: Places = None,
+    kinds: Iterable[str] = METER_KINDS,
+    voltage_noise: float = MeterRequest.voltage_noise,
+    power_noise: float = MeterRequest.power_noise,
+    zero_injection: ZeroInjection = Options.zero_injection,
     three_phase: bool = False,
     prior: Any = Options.prior,
 ) -> pd.DataFrame:
@@ -54,32 +51,16 @@ def suggest_meters(
     require_positive(voltage_noise=voltage_noise, power_noise=power_noise)
     kinds = [kinds] if isinstance(kinds, str) else list(kinds)
     problems = [
-        f"kind {one!r} is unknown; {hint(one, _KINDS)}" for one in kinds if one not in _KINDS
+        f"kind {kind!r} is unknown; {hint(kind, METER_KINDS)}"
+        for kind in kinds
+        if kind not in METER_KINDS
     ]
-    if objective not in list(_UNITS):
-        problems.append(f"objective={objective!r} is unknown; {hint(objective, _UNITS)}")
+    if objective not in OBJECTIVES:
+        problems.append(f"objective={objective!r} is unknown; {hint(objective, OBJECTIVES)}")
     if problems:
         raise InputError(*problems)
     options = read_options(
         {"zero_injection": zero_injection, "three_phase": three_phase, "prior": prior}
     )
-    reader, _, readings = read_for_planning(net, options)
-    configuration = reader.configuration
-    meters, quantities, owner, new = read_candidates(configuration, candidates, kinds)
-    targets = read_targets(configuration.network, objective)
-
-    model = GaussianModel(configuration, reader.ratings_with(options.prior))
-    fit = screened_fit(best_fit(model, readings, options.iteration), options).fit
-    if fit.failure:
-        raise InputError(f"meters cannot be placed without an estimate: {fit.failure}")
-    noise = np.where(quantities.kind <= REACTIVE, power_noise, voltage_noise)
-    offered = Candidates(quantities, owner, new, noise)
-    chosen, variance = choose_meters(Posterior(fit), *targets, offered, int(count))
-
-    if len(chosen) < count:
-        warn(f"only {len(chosen)} of the candidates can take a new meter, not {count}")
-    columns = ["kind", "element_type", "element", "side", "measurement_types"]
-    table = pd.DataFrame([meters[i] for i in chosen], pd.RangeIndex(1, len(chosen) + 1), columns)
-    std = np.sqrt(variance)
-    gain = 100 * (1 - std[1:] / np.maximum(std[:-1], 1e-300))
-    return table.assign(std_before=std[:-1], std_after=std[1:], gain_percent=gain)
+    request = MeterRequest(int(count), objective, candidates, kinds, voltage_noise, power_noise)
+    return plan_meters(net, options, request)

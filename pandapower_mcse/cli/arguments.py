@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from ..operation.candidates import OBJECTIVES
+
 READING_OPTIONS = (
     "timezone",
     "dayfirst",
@@ -13,6 +15,12 @@ READING_OPTIONS = (
     "interval",
     "elements",
 )
+WRITE_ONE_FILE = ("learn", "draft-meters")  # for the other commands, --out is a folder
+DONE = 0
+BAD_INPUT = 2
+NO_ESTIMATE = 3
+ALARM = 4
+INTERRUPTED = 130
 _EXIT_CODES = """exit codes:
   0  done
   1  a fault of the program
@@ -27,14 +35,14 @@ def _probability(word: str) -> float:
     return float(word)
 
 
-def _add_files(command: argparse.ArgumentParser, readings: str) -> None:
+def _add_files(command: argparse.ArgumentParser, needs_readings: bool) -> None:
     command.add_argument("grid", type=Path, metavar="GRID", help="pandapower's JSON or Excel")
     command.add_argument(
         "readings",
         type=Path,
-        nargs=readings,
+        nargs="+" if needs_readings else "*",
         metavar="READINGS",
-        help="CSV, Excel or Parquet" + "; by default the grid's own" * (readings == "*"),
+        help="CSV, Excel or Parquet" + ("" if needs_readings else "; by default the grid's own"),
     )
     command.add_argument("--meters", type=Path, metavar="FILE", help="what each tag is")
     command.add_argument("--timezone", metavar="ZONE", help="of the times, such as Europe/Berlin")
@@ -51,36 +59,43 @@ def _add_files(command: argparse.ArgumentParser, readings: str) -> None:
         add(f"--{role}-column", metavar="NAME")
 
 
+def _add_prior(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--prior", type=Path, metavar="FILE", help="what learn wrote")
+    command.add_argument("--align", help="move each reading to the nearest 15min, or the like")
+
+
+def _add_alarm(command: argparse.ArgumentParser, cause: str) -> None:
+    command.add_argument(
+        "--alarm",
+        type=_probability,
+        metavar="P",
+        help=f"exit with 4 if {cause} has this probability",
+    )
+
+
 def parser() -> argparse.ArgumentParser:
+    """The parser of all subcommands. It puts the chosen one's name into `command`."""
     top = argparse.ArgumentParser(
-        "pandapower-mcse", description="State estimation for grids with too few meters.",
-        epilog=_EXIT_CODES, formatter_class=argparse.RawDescriptionHelpFormatter,
+        "pandapower-mcse",
+        description="State estimation for grids with too few meters.",
+        epilog=_EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
-    )  # fmt: skip
+    )
     commands = top.add_subparsers(dest="command", required=True)
 
-    def command(name: str, job: str, out: str, readings: str = "*") -> argparse.ArgumentParser:
-        one = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
-        _add_files(one, readings)
-        is_optional = name in ("check", "suggest-meters")
-        one.add_argument("--out", type=Path, metavar=out, required=not is_optional)
-        return one
-
-    estimate = command("estimate", "write CSV tables and report.html", "DIR")
-    check = command("check", "find what is wrong with the grid model", "DIR")
-    learn = command("learn", "learn each customer from history", "FILE", "+")
-    suggest = command("suggest-meters", "find where a meter would help most", "DIR")
-    command("draft-meters", "draft the list of meters from the files' tags", "FILE", "+")
-    for one in estimate, check, suggest:
-        one.add_argument("--prior", type=Path, metavar="FILE", help="what learn wrote")
-        one.add_argument("--align", help="move each reading to the nearest 15min, or the like")
-    for one, what in (estimate, "a broken limit"), (check, "a finding"):
-        one.add_argument(
-            "--alarm",
-            type=_probability,
-            metavar="P",
-            help=f"exit with 4 if {what} has this probability",
+    def command(name: str, job: str, needs_out: bool = True) -> argparse.ArgumentParser:
+        new = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
+        writes_a_file = name in WRITE_ONE_FILE
+        _add_files(new, needs_readings=writes_a_file)
+        new.add_argument(
+            "--out", type=Path, metavar="FILE" if writes_a_file else "DIR", required=needs_out
         )
+        return new
+
+    estimate = command("estimate", "write CSV tables and report.html")
+    _add_prior(estimate)
+    _add_alarm(estimate, "a broken limit")
     estimate.add_argument(
         "--bad-data",
         choices=("keep", "reject"),
@@ -89,7 +104,18 @@ def parser() -> argparse.ArgumentParser:
     )
     estimate.add_argument("--no-check", action="store_true", help="do not check the grid model")
     estimate.add_argument("--jobs", type=int, metavar="N", help="windows to run at once")
+
+    check = command("check", "find what is wrong with the grid model", needs_out=False)
+    _add_prior(check)
+    _add_alarm(check, "a finding")
+
+    learn = command("learn", "learn each customer from history")
     learn.add_argument("--update", action="store_true", help="go on from the prior in --out")
+
+    suggest = command("suggest-meters", "find where a meter would help most", needs_out=False)
+    _add_prior(suggest)
     suggest.add_argument("--count", type=int, default=5)
-    suggest.add_argument("--objective", choices=("voltage", "loading"), default="voltage")
+    suggest.add_argument("--objective", choices=OBJECTIVES, default="voltage")
+
+    command("draft-meters", "draft the list of meters from the files' tags")
     return top

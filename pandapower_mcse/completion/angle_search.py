@@ -6,7 +6,6 @@ dual feasible for every u once scaled by s, and give f(u) >= s linear - s^2 |G u
 The least of that over the arc is the node's bound.
 """
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
@@ -21,16 +20,18 @@ _NARROWEST = 1e-5  # radians, below which rounding spoils G
 
 
 class Arc(NamedTuple):
+    """A node: the directions within `half_width` of the angle `middle`."""
+
     bound: float
     middle: float
     half_width: float
     misfit: float  # rho nearby, which weighs the readings
 
 
-def _solve(steps: Reweighting, angle: float, across: float, misfit: float) -> tuple[Weights, Point]:
+def _weights_for(angle: float, across: float, misfit: float) -> Weights:
+    """Ups has the share 1 along this angle, and `across` at right angles to it."""
     vectors = np.array([[-np.sin(angle), np.cos(angle)], [np.cos(angle), np.sin(angle)]])
-    weights = Weights(misfit, vectors, np.array([across, 1.0]), np.empty(0))
-    return weights, steps.minimise(weights)
+    return Weights(misfit, vectors, np.array([across, 1.0]), np.empty(0))
 
 
 def _angle_of(z: Floats) -> float:
@@ -41,7 +42,7 @@ def _angle_of(z: Floats) -> float:
 def _along(steps: Reweighting, angle: float, misfit: float, tolerance: float) -> Solution:
     """The optimum for this direction."""
     for _ in range(100):
-        point = _solve(steps, angle, OFF_RANK, misfit)[1]
+        point = steps.minimise(_weights_for(angle, OFF_RANK, misfit))
         if abs(point.weights.misfit - misfit) <= tolerance * misfit:
             break
         misfit = point.weights.misfit
@@ -49,21 +50,21 @@ def _along(steps: Reweighting, angle: float, misfit: float, tolerance: float) ->
 
 
 def along_start(problem: Problem) -> Solution:
-    """For a further linearisation: it keeps the direction that the search has found."""
+    """Solves a further linearisation, along the direction that the search has found."""
     steps = Reweighting(problem, careful=True)
     start = steps.at(problem.start)
     return _along(steps, _angle_of(start.z), start.weights.misfit, 1e-5)
 
 
 def _bound(lam: float, weights: Weights, point: Point, half_width: float) -> float:
+    """A lower bound over an arc, from the solve at its middle."""
     gradient = point.z @ (weights.vectors / weights.shares)  # G / (2 lam): across, and along
     (across, mixed), (_, along) = gradient.T @ gradient
     linear = point.misfit**2 / weights.misfit + 2 * lam * (across * weights.shares[0] + along)
     # |G u|^2 is a sinusoid in twice the angle from the middle.
     peak = abs(np.arctan2(2 * mixed, along - across))
-    largest = (along + across) / 2 + np.hypot((along - across) / 2, mixed) * np.cos(
-        max(peak - 2 * half_width, 0)
-    )
+    amplitude = np.hypot((along - across) / 2, mixed)
+    largest = (along + across) / 2 + amplitude * np.cos(max(peak - 2 * half_width, 0))
     scale = min(weights.misfit / max(point.misfit, 1e-300), linear / (2 * lam * largest + 1e-300))
     return float(scale * linear - scale**2 * lam * largest)
 
@@ -77,38 +78,44 @@ class _AngleTree(Tree):
         super().__init__(_along(steps, root.middle, root.misfit, 0.01), root, limits)
 
     def expand(self) -> None:
-        (bound, middle, half_width, misfit), steps = self.open[0], self._steps
-        if self.nodes == 0:
-            bound = (
-                self._relaxed.objective
-                * (1 - native.ACCEPTED_GAP)
-                * (self._relaxed.status == "optimal")
-            )
-        else:
-            for _ in range(3):  # the bound is tight only at the right weight
-                weights, point = _solve(steps, middle, min(half_width**2, 1.0), misfit)
-                bound, misfit = (
-                    max(bound, _bound(steps.lam, weights, point, half_width)),
-                    point.weights.misfit,
+        arc = self.open[0]
+        arc = self._bounded(arc) if self.nodes else arc._replace(bound=self._root_bound())
+        halves = []
+        if arc.half_width > _NARROWEST:
+            halves = [
+                arc._replace(
+                    middle=arc.middle + side * arc.half_width, half_width=arc.half_width / 2
                 )
-                if abs(misfit / weights.misfit - 1) < 0.03 or bound > self.best.objective:
-                    break
-            soft = point.misfit + steps.lam * np.sum(
-                (point.z @ weights.vectors) ** 2 / weights.shares
-            )
-            # That is about the least for the middle, so only then can the middle be better.
-            if soft < self.best.objective * (1 - self.limits.gap / 4):
-                found = _along(steps, middle, misfit, 0.03)
-                self.best = min(self.best, found, key=lambda solution: solution.objective)
-        sides = (-0.5, 0.5) if half_width > _NARROWEST else ()
-        self.closed_bound = self.closed_bound if sides else min(self.closed_bound, bound)
-        waiting = self.open[1:] + [
-            Arc(bound, middle + side * half_width, half_width / 2, misfit) for side in sides
-        ]
-        heapq.heapify(waiting)
-        self.open = waiting
-        self.nodes += 1
+                for side in (-0.5, 0.5)
+            ]
+        else:
+            self.closed_bound = min(self.closed_bound, arc.bound)
+        self.replace_first(self.open[1:] + halves)
+
+    def _root_bound(self) -> float:
+        if self._relaxed.status != "optimal":
+            return 0.0
+        return self._relaxed.objective * (1 - native.ACCEPTED_GAP)
+
+    def _bounded(self, arc: Arc) -> Arc:
+        """The arc with its own bound. Its middle is tried for a better point as well."""
+        steps = self._steps
+        bound = arc.bound
+        misfit = arc.misfit
+        for _ in range(3):  # the bound is tight only at the right weight
+            weights = _weights_for(arc.middle, min(arc.half_width**2, 1.0), misfit)
+            point = steps.minimise(weights)
+            bound = max(bound, _bound(steps.lam, weights, point, arc.half_width))
+            misfit = point.weights.misfit
+            if abs(misfit / weights.misfit - 1) < 0.03 or bound > self.best.objective:
+                break
+        penalty = np.sum((point.z @ weights.vectors) ** 2 / weights.shares)
+        # That is about the least for the middle, so only then can the middle be better.
+        if point.misfit + steps.lam * penalty < self.best.objective * (1 - self.limits.gap / 4):
+            self.offer(_along(steps, arc.middle, misfit, 0.03))
+        return arc._replace(bound=bound, misfit=misfit)
 
 
 def solve(problem: Problem, limits: Limits, progress: Progress) -> Solution:
+    """The best matrix of rank 1 that is found within the limits, with the search's bounds."""
     return search(lambda: _AngleTree(problem, limits), limits, progress)

@@ -12,8 +12,13 @@ from ..errors import InputError, hint
 _SCS_INTERRUPTED = -5
 _MOST_BYTES = 8 * 2**30
 _MOST_FIRST_ORDER_SIZE = 1000
-_STATUS = {"optimal": "optimal", "infeasible": "infeasible", "user_limit": "inaccurate"}
-_STATUS |= {"optimal_inaccurate": "inaccurate", "infeasible_inaccurate": "inaccurate"}
+_STATUS = {  # ours, by cvxpy's
+    "optimal": "optimal",
+    "infeasible": "infeasible",
+    "user_limit": "inaccurate",
+    "optimal_inaccurate": "inaccurate",
+    "infeasible_inaccurate": "inaccurate",
+}
 
 
 @cache
@@ -44,8 +49,12 @@ def backend(name: str) -> str:
             "at https://www.mosek.com/license/request/ and save it as ~/mosek/mosek.lic, "
             "or use solver='auto'"
         )
-    cones = {n: getattr(s, "SUPPORTED_CONSTRAINTS", ()) for n, s in SOLVER_MAP_CONIC.items()}
-    able = [n for n in INSTALLED_SOLVERS if any("PSD" in c.__name__ for c in cones.get(n, ()))]
+
+    def takes_semidefinite_cones(solver: str) -> bool:
+        cones = getattr(SOLVER_MAP_CONIC.get(solver), "SUPPORTED_CONSTRAINTS", ())
+        return any("PSD" in cone.__name__ for cone in cones)
+
+    able = list(filter(takes_semidefinite_cones, INSTALLED_SOLVERS))
     if name not in able:
         choices = hint(name, ["auto", "native", *able])
         raise InputError(
@@ -55,7 +64,10 @@ def backend(name: str) -> str:
 
 
 def refuse_large_cones(name: str, size: int, count: int) -> None:
-    """An interior-point solver holds several dense squares of each cone's free entries."""
+    """Raises an `InputError` if so many cones of this size are too much for the solver.
+
+    An interior-point solver holds several dense squares of each cone's free entries.
+    """
     needed = 48 * count * (size * (size + 1) // 2) ** 2
     if size > _MOST_FIRST_ORDER_SIZE or (name != "SCS" and needed > _MOST_BYTES):
         cost = f"about {needed / 2**30:.0f} GiB" if name != "SCS" else "too much time and memory"
@@ -97,14 +109,15 @@ def _solve(program: Any, name: str, settings: dict[str, Any]) -> tuple[str, str]
 
 
 def run(program: Any, name: str, deadline: float) -> tuple[str, str]:
-    """Solve a cvxpy problem. Returns one of our statuses, and the solver's own word."""
+    """Solves a cvxpy problem. Returns one of our statuses, and the solver's own word."""
     import cvxpy
 
     for settings in _attempts(name, max(deadline - time.perf_counter(), 1e-3)):
         try:
             status, message = _solve(program, name, settings)
         except cvxpy.SolverError:
-            status, message = "failed", f"{name} failed with a numerical error"
+            status = "failed"
+            message = f"{name} failed with a numerical error"
         if status in ("optimal", "infeasible"):
             break
         if time.perf_counter() >= deadline:

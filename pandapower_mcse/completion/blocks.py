@@ -15,6 +15,8 @@ from ..linalg.arrays import Ints
 
 
 class Blocks(NamedTuple):
+    """The rows and columns of Z that each submatrix takes."""
+
     rows: Ints  # (blocks, d - c)
     columns: Ints  # (blocks, c)
     uncovered: int  # entries of Z that lie in no block
@@ -22,22 +24,34 @@ class Blocks(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The paper's d."""
         return self.rows.shape[1] + self.columns.shape[1]
 
 
+def _column_sets(m: int, width: int) -> Ints:
+    """(sets, width), in the order of the rounds."""
+    runs = [tuple(sorted((start + i) % m for i in range(width))) for start in range(m)]
+    side_by_side_runs = [runs[(turn * width) % m] for turn in range(m)]
+    return np.array(
+        list(dict.fromkeys([*side_by_side_runs, *runs, *combinations(range(m), width)]))
+    )
+
+
 def choose_blocks(n: int, m: int, d: int | None, count: int | None) -> Blocks:
-    """Without `d`, blocks of size m + 1. Without `count`, or with too high a one, all there are."""
+    """`count` submatrices of size `d` for an n x m matrix.
+
+    Without `d`, they are of size m + 1. Without `count`, or with too high a one, all are taken.
+    """
     d = min(d or m + 1, n + m)
     width = min(d - 1, m)
     height = d - width
-    first = np.minimum(np.arange(0, n, max(height, 1)), n - height)  # the last group overlaps
-    runs = [tuple(sorted((start + i) % m for i in range(width))) for start in range(m)]
-    runs = [runs[(turn * width) % m] for turn in range(m)] + runs
-    sets = np.array(list(dict.fromkeys([*runs, *combinations(range(m), width)])))
-    number = np.arange(len(first) * len(sets))[:count]
-    rows = first[number % max(len(first), 1), None] + np.arange(height)
-    columns = sets[number // max(len(first), 1)]
+    first_rows = np.minimum(np.arange(0, n, max(height, 1)), n - height)  # the last group overlaps
+    sets = _column_sets(m, width)
+    number = np.arange(len(first_rows) * len(sets))[:count]
+    turn, group = np.divmod(number, max(len(first_rows), 1))
+    rows = first_rows[group, None] + np.arange(height)
+    columns = sets[turn]
     covered = np.zeros((n, m), bool)
     covered[rows[:, :, None], columns[:, None, :]] = True
     uncovered = int(np.count_nonzero(~covered))
-    return Blocks(rows, columns, uncovered, width == m and not uncovered)
+    return Blocks(rows, columns, uncovered, exact=width == m and not uncovered)

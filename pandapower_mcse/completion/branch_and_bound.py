@@ -5,7 +5,6 @@ v_j = U_j' z is split at its value. A child adds its ranges [l_j, u_j] and the c
 z' Ups z <= sum_j (l_j + u_j) v_j - l_j u_j, which keeps every projection and removes the point.
 """
 
-import heapq
 import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,12 +22,16 @@ _BOUND_SLACK = 2e-6  # relative; the most that a node's solver can overstate its
 
 
 class Cut(NamedTuple):
+    """The range of U_j' direction, for each column j."""
+
     direction: Floats
     low: Floats
     high: Floats
 
 
 class Node(NamedTuple):
+    """The relaxation with these cuts. `number` orders those of equal bound."""
+
     bound: float
     number: int
     cuts: tuple[Cut, ...]
@@ -40,7 +43,8 @@ def low_rank_point(problem: Problem, gradually: bool = False) -> Solution:
     Each step fits x to a subspace and the subspace to x. Squeezing `gradually` lets it turn.
     """
     steps = Reweighting(problem, careful=True)
-    point, k = steps.at(problem.start), problem.objective.k or 1
+    point = steps.at(problem.start)
+    k = problem.objective.k or 1
 
     def advance(point: Point, off_rank: float) -> Point:
         share = np.full(len(point.weights.shares), off_rank)
@@ -51,17 +55,20 @@ def low_rank_point(problem: Problem, gradually: bool = False) -> Solution:
         for _ in range(4 if gradually else 1):
             point = advance(point, off_rank)
     for _ in range(100):
-        before, point = point.objective, advance(point, OFF_RANK)
+        before = point.objective
+        point = advance(point, OFF_RANK)
         if abs(before - point.objective) < 1e-8 * point.objective:
             break
     return Solution("optimal", point.x, point.objective)
 
 
 def _constraints(program: Program, cuts: tuple[Cut, ...]) -> list[Any]:
+    """The cuts as cvxpy's constraints on the program's U and Ups."""
     if not cuts:
         return []
     z, low, high = map(np.array, zip(*cuts))
-    basis, ups = program.basis.flatten(order="C"), program.ups.flatten(order="C")
+    basis = program.basis.flatten(order="C")
+    ups = program.ups.flatten(order="C")
     v = z @ program.basis
     squares = (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
     chords = (z[:, :, None] * (low + high)[:, None, :]).reshape(len(z), -1)
@@ -72,23 +79,26 @@ def _reach(z: Floats, cuts: tuple[Cut, ...], column: int) -> float:
     """The largest z' U_j that the ranges so far allow. Narrow ranges make tight chords."""
     directions, low, high = map(np.array, zip(*cuts))
     ranges = scipy.optimize.LinearConstraint(directions, low[:, column], high[:, column])
-    found = scipy.optimize.milp(-z, constraints=ranges, bounds=(-1, 1))
-    return min(1e-7 - found.fun, 1.0) if found.success else 1.0
+    outcome = scipy.optimize.milp(-z, constraints=ranges, bounds=(-1, 1))
+    return min(1e-7 - outcome.fun, 1.0) if outcome.success else 1.0
 
 
 def _children(program: Program, cuts: tuple[Cut, ...]) -> list[Cut]:
     """The cuts that split the relaxation just solved; none if it has rank k already."""
-    ups, basis = program.ups.value, program.basis.value
+    ups = program.ups.value
+    basis = program.basis.value
     if not cuts:
         basis = 0 * basis  # feasible too, and symmetric
     values, vectors = np.linalg.eigh(basis @ basis.T - (ups + ups.T) / 2)
     if values[0] > -1e-7:
         return []
-    z, columns = vectors[:, 0], range(basis.shape[1])
+    z = vectors[:, 0]
+    columns = range(basis.shape[1])
     if not cuts:
         # Flipping a column of U changes nothing, so one child of the root stands for all.
         return [Cut(z, np.zeros(len(columns)), np.ones(len(columns)))]
-    low, high = (sign * np.array([_reach(sign * z, cuts, j) for j in columns]) for sign in (-1, 1))
+    low = -np.array([_reach(-z, cuts, j) for j in columns])
+    high = np.array([_reach(z, cuts, j) for j in columns])
     v = np.clip(z @ basis, low, high)
     sides = itertools.product((False, True), repeat=len(columns))
     return [Cut(z, np.where(upper, v, low), np.where(upper, high, v)) for upper in sides]
@@ -101,27 +111,25 @@ class _CutTree(Tree):
         self._numbers = itertools.count(1)
 
     def expand(self) -> None:
-        """The node stays in the queue until its children are known, so Ctrl-C loses no bound."""
-        node, program = self.open[0], self.program
+        node = self.open[0]
+        program = self.program
         relaxed = program.solve(self.limits.deadline, _constraints(program, node.cuts))
-        self.building += relaxed.build_seconds
+        self.build_seconds += relaxed.build_seconds
         if relaxed.status == "time_limit":
             return
-        bound, children = node.bound, []
+        bound = node.bound
         if relaxed.status == "optimal":
             bound = max(bound, relaxed.objective * (1 - _BOUND_SLACK))
+        cuts = []
         if np.isfinite(relaxed.objective) and bound < self.best.objective:
-            children = _children(program, node.cuts)
-            found = low_rank_point(replace(program.problem, start=relaxed.x))
-            self.best = min(self.best, found, key=lambda solution: solution.objective)
-        if not children and relaxed.status != "infeasible":
+            cuts = _children(program, node.cuts)
+            self.offer(low_rank_point(replace(program.problem, start=relaxed.x)))
+        if not cuts and relaxed.status != "infeasible":
             self.closed_bound = min(self.closed_bound, bound)  # a stalled solve proves nothing
-        waiting = [Node(bound, next(self._numbers), (*node.cuts, cut)) for cut in children]
-        waiting += self.open[1:]
-        heapq.heapify(waiting)
-        self.open = waiting
-        self.nodes += 1
+        children = [Node(bound, next(self._numbers), (*node.cuts, cut)) for cut in cuts]
+        self.replace_first(children + self.open[1:])
 
 
 def solve(program: Program, limits: Limits, progress: Progress) -> Solution:
+    """The best matrix of rank k that is found within the limits, with the search's bounds."""
     return search(lambda: _CutTree(program, limits), limits, progress)

@@ -2,19 +2,33 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ..linalg.arrays import Floats, Ints
+from ..linalg.arrays import Ints
 from . import backends
 from .blocks import Blocks
 from .problem import Problem, Solution, matrix_rows
 from .scaling import Scaled
 
+# cvxpy is imported on first use, since that takes a second. So its types go by these names.
+Expression = Any
+Constraint = Any
 
-def _semidefinite(cp: Any, pool: Any, index: Ints) -> list[Any]:
+
+class _Cones(NamedTuple):
+    """W = [Theta Z; Z' Ups], or its submatrices, as positive semidefinite."""
+
+    row_trace: Expression  # of the corner on the side of Z's rows
+    row_corner: Expression | None  # that corner itself, which only the single cone holds whole
+    column_corner: Expression
+    constraints: list[Constraint]
+
+
+def _semidefinite(cp: ModuleType, pool: Expression, index: Ints) -> list[Constraint]:
     """The constraints that each matrix pool[index[b]] is positive semidefinite."""
     picks = np.ones(index.size), index.ravel(), np.arange(index.size + 1)
     select = scipy.sparse.csr_array(picks, shape=(index.size, pool.size))
@@ -31,75 +45,103 @@ class Program:
         import cvxpy as cp
 
         started = time.perf_counter()
-        self.problem, self._backend, self._cp = problem, backend, cp
-        k, lam, delta, omega, loss = problem.objective
-        n, m = problem.matrix.offset.shape
-        self._scaled = scaled = Scaled(problem)
-        self._y = y = cp.Variable(scaled.width)
-        misfit = scaled.fitted @ y - scaled.fitted_target
-        constraints = [scaled.exact @ y == scaled.exact_target]
-        cost = 0 if k is None else cp.norm(misfit)
-        if delta is not None:
-            constraints.append(cp.norm(misfit) <= delta)
-        if 0 < omega < np.inf:
-            tolerances = scaled.tolerances @ y
-            cost += omega * (cp.norm1(tolerances) if loss == "l1" else cp.sum_squares(tolerances))
-        if n and (k is None or lam > 0):
-            by_rows, by_columns, cones = self._cones(blocks)
-            constraints += cones
-            if k is None:
-                cost += by_rows + cp.trace(by_columns)
-            elif blocks is None:
-                cost += lam * cp.trace(by_columns)
-                constraints += self._projection(self._row_side, min(k, n))
-            else:
-                cost += lam * by_rows
-                constraints += self._projection(by_columns, min(k, m))
-        self._cost, self._constraints = cp.Minimize(cost / scaled.cost), constraints
-        self._unreported = time.perf_counter() - started
+        self.problem = problem
+        self._backend = backend
+        self._cp = cp
+        self._scaled = Scaled(problem)
+        self._y = cp.Variable(self._scaled.width)
+        self._constraints: list[Constraint] = []
+        cost = self._add_rows()
+        objective = problem.objective
+        if len(problem.matrix.offset) and (objective.k is None or objective.lam > 0):
+            cost += self._add_regulariser(blocks)
+        self._cost = cp.Minimize(cost / self._scaled.cost)
+        self._unreported_seconds = time.perf_counter() - started
 
-    def _cones(self, blocks: Blocks | None) -> tuple[Any, Any, list[Any]]:
-        """The trace of W's row-side corner, its column-side corner, and (3b) or its blocks."""
-        cp, matrix = self._cp, self.problem.matrix
+    def _add_rows(self) -> Expression:
+        """Adds the constraints of the readings and the power flow, and returns their cost."""
+        cp = self._cp
+        scaled = self._scaled
+        objective = self.problem.objective
+        misfit = scaled.fitted @ self._y - scaled.fitted_target
+        self._constraints.append(scaled.exact @ self._y == scaled.exact_target)
+        cost = 0 if objective.k is None else cp.norm(misfit)
+        if objective.delta is not None:
+            self._constraints.append(cp.norm(misfit) <= objective.delta)
+        if 0 < objective.omega < np.inf:
+            loss = cp.norm1 if objective.loss == "l1" else cp.sum_squares
+            cost += objective.omega * loss(scaled.tolerances @ self._y)
+        return cost
+
+    def _add_regulariser(self, blocks: Blocks | None) -> Expression:
+        """Adds the cones, and returns twice the nuclear norm or lam R_k."""
+        objective = self.problem.objective
+        n, m = self.problem.matrix.offset.shape
+        cones = self._cones(blocks)
+        self._constraints += cones.constraints
+        if objective.k is None:
+            return cones.row_trace + self._cp.trace(cones.column_corner)
+        if blocks is None:  # as in the paper, with the projection on the side of the rows
+            self._constraints += self._projection(cones.row_corner, min(objective.k, n))
+            return objective.lam * self._cp.trace(cones.column_corner)
+        self._constraints += self._projection(cones.column_corner, min(objective.k, m))
+        return objective.lam * cones.row_trace
+
+    def _cones(self, blocks: Blocks | None) -> _Cones:
+        """(3b), or its blocks."""
+        cp = self._cp
+        matrix = self.problem.matrix
         n, m = matrix.offset.shape
-        rows, columns = (np.arange(n)[None], np.arange(m)[None]) if blocks is None else blocks[:2]
-        members = np.hstack((rows, n + columns))
-        low = np.minimum(members[:, :, None], members[:, None, :])
-        high = np.maximum(members[:, :, None], members[:, None, :])
-        corner = n + np.arange(m)
-        corner_keys = np.minimum.outer(corner, corner) * (n + m) + np.maximum.outer(corner, corner)
-        keys = np.union1d(low * (n + m) + high, corner_keys)
+
+        def keys_among(members: Ints) -> Ints:
+            """Numbers the entries of W's upper triangle."""
+            low = np.minimum(members[..., :, None], members[..., None, :])
+            high = np.maximum(members[..., :, None], members[..., None, :])
+            return low * (n + m) + high
+
+        if blocks is None:
+            block_keys = keys_among(np.arange(n + m)[None])
+        else:
+            block_keys = keys_among(np.hstack((blocks.rows, n + blocks.columns)))
+        corner_keys = keys_among(n + np.arange(m))
+        keys = np.union1d(block_keys, corner_keys)
         pool = cp.Variable(len(keys))  # the entries of W that some block holds
-        index = np.searchsorted(keys, low * (n + m) + high)
+        index = np.searchsorted(keys, block_keys)
         row, column = np.divmod(keys, n + m)
+
         in_z = np.flatnonzero((row < n) & (column >= n))
         entry = row[in_z] * m + column[in_z] - n
         z = self._scaled.of(matrix_rows(matrix))[entry] @ self._y + matrix.offset.ravel()[entry]
-        if blocks is None:
-            self._row_side = pool[index[0, :n, :n]]
-        trace = ((row == column) & (row < n)).astype(float) @ pool
-        by_columns = pool[np.searchsorted(keys, corner_keys)]
-        cones = [pool[in_z] == z, *_semidefinite(cp, pool, index)]
+        column_corner = pool[np.searchsorted(keys, corner_keys)]
+        constraints = [pool[in_z] == z, *_semidefinite(cp, pool, index)]
         if blocks is not None and not blocks.exact:
-            cones.append(cp.PSD(by_columns))
-        return trace, by_columns, cones
+            constraints.append(cp.PSD(column_corner))
+        return _Cones(
+            row_trace=((row == column) & (row < n)).astype(float) @ pool,
+            row_corner=pool[index[0, :n, :n]] if blocks is None else None,
+            column_corner=column_corner,
+            constraints=constraints,
+        )
 
-    def _projection(self, ups: Any, k: int) -> list[Any]:
+    def _projection(self, ups: Expression, k: int) -> list[Constraint]:
         """(3c) and (3d)."""
         cp = self._cp
-        self.ups, self.basis = ups, cp.Variable((ups.shape[0], k))
+        self.ups = ups
+        self.basis = cp.Variable((ups.shape[0], k))
         return [
             cp.PSD(cp.bmat([[ups, self.basis], [self.basis.T, np.eye(k)]])),
             cp.PSD(np.eye(ups.shape[0]) - ups),
             cp.trace(ups) <= k,
         ]
 
-    def solve(self, deadline: float = np.inf, cuts: Sequence[Any] = ()) -> Solution:
+    def solve(self, deadline: float = np.inf, cuts: Sequence[Constraint] = ()) -> Solution:
+        """The optimum under these further constraints. Without one, x is the problem's start."""
         program = self._cp.Problem(self._cost, [*self._constraints, *cuts])
         status, message = backends.run(program, self._backend, deadline)
-        building, self._unreported = self._unreported + (program.compilation_time or 0), 0.0
-        x: Floats = self.problem.start
-        value = np.nan
+        build_seconds = self._unreported_seconds + (program.compilation_time or 0)
+        self._unreported_seconds = 0.0
         if status in ("optimal", "inaccurate") and self._y.value is not None:
-            x, value = self._scaled.unscaled(self._y.value), program.value * self._scaled.cost
-        return Solution(status, x, float(value), message, building)
+            objective = float(program.value * self._scaled.cost)
+            x = self._scaled.unscaled(self._y.value)
+            return Solution(status, x, objective, message, build_seconds)
+        return Solution(status, self.problem.start, np.nan, message, build_seconds)

@@ -60,48 +60,68 @@ class Completion:
     """Makes the problem at any linearisation."""
 
     def __init__(self, fit: Preparation, objective: Objective, raw: bool, refine: bool) -> None:
-        network = fit.equations.network
-        bus_nodes, raw_base = network.bus_nodes, network.base_mva if raw else None
-        self.fit, self.objective, self._refine, self._raw_base = fit, objective, refine, raw_base
-        self.equations = equations = fit.equations
-        grid, injections = equations.grid, equations.injections
+        """With `raw`, the matrix is the paper's M in per unit, neither centred nor scaled."""
+        self.fit = fit
+        self.objective = objective
+        self.equations = fit.equations
         self.supported_misfit = float(np.hypot(fit.misfit, LEAST_MISFIT))
-        self._five_columns = raw_base is not None or objective.omega == 0
-        nothing: Ints = np.zeros(0, np.int64)
-        self._loose = self._slacks = self._tolerance_node = nothing
-        if objective.omega < np.inf:
-            self._loose = np.setdiff1d(bus_nodes, grid.slack.node)
-            self._slacks = grid.slack.node if objective.omega > 0 else nothing
-            self._tolerance_node = np.append(self._loose.repeat(3), self._slacks.repeat(2))
+        self._refine = refine
+        self._raw_base = fit.equations.network.base_mva if raw else None
+        self._five_columns = raw or objective.omega == 0
         self._turn: Floats | None = None
+        self._choose_tolerances()
         if self._five_columns:
-            bound = injections.node[injections.non_slack]
-            bare = np.setdiff1d(bus_nodes, np.append(bound, grid.slack.node))
-            self._row_node = np.append(bound, bare)
-            if raw_base is None:
+            self._row_node = self._nodes_of_rows()
+            if not raw:
                 self._voltage_centre, self._voltage_spread = self._expected_voltages()
         else:
             y = entries(self._matrix(fit.linear), self.start(fit.linear))
             self._turn, self._weak = _column_scaling(y)
 
+    def _choose_tolerances(self) -> None:
+        """Three for each loose node's voltage, then two for each slack's power."""
+        slacks = self.equations.grid.slack.node
+        omega = self.objective.omega
+        self._loose = np.zeros(0, np.int64)
+        if omega < np.inf:
+            self._loose = np.setdiff1d(self.equations.network.bus_nodes, slacks)
+        self._slacks = slacks if 0 < omega < np.inf else slacks[:0]
+        self._tolerance_node = np.append(self._loose.repeat(3), self._slacks.repeat(2))
+
+    def _nodes_of_rows(self) -> Ints:
+        """Those of the non-slack injections, then the other buses'."""
+        injections = self.equations.injections
+        injecting = injections.node[injections.non_slack]
+        taken = np.append(injecting, self.equations.grid.slack.node)
+        return np.append(injecting, np.setdiff1d(self.equations.network.bus_nodes, taken))
+
     @property
     def calibrated_lam(self) -> float | None:
+        """The lam at which the fit's mean is the optimum, if there is one."""
         return None if self._five_columns else lam_of_fit(self.fit.misfit, self.fit.variance_factor)
 
     def start(self, linear: Linearised) -> Floats:
+        """The x of the fit's state at this linearisation, without tolerances."""
         return np.concatenate((self.fit.state - linear.state, np.zeros(len(self._tolerance_node))))
 
     def problem(self, linear: Linearised, variance: Floats, start: Floats) -> Problem:
+        """The problem at this linearisation, with these variances of its rows."""
         matrix = self._matrix(linear)
         if self._turn is not None:
             matrix = turned(matrix._replace(offset=matrix.offset - self._weak), self._turn)
-        rows = self._with_tolerances(linear) if len(self._tolerance_node) else linear.jacobian
         return Problem(
-            self.equations, rows, linear.residual, variance, matrix,
-            self._tolerance_node, self.objective, start,
-        )  # fmt: skip
+            equations=self.equations,
+            rows=self._with_tolerances(linear) if len(self._tolerance_node) else linear.jacobian,
+            target=linear.residual,
+            variance=variance,
+            matrix=matrix,
+            tolerance_node=self._tolerance_node,
+            objective=self.objective,
+            start=start,
+        )
 
     def estimate(self, state: Floats, tolerances: Floats) -> Estimate:
+        """The estimate at a solution's state and tolerances."""
         estimate = physical_estimate(self.equations.grid, state, self._refine)
         if not len(self._loose):
             return estimate
@@ -110,8 +130,9 @@ class Completion:
         voltage = estimate.voltage + tau[:, 0] + 1j * tau[:, 1]
         return estimate._replace(voltage=voltage, magnitude=estimate.magnitude + tau[:, 2])
 
-    def _voltage(self, state: Floats) -> tuple[Complexes, Complexes]:
-        return anchored_voltage(self.equations.grid, state, self._refine)
+    def _anchors(self, state: Floats) -> Complexes:
+        """The voltages at which the power flow is linearised."""
+        return anchored_voltage(self.equations.grid, state, self._refine)[1]
 
     def _expected_voltages(self) -> tuple[Floats, float]:
         """M0's voltage columns, which its injections cause, and how far voltages are from them."""
@@ -120,61 +141,83 @@ class Completion:
         return centre, max(float(spread), _LEAST_VOLTAGE_SPREAD)
 
     def _voltage_columns(self, state: Floats) -> Floats:
-        voltage = self._voltage(state)[0][self._row_node]
+        voltage = anchored_voltage(self.equations.grid, state, self._refine)[0][self._row_node]
         return np.stack((voltage.real, voltage.imag, state[2 * self._row_node + 1]), axis=1)
 
     def _tolerance_columns(self, node: Ints) -> tuple[Ints, Ints]:
         """Which of these nodes have tolerances, and the columns of their tau_Re."""
-        found = np.flatnonzero(np.isin(node, self._loose))
-        return found, self.equations.width + 3 * np.searchsorted(self._loose, node[found])
+        loose = np.flatnonzero(np.isin(node, self._loose))
+        return loose, self.equations.width + 3 * np.searchsorted(self._loose, node[loose])
 
     def _matrix(self, linear: Linearised) -> Matrix:
         """D_row^-1 (M - M0), or the raw M."""
-        columns, weights = self.equations.prior_columns, self.equations.prior_weights
-        scale, centre = self.fit.whitening, self.fit.centre
-        if self._raw_base is not None:
-            columns, weights = self.equations.injection_columns[:, None], np.ones((len(scale), 1))
-            scale, centre = np.broadcast_to(np.eye(2) / self._raw_base, scale.shape), 0 * centre
-        power, width = np.einsum("it,itk->ik", weights, linear.state[columns]), 2 * weights.shape[1]
-        slope = (scale[:, :, None] * weights[:, None, :, None]).reshape(-1, 2, width)
+        if self._raw_base is None:
+            columns = self.equations.prior_columns
+            weights = self.equations.prior_weights
+            scale = self.fit.whitening
+            centre = self.fit.centre
+        else:
+            columns = self.equations.injection_columns[:, None]
+            weights = np.ones((len(columns), 1))
+            scale = np.broadcast_to(np.eye(2) / self._raw_base, self.fit.whitening.shape)
+            centre = np.zeros_like(self.fit.centre)
+        power = np.einsum("it,itk->ik", weights, linear.state[columns])
+        width = 2 * weights.shape[1]
         powers = Matrix(
-            columns.reshape(-1, width), slope, np.einsum("ijk,ik->ij", scale, power - centre)
+            columns=columns.reshape(-1, width),
+            slope=(scale[:, :, None] * weights[:, None, :, None]).reshape(-1, 2, width),
+            offset=np.einsum("ijk,ik->ij", scale, power - centre),
         )
         return self._beside_voltages(powers, linear.state) if self._five_columns else powers
 
     def _beside_voltages(self, powers: Matrix, state: Floats) -> Matrix:
         """A row's variables are angle, magnitude, P, Q and three tolerances, where it has them."""
-        node, (injections, own) = self._row_node, powers.columns.shape
-        columns = (2 * node[:, None]).repeat(5 + own, axis=1)
-        slope, offset = np.zeros((len(node), 5, 5 + own)), np.zeros((len(node), 5))
-        anchor = self._voltage(state)[1][node]
+        node = self._row_node
+        injections, power_variables = powers.columns.shape
+        columns = (2 * node[:, None]).repeat(5 + power_variables, axis=1)
+        slope = np.zeros((len(node), 5, 5 + power_variables))
+        offset = np.zeros((len(node), 5))
+
+        anchor = self._anchors(state)[node]
         change = np.stack((1j * anchor, anchor / np.abs(anchor)), axis=1)
         columns[:, 1] += 1
-        slope[:, 0, :2], slope[:, 1, :2], slope[:, 2, 1] = change.real, change.imag, 1
+        slope[:, 0, :2] = change.real
+        slope[:, 1, :2] = change.imag
+        slope[:, 2, 1] = 1
         offset[:, :3] = self._voltage_columns(state)
-        columns[:injections, 2:-3], slope[:injections, 3:, 2:-3], offset[:injections, 3:] = powers
+
+        columns[:injections, 2:-3] = powers.columns
+        slope[:injections, 3:, 2:-3] = powers.slope
+        offset[:injections, 3:] = powers.offset
+
         loose, first = self._tolerance_columns(node)
-        columns[loose, -3:], slope[loose, :3, -3:] = first[:, None] + np.arange(3), np.eye(3)
+        columns[loose, -3:] = first[:, None] + np.arange(3)
+        slope[loose, :3, -3:] = np.eye(3)
+
         if self._raw_base is None:
             offset[:, :3] = (offset[:, :3] - self._voltage_centre) / self._voltage_spread
             slope[:, :3] /= self._voltage_spread
         return Matrix(columns, slope, offset)
 
     def _with_tolerances(self, linear: Linearised) -> Rows:
+        """The Jacobian, where rows of a voltage and the slacks' balances see the tolerances too."""
         equations = self.equations
-        kind, terminal = equations.functions.quantities[:2]
-        reads = np.flatnonzero((kind == MAGNITUDE) | (kind == ANGLE))
-        reads = reads[reads >= equations.readings.start]
-        found, first = self._tolerance_columns(terminal[reads])
-        reads = reads[found]
-        is_angle = kind[reads] == ANGLE
-        inverse = 1 / self._voltage(linear.state)[1][terminal[reads[is_angle]]]
+        kind = equations.functions.quantities.kind
+        terminal = equations.functions.quantities.terminal
+        rows = np.flatnonzero((kind == MAGNITUDE) | (kind == ANGLE))
+        rows = rows[rows >= equations.readings.start]
+        loose, tau = self._tolerance_columns(terminal[rows])
+        rows = rows[loose]
+        is_angle = kind[rows] == ANGLE
+        magnitudes = rows[~is_angle]
+        angles = rows[is_angle]
+        inverse = 1 / self._anchors(linear.state)[terminal[angles]]
         balances = (2 * self._slacks[:, None] + np.arange(2)).ravel()
         alpha = equations.width + 3 * len(self._loose) + np.arange(len(balances))
-        row, column, value = zip(
-            (reads[~is_angle], first[~is_angle] + 2, np.ones(len(reads) - len(inverse))),
-            (reads[is_angle], first[is_angle], inverse.imag),
-            (reads[is_angle], first[is_angle] + 1, inverse.real),
-            (balances, alpha, np.full(len(alpha), self._raw_base or equations.injections.scale)),
+        base_mva = self._raw_base or equations.injections.scale
+        return (
+            linear.jacobian.with_entries(magnitudes, tau[~is_angle] + 2, np.ones(len(magnitudes)))
+            .with_entries(angles, tau[is_angle], inverse.imag)
+            .with_entries(angles, tau[is_angle] + 1, inverse.real)
+            .with_entries(balances, alpha, np.full(len(alpha), base_mva))
         )
-        return linear.jacobian.with_entries(*map(np.concatenate, (row, column, value)))

@@ -11,10 +11,12 @@ from ..linalg.arrays import Floats
 from .acceleration import extrapolated, newton_step
 from .matrix import LEAST_MISFIT
 from .problem import Problem, Solution
-from .reweighting import Reweighting
+from .reweighting import Point, Reweighting
 
 GAP = 1e-7  # relative
-ACCEPTED_GAP, _PATIENCE, _MOST_CYCLES = 2e-5, 30, 400
+ACCEPTED_GAP = 2e-5
+_PATIENCE = 30
+_MOST_CYCLES = 400
 _PLAIN_CYCLES = 3  # before Newton steps, which cost ten times as much, join in
 _SMOOTHING = 0.1  # share of the gap
 
@@ -22,6 +24,7 @@ _SMOOTHING = 0.1  # share of the gap
 def solve(
     problem: Problem, near_optimum: bool = False, gap: float = GAP, deadline: float = np.inf
 ) -> Solution:
+    """The optimum to within this relative gap. `near_optimum` says that the start is close."""
     try:
         return _descend(Reweighting(problem, careful=not near_optimum), near_optimum, gap, deadline)
     except np.linalg.LinAlgError:
@@ -29,17 +32,23 @@ def solve(
 
 
 def _descend(steps: Reweighting, near_optimum: bool, gap: float, deadline: float) -> Solution:
-    point, bound, best = steps.at(steps.problem.start), 0.0, None
+    point = steps.at(steps.problem.start)
+    bound = 0.0
+    best: Point | None = None
     if not near_optimum:
         steps.smoothing = 0.01 * point.objective
         point = steps.minimise(steps.at(point.x).weights)
     for cycle in range(_MOST_CYCLES):
-        trail, wanted = [point], gap if cycle < _PATIENCE else max(gap, ACCEPTED_GAP)
+        trail = [point]
+        wanted = gap if cycle < _PATIENCE else max(gap, ACCEPTED_GAP)
         for _ in range(2):
-            point = steps.minimise(weights := point.weights)
+            weights = point.weights
+            point = steps.minimise(weights)
             bound = max(bound, steps.lower_bound(weights, point))
-            best = point if best is None or point.objective < best.objective else best
-            if (left := best.objective - bound) <= wanted * best.objective + 2 * LEAST_MISFIT:
+            if best is None or point.objective < best.objective:
+                best = point
+            open_gap = best.objective - bound
+            if open_gap <= wanted * best.objective + 2 * LEAST_MISFIT:
                 return Solution("optimal", best.x, best.objective)
             trail.append(point)
         if time.perf_counter() > deadline:
@@ -49,7 +58,7 @@ def _descend(steps: Reweighting, near_optimum: bool, gap: float, deadline: float
             for _ in range(2):
                 point = newton_step(steps, point)
         # Sharp kinks would pin a weight near 0 long before it is known to belong there.
-        steps.smoothing = min(_SMOOTHING * left, steps.smoothing or np.inf)
+        steps.smoothing = min(_SMOOTHING * open_gap, steps.smoothing or np.inf)
         point = steps.at(point.x)
     message = f"the native solver stalls at a relative gap of {1 - bound / point.objective:.1e}"
     return Solution("inaccurate", point.x, point.objective, message + "; try solver='CLARABEL'")

@@ -25,6 +25,8 @@ from ..linalg.sparse import Rows
 
 
 class Objective(NamedTuple):
+    """Which of the models (1) to (4) is solved, and its parameters."""
+
     k: int | None  # None for the nuclear norm of (1) and (2)
     lam: float
     delta: float | None  # of (2)
@@ -41,6 +43,7 @@ class Matrix(NamedTuple):
 
 
 def entries(matrix: Matrix, x: Floats) -> Floats:
+    """The matrix Z at this x."""
     return matrix.offset + np.einsum("ije,ie->ij", matrix.slope, x[matrix.columns])
 
 
@@ -62,7 +65,7 @@ def spectrum(z: Floats) -> tuple[Floats, Floats]:
 
 
 def shares(singular: Floats, k: int) -> Floats:
-    """Eigenvalues of the best Ups: in proportion to the ascending singular values, up to 1."""
+    """The eigenvalues of the best Ups: in proportion to the ascending singular values, up to 1."""
     for capped in range(min(k, len(singular))):
         free = len(singular) - capped
         level = singular[:free].sum() / (k - capped)
@@ -73,6 +76,8 @@ def shares(singular: Floats, k: int) -> Floats:
 
 @dataclass(frozen=True)
 class Problem:
+    """A model at one linearisation. The readings and the power flow are rows x = target."""
+
     equations: Equations
     rows: Rows
     target: Floats
@@ -84,32 +89,48 @@ class Problem:
 
     @cached_property
     def weight(self) -> Floats:
+        """One over each row's standard deviation; 0 for exact and for unused rows."""
         return 1 / np.sqrt(np.where(self.variance > 0, self.variance, np.inf))
 
     def with_objective(self, objective: Objective) -> "Problem":
+        """The same rows and matrix under another model."""
         return replace(self, objective=objective)
 
     def misfit(self, x: Floats) -> Floats:
+        """The weighted residuals, whose norm is rho."""
         return self.weight * (self.rows.times(x) - self.target)
 
     def tolerances(self, x: Floats) -> Floats:
+        """The part of x that is the power flow's tolerances."""
         return x[self.equations.width :]
 
     def power_flow_cost(self, x: Floats) -> float:
+        """The objective's term PF."""
         if not len(self.tolerance_node):
             return 0.0
         power = 1 if self.objective.loss == "l1" else 2
         return self.objective.omega * float(np.sum(np.abs(self.tolerances(x)) ** power))
 
 
+class Bounds(NamedTuple):
+    """The bounds on the rank-k optimum, after so many nodes and seconds."""
+
+    nodes: int
+    seconds: float
+    lower: float
+    upper: float
+
+
 class Search(NamedTuple):
     """The course of a branch and bound."""
 
-    history: list[tuple[int, float, float, float]]  # nodes, seconds, lower and upper bound
+    history: list[Bounds]
     reason: str  # "optimal", or the limit that stopped it
 
 
 class Solution(NamedTuple):
+    """What a solver returns."""
+
     status: str  # "optimal", "inaccurate", "infeasible", "time_limit" or "failed"
     x: Floats
     objective: float

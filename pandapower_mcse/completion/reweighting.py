@@ -21,6 +21,8 @@ OFF_RANK = 1e-12  # the share of Ups that S2 leaves to the directions outside th
 
 
 class Weights(NamedTuple):
+    """They turn the objective into a quadratic. `misfit` weighs rho, and Ups weighs Z."""
+
     misfit: float
     vectors: Floats  # Ups = vectors diag(shares) vectors'
     shares: Floats
@@ -28,6 +30,8 @@ class Weights(NamedTuple):
 
 
 class Point(NamedTuple):
+    """An x, with all that follows from it."""
+
     x: Floats
     misfit: float
     z: Floats
@@ -38,11 +42,18 @@ class Point(NamedTuple):
 
 
 class Reweighting:
+    """The two steps: from an x to its weights with `at`, and back with `minimise`."""
+
     def __init__(self, problem: Problem, careful: bool) -> None:
         """Unless `careful`, the rows of Z are squared, which needs weights of a like size."""
-        self.problem, self.smoothing = problem, 0.0
-        self.k, self.lam, _, self.omega, self.loss = problem.objective
-        equations, extra = problem.equations, problem.tolerance_node
+        self.problem = problem
+        self.smoothing = 0.0
+        self.k = problem.objective.k
+        self.lam = problem.objective.lam
+        self.omega = problem.objective.omega
+        self.loss = problem.objective.loss
+        equations = problem.equations
+        extra = problem.tolerance_node
         self._careful = careful
         self._damping = np.concatenate((equations.damping, np.zeros(len(extra))))
         if self.lam == 0:
@@ -52,17 +63,21 @@ class Reweighting:
     @cached_property
     def _system(self) -> LeastSquares:
         problem = self.problem
-        equations, extra = problem.equations, problem.tolerance_node
+        equations = problem.equations
+        extra = problem.tolerance_node
         key = problem.matrix.slope.shape, len(extra), self._careful
         if key not in equations.systems:
-            pattern, front = problem.rows.above(matrix_rows(problem.matrix)), equations.grid.front
+            pattern = problem.rows.above(matrix_rows(problem.matrix))
+            front = equations.grid.front
             equations.systems[key] = equations.system(pattern, front[extra], self._careful)
         return equations.systems[key]
 
     def at(self, x: Floats) -> Point:
-        """Kinks are rounded off, each kind by about `smoothing` in the objective."""
-        problem, smoothing = self.problem, self.smoothing
-        residual, z = problem.misfit(x), entries(problem.matrix, x)
+        """The point at x. Each kink is rounded off, by about `smoothing` in the objective."""
+        problem = self.problem
+        smoothing = self.smoothing
+        residual = problem.misfit(x)
+        z = entries(problem.matrix, x)
         misfit = math.sqrt(residual @ residual)
         singular, vectors = spectrum(z)
         rounding = 0.0
@@ -71,7 +86,8 @@ class Reweighting:
             rounding = smoothing / slope
         rounded = np.hypot(singular, rounding)
         share = np.maximum(shares(rounded, self.k or 1), _LEAST_SHARE)
-        tolerances, rounded_cost = problem.tolerances(x), problem.power_flow_cost(x)
+        tolerances = problem.tolerances(x)
+        rounded_cost = problem.power_flow_cost(x)
         total = misfit + self.lam * float(singular**2 @ (1 / share)) + rounded_cost
         if len(tolerances) and self.omega > 0 and self.loss == "l1":
             tolerances = np.hypot(tolerances, smoothing / (self.omega * len(tolerances)) + 1e-15)
@@ -81,6 +97,7 @@ class Reweighting:
         return Point(x, misfit, z, weights, total, smooth, rounding)
 
     def minimise(self, weights: Weights) -> Point:
+        """The point that solves the least-squares problem of these weights."""
         problem = self.problem
         matrix = turned(problem.matrix, weights.vectors)
         spread = np.full(matrix.offset.shape, np.inf)
@@ -95,7 +112,7 @@ class Reweighting:
 
     def response(self, target: Floats, matrix_target: Floats) -> Floats:
         """The x of the last least-squares problem, had it these targets."""
-        x = self._system.solve(np.concatenate((target, matrix_target.ravel())))[0]
+        x = self._system.solve(np.concatenate((target, matrix_target.ravel()))).x
         if not np.isfinite(x).all():
             raise np.linalg.LinAlgError
         return x
@@ -106,7 +123,7 @@ class Reweighting:
         return self.omega / weights.tolerances if self.loss == "l1" else 2 * self.omega
 
     def lower_bound(self, weights: Weights, point: Point) -> float:
-        """From the multipliers of the least-squares problem that led to the point."""
+        """A bound on the optimum, from the multipliers of the solve that led to the point."""
         gradient = point.z @ (weights.vectors / weights.shares)
         gram = gradient.T @ gradient
         linear = point.misfit**2 / weights.misfit + 2 * self.lam * gram.diagonal() @ weights.shares

@@ -5,11 +5,13 @@ have to be right to fifteen digits. Here each branch has variables of its own fo
 across it, in units that carry a typical flow, and rows use those.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 
 from ..grid.admittances import Grid
-from ..linalg.arrays import Floats, Ints
+from ..linalg.arrays import Floats, Ints, side_by_side
 from ..linalg.sparse import Rows
 from .native import closest_fit
 from .problem import Problem, entries
@@ -36,76 +38,114 @@ def _orthonormal(
     return mixing.tocsr() @ rows, mixing @ target
 
 
+def _variable_sizes(problem: Problem, flow: float) -> Floats:
+    """The usual size of each entry of x, where a slack feeds in about `flow`."""
+    injections = problem.equations.injections
+    voltages = 2 * problem.equations.grid.size
+    size = np.full(len(problem.start), _VOLTAGE)
+    of_powers = size[voltages : voltages + 2 * injections.size]
+    of_powers[:] = injections.scale / max(len(injections.non_slack), 1)
+    of_powers[injections.is_slack.repeat(2)] = flow
+    return size
+
+
+class _Differences(NamedTuple):
+    """The further variables, each x[high] - x[low] of an angle or magnitude across a branch."""
+
+    low: Ints
+    high: Ints
+    size: Floats
+    rows: Rows  # the problem's, in terms of them
+
+
+def _differences(problem: Problem, sources: Ints, flow: float) -> _Differences:
+    """Writes each entry at a neighbour's voltage as a x_far = a x_near + a (x_far - x_near)."""
+    equations = problem.equations
+    voltages = 2 * equations.grid.size
+    row = problem.rows.row_of_entry
+    column = problem.rows.columns
+    value = problem.rows.values
+    terminal = equations.functions.quantities.terminal[row]
+    near = 2 * equations.grid.terminals.at[terminal] + column % 2
+    is_far = (column < voltages) & (column != near) & ~np.isin(row, sources)
+    low = np.minimum(column, near)[is_far]
+    high = np.maximum(column, near)[is_far]
+    pairs, pair = np.unique(low * voltages + high, return_inverse=True)
+
+    # A difference is in units that carry a typical flow through its branch.
+    branch = np.unique(low // 2 * voltages + high // 2, return_inverse=True)[1]
+    is_exact = problem.variance[row[is_far]] == 0
+    strength = np.zeros(len(pairs) // 2)
+    np.maximum.at(strength, branch[is_exact], np.abs(value[is_far][is_exact]))
+    size = np.zeros(len(pairs))
+    size[pair] = np.minimum(flow / np.maximum(strength[branch], 1e-300), _VOLTAGE)
+
+    signed = np.where(column[is_far] > near[is_far], value[is_far], -value[is_far])
+    at_near = problem.rows._replace(columns=np.where(is_far, near, column))
+    rows = at_near.with_entries(row[is_far], len(problem.start) + pair, signed)
+    return _Differences(pairs // voltages, pairs % voltages, size, rows)
+
+
+def _typical_cost(problem: Problem) -> float:
+    """Solvers work best where the objective is a modest sum over the rows."""
+    if problem.objective.k is None:
+        return 1.0
+    norm = np.linalg.norm(entries(problem.matrix, problem.start))
+    misfit = np.linalg.norm(problem.misfit(problem.start))
+    return max(float(misfit + problem.objective.lam * norm**2), 1e-3) / 10
+
+
 class Scaled:
     """x = size y. Exact rows: exact y = exact_target. rho = |fitted y - fitted_target|."""
 
     def __init__(self, problem: Problem) -> None:
         equations = problem.equations
-        k, lam, delta, omega, _ = problem.objective
-        voltages, count = 2 * equations.grid.size, len(problem.start)
         injections = equations.injections
         flow = injections.scale / np.sqrt(max(len(injections.non_slack), 1))
-        size = np.full(count, _VOLTAGE)
-        powers = slice(voltages, voltages + 2 * injections.size)
-        size[powers] = injections.scale / max(len(injections.non_slack), 1)
-        size[powers][injections.is_slack.repeat(2)] = flow
-
-        row = np.arange(problem.rows.height).repeat(np.diff(problem.rows.indptr))
-        column, value = problem.rows.columns, problem.rows.values
-        terminal = equations.functions.quantities.terminal[row]
-        own = 2 * equations.grid.terminals.at[terminal] + column % 2
         sources = _source_balances(equations.grid)
-        far = (column < voltages) & (column != own) & ~np.isin(row, sources)
-        low, high = np.minimum(column, own)[far], np.maximum(column, own)[far]
-        pairs, pair = np.unique(low * voltages + high, return_inverse=True)
-        strength = np.zeros(len(pairs) // 2)
-        branch = np.unique(low // 2 * voltages + high // 2, return_inverse=True)[1]
-        is_exact = problem.variance[row[far]] == 0
-        np.maximum.at(strength, branch[is_exact], np.abs(value[far][is_exact]))
-        difference = np.zeros(len(pairs))
-        difference[pair] = np.minimum(flow / np.maximum(strength[branch], 1e-300), _VOLTAGE)
-        self._size, self._count = np.append(size, difference), count
+        differences = _differences(problem, sources, flow)
+        self._count = len(problem.start)
+        self._size = np.append(_variable_sizes(problem, flow), differences.size)
         self.width = len(self._size)
 
-        # a x_far = a x_own + a (x_far - x_own)
-        signed = np.where(column[far] > own[far], value[far], -value[far])
-        at = np.append(row, row[far]), np.append(np.where(far, own, column), count + pair)
-        rows = self._matrix(np.append(value, signed), *at, problem.rows.height)
-        link = np.arange(len(pairs))
-        at = np.tile(link, 3), np.concatenate((pairs % voltages, pairs // voltages, count + link))
-        links = self._matrix(np.array([1.0, -1.0, -1.0]).repeat(len(pairs)), *at, len(pairs))
-
-        held, target = problem.variance == 0, problem.target
-        fitted = np.flatnonzero(problem.weight > 0)
-        if k is None and delta is None:
+        rows = self.of(differences.rows)
+        is_exact = problem.variance == 0
+        target = problem.target
+        if problem.objective.k is None and problem.objective.delta is None:
             # (1) wants X = M, which repeated readings can only meet on average.
-            held, target = problem.variance < np.inf, problem.rows.times(closest_fit(problem))
+            is_exact = problem.variance < np.inf
+            target = problem.rows.times(closest_fit(problem))
         if sources.size:
             rows, target = _orthonormal(rows, target, sources)
-        exact = scipy.sparse.vstack((rows[np.flatnonzero(held)], links), format="csr")
+        self._set_exact(rows[np.flatnonzero(is_exact)], target[is_exact], differences)
+
+        fitted = np.flatnonzero(problem.weight > 0)
+        self.fitted = scipy.sparse.diags_array(problem.weight[fitted]) @ rows[fitted]
+        self.fitted_target = (problem.weight * target)[fitted]
+        self.tolerances = self.of(Rows.unit(np.arange(equations.width, self._count)))
+        self.cost = _typical_cost(problem)
+
+    def _set_exact(
+        self, rows: scipy.sparse.csr_array, target: Floats, differences: _Differences
+    ) -> None:
+        """These rows and the definitions of the differences, each scaled to length 1."""
+        count = len(differences.size)
+        columns = side_by_side(differences.high, differences.low, self._count + np.arange(count))
+        definitions = self.of(Rows.even(columns, np.tile([1.0, -1.0, -1.0], (count, 1))))
+        exact = scipy.sparse.vstack((rows, definitions), format="csr")
         norm = np.sqrt(exact.power(2).sum(axis=1))
         live = np.flatnonzero(norm > 0)
         self.exact = scipy.sparse.diags_array(1 / norm[live]) @ exact[live]
-        self.exact_target = np.append(target[held], np.zeros(len(pairs)))[live] / norm[live]
-        self.fitted = scipy.sparse.diags_array(problem.weight[fitted]) @ rows[fitted]
-        self.fitted_target = (problem.weight * target)[fitted]
-        self.tolerances = self.of(Rows.unit(np.arange(equations.width, count)))
-        norm = np.linalg.norm(entries(problem.matrix, problem.start))
-        misfit = np.linalg.norm(problem.misfit(problem.start))
-        # Solvers work best where the objective is a modest sum over the rows.
-        self.cost = 1.0 if k is None else max(float(misfit + lam * norm**2), 1e-3) / 10
+        self.exact_target = np.append(target, np.zeros(count))[live] / norm[live]
 
-    def _matrix(
-        self, value: Floats, row: Floats, column: Floats, height: int
-    ) -> scipy.sparse.csr_array:
-        scaled = value * self._size[column]
-        matrix = scipy.sparse.csr_array((scaled, (row, column)), shape=(height, self.width))
+    def of(self, rows: Rows) -> scipy.sparse.csr_array:
+        """Rows in x, as a matrix in y."""
+        values = rows.values * self._size[rows.columns]
+        cells = (rows.row_of_entry, rows.columns)
+        matrix = scipy.sparse.csr_array((values, cells), shape=(rows.height, self.width))
         matrix.eliminate_zeros()
         return matrix
 
-    def of(self, rows: Rows) -> scipy.sparse.csr_array:
-        row = np.arange(rows.height).repeat(np.diff(rows.indptr))
-        return self._matrix(rows.values, row, rows.columns, rows.height)
-
     def unscaled(self, y: Floats) -> Floats:
+        """The x of this y."""
         return (y * self._size)[: self._count]

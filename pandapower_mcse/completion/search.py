@@ -1,5 +1,6 @@
 """What S2's two kinds of branching share: the limits, the record, and Ctrl-C."""
 
+import heapq
 import signal
 import threading
 import time
@@ -10,28 +11,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .problem import Progress, Search, Solution
+from .problem import Bounds, Progress, Search, Solution
 
 
 class Limits(NamedTuple):
-    gap: float
-    deadline: float
+    """A search ends at whichever comes first."""
+
+    gap: float  # between the bounds, as a share of the upper
+    deadline: float  # by `time.perf_counter`
     nodes: float
 
 
 class Tree(ABC):
+    """The state of a branch and bound."""
+
     def __init__(self, best: Solution, root: Any, limits: Limits) -> None:
-        self.best, self.limits = best, limits
-        self.open = [root]  # a heap of nodes, each with its `bound` first
+        self.best = best
+        self.limits = limits
+        self.open: list[Any] = [root]  # a heap of nodes, each with its `bound` first
         self.closed_bound = np.inf  # of nodes that can be neither split nor discarded
-        self.nodes, self.building = 0, 0.0
+        self.nodes = 0
+        self.build_seconds = 0.0
 
     @property
     def bound(self) -> float:
+        """The lower bound on the optimum."""
         waiting = self.open[0].bound if self.open else np.inf
         return min(waiting, self.closed_bound, self.best.objective)
 
     def reason_to_stop(self) -> str:
+        """The status to end with; empty if the search goes on."""
         if self.best.objective - self.bound <= self.limits.gap * self.best.objective + 1e-9:
             return "optimal"
         if not self.open:
@@ -40,9 +49,20 @@ class Tree(ABC):
             return "node_limit"
         return "time_limit" if time.perf_counter() >= self.limits.deadline else ""
 
+    def offer(self, solution: Solution) -> None:
+        """Keeps a point of rank k if it is the best so far."""
+        if solution.objective < self.best.objective:
+            self.best = solution
+
+    def replace_first(self, waiting: list[Any]) -> None:
+        """Ends a node's turn, leaving these open. It is one step, so Ctrl-C loses no bound."""
+        heapq.heapify(waiting)
+        self.open = waiting
+        self.nodes += 1
+
     @abstractmethod
     def expand(self) -> None:
-        """Bound the first open node, and put its children in its place."""
+        """Bounds the first open node, and puts its children in its place."""
 
 
 @contextmanager
@@ -66,15 +86,16 @@ def _deferred_interrupt() -> Iterator[list[int]]:
 
 
 def search(plant: Callable[[], Tree], limits: Limits, progress: Progress) -> Solution:
-    started, history = time.perf_counter(), []
+    """Expands the tree that `plant` makes until a limit or Ctrl-C. Returns its best point."""
+    started = time.perf_counter()
+    history: list[Bounds] = []
     total = int(limits.nodes) if limits.nodes < np.inf else None
     with progress(total, "branch and bound", "node") as bar, _deferred_interrupt() as caught:
         tree = plant()
 
         def record() -> None:
-            history.append(
-                (tree.nodes, time.perf_counter() - started, tree.bound, tree.best.objective)
-            )
+            seconds = time.perf_counter() - started
+            history.append(Bounds(tree.nodes, seconds, tree.bound, tree.best.objective))
 
         try:
             while not (reason := "interrupted" if caught else tree.reason_to_stop()):
@@ -86,4 +107,4 @@ def search(plant: Callable[[], Tree], limits: Limits, progress: Progress) -> Sol
             reason = "interrupted"
         if not history or reason == "interrupted":
             record()
-    return tree.best._replace(build_seconds=tree.building, search=Search(history, reason))
+    return tree.best._replace(build_seconds=tree.build_seconds, search=Search(history, reason))

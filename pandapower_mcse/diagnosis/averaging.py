@@ -4,27 +4,29 @@ Loads are off their ratings for good, so the steps are no independent evidence. 
 piece of evidence with the right weight: meter noise averages out in it, and what lasts does not.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..grid.configuration import Readings
 from ..linalg.arrays import Bools, Floats, Ints
-from ..series.meter_history import History
+from ..series.sensor_history import SensorHistory
 
-_RANK, _SWEEPS = 2, 8
+_RANK = 2
+_SWEEPS = 8
 _LEAST_STEPS_FOR_PARTS = 16
 _LASTING = 0.12  # the share of a meter's std_dev that is taken not to average out
 
 
-def common_signals(history: History, steps: int) -> Floats:
+def common_signals(history: SensorHistory, steps: int) -> Floats:
     """(steps, rank): what the sensors have in common, by completing their matrix over time."""
-    sensor, step = history.sensor, history.step
+    sensor = history.sensor
+    step = history.step
     count = np.bincount(sensor)
     value = history.value - (np.bincount(sensor, history.value) / count)[sensor]
     value = value / np.sqrt(np.bincount(sensor, value**2 + history.noise) / count + 1e-100)[sensor]
     signals = np.random.default_rng(0).standard_normal((steps, min(_RANK, steps // 6)))
-    for _ in range(_SWEEPS * bool(signals.size)):
+    if not signals.size:
+        return signals
+    for _ in range(_SWEEPS):
         design = np.column_stack((np.ones(steps), signals))
         fitted = _regression(sensor, design[step], value, len(count))
         signals = _regression(step, fitted[sensor, 1:], value - fitted[sensor, 0], steps)
@@ -34,7 +36,10 @@ def common_signals(history: History, steps: int) -> Floats:
     return signals
 
 
-def _regression(group: Ints, design: Floats, value: Floats, count: int, ridge: Any = 0.1) -> Floats:
+def _regression(
+    group: Ints, design: Floats, value: Floats, count: int, ridge: Floats | float = 0.1
+) -> Floats:
+    """(count, columns of the design): a ridge regression for each group."""
     size = design.shape[1]
     gram = [np.bincount(group, a * b, count) for a in design.T for b in design.T]
     moment = np.stack([np.bincount(group, a * value, count) for a in design.T], axis=1)
@@ -43,7 +48,8 @@ def _regression(group: Ints, design: Floats, value: Floats, count: int, ridge: A
 
 
 def parts(signals: Floats, during: Bools) -> list[Bools]:
-    """All these steps; then those at each end of the main signal, such as noon and evening.
+    """Masks of steps: all these; then those at each end of the main signal, such as noon and
+    evening.
 
     Load and generation may cancel in the mean, and a flaw shows only where power flows.
     """
@@ -53,14 +59,18 @@ def parts(signals: Floats, during: Bools) -> list[Bools]:
     return [during, during & (signals[:, 0] <= low), during & (signals[:, 0] >= high)]
 
 
-def mean_readings(history: History, signals: Floats, during: Bools) -> Readings:
-    """By sensor, over the steps `during`. What it missed of them is filled in from the signals."""
-    own = during[history.step] & (history.noise < np.inf)
-    sensor, value, count = history.sensor[own], history.value[own], history.sensor.max() + 1
+def mean_readings(history: SensorHistory, signals: Floats, during: Bools) -> Readings:
+    """Each sensor's mean over the steps `during`. What it missed is filled in from the signals."""
+    used = during[history.step] & (history.noise < np.inf)
+    sensor = history.sensor[used]
+    value = history.value[used]
+    count = history.sensor.max() + 1
     design = np.column_stack((np.ones(len(signals)), signals - signals[during].mean(axis=0)))
-    design, seen = design[history.step[own]], np.bincount(sensor, minlength=count)
-    ridge, some = np.append(1e-12, np.full(signals.shape[1], 0.3)), np.maximum(seen, 1)
-    noise = np.bincount(sensor, history.noise[own], count) / some
+    design = design[history.step[used]]
+    seen = np.bincount(sensor, minlength=count)
+    ridge = np.append(1e-12, np.full(signals.shape[1], 0.3))
+    at_least_one = np.maximum(seen, 1)
+    noise = np.bincount(sensor, history.noise[used], count) / at_least_one
     for _ in range(3):  # outliers are pulled in
         fitted = _regression(sensor, design, value, count, ridge)
         residual = value - np.sum(design * fitted[sensor], axis=1)
@@ -68,5 +78,6 @@ def mean_readings(history: History, signals: Floats, during: Bools) -> Readings:
         reach = 3 * np.sqrt(np.maximum(scatter, noise))[sensor]
         value = value - residual + np.clip(residual, -reach, reach)
     missed = np.maximum(1 - seen / during.sum(), 0)
-    variance = noise * (1 / some + _LASTING**2 * (seen > 1)) + 2 * scatter * missed / some
+    lasting = np.where(seen > 1, _LASTING**2, 0)
+    variance = noise * (1 / at_least_one + lasting) + 2 * scatter * missed / at_least_one
     return Readings(fitted[:, 0], np.where((seen >= min(during.sum(), 4)), variance, np.inf))

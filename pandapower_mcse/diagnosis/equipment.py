@@ -1,214 +1,176 @@
-"""Reads the tap changers, open points and lines of a net, and makes changes to it."""
+"""What may be other than the model says: the open points, the lines, the houses' phases."""
 
-import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandapower
 import pandas as pd
-from pandapower.control.controller.trafo_control import TrafoController
 
-from ..errors import InputError, listing
-from ..grid.equipment import Change, Equipment, Link, TapChanger, Tie, branch_entries
+from ..grid.equipment import Change
 from ..grid.network import Network
-from ..linalg.arrays import Bools
-from ..nets.power_flow_case import Net, column
+from ..linalg.arrays import Floats, Ints
+from ..nets.columns import column, in_service
+from ..nets.net import Net
 
 _SWITCH_TYPES = {"line": "l", "trafo": "t"}
-_TRAFOS = "trafo", "trafo3w"
 _BY_PHASE = [form.format(x) for x in "abc" for form in ("p_{}_mw", "q_{}_mvar")]
 _MOST_TYPES = 8
-_USUAL_RANGE = 10  # steps to each side, where the table gives no limits
+
+_SwitchesAt = Mapping[tuple[str, Hashable], list[Hashable]]  # by the columns `et` and `element`
 
 
-def make_changes(net: Net, changes: Iterable[Change]) -> None:
-    """Replaces the tables that it changes, so a shallow copy leaves the original as it is."""
-    cells: dict[tuple, dict] = defaultdict(dict)
-    for table, index, name, value in changes:
-        if index is None:
-            net[table] = net[table].copy()
-            getattr(pandapower, f"create_{table}")(net, **value)
-        else:
-            cells[table, name][index] = value
-    for (table, name), values in cells.items():
-        own = net[table][name].copy()
-        own.iloc[own.index.get_indexer(list(values))] = np.array(list(values.values())).astype(
-            own.dtype.type
+class ElementName(NamedTuple):
+    """A row of one of the net's tables."""
+
+    table: str
+    label: Any
+
+
+class Switchable(NamedTuple):
+    """A line, transformer or coupler, and how to switch it over."""
+
+    name: ElementName
+    changes: tuple[Change, ...]
+
+
+class Tie(NamedTuple):
+    """A branch that is open."""
+
+    link: Switchable
+    sites: tuple[int, ...]  # at its two ends; -1 if dead
+    impedance: complex  # in p.u. for each MVA
+
+
+class Equipment(NamedTuple):
+    """In the numbering of one `Network`. The arrays are of the lines that carry current."""
+
+    ties: list[Tie]
+    opening: Callable[[int], Switchable | None]  # by branch of the grid, if that can be opened
+    line_rows: Ints
+    line_branch: Ints
+    line_type: Ints  # numbered by `std_type`
+    length_km: Floats
+
+
+def _sites(network: Network, buses: Iterable[int]) -> tuple[int, ...]:
+    return tuple(network.bus_node[network.bus_labels.get_indexer(tuple(buses))].tolist())
+
+
+def _open_couplers(net: Net, network: Network) -> Iterator[Tie]:
+    switches = net["switch"]
+    for row in switches[(switches["et"] == "b") & ~switches["closed"].astype(bool)].itertuples():
+        link = Switchable(
+            ElementName("switch", row.Index), (Change("switch", row.Index, "closed", True),)
         )
-        net[table] = net[table].assign(**{name: own})
+        yield Tie(link, _sites(network, (row.bus, row.element)), 0j)
 
 
-def changed(net: Net, changes: Iterable[Change]) -> Net:
-    """A copy. Changes to "measurement" name rows by position, and are left to `edited`."""
-    make_changes(other := copy.copy(net), (one for one in changes if one.table != "measurement"))
-    return other
-
-
-def _controlled(net: Net, name: str) -> list[Any]:
-    controllers = net["controller"]["object"] if "controller" in net else ()
-    own = (one for one in controllers if isinstance(one, TrafoController) and one.element == name)
-    return [index for one in own for index in np.atleast_1d(one.element_index)]
-
-
-def read_taps(net: Net, network: Network, read: Callable[[Net], Network]) -> list[TapChanger]:
-    """Those that work. What a step does is left to pandapower, whatever the kind of changer."""
-    position = {name: column(net[name], "tap_pos") for name in _TRAFOS if len(net[name])}
-    if all(np.isnan(one).all() for one in position.values()):
-        return []
-    other, up = copy.copy(net), {}
-    for name, own in position.items():
-        up[name] = np.where(own >= column(net[name], "tap_max"), -1, 1)
-        other[name] = net[name].assign(tap_pos=own + up[name])
-    grid, taps = network.grid, []
-    step = read(other).grid.terminals.admittance - grid.terminals.admittance
-    for name, own in position.items():
-        table = net[name]
-        low, high = (column(table, f"tap_{end}") for end in ("min", "max"))
-        on_load = column(table, "oltc", False, bool) | table.index.isin(_controlled(net, name))
-        for row in np.flatnonzero(~np.isnan(own)).tolist():
-            terminals = network.branches[name].terminal[row]
-            steps = [
-                step[branch_entries(grid, (t - grid.sites) // 2)] if t >= 0 else step[:0]
-                for t in terminals
-            ]
-            side = int(np.argmax([np.abs(one).max(initial=0) for one in steps]))
-            if steps[side].any():
-                limits = (
-                    np.fmin(low[row], own[row] - _USUAL_RANGE * np.isnan(low[row])),
-                    np.fmax(high[row], own[row] + _USUAL_RANGE * np.isnan(high[row])),
-                )
-                taps.append(
-                    TapChanger(
-                        name,
-                        table.index[row],
-                        row,
-                        side,
-                        own[row],
-                        *limits,
-                        up[name][row] * steps[side],
-                        bool(on_load[row]),
-                    )
-                )
-    return taps
-
-
-def unknown_among(taps: list[TapChanger], unknown: Any) -> Bools:
-    """`unknown` is the option `unknown_taps`, checked: a flag, or (table, index) pairs."""
-    if isinstance(unknown, bool):
-        return np.full(len(taps), unknown)
-    if unknown is None:
-        return np.array([tap.on_load for tap in taps], bool)
-    if absent := [f"{t} {i}" for t, i in unknown if (t, i) not in [tap[:2] for tap in taps]]:
-        raise InputError(
-            f"unknown_taps names {listing(absent)}, with no tap changer at work. That needs "
-            "tap_pos, tap_neutral, tap_side, tap_step_percent and tap_changer_type, "
-            "and to be in service"
-        )
-    return np.array([tap[:2] in unknown for tap in taps], bool)
-
-
-def _ties(net: Net, network: Network, switches: dict[tuple, list[Any]]) -> list[Tie]:
-    def sites(*buses: Any) -> Any:
-        return tuple(network.bus_node[network.bus_labels.get_indexer(buses)].tolist())
-
-    ties, closed = [], net["switch"]["closed"]
-    for row in net["switch"][(net["switch"]["et"] == "b") & ~closed.astype(bool)].itertuples():
-        link = Link("switch", row.Index, (Change("switch", row.Index, "closed", True),))
-        ties.append(Tie(link, sites(row.bus, row.element), 0j))
-    for name in _SWITCH_TYPES.keys() & network.branches.keys():
-        table, branches = net[name], network.branches[name]
-        at_open = net["switch"]["element"][
-            (net["switch"]["et"] == _SWITCH_TYPES[name]) & ~closed.astype(bool)
+def _open_branches(
+    net: Net, name: str, network: Network, switches_at: _SwitchesAt
+) -> Iterator[Tie]:
+    """The lines or transformers that are out of service, or have an open switch."""
+    table = net[name]
+    branches = network.branches[name]
+    switches = net["switch"]
+    closed = switches["closed"]
+    at_open_switch = switches["element"][
+        (switches["et"] == _SWITCH_TYPES[name]) & ~closed.astype(bool)
+    ]
+    is_off = ~in_service(table)
+    if name == "line":
+        ohms = column(table, "r_ohm_per_km") + 1j * column(table, "x_ohm_per_km")
+        impedance = ohms * column(table, "length_km") * 3 * branches.ka_per_mva[:, 0] ** 2
+    else:
+        impedance = 0.01j * column(table, "vk_percent") / column(table, "sn_mva")
+    for row in np.flatnonzero(is_off | table.index.isin(at_open_switch)):
+        index = table.index[row]
+        changes = [Change(name, index, "in_service", True)] if is_off[row] else []
+        changes += [
+            Change("switch", switch, "closed", True)
+            for switch in switches_at[_SWITCH_TYPES[name], index]
+            if not closed[switch]
         ]
-        off = ~column(table, "in_service", True, bool)
-        if name == "line":
-            ohms = column(table, "r_ohm_per_km") + 1j * column(table, "x_ohm_per_km")
-            impedance = ohms * column(table, "length_km") * 3 * branches.ka_per_mva[:, 0] ** 2
-        else:
-            impedance = 0.01j * column(table, "vk_percent") / column(table, "sn_mva")
-        for row in np.flatnonzero(off | table.index.isin(at_open)):
-            index = table.index[row]
-            changes = [Change(name, index, "in_service", True)] * bool(off[row])
-            changes += [
-                Change("switch", one, "closed", True)
-                for one in switches[_SWITCH_TYPES[name], index]
-                if not closed[one]
-            ]
-            ties.append(
-                Tie(Link(name, index, tuple(changes)), sites(*branches.bus[row]), impedance[row])
-            )
-    return sorted(ties, key=lambda tie: (tie.link.table, tie.sites))
+        link = Switchable(ElementName(name, index), tuple(changes))
+        yield Tie(link, _sites(network, branches.bus[row]), impedance[row])
+
+
+def _names_by_branch(network: Network) -> dict[int, ElementName]:
+    """Of the grid's branches that are a line, a transformer or a switch."""
+    names = {}
+    for name in "line", "trafo", "switch":
+        if table := network.sided(name):
+            is_branch = table.terminal[:, 0] >= 0
+            if name == "switch" and network.switches:
+                is_branch &= network.switches.has_impedance
+            branches = (table.terminal[is_branch, 0] - network.grid.sites) // 2
+            for branch, label in zip(branches.tolist(), table.labels[is_branch]):
+                names[branch] = ElementName(name, label)
+    return names
 
 
 def read_equipment(net: Net, network: Network) -> Equipment:
-    switches, sites = defaultdict(list), network.grid.sites
-    for index, kind, element in zip(
-        net["switch"].index, net["switch"]["et"], net["switch"]["element"]
-    ):
-        switches[kind, element].append(index)
-    ties = _ties(net, network, switches)
-    is_open = {tie.link[:2] for tie in ties}
-    rows: dict[int, tuple] = {}
-    for name in "line", "trafo", "switch":
-        if table := network.sided(name):
-            own = network.switches.has_impedance if name == "switch" and network.switches else True
-            on = np.flatnonzero((table.terminal[:, 0] >= 0) & own)
-            rows.update(
-                zip(
-                    ((table.terminal[on, 0] - sites) // 2).tolist(),
-                    ((name, i) for i in table.labels[on]),
-                )
-            )
+    """The ties and lines of a net, which `network` was read from."""
+    switches = net["switch"]
+    switches_at = defaultdict(list)
+    for index, kind, element in zip(switches.index, switches["et"], switches["element"]):
+        switches_at[kind, element].append(index)
+    ties = list(_open_couplers(net, network))
+    for name in _SWITCH_TYPES.keys() & network.branches.keys():
+        ties += _open_branches(net, name, network, switches_at)
+    ties.sort(key=lambda tie: (tie.link.name.table, tie.sites))
+    open_ones = {tie.link.name for tie in ties}
+    names = _names_by_branch(network)
 
-    def closed(branch: int) -> Link | None:
-        if branch not in rows or rows[branch] in is_open:
+    def opening(branch: int) -> Switchable | None:
+        if branch not in names or names[branch] in open_ones:
             return None
-        name, index = rows[branch]
-        own = [index] if name == "switch" else switches[_SWITCH_TYPES[name], index]
-        change = (
-            Change("switch", own[0], "closed", False)
-            if own
-            else Change(name, index, "in_service", False)
-        )
-        return Link(name, index, (change,))
+        table, label = names[branch]
+        at_branch = [label] if table == "switch" else switches_at[_SWITCH_TYPES[table], label]
+        if at_branch:
+            return Switchable(names[branch], (Change("switch", at_branch[0], "closed", False),))
+        return Switchable(names[branch], (Change(table, label, "in_service", False),))
 
     lines = net["line"]
     terminal = network.branches["line"].terminal[:, 0] if len(lines) else np.zeros(0, np.int64)
     live = np.flatnonzero(terminal >= 0)
     code = pd.factorize(lines["std_type"].values[live], use_na_sentinel=False)[0]
     rank = np.argsort(np.argsort(-np.bincount(code), kind="stable"))
-    length = column(lines, "length_km")[live]
     return Equipment(
-        ties,
-        closed,
-        live,
-        (terminal[live] - sites) // 2,
-        np.minimum(rank[code], _MOST_TYPES),
-        length,
+        ties=ties,
+        opening=opening,
+        line_rows=live,
+        line_branch=(terminal[live] - network.grid.sites) // 2,
+        line_type=np.minimum(rank[code], _MOST_TYPES),
+        length_km=column(lines, "length_km")[live],
     )
 
 
-def rephasing(net: Net, bus: Any, label: int, phase: int) -> tuple[list[Change], int]:
-    """Moves the single-phase elements of a bus; and the phase that the model had them on.
+class _SinglePhase(NamedTuple):
+    name: ElementName
+    powers: Floats  # (phases, P and Q)
+    phase: int
+
+
+def rephasing(net: Net, bus: int, label: int, phase: int) -> tuple[list[Change], int]:
+    """The changes that move a bus's single-phase elements there; and their phase in the model.
 
     Where they are on several phases, only those on the meter's `label` are its own.
     """
-    found = []
+    elements = []
     for name in "asymmetric_load", "asymmetric_sgen":
         table = net[name][net[name]["bus"] == bus]
         for index, powers in zip(table.index, table[_BY_PHASE].to_numpy(float).reshape(-1, 3, 2)):
-            if np.count_nonzero(on := powers.any(axis=1)) == 1:
-                found.append((name, index, powers, int(np.argmax(on))))
-    if len({one[3] for one in found}) > 1:
-        found = [one for one in found if one[3] == label]
-    changes = [
-        Change(name, index, column_name, value)
-        for name, index, powers, before in found
-        if before != phase
-        for column_name, value in zip(
-            _BY_PHASE, np.roll(powers, phase - before, axis=0).ravel().tolist()
-        )
-    ]
-    return changes, found[0][3] if found else label
+            is_loaded = powers.any(axis=1)
+            if np.count_nonzero(is_loaded) == 1:
+                elements.append(
+                    _SinglePhase(ElementName(name, index), powers, int(np.argmax(is_loaded)))
+                )
+    if len({element.phase for element in elements}) > 1:
+        elements = [element for element in elements if element.phase == label]
+    changes = []
+    for element in elements:
+        if element.phase != phase:
+            moved = np.roll(element.powers, phase - element.phase, axis=0).ravel().tolist()
+            changes += [Change(*element.name, *cell) for cell in zip(_BY_PHASE, moved)]
+    return changes, elements[0].phase if elements else label

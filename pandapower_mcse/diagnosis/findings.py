@@ -1,113 +1,58 @@
 """What `check_model` returns."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..grid.equipment import Change
-from ..grid.quantities import ACTIVE, CURRENT, MAGNITUDE, REACTIVE
-from .hypotheses import IMPEDANCE, INJECTION, METER, PHASE, SWITCHING, TAP, BlindSpot, Hypothesis
-from .search import Finding, changes_of
-
-_COLUMNS = [
-    "kind",
-    "element_type",
-    "element",
-    "elements",
-    "model",
-    "readings",
-    "probability",
-    "alternatives",
-    "text",
-]
-_READ = {ACTIVE: "P", REACTIVE: "Q", MAGNITUDE: "voltage", CURRENT: "current"}
-_UNSEEN = {
-    TAP: "a tap one step off at {where}",
-    SWITCHING: "the open point at {where} closed, or moved to a neighbouring branch",
-    IMPEDANCE: "twice the length of {where}",
-    INJECTION: (
-        "up to {size:.2g} MW more or less at a typical one of the {count} buses "
-        "without a power meter"
-    ),
-    METER: "an error in some readings at {where}, which nothing else checks",
-    PHASE: "the phase of the house at {where}",
-}
+from ..nets.net import Net
+from ..readings.measurements import Measurements
+from .hypotheses import (
+    SWITCHING,
+    BlindSpot,
+    Finding,
+    changes_of,
+)
+from .mending import apply_changes
+from .wording import Names, describe_blind_spot, describe_finding, words_of
 
 
-def _power(drawn: complex) -> str:
-    scale, p, q = (1e3, "kW", "kvar") if abs(drawn) < 1 else (1, "MW", "Mvar")
-    words = "load" if drawn.real >= 0 else "generation"
-    reactive = "drawing" if drawn.imag >= 0 else "feeding"
-    active, rest = scale * abs(drawn.real), scale * abs(drawn.imag)
-    return f"{active:.3g} {p} of {words}, {reactive} {rest:.2g} {q}"
+class _Row(NamedTuple):
+    """Of `Findings.table`."""
+
+    kind: str
+    element_type: str
+    element: Hashable
+    elements: list[tuple[str, Hashable]]
+    model: str
+    readings: str
+    probability: float
+    alternatives: list[str]
+    text: str
 
 
-def _words(one: Hypothesis, name: Callable[[str, Any], str]) -> tuple[str, str, str]:
-    """What the model says, what the readings say, and a sentence."""
-    if one.kind == SWITCHING:
-        closed, opened = (link and name(*link) for link in (one.model, one.readings))
-        model = ", ".join([f"{closed} open"] * bool(closed) + [f"{opened} closed"] * bool(opened))
-        found = ", ".join([f"{closed} closed"] * bool(closed) + [f"{opened} open"] * bool(opened))
-        if closed and opened:
-            return model, found, f"The open point has moved from {closed} to {opened}"
-        return (
-            model,
-            found,
-            f"{closed} is closed, not open" if closed else f"{opened} is open, not closed",
-        )
-    where = listing(
-        [name(one.table, element) for element in one.elements[:5]] + list(one.elements[5:]), 5
+def _row(finding: Finding, name: Names) -> _Row:
+    flaw = finding.hypothesis
+    words = words_of(flaw, name)
+    if flaw.kind == SWITCHING:
+        elements = [(table, index) for table, index in flaw.elements]
+        _, element = elements[-1]  # where the open point is now
+    else:
+        elements = [(flaw.table, index) for index in flaw.elements]
+        element = flaw.elements[0]
+    return _Row(
+        kind=flaw.kind,
+        element_type=flaw.table,
+        element=element,
+        elements=elements,
+        model=words.model,
+        readings=words.readings,
+        probability=finding.probability,
+        alternatives=[words_of(other, name).sentence for other in finding.alternatives],
+        text=describe_finding(finding, name),
     )
-    if one.kind == TAP:
-        found = one.readings if isinstance(one.readings, str) else f"{one.readings:g}"
-        return (
-            f"tap {one.model:g}",
-            f"tap {found}",
-            f"The tap of {where} stands at {found}, not at {one.model:g}",
-        )
-    if one.kind == IMPEDANCE:
-        model, found, factor = (
-            f"{one.model.sum():.4g} km",
-            f"{one.readings.sum():.4g} km",
-            one.readings / one.model,
-        )
-        if np.ptp(factor) < 1e-9:
-            return (
-                model,
-                found,
-                f"The impedance of {where} is {factor[0]:.2f} times the model's, "
-                f"as of {found} in place of {model}",
-            )
-        worst = np.argsort(-np.abs(factor - np.median(factor)))[:3]
-        most = ", ".join(f"{name('line', one.elements[i])} by {factor[i]:.2f}" for i in worst)
-        return (
-            model,
-            found,
-            f"The lines' impedances are off, "
-            f"typically by a factor of {np.median(factor):.2f}; {most}",
-        )
-    if one.kind == INJECTION:
-        return "none", _power(one.readings), f"The model lacks {_power(one.readings)}, at {where}"
-    if one.kind == PHASE:
-        return (
-            f"phase {one.model}",
-            f"phase {one.readings}",
-            f"The house at {where} is on phase {one.readings}, not {one.model}",
-        )
-    if isinstance(one.readings, tuple):
-        what = " and ".join(_READ.get(kind, "angle") for kind in one.readings)
-        return "sound", f"wrong {what}", f"The meter at {where} reads a wrong {what}"
-    if isinstance(one.readings, str):
-        return (
-            "sound",
-            one.readings,
-            f"The meter{'s' * (len(one.elements) > 1)} at {where}: {one.readings}",
-        )
-    other = name("bus", one.readings)
-    return f"at {where}", f"at {other}", f"The meter listed at {where} belongs to {other}"
 
 
 class Findings:
@@ -123,62 +68,23 @@ class Findings:
         findings: list[Finding],
         blind_spots: list[BlindSpot],
         remarks: list[str],
-        name: Callable[[str, Any], str],
-        apply: Callable[[Any, Any, tuple[Change, ...]], None],
+        name: Names,
+        sensors: Measurements,
     ) -> None:
-        """Not for users."""
-        self._hypotheses, self._remarks, self._apply = (
-            [one.hypothesis for one in findings],
-            remarks,
-            apply,
+        """Not for users. `sensors` are the rows that changes to "measurement" speak of."""
+        self._hypotheses = [finding.hypothesis for finding in findings]
+        self._remarks = remarks
+        self._sensors = sensors
+        self.table = pd.DataFrame(
+            [_row(finding, name) for finding in findings], columns=_Row._fields
         )
-        rows = []
-        for one, probability, alternatives in findings:
-            model, found, text = _words(one, name)
-            elements = (
-                list(one.elements)
-                if one.kind == SWITCHING
-                else [(one.table, e) for e in one.elements]
-            )
-            others = [_words(other, name)[2] for other in alternatives]
-            stretch = [
-                other.elements[0] for other in alternatives if other.kind == one.kind == INJECTION
-            ]
-            text += f" ({min(probability, 0.99):.0%} sure)"
-            text += f", or on the stretch with bus {listing(stretch)}" * bool(stretch)
-            rest = [
-                words
-                for words, other in zip(others, alternatives)
-                if not other.kind == one.kind == INJECTION
-            ]
-            text += f". Or else: {'; '.join(rest[:3])}" * bool(rest)
-            element = elements[-1 if one.kind == SWITCHING else 0][1]
-            rows.append(
-                (
-                    one.kind,
-                    one.table,
-                    element,
-                    elements,
-                    model,
-                    found,
-                    probability,
-                    others,
-                    text[0].upper() + text[1:] + ".",
-                )
-            )
-        self.table = pd.DataFrame(rows, columns=_COLUMNS)
-        spots = []
-        for kind, table, unseen, size in blind_spots:
-            where = f"{table} {listing(unseen, 6)}"
-            spots.append(
-                (
-                    kind,
-                    table,
-                    list(unseen),
-                    _UNSEEN[kind].format(where=where, size=size, count=len(unseen)),
-                )
-            )
-        self.blind_spots = pd.DataFrame(spots, columns=["kind", "element_type", "elements", "text"])
+        self.blind_spots = pd.DataFrame(
+            [
+                (spot.kind, spot.table, list(spot.elements), describe_blind_spot(spot))
+                for spot in blind_spots
+            ],
+            columns=["kind", "element_type", "elements", "text"],
+        )
 
     def __len__(self) -> int:
         return len(self._hypotheses)
@@ -194,21 +100,17 @@ class Findings:
         return "\n".join(lines)
 
     def apply(
-        self, net: Any, which: Iterable[int] | None = None, *, readings: pd.DataFrame | None = None
+        self, net: Net, which: Iterable[int] | None = None, *, readings: pd.DataFrame | None = None
     ) -> None:
         """Make the changes of all findings, or of these rows of `table`.
 
         Those to meters are made in `net.measurement`, and in the long table `readings` if given.
         """
-        rows = list(
-            range(len(self))
-            if which is None
-            else np.atleast_1d(np.array(which if np.isscalar(which) else list(which)))
-        )
-        if absent := [
-            row for row in rows if isinstance(row, bool | np.bool_) or row not in range(len(self))
-        ]:
+        valid = range(len(self))
+        rows: list[Any] = list(valid)
+        if which is not None:
+            rows = list(np.atleast_1d(np.array(which if np.isscalar(which) else list(which))))
+        if absent := [row for row in rows if isinstance(row, bool | np.bool_) or row not in valid]:
             raise InputError(f"which={listing(absent)} names no row of findings.table")
-        self._apply(
-            net, readings, changes_of(self._hypotheses[int(row)] for row in sorted(set(rows)))
-        )
+        changes = changes_of(self._hypotheses[int(row)] for row in sorted(set(rows)))
+        apply_changes(net, readings, self._sensors, changes)

@@ -1,71 +1,84 @@
 """Carries findings out, in a net and in its tables of readings."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
 from ..grid.equipment import Change
-from ..nets.power_flow_case import Net, require_net
+from ..linalg.arrays import Bools
+from ..nets.editing import make_changes
+from ..nets.net import Net, require_net
 from ..readings.cells import text
 from ..readings.measurements import PHASES, Measurements, joined, read_table, sensor_numbers
-from .equipment import make_changes
 
 
-class Names:
-    """Of the elements that findings speak of, as a field crew knows them."""
-
-    def __init__(self, net: Net) -> None:
-        tables = "bus", "line", "trafo", "trafo3w", "switch"
-        self._names = {name: net[name]["name"].copy() for name in tables if "name" in net[name]}
-
-    def __call__(self, table: str, index: Any) -> str:
-        name = self._names[table].get(index) if table in self._names else None
-        return f"{table} {index}" + (f" ({name})" if isinstance(name, str) and name else "")
+def changes_to_sensors(rows: Iterable[int], name: str, value: object) -> tuple[Change, ...]:
+    """Changes of one column of "measurement", in these rows of the table of sensors."""
+    return tuple(Change("measurement", int(row), name, value) for row in rows)
 
 
-def edited(read: Measurements, changes: Iterable[Change]) -> Measurements:
-    """With the changes to "measurement", which name its rows by position."""
-    arrays: Any = {}
+def edited(measurements: Measurements, changes: Iterable[Change]) -> Measurements:
+    """A copy with the changes to "measurement", which name its rows by position."""
+    arrays: dict[str, Any] = {}
     for table, row, name, value in changes:
         if table == "measurement":
-            arrays.setdefault(name, getattr(read, name).copy())[row] = value
-    return replace(read, problems=[], **arrays)
+            arrays.setdefault(name, getattr(measurements, name).copy())[row] = value
+    return replace(measurements, problems=[], **arrays)
 
 
-def _cells_to_change(table: Any, sensors: Measurements, changes: list[Change]) -> list[tuple]:
+class _Edit(NamedTuple):
+    """One value for some rows of a user's table."""
+
+    table: pd.DataFrame
+    column: Hashable
+    rows: Bools
+    value: object
+
+
+def _edits(table: pd.DataFrame | None, sensors: Measurements, changes: list[Change]) -> list[_Edit]:
+    """Each change of a sensor, for all of that sensor's rows in this table."""
     if table is None or not changes or not len(table):
         return []
-    read = read_table(table)
-    number = sensor_numbers(joined([sensors, read]))
-    own, theirs = np.split(number, [len(sensors.kind)])
+    numbers = sensor_numbers(joined([sensors, read_table(table)]))
+    of_sensors, of_rows = np.split(numbers, [len(sensors.kind)])
     labels = {text(label): label for label in table.columns}
     return [
-        (labels[name], theirs == own[row], PHASES[value] if name == "phase" else value)
-        for _, row, name, value in changes
+        _Edit(
+            table,
+            labels[name],
+            of_rows == of_sensors[sensor],
+            PHASES[value] if name == "phase" else value,
+        )
+        for _, sensor, name, value in changes
     ]
+
+
+def _require_elements(net: Net, changes: list[Change]) -> None:
+    needed = [
+        ("bus", change.value["bus"]) if change.index is None else (change.table, change.index)
+        for change in changes
+    ]
+    if absent := [f"{table} {index}" for table, index in needed if index not in net[table].index]:
+        raise InputError(f"this is not the net of the findings: it has no {listing(absent)}")
 
 
 def apply_changes(
-    sensors: Measurements, net: Net, readings: pd.DataFrame | None, changes: tuple[Change, ...]
+    net: Net, readings: pd.DataFrame | None, sensors: Measurements, changes: tuple[Change, ...]
 ) -> None:
+    """Changes the net, its `measurement` and the `readings` in place. An error changes nothing."""
     require_net(net)
-    of_grid = [one for one in changes if one.table != "measurement"]
-    named = [("bus", one.value["bus"]) if one.index is None else one[:2] for one in of_grid]
-    if absent := [f"{table} {index}" for table, index in named if index not in net[table].index]:
-        raise InputError(f"this is not the net of the findings: it has no {listing(absent)}")
-    of_meters = [one for one in changes if one.table == "measurement"]
-    tables: list[Any] = [
-        net.get("measurement"),
-        *[readings] * (readings is not net.get("measurement")),
-    ]
-    cells = [_cells_to_change(table, sensors, of_meters) for table in tables]
+    of_grid = [change for change in changes if change.table != "measurement"]
+    of_meters = [change for change in changes if change.table == "measurement"]
+    _require_elements(net, of_grid)
+    edits = _edits(net.get("measurement"), sensors, of_meters)
+    if readings is not net.get("measurement"):
+        edits += _edits(readings, sensors, of_meters)
     make_changes(net, of_grid)
-    for table, own in zip(tables, cells):
-        for label, rows, value in own:
-            values = table[label].astype(object).to_numpy(copy=True)
-            values[rows] = value
-            table[label] = pd.Series(values).infer_objects().array
+    for edit in edits:
+        values = edit.table[edit.column].astype(object).to_numpy(copy=True)
+        values[edit.rows] = edit.value
+        edit.table[edit.column] = pd.Series(values).infer_objects().array

@@ -1,97 +1,99 @@
 """Meters that are wrong for good, or belong to another bus."""
 
-from collections import defaultdict
-
 import numpy as np
+import pandas as pd
 
-from ..analysis.bad_data import checkable
-from ..analysis.suspects import Suspects
-from ..grid.equipment import Change
+from ..analysis.residuals import checkable
+from ..analysis.suspects import Suspect, Suspects
 from ..grid.quantities import ACTIVE, MAGNITUDE
 from ..linalg.arrays import Ints
-from ..prior.learning import expected
-from .hypotheses import METER, BlindSpot, Gain, Hypothesis, Trial, log_prior
+from .hypotheses import METER, BlindSpot, Gain, Hypothesis, blind_spots_at, each_once, log_prior
+from .mending import changes_to_sensors
+from .trials import Trial
 
-_MOST_SUSPECTS, _MOST_PLACES = 4, 3
+_MOST_SUSPECTS = 4
+_MOST_PLACES = 3
 _THRESHOLD = 3.5
 
 
-def _other_places(trial: Trial, own: Ints) -> Ints:
+def _other_places(trial: Trial, readings: Ints) -> Ints:
     """The buses at which these readings of one bus meter would be likeliest."""
-    fit, configuration = trial.fit, trial.fit.model.configuration
-    injections, grid = configuration.injections, trial.parameters.grid
-    mean, cost = expected(fit.prior, fit.factors), np.zeros(len(injections.non_slack))
-    for i in own:
-        value, variance = fit.readings.value[i], fit.readings.variance[i]
-        if (kind := configuration.quantities.kind[i]) == MAGNITUDE:
-            voltage = fit.state[1 : 2 * grid.size : 2][injections.node[injections.non_slack]]
-            cost += (value - voltage) ** 2 / (variance + 0.001**2)
-        elif kind == ACTIVE:
+    fit = trial.fit
+    configuration = trial.configuration
+    injections = configuration.injections
+    expected_p = fit.expected_injections()[:, 0]
+    cost = np.zeros(len(injections.non_slack))
+    for i in readings:
+        value = fit.readings.value[i]
+        kind = configuration.quantities.kind[i]
+        if kind == MAGNITUDE:
+            voltage = fit.magnitudes[injections.node[injections.non_slack]]
+            cost += (value - voltage) ** 2 / (fit.readings.variance[i] + 0.001**2)
+        elif kind == ACTIVE:  # Student's t with eight degrees of freedom
             weight = fit.prior.whitening[:, 0, 0]
-            cost += 9 * np.log1p(((value + mean[:, 0]) * weight) ** 2 / 8) - 2 * np.log(weight)
+            cost += 9 * np.log1p(((value + expected_p) * weight) ** 2 / 8) - 2 * np.log(weight)
     buses = injections.bus[injections.non_slack[np.argsort(cost)]]
-    return np.array(
-        list(dict.fromkeys(buses[buses != configuration.bus[own[0]]][: 9 * _MOST_PLACES]))[
-            :_MOST_PLACES
-        ],
-        np.int64,
+    likeliest_buses = buses[buses != configuration.bus[readings[0]]][: 9 * _MOST_PLACES]
+    return pd.unique(likeliest_buses)[:_MOST_PLACES]
+
+
+def _bus_meter(trial: Trial, bus: int) -> Ints:
+    """The readings that are listed at this bus itself, and used."""
+    configuration = trial.configuration
+    return np.flatnonzero(
+        trial.fit.readings.used & configuration.on_bus & (configuration.bus == bus)
+    )
+
+
+def _faulty(trial: Trial, suspect: Suspect) -> Hypothesis:
+    table, element = trial.place_of(suspect.readings[0])
+    changes = changes_to_sensors(trial.configuration.rows[suspect.readings], "std_dev", np.inf)
+    kinds = tuple(trial.configuration.quantities.kind[suspect.readings].tolist())
+    return Hypothesis(
+        METER, table, (element,), changes, suspect.log_odds, model=None, readings=kinds
+    )
+
+
+def _misplaced(trial: Trial, bus: int, other_bus: int, gain: Gain) -> Hypothesis:
+    """That a bus's meter is at the other; and that one's, if it has any, at this."""
+    rows = trial.configuration.rows
+    labels = trial.network.bus_labels
+    listed = int(labels[bus])
+    real = labels[other_bus]
+    theirs = _bus_meter(trial, other_bus)
+    changes = changes_to_sensors(rows[_bus_meter(trial, bus)], "element", real)
+    changes += changes_to_sensors(rows[theirs], "element", listed)
+    return Hypothesis(
+        kind=METER,
+        table="bus",
+        elements=tuple(sorted((listed, real))) if len(theirs) else (listed,),
+        changes=changes,
+        odds=gain(changes) + log_prior(len(labels) * trial.fit.readings.used.sum() // 3) + 2,
+        model=listed,
+        readings="swapped" if len(theirs) else real,
     )
 
 
 def wrong_meters(trial: Trial, gain: Gain) -> list[Hypothesis]:
-    configuration, found = trial.fit.model.configuration, []
-    labels, rows = configuration.network.bus_labels, configuration.rows
-    used = trial.fit.readings.variance < np.inf
+    """That each suspect meter is faulty; and for the worst at buses, that it is elsewhere."""
+    configuration = trial.configuration
     suspects = Suspects(trial.fit).weighed(_THRESHOLD)
-    asked: set[int] = set()
-    for readings, odds in suspects[: 3 * _MOST_SUSPECTS]:
-        table, element = trial.places[rows[readings[0]]]
-        changes = tuple(
-            Change("measurement", int(row), "std_dev", np.inf) for row in rows[readings]
-        )
-        kinds = tuple(configuration.quantities.kind[readings].tolist())
-        found.append(Hypothesis(METER, table, (element,), changes, odds, None, kinds))
-
-        bus = configuration.bus[readings[0]]
-        if table != "bus" or bus in asked or len(asked) >= _MOST_SUSPECTS or odds < -3:
-            continue
-        asked.add(bus)
-        own = np.flatnonzero(used & configuration.on_bus & (configuration.bus == bus))
-        others = {
-            configuration.bus[one[0]]
-            for one, _ in suspects[:_MOST_SUSPECTS]
-            if configuration.on_bus[one[0]]
-        }
-        for other in {*_other_places(trial, own), *others} - {bus}:
-            theirs = np.flatnonzero(used & configuration.on_bus & (configuration.bus == other))
-            moves = (own, labels[other]), (theirs, element)
-            changes = tuple(
-                Change("measurement", int(row), "element", to)
-                for which, to in moves
-                for row in rows[which]
-            )
-            elements = tuple(sorted((element, labels[other]))) if len(theirs) else (element,)
-            odds = gain(changes) + log_prior(len(labels) * used.sum() // 3) + 2
-            found.append(
-                Hypothesis(
-                    METER,
-                    "bus",
-                    elements,
-                    changes,
-                    odds,
-                    element,
-                    labels[other] if not len(theirs) else "swapped",
-                )
-            )
-    return list({one.key: one for one in found}.values())
+    worst = [suspect.readings[0] for suspect in suspects[:_MOST_SUSPECTS]]
+    suspect_buses = {configuration.bus[i] for i in worst if configuration.on_bus[i]}
+    hypotheses = []
+    moved: set[int] = set()
+    for suspect in suspects[: 3 * _MOST_SUSPECTS]:
+        hypotheses.append(_faulty(trial, suspect))
+        bus = configuration.bus[suspect.readings[0]]
+        could_move = configuration.on_bus[suspect.readings[0]] and not suspect.log_odds < -3
+        if could_move and bus not in moved and len(moved) < _MOST_SUSPECTS:
+            moved.add(bus)
+            others = {*_other_places(trial, _bus_meter(trial, bus)), *suspect_buses} - {bus}
+            hypotheses += [_misplaced(trial, bus, other, gain) for other in others]
+    return each_once(hypotheses)
 
 
 def unseen_meters(trial: Trial) -> list[BlindSpot]:
-    """Those that nothing else checks."""
-    rows, by_table = trial.fit.model.configuration.rows, defaultdict(set)
-    unchecked = ~checkable(trial.fit) & (trial.fit.readings.variance < np.inf)
-    for table, element in (trial.places[row] for row in rows[unchecked]):
-        by_table[table].add(element)
-    return [
-        BlindSpot(METER, table, tuple(sorted(elements))) for table, elements in by_table.items()
-    ]
+    """The meters that nothing else checks."""
+    unchecked = np.flatnonzero(~checkable(trial.fit) & trial.fit.readings.used)
+    return blind_spots_at(METER, map(trial.place_of, unchecked.tolist()))

@@ -7,11 +7,19 @@ import numpy as np
 
 from ..grid.configuration import Readings
 from ..grid.equations import Equations, Linearised
+from ..grid.state import magnitudes_of
 from ..linalg.arrays import Complexes, Floats, Ints
-from ..linalg.least_squares import LeastSquares
+from ..linalg.least_squares import LeastSquares, Minimiser
 from ..prior.learning import Prior, expected
 from .gaussian import GaussianModel
 from .radial import Sweeps
+
+
+class AdmittanceChange(NamedTuple):
+    """What is added to these entries of the terminals' admittances."""
+
+    entries: Ints
+    change: Complexes
 
 
 class Alternative(NamedTuple):
@@ -19,7 +27,7 @@ class Alternative(NamedTuple):
 
     probability: float
     change: Floats  # of the state
-    admittance: tuple[Ints, Complexes] | None = None  # entries of the terminals', and their change
+    admittance: AdmittanceChange | None = None
 
 
 @dataclass
@@ -29,8 +37,8 @@ class Fit:
     model: GaussianModel
     readings: Readings
     prior: Prior
-    set_points: Floats  # their variances, as `prior.variance` has the prior's
-    wide_set_points: Floats  # the same for the error bars, where they are larger
+    set_point_variance: Floats  # as `prior.variance` has the prior's
+    wide_set_point_variance: Floats  # the same for the error bars, where they are larger
     variance: Floats  # of the equations' rows, in the last solve
     linear: Linearised
     state: Floats
@@ -43,68 +51,84 @@ class Fit:
     failure: str = ""
     alternatives: tuple[Alternative, ...] = ()
     _loaded: Floats | None = None  # the variances that this fit last put into the shared system
-    _target: Floats | None = None
+    _target: Floats | None = None  # and that system's target
 
     @property
     def equations(self) -> Equations:
+        """Those of the model."""
         return self.model.equations
 
     @property
     def prior_scale(self) -> float:
+        """The factor on all of the prior's variances."""
         return self.widening * self.variance_factor
 
+    @property
+    def magnitudes(self) -> Floats:
+        """The voltage magnitude of each node."""
+        return magnitudes_of(self.state, self.equations.grid.size)
+
+    def expected_injections(self) -> Floats:
+        """(injections, 2): what the prior expects at this fit's class factors."""
+        return expected(self.prior, self.factors)
+
     def stated_variance(self) -> Floats:
-        return self.equations.variance(self.readings, self.set_points)
+        """The rows' variances as the readings state them, which a solve may have inflated."""
+        return self.equations.variance(self.readings, self.set_point_variance)
 
     def wide_variance(self) -> Floats:
-        """That of the last solve, with the set points as unsure as they may be."""
+        """The rows' variances of the last solve, with the set points as unsure as they may be."""
         variance = self.variance.copy()
-        held = variance[self.equations.set_points]
-        np.maximum(held, self.wide_set_points, out=held, where=self.wide_set_points < np.inf)
+        of_set_points = variance[self.equations.set_points]
+        wide = self.wide_set_point_variance
+        np.maximum(of_set_points, wide, out=of_set_points, where=wide < np.inf)
         return variance
 
     def residual(self) -> Floats:
         """Target less estimate, for each row of the equations."""
         return self.linear.residual - self.linear.jacobian.times(self.state - self.linear.state)
 
+    def reading_residual(self) -> Floats:
+        """Each reading less its estimate."""
+        return self.residual()[self.equations.readings]
+
     def misfit(self) -> Floats:
-        """Weighted residuals from the readings on; 0 in exact rows."""
-        variance = self.variance[(first := self.equations.readings.start) :]
+        """The weighted residuals from the readings on; 0 in exact rows."""
+        first = self.equations.readings.start
+        variance = self.variance[first:]
         return self.residual()[first:] / np.sqrt(np.where(variance > 0, variance, np.inf))
 
     def deviations(self) -> Floats:
         """The residuals of the prior's rows."""
-        equations, prior = self.equations, self.prior
-        power = np.einsum(
-            "it,itk->ik", equations.prior_weights, self.state[equations.prior_columns]
-        )
-        own = np.einsum("ijk,ik->ij", prior.whitening, power - expected(prior, self.factors))
-        return np.concatenate((own.ravel(), self.factors))
+        terms = self.state[self.equations.prior_columns]
+        power = np.einsum("it,itk->ik", self.equations.prior_weights, terms)
+        whitened = np.einsum("ijk,ik->ij", self.prior.whitening, power - self.expected_injections())
+        return np.concatenate((whitened.ravel(), self.factors))
 
     def cost(self) -> float:
         """The weighted sum of squares that the fit minimises."""
         if self._swept():
             variance = self.all_variances()
             return float(self.multipliers**2 @ np.where(variance < np.inf, variance, 0))
-        misfit, deviations = self.misfit(), self.deviations()
+        misfit = self.misfit()
+        deviations = self.deviations()
         of_prior = deviations @ (deviations / self.prior.variance)
         return float(misfit @ misfit + of_prior / self.prior_scale)
 
     def load(self, system: LeastSquares, linear: Linearised, variance: Floats) -> Floats:
+        """Factorises a system with this fit's prior, and returns its target."""
         return self.model.load(system, linear, variance, self.prior, self.prior_scale)
 
     def factorised(self) -> LeastSquares:
         """The model's shared system, holding this fit."""
         system = self.model.system()
         if self._loaded is None or system.variance is not self._loaded:
-            self._target, self._loaded = (
-                self.load(system, self.linear, self.variance),
-                system.variance,
-            )
+            self._target = self.load(system, self.linear, self.variance)
+            self._loaded = system.variance
         return system
 
     def target(self) -> Floats:
-        """Of the system that `factorised` returns."""
+        """The target of the system that `factorised` returns."""
         self.factorised()
         assert self._target is not None
         return self._target
@@ -115,17 +139,21 @@ class Fit:
         return sweeps if sweeps and sweeps.multipliers is self.multipliers else None
 
     def all_variances(self) -> Floats:
+        """Those of the equations' rows, then of the prior's."""
         return np.concatenate((self.variance, self.prior.variance * self.prior_scale))
 
     def all_multipliers(self) -> Floats:
+        """The Lagrange multipliers of the equations' rows, then of the prior's."""
         if self._swept():
             return self.multipliers
         x = np.append(self.state - self.linear.state, self.factors)
-        return self.factorised().multipliers(self.target(), x, self.multipliers)
+        return self.factorised().all_multipliers(self.target(), Minimiser(x, self.multipliers))
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
-        """Among the rows of each group, which -1 fills up."""
-        sweeps, first = self._swept(), groups[:, 0]
+        """(groups, k, k): among the multipliers of each group's rows, which -1 fills up."""
+        sweeps = self._swept()
+        first = groups[:, 0]
+        # The sweeps give the variances of single readings and set points.
         if (
             sweeps
             and first.max(initial=0) < self.equations.set_points.stop
@@ -137,49 +165,60 @@ class Fit:
         return self.factorised().multiplier_covariances(groups)
 
     def meter_covariances(self, rows: Ints) -> Floats:
-        """The same, of meters on injections: two readings, then the injection's prior rows."""
-        equations, sweeps, readings = self.equations, self._swept(), rows[:, :2]
-        if sweeps:
-            quantities = equations.functions.quantities
-            injection, on_injection = quantities.first[rows[:, 0]], quantities.terminal < 0
+        """The same, for meters on injections: two readings, then the injection's prior rows."""
+        if sweeps := self._swept():
+            quantities = self.equations.functions.quantities
+            readings = rows[:, :2]
+            injection = quantities.first[rows[:, 0]]
+            on_injection = quantities.terminal < 0
             count = np.bincount(quantities.first[on_injection], quantities.summed[on_injection])
-            if np.array_equal(count[injection], np.sum(readings >= 0, axis=1)):
+            has_no_other_rows = np.array_equal(count[injection], np.sum(readings >= 0, axis=1))
+            if has_no_other_rows:
                 kinds = np.where(readings >= 0, quantities.kind[readings], -1)
                 return sweeps.meter_covariances(injection, kinds)
         return self.factorised().multiplier_covariances(rows)
 
     def factor_covariance(self) -> Floats:
-        sweeps = self._swept()
-        return (
-            sweeps.factor_covariance()
-            if sweeps
-            else self.model.factor_covariance(self.factorised())
-        )
+        """(islands, factors, factors): the covariance of the class factors."""
+        if sweeps := self._swept():
+            return sweeps.factor_covariance()
+        return self.model.factor_covariance(self.factorised())
 
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
-        """Move to the solution of one linear problem, and return the step."""
-        sweeps, width = self.model.sweeps if self.shift is None else None, self.equations.width
-        if sweeps and (found := sweeps.solve(linear, variance, self.prior, self.prior_scale)):
-            (solution, self.multipliers), self._loaded = found, None
-        else:
-            self._target = target = self.load(system := self.model.system(), linear, variance)
-            solution, self.multipliers = system.solve(
-                target if self.shift is None else target + self.shift
-            )
-            self._loaded = system.variance
-        self.linear, self.variance = linear, variance
-        self.state, self.factors = linear.state + solution[:width], solution[width:]
-        return solution[:width]
+        """Moves to the solution of one linear problem, and returns the step of the state."""
+        solution = self._by_sweeps(linear, variance) or self._by_factorisation(linear, variance)
+        x, self.multipliers = solution
+        step = x[: self.equations.width]
+        self.linear = linear
+        self.variance = variance
+        self.state = linear.state + step
+        self.factors = x[self.equations.width :]
+        return step
+
+    def _by_sweeps(self, linear: Linearised, variance: Floats) -> tuple[Floats, Floats] | None:
+        if self.shift is not None or not (sweeps := self.model.sweeps):
+            return None
+        self._loaded = None
+        return sweeps.solve(linear, variance, self.prior, self.prior_scale)
+
+    def _by_factorisation(self, linear: Linearised, variance: Floats) -> Minimiser:
+        system = self.model.system()
+        self._target = self.load(system, linear, variance)
+        self._loaded = system.variance
+        return system.solve(self._target if self.shift is None else self._target + self.shift)
 
     def log_evidence(self) -> float:
         """The log density of the readings under the linearised model, up to a constant."""
-        equations, system, sides = self.equations, self.model.system().twin(), []
+        equations = self.equations
+        system = self.model.system().twin()
+
+        def deviance(variance: Floats) -> float:
+            target = self.load(system, self.linear, variance)
+            return system.deviance(target, system.solve(target))
+
         variance = self.variance.copy()
         variance[equations.quadratures] = np.inf
         variance[equations.slack_rows] = np.minimum(variance[equations.slack_rows], 1.0)
-        for _ in range(2):
-            target = self.load(system, self.linear, variance)
-            cost = target @ system.multipliers(target, *system.solve(target))
-            sides.append(cost + system.log_determinant())
-            variance[equations.readings] = np.inf
-        return -float(sides[0] - sides[1]) / 2
+        with_readings = deviance(variance)
+        variance[equations.readings] = np.inf
+        return -float(with_readings - deviance(variance)) / 2

@@ -1,6 +1,8 @@
 """Finds a Gaussian fit: learns the prior, then re-linearises until the AC equations hold."""
 
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -14,7 +16,8 @@ from .fit import Fit
 from .gaussian import GaussianModel
 
 # What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
-_VOLTAGE_ERROR, _FLOW_ERROR = 0.002, 0.03
+_VOLTAGE_ERROR = 0.002
+_FLOW_ERROR = 0.03
 FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
 LESSONS = 3
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)
@@ -28,78 +31,95 @@ def _inflated(equations: Equations, stated: Floats, error: Floats) -> Floats:
     return variance
 
 
-def first_errors(model: GaussianModel) -> tuple[Floats, Floats]:
-    """What the first linearisation may be off by at each reading: at least, and as a share."""
-    per_unit, flows = model.equations.is_per_unit, model.equations.quantities.terminal >= 0
-    return np.where(per_unit, _VOLTAGE_ERROR, 1e-6 * model.ratings.scale), _FLOW_ERROR * (
-        flows & ~per_unit
+class FirstErrors(NamedTuple):
+    """What the first linearisation may be off by at each reading."""
+
+    least: Floats
+    share: Floats  # of the reading's value, on top
+
+
+def first_errors(model: GaussianModel) -> FirstErrors:
+    """For the readings of this model."""
+    is_per_unit = model.equations.is_per_unit
+    is_flow = (model.equations.quantities.terminal >= 0) & ~is_per_unit
+    return FirstErrors(
+        least=np.where(is_per_unit, _VOLTAGE_ERROR, 1e-6 * model.ratings.scale),
+        share=np.where(is_flow, _FLOW_ERROR, 0.0),
     )
 
 
 def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) -> None:
-    """Let the prior's spreads follow the meters and this fit's class factors."""
-    model, metered = fit.model, metered or fit.model.metered(fit.readings)
+    """Lets the prior's spreads follow the meters and this fit's class factors.
+
+    `first` and `metered` spare their computation where the caller has them.
+    """
+    model = fit.model
+    metered = metered or fit.model.metered(fit.readings)
     covariance = fit.factor_covariance()
     first = first or first_prior(model.ratings, metered)
     fit.prior = learned_prior(model.ratings, metered, first, fit.prior, fit.factors, covariance)
 
 
 def linear_fit(model: GaussianModel, readings: Readings) -> Fit:
-    """Learn the prior on the first linearisation, so that it does not depend on where we start."""
-    equations, ratings = model.equations, model.ratings
-    least, share = first_errors(model)
-    set_points, wide = model.set_point_variances(readings)
-    stated = equations.variance(readings, set_points)
-    variance = _inflated(equations, stated, least + share * np.abs(readings.value))
+    """The fit on the first linearisation. The prior is learned there, whatever the start."""
+    equations = model.equations
+    errors = first_errors(model)
+    set_points = model.set_point_variances(readings)
+    stated = equations.variance(readings, set_points.for_estimate)
+    variance = _inflated(equations, stated, errors.least + errors.share * np.abs(readings.value))
     variance[equations.without_slope_at_no_load] = np.inf
-    linear, metered = equations.linearise(None, readings), model.metered(readings)
-    first = first_prior(ratings, metered)
+    linear = equations.linearise(None, readings)
+    metered = model.metered(readings)
+    first = first_prior(model.ratings, metered)
     fit = Fit(
-        model,
-        readings,
-        first,
-        set_points,
-        wide,
-        variance,
-        linear,
-        linear.state,
-        np.empty(0),
-        np.empty(0),
+        model=model,
+        readings=readings,
+        prior=first,
+        set_point_variance=set_points.for_estimate,
+        wide_set_point_variance=set_points.for_error_bars,
+        variance=variance,
+        linear=linear,
+        state=linear.state,
+        factors=np.empty(0),
+        multipliers=np.empty(0),
     )
     for lesson in range(LESSONS):
         fit.solve(linear, variance)
-        before = fit.prior.variance[first.mean.size :]
+        before = fit.prior.factor_variance
         learn(fit, first, metered)
-        changed = (fit.prior.variance[first.mean.size :] > SURPRISING * before).any()
-        if not changed and (lesson or ratings.rated.all()):
+        gave_way = (fit.prior.factor_variance > SURPRISING * before).any()
+        # Classes without a rating always get a second lesson.
+        if not gave_way and (lesson > 0 or model.ratings.rated.all()):
             break
     fit.widening = model.widening
     return fit
 
 
 def sceptical_fit(fit: Fit) -> Fit:
-    """With class factors that have not given way, so that they can be suspects.
+    """A fit with class factors that have not given way, so that they can be suspects.
 
     Where a gross error leaves no power flow, the first linearisation has to do.
     """
-    model, readings = fit.model, fit.readings
+    model = fit.model
+    readings = fit.readings
     fit = linear_fit(model, readings) if fit.failure else replace(fit)
     first = first_prior(model.ratings, model.metered(readings))
     fit.factors = np.clip(fit.factors, -2, 2)
     learn(fit, first)
-    fit.prior.variance[first.mean.size :] = 1
+    fit.prior.factor_variance[:] = 1
     fit.solve(fit.linear, fit.variance)
     return fit
 
 
 def with_currents(fit: Fit, linear: Linearised, variance: Floats) -> Floats:
-    """Row variances with what depends on the present currents."""
+    """The row variances, completed by those that depend on the present currents."""
     equations = fit.equations
     if not len(equations.without_slope_at_no_load):
         return variance
     variance = variance.copy()
     # The Hessian of |I| is 1 / |I| across the current, times the reading's multiplier.
-    size, multiplier = linear.value[equations.currents], -fit.multipliers[equations.currents]
+    size = linear.value[equations.currents]
+    multiplier = -fit.multipliers[equations.currents]
     across = np.divide(size, multiplier, out=np.full(len(size), np.inf), where=multiplier > 0)
     variance[equations.quadratures] = np.maximum(across, variance[equations.currents])
     # The angle of a vanishing current is rounding noise.
@@ -112,7 +132,10 @@ def with_currents(fit: Fit, linear: Linearised, variance: Floats) -> Floats:
 def converge(
     fit: Fit, state: Floats, variance: Floats, limits: Iteration, last_step: Floats | None = None
 ) -> None:
-    """`last_step` is the Newton step that led to the state, if one did."""
+    """Re-linearises from this state until the fit stands still, or else sets its `failure`.
+
+    `last_step` is the Newton step that led to the state, if one did.
+    """
     equations = fit.equations
     stepper = Stepper(state, equations.grid.size, limits.tolerance)
     if last_step is not None:
@@ -120,15 +143,16 @@ def converge(
     while fit.iterations < limits.maximum:
         fit.iterations += 1
         linear = equations.linearise(stepper.state, fit.readings, limits.refine)
-        settled = stepper.take(fit.solve(linear, with_currents(fit, linear, variance)))
-        if (failure := stepper.breakdown()) or settled:
-            fit.failure = failure
+        step = fit.solve(linear, with_currents(fit, linear, variance))
+        settled = stepper.take(step)
+        fit.failure = stepper.breakdown()
+        if fit.failure or settled:
             return
     fit.failure = stepper.exhausted()
 
 
 def reconverge(fit: Fit, limits: Iteration, start: Floats | None = None) -> None:
-    """After a change of variances, with as many iterations again."""
+    """Converges after a change of variances, with as many iterations again."""
     further = limits._replace(maximum=fit.iterations + limits.maximum)
     converge(fit, fit.state if start is None else start, fit.stated_variance(), further)
 
@@ -148,8 +172,11 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
     Precise readings would blame a linearisation's error on whatever they determine least, and so
     lead to a wrong minimum or to none.
     """
-    equations, readings, ratings = initial.equations, initial.readings, initial.model.ratings
-    first, stated = first_prior(ratings, initial.model.metered(readings)), initial.stated_variance()
+    equations = initial.equations
+    readings = initial.readings
+    ratings = initial.model.ratings
+    first = first_prior(ratings, initial.model.metered(readings))
+    stated = initial.stated_variance()
     fit = replace(initial, prior=first, state=initial.linear.state, widening=1.0)
     size = np.hypot(readings.value, ratings.scale / np.sqrt(equations.injections.size))
     size[equations.is_per_unit] = 0.2
@@ -162,8 +189,7 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
         before = replace(fit)
         few = Iteration(0.01, min(fit.iterations + 4, limits.maximum - 1), True)
         converge(fit, fit.state, variance, few)
-        lowest = fit.state[1 : 2 * equations.grid.size : 2].min()
-        if not (np.isfinite(fit.state).all() and lowest > COLLAPSED):
+        if not (np.isfinite(fit.state).all() and fit.magnitudes.min() > COLLAPSED):
             fit = before
             break
         if stage < 3:
@@ -173,19 +199,26 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
     return fit
 
 
-def too_good(equations: Equations, readings: Readings) -> tuple[int, float]:
-    """The readings beyond the unknowns; and a squared misfit that they would hardly stay below."""
+class Redundancy(NamedTuple):
+    """What is left to check the readings' stated accuracy with."""
+
+    spare: int  # readings beyond the unknowns
+    least_misfit: float  # a sum of squares that they would hardly stay below; 0 if they are few
+
+
+def redundancy(equations: Equations, readings: Readings) -> Redundancy:
+    """That of these readings, without the prior's help."""
     unknowns = equations.injection_columns.size + len(equations.slack_rows)
-    spare = int(np.count_nonzero(readings.variance < np.inf)) - unknowns
-    return spare, float(scipy.special.chdtri(spare, 1 - 1e-5)) if spare >= 4 else 0.0
+    spare = int(np.count_nonzero(readings.used)) - unknowns
+    return Redundancy(spare, float(scipy.special.chdtri(spare, 1 - 1e-5)) if spare >= 4 else 0.0)
 
 
 def with_variance_factor(fit: Fit, limits: Iteration) -> Fit:
-    """Trust readings more if they agree far better than their std_dev claims.
+    """The fit, trusting the readings more if they agree far better than their std_dev claims.
 
     Else exact readings with a nominal std_dev would be biased towards the ratings.
     """
-    spare, least = too_good(fit.equations, fit.readings)
+    spare, least = redundancy(fit.equations, fit.readings)
     if not least or fit.failure:
         return fit
     squared = float(np.sum(fit.misfit()[: len(fit.readings.value)] ** 2))
@@ -197,22 +230,28 @@ def with_variance_factor(fit: Fit, limits: Iteration) -> Fit:
 
 
 def plausible_cost(readings: Readings) -> float:
+    """The cost from which a fit has probably ended in a wrong minimum."""
     return 50.0 + 4 * len(readings.value)
 
 
 def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) -> Fit:
-    """Carry a linear fit on to convergence, from its own state unless `start` is given.
+    """A linear fit carried on to convergence, from its own state unless `start` is given.
 
     If one way there fails, or ends at an implausible cost, the other is tried as well.
     """
-    voltages, fits = 2 * initial.equations.grid.size, []
-    ways = [lambda: _directly(initial, limits, start), lambda: _by_continuation(initial, limits)]
+    directly = partial(_directly, initial, limits, start)
+    by_continuation = partial(_by_continuation, initial, limits)
+    voltages = slice(2 * initial.equations.grid.size)
     if not limits.refine:
-        del ways[1]
-    elif not np.abs(initial.state[:voltages] - initial.linear.state[:voltages]).max() < FAR:
-        ways.reverse()
+        ways = [directly]
+    elif np.abs(initial.state[voltages] - initial.linear.state[voltages]).max() < FAR:
+        ways = [directly, by_continuation]
+    else:
+        ways = [by_continuation, directly]
+    fits = []
     for way in ways:
-        fits.append(fit := way())
+        fit = way()
         if not fit.failure and fit.cost() < plausible_cost(initial.readings):
             return fit
-    return min(fits, key=lambda one: np.inf if one.failure else one.cost())
+        fits.append(fit)
+    return min(fits, key=lambda fit: np.inf if fit.failure else fit.cost())

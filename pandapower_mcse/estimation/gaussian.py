@@ -7,7 +7,7 @@ equations, then the prior's.
 
 import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..grid.configuration import Configuration, Readings
 from ..grid.equations import Equations, Linearised
 from ..grid.quantities import ANGLE
 from ..grid.set_points import INFEED_ANGLE, REACTIVE_LIMIT, REFERENCE_ANGLE, REGULATOR, SOURCE
-from ..linalg.arrays import Floats, Ints
+from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.compiling import compiled
 from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
@@ -24,48 +24,68 @@ from ..prior.ratings import Ratings
 from ..prior.tails import MEAN_VARIANCE
 from .radial import Sweeps, is_radial
 
-_HELD = 1e-12  # the variance of a set point that is taken as exact
+EXACT_SET_POINT = 1e-12  # the variance of a set point that is taken as exact
 VAGUE = 0.1  # p.u.; a reading with such a std_dev does not replace a set point
 _NO_PRIOR = 1e6  # times the prior's variance, where lam = 0 asks for none
 
 
 class Assumptions(NamedTuple):
+    """What a fit uses beside the readings and the power flow."""
+
     prior: bool = True
     set_points: bool = True  # of voltage magnitudes
     uncertain: bool = True  # rather than the textbook's exact slacks and angle reference
     exact_slack: bool = False  # even where it is read
 
 
+class SetPointVariances(NamedTuple):
+    """Before any evidence. They are infinite for a set point that is not used."""
+
+    for_estimate: Floats
+    for_error_bars: Floats
+
+
 @compiled
-def _prior_rows(prior: tuple, weights: Floats, values: Floats, centre: Floats) -> None:
+def _fill_prior_rows(prior: Prior, weights: Floats, values: Floats, centre: Floats) -> None:
     """Fills the entries [W, -W basis] of the injections' rows, and their centres W mean."""
-    (mean, basis, whitening), e = prior, 0
-    for i in range(len(mean)):
+    e = 0
+    for i in range(len(prior.mean)):
         for j in range(2):
-            p, q = whitening[i, j, 0], whitening[i, j, 1]
-            centre[2 * i + j] = p * mean[i, 0] + q * mean[i, 1]
-            for t in range(weights.shape[1]):
-                values[e], values[e + 1] = p * weights[i, t], q * weights[i, t]
+            on_p = prior.whitening[i, j, 0]
+            on_q = prior.whitening[i, j, 1]
+            centre[2 * i + j] = on_p * prior.mean[i, 0] + on_q * prior.mean[i, 1]
+            for term in range(weights.shape[1]):
+                values[e] = on_p * weights[i, term]
+                values[e + 1] = on_q * weights[i, term]
                 e += 2
-            for f in range(basis.shape[2]):
-                values[e] = -p * basis[i, 0, f] - q * basis[i, 1, f]
+            for f in range(prior.basis.shape[2]):
+                values[e] = -on_p * prior.basis[i, 0, f] - on_q * prior.basis[i, 1, f]
                 e += 1
 
 
 class GaussianModel:
+    """All of the problem that does not depend on the readings' values.
+
+    Attributes:
+        factors: (islands, factors), each class factor's number.
+        prior_height: How many rows the prior has.
+        set_point_unit: By set point, the variance that its law is in units of.
+    """
+
     def __init__(
         self, configuration: Configuration, ratings: Ratings, assumptions: Assumptions | None = None
     ) -> None:
-        self.configuration, self.ratings = configuration, ratings
+        self.configuration = configuration
+        self.ratings = ratings
         self.assumptions = assumptions or Assumptions()
-        self.equations = equations = Equations(configuration)
+        self.equations = Equations(configuration)
         count = ratings.mixing.shape[1]
         self.factors = np.arange(ratings.islands * count).reshape(ratings.islands, count)
-        self.prior_height = equations.injection_columns.size + self.factors.size
+        self.prior_height = self.equations.injection_columns.size + self.factors.size
         self.widening = 1.0 if self.assumptions.prior else _NO_PRIOR
-        # The laws of the set points are in units of this variance.
-        self.set_point_unit = np.ones(len(equations.held.kind))
-        if len(limits := configuration.reactive_limits.mvar):
+        self.set_point_unit = np.ones(len(self.equations.set_point_list.kind))
+        limits = configuration.reactive_limits.mvar
+        if len(limits):
             size = np.abs(np.where(np.isfinite(limits), limits, 0)).max(axis=1) + 1e-3
             self.set_point_unit[-limits.size :] = size.repeat(2) ** 2
 
@@ -74,38 +94,54 @@ class GaussianModel:
         return Rows.unit(self.equations.width + self.factors.ravel())
 
     @property
-    def _pattern(self) -> Rows:
-        """Of the prior's rows."""
-        equations, island = self.equations, self.ratings.island
+    def _prior_pattern(self) -> Rows:
+        equations = self.equations
         if "prior" not in equations.systems:
-            own = 2 * equations.prior_weights.shape[1]
-            columns = np.empty((len(island), 2, own + self.factors.shape[1]), np.int64)
-            columns[..., :own] = equations.prior_columns.reshape(-1, 1, own)
-            columns[..., own:] = equations.width + self.factors[island, None]
-            equations.systems["prior"] = Rows.even(columns, np.ones(columns.shape)).above(
-                self._factor_rows
-            )
+            island = self.ratings.island
+            powers = 2 * equations.prior_weights.shape[1]
+            columns = np.empty((len(island), 2, powers + self.factors.shape[1]), np.int64)
+            columns[..., :powers] = equations.prior_columns.reshape(-1, 1, powers)
+            columns[..., powers:] = equations.width + self.factors[island, None]
+            of_injections = Rows.even(columns, np.ones(columns.shape))
+            equations.systems["prior"] = of_injections.above(self._factor_rows)
         return equations.systems["prior"]
 
     @property
     def damping(self) -> Floats:
+        """That of the equations, and none for the class factors."""
         return np.concatenate((self.equations.damping, np.zeros(self.factors.size)))
 
     @property
     def factor_fronts(self) -> Ints:
+        """The front in which each class factor is eliminated: its island's last."""
         islands, count = self.factors.shape
         return self.equations.grid.size + np.arange(islands).repeat(count)
 
     @property
     def sweeps(self) -> Sweeps | None:
         """The quicker solver of a radial grid. It is shared like `system`."""
+        systems = self.equations.systems
+        if "sweeps" not in systems:
+            suits = self.assumptions.prior and is_radial(self.equations)
+            systems["sweeps"] = Sweeps(self.equations, self.factors.shape[1]) if suits else None
+        return systems["sweeps"]
+
+    def free_sweeps(self) -> None:
+        """Lets go of the sweeps, which take a third of the memory, when no further fit is due."""
+        self.equations.systems.pop("sweeps", None)
+
+    def system(self, all_augmented: bool = False) -> LeastSquares:
+        """The general solver. All fits share it, so it holds the values of the last to load it."""
         equations = self.equations
-        if "sweeps" not in equations.systems:
-            suits = self.assumptions.prior and is_radial(equations)
-            equations.systems["sweeps"] = (
-                Sweeps(equations, self.factors.shape[1]) if suits else None
-            )
-        return equations.systems["sweeps"]
+        key = ("gaussian", all_augmented)
+        if key not in equations.systems:
+            pattern = equations.at_start.jacobian.above(self._prior_pattern)
+            equations.systems[key] = equations.system(pattern, self.factor_fronts, all_augmented)
+        return equations.systems[key]
+
+    def suits(self, ratings: Ratings) -> bool:
+        """Whether these ratings have the same factors, as `with_ratings` needs."""
+        return ratings.mixing.shape == self.ratings.mixing.shape
 
     def with_ratings(self, ratings: Ratings) -> "GaussianModel":
         """The same equations and systems, with other expectations of the injections."""
@@ -114,56 +150,52 @@ class GaussianModel:
         return other
 
     def metered(self, readings: Readings) -> Metered:
-        return Metered(*self.equations.metered(readings))
+        """What the readings say directly of each injection."""
+        return Metered(*self.equations.direct.by_injection(readings))
 
-    def set_point_variances(self, readings: Readings) -> tuple[Floats, Floats]:
-        """Before any evidence: for the estimate, and for its error bars.
-
-        A magnitude's counts only where no reading gives that voltage.
-        """
-        equations, assumed = self.equations, self.assumptions
-        telling = (
-            equations.is_voltage
-            & (equations.quantities.kind != ANGLE)
-            & (readings.variance < VAGUE**2)
-        )
-        kind, node = equations.held.kind, equations.held.node
+    def set_point_variances(self, readings: Readings) -> SetPointVariances:
+        """How far to trust each set point. A magnitude's counts only where no reading gives it."""
+        grid = self.equations.grid
+        assumed = self.assumptions
+        kind = self.equations.set_point_list.kind
+        node = self.equations.set_point_list.node
         variance = MEAN_VARIANCE[kind]
         if assumed.exact_slack or not assumed.uncertain:
-            variance[kind == SOURCE], variance[kind == INFEED_ANGLE] = _HELD, 0
-        read = np.full(equations.grid.size, not assumed.set_points)
-        at, site = (
-            equations.grid.terminals.at[equations.quantities.terminal[telling]],
-            equations.grid.site,
-        )
-        read[site[at]] = True
-        replaced = (
-            read[site[node]] & (kind <= REGULATOR) & ((kind > SOURCE) | (not assumed.exact_slack))
-        )
-        variance[replaced | (kind == REACTIVE_LIMIT)] = np.inf
-        has_phasors = np.zeros(equations.grid.islands, bool)
-        if len(equations.phasors):
-            used = equations.phasors[readings.variance[equations.phasors] < np.inf]
-            has_phasors[equations.quantities.relative_to[used] - equations.width] = (
-                assumed.uncertain
-            )
-        variance[kind == REFERENCE_ANGLE] *= has_phasors
-        # Powers and currents tell nothing of the level of all voltages, but would bias it.
-        island = equations.grid.island
-        voltages = np.concatenate((node[kind <= REGULATOR], at))
-        alone = (kind == SOURCE) & (np.bincount(island[voltages])[island[node]] == 1)
-        return np.where(alone & ~replaced, _HELD, variance), variance
+            variance[kind == SOURCE] = EXACT_SET_POINT
+            variance[kind == INFEED_ANGLE] = 0
 
-    def system(self, all_augmented: bool = False) -> LeastSquares:
-        """Shared by all fits: it holds the values of whichever loaded it last."""
-        equations, key = self.equations, ("gaussian", all_augmented)
-        if key not in equations.systems:
-            pattern = equations.at_start[2].above(self._pattern)
-            equations.systems[key] = equations.system(pattern, self.factor_fronts, all_augmented)
-        return equations.systems[key]
+        read_nodes = self._nodes_with_a_voltage_reading(readings)
+        is_read = np.full(grid.size, not assumed.set_points)
+        is_read[grid.site[read_nodes]] = True
+        replaceable = kind == REGULATOR if assumed.exact_slack else kind <= REGULATOR
+        replaced = is_read[grid.site[node]] & replaceable
+        variance[replaced | (kind == REACTIVE_LIMIT)] = np.inf
+        references = kind == REFERENCE_ANGLE
+        variance[references] = np.where(self._has_open_reference(readings), variance[references], 0)
+
+        # Powers and currents tell nothing of the level of all voltages, but would bias it.
+        voltages = np.concatenate((node[kind <= REGULATOR], read_nodes))
+        alone = (kind == SOURCE) & (np.bincount(grid.island[voltages])[grid.island[node]] == 1)
+        return SetPointVariances(np.where(alone & ~replaced, EXACT_SET_POINT, variance), variance)
+
+    def _nodes_with_a_voltage_reading(self, readings: Readings) -> Ints:
+        equations = self.equations
+        is_magnitude = equations.is_voltage & (equations.quantities.kind != ANGLE)
+        telling = is_magnitude & (readings.variance < VAGUE**2)
+        return equations.grid.terminals.at[equations.quantities.terminal[telling]]
+
+    def _has_open_reference(self, readings: Readings) -> Bools:
+        """By island, whether phasor units are in use whose reference has to be estimated."""
+        equations = self.equations
+        is_open = np.zeros(equations.grid.islands, bool)
+        if len(equations.phasors) and self.assumptions.uncertain:
+            used = equations.phasors[readings.used[equations.phasors]]
+            # The references are the last columns, so this counts from the end.
+            is_open[equations.quantities.relative_to[used] - equations.width] = True
+        return is_open
 
     def factor_covariance(self, system: LeastSquares) -> Floats:
-        """(islands, factors, factors)"""
+        """(islands, factors, factors): the class factors' covariance in a factorised system."""
         return system.covariances(self._factor_rows, self.factors, last=True)
 
     def load(
@@ -172,13 +204,24 @@ class GaussianModel:
         linear: Linearised,
         variance: Floats,
         prior: Prior,
-        scale: Any = 1.0,
+        scale: Floats | float = 1.0,
     ) -> Floats:
-        """Factorise the system, with the prior's variances times `scale`, and return its target."""
-        rows, centre = self._pattern, np.zeros(self.prior_height)
-        _prior_rows(prior[:3], self.equations.prior_weights, values := rows.values.copy(), centre)
-        spread = np.concatenate((variance, prior.variance * scale))
-        into.factorise(np.concatenate((linear.jacobian.values, values)), spread, self.damping)
+        """Factorises the system, with the prior's variances times `scale`. Returns its target."""
+        pattern = self._prior_pattern
+        values = pattern.values.copy()
+        centre = np.zeros(self.prior_height)
+        _fill_prior_rows(prior, self.equations.prior_weights, values, centre)
+        into.factorise(
+            np.concatenate((linear.jacobian.values, values)),
+            np.concatenate((variance, prior.variance * scale)),
+            self.damping,
+        )
         at_state = np.concatenate((linear.state, np.zeros(self.factors.size)))
-        centre -= rows._replace(values=values).times(at_state)
+        centre -= pattern._replace(values=values).times(at_state)
         return np.concatenate((linear.residual, centre))
+
+    def solved_state(self, linear: Linearised, variance: Floats, prior: Prior) -> Floats:
+        """The state that solves one linear problem."""
+        system = self.system()
+        target = self.load(system, linear, variance, prior)
+        return linear.state + system.solve(target).x[: self.equations.width]

@@ -15,31 +15,42 @@ _MOST_LOST = 10
 
 
 def without_failing_islands(fit: Fit, limits: Iteration) -> tuple[Fit, Bools]:
-    """A fit without the readings of the islands that fail, and which those are."""
-    grid, configuration = fit.equations.grid, fit.model.configuration
-    lost, rest = np.zeros(grid.islands, bool), fit
+    """A fit without the readings of the islands that fail, and by island whether it is lost."""
+    grid = fit.equations.grid
+    island_of_reading = fit.model.configuration.island
+    lost = np.zeros(grid.islands, bool)
+    rest = fit
     while rest.failure and lost.sum() < min(grid.islands - 1, _MOST_LOST):
+        # The culprit is taken to be where the last step was longest.
         step = np.abs(rest.state - rest.linear.state)[: 2 * grid.size].reshape(-1, 2).max(axis=1)
         step[lost[grid.island]] = -1
         lost[grid.island[np.argmax(np.nan_to_num(step, nan=np.inf))]] = True
-        rest = best_fit(fit.model, fit.readings.without(lost[configuration.island]), limits)
-    return (fit, np.zeros_like(lost)) if rest.failure else (rest, lost)
+        rest = best_fit(fit.model, fit.readings.without(lost[island_of_reading]), limits)
+    if rest.failure:
+        return fit, np.zeros_like(lost)
+    return rest, lost
 
 
-def blank(done: Completed, configuration: Configuration, lost: Bools, failure: str) -> None:
-    """Take the lost islands out of an estimate."""
-    if not lost.any() or done.estimate is None or done.residual is None:
+def blank_islands(
+    completed: Completed, configuration: Configuration, lost: Bools, failure: str
+) -> None:
+    """Takes the lost islands out of an estimate, and notes why in its status."""
+    estimate = completed.estimate
+    if not lost.any() or estimate is None or completed.residual is None:
         return
-    network, nothing = configuration.network, complex(np.nan, np.nan)
-    nodes = lost[network.grid.island]
-    voltage, flow_voltage, injection, magnitude = done.estimate
-    done.estimate = Estimate(
-        np.where(nodes, nothing, voltage),
-        np.where(nodes, nothing, flow_voltage),
-        np.where(nodes[configuration.injections.node], nothing, injection),
-        np.where(nodes, np.nan, magnitude),
+    network = configuration.network
+    nothing = complex(np.nan, np.nan)
+    node_is_lost = lost[network.grid.island]
+    completed.estimate = Estimate(
+        voltage=np.where(node_is_lost, nothing, estimate.voltage),
+        flow_voltage=np.where(node_is_lost, nothing, estimate.flow_voltage),
+        injection=np.where(
+            node_is_lost[configuration.injections.node], nothing, estimate.injection
+        ),
+        magnitude=np.where(node_is_lost, np.nan, estimate.magnitude),
     )
-    done.residual[lost[configuration.island]] = np.nan
-    slacks = network.bus_labels[configuration.slack_key[nodes[network.grid.slack.node]]]
-    done.status, done.lost = "not_converged", lost
-    done.message = f"only the island with the slack at bus {listing(slacks)} fails: {failure}"
+    completed.residual[lost[configuration.island]] = np.nan
+    slacks = network.bus_labels[configuration.slack_key[node_is_lost[network.grid.slack.node]]]
+    completed.status = "not_converged"
+    completed.lost = lost
+    completed.message = f"only the island with the slack at bus {listing(slacks)} fails: {failure}"

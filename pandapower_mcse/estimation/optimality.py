@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..completion.matrix import WEAKEST_COLUMN, lam_of_fit
-from ..linalg.arrays import Floats
+from ..grid.equations import Equations
+from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.compiling import compiled
 from .fit import Fit
 
@@ -19,6 +20,8 @@ _TOLERANCE = 1e-7  # of each condition, as a share of the terms that it sums
 
 
 class Optimum(NamedTuple):
+    """Model (4) at the fit's mean."""
+
     lam: float
     objective: float
     squared_misfit: float  # of the readings
@@ -29,38 +32,50 @@ class Optimum(NamedTuple):
         cls, fit: Fit, residuals: Floats, misfit: float, gram: tuple[float, float, float]
     ) -> "Optimum":
         """From all rows' residuals, rho^2, and the upper triangle of Y'Y."""
-        (pp, pq, qq), rows, rho = gram, fit.equations.readings, math.sqrt(misfit)
+        pp, pq, qq = gram
+        rho = math.sqrt(misfit)
+        penalty = pp + qq
         weaker = (pp + qq - math.hypot(pp - qq, 2 * pq)) / 2
-        penalty = pp + qq - weaker * (weaker < WEAKEST_COLUMN * (pp + qq))
-        lam, residual = lam_of_fit(rho, fit.variance_factor), residuals[rows]
-        return cls(
-            lam, rho + lam * penalty, float(residual @ (residual / fit.variance[rows])), residual
-        )
+        if weaker < WEAKEST_COLUMN * penalty:  # that direction is counted to M0
+            penalty -= weaker
+        lam = lam_of_fit(rho, fit.variance_factor)
+        rows = fit.equations.readings
+        residual = residuals[rows]
+        squared_misfit = float(residual @ (residual / fit.variance[rows]))
+        return cls(lam, rho + lam * penalty, squared_misfit, residual)
 
 
 @compiled
 def conditions(
-    problem: tuple, solved: tuple, gradient: Floats, size: Floats, residuals: Floats
+    problem: tuple[Ints, Ints, Floats, Floats, Floats, Floats],
+    solved: tuple[Floats, Floats, Bools],
+    gradient: Floats,
+    size: Floats,
+    residuals: Floats,
 ) -> tuple[bool, float]:
     """Whether each residual is its variance times its multiplier, and the gradient vanishes.
 
     Also returns rho^2, and fills `residuals`. `gradient` comes with the penalty's part, and `size`
-    with the size of that one's terms.
+    with the size of that one's terms. `problem` has the form that the sweeps take.
     """
-    (indptr, columns, values, target, variances, start), (state, multipliers, augmented) = (
-        problem,
-        solved,
-    )
-    holds, at, misfit = True, np.uint64, 0.0
+    indptr, columns, values, target, variances, start = problem
+    state, multipliers, augmented = solved
+    at = np.uint64  # spares the test for negative indices
+    holds = True
+    misfit = 0.0
     for r in range(len(target)):
-        residual, variance, multiplier = target[r], variances[r], multipliers[r]
-        terms, entries = abs(residual), range(indptr[r], indptr[r + 1])
+        entries = range(indptr[r], indptr[r + 1])
+        residual = target[r]
+        terms = abs(residual)
         for e in entries:
-            j, value = at(columns[at(e)]), values[at(e)]
-            term = value * (state[j] - start[j])
+            j = at(columns[at(e)])
+            term = values[at(e)] * (state[j] - start[j])
+            residual -= term
             # The step is known only as well as the state is.
-            residual, terms = residual - term, terms + abs(term) + 1e-8 * abs(value * state[j])
+            terms = terms + abs(term) + 1e-8 * abs(values[at(e)] * state[j])
         residuals[r] = residual
+        variance = variances[r]
+        multiplier = multipliers[r]
         if variance == math.inf:
             continue
         if variance > 0:
@@ -69,7 +84,8 @@ def conditions(
                 multiplier = residual / variance
         holds &= abs(residual - variance * multiplier) <= _TOLERANCE * terms + 1e-12
         for e in entries:
-            j, term = at(columns[at(e)]), values[at(e)] * multiplier
+            j = at(columns[at(e)])
+            term = values[at(e)] * multiplier
             gradient[j] += term
             size[j] += abs(term)
     for column in range(len(size)):
@@ -77,24 +93,28 @@ def conditions(
     return holds, misfit
 
 
+def _by_column(equations: Equations, weights: Floats, terms: Floats) -> Floats:
+    """Adds the terms of each injection's two prior rows into the columns of the state."""
+    values = weights[..., None] * (terms[:, :1] + terms[:, 1:])
+    summed = np.bincount(equations.prior_columns.ravel(), values.ravel(), equations.width)
+    return summed.astype(float, copy=False)  # without any injection, NumPy counts in integers
+
+
 def optimum_at(fit: Fit) -> Optimum | None:
-    equations, linear, prior = fit.equations, fit.linear, fit.prior
+    """The value of (4) at the fit's mean, or None if that is not its optimum."""
+    equations = fit.equations
+    linear = fit.linear
+    prior = fit.prior
     std = np.sqrt(prior.variance[: prior.mean.size]).reshape(-1, 2)
     y = fit.deviations()[: std.size].reshape(-1, 2) / std
     terms = (y / (-fit.variance_factor * std))[..., None] * prior.whitening
-    weights, columns = equations.prior_weights[..., None], equations.prior_columns.ravel()
-    gradient, size = (
-        np.bincount(columns, (weight * (own[:, :1] + own[:, 1:])).ravel(), equations.width).astype(
-            float, copy=False
-        )
-        for weight, own in ((weights, terms), (np.abs(weights), np.abs(terms)))
-    )
-    problem, residuals = (
-        (*linear.jacobian, linear.residual, fit.variance, linear.state),
-        np.empty(equations.height),
-    )
-    holds, misfit = conditions(
-        problem, (fit.state, fit.multipliers, equations.augmented), gradient, size, residuals
-    )
+    gradient = _by_column(equations, equations.prior_weights, terms)
+    size = _by_column(equations, np.abs(equations.prior_weights), np.abs(terms))
+    problem = (*linear.jacobian, linear.residual, fit.variance, linear.state)
+    solved = (fit.state, fit.multipliers, equations.augmented)
+    residuals = np.empty(equations.height)
+    holds, misfit = conditions(problem, solved, gradient, size, residuals)
+    if not holds:
+        return None
     (pp, pq), (_, qq) = (y.T @ y).tolist()
-    return Optimum.of(fit, residuals, misfit, (pp, pq, qq)) if holds else None
+    return Optimum.of(fit, residuals, misfit, (pp, pq, qq))

@@ -10,8 +10,12 @@ from ..completion.problem import Objective
 from ..grid.newton import Iteration
 from .gaussian import Assumptions
 
+ZeroInjection = str | Iterable[int] | None  # a rule's name, or the junctions
+
 
 class Algorithm(NamedTuple):
+    """Which of the paper's models an algorithm solves, and the options that it takes."""
+
     projection: bool  # (3) and (4), rather than the nuclear norm
     power_flow: bool
     parameters: tuple[str, ...]
@@ -20,24 +24,41 @@ class Algorithm(NamedTuple):
 _POWER_FLOW = "omega", "loss"
 _PFPCMC = "k", "lam", *_POWER_FLOW
 # pandapower's names: those that are (4) at lam = 0, and those that its own code runs.
-WLS, HANDED_OVER = ("wls", "wls_with_zero_constraint"), ("irwls", "lp", "opt", "af-wls")
+WLS = ("wls", "wls_with_zero_constraint")
+HANDED_OVER = ("irwls", "lp", "opt", "af-wls")
+BUS_LISTS = ("zero_injection", "fuse_buses_with_bb_switch")  # the options that may list buses
 HANDOVER_OPTIONS = "estimator", "a", "opt_method"
+_SUBMATRICES = ("d", "n_d")
 ALGORITHMS = {
-    "mc": Algorithm(False, False, ("cone",)),
-    "mcse": Algorithm(False, True, ("cone", "delta", *_POWER_FLOW)),
-    "pcmc": Algorithm(True, False, ("cone", "k", "lam")),
-    "pfpcmc": Algorithm(True, True, ("cone", *_PFPCMC)),
-    "pfpcmc-s1": Algorithm(True, True, ("cone", *_PFPCMC, "d", "n_d")),
-    "pfpcmc-s2": Algorithm(True, True, ("cone", *_PFPCMC, "d", "n_d", "gap", "node_limit")),
-    **dict.fromkeys(WLS, Algorithm(True, True, ())),
-    **dict.fromkeys(HANDED_OVER, Algorithm(True, True, HANDOVER_OPTIONS)),
+    "mc": Algorithm(projection=False, power_flow=False, parameters=("cone",)),
+    "mcse": Algorithm(
+        projection=False, power_flow=True, parameters=("cone", "delta", *_POWER_FLOW)
+    ),
+    "pcmc": Algorithm(projection=True, power_flow=False, parameters=("cone", "k", "lam")),
+    "pfpcmc": Algorithm(projection=True, power_flow=True, parameters=("cone", *_PFPCMC)),
+    "pfpcmc-s1": Algorithm(
+        projection=True, power_flow=True, parameters=("cone", *_PFPCMC, *_SUBMATRICES)
+    ),
+    "pfpcmc-s2": Algorithm(
+        projection=True,
+        power_flow=True,
+        parameters=("cone", *_PFPCMC, *_SUBMATRICES, "gap", "node_limit"),
+    ),
+    **dict.fromkeys(WLS, Algorithm(projection=True, power_flow=True, parameters=())),
+    **dict.fromkeys(
+        HANDED_OVER, Algorithm(projection=True, power_flow=True, parameters=HANDOVER_OPTIONS)
+    ),
 }
 _OMEGA_OF_LOSS = {"l1": 1e4, "l2": 1e8}  # either makes 1e-4 p.u. cost one standard deviation
 
 
 @dataclass(frozen=True)
 class Options:
-    """docs/api.md explains each. None stands for a value that is chosen from the data."""
+    """docs/api.md explains each. None stands for a value that is chosen from the data.
+
+    A Parquet folder knows its run by this record's repr, so a new or renamed field needs a
+    migration.
+    """
 
     algorithm: str = "pfpcmc-s1"
     k: int | None = None
@@ -58,7 +79,7 @@ class Options:
     init: str = "flat"
     tolerance: float = 1e-6
     maximum_iterations: int = 50
-    zero_injection: str | Iterable[int] | None = "auto"
+    zero_injection: ZeroInjection = "auto"
     fuse_buses_with_bb_switch: str | Iterable[int] | None = "all"
     calculate_voltage_angles: bool = True
     debug_mode: bool = False
@@ -70,37 +91,65 @@ class Options:
     opt_method: str | None = None
 
     @property
+    def kind(self) -> Algorithm:
+        """The entry of `ALGORITHMS`."""
+        return ALGORITHMS[self.algorithm]
+
+    @property
+    def is_s2(self) -> bool:
+        """Whether the algorithm searches for a matrix of rank k by branch and bound."""
+        return self.algorithm == "pfpcmc-s2"
+
+    @property
+    def chooses_blocks(self) -> bool:
+        """Whether S1's submatrices are given, rather than the exact ones."""
+        return bool(self.d or self.n_d)
+
+    @property
     def assumptions(self) -> Assumptions:
+        """What the Gaussian fit takes for granted."""
         as_stated = self.prior is None or self.lam == 0
-        uncertain = self.exact_slack is False or not as_stated
-        return Assumptions(self.lam != 0, True, uncertain, bool(self.exact_slack))
+        return Assumptions(
+            prior=self.lam != 0,
+            set_points=True,
+            uncertain=self.exact_slack is False or not as_stated,
+            exact_slack=bool(self.exact_slack),
+        )
 
     @cached_property
     def is_calibrated(self) -> bool:
         """Whether (4) is to be solved natively, prepared so that its optimum is the fit's mean."""
         native = self.solver in ("auto", "native") and self.cone == "exact"
-        chosen = self.lam is None and self.prior is not None and self.algorithm != "pfpcmc-s2"
-        return native and chosen and self.objective.k == 1 and self.objective.omega == math.inf
-
-    @property
-    def kind(self) -> Algorithm:
-        return ALGORITHMS[self.algorithm]
+        from_data = self.lam is None and self.prior is not None and not self.is_s2
+        return native and from_data and self.objective.k == 1 and self.objective.omega == math.inf
 
     @cached_property
     def iteration(self) -> Iteration:
+        """When to stop re-linearising."""
         return Iteration(self.tolerance, self.maximum_iterations, self.refine)
 
     @property
     def objective(self) -> Objective:
-        """With NaN for a lam or delta that the data have to give."""
-        # A raw matrix of low rank can hardly meet the power flow exactly.
-        raw_search = self.algorithm == "pfpcmc-s2" and self.prior is None
-        omega = self.omega or _OMEGA_OF_LOSS.get(self.loss or "l2" * raw_search, math.inf)
-        delta = math.nan if self.delta is None else self.delta
-        return Objective(
-            k=(self.k or 1) if self.kind.projection else None,
-            lam=(math.nan if self.lam is None else self.lam) if self.kind.projection else 1.0,
-            delta=delta if "delta" in self.kind.parameters else None,
-            omega=omega if self.kind.power_flow else 0.0,
-            loss=self.loss or "l2",
-        )
+        """The model's parameters, with NaN for a lam or delta that the data have to give."""
+        k = None
+        lam = 1.0
+        if self.kind.projection:
+            k = self.k or 1
+            lam = math.nan if self.lam is None else self.lam
+        delta = None
+        if "delta" in self.kind.parameters:
+            delta = math.nan if self.delta is None else self.delta
+        return Objective(k=k, lam=lam, delta=delta, omega=self._omega, loss=self.loss or "l2")
+
+    @property
+    def _omega(self) -> float:
+        if not self.kind.power_flow:
+            return 0.0
+        if self.omega:
+            return self.omega
+        if self.loss:
+            return _OMEGA_OF_LOSS[self.loss]
+        if self.is_s2 and self.prior is None:
+            # A raw matrix of low rank can hardly meet the power flow exactly.
+            return _OMEGA_OF_LOSS["l2"]
+        return math.inf

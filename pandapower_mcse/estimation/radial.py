@@ -74,7 +74,7 @@ def _tree(equations: Equations) -> tuple[np.ndarray, Ints, Ints]:
     position[order] = np.arange(len(order))
     position[roots] = position[grid.size :][injections.is_slack]
     is_used = np.concatenate(
-        (equations.quantities.kind >= 0, equations.held.kind != REFERENCE_ANGLE)
+        (equations.quantities.kind >= 0, equations.set_point_list.kind != REFERENCE_ANGLE)
     )
     rows = equations.readings.start + is_used.nonzero()[0]
     # A row belongs to the lower end of its branch. An empty one may go anywhere.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..grid.configuration import Readings
 from ..grid.newton import COLLAPSED, LONGEST_STEP, has_settled
-from ..grid.quantities import evaluate
+from ..grid.quantities import Functions, evaluate
 from ..linalg.arrays import Floats, Ints
 from ..linalg.compiling import subroutine
 from ..prior.learning import (
@@ -44,7 +44,7 @@ class Found(NamedTuple):
     residual: Floats
     value: Floats
     variance: Floats
-    wide_set_points: Floats
+    wide_set_point_variance: Floats
     state: Floats
     solution: Floats
     multipliers: Floats
@@ -106,7 +106,7 @@ class Fixed(NamedTuple):
     """All that stays while only the readings' values change."""
 
     solver: _Solver
-    functions: tuple
+    functions: Functions
     phase: Floats
     setup: _Setup
     held: _Held
@@ -117,8 +117,8 @@ class Fixed(NamedTuple):
         equations, (islands, count), ratings = model.equations, model.factors.shape, model.ratings
         set_points, wide = model.set_point_variances(readings)
         held, (state, value, jacobian) = unsure_set_points(model, set_points), equations.at_start
-        cell, law = np.full(len(readings.value), -1), equations.held.kind[held]
-        cell[equations.direct] = equations.direct_cell
+        cell, law = np.full(len(readings.value), -1), equations.set_point_list.kind[held]
+        cell[equations.direct.reading] = equations.direct.cell
         solver = _Solver(
             *jacobian[:2], equations.grid.size, *sweeps.tree,
             sweeps.space, sweeps.sums, sweeps.row_scratch, sweeps.scratch, sweeps.joint,
@@ -248,7 +248,7 @@ def _reweight(held: _Held, found: Found) -> bool:
         now, spread = found.variance[r], found.spread[r] if found.spread[r] > 0 else 0.0
         multiplier = found.multipliers[r] if spread > 0 else 0.0
         rows = multiplier, 0.0, spread if spread * now < 1 else 1 / now, 0.0
-        wanted, found.wide_set_points[held.which[i]], _ = posterior(held.law[i], now, rows)
+        wanted, found.wide_set_point_variance[held.which[i]], _ = posterior(held.law[i], now, rows)
         ratio = 1 + (wanted - now) * spread
         moved = abs(multiplier * (wanted - now) / ratio) * math.sqrt(
             spread * ratio if ratio > 1 else spread
@@ -297,7 +297,7 @@ def fit(
         return 0
     _copy(start, found.state)
     _copy(setup.stated, found.variance)
-    _copy(held.wide, found.wide_set_points)
+    _copy(held.wide, found.wide_set_point_variance)
 
     # Converge; reweight the set points; and if that mattered, converge again.
     iterations, updates, size, reweighted = 0, 0, math.inf, False

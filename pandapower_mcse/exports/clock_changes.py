@@ -1,5 +1,7 @@
 """From the clock on the wall to UTC. The rows' order tells the two passes of an hour apart."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -12,54 +14,94 @@ def _in_utc(wall: Ints, zone: str, summer: bool) -> Ints:
     return times.tz_localize(zone, np.full(len(wall), summer), "NaT").asi8
 
 
-def _first_pass(wall: Ints, twice: Bools) -> Bools | None:
-    """Of one meter's rows around a change, in the file's order. None if that does not tell."""
-    steps = np.diff(wall[~twice]) if (~twice).sum() > 1 else np.diff(wall)
-    if np.sum(steps < 0) > np.sum(steps > 0):
-        found = _first_pass(wall[::-1], twice[::-1])
-        return None if found is None else found[::-1]
-    own = np.flatnonzero(twice)
-    if np.ptp(own) >= len(own) or (np.diff(wall[~twice]) < 0).any():
+def _first_pass(wall: Ints, is_repeated: Bools) -> Bools | None:
+    """Which of a meter's rows around a change are before it, if the file's order tells."""
+    steps = np.diff(wall[~is_repeated]) if (~is_repeated).sum() > 1 else np.diff(wall)
+    if np.sum(steps < 0) > np.sum(steps > 0):  # the newest come first
+        backwards = _first_pass(wall[::-1], is_repeated[::-1])
+        return None if backwards is None else backwards[::-1]
+    rows = np.flatnonzero(is_repeated)
+    if np.ptp(rows) >= len(rows) or (np.diff(wall[~is_repeated]) < 0).any():
         return None
-    steps = np.diff(wall[own])
-    if len(back := np.flatnonzero(steps <= 0)) == 1:
-        return np.arange(len(wall)) <= own[back[0]]
+    steps = np.diff(wall[rows])
+    back = np.flatnonzero(steps <= 0)
+    if len(back) == 1:
+        return np.arange(len(wall)) <= rows[back[0]]
     if len(back) > 1:  # sorted by the clock, each time twice
-        paired = len(own) % 2 == 0 and not steps[::2].any() and (steps[1::2] > 0).all()
-        return (np.arange(len(wall)) - own[0]) % 2 == 0 if paired else None
-    before, after = own[0] > 0, own[-1] < len(wall) - 1
-    return None if before == after else np.full(len(wall), before)
+        is_paired = len(rows) % 2 == 0 and not steps[::2].any() and (steps[1::2] > 0).all()
+        return (np.arange(len(wall)) - rows[0]) % 2 == 0 if is_paired else None
+    has_rows_before = rows[0] > 0
+    has_rows_after = rows[-1] < len(wall) - 1
+    return None if has_rows_before == has_rows_after else np.full(len(wall), has_rows_before)
 
 
-def localised(wall: Ints, meter: Ints, zone: str) -> tuple[Ints, Bools, Bools]:
-    """By row: UTC, whether the clocks skip that time, and whether its pass is open."""
-    code, distinct = pd.factorize(wall)
-    first, second = _in_utc(distinct, zone, True), _in_utc(distinct, zone, False)
-    first, second = np.minimum(first, second), np.maximum(first, second)
-    # An interval that ends as the clocks change may still be stamped by the old clock.
-    ending = _in_utc(np.where(distinct == NO_TIME, NO_TIME, distinct - 1), zone, True)
-    old_clock = (ending != NO_TIME) & (ending + 1 != first)
-    first = np.where(old_clock & (first == NO_TIME), ending + 1, first)
-    utc, is_open = first[code], np.zeros(len(wall), bool)
-    twice = (first != second) & (second != NO_TIME)
-    for day in np.unique(distinct[twice] // DAY):
-        today = np.abs(distinct - day * DAY) < 2 * DAY
-        rows = np.flatnonzero(today[code])
+class _Meanings(NamedTuple):
+    """What times on the wall may stand for, in UTC."""
+
+    first: Ints
+    second: Ints  # the same, but in the repeated hour
+    by_old_clock: Ints  # where the clocks change at that very moment; else NO_TIME
+
+    @classmethod
+    def of(cls, wall: Ints, zone: str) -> "_Meanings":
+        in_summer = _in_utc(wall, zone, summer=True)
+        in_winter = _in_utc(wall, zone, summer=False)
+        first = np.minimum(in_summer, in_winter)
+        # An interval that ends as the clocks change may still be stamped by the old clock.
+        just_before = _in_utc(np.where(wall == NO_TIME, NO_TIME, wall - 1), zone, summer=True)
+        is_change = (just_before != NO_TIME) & (just_before + 1 != first)
+        by_old_clock = np.where(is_change, just_before + 1, NO_TIME)
+        first = np.where(first == NO_TIME, by_old_clock, first)
+        return cls(first, np.maximum(in_summer, in_winter), by_old_clock)
+
+    @property
+    def is_repeated(self) -> Bools:
+        return (self.first != self.second) & (self.second != NO_TIME)
+
+    def take(self, which: Ints) -> "_Meanings":
+        return _Meanings(*(values[which] for values in self))
+
+
+def _across_a_change(wall: Ints, meanings: _Meanings) -> Ints:
+    """UTC of one meter's rows around the repeated hour; NO_TIME where the pass is open."""
+    utc = meanings.first.copy()
+    is_repeated = meanings.is_repeated
+    inner = np.flatnonzero(is_repeated)
+    if not len(inner):
+        return utc
+    # The first pass's end is followed by the second pass, or follows it in a reversed file.
+    is_end = (meanings.by_old_clock != NO_TIME) & ~is_repeated
+    is_end[: inner[0]] = is_end[inner[-1] :] = False
+    utc[is_end] = meanings.by_old_clock[is_end]
+    rows = np.flatnonzero(~is_end)
+    is_first = _first_pass(wall[rows], is_repeated[rows])
+    if is_first is None:
+        utc[is_repeated] = NO_TIME
+    else:
+        later = rows[is_repeated[rows] & ~is_first]
+        utc[later] = meanings.second[later]
+    return utc
+
+
+class Localised(NamedTuple):
+    """By row."""
+
+    utc: Ints  # NO_TIME where either of the others is true
+    is_skipped: Bools  # by the clocks, in spring
+    is_open: Bools  # which pass of the repeated hour it is in
+
+
+def localised(wall: Ints, meter: Ints, zone: str) -> Localised:
+    """Turns each row's time on the clocks of this zone into UTC."""
+    which, distinct = pd.factorize(wall)
+    meanings = _Meanings.of(distinct, zone)
+    is_repeated = meanings.is_repeated
+    utc = meanings.first[which]
+    for day in np.unique(distinct[is_repeated] // DAY):
+        is_near = np.abs(distinct - day * DAY) < 2 * DAY
+        rows = np.flatnonzero(is_near[which])
         rows = rows[np.argsort(meter[rows], kind="stable")]
-        for own in np.split(rows, np.flatnonzero(np.diff(meter[rows])) + 1):
-            repeated = twice[code[own]]
-            if not repeated.any():
-                continue
-            # Such an end is followed by the second pass, or follows the first in a reversed file.
-            inner = np.flatnonzero(repeated)
-            early = old_clock[code[own]] & ~repeated
-            early[: inner[0]] = early[inner[-1] :] = False
-            utc[own[early]] = ending[code[own[early]]] + 1
-            own, repeated = own[~early], repeated[~early]
-            if (passes := _first_pass(wall[own], repeated)) is None:
-                is_open[own[repeated]] = True
-            else:
-                later = own[repeated & ~passes]
-                utc[later] = second[code[later]]
-    utc[is_open] = NO_TIME
-    return utc, ((first == NO_TIME) & (distinct != NO_TIME))[code], is_open
+        for of_meter in np.split(rows, np.flatnonzero(np.diff(meter[rows])) + 1):
+            utc[of_meter] = _across_a_change(wall[of_meter], meanings.take(which[of_meter]))
+    is_skipped = (meanings.first == NO_TIME) & (distinct != NO_TIME)
+    return Localised(utc, is_skipped[which], is_open=is_repeated[which] & (utc == NO_TIME))

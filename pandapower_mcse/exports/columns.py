@@ -1,12 +1,17 @@
 """Which column of an export is which."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ..errors import InputError, hint, listing
-from .meter_list import METER_COLUMNS, column_name
-from .sheets import Sheet, spelling
+import pandas as pd
+
+from ..errors import InputError, hint, quoted
+from ..readings.cells import spelling
+from .meter_list import METER_COLUMNS
+from .meter_rows import column_name
+from .sheets import Sheet
 from .spelled_times import time_kind
 
 _NAMES = {
@@ -23,105 +28,102 @@ _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()
 _ROLES |= {name: name for name in METER_COLUMNS}
 CHOOSABLE = "time", "tag", "value", "quality"
 QUALITY_OF_TAG = re.compile(r"(.+?)[ ._:/(\[-]+(quality|status|flag|qualität|güte)[)\]]?", re.I)
-_END, _START = (
-    re.compile(rf"(^|[\W_])({w})($|[\W_])", re.I)
-    for w in ("end|to|until|ende|bis", "start|from|begin|beginn|von")
-)
+_END = re.compile(r"(^|[\W_])(end|to|until|ende|bis)($|[\W_])", re.I)
+_START = re.compile(r"(^|[\W_])(start|from|begin|beginn|von)($|[\W_])", re.I)
 
 
 def role_of(name: str) -> str | None:
-    """What stands in brackets, such as a unit or a zone, does not count."""
+    """What a column of this name holds, if that is known. A unit or zone in brackets is ignored."""
     return _ROLES.get(column_name(re.sub(r"\s*[(\[].*", "", name)))
+
+
+def _with_role(sheet: Sheet, role: str) -> list[int]:
+    return [column for column, name in enumerate(sheet.header) if role_of(name) == role]
+
+
+def _either(sheet: Sheet, role: str, columns: list[int]) -> InputError:
+    names = quoted(sheet.header[column] for column in columns)
+    return InputError(f"{sheet.name}: the {role} may be in {names}. Pass columns={{{role!r}: ...}}")
 
 
 def quality_columns(sheet: Sheet, tags: list[int]) -> dict[int, list[int]]:
     """Where each tag has a column: each column of flags, and those that it speaks for."""
-    named, found = {sheet.header[column]: column for column in tags}, {}
-    plain = [
-        c for c, name in enumerate(sheet.header) if role_of(name) == "quality" and c not in tags
-    ]
+    by_name = {sheet.header[column]: column for column in tags}
+    unnamed = [column for column in _with_role(sheet, "quality") if column not in tags]
+    speaks_for = {}
     for column, name in enumerate(sheet.header):
-        if (match := QUALITY_OF_TAG.fullmatch(name)) and match[1] in named and column not in tags:
-            found[column] = [named[match[1]]]
-        elif column in plain:
-            found[column] = tags if len(plain) == 1 else [column - 1] * (column - 1 in tags)
-    return found
+        match = QUALITY_OF_TAG.fullmatch(name)
+        if match and match[1] in by_name and column not in tags:
+            speaks_for[column] = [by_name[match[1]]]
+        elif unnamed == [column]:
+            speaks_for[column] = tags
+        elif column in unnamed:  # each follows its tag
+            speaks_for[column] = [column - 1] if column - 1 in tags else []
+    return speaks_for
 
 
-def _time_kinds(sheet: Sheet) -> dict[int, str]:
-    kinds = {}
-    for column in range(min(len(sheet.header), 40)):
-        cells = sheet.cells[column]
-        sample = (
-            []
-            if cells.dtype.kind in "fiu"
-            else [c for c in cells.iloc[:: len(cells) // 50 + 1] if spelling(c)]
-        )
-        count = Counter(map(time_kind, sample))
-        if sample and count[None] <= len(sample) / 2:
-            # Spreadsheets write midnight as a date, and keep a date as a stamp.
-            dated = all(
-                getattr(cell, "hour", 1) == getattr(cell, "minute", 1) == 0 for cell in sample
-            )
-            kinds[column] = (
-                "date"
-                if dated
-                else "stamp"
-                if count["stamp"]
-                else "clock"
-                if count["clock"]
-                else "date"
-            )
-    return kinds
+def _kind_of_times(cells: pd.Series) -> str | None:
+    """What most of a sample of the column looks like, as for `time_kind`."""
+    if cells.dtype.kind in "fiu":
+        return None
+    sample = [cell for cell in cells.iloc[:: len(cells) // 50 + 1] if spelling(cell)]
+    count = Counter(map(time_kind, sample))
+    if not sample or count[None] > len(sample) / 2:
+        return None
+    # Spreadsheets write midnight as a date, and keep a date as a stamp.
+    if all(getattr(cell, "hour", 1) == getattr(cell, "minute", 1) == 0 for cell in sample):
+        return "date"
+    return next((kind for kind in ("stamp", "clock") if count[kind]), "date")
 
 
-def time_columns(sheet: Sheet, chosen: Any) -> list[int]:
-    """A stamp; a date and a time of the day; a date, an end and a start; or none."""
+def _the_end(sheet: Sheet, columns: list[int]) -> int:
+    """Of several columns of times, the one named as an interval's end, or else as the time."""
+    if len(columns) == 1:
+        return columns[0]
+    ends = [column for column in columns if _END.search(sheet.header[column])]
+    named = ends or [column for column in columns if role_of(sheet.header[column]) == "time"]
+    if len(named) != 1:
+        raise _either(sheet, "time", columns)
+    return named[0]
+
+
+def time_columns(sheet: Sheet, chosen: str | Iterable[str] | None) -> list[int]:
+    """The columns of the time: a stamp; a date and a clock; a date, an end and a start; or none."""
     if chosen is not None:
-        return [position(sheet, name) for name in ([chosen] if isinstance(chosen, str) else chosen)]
-    kinds = _time_kinds(sheet)
-    dates, clocks, stamps = (
-        [c for c in kinds if kinds[c] == kind] for kind in ("date", "clock", "stamp")
-    )
-
-    def ends(columns: list[int]) -> list[int]:
-        if len(columns) > 1:
-            named = [c for c in columns if _END.search(sheet.header[c])] or [
-                c for c in columns if role_of(sheet.header[c]) == "time"
-            ]
-            if len(named) != 1:
-                names = listing([repr(sheet.header[c]) for c in columns])
-                raise InputError(
-                    f"{sheet.name}: the time may be in {names}. Pass columns={{'time': ...}}"
-                )
-            return named
+        return [
+            _position(sheet, name) for name in ([chosen] if isinstance(chosen, str) else chosen)
+        ]
+    by_kind = defaultdict(list)
+    for column in range(min(len(sheet.header), 40)):
+        by_kind[_kind_of_times(sheet.cells[column])].append(column)
+    clocks = by_kind["clock"]
+    days = by_kind["date"] or by_kind["stamp"]
+    if clocks and days:
+        columns = [_the_end(sheet, days), _the_end(sheet, clocks)]
+        if len(clocks) > 1 and len(days) == 1:
+            columns += [column for column in clocks if _START.search(sheet.header[column])][:1]
         return columns
-
-    if clocks and (dates or stamps):
-        starts = [c for c in clocks if _START.search(sheet.header[c])] * (len(clocks) > 1)
-        return ends(dates or stamps) + ends(clocks) + starts[: len(dates or stamps) == 1]
-    if stamps or dates:
-        return ends(stamps or dates)
-    return [c for c, name in enumerate(sheet.header) if role_of(name) == "time"][:1]
+    if days:
+        return [_the_end(sheet, by_kind["stamp"] or days)]
+    return _with_role(sheet, "time")[:1]
 
 
-def position(sheet: Sheet, name: str) -> int:
-    names = [one.casefold() for one in sheet.header]
+def _position(sheet: Sheet, name: str) -> int:
+    names = [label.casefold() for label in sheet.header]
     if spelling(name).casefold() not in names:
         raise InputError(f"{sheet.name} has no column {name!r}; {hint(name, sheet.header[:30])}")
     return names.index(spelling(name).casefold())
 
 
-def named_columns(sheet: Sheet, chosen: dict[str, Any]) -> dict[str, int]:
-    """By role, for a sheet that has a row for each value."""
-    found = {role: position(sheet, name) for role, name in chosen.items() if role != "time"}
-    for role in {role_of(name) for name in sheet.header} - {None, "time", *found}:
-        own = [c for c, name in enumerate(sheet.header) if role_of(name) == role]
-        own = [c for c in own if column_name(sheet.header[c]) == role] or own
-        if len(own) > 1 and role != "tag":
-            names = listing([repr(sheet.header[c]) for c in own])
-            raise InputError(
-                f"{sheet.name}: the {role} may be in {names}. Pass columns={{{role!r}: ...}}"
-            )
-        found[str(role)] = own[0]
-    return found
+def named_columns(sheet: Sheet, chosen: Mapping[str, Any]) -> dict[str, int]:
+    """The column of each role but the time, for a sheet that has a row for each value."""
+    by_role = {role: _position(sheet, name) for role, name in chosen.items() if role != "time"}
+    for role in {role for name in sheet.header if (role := role_of(name))} - {"time", *by_role}:
+        columns = _with_role(sheet, role)
+        columns = [
+            column for column in columns if column_name(sheet.header[column]) == role
+        ] or columns
+        if len(columns) > 1 and role != "tag":
+            raise _either(sheet, role, columns)
+        by_role[role] = columns[0]
+    return by_role

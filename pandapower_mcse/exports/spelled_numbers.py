@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,25 +30,41 @@ def _tidy(cell: str) -> str:
 
 
 def is_word(cell: str) -> bool:
-    """Such as "I/O Timeout". What starts like a number and is none is a fault instead."""
+    """Whether it is a status such as "I/O Timeout". A garbled number is no status."""
     return bool(cell.strip()) and not _NUMBER_LIKE.match(_tidy(cell))
 
 
-def marks_shown(cells: Iterable[str]) -> tuple[set[str], str | None]:
-    """The decimal marks that these cells prove, and one cell that could have either."""
-    shown, ambiguous = set(), None
+class Marks(NamedTuple):
+    """What some cells show of their decimal mark."""
+
+    proved: set[str]
+    has_doubt: bool  # whether one could have either, as 1,020 could
+
+    @property
+    def only(self) -> str | None:
+        """The mark, if just one is proved."""
+        return next(iter(self.proved)) if len(self.proved) == 1 else None
+
+
+def marks_shown(cells: Iterable[str]) -> Marks:
+    """Looks at each cell for a point or comma that can only be for decimals, or for thousands."""
+    proved = set()
+    has_doubt = False
     for word in map(_tidy, cells):
         for mark, other in _OTHER.items():
-            grouped, decimal = _GROUPED[mark].fullmatch(word), _AS_DECIMAL[mark].fullmatch(word)
-            if grouped and decimal:
-                ambiguous = word
-            elif grouped or (decimal and len(word) > 1):
-                shown.add(other if grouped else mark)
-    return shown, ambiguous
+            as_thousands = _GROUPED[mark].fullmatch(word)
+            as_decimal = _AS_DECIMAL[mark].fullmatch(word)
+            if as_thousands and as_decimal:
+                has_doubt = True
+            elif as_thousands:
+                proved.add(other)
+            elif as_decimal and len(word) > 1:
+                proved.add(mark)
+    return Marks(proved, has_doubt)
 
 
 def number(cell: str, mark: str) -> float:
-    """NaN if it is none. `mark` decides only where the cell itself does not."""
+    """The cell's number, or NaN. `mark` decides only where the cell itself does not."""
     word = _tidy(cell)
     for decimal in mark, _OTHER[mark]:
         if (
@@ -64,35 +80,52 @@ def number(cell: str, mark: str) -> float:
 
 
 class Numbers(NamedTuple):
+    """A column, by cell."""
+
     value: Floats  # NaN where there is none
     word: Bools  # a status in its place
     faulty: Bools
     ambiguous: Bools
 
 
-def read_numbers(cells: Any, mark: str | None, usual: str | None, settled: bool = False) -> Numbers:
-    """`mark` is what other cells of the file have shown, or the user has `settled`; `usual` is what
-    holds if nothing shows it."""
-    none = np.zeros(len(cells), bool)
+def _decimal_mark(texts: Iterable[str], elsewhere: str | None, usual: str | None) -> str | None:
+    """None if the cells contradict each other, or if nothing tells."""
+    marks = marks_shown(texts)
+    if elsewhere:
+        marks.proved.add(elsewhere)
+    return marks.only if marks.proved else usual
+
+
+def read_numbers(
+    cells: pd.Series, mark: str | None, usual: str | None, is_settled: bool
+) -> Numbers:
+    """Reads a column, each distinct cell once.
+
+    `mark` is what other cells of the file have shown, or what the user has settled. `usual` is what
+    holds if nothing shows it.
+    """
     if cells.dtype.kind in "fiu":
         value = np.asarray(cells, float)
         word = np.abs(value) > _LARGEST
+        none = np.zeros(len(cells), bool)
         return Numbers(np.where(word, np.nan, value) if word.any() else value, word, none, none)
-    code, distinct = pd.factorize(cells)
-    texts = {
-        i: str(c)
-        for i, c in enumerate(distinct)
-        if isinstance(c, bool | np.bool_) or not isinstance(c, Real)
-    }
-    value = np.array(
-        [np.nan if i in texts else c for i, c in enumerate(distinct)] + [np.nan], float
-    )
-    shown = marks_shown(texts.values())[0] | ({mark} if mark else set())
-    mark = mark if settled else shown.pop() if len(shown) == 1 else None if shown else usual
+    which, distinct = pd.factorize(cells)
+    value = np.full(len(distinct) + 1, np.nan)  # the last is for blank cells
+    texts = {}
+    for i, cell in enumerate(distinct):
+        if isinstance(cell, bool | np.bool_) or not isinstance(cell, Real):
+            texts[i] = str(cell)
+        else:
+            value[i] = cell
+    if not is_settled:
+        mark = _decimal_mark(texts.values(), mark, usual)
     word, faulty, ambiguous = np.zeros((3, len(value)), bool)
     for i, cell in texts.items():
-        value[i], word[i] = number(cell, mark or "."), is_word(cell)
+        value[i] = number(cell, mark or ".")
+        word[i] = is_word(cell)
         faulty[i] = np.isnan(value[i]) and not word[i] and bool(cell.strip())
-        ambiguous[i] = mark is None and marks_shown([cell])[1] is not None
+        ambiguous[i] = mark is None and marks_shown([cell]).has_doubt
     word |= np.abs(value) > _LARGEST
-    return Numbers(np.where(word, np.nan, value)[code], word[code], faulty[code], ambiguous[code])
+    return Numbers(
+        np.where(word, np.nan, value)[which], word[which], faulty[which], ambiguous[which]
+    )

@@ -10,19 +10,23 @@ import pandas as pd
 
 from ..linalg.arrays import Bools, Ints
 
-NO_TIME, DAY = np.iinfo(np.int64).min, 86_400 * 10**9
-_MONTHS = {
-    name: month
-    for month, names in enumerate(
-        (
-            "jan jän janv ene gen", "feb fév févr", "mar mär mrz mrt", "apr avr abr",
-            "may mai mei mag", "jun juin giu", "jul juil lug", "aug aoû ago", "sep set",
-            "oct okt ott", "nov", "dec dez déc dic",
-        ),
-        1,
-    )
-    for name in names.split()
-}  # fmt: skip
+NO_TIME = np.iinfo(np.int64).min
+DAY = 86_400 * 10**9
+_MONTH_NAMES = (
+    "jan jän janv ene gen",
+    "feb fév févr",
+    "mar mär mrz mrt",
+    "apr avr abr",
+    "may mai mei mag",
+    "jun juin giu",
+    "jul juil lug",
+    "aug aoû ago",
+    "sep set",
+    "oct okt ott",
+    "nov",
+    "dec dez déc dic",
+)
+_MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
 _HOURS_EAST = {
     "z": 0,
     "utc": 0,
@@ -46,10 +50,8 @@ _CLOCK = (
     r" ?(?P<half>[ap]\.?m\.?)?(?: ?uhr)? "
     r"?\(?(?P<zone>[a-z]{1,4})?(?:(?P<east>[+-]\d\d?):?(?P<minutes>\d\d)?)?\)?"
 )
-_STAMP, _CLOCK_ONLY = (
-    re.compile(rf"{_DATE}(?:(?:t|_|,? |\. | - |(?<=\d{{8}})){_CLOCK})?"),
-    re.compile(_CLOCK),
-)
+_STAMP = re.compile(rf"{_DATE}(?:(?:t|_|,? |\. | - |(?<=\d{{8}})){_CLOCK})?")
+_CLOCK_ONLY = re.compile(_CLOCK)
 _SPAN = re.compile(r"(?P<date>.*?)(?P<start>\d\d?:\d\d) ?[-–] ?(?P<end>\d\d?:\d\d)")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+(?P<zone>Z|[+-]\d\d:?\d\d)?")
 
@@ -59,7 +61,7 @@ def _tidy(cell: Any) -> str:
 
 
 def time_kind(cell: Any) -> str | None:
-    """ "stamp", "date" or "clock", if the cell looks like one."""
+    """What the cell looks like: a "stamp", a "date", a "clock", or none of them."""
     if isinstance(cell, datetime.datetime | np.datetime64):
         return None if pd.isna(cell) else "stamp"
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
@@ -67,75 +69,84 @@ def time_kind(cell: Any) -> str | None:
     if not isinstance(cell, str) or len(cell) > 60:
         return None
     word = _tidy(cell)
-    if (
-        (found := _STAMP.fullmatch(word))
-        and not found["packed"]
-        and len(found["c"]) + len(found["a"]) > 2
-    ):
-        return "stamp" if found["h"] else "date"
-    if found and found["h"] and not word.isdigit():
+    match = _STAMP.fullmatch(word)
+    if match and not match["packed"] and len(match["c"]) + len(match["a"]) > 2:
+        return "stamp" if match["h"] else "date"
+    if match and match["h"] and not word.isdigit():
         return "stamp"
-    return (
-        "clock" if ":" in word and (_CLOCK_ONLY.fullmatch(word) or _SPAN.fullmatch(word)) else None
-    )
+    if ":" in word and (_CLOCK_ONLY.fullmatch(word) or _SPAN.fullmatch(word)):
+        return "clock"
+    return None
 
 
 class Stamps(NamedTuple):
+    """Times, by cell."""
+
     ticks: Ints  # nanoseconds: in UTC where `zoned`, else by the clock on the wall
     zoned: Bools
     complaints: dict[str, list[int]]  # with the cells that they are about
 
 
-def _clock(found: re.Match[str]) -> tuple[int, bool]:
+def _clock(match: re.Match[str]) -> tuple[int, bool]:
     """Nanoseconds after midnight, less any offset; and whether there is one."""
-    if found["h"] is None:
+    if match["h"] is None:
         return 0, False
-    hour, minute = int(found["h"]), int(found["m"] or found["pm"])
-    second = float((found["s"] or found["ps"] or "0").replace(",", "."))
-    if found["half"]:
-        hour = hour % 12 + 12 * (found["half"][0] == "p") if 1 <= hour <= 12 else 99
+    hour = int(match["h"])
+    minute = int(match["m"] or match["pm"])
+    second = float((match["s"] or match["ps"] or "0").replace(",", "."))
+    if match["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError("no time of the day")
+        hour = hour % 12 + (12 if match["half"][0] == "p" else 0)
     if minute > 59 or second >= 61 or hour > 24 or (hour == 24 and minute + second):
         raise ValueError("no time of the day")
-    if found["zone"] and found["zone"] not in _HOURS_EAST:
+    if match["zone"] and match["zone"] not in _HOURS_EAST:
         raise ValueError(
             "an unknown zone. Write an offset such as +01:00, or leave it out and pass timezone"
         )
-    east = 60 * _HOURS_EAST.get(found["zone"], 0)
-    if found["east"]:
-        east += 60 * int(found["east"]) + int(found["east"][0] + (found["minutes"] or "0"))
-    return (3600 * hour + 60 * (minute - east)) * 10**9 + round(second * 1e9), bool(
-        found["zone"] or found["east"]
-    )
+    east = 60 * _HOURS_EAST.get(match["zone"], 0)
+    if match["east"]:
+        east += 60 * int(match["east"]) + int(match["east"][0] + (match["minutes"] or "0"))
+    ticks = (3600 * hour + 60 * (minute - east)) * 10**9 + round(second * 1e9)
+    return ticks, bool(match["zone"] or match["east"])
 
 
 def _month(word: str) -> int:
     return int(word) if word.isdigit() else _MONTHS.get(word[:4]) or _MONTHS.get(word[:3], 0)
 
 
-def _is_open(found: re.Match[str]) -> bool:
+def _is_open(match: re.Match[str]) -> bool:
     """Whether the day or the month may come first."""
     return (
-        bool(found["a"]) and found["a"].isdigit() and found["b"].isdigit() and len(found["a"]) < 3
+        bool(match["a"]) and match["a"].isdigit() and match["b"].isdigit() and len(match["a"]) < 3
     )
 
 
-def _date(found: re.Match[str], dayfirst: bool | None) -> int:
-    if packed := found["packed"]:
-        year, month, day = packed[:4], packed[4:6], packed[6:]
-    elif len(found["a"]) == 4 and found["a"].isdigit():
-        year, month, day = found["a"], found["b"], found["c"]
-    elif _is_open(found) and found["tie"] == "-" and len(found["c"]) < 4 and dayfirst is None:
+def _date(match: re.Match[str], dayfirst: bool | None) -> int:
+    if packed := match["packed"]:
+        year = packed[:4]
+        month = packed[4:6]
+        day = packed[6:]
+    elif len(match["a"]) == 4 and match["a"].isdigit():
+        year = match["a"]
+        month = match["b"]
+        day = match["c"]
+    elif _is_open(match) and match["tie"] == "-" and len(match["c"]) < 4 and dayfirst is None:
         raise ValueError("ambiguous, since the year may come first or last. Pass time_format")
-    elif _is_open(found) and dayfirst is None:
+    elif _is_open(match) and dayfirst is None:
         raise ValueError(
             "ambiguous, since the day or the month may come first. Pass dayfirst=True or False"
         )
-    elif not found["a"].isdigit() or (_is_open(found) and not dayfirst):
-        month, day, year = found["a"], found["b"], found["c"]
+    elif not match["a"].isdigit() or (_is_open(match) and not dayfirst):
+        month = match["a"]
+        day = match["b"]
+        year = match["c"]
     else:
-        day, month, year = found["a"], found["b"], found["c"]
+        day = match["a"]
+        month = match["b"]
+        year = match["c"]
     try:
-        date = datetime.date(int(year) + 2000 * (len(year) < 3), _month(month), int(day))
+        date = datetime.date(int(year) + (2000 if len(year) < 3 else 0), _month(month), int(day))
     except ValueError:
         raise ValueError("no date of the calendar") from None
     return (date - datetime.date(1970, 1, 1)).days * DAY
@@ -144,12 +155,14 @@ def _date(found: re.Match[str], dayfirst: bool | None) -> int:
 def _order_shown(matches: list[re.Match[str]]) -> bool | None:
     """Day first or not. Nobody writes the month first with dots."""
     matches = [
-        one for one in matches if _is_open(one) and (one["tie"] != "-" or len(one["c"]) == 4)
+        match
+        for match in matches
+        if _is_open(match) and (match["tie"] != "-" or len(match["c"]) == 4)
     ]
-    day, month = (any(int(one[part]) > 12 for one in matches) for part in "ab")
+    day, month = (any(int(match[part]) > 12 for match in matches) for part in "ab")
     if day or month or not matches:
         return day if matches else None
-    return True if all("." in one["tie"] for one in matches) else None
+    return True if all("." in match["tie"] for match in matches) else None
 
 
 def _of_number(value: float) -> tuple[int, bool]:
@@ -162,7 +175,7 @@ def _of_number(value: float) -> tuple[int, bool]:
 
 
 def _stamp(
-    cell: Any, found: re.Match[str] | None, dayfirst: bool | None, form: str | None
+    cell: Any, match: re.Match[str] | None, dayfirst: bool | None, form: str | None
 ) -> tuple[int, bool]:
     if isinstance(cell, str) and form:
         try:
@@ -170,17 +183,14 @@ def _stamp(
         except ValueError:
             raise ValueError(f"not in the time_format {form!r}") from None
     if isinstance(cell, datetime.date | np.datetime64):
-        stamp = (
-            pd.Timestamp(cell).round("ms")
-            if getattr(cell, "tzinfo", None) is None
-            else pd.Timestamp(cell)
-        )
-        return int(
-            stamp.asm8.astype("datetime64[us]").astype(np.int64)
-        ) * 1000, stamp.tz is not None
-    if found:
-        clock, zoned = _clock(found)
-        return _date(found, dayfirst) + clock, zoned
+        stamp = pd.Timestamp(cell)
+        if stamp.tz is None:
+            stamp = stamp.round("ms")  # a spreadsheet keeps times as fractions of a day
+        microseconds = int(stamp.asm8.astype("datetime64[us]").astype(np.int64))
+        return microseconds * 1000, stamp.tz is not None
+    if match:
+        clock, zoned = _clock(match)
+        return _date(match, dayfirst) + clock, zoned
     if isinstance(cell, Real) or re.fullmatch(r"\d+([.,]\d+)?", _tidy(cell)):
         return _of_number(float(str(cell).replace(",", ".")))
     raise ValueError("no date and time that is known. Pass time_format")
@@ -201,26 +211,26 @@ def _all_iso(cells: Any) -> Stamps | None:
     return Stamps(stamps.as_unit("ns").asi8, zoned, {}) if zoned.all() or not zoned.any() else None
 
 
+def _match_stamp(cell: object) -> re.Match[str] | None:
+    if isinstance(cell, datetime.date):
+        return None
+    word = _tidy(cell)
+    return _STAMP.fullmatch(word.removesuffix(".0") if isinstance(cell, Real) else word)
+
+
 def read_stamps(cells: Any, dayfirst: bool | None, form: str | None) -> Stamps:
-    """Of distinct cells."""
+    """Reads distinct cells as dates with times. What is none gets `NO_TIME`, and a complaint."""
     if isinstance(cells, pd.DatetimeIndex) and cells.year.min() > 1900 and cells.year.max() < 2200:
         return Stamps(cells.as_unit("ns").asi8, np.full(len(cells), cells.tz is not None), {})
     if not form and (stamps := _all_iso(np.asarray(cells, object))):
         return stamps
     stamps = Stamps(np.full(len(cells), NO_TIME), np.zeros(len(cells), bool), {})
-    matches = [
-        None
-        if form or isinstance(cell, datetime.date)
-        else _STAMP.fullmatch(
-            _tidy(cell).removesuffix(".0") if isinstance(cell, Real) else _tidy(cell)
-        )
-        for cell in cells
-    ]
+    matches = [None if form else _match_stamp(cell) for cell in cells]
     if dayfirst is None:
-        dayfirst = _order_shown([one for one in matches if one])
-    for i, (cell, found) in enumerate(zip(cells, matches)):
+        dayfirst = _order_shown([match for match in matches if match])
+    for i, (cell, match) in enumerate(zip(cells, matches)):
         try:
-            ticks, stamps.zoned[i] = _stamp(cell, found, dayfirst, form)
+            ticks, stamps.zoned[i] = _stamp(cell, match, dayfirst, form)
             if not 365 * DAY < ticks < 84_000 * DAY:
                 raise ValueError("a placeholder, and no time of a reading")
             stamps.ticks[i] = ticks
@@ -230,18 +240,21 @@ def read_stamps(cells: Any, dayfirst: bool | None, form: str | None) -> Stamps:
 
 
 def read_clocks(cells: Any) -> Stamps:
-    """Times of the day. A span such as 23:45-00:00 counts by its end."""
+    """Reads distinct cells as times of the day. A span such as 23:45-00:00 counts by its end."""
     stamps = Stamps(np.full(len(cells), NO_TIME), np.zeros(len(cells), bool), {})
     for i, cell in enumerate(cells):
         if isinstance(cell, datetime.timedelta):
             stamps.ticks[i] = pd.Timedelta(cell).value
             continue
-        span = _SPAN.fullmatch(word := _tidy(cell))
+        word = _tidy(cell)
+        span = _SPAN.fullmatch(word)
+        match = _CLOCK_ONLY.fullmatch(span["end"] if span else word)
         try:
-            if not (found := _CLOCK_ONLY.fullmatch(span["end"] if span else word)):
+            if not match:
                 raise ValueError("no time of the day")
-            stamps.ticks[i], stamps.zoned[i] = _clock(found)
-            stamps.ticks[i] += DAY * (span is not None and stamps.ticks[i] == 0)
+            stamps.ticks[i], stamps.zoned[i] = _clock(match)
+            if span and stamps.ticks[i] == 0:
+                stamps.ticks[i] = DAY
         except ValueError as error:
             stamps.complaints.setdefault(str(error), []).append(i)
     return stamps

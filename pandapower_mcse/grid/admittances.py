@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Complexes, Floats, Ints, distinct
+from ..linalg.arrays import Complexes, Floats, Ints, accumulate, distinct, marked
 from .no_load import Admittances, Strength, components
 
 
@@ -19,6 +19,8 @@ class Terminals(NamedTuple):
 
 
 class SetPoints(NamedTuple):
+    """Nodes whose voltage is held, each once and in ascending order, and at which p.u."""
+
     node: Ints
     magnitude: Floats
 
@@ -53,97 +55,157 @@ class Grid:
 
     @property
     def slack_sites(self) -> Ints:
+        """The site of each slack."""
         return self.site[self.slack.node]
 
     def terminals_at(self, single: Ints) -> Ints:
-        """From a terminal's number in the single-line diagram, with a last axis for the phases."""
-        behind = (np.asarray(single) >= self.sites) * (self.size - self.phases * self.sites)
+        """The terminals of these numbers of the single-line diagram, with a last axis for the
+        phases.
+        """
+        source_nodes = self.size - self.phases * self.sites
+        behind = np.where(np.asarray(single) >= self.sites, source_nodes, 0)
         return self.nodes_at(single) + behind[..., None]
 
     def nodes_at(self, site: Ints) -> Ints:
-        """With a last axis for the phases."""
+        """The nodes of these sites, with a last axis for the phases."""
         return self.phases * np.asarray(site)[..., None] + np.arange(self.phases)
 
     def terminals_of(self, branch: Ints) -> Ints:
-        """(branches, 2, phases)"""
+        """The terminals of these branches: (branches, 2, phases)."""
         return self.size + self.nodes_at(2 * branch[:, None] + np.arange(2))
 
+    def entries_of(self, branch: int) -> slice:
+        """Where the admittances of this branch's terminals lie in `terminals`."""
+        terminals = self.terminals_of(np.array([branch]))
+        indptr = self.terminals.indptr
+        return slice(indptr[terminals.min()], indptr[terminals.max() + 1])
 
-def accumulate(where: Ints, value: Complexes, size: int) -> Complexes:
-    return np.bincount(where, value.real, size) + 1j * np.bincount(where, value.imag, size)
+
+class BranchModels(NamedTuple):
+    """The energised branches."""
+
+    ends: Ints  # (branches, 2) nodes
+    two_ports: Complexes  # (branches, 2, 2), from end voltages to end currents
+    ratio: Complexes  # of the turns
 
 
-def _summed(row: Ints, column: Ints, size: int) -> tuple[Ints, Ints, Ints]:
-    """Compressed rows for these entries, and where each is to be added. Zeros keep a place.
+class VoltageControl(NamedTuple):
+    """All that holds a voltage. The fields are those of the `Grid`."""
 
-    One sort gives all three. `distinct` and a search take twice as long on a large grid.
+    slack: SetPoints
+    slack_angle: Floats
+    regulated: SetPoints
+    sources: SetPoints
+
+
+class _Pattern(NamedTuple):
+    """Compressed rows of the admittance matrix, and the place that each term is added to."""
+
+    indptr: Ints
+    column: Ints
+    entry: Ints
+
+
+def _pattern_of(row: Ints, column: Ints, size: int) -> _Pattern:
+    """For terms at these rows and columns. Zeros keep a place.
+
+    One sort gives all three arrays. `distinct` and a search take twice as long on a large grid.
     """
     key = row * size + column
     order = key.argsort(kind="stable")
-    key, is_new = key[order], np.ones(len(key), bool)
+    key = key[order]
+    is_new = np.ones(len(key), bool)
     is_new[1:] = key[1:] != key[:-1]
-    entry, kept = np.empty(len(key), np.int64), order[is_new]
+    entry = np.empty(len(key), np.int64)
     entry[order] = is_new.cumsum() - 1
-    return row[kept].searchsorted(np.arange(size + 1)), column[kept], entry
+    kept = order[is_new]
+    return _Pattern(row[kept].searchsorted(np.arange(size + 1)), column[kept], entry)
+
+
+def _series_parts(branches: BranchModels) -> Complexes:
+    """The two-ports with nothing but a real series admittance and their phase shift."""
+    turn = branches.ratio / np.abs(branches.ratio)
+    ones = np.ones_like(turn)
+    strength = np.abs(branches.two_ports[:, :1, 1])
+    return strength * np.stack((ones, -turn, -turn.conj(), ones), axis=1)
+
+
+def _all_terminals(
+    nodes: Admittances, branches: BranchModels, far_and_near: Ints, extra: Terminals
+) -> Terminals:
+    """Those of the nodes, of the branches' ends, and the `extra` ones."""
+    ends = branches.ends
+    branch_indptr = nodes.indptr[-1] + 2 * np.arange(1, ends.size + 1)
+    extra_indptr = nodes.indptr[-1] + 2 * ends.size + extra.indptr[1:]
+    return Terminals(
+        at=np.concatenate((np.arange(len(nodes.is_slack)), ends.ravel(), extra.at)),
+        indptr=np.concatenate((nodes.indptr, branch_indptr, extra_indptr)),
+        node=np.concatenate((nodes.column, far_and_near, extra.node)),
+        admittance=np.concatenate((nodes.values, branches.two_ports.ravel(), extra.admittance)),
+    )
+
+
+def _islands(ends: Ints, size: int, slacks: int) -> tuple[int, Ints]:
+    """How many there are, and each node's."""
+    if slacks == 1:
+        return 1, np.zeros(size, np.int64)
+    lowest, island = np.unique(components(ends, size), return_inverse=True)
+    return len(lowest), island
 
 
 def build_grid(
-    ends: Ints,
-    two_ports: Complexes,
-    ratio: Complexes,
+    branches: BranchModels,
     shunt: Complexes,
     kilovolts: Floats,
-    slack: SetPoints,
-    slack_angle: Floats,
-    regulated: SetPoints,
-    sources: SetPoints,
+    control: VoltageControl,
     extra: Terminals,
 ) -> Grid:
-    """`two_ports` is (branches, 2, 2), from end voltages to end currents; `ratio` is the turns."""
+    """The balanced grid with its no-load solution. `shunt` and `kilovolts` are by node."""
+    ends = branches.ends
+    slack = control.slack
     size = len(shunt)
     nodes = np.arange(size)
-    pairs = np.concatenate((ends, ends), axis=1).ravel()
-    indptr, column, entry = _summed(
-        np.concatenate((ends.repeat(2), nodes)), np.concatenate((pairs, nodes)), size
+    far_and_near = np.concatenate((ends, ends), axis=1).ravel()
+    indptr, column, entry = _pattern_of(
+        np.concatenate((ends.repeat(2), nodes)), np.concatenate((far_and_near, nodes)), size
     )
-    summed = accumulate(entry, np.concatenate((two_ports.ravel(), shunt)), len(column))
-    is_slack = np.zeros(size, bool)
-    is_slack[slack.node] = True
+    summed = accumulate(entry, np.concatenate((branches.two_ports.ravel(), shunt)), len(column))
+    matrix = Admittances(indptr, column, summed, marked(size, slack.node))
     slack_voltage = np.zeros(size, complex)
-    slack_voltage[slack.node] = slack.magnitude * np.exp(1j * slack_angle)
-    matrix = Admittances(indptr, column, summed, is_slack)
-    no_load, front, has_loops = matrix.without_load(slack_voltage)
-    start = no_load
-    if not np.abs(np.abs(no_load) - 1).max() <= 0.15:
+    slack_voltage[slack.node] = slack.magnitude * np.exp(1j * control.slack_angle)
+    no_load = matrix.without_load(slack_voltage)
+    terminals = _all_terminals(matrix, branches, far_and_near, extra)
+
+    start = no_load.voltage
+    if np.abs(np.abs(start) - 1).max() <= 0.15:
+        # The terminals begin with the same rows, so one copy of them is enough.
+        shared = slice(len(column))
+        matrix = matrix._replace(column=terminals.node[shared], values=terminals.admittance[shared])
+    else:
         # Unloaded transmission grids resonate. Keep only the phase shifts.
-        turn = ratio / np.abs(ratio)
-        strength = np.abs(two_ports[:, :1, 1])
-        series = strength * np.stack((turn**0, -turn, -turn.conj(), turn**0), axis=1)
-        matrix = matrix._replace(
-            values=accumulate(entry, np.append(series, 0 * shunt), len(column))
-        )
-        start = matrix.without_load(slack_voltage)[0]
-        start = np.where(is_slack, slack_voltage, start / np.abs(start))
+        series = np.append(_series_parts(branches), np.zeros_like(shunt))
+        matrix = matrix._replace(values=accumulate(entry, series, len(column)))
+        start = matrix.without_load(slack_voltage).voltage
+        start = np.where(matrix.is_slack, slack_voltage, start / np.abs(start))
 
     level = distinct(kilovolts).searchsorted(kilovolts)
-    branch_indptr = indptr[-1] + 2 * np.arange(1, ends.size + 1)
-    terminals = Terminals(
-        np.concatenate((nodes, ends.ravel(), extra.at)),
-        np.concatenate((indptr, branch_indptr, indptr[-1] + 2 * ends.size + extra.indptr[1:])),
-        np.concatenate((column, pairs, extra.node)),
-        np.concatenate((summed, two_ports.ravel(), extra.admittance)),
-    )
-    if start is no_load:  # the terminals begin with the same rows
-        matrix = matrix._replace(
-            column=terminals.node[: len(column)], values=terminals.admittance[: len(column)]
-        )
-    has_loops |= len(sources.node) > 0
-    islands, island = 1, np.zeros(size, np.int64)
-    if len(slack.node) > 1:
-        lowest, island = np.unique(components(ends, size), return_inverse=True)
-        islands = len(lowest)
+    islands, island = _islands(ends, size, len(slack.node))
     return Grid(
-        size, terminals, ends, level, slack, slack_angle, regulated, sources,
-        no_load, start, Strength(matrix, start, level), front, has_loops,
-        island, islands, size, nodes,
-    )  # fmt: skip
+        size=size,
+        terminals=terminals,
+        ends=ends,
+        level=level,
+        slack=slack,
+        slack_angle=control.slack_angle,
+        regulated=control.regulated,
+        sources=control.sources,
+        no_load=no_load.voltage,
+        start=start,
+        strength=Strength(matrix, start, level),
+        front=no_load.front,
+        has_loops=no_load.has_loops or len(control.sources.node) > 0,
+        island=island,
+        islands=islands,
+        sites=size,
+        site=nodes,
+    )

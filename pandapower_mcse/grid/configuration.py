@@ -14,17 +14,23 @@ from .three_phases import source_terminals
 
 
 class Readings(NamedTuple):
-    """Beside a list of quantities. Infinite variance leaves a reading out."""
+    """Values and variances beside a list of quantities. Infinite variance leaves a reading out."""
 
     value: Floats
     variance: Floats
 
+    @property
+    def used(self) -> Bools:
+        """Those that are not left out."""
+        return self.variance < np.inf
+
     def without(self, which: Bools) -> "Readings":
+        """With these left out as well."""
         return Readings(self.value, np.where(which, np.inf, self.variance))
 
 
 class ReactiveLimits(NamedTuple):
-    """Of the generators that hold a voltage."""
+    """The limits of the generators that hold a voltage."""
 
     injection: Ints
     regulated: Ints  # position in the grid's set points of that name
@@ -51,52 +57,63 @@ class Configuration:
     shift: Floats
 
     def readings(self, value: Floats, std_dev: Floats, rows: Ints | None = None) -> Readings:
-        """From a table's columns: in its own rows, or in others, with -1 for a silent sensor."""
+        """A table's columns in the model's units.
+
+        `rows` are the sensors' rows in another table than the first, with -1 for a silent sensor.
+        """
         if rows is None:
-            value, std_dev = value[self.rows], std_dev[self.rows]
+            value = value[self.rows]
+            std_dev = std_dev[self.rows]
         else:
-            value, std_dev = np.append(value, 0)[rows], np.append(std_dev, np.inf)[rows]
+            value = np.append(value, 0)[rows]
+            std_dev = np.append(std_dev, np.inf)[rows]
         return Readings(self.unit * value + self.shift, (self.unit * std_dev) ** 2)
+
+    def in_table_units(self, value: Floats) -> Floats:
+        """A value for each reading, from the model's units back to the table's."""
+        return (value - self.shift) / self.unit
 
 
 def bus_quantities(
     network: Network, injections: Injections, kind: int | Ints, bus: Ints
 ) -> Quantities:
     """The power drawn at these buses over all phases, shunts left out."""
-    buses, grid = len(network.bus_node), network.grid
-    own = (
-        np.arange(injections.size)
-        if injections.triples is None
-        else injections.triples.injection[:, 0]
-    )
+    buses = len(network.bus_node)
+    triples = injections.triples
+    of_first_phase = np.arange(injections.size) if triples is None else triples.injection[:, 0]
     first = np.zeros(buses, np.int64)
-    first[injections.bus[own[::-1]]] = own[::-1]
-    count, none = np.bincount(injections.bus[own], minlength=buses), np.zeros(len(bus), np.int64)
-    found = Quantities(none + kind, none + NO_TERMINAL, first[bus], count[bus], none - 1, none)
-    if injections.triples is None:
-        return found
+    first[injections.bus[of_first_phase[::-1]]] = of_first_phase[::-1]
+    count = np.bincount(injections.bus[of_first_phase], minlength=buses)
+    zeros = np.zeros(len(bus), np.int64)
+    powers = Quantities(
+        kind=zeros + kind,
+        terminal=zeros + NO_TERMINAL,
+        first=first[bus],
+        summed=count[bus],
+        relative_to=zeros - 1,
+        stride=zeros,
+    )
+    if triples is None:
+        return powers
+
+    # A three-phase slack feeds in through the terminals of its source.
+    grid = network.grid
     terminal = np.full(buses, NO_TERMINAL)
     node, slack = np.unique(injections.node[injections.is_slack], return_index=True)
     source = grid.terminals_at(source_terminals(grid)[node - 3 * grid.sites])[:, 0]
     terminal[injections.bus[injections.is_slack][slack]] = source
     stride = np.bincount(injections.node, minlength=grid.size)[3 * network.bus_node[bus].clip(0)]
-    return found._replace(terminal=terminal[bus], stride=np.maximum(stride, 1))
+    return powers._replace(terminal=terminal[bus], stride=np.maximum(stride, 1))
 
 
-def each_phase(grid: Grid, quantities: Quantities) -> Quantities:
-    """Of quantities over all phases: a, b and c of the first, then of the next, and so on."""
-    return by_phases(quantities)[0]._replace(
-        stride=np.zeros(grid.phases * len(quantities.kind), np.int64)
-    )
+def bus_quantities_by_phase(
+    network: Network, injections: Injections, kind: int, bus: Ints
+) -> Quantities:
+    """The power drawn on each phase: a, b and c of the first bus, then of the next, and so on."""
+    phases = by_phases(bus_quantities(network, injections, kind, bus)).quantities
+    return phases._replace(stride=np.zeros(network.grid.phases * len(bus), np.int64))
 
 
 def at_terminals(grid: Grid, kind: int, single: Ints) -> Quantities:
-    """The same, at sites or ends of branches in the single-line numbering."""
+    """A quantity of each phase, at sites or ends of branches in the single-line numbering."""
     return Quantities.at(kind, grid.terminals_at(single).ravel())
-
-
-class StepReadings(NamedTuple):
-    time: float
-    configuration: Configuration
-    readings: Readings
-    rows: Ints  # of the step's table, for each reading; -1 where it has none

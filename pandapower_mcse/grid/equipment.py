@@ -1,12 +1,8 @@
-"""What may be other than the model says, in the numbering of one `Network`."""
+"""Changes to a net, and its tap changers in the numbering of one `Network`."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ..linalg.arrays import Complexes, Floats, Ints
-from .admittances import Grid
+from ..linalg.arrays import Complexes
 from .network import Network
 
 
@@ -20,6 +16,8 @@ class Change(NamedTuple):
 
 
 class TapChanger(NamedTuple):
+    """A transformer's tap changer that has an effect."""
+
     table: str
     index: Any
     row: int
@@ -31,38 +29,10 @@ class TapChanger(NamedTuple):
     on_load: bool
 
     def branch(self, network: Network) -> int:
-        """Negative if it is switched off."""
+        """The branch of the grid that it changes; negative if that is switched off."""
         terminal = network.branches[self.table].terminal[self.row, self.side]
         return int((terminal - network.grid.sites) // 2) if terminal >= 0 else -1
 
     def moved(self, steps: int) -> Change:
+        """The change that moves it by so many steps."""
         return Change(self.table, self.index, "tap_pos", self.position + steps)
-
-
-class Link(NamedTuple):
-    """A line, transformer or coupler, and how to switch it over."""
-
-    table: str
-    index: Any
-    changes: tuple[Change, ...]
-
-
-class Tie(NamedTuple):
-    link: Link
-    sites: tuple[int, int]  # -1 if dead
-    impedance: complex  # in p.u. for each MVA
-
-
-class Equipment(NamedTuple):
-    ties: list[Tie]  # what is open
-    closed: Callable[[int], Link | None]  # by branch of the grid
-    line_rows: Ints  # those that carry current
-    line_branch: Ints
-    line_type: Ints  # numbered by `std_type`
-    length_km: Floats
-
-
-def branch_entries(grid: Grid, branch: int) -> slice:
-    """Of its terminals, in the grid's admittances."""
-    own = grid.terminals_of(np.array([branch]))
-    return slice(grid.terminals.indptr[own.min()], grid.terminals.indptr[own.max() + 1])

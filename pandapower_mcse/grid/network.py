@@ -57,15 +57,26 @@ class Shunts(NamedTuple):
     terminal: Ints
 
 
+class Coupler(NamedTuple):
+    """A closed switch between fused buses, as a link of a tree. Buses are positions in net.bus."""
+
+    switch: int
+    leaf: int
+    next_bus: int
+    leaf_side: int
+
+
 class Couplers(NamedTuple):
     """Closed switches between fused buses. Their flows follow from the buses' balances."""
 
-    order: list[tuple[int, int, int, int]]  # leaves first: switch, leaf bus, next bus, leaf's side
+    order: list[Coupler]  # leaves first
     bus: Ints  # with `terminal`, all that leaves a bus through a branch
     terminal: Ints
 
 
 class Switches(NamedTuple):
+    """The rows of net.switch, and where the flow through each is found."""
+
     labels: Labels
     closed: Bools
     rated_ka: Floats
@@ -78,6 +89,8 @@ class Switches(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
+    """A net at one moment, as arrays. It shares nothing with the net's tables."""
+
     grid: Grid
     bus_labels: Labels
     bus_node: Ints  # -1 if dead. This and all below are in the single-line numbering
@@ -95,18 +108,17 @@ class Network:
 
     def sided(self, name: str) -> Branches | None:
         """The table of this name, if its readings have sides."""
-        return (
-            self.switches.branches
-            if name == "switch" and self.switches
-            else self.branches.get(name)
-        )
+        if name == "switch" and self.switches:
+            return self.switches.branches
+        return self.branches.get(name)
 
     def site_of(self, bus: Ints | slice = slice(None)) -> Ints:
-        """By position in net.bus; -1 if dead."""
+        """The site of each of these positions in net.bus; -1 if it is dead."""
         return self.bus_node[bus]
 
     @property
     def live_elements(self) -> Bools:
+        """The elements that are in service at an energised bus."""
         return self.elements.in_service & (self.bus_node[self.elements.bus] >= 0)
 
     @property
@@ -116,6 +128,7 @@ class Network:
 
 
 def loading_percent(current_ka: Floats, rated_ka: Floats) -> Floats:
+    """The currents as a percentage of their ratings; infinite where that is 0."""
     if np.count_nonzero(rated_ka) == rated_ka.size:
         return 100 * (current_ka / rated_ka)
     unrated = np.full(current_ka.shape, np.inf)

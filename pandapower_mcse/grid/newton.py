@@ -13,6 +13,8 @@ COLLAPSED = 0.05  # p.u.
 
 
 class Iteration(NamedTuple):
+    """When to stop re-linearising. Unless `refine`, only currents follow the state."""
+
     tolerance: float
     maximum: int
     refine: bool
@@ -28,28 +30,34 @@ class Stepper:
     """Takes Newton steps on one state, shortened where they are long or swing back and forth."""
 
     def __init__(self, state: Floats, nodes: int, tolerance: float) -> None:
-        self.state, self._voltages, self._tolerance = state, 2 * nodes, tolerance
+        self.state = state
+        self._voltages = 2 * nodes
+        self._tolerance = tolerance
         self._previous: Floats | None = None
         self._share = 1.0
         self.size = np.inf
 
     def take(self, step: Floats) -> bool:
-        """Move on, and tell whether the state has settled."""
+        """Moves on by this step, and tells whether the state has settled."""
         if not np.isfinite(step).all():
             self.size = np.nan
             return False
         voltage = step[: self._voltages]
-        size, before = float(np.abs(voltage).max()), self.size
+        size = float(np.abs(voltage).max())
+        before = self.size
         if self._previous is not None:
             swings = size > 0.5 * before and voltage @ self._previous < 0
             self._share = self._share / 2 if swings else min(1.0, 1.5 * self._share)
         share = self._share
         if size > LONGEST_STEP:
             share = min(share, 1 / float(np.abs(voltage.reshape(-1, 2) / _LONGEST_STEPS).max()))
-        self.state, self._previous, self.size = self.state + share * step, voltage, size
+        self.state = self.state + share * step
+        self._previous = voltage
+        self.size = size
         return has_settled(size, before if share == 1 else np.inf, self._tolerance)
 
     def breakdown(self) -> str:
+        """Why the iteration cannot go on; empty if it can."""
         if not np.isfinite(self.size):
             return "the linearised equations are singular"
         if self.state[1 : self._voltages : 2].min() < COLLAPSED:
@@ -57,6 +65,7 @@ class Stepper:
         return ""
 
     def exhausted(self) -> str:
+        """The reason to give when the iterations are used up."""
         return (
             f"no convergence within maximum_iterations: the last step was {self.size:.1e} p.u., "
             f"the tolerance is {self._tolerance:.1e}"

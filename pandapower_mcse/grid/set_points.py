@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats, Ints
+from ..linalg.arrays import Floats, Ints, marked
 from .admittances import Grid
-from .configuration import Configuration
+from .configuration import Configuration, ReactiveLimits
 from .quantities import ACTIVE, ANGLE, MAGNITUDE, NO_TERMINAL, REACTIVE, Quantities
 
 SOURCE, REGULATOR, INFEED_ANGLE, REFERENCE_ANGLE, REACTIVE_LIMIT = range(5)
@@ -24,27 +24,49 @@ class SetPointRows(NamedTuple):
 
 def first_slacks(grid: Grid) -> Ints:
     """Of each island, the slack whose angle all others count from."""
-    first, backwards = np.empty(grid.islands, np.int64), np.arange(len(grid.slack.node))[::-1]
+    first = np.empty(grid.islands, np.int64)
+    backwards = np.arange(len(grid.slack.node))[::-1]
     first[grid.island[grid.slack.node[::-1]]] = backwards
     return first
 
 
-def set_point_rows(configuration: Configuration) -> SetPointRows:
-    grid, injections = configuration.network.grid, configuration.injections
-    limits, first = configuration.reactive_limits, first_slacks(grid)
-    others = (np.bincount(first, minlength=len(grid.slack.node)) == 0).nonzero()[0]
+def _reactive_limit_rows(limits: ReactiveLimits, quantities: Quantities) -> Floats:
+    """Points the last quantities at the limited generators, and returns the Mvar drawn there."""
     limited = limits.injection.repeat(2)
-    nodes = grid.slack.node, grid.regulated.node, grid.slack.node[others], grid.slack.node[first]
-    node = np.concatenate((*nodes, injections.node[limited]))
-    kind = np.arange(5).repeat([*map(len, nodes), len(limited)])
+    if not len(limited):
+        return np.zeros(0)
+    quantities.first[-len(limited) :] = limited
+    quantities.summed[-len(limited) :] = 1
+    mvar = limits.mvar.ravel()
+    return np.where(np.isfinite(mvar), -mvar, 0)
+
+
+def set_point_rows(configuration: Configuration) -> SetPointRows:
+    """The rows for all set points and reactive limits of a configuration."""
+    grid = configuration.network.grid
+    injections = configuration.injections
+    limits = configuration.reactive_limits
+    first = first_slacks(grid)
+    others = (~marked(len(grid.slack.node), first)).nonzero()[0]
+    nodes_by_kind = (
+        grid.slack.node,
+        grid.regulated.node,
+        grid.slack.node[others],
+        grid.slack.node[first],
+        injections.node[limits.injection.repeat(2)],
+    )
+    node = np.concatenate(nodes_by_kind)
+    kind = np.arange(len(nodes_by_kind)).repeat([len(nodes) for nodes in nodes_by_kind])
     quantities = Quantities.at(_QUANTITY[kind], np.where(kind < REFERENCE_ANGLE, node, NO_TERMINAL))
-    quantities.stride[kind == REGULATOR] = grid.phases > 1
+    if grid.phases > 1:
+        quantities.stride[kind == REGULATOR] = 1  # it holds the mean of the phases
     references = 2 * (grid.size + injections.size) + np.arange(grid.islands)
     quantities.relative_to[kind == REFERENCE_ANGLE] = references
-    drawn = limits.mvar.ravel()
-    if len(limited):
-        quantities.first[-len(limited) :], quantities.summed[-len(limited) :] = limited, 1
-        drawn = np.where(np.isfinite(drawn), -drawn, 0)
-    targets = grid.slack.magnitude, grid.regulated.magnitude, grid.slack_angle[others]
-    target = np.concatenate((*targets, np.zeros(grid.islands), drawn))
-    return SetPointRows(quantities, target, kind, node)
+    targets_by_kind = (
+        grid.slack.magnitude,
+        grid.regulated.magnitude,
+        grid.slack_angle[others],
+        np.zeros(grid.islands),
+        _reactive_limit_rows(limits, quantities),
+    )
+    return SetPointRows(quantities, np.concatenate(targets_by_kind), kind, node)

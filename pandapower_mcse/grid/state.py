@@ -36,6 +36,7 @@ class Injections(NamedTuple):
 
     @property
     def size(self) -> int:
+        """How many there are."""
         return len(self.node)
 
     def of_prior(self) -> tuple[Ints, Floats]:
@@ -43,7 +44,8 @@ class Injections(NamedTuple):
         terms = self.non_slack[:, None]
         if self.triples is None or not self.triples.is_even.any():
             return terms, np.ones(terms.shape)
-        terms, weight = terms.repeat(3, axis=1), np.zeros((len(terms), 3))
+        terms = terms.repeat(3, axis=1)
+        weight = np.zeros(terms.shape)
         terms[self.triples.injection] = self.triples.injection[:, None]
         weight[self.triples.injection] = np.where(
             self.triples.is_even[:, None, None], COMPONENTS, np.eye(3)
@@ -53,16 +55,26 @@ class Injections(NamedTuple):
 
 def state_of(voltage: Complexes, others: int) -> Floats:
     """The state with these voltages, and so many zeros after them."""
-    state, end = np.zeros(2 * len(voltage) + others), 2 * len(voltage)
-    state[:end:2], state[1:end:2] = np.arctan2(voltage.imag, voltage.real), np.abs(voltage)
+    state = np.zeros(2 * len(voltage) + others)
+    end = 2 * len(voltage)
+    state[:end:2] = np.arctan2(voltage.imag, voltage.real)
+    state[1:end:2] = np.abs(voltage)
     return state
 
 
 def voltage_of(state: Floats, nodes: int) -> Complexes:
+    """The complex voltage of each node."""
     return state[1 : 2 * nodes : 2] * np.exp(1j * state[: 2 * nodes : 2])
 
 
+def magnitudes_of(state: Floats, nodes: int) -> Floats:
+    """The voltage magnitude of each node, as a view of the state."""
+    return state[1 : 2 * nodes : 2]
+
+
 class Estimate(NamedTuple):
+    """What the result tables are computed from."""
+
     voltage: Complexes  # by node, as the completed matrix has it
     flow_voltage: Complexes  # the same without the power flow's tolerances, for the branch flows
     injection: Complexes  # by injection
@@ -80,15 +92,18 @@ def anchored_voltage(grid: Grid, state: Floats, refine: bool) -> tuple[Complexes
 
 
 def physical_estimate(grid: Grid, state: Floats, refine: bool) -> Estimate:
-    """Of a state whose power flow has no tolerances."""
-    voltage, voltages = anchored_voltage(grid, state, refine)[0], 2 * grid.size
+    """The estimate at a state whose power flow has no tolerances."""
+    voltage, _ = anchored_voltage(grid, state, refine)
     return Estimate(
-        voltage, voltage, state[voltages : -grid.islands].view(complex), state[1:voltages:2]
+        voltage=voltage,
+        flow_voltage=voltage,
+        injection=state[2 * grid.size : -grid.islands].view(complex),
+        magnitude=magnitudes_of(state, grid.size),
     )
 
 
 def with_inner_nodes(grid: Grid, voltage: Complexes, known: Ints) -> Complexes:
-    """The voltages of the other nodes, such as star points, follow from their balances."""
+    """Fills in the voltages that are not `known`, such as star points', from their balances."""
     inner = np.setdiff1d(np.arange(grid.size), np.append(known, grid.sources.node))
     if len(inner):
         _, indptr, node, admittance = grid.terminals

@@ -6,8 +6,9 @@ each end of a branch; three for each source; a neutral for each end of a branch;
 the voltages `SITE_VOLTAGES`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -36,84 +37,114 @@ def _blocks(sequences: Complexes) -> Complexes:
 
 
 def source_terminals(grid: Grid) -> Ints:
-    """By slack, in the single-line numbering."""
+    """The terminal of each slack's source, in the single-line numbering."""
     return grid.sites + 2 * len(grid.ends) + np.arange(len(grid.slack.node))
 
 
 def neutral_terminals(grid: Grid, single: Ints) -> Ints:
-    """Of these ends of branches."""
+    """The terminals of the neutral at these ends of branches."""
     return grid.size + 6 * len(grid.ends) + 3 * len(grid.slack.node) + single - grid.sites
 
 
-def voltage_terminals(grid: Grid, site: Ints, which: Any) -> Ints:
-    """Whose "current" is that row of `SITE_VOLTAGES`."""
+def voltage_terminals(grid: Grid, site: Ints, which: Ints | int) -> Ints:
+    """The terminals of these sites whose "current" is that row of `SITE_VOLTAGES`."""
     return grid.size + 8 * len(grid.ends) + 3 * len(grid.slack.node) + 4 * site + which
 
 
-def by_phase(single: Grid, sequences: Sequences, kilovolts: Floats) -> Grid:
-    sites, slacks, ends = single.size, single.slack.node, single.ends
-    size, inner = 3 * sites + len(slacks), 3 * sites + np.arange(len(slacks))
-    nodes = np.arange(3 * sites).reshape(-1, 3)
+class _EvenTerminals(NamedTuple):
+    """Terminals that have equally many entries."""
+
+    at: Ints
+    node: Ints  # (terminals, entries), and so is the next
+    admittance: Complexes
+
+    @classmethod
+    def of(cls, at: Ints, node: Ints, admittance: Complexes) -> "_EvenTerminals":
+        node = np.broadcast_to(node, admittance.shape).reshape(-1, admittance.shape[-1])
+        return cls(at.ravel(), node, admittance.reshape(node.shape))
+
+
+def _earthed_shunts(sequences: Sequences, ends: Ints) -> Complexes:
+    """With a trace of earthing at the ends of each branch that passes no zero sequence."""
+    shunt = sequences.shunt.copy()
+    strength = np.abs(sequences.two_ports[:, [0, 1], [0, 1], 1])
+    blocks_zero_sequence = np.abs(sequences.two_ports[:, :1, 1, 0]) < 1e-9
+    np.add.at(shunt[:, 0], ends, np.where(blocks_zero_sequence, _EARTHED * strength, 0))
+    return shunt
+
+
+def _terminals(
+    size: int, at_nodes: Sequence[_EvenTerminals], further: Sequence[_EvenTerminals]
+) -> Terminals:
+    """One for each node, which sums all of `at_nodes` there; and then the `further` ones."""
+    row = np.concatenate([part.at.repeat(part.node.shape[1]) for part in at_nodes])
+    column = np.concatenate([part.node.ravel() for part in at_nodes])
+    value = np.concatenate([part.admittance.ravel() for part in at_nodes])
+    matrix = scipy.sparse.csr_array((value, (row, column)), (size, size))
+    lengths = [np.full(len(part.node), part.node.shape[1]) for part in further]
+    return Terminals(
+        at=np.concatenate([np.arange(size), *(part.at for part in further)]),
+        indptr=np.append(0, np.cumsum(np.concatenate([np.diff(matrix.indptr), *lengths]))),
+        node=np.concatenate(
+            [matrix.indices.astype(np.int64), *(part.node.ravel() for part in further)]
+        ),
+        admittance=np.concatenate([matrix.data, *(part.admittance.ravel() for part in further)]),
+    )
+
+
+def _terminals_by_phase(single: Grid, sequences: Sequences, kilovolts: Floats) -> Terminals:
+    slacks = single.slack.node
+    ends = single.ends
+    nodes = np.arange(3 * single.size).reshape(-1, 3)
+    inner = nodes.size + np.arange(len(slacks))
+
+    both_ends = nodes[ends].reshape(-1, 6)
+    blocks = _blocks(sequences.two_ports).transpose(0, 1, 3, 2, 4).reshape(-1, 2, 3, 6)
+    branches = _EvenTerminals.of(nodes[ends], both_ends[:, None, None], blocks)
+    neutrals = _EvenTerminals.of(nodes[ends][..., 0], both_ends[:, None], blocks.sum(axis=2))
+
     stiff = -1j * _STIFF * np.maximum(kilovolts[slacks] / 20, 1) ** 2
     source = np.where(np.isnan(sequences.source), stiff[:, None], sequences.source)
-    shunt = sequences.shunt.copy()
-    np.add.at(
-        shunt[:, 0],
-        ends,
-        _EARTHED
-        * np.abs(sequences.two_ports[:, [0, 1], [0, 1], 1])
-        * (np.abs(sequences.two_ports[:, :1, 1, 0]) < 1e-9),
-    )
-
-    def rows(at: Ints, node: Ints, admittance: Complexes) -> tuple[Ints, Ints, Complexes]:
-        """Terminals of equal length."""
-        node = np.broadcast_to(node, admittance.shape).reshape(-1, admittance.shape[-1])
-        return at.ravel(), node, admittance.reshape(node.shape)
-
-    both = nodes[ends].reshape(-1, 6)
-    blocks = _blocks(sequences.two_ports).transpose(0, 1, 3, 2, 4).reshape(-1, 2, 3, 6)
     at_source = np.hstack((nodes[slacks], inner[:, None]))
     to_inner = -stiff[:, None, None] * ROTATION[:, None]
-    branches = rows(nodes[ends], both[:, None, None], blocks)
-    sources = rows(nodes[slacks], at_source[:, None], np.dstack((_blocks(source), to_inner)))
-    summed = (
-        branches,
-        sources,
-        rows(nodes, nodes[:, None], _blocks(shunt)),
-        rows(inner, at_source, stiff[:, None] * np.append(-ROTATION.conj(), 3)),
+    sources = _EvenTerminals.of(
+        nodes[slacks], at_source[:, None], np.dstack((_blocks(source), to_inner))
     )
-    row = np.concatenate([at.repeat(node.shape[1]) for at, node, _ in summed])
-    column, value = (np.concatenate([part[i].ravel() for part in summed]) for i in (1, 2))
-    matrix = scipy.sparse.csr_array((value, (row, column)), (size, size))
-    parts = (
-        branches,
-        sources,
-        rows(nodes[ends][..., 0], both[:, None], blocks.sum(axis=2)),
-        rows(nodes[:, [0, 1, 2, 0]], nodes[:, None], np.broadcast_to(SITE_VOLTAGES, (sites, 4, 3))),
+    inner_nodes = _EvenTerminals.of(
+        inner, at_source, stiff[:, None] * np.append(-ROTATION.conj(), 3)
     )
-    length = np.concatenate(
-        [np.diff(matrix.indptr), *(np.full(*node.shape) for _, node, _ in parts)]
+
+    shunts = _EvenTerminals.of(nodes, nodes[:, None], _blocks(_earthed_shunts(sequences, ends)))
+    voltages = _EvenTerminals.of(
+        nodes[:, [0, 1, 2, 0]], nodes[:, None], np.broadcast_to(SITE_VOLTAGES, (single.size, 4, 3))
     )
-    terminals = Terminals(
-        np.concatenate([np.arange(size), *(part[0] for part in parts)]),
-        np.append(0, np.cumsum(length)),
-        np.concatenate([matrix.indices.astype(np.int64), *(part[1].ravel() for part in parts)]),
-        np.concatenate([matrix.data, *(part[2].ravel() for part in parts)]),
+    return _terminals(
+        nodes.size + len(slacks),
+        at_nodes=(branches, sources, shunts, inner_nodes),
+        further=(branches, sources, neutrals, voltages),
     )
-    site = np.append(np.arange(sites).repeat(3), slacks)
-    no_load, start = (
-        np.append(v[:, None] * ROTATION, v[slacks]) for v in (single.no_load, single.start)
-    )
+
+
+def by_phase(single: Grid, sequences: Sequences, kilovolts: Floats) -> Grid:
+    """The three-phase grid of a balanced one. `kilovolts` is by site."""
+    slacks = single.slack.node
+    site = np.append(np.arange(single.size).repeat(3), slacks)
+    inner = 3 * single.size + np.arange(len(slacks))
+    wards = (3 * single.sources.node[:, None] + np.arange(3)).ravel()
+
+    def symmetrical(voltage: Complexes) -> Complexes:
+        return np.append(voltage[:, None] * ROTATION, voltage[slacks])
+
     return replace(
         single,
-        size=size,
-        terminals=terminals,
+        size=len(site),
+        terminals=_terminals_by_phase(single, sequences, kilovolts),
         level=single.level[site],
         slack=single.slack._replace(node=inner),
         regulated=single.regulated._replace(node=3 * single.regulated.node),
-        sources=SetPoints(nodes[single.sources.node].ravel(), single.sources.magnitude.repeat(3)),
-        no_load=no_load,
-        start=start,
+        sources=SetPoints(wards, single.sources.magnitude.repeat(3)),
+        no_load=symmetrical(single.no_load),
+        start=symmetrical(single.start),
         front=single.front[site],
         island=single.island[site],
         site=site,

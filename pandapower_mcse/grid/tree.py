@@ -10,23 +10,22 @@ class Tree:
     """By site: the `parent`, the branch `above`, and the `rank` in order of depth."""
 
     def __init__(self, grid: Grid) -> None:
-        self.root = root = grid.sites
+        self.root = root = grid.sites  # above all slacks
         start, end = np.vstack((grid.ends, [(site, root) for site in grid.slack_sites])).T
-        links = scipy.sparse.csr_array((np.ones(len(end)), (start, end)), (root + 1,) * 2)
+        links = scipy.sparse.csr_array((np.ones(len(end)), (start, end)), (root + 1, root + 1))
         order, parent = scipy.sparse.csgraph.breadth_first_order(links, root, directed=False)
+        branches = np.arange(len(grid.ends))
         self.child_side = (parent[grid.ends[:, 1]] == grid.ends[:, 0]).astype(np.int64)
-        child, other = (
-            grid.ends[np.arange(len(grid.ends)), side]
-            for side in (self.child_side, 1 - self.child_side)
-        )
-        above, hangs = np.full(root + 1, -1), np.flatnonzero(parent[child] == other)
-        above[child[hangs]] = hangs
-        self.chords = np.setdiff1d(np.arange(len(grid.ends)), above)
-        self.parent, self.above, self.rank = (
-            parent.tolist(),
-            above.tolist(),
-            np.argsort(order).tolist(),
-        )
+        child = grid.ends[branches, self.child_side]
+        other_end = grid.ends[branches, 1 - self.child_side]
+        in_tree = np.flatnonzero(parent[child] == other_end)
+        above = np.full(root + 1, -1)
+        above[child[in_tree]] = in_tree
+        self.chords = np.setdiff1d(branches, above)  # each closes a loop
+        # As lists, since they are walked one site at a time.
+        self.parent = parent.tolist()
+        self.above = above.tolist()
+        self.rank = np.argsort(order).tolist()
 
     def paths(self, *sites: int) -> tuple[list[int], list[int]]:
         """The branches from each of two sites up to where they meet."""

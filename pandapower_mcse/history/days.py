@@ -1,8 +1,10 @@
 """A history's long tables, as one matrix of customers and quarter-hours for each day."""
 
+import datetime
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,17 +13,22 @@ from ..errors import InputError, listing
 from ..grid.quantities import ACTIVE, REACTIVE
 from ..linalg.arrays import Floats, Ints
 from ..readings.cells import UNKNOWN
-from ..readings.measurements import TABLES, Measurements, read_table, sensor_numbers
-from ..readings.timeline import read_times
+from ..readings.measurements import (
+    FIRST_PAIR,
+    TABLE_CODES,
+    Measurements,
+    place_numbers,
+)
+from ..readings.series_table import read_timed
 from .layout import Layout
 from .shapes import SLOTS
 
 _SLOT = pd.Timedelta("1D").value // SLOTS
-_LOSS_ERROR = 0.3
+_LOSS_ERROR = 0.3  # as a share of the losses that are taken off a feeder head's reading
 
 
 def quarter_hours(times: pd.Index, zone: str | None) -> Ints:
-    """Since 1970 by the clock on the wall, which customers live by. `zone` is that clock's."""
+    """The quarter-hours since 1970 on the clock of `zone`, which customers live by."""
     if not isinstance(times, pd.DatetimeIndex):
         raise InputError(
             "a learned prior needs timestamps, not step numbers, to tell day from night"
@@ -31,7 +38,7 @@ def quarter_hours(times: pd.Index, zone: str | None) -> Ints:
     return times.asi8 // _SLOT
 
 
-class Rows(NamedTuple):
+class PowerReadings(NamedTuple):
     """Readings of P and Q."""
 
     time: Ints  # in quarter-hours
@@ -41,87 +48,108 @@ class Rows(NamedTuple):
     value: Floats
     std_dev: Floats
 
-    def take(self, rows: Any) -> "Rows":
-        return Rows(*(field[rows] for field in self))
+    def take(self, rows: Ints) -> "PowerReadings":
+        """Those at these positions."""
+        return PowerReadings(*(values[rows] for values in self))
+
+
+class DaySensors(NamedTuple):
+    """The distinct meters and phases of some readings."""
+
+    of_reading: Ints
+    meter: Ints  # by sensor, and so is the next
+    phase: Ints
 
 
 class DayReader:
     """Counts in `skipped` the readings that teach nothing, by reason."""
 
     def __init__(self, layout: Layout, zone: str | None) -> None:
-        self._layout, self.zone = layout, zone
+        self._layout = layout
+        self.zone = zone
         self.skipped: Counter[str] = Counter()
-        meters = layout.meters.tolist()
-        self._meter = {(t, i, s, -1): m for m, (t, i, s, _) in enumerate(meters)}
-        self._meter |= {(t, i, UNKNOWN, b): m for m, (t, i, _, b) in enumerate(meters)}
+        # A side may be given by its name or by its bus.
+        self._meter = {}
+        for meter, (table, index, side, bus) in enumerate(layout.meters.tolist()):
+            self._meter[table, index, side, -1] = meter
+            self._meter[table, index, UNKNOWN, bus] = meter
 
-    def _meters(self, read: Measurements, rows: Ints) -> Ints:
-        own = read.take(rows)
-        number = sensor_numbers(own, by_kind=False)
-        first = np.zeros(number.max(initial=-1) + 1, np.int64)
-        first[number] = np.arange(len(number))
-        columns = own.table, own.element, own.side, np.nan_to_num(own.side_bus, nan=-1)
-        keys = zip(*(column[first].tolist() for column in columns))
-        found = np.array([self._meter.get(key, -1) for key in keys], np.int64)[number]
-        no_power = np.isin(own.table, (TABLES.index("shunt"), TABLES.index("switch")))
-        complaint = "no such element, or side of it, in the net that the prior is learned on"
-        read.fault(rows[(found < 0) & ~no_power], "element", complaint)
-        return found
-
-    def _rows(self, table: pd.DataFrame) -> Rows:
-        read = read_table(table, also=("time",), may_be_empty=True)
-        step, times = read_times(read.cells["time"], "measurement column 'time'")
-        read.cells["time"] = read.cells["time"].to_numpy(object) if (step < 0).any() else None
-        read.fault(read.present & (step < 0), "time", "missing")
-        power = read.present & ((read.kind == ACTIVE) | (read.kind == REACTIVE))
-        read.fault(
-            power & ((read.phase > 2) | (read.phase == UNKNOWN)),
-            "phase",
-            "a power takes a, b, c or none",
+    def _meters(self, measurements: Measurements, rows: Ints) -> Ints:
+        """The layout's meter for each of these rows, or -1."""
+        powers = measurements.take(rows)
+        place = place_numbers(powers)
+        sample = np.zeros(place.max(initial=-1) + 1, np.int64)  # one row of each place
+        sample[place] = np.arange(len(place))
+        columns = (
+            powers.table,
+            powers.element,
+            powers.side,
+            np.nan_to_num(powers.side_bus, nan=-1),
         )
-        rows = np.flatnonzero(power & (read.table >= 0))
-        meter = self._meters(read, rows)
-        if read.problems:
-            raise InputError(*read.problems)
+        keys = zip(*(values[sample].tolist() for values in columns))
+        meter = np.array([self._meter.get(key, -1) for key in keys], np.int64)[place]
+        has_no_customer = np.isin(powers.table, (TABLE_CODES["shunt"], TABLE_CODES["switch"]))
+        complaint = "no such element, or side of it, in the net that the prior is learned on"
+        measurements.fault(rows[(meter < 0) & ~has_no_customer], "element", complaint)
+        return meter
+
+    def _powers(self, table: pd.DataFrame) -> PowerReadings:
+        measurements, step, times = read_timed(table, may_be_empty=True)
+        kind = measurements.kind
+        phase = measurements.phase
+        is_power = measurements.present & ((kind == ACTIVE) | (kind == REACTIVE))
+        is_no_phase = (phase >= FIRST_PAIR) | (phase == UNKNOWN)
+        measurements.fault(is_power & is_no_phase, "phase", "a power takes a, b, c or none")
+        rows = np.flatnonzero(is_power & (measurements.table >= 0))
+        meter = self._meters(measurements, rows)
+        measurements.raise_problems()
         if self.zone is None and getattr(times, "tz", None) is not None:
             self.zone = _name_of(times.tz)
         usable = np.append(np.diff(self._layout.spans)[:, 0] > 0, False)[meter]
-        self.skipped["without a value or std_dev"] += read.missing
-        self.skipped["that are neither p nor q"] += read.count - len(rows)
+        self.skipped["without a value or std_dev"] += measurements.missing
+        self.skipped["that are neither p nor q"] += measurements.count - len(rows)
         self.skipped["in loops, or with no load behind them"] += int(np.sum(~usable))
-        rows, time = rows[usable], quarter_hours(times, self.zone)
-        fields = read.phase, read.kind, read.value, read.std_dev
-        return Rows(time[step[rows]], meter[usable], *(field[rows] for field in fields))
+        rows = rows[usable]
+        return PowerReadings(
+            time=quarter_hours(times, self.zone)[step[rows]],
+            meter=meter[usable],
+            phase=phase[rows],
+            kind=kind[rows],
+            value=measurements.value[rows],
+            std_dev=measurements.std_dev[rows],
+        )
 
-    def days(self, history: Any) -> Iterator[tuple[int, Rows]]:
-        """A day that runs on into the next chunk waits for it."""
+    def days(self, history: object) -> Iterator[tuple[int, PowerReadings]]:
+        """Yields each day since 1970 with its readings. One that runs into the next chunk waits."""
         if isinstance(history, str | bytes) or not isinstance(history, Iterable):
             raise InputError(
                 f"history must be a DataFrame or chunks of one, got {type(history).__name__}. "
                 "read_measurements makes one from files"
             )
-        waiting: list[Rows] = []
-        for table in [history] if isinstance(history, pd.DataFrame) else history:
+        pieces = self._pieces([history] if isinstance(history, pd.DataFrame) else history)
+        for day, of_day in itertools.groupby(pieces, lambda piece: int(piece.time[0] // SLOTS)):
+            yield day, PowerReadings(*map(np.concatenate, zip(*of_day)))
+
+    def _pieces(self, tables: Iterable[pd.DataFrame]) -> Iterator[PowerReadings]:
+        """Each table's readings, day by day."""
+        for table in tables:
             if isinstance(table, pd.DataFrame) and table.empty:
                 continue
-            rows = self._rows(table)
-            order = np.argsort(day := rows.time // SLOTS, kind="stable")
-            for part in (
-                np.split(order, np.flatnonzero(np.diff(day[order])) + 1) if len(day) else ()
-            ):
-                if waiting and waiting[0].time[0] // SLOTS != day[part[0]]:
-                    yield _joined(waiting)
-                    waiting = []
-                waiting.append(rows.take(part))
-        if waiting:
-            yield _joined(waiting)
+            powers = self._powers(table)
+            day = powers.time // SLOTS
+            order = np.argsort(day, kind="stable")
+            if len(order):
+                yield from map(
+                    powers.take, np.split(order, np.flatnonzero(np.diff(day[order])) + 1)
+                )
 
     def remarks(self) -> list[str]:
+        """One sentence on what was skipped, if anything was."""
         reasons = [f"{count} {reason}" for reason, count in self.skipped.items() if count]
-        return [f"skipped readings: {listing(reasons)}"] * bool(reasons)
+        return [f"skipped readings: {listing(reasons)}"] if reasons else []
 
 
-def _name_of(zone: Any) -> str:
+def _name_of(zone: datetime.tzinfo) -> str:
     name = getattr(zone, "key", None) or getattr(zone, "zone", None) or str(zone)
     try:
         pd.Timestamp(0, tz=name)
@@ -132,43 +160,42 @@ def _name_of(zone: Any) -> str:
     return name
 
 
-def _joined(parts: list[Rows]) -> tuple[int, Rows]:
-    return int(parts[0].time[0] // SLOTS), Rows(*map(np.concatenate, zip(*parts)))
-
-
-def sensors_of(rows: Rows) -> tuple[Ints, Ints, Ints]:
-    """Each row's sensor, and each sensor's meter and phase."""
+def sensors_of(rows: PowerReadings) -> DaySensors:
+    """Numbers the sensors that these readings are from."""
     sensor, keys = pd.factorize(4 * rows.meter + rows.phase + 1)
-    return sensor, keys // 4, keys % 4 - 1
+    return DaySensors(sensor, meter=keys // 4, phase=keys % 4 - 1)
 
 
-def matrices(
-    layout: Layout, rows: Rows, sensors: tuple[Ints, Ints, Ints], customer: Ints, count: int
+def _losses(layout: Layout, sensors: DaySensors, drawn: Floats) -> Floats:
+    """What the branches behind each sensor take of that; both are (P and Q, sensors, slots)."""
+    phases = np.where(sensors.phase < 0, 1, 3)[:, None]
+    with_load = phases * layout.impedance[sensors.meter, None] * np.sum(drawn**2, axis=0)
+    loss = layout.no_load[sensors.meter, None] / phases + with_load
+    return np.stack((loss.real, loss.imag))
+
+
+def day_matrices(
+    layout: Layout, rows: PowerReadings, sensors: DaySensors, customer: Ints, customers: int
 ) -> Floats:
     """(P and Q, customers, slots): drawn behind each sensor's `customer`, losses taken off."""
-    sensor, meter, phase = sensors
-    cell, shape = (
-        ((rows.kind == REACTIVE) * len(meter) + sensor) * SLOTS + rows.time % SLOTS,
-        (2, len(meter), SLOTS),
+    shape = (2, len(sensors.meter), SLOTS)
+    part = np.where(rows.kind == REACTIVE, 1, 0)
+    cell = np.ravel_multi_index((part, sensors.of_reading, rows.time % SLOTS), shape)
+    count = np.bincount(cell, minlength=np.prod(shape)).reshape(shape)
+
+    def mean(values: Floats) -> Floats:
+        return np.bincount(cell, values, count.size).reshape(shape) / np.maximum(count, 1)
+
+    drawn = mean(rows.value) * layout.sign[sensors.meter, None]
+    loss = _losses(layout, sensors, drawn)
+    weight = np.where(
+        count > 0, 1 / (mean(rows.std_dev) ** 2 + (_LOSS_ERROR * loss) ** 2 + 1e-20), 0
     )
-    number = np.bincount(cell, minlength=np.prod(shape)).reshape(shape)
-    value, std = (
-        np.bincount(cell, x, number.size).reshape(shape) / np.maximum(number, 1)
-        for x in (rows.value, rows.std_dev)
-    )
-    value *= layout.sign[meter, None]
-    phases = np.where(phase < 0, 1, 3)[:, None]
-    loss = layout.no_load[meter, None] / phases + phases * layout.impedance[meter, None] * np.sum(
-        value**2, axis=0
-    )
-    loss = np.stack((loss.real, loss.imag))
-    weight = (number > 0) / (std**2 + (_LOSS_ERROR * loss) ** 2 + 1e-20)
-    cell = (
-        (np.arange(2)[:, None] * count + customer)[..., None] * SLOTS + np.arange(SLOTS)
-    ).ravel()
-    total, weight = (
-        np.bincount(cell, x.ravel(), 2 * count * SLOTS) for x in (weight * (value - loss), weight)
-    )
-    return np.divide(total, weight, out=np.full(len(total), np.nan), where=weight > 0).reshape(
-        2, count, SLOTS
-    )
+
+    # Several sensors of one customer combine by inverse variance.
+    target = (np.arange(2)[:, None] * customers + customer)[..., None] * SLOTS + np.arange(SLOTS)
+    size = 2 * customers * SLOTS
+    total = np.bincount(target.ravel(), (weight * (drawn - loss)).ravel(), size)
+    weights = np.bincount(target.ravel(), weight.ravel(), size)
+    power = np.divide(total, weights, out=np.full(size, np.nan), where=weights > 0)
+    return power.reshape(2, customers, SLOTS)

@@ -3,21 +3,27 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+import scipy.sparse
 import scipy.sparse.csgraph
 
+from ..estimation.options import Options
 from ..grid.admittances import Grid
 from ..grid.network import SIDES, Network
 from ..grid.tree import Tree
-from ..linalg.arrays import Complexes, Floats, Ints
+from ..linalg.arrays import Bools, Complexes, Floats, Ints, marked, side_by_side
 from ..nets.elements import INJECTING
+from ..nets.net import Net
+from ..nets.network import read_network
 from ..prior.ratings import LOAD, SLACK
-from ..readings.measurements import SIDE_NAMES, TABLES
+from ..readings.identities import identities
+from ..readings.measurements import SIDE_CODES, TABLE_CODES, TABLES
 
 UNRATED = 1e-6  # MVA, the size of an element that has none
 
 
 class Layout(NamedTuple):
+    """The fields from `meters` on are by place that a meter could have. The file has them all."""
+
     elements: Ints  # (elements, 3): table, index and bus. A bus without any stands for itself
     sizes: Floats
     meters: Ints  # (meters, 4): table, index, side or -1, and the bus there
@@ -27,123 +33,174 @@ class Layout(NamedTuple):
     impedance: Complexes  # and with load, for each MVA squared
 
 
-def identities(network: Network) -> Ints:
-    """Of all elements and then all buses, as in `Layout.elements`."""
-    buses, labels = np.asarray(network.bus_labels, np.int64), network.element_labels
-    names = list(network.elements.first)
-    table = np.repeat([TABLES.index(name) for name in names], [len(labels[n]) for n in names])
-    index = np.concatenate([np.asarray(labels[name], np.int64) for name in names])
-    own = np.column_stack((table, index, buses[network.elements.bus]))
-    return np.vstack((own, np.column_stack((0 * buses, buses, buses))))
+class _Meters(NamedTuple):
+    """Some rows of the layout's last five fields."""
+
+    places: Ints
+    spans: Ints
+    sign: Floats
+    no_load: Complexes
+    impedance: Complexes
 
 
-def find(rows: Ints, among: Ints) -> Ints:
-    """Each row's position there, or -1."""
-    return pd.MultiIndex.from_arrays(among.T).get_indexer(pd.MultiIndex.from_arrays(rows.T))
+class _Subtrees(NamedTuple):
+    """By site."""
+
+    rank: Ints  # in depth-first order
+    end: Ints  # the rank after its subtree
+    is_free: Bools  # whether no loop leads out of that
 
 
-def names_of(elements: Ints) -> list[str]:
-    return [f"{TABLES[table]} {index}" for table, index, _ in elements.tolist()]
-
-
-def _subtrees(grid: Grid, tree: Tree) -> tuple[Ints, Ints, np.ndarray]:
-    """By site: its rank in depth-first order, the rank after its subtree, if that hangs free."""
-    parent, every = np.array(tree.parent[:-1]), np.arange(grid.sites)
-    links = scipy.sparse.csr_array((np.ones(grid.sites), (parent, every)), (grid.sites + 1,) * 2)
+def _subtrees(grid: Grid, tree: Tree) -> _Subtrees:
+    parent = np.array(tree.parent[:-1])
+    shape = (grid.sites + 1, grid.sites + 1)
+    links = scipy.sparse.csr_array((np.ones(grid.sites), (parent, np.arange(grid.sites))), shape)
     order = scipy.sparse.csgraph.depth_first_order(links, tree.root, return_predecessors=False)
     rank = np.argsort(order)
-    low, high, end = rank.copy(), rank.copy(), rank + 1
-    for one, other in grid.ends[tree.chords].tolist():
-        low[[one, other]] = np.minimum(low[[one, other]], rank[[other, one]])
-        high[[one, other]] = np.maximum(high[[one, other]], rank[[other, one]])
+    end = rank + 1
+    # The lowest and highest rank that a chord from each subtree reaches.
+    low = rank.copy()
+    high = rank.copy()
+    for ends in grid.ends[tree.chords].tolist():
+        low[ends] = np.minimum(low[ends], rank[ends[::-1]])
+        high[ends] = np.maximum(high[ends], rank[ends[::-1]])
     for site in order[:0:-1].tolist():
-        up = tree.parent[site]
-        low[up], high[up], end[up] = (
-            min(low[up], low[site]),
-            max(high[up], high[site]),
-            max(end[up], end[site]),
+        above = tree.parent[site]
+        low[above] = min(low[above], low[site])
+        high[above] = max(high[above], high[site])
+        end[above] = max(end[above], end[site])
+    return _Subtrees(rank, end, (low >= rank) & (high < end))
+
+
+class _Feeders:
+    """Puts the elements in depth-first order, so that all behind any meter are neighbours."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._tree = Tree(network.grid)
+        self._subtrees = _subtrees(network.grid, self._tree)
+        self._above = np.array(self._tree.above)
+        self._slacks = network.live_elements & (network.elements.role == SLACK)
+        self._put_in_order()
+        self._model_losses()
+
+    def _put_in_order(self) -> None:
+        """`members` are positions among the elements and then the buses."""
+        network = self._network
+        elements = network.elements
+        live = network.live_elements
+        buses = len(network.bus_labels)
+        is_bare = (network.bus_node >= 0) & ~marked(buses, elements.bus[live])
+        is_bare &= not (elements.role == LOAD).any()  # only then may a bare bus draw power
+        members = np.flatnonzero(np.append(live & ~self._slacks, is_bare))
+        bus = np.append(elements.bus, np.arange(buses))[members]
+        # Among the buses of a site, the slack's comes first.
+        after_slack = np.where(marked(buses, elements.bus[self._slacks]), 0, 1)
+        key = (2 * self._subtrees.rank[network.bus_node] + after_slack) * buses + np.arange(buses)
+        self._key_of_bus = np.where(network.bus_node < 0, -1, key)
+        order = np.argsort(self._key_of_bus[bus], kind="stable")
+        self.members = members[order]
+        self._keys = self._key_of_bus[bus[order]]
+        self.sizes = np.maximum(np.append(elements.nominal, np.zeros(buses))[self.members], UNRATED)
+        ranks = side_by_side(self._subtrees.rank, self._subtrees.end)
+        self._span_of_site = np.searchsorted(self._keys, 2 * buses * ranks)
+
+    def _model_losses(self) -> None:
+        """As they would be, were a span's load spread as its ratings are."""
+        grid = self._network.grid
+        terminals = grid.terminals
+        rank, end, _ = self._subtrees
+        first, last = self._span_of_site.T
+        running_size = np.append(0, np.cumsum(self.sizes))
+        behind = running_size[last] - running_size[first]
+        matrix = scipy.sparse.csr_array(
+            (terminals.admittance, terminals.node, terminals.indptr), (len(terminals.at), grid.size)
         )
-    return rank, end, (low >= rank) & (high < end)
-
-
-def read_layout(network: Network) -> Layout:
-    grid, elements, tree = network.grid, network.elements, Tree(network.grid)
-    rank, end, is_free = _subtrees(grid, tree)
-    buses, live = len(network.bus_labels), network.live_elements
-    bus, is_slack = np.append(elements.bus, np.arange(buses)), elements.role == SLACK
-    bare = (network.bus_node >= 0) & ~np.isin(np.arange(buses), elements.bus[live])
-    bare &= not (elements.role == LOAD).any()
-    own = np.flatnonzero(np.append(live & ~is_slack, bare))
-    at_slack = np.isin(np.arange(buses), elements.bus[live & is_slack])
-    place = np.where(
-        network.bus_node < 0,
-        -1,
-        (2 * rank[network.bus_node] + ~at_slack) * buses + np.arange(buses),
-    )
-    own = own[np.argsort(place[bus[own]], kind="stable")]
-    order, every = place[bus[own]], identities(network)
-    sizes = np.maximum(np.append(elements.nominal, np.zeros(buses))[own], UNRATED)
-
-    # Losses, were a span's load spread as its ratings are.
-    first, last = (np.searchsorted(order, 2 * buses * ranks) for ranks in (rank, end))
-    behind = np.append(0, np.cumsum(sizes))
-    behind, above = behind[last] - behind[first], np.array(tree.above)
-    terminals = grid.terminals
-    matrix = scipy.sparse.csr_array(
-        (terminals.admittance, terminals.node, terminals.indptr), (len(terminals.at), grid.size)
-    )
-    idle = grid.no_load[terminals.at] * np.conj(matrix @ grid.no_load)
-    ohms, fed = np.zeros(grid.sites + 1, complex), np.flatnonzero(above >= 0)
-    if len(fed):
-        ohms[fed] = 1 / matrix[grid.size + 2 * above[fed] + tree.child_side[above[fed]], fed]
-    running = np.append(0, np.cumsum((ohms * behind**2)[np.argsort(rank)]))
-    below = (running[end] - running[rank + 1]) / np.maximum(behind, UNRATED) ** 2
-
-    # By element, then by bus. A slack's meter is the head of its island.
-    position = np.full(len(every), -1)
-    position[own] = np.arange(len(own))
-    spans = np.column_stack((position, position + 1)) * (position >= 0)[:, None]
-    spans[-buses:] = np.column_stack(
-        [np.searchsorted(order, place, side) for side in ("left", "right")]
-    )
-    sign = np.array([1.0 - 2 * INJECTING.get(name, (0, False))[1] for name in TABLES])[every[:, 0]]
-    no_load, impedance = np.zeros((2, len(every)), complex)
-    for row in np.flatnonzero(live & is_slack):
-        site, both = network.bus_node[bus[row]], [row, len(live) + bus[row]]
-        alone = (
-            is_free[site]
-            and np.sum(live & is_slack & (network.bus_node[elements.bus] == site)) == 1
+        self._no_load = grid.no_load[terminals.at] * np.conj(matrix @ grid.no_load)  # by terminal
+        self._impedance_above = np.zeros(grid.sites + 1, complex)  # by site, and so is the next
+        fed = np.flatnonzero(self._above >= 0)
+        if len(fed):
+            branch = self._above[fed]
+            terminal = grid.size + 2 * branch + self._tree.child_side[branch]
+            self._impedance_above[fed] = 1 / matrix[terminal, fed]
+        running_loss = np.append(
+            0, np.cumsum((self._impedance_above * behind**2)[np.argsort(rank)])
         )
-        spans[both] = alone * np.array([[first[site], last[site]], [spans[both[1], 1], last[site]]])
-        sign[both], no_load[both], impedance[both] = (1, -1), idle[site], below[site]
-    parts = [(np.insert(every, 2, -1, axis=1), spans, sign, no_load, impedance)]
+        loss_below = running_loss[end] - running_loss[rank + 1]
+        self._impedance_below = loss_below / np.maximum(behind, UNRATED) ** 2
 
-    for name, table in network.branches.items():
-        for side, word in enumerate(SIDES[name]):
-            terminal = table.terminal[:, side]
-            branch, own_end = np.divmod(np.maximum(terminal - grid.size, 0), 2)
-            if not len(grid.ends):
-                continue
-            site, at_child = (
-                grid.ends[branch, tree.child_side[branch]],
-                own_end == tree.child_side[branch],
-            )
-            covers = (terminal >= 0) & (above[site] == branch) & is_free[site]
-            sign = np.where(at_child, -1.0, 1.0)
-            keys = np.broadcast_arrays(
-                TABLES.index(name),
-                np.asarray(table.labels, np.int64),
-                SIDE_NAMES.index(word),
-                table.bus[:, side],
-            )
-            spans = np.column_stack((first[site], last[site])) * covers[:, None]
-            parts.append(
-                (
-                    np.column_stack(keys),
-                    spans,
-                    sign,
-                    sign * idle[terminal],
-                    below[site] + ~at_child * ohms[site],
-                )
-            )
-    return Layout(every[own], sizes, *(np.concatenate(field) for field in zip(*parts)))
+    def at_elements_and_buses(self, every: Ints) -> _Meters:
+        """`every` has their identities."""
+        buses = len(self._network.bus_labels)
+        spans = np.zeros((len(every), 2), np.int64)
+        spans[self.members] = np.arange(len(self.members))[:, None] + np.arange(2)
+        spans[-buses:, 0] = np.searchsorted(self._keys, self._key_of_bus, "left")
+        spans[-buses:, 1] = np.searchsorted(self._keys, self._key_of_bus, "right")
+        sign_of_table = [-INJECTING[name].sign if name in INJECTING else 1 for name in TABLES]
+        meters = _Meters(
+            places=np.insert(every, 2, -1, axis=1),
+            spans=spans,
+            sign=np.array(sign_of_table, float)[every[:, 0]],
+            no_load=np.zeros(len(every), complex),
+            impedance=np.zeros(len(every), complex),
+        )
+        for slack in np.flatnonzero(self._slacks).tolist():
+            self._make_head_of_island(meters, slack)
+        return meters
+
+    def _make_head_of_island(self, meters: _Meters, slack: int) -> None:
+        """A slack's meter covers all that it feeds, and its bus's all that lies beyond that bus."""
+        network = self._network
+        site_of_element = network.bus_node[network.elements.bus]
+        site = site_of_element[slack]
+        of_bus = len(self._slacks) + network.elements.bus[slack]
+        both = [slack, of_bus]
+        first, last = self._span_of_site[site]
+        is_alone = (
+            self._subtrees.is_free[site] and np.sum(self._slacks & (site_of_element == site)) == 1
+        )
+        meters.spans[both] = [[first, last], [meters.spans[of_bus, 1], last]] if is_alone else 0
+        meters.sign[both] = (1, -1)
+        meters.no_load[both] = self._no_load[site]
+        meters.impedance[both] = self._impedance_below[site]
+
+    def at_branches(self, name: str, side: int) -> _Meters:
+        """Those at one side of one table's branches."""
+        grid = self._network.grid
+        table = self._network.branches[name]
+        terminal = table.terminal[:, side]
+        branch, end = np.divmod(np.maximum(terminal - grid.size, 0), 2)
+        child = grid.ends[branch, self._tree.child_side[branch]]
+        at_child = end == self._tree.child_side[branch]
+        covers = (terminal >= 0) & (self._above[child] == branch) & self._subtrees.is_free[child]
+        sign = np.where(at_child, -1.0, 1.0)
+        places = np.broadcast_arrays(
+            TABLE_CODES[name],
+            np.asarray(table.labels, np.int64),
+            SIDE_CODES[SIDES[name][side]],
+            table.bus[:, side],
+        )
+        return _Meters(
+            places=np.column_stack(places),
+            spans=np.where(covers[:, None], self._span_of_site[child], 0),
+            sign=sign,
+            no_load=sign * self._no_load[terminal],
+            impedance=self._impedance_below[child]
+            + np.where(at_child, 0, self._impedance_above[child]),
+        )
+
+
+def read_layout(net: Net) -> Layout:
+    """The layout of a net as it is switched now."""
+    network = read_network(net, Options(), frozenset())
+    feeders = _Feeders(network)
+    every = identities(network)
+    parts = [feeders.at_elements_and_buses(every)]
+    if len(network.grid.ends):
+        parts += [
+            feeders.at_branches(name, side)
+            for name in network.branches
+            for side in range(len(SIDES[name]))
+        ]
+    meters = _Meters(*map(np.concatenate, zip(*parts)))
+    return Layout(every[feeders.members], feeders.sizes, *meters)

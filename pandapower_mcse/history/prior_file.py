@@ -3,8 +3,9 @@
 import json
 import zipfile
 import zlib
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,15 +17,48 @@ from .layout import Layout
 from .load_profiles import LoadProfiles
 from .shapes import Tallies
 
-FORMAT, VERSION = "pandapower-mcse prior", 1
+FORMAT = "pandapower-mcse prior"
+VERSION = 1
 _MOST_GIB = 8
 
 
-def write_prior(path: Any, layout: Layout, profiles: LoadProfiles, zone: str | None) -> None:
-    header = {"format": FORMAT, "version": VERSION, "tables": TABLES, "timezone": zone}
-    header |= {"rank": profiles.chosen_rank, "last_day": profiles.last_day}  # type: ignore[dict-item]
-    arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
-    arrays |= {"customers.spans": profiles.spans, "customers.first_size": profiles.first_size}
+_FAULTS_OF_A_FILE = (
+    OSError,
+    ValueError,
+    LookupError,
+    TypeError,
+    EOFError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+class SavedPrior(NamedTuple):
+    """What the file holds."""
+
+    layout: Layout
+    profiles: LoadProfiles
+    zone: str | None
+
+
+def write_prior(
+    path: str | PathLike[str], layout: Layout, profiles: LoadProfiles, zone: str | None
+) -> None:
+    """Writes the file in the present format version."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "tables": TABLES,
+        "timezone": zone,
+        "rank": profiles.chosen_rank,
+        "last_day": profiles.last_day,
+    }
+    arrays: dict[str, Any] = {
+        "header": np.array(json.dumps(header)),
+        "customers.spans": profiles.spans,
+        "customers.first_size": profiles.first_size,
+    }
     for prefix, part in (
         ("layout", layout),
         ("tallies", profiles.tallies),
@@ -35,47 +69,59 @@ def write_prior(path: Any, layout: Layout, profiles: LoadProfiles, zone: str | N
         np.savez_compressed(file, **arrays)
 
 
-def _checked(file: Any, header: dict[str, Any]) -> tuple[Layout, LoadProfiles, str | None]:
-    def part(prefix: str, kind: Any) -> Any:
-        return kind(*(file[f"{prefix}.{name}"] for name in kind._fields))
+def _shapes(layout: Layout, customers: int) -> dict[str, tuple[int, ...]]:
+    """What each array's has to be."""
+    elements = len(layout.sizes)
+    meters = len(layout.sign)
+    shapes = {
+        "customers.spans": (customers, 3),
+        "customers.first_size": (customers,),
+        "layout.elements": (elements, 3),
+        "layout.sizes": (elements,),
+        "layout.meters": (meters, 4),
+        "layout.spans": (meters, 2),
+        "layout.sign": (meters,),
+        "layout.no_load": (meters,),
+        "layout.impedance": (meters,),
+    }
+    for prefix, part in ("tallies", Tallies.empty(customers)), ("sketch", Sketch.empty(customers)):
+        shapes |= {f"{prefix}.{name}": array.shape for name, array in part._asdict().items()}
+    return shapes
 
-    layout, tallies, sketch = (
-        part("layout", Layout),
-        part("tallies", Tallies),
-        part("sketch", Sketch),
-    )
-    spans, first_size = file["customers.spans"], file["customers.first_size"]
-    count, elements, meters = len(spans), len(layout.sizes), len(layout.sign)
-    wanted = [one.shape for one in (*Tallies.empty(count), *Sketch.empty(count))]
-    wanted += [
-        (count, 3),
-        (count,),
-        (elements, 3),
-        (elements,),
-        (meters, 4),
-        (meters, 2),
-        *[(meters,)] * 3,
-    ]
-    arrays = *tallies, *sketch, spans, first_size, *layout
-    if [one.shape for one in arrays] != wanted or not all(np.isfinite(x).all() for x in arrays):
-        raise ValueError("its arrays do not fit together")
-    if header["rank"] not in (None, *range(max(RANKS) + 1)) or spans[:, :2].max() > elements:
+
+def _checked(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> SavedPrior:
+    layout = Layout(*(arrays[f"layout.{name}"] for name in Layout._fields))
+    spans = arrays["customers.spans"]
+    for name, shape in _shapes(layout, len(spans)).items():
+        if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
+            raise ValueError("its arrays do not fit together")
+    if header["rank"] not in (None, *range(max(RANKS) + 1)) or spans[:, :2].max() > len(
+        layout.sizes
+    ):
         raise ValueError("its values are out of range")
+    # The file numbers the tables as the release that wrote it did.
     code = np.array([TABLES.index(name) for name in header["tables"]])
     for keys in layout.elements, layout.meters:
         keys[:, 0] = code[keys[:, 0]]
     profiles = LoadProfiles(
-        layout.sizes, header["rank"], int(header["last_day"]), spans, first_size, tallies, sketch
+        sizes=layout.sizes,
+        chosen_rank=header["rank"],
+        last_day=int(header["last_day"]),
+        spans=spans,
+        first_size=arrays["customers.first_size"],
+        tallies=Tallies(*(arrays[f"tallies.{name}"] for name in Tallies._fields)),
+        sketch=Sketch(*(arrays[f"sketch.{name}"] for name in Sketch._fields)),
     )
-    return layout, profiles, header["timezone"]
+    return SavedPrior(layout, profiles, header["timezone"])
 
 
-def read_prior(path: Any) -> tuple[Layout, LoadProfiles, str | None]:
+def read_prior(path: str | PathLike[str]) -> SavedPrior:
+    """The checked contents of the file. Raises an `InputError` if it is damaged or too new."""
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file")
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(one.file_size for one in archive.infolist()) > _MOST_GIB * 2**30:
+            if sum(member.file_size for member in archive.infolist()) > _MOST_GIB * 2**30:
                 raise InputError(f"{path} holds more than {_MOST_GIB} GiB, the limit for a prior")
         with np.load(path, allow_pickle=False) as file:
             header = json.loads(str(file["header"]))
@@ -86,17 +132,8 @@ def read_prior(path: Any) -> tuple[Layout, LoadProfiles, str | None]:
                     f"{path} has format version {header['version']}, and this release reads up to "
                     f"{VERSION}. Upgrade pandapower-mcse"
                 )
-            return _checked(file, header)
+            return _checked(dict(file), header)
     except InputError:
         raise
-    except (
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        EOFError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _FAULTS_OF_A_FILE as error:
         raise InputError(f"{path} is damaged, or is no saved prior: {error}") from error

@@ -12,11 +12,13 @@ import numpy as np
 from ..linalg.arrays import Bools, Floats
 
 SLOTS = 96
-HALF_LIFE, _RECENT_HALF_LIFE = 21.0, 2.0  # days
+HALF_LIFE = 21.0  # days, and so is the next
+_RECENT_HALF_LIFE = 2.0
 _KIND_OF_DAY = 0, 0, 0, 0, 0, 1, 2  # from Monday on
-# Before any held-out day, in the order of `_rivals`; and what others' days count beside one's own.
-_FIRST_WEIGHTS, _POOLING = np.array([0.2, 0.2, 0.5, 0.1, 0.7, 0.2, 0.3]), 1.0
+# The rivals' weights before any held-out day, in the order of `_rivals`.
+_FIRST_WEIGHTS = np.array([0.2, 0.2, 0.5, 0.1, 0.7, 0.2, 0.3])
 _WEEKLY = [2, 4]  # among them
+_POOLING = 1.0  # what the others' days count beside a customer's own
 _LARGEST_ERROR = 4.0  # standard deviations, in the weighing
 _OUTLIER = 10.0  # times the usual daily peak
 _LEAST_READINGS = 8.0  # after forgetting; with fewer, a customer counts as without history
@@ -44,34 +46,39 @@ class Tallies(NamedTuple):
 
     @classmethod
     def empty(cls, count: int) -> "Tallies":
+        """Those of so many customers without a day."""
         rivals = len(_FIRST_WEIGHTS)
-        shapes = (
-            (2, 3, SLOTS),
-            (2, SLOTS),
-            (2, SLOTS),
-            (3,),
-            (rivals, rivals + 1),
-            (3, SLOTS),
-            (4,),
-            (2,),
+        return cls(
+            by_kind=np.zeros((count, 2, 3, SLOTS)),
+            recent=np.zeros((count, 2, SLOTS)),
+            errors=np.zeros((count, 2, SLOTS)),
+            cubes=np.zeros((count, 3)),
+            weighing=np.zeros((count, rivals, rivals + 1)),
+            reactive=np.zeros((count, 3, SLOTS)),
+            products=np.zeros((count, 4)),
+            peaks=np.zeros((count, 2)),
         )
-        return cls(*(np.zeros((count, *shape)) for shape in shapes))
 
     @property
     def known(self) -> Bools:
+        """The customers with enough readings to count."""
         return self.by_kind[:, 0].sum(axis=(1, 2)) >= _LEAST_READINGS
 
     def forget(self, days: float) -> None:
+        """Lets so many days pass, in place."""
         for name, sums in zip(self._fields, self):
             sums *= kept(days, _RECENT_HALF_LIFE if name == "recent" else HALF_LIFE)
         self.products[:, 3] *= kept(days)
 
 
 def kept(days: float, half_life: float = HALF_LIFE) -> float:
+    """The weight that a reading has after so many days."""
     return 0.5 ** (days / half_life)
 
 
 class Forecast(NamedTuple):
+    """One day's power, and the parts that it is made of."""
+
     mean: Floats
     std: Floats
     base: Floats
@@ -85,28 +92,31 @@ def _mean(weight: Floats, total: Floats, kernel: Floats, doubt: float = 1e-30) -
 
 def _rivals(tallies: Tallies, kind: int, age: float) -> tuple[Floats, Floats]:
     weight, total = tallies.by_kind.sum(axis=2).transpose(1, 0, 2)
-    base, sharp = _mean(weight, total, _PLAIN), _mean(weight, total, _SHARP)
+    base = _mean(weight, total, _PLAIN)
+    sharp = _mean(weight, total, _SHARP)
 
-    def departure(own: Floats, kernel: Floats, doubt: float) -> Floats:
-        return _mean(own[:, 0], own[:, 1] - own[:, 0] * sharp, kernel, doubt)
+    def departure(sums: Floats, kernel: Floats, doubt: float) -> Floats:
+        return _mean(sums[:, 0], sums[:, 1] - sums[:, 0] * sharp, kernel, doubt)
 
     weekly = departure(tallies.by_kind[:, :, kind], _PLAIN, 4.0)
     # Consumers share one shape, and producers another. Who does both has none to borrow.
-    level, size = base.mean(axis=1, keepdims=True), np.abs(base).mean(axis=1, keepdims=True) + 1e-30
+    level = base.mean(axis=1, keepdims=True)
+    size = np.abs(base).mean(axis=1, keepdims=True) + 1e-30
     groups = np.hstack((level > 0.9 * size, level < -0.9 * size)).astype(float)
     share = (groups / size).T / np.maximum(groups.sum(axis=0), 1)[:, None]
-    common, common_weekly = share @ base, share @ weekly / (np.abs(share @ base) + 0.05)
+    common = share @ base
+    common_weekly = share @ weekly / (np.abs(share @ base) + 0.05)
     recent = tallies.recent * kept(age, _RECENT_HALF_LIFE)
+    recent_level = np.abs(base) * departure(recent, _LEVEL, 20.0)
+    usual_level = _mean(weight, weight * np.abs(base), _LEVEL) + 1e-9
     rivals = (
         sharp - base,
         _mean(weight, total, _SMOOTH) - base,
         weekly,
-        size * (groups @ common) - base * groups.sum(axis=1, keepdims=True),
-        np.abs(base) * (groups @ common_weekly),
+        size * (groups @ common) - base * groups.sum(axis=1, keepdims=True),  # everybody's shape
+        np.abs(base) * (groups @ common_weekly),  # everybody's week
         departure(recent, _PLAIN, 2.0),
-        np.abs(base)
-        * departure(recent, _LEVEL, 20.0)
-        / (_mean(weight, weight * np.abs(base), _LEVEL) + 1e-9),
+        recent_level / usual_level,
     )
     return base, np.stack(rivals, axis=1)
 
@@ -114,8 +124,8 @@ def _rivals(tallies: Tallies, kind: int, age: float) -> tuple[Floats, Floats]:
 def _weights(weighing: Floats) -> Floats:
     unit = np.eye(len(_FIRST_WEIGHTS))
     pooled = weighing.mean(axis=0) + 100 / len(weighing) * np.column_stack((unit, _FIRST_WEIGHTS))
-    own = weighing + _POOLING * pooled
-    return np.linalg.solve(own[..., :-1], own[..., -1:])[..., 0]
+    equations = weighing + _POOLING * pooled
+    return np.linalg.solve(equations[..., :-1], equations[..., -1:])[..., 0]
 
 
 def _spread(tallies: Tallies, mean: Floats) -> Floats:
@@ -129,37 +139,50 @@ def _spread(tallies: Tallies, mean: Floats) -> Floats:
 
 
 def forecast(tallies: Tallies, weekday: int, age: float) -> Forecast:
-    """Of a day that lies `age` days after the last one taken in."""
+    """The forecast of a day that lies `age` days after the last one taken in."""
     base, rivals = _rivals(tallies, _KIND_OF_DAY[weekday], age)
     weights = _weights(tallies.weighing)[:, None]
-    mean, weekly = (
-        base + (weights @ rivals)[:, 0],
-        (weights[..., _WEEKLY] @ rivals[:, _WEEKLY])[:, 0],
-    )
-    low, high = base.min(axis=1, keepdims=True), base.max(axis=1, keepdims=True)
-    mean = np.clip(
-        mean, np.where(low >= 0, 0.1 * low, -np.inf), np.where(high <= 0, 0.1 * high, np.inf)
-    )
+    mean = base + (weights @ rivals)[:, 0]
+    weekly = (weights[..., _WEEKLY] @ rivals[:, _WEEKLY])[:, 0]
+    low = base.min(axis=1, keepdims=True)
+    high = base.max(axis=1, keepdims=True)
+    # Who has always drawn keeps drawing, and who has always fed in keeps feeding.
+    floor = np.where(low >= 0, 0.1 * low, -np.inf)
+    ceiling = np.where(high <= 0, 0.1 * high, np.inf)
+    mean = np.clip(mean, floor, ceiling)
     return Forecast(mean, _spread(tallies, mean), base, weekly, rivals)
 
 
 def skewness(tallies: Tallies) -> Floats:
+    """By customer, that of its held-out errors, drawn towards 0."""
     count, squares, cubes = tallies.cubes.T
     return cubes / (count + SLOTS) / ((squares + SLOTS) / (count + SLOTS)) ** 1.5
 
 
 def quantile(mean: Floats, std: Floats, skew: Floats, normal: float) -> Floats:
-    """Of the shifted lognormal law with these moments, at this quantile of the standard normal."""
+    """The value of the shifted lognormal law with these moments, where the standard normal has
+    that.
+    """
     size = np.maximum(np.abs(skew), 1e-6)
     variation = 2 * np.sinh(np.arcsinh(size / 2) / 3)
-    sigma, sign = np.sqrt(np.log1p(variation**2)), np.where(skew < 0, -1, 1)
+    sigma = np.sqrt(np.log1p(variation**2))
+    sign = np.where(skew < 0, -1, 1)
     return mean + sign * std * np.expm1(sign * sigma * normal - sigma**2 / 2) / variation
 
 
-def reactive(tallies: Tallies, power: Floats) -> tuple[Floats, Floats, Floats]:
-    """Q's mean at this P, its slope in P, and what P leaves of its variance. NaN without Q."""
+class Reactive(NamedTuple):
+    """How Q follows P."""
+
+    mean: Floats  # NaN without readings of Q
+    slope: Floats  # by customer, and so is the next
+    variance: Floats  # that P leaves
+
+
+def reactive(tallies: Tallies, power: Floats) -> Reactive:
+    """What is expected of Q at this P."""
     weight, p, q = tallies.reactive.transpose(1, 0, 2)
-    p_mean, q_mean = _mean(weight, p, _PLAIN), _mean(weight, q, _PLAIN)
+    p_mean = _mean(weight, p, _PLAIN)
+    q_mean = _mean(weight, q, _PLAIN)
     count = weight.sum(axis=1)
     pp = tallies.products[:, 0] + np.sum(p_mean * (weight * p_mean - 2 * p), axis=1)
     pq = tallies.products[:, 1] + np.sum(weight * p_mean * q_mean - p * q_mean - q * p_mean, axis=1)
@@ -170,7 +193,7 @@ def reactive(tallies: Tallies, power: Floats) -> tuple[Floats, Floats, Floats]:
     left = np.maximum(qq - slope * pq, 0) / np.maximum(count - used, 0.1 * count + 1e-30)
     mean = q_mean + slope[:, None] * (power - p_mean)
     mean[count < _LEAST_READINGS] = np.nan
-    return mean, slope, left
+    return Reactive(mean, slope, left)
 
 
 def outliers(tallies: Tallies, power: Floats, rated: Floats) -> Bools:
@@ -187,11 +210,16 @@ def outliers(tallies: Tallies, power: Floats, rated: Floats) -> Bools:
 def take_in(
     tallies: Tallies, before: Forecast, p: Floats, q: Floats, weekday: int, age: float
 ) -> None:
-    """One day, with NaN in its gaps, that lies `age` days before the latest."""
-    seen, fresh = np.isfinite(p), kept(age)
+    """Adds one day, with NaN in its gaps, that lies `age` days before the latest.
+
+    `before` is its forecast, which is weighed first.
+    """
+    seen = np.isfinite(p)
+    fresh = kept(age)
     tested = seen & tallies.known[:, None]
-    both, p = seen & np.isfinite(q), np.where(seen, p, 0)
-    error = (p - before.mean) * tested
+    both = seen & np.isfinite(q)
+    p = np.where(seen, p, 0)
+    error = np.where(tested, p - before.mean, 0)
     standard = error / before.std
     tallies.errors[:] += fresh * np.stack((tested, error**2), axis=1)
     tame = np.clip(standard, -10, 10)
@@ -199,14 +227,15 @@ def take_in(
     target = (
         before.mean - before.base + np.clip(standard, -_LARGEST_ERROR, _LARGEST_ERROR) * before.std
     )
-    scale = tested / np.sqrt(np.mean(before.std**2, axis=1, keepdims=True))
+    scale = np.where(tested, 1 / np.sqrt(np.mean(before.std**2, axis=1, keepdims=True)), 0)
     columns = np.concatenate((before.rivals, target[:, None]), axis=1) * scale[:, None]
     tallies.weighing[:] += fresh * columns[:, :-1] @ columns.transpose(0, 2, 1)
 
     tallies.by_kind[:, :, _KIND_OF_DAY[weekday]] += fresh * np.stack((seen, p), axis=1)
-    recent = np.stack((seen, p - seen * before.weekly), axis=1)
+    recent = np.stack((seen, np.where(seen, p - before.weekly, 0)), axis=1)
     tallies.recent[:] += kept(age, _RECENT_HALF_LIFE) * recent
     tallies.peaks[:] += fresh * np.column_stack((seen.any(axis=1), np.abs(p).max(axis=1)))
-    p, q = p * both, np.where(both, q, 0)
+    p = np.where(both, p, 0)
+    q = np.where(both, q, 0)
     tallies.reactive[:] += fresh * np.stack((both, p, q), axis=1)
     tallies.products[:] += fresh * np.stack((p * p, p * q, q * q, fresh * both), axis=1).sum(axis=2)

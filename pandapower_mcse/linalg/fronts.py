@@ -15,6 +15,8 @@ from .sparse import Rows
 
 
 class Fronts(NamedTuple):
+    """The layout of one factorisation. Arrays are by front, unless they say otherwise."""
+
     start: Ints  # where each front's unknowns begin in `unknown`
     unknown: Ints
     owned: Ints  # how many of them it eliminates
@@ -29,16 +31,27 @@ class Fronts(NamedTuple):
     widest: int
 
 
+# The columns of `Fronts.entries`.
+NUMBER, ROW, VARIABLE, MULTIPLIER = range(4)
+
+
+class _Buckets(NamedTuple):
+    """Positions sorted by a key: those with key k are order[start[k] : start[k + 1]]."""
+
+    start: Ints
+    order: Ints
+
+
 def _assigned(pattern: Rows, row_front: Ints, variable_front: Ints) -> tuple[Ints, Ints]:
     """The front that owns each unknown, and the one that each entry is assembled in."""
-    length, of_column = np.diff(pattern.indptr), variable_front.astype(np.int32)[pattern.columns]
+    length = np.diff(pattern.indptr)
+    of_column = variable_front.astype(np.int32)[pattern.columns]
     # Empty rows, such as readings at junctions, must not pile up in one front.
     first = np.arange(pattern.height) % (variable_front.max() + 1)
     first[length > 0] = np.minimum.reduceat(of_column, pattern.indptr[:-1][length > 0])
     of_row = np.where(row_front < 0, first, row_front).astype(np.int32)
-    return np.concatenate((variable_front, of_row), dtype=np.int32), np.minimum(
-        of_column, of_row.repeat(length)
-    )
+    home = np.concatenate((variable_front, of_row), dtype=np.int32)
+    return home, np.minimum(of_column, of_row.repeat(length))
 
 
 @compiled
@@ -49,92 +62,105 @@ def _distribute(key: Ints, start: Ints, order: Ints) -> None:
             start[key[i]] += 1
 
 
-def _buckets(key: Ints, count: int) -> tuple[Ints, Ints]:
-    """A counting sort that leaves out -1: where each value begins, and the order."""
+def _buckets(key: Ints, count: int) -> _Buckets:
+    """A counting sort of keys below `count`, which leaves out -1."""
     start = np.bincount(key + 1, minlength=count + 1).cumsum()
     start -= start[0]
-    _distribute(key, start.copy(), order := np.empty(start[-1], np.int32))
-    return start, order
+    order = np.empty(start[-1], np.int32)
+    _distribute(key, start.copy(), order)
+    return _Buckets(start, order)
 
 
 @compiled
-def _lay_out(layout: tuple, own_start: Ints, own: Ints, place: Ints) -> bool:
-    """False if `unknown` is too short. `place` is one past each unknown's last position in it."""
-    start, unknown, parent, in_parent, home, child, sibling, entry_start, entries = layout
+def _lay_out(fronts: Fronts, entries: Ints, owned: _Buckets, place: Ints) -> bool:
+    """Lists each front's unknowns, and links it to its parent. False if `unknown` is too short.
+
+    `entries` is `fronts.entries` flattened, whose unknowns become positions in their front.
+    `place` is one past each unknown's last position in `unknown`.
+    """
+    start = fronts.start
+    unknown = fronts.unknown
+    home = fronts.home
     at = np.uint64
-    for f in range(len(parent)):
+    for f in range(len(fronts.parent)):
         begin = end = start[f]
         if begin + len(home) > len(unknown):
             return False
-        for j in range(own_start[f], own_start[f + 1]):
-            unknown[end], place[own[j]] = own[j], end + 1
+        # First come its own unknowns,
+        for j in range(owned.start[f], owned.start[f + 1]):
+            unknown[end] = owned.order[j]
+            place[owned.order[j]] = end + 1
             end += 1
-        later = end
-        for j in range(4 * entry_start[f], 4 * entry_start[f + 1]):
+        first_later = end
+        # then those that its entries touch,
+        for j in range(4 * fronts.entry_start[f], 4 * fronts.entry_start[f + 1]):
             u = entries[at(j)]
-            if j & 2 and u >= 0:
+            if j & 2 and u >= 0:  # the columns VARIABLE and MULTIPLIER
                 if place[at(u)] <= begin:
-                    unknown[at(end)], place[at(u)] = u, end + 1
+                    unknown[at(end)] = u
+                    place[at(u)] = end + 1
                     end += 1
                 entries[at(j)] = place[at(u)] - 1 - begin
-        c = child[f] - 1
+        # then those that its children leave.
+        c = fronts.child[f] - 1
         while c >= 0:
-            for j in range(start[c] + own_start[c + 1] - own_start[c], start[c + 1]):
+            for j in range(start[c] + owned.start[c + 1] - owned.start[c], start[c + 1]):
                 u = unknown[at(j)]
                 if place[at(u)] <= begin:
-                    unknown[at(end)], place[at(u)] = u, end + 1
+                    unknown[at(end)] = u
+                    place[at(u)] = end + 1
                     end += 1
-                in_parent[at(j)] = place[at(u)] - 1 - begin
-            c = sibling[c] - 1
-        start[f + 1], up = end, -1
-        for j in range(later, end):
-            if up < 0 or home[unknown[j]] < up:
-                up = home[unknown[j]]
-        parent[f] = up
-        if up >= 0:
-            sibling[f], child[up] = child[up], f + 1
+                fronts.in_parent[at(j)] = place[at(u)] - 1 - begin
+            c = fronts.sibling[c] - 1
+        start[f + 1] = end
+        parent = -1
+        for j in range(first_later, end):
+            if parent < 0 or home[unknown[j]] < parent:
+                parent = home[unknown[j]]
+        fronts.parent[f] = parent
+        if parent >= 0:
+            fronts.sibling[f] = fronts.child[parent]
+            fronts.child[parent] = f + 1
     return True
 
 
 def _entries(pattern: Rows, order: Ints, multiplier: Ints) -> Ints:
     entries = np.empty((len(order), 4), np.int32)
     row = np.arange(pattern.height, dtype=np.int32).repeat(np.diff(pattern.indptr))[order]
-    entries[:, 0], entries[:, 1] = order, row
-    entries[:, 2], entries[:, 3] = pattern.columns[order], multiplier[row]
+    entries[:, NUMBER] = order
+    entries[:, ROW] = row
+    entries[:, VARIABLE] = pattern.columns[order]
+    entries[:, MULTIPLIER] = multiplier[row]
     return entries
 
 
 def analyse(pattern: Rows, augmented: Bools, row_front: Ints, variable_front: Ints) -> Fronts:
-    """A row whose front is -1 joins the first of its variables."""
-    n, count = len(variable_front), int(variable_front.max()) + 1
+    """The fronts of a matrix with these rows. A row whose front is -1 joins its first variable."""
+    n = len(variable_front)
+    count = int(variable_front.max()) + 1
     home, entry_front = _assigned(pattern, row_front, variable_front)
     home[n:][~augmented] = -1
     multiplier = np.where(augmented, np.arange(n, len(home), dtype=np.int32), -1)
-    (own_start, own), (entry_start, order) = _buckets(home, count), _buckets(entry_front, count)
-    room = 4 * len(home)
+    owned = _buckets(home, count)
+    assembled = _buckets(entry_front, count)
+    room = 4 * len(home)  # the fill-in is not known before
     while True:
-        start, (parent, child, sibling) = (
-            np.zeros(count + 1, np.int64),
-            np.zeros((3, count), np.int64),
+        fronts = Fronts(
+            start=np.zeros(count + 1, np.int64),
+            unknown=np.zeros(room, np.int32),
+            owned=np.diff(owned.start),
+            parent=np.zeros(count, np.int64),
+            in_parent=np.zeros(room, np.int32),
+            offset=np.zeros(0, np.int64),
+            home=home,
+            child=np.zeros(count, np.int64),
+            sibling=np.zeros(count, np.int64),
+            entry_start=assembled.start,
+            entries=_entries(pattern, assembled.order, multiplier),
+            widest=0,
         )
-        unknown, in_parent = np.zeros((2, room), np.int32)
-        entries = _entries(pattern, order, multiplier)
-        layout = (
-            start,
-            unknown,
-            parent,
-            in_parent,
-            home,
-            child,
-            sibling,
-            entry_start,
-            entries.ravel(),
-        )
-        if _lay_out(layout, own_start, own, np.zeros(len(home), np.int32)):
+        if _lay_out(fronts, fronts.entries.ravel(), owned, np.zeros(len(home), np.int32)):
             break
         room *= 4
-    size = np.diff(start)
-    return Fronts(
-        start, unknown, np.diff(own_start), parent, in_parent, np.append(0, np.cumsum(size**2)),
-        home, child, sibling, entry_start, entries, int(size.max()),
-    )  # fmt: skip
+    size = np.diff(fronts.start)
+    return fronts._replace(offset=np.append(0, np.cumsum(size**2)), widest=int(size.max()))

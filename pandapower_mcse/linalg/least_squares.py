@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 from . import frontal
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled
+from .frontal import Factors, Probes, SaddlePoint
 from .fronts import analyse
 from .sparse import Rows
 
@@ -19,30 +20,34 @@ logger = logging.getLogger(__name__)
 _LARGEST_KEPT_INVERSE = 2**25  # entries
 
 
+class Minimiser(NamedTuple):
+    """The solution of a least-squares problem."""
+
+    x: Floats
+    multipliers: Floats  # (target - a x) / variance for augmented rows, else 0
+
+
 @compiled
-def _defect(
-    system: tuple[Ints, Ints, Floats, Bools, Floats, Floats],
-    target: Floats,
-    x: Floats,
-    defect: Floats,
-) -> None:
+def _defect(matrix: SaddlePoint, target: Floats, x: Floats, defect: Floats) -> None:
     """What `x` leaves of the saddle-point system's right-hand side. `defect` comes as zeros."""
-    indptr, columns, values, augmented, variance, damping = system
-    n, at = len(damping), np.uint64
+    indptr, columns, values = matrix.rows
+    variance = matrix.variance
+    n = len(matrix.damping)
+    at = np.uint64
     for j in range(n):
-        defect[j] = -damping[j] * x[j]
+        defect[j] = -matrix.damping[j] * x[j]
     for r in range(len(target)):
         if variance[r] == np.inf:
             continue
         residual = target[r]
         for e in range(indptr[r], indptr[r + 1]):
             residual -= values[at(e)] * x[at(columns[at(e)])]
-        if augmented[r]:
+        if matrix.is_augmented[r]:
             defect[n + r] = residual + variance[r] * x[n + r]
-        multipliers = -x[n + r] if augmented[r] else residual / variance[r]
-        if multipliers != 0.0:
+        multiplier = -x[n + r] if matrix.is_augmented[r] else residual / variance[r]
+        if multiplier != 0.0:
             for e in range(indptr[r], indptr[r + 1]):
-                defect[at(columns[at(e)])] += values[at(e)] * multipliers
+                defect[at(columns[at(e)])] += values[at(e)] * multiplier
 
 
 class LeastSquares:
@@ -61,42 +66,56 @@ class LeastSquares:
         ill_conditioned: Floats,
     ) -> None:
         """Solutions are refined if any row's variance is below its `ill_conditioned`."""
-        self.width, self._augmented = len(variable_front), augmented
-        self._pattern, self._ill_conditioned = pattern, ill_conditioned
+        self.width = len(variable_front)
+        self._augmented = augmented
+        self._pattern = pattern
+        self._ill_conditioned = ill_conditioned
         self._fronts = analyse(pattern, augmented, row_front, variable_front)
-        self._lu = np.empty(self._fronts.offset[-1])
-        self._pivots = np.empty(self._fronts.start[-1], np.int32)
+        self._factors = self._empty_factors()
+
+    def _empty_factors(self) -> Factors:
+        return Factors(
+            np.empty(self._fronts.offset[-1]), np.empty(self._fronts.start[-1], np.int32)
+        )
 
     def twin(self) -> "LeastSquares":
         """The same pattern, with room for a factorisation of its own."""
         twin = copy.copy(self)
-        twin._lu, twin._pivots = np.empty_like(self._lu), np.empty_like(self._pivots)
+        twin._factors = self._empty_factors()
         return twin
 
     def factorise(self, values: Floats, variance: Floats, damping: Floats) -> None:
+        """Takes on these entries of the pattern, variances by row and damping by variable."""
         self.rows = Rows(self._pattern.indptr, self._pattern.columns, values)
-        self.variance, self._damping = variance, damping
-        frontal.factorise(self._fronts, values, variance, damping, self._lu, self._pivots)
-        self._careful = bool((variance < self._ill_conditioned).any())
+        self.variance = variance
+        self._matrix = SaddlePoint(self.rows, self._augmented, variance, damping)
+        frontal.factorise(self._fronts, self._matrix, self._factors)
+        self._needs_refinement = bool((variance < self._ill_conditioned).any())
         self._inverse: Floats | None = None
-        self._pivoted: Any = None
+        self._pivoted: scipy.sparse.linalg.SuperLU | None = None
 
-    def solve(self, target: Floats) -> tuple[Floats, Floats]:
-        """The minimiser, and for augmented rows the multipliers (target - a x) / variance."""
+    def solve(self, target: Floats) -> Minimiser:
+        """The solution for these targets, refined iteratively where rows are ill-conditioned."""
         solution = np.zeros(self.width + len(target))
-        system = *self.rows, self._augmented, self.variance, self._damping
         for attempt in range(8):
-            _defect(system, target, solution, correction := np.zeros(len(solution)))
+            correction = np.zeros(len(solution))
+            _defect(self._matrix, target, solution, correction)
             self._substitute(correction)
             solution += correction
-            if not self._careful:
+            if not self._needs_refinement:
                 break
             size = np.abs(solution[: self.width]).max()
             if np.abs(correction[: self.width]).max() <= 1e-7 * size + 1e-13 < np.inf:
                 break
             if attempt == 3 and self._pivoted is None and self._pivot_across_fronts():
                 solution[:] = 0
-        return solution[: self.width], -solution[self.width :]
+        return Minimiser(solution[: self.width], -solution[self.width :])
+
+    def response(self, row: int, amount: float = 1.0) -> Minimiser:
+        """How the solution changes as this row's target grows by this amount."""
+        target = np.zeros(len(self.variance))
+        target[row] = amount
+        return self.solve(target)
 
     def covariance_times(self, vector: Floats) -> Floats:
         """The covariance of the minimiser, applied to a vector."""
@@ -104,10 +123,10 @@ class LeastSquares:
         self._substitute(padded)
         return padded[: self.width]
 
-    def multipliers(self, target: Floats, x: Floats, augmented: Floats) -> Floats:
-        """Of all rows, from what `solve` returned for this target."""
-        soft = (target - self.rows.times(x)) * self._soft_weight()
-        return np.where(self._augmented, augmented, soft)
+    def all_multipliers(self, target: Floats, solution: Minimiser) -> Floats:
+        """The multipliers of soft rows too, from what `solve` returned for this target."""
+        soft = (target - self.rows.times(solution.x)) * self._soft_weight()
+        return np.where(self._augmented, solution.multipliers, soft)
 
     def _soft_weight(self) -> Floats:
         return 1 / np.where(self._augmented, np.inf, self.variance)
@@ -117,39 +136,54 @@ class LeastSquares:
         return np.maximum(self.covariances(rows, np.arange(rows.height)[:, None]).ravel(), 0)
 
     def covariances(self, rows: Rows, groups: Ints, last: bool = False) -> Floats:
-        """Among the rows of each group. Variables that are eliminated `last` need no inverse."""
-        return self._forms(rows, groups, np.ones(rows.height), np.full(rows.height, -1), last)
+        """(groups, k, k): the covariances of h x among the rows h of each group.
+
+        Variables that are eliminated `last` need no inverse.
+        """
+        probes = Probes(rows, np.ones(rows.height), np.full(rows.height, -1))
+        return self._forms(probes, groups, last)
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
-        """(groups, k, k), among the system's own rows. Row -1 fills up a group."""
-        weight, own = self._soft_weight(), self.width + np.arange(len(self.variance))
-        scale = np.where(self._augmented, self.variance < np.inf, weight)
-        forms = self._forms(self.rows, groups, scale, np.where(self._augmented, own, -1), False)
+        """(groups, k, k): the covariances of these rows' multipliers. Row -1 fills up a group."""
+        weight = self._soft_weight()
+        unknown = self.width + np.arange(len(self.variance))
+        probes = Probes(
+            self.rows,
+            weight=np.where(self._augmented, self.variance < np.inf, weight),
+            multiplier=np.where(self._augmented, unknown, -1),
+        )
+        forms = self._forms(probes, groups, last=False)
         return np.append(weight, 0)[groups][:, None] * np.eye(groups.shape[1]) - forms
 
-    def _forms(
-        self, rows: Rows, groups: Ints, weight: Floats, multiplier: Ints, last: bool
-    ) -> Floats:
+    def multiplier_variances(self, rows: Ints) -> Floats:
+        """The variance of each of these rows' multipliers."""
+        return self.multiplier_covariances(rows[:, None]).ravel()
+
+    def _forms(self, probes: Probes, groups: Ints, last: bool) -> Floats:
         if self._inverse is None and not last:
-            self._inverse = frontal.invert(self._fronts, self._lu, self._pivots)
+            self._inverse = frontal.invert(self._fronts, self._factors)
         inverse = np.empty(0) if self._inverse is None else self._inverse
-        if len(self._lu) > _LARGEST_KEPT_INVERSE:
+        if len(self._factors.lu) > _LARGEST_KEPT_INVERSE:
             self._inverse = None
-        factors = self._lu, self._pivots, inverse
-        return frontal.bilinear_forms(self._fronts, factors, (*rows, weight, multiplier), groups)
+        return frontal.bilinear_forms(self._fronts, self._factors, inverse, probes, groups)
 
     def log_determinant(self) -> float:
-        """Of the saddle-point matrix, as if every row that is in use were augmented."""
-        start, owned = self._fronts.start, self._fronts.owned
-        front = np.arange(len(owned)).repeat(owned)
-        k = np.arange(len(front)) - (np.cumsum(owned) - owned)[front]
-        inverse = np.abs(self._lu[self._fronts.offset[front] + k * (np.diff(start)[front] + 1)])
+        """That of the saddle-point matrix, as if every row that is in use were augmented."""
+        fronts = self._fronts
+        front = np.arange(len(fronts.owned)).repeat(fronts.owned)
+        pivot = np.arange(len(front)) - (np.cumsum(fronts.owned) - fronts.owned)[front]
+        diagonal = fronts.offset[front] + pivot * (np.diff(fronts.start)[front] + 1)
+        inverse = np.abs(self._factors.lu[diagonal])
         soft = self.variance[~self._augmented & (self.variance < np.inf)]
         return float(np.log(soft).sum() - np.log(inverse[inverse > 0]).sum())
 
+    def deviance(self, target: Floats, solution: Minimiser) -> float:
+        """-2 log of the targets' marginal likelihood, up to a constant."""
+        return target @ self.all_multipliers(target, solution) + self.log_determinant()
+
     def _substitute(self, vector: Floats) -> None:
         if self._pivoted is None:
-            frontal.substitute(self._fronts, self._lu, self._pivots, vector)
+            frontal.substitute(self._fronts, self._factors.lu, self._factors.pivots, vector)
         else:
             vector[:] = self._pivoted.solve(vector)
 
@@ -159,9 +193,9 @@ class LeastSquares:
         diagonal = scipy.sparse.diags_array
         matrix = self.rows.matrix(self.width)
         active = self._augmented & np.isfinite(self.variance)
-        weight = 1 / np.where(self._augmented, np.inf, self.variance)
+        weight = self._soft_weight()
         augmented = diagonal(active.astype(float)) @ matrix
-        gain = matrix.T @ diagonal(weight) @ matrix + diagonal(self._damping)
+        gain = matrix.T @ diagonal(weight) @ matrix + diagonal(self._matrix.damping)
         corner = diagonal(np.where(active, -self.variance, -1.0))
         try:
             self._pivoted = scipy.sparse.linalg.splu(

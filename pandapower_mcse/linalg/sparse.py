@@ -28,6 +28,8 @@ def _add_transposed(
 
 
 class Rows(NamedTuple):
+    """A sparse matrix. Row r has the entries from indptr[r] up to indptr[r + 1]."""
+
     indptr: Ints
     columns: Ints
     values: Floats
@@ -39,36 +41,45 @@ class Rows(NamedTuple):
 
     @classmethod
     def unit(cls, columns: Ints) -> "Rows":
+        """A row for each of these columns, with a 1 there."""
         return cls(np.arange(len(columns) + 1), columns, np.ones(len(columns)))
 
     @classmethod
     def empty(cls, height: int) -> "Rows":
+        """So many rows without entries."""
         return cls(np.zeros(height + 1, np.int64), np.zeros(0, np.int64), np.zeros(0))
-
-    @classmethod
-    def of(cls, matrix: scipy.sparse.sparray) -> "Rows":
-        csr = matrix.tocsr()
-        return cls(csr.indptr.astype(np.int64), csr.indices.astype(np.int64), csr.data)
 
     @property
     def height(self) -> int:
+        """The number of rows."""
         return len(self.indptr) - 1
 
+    @property
+    def row_of_entry(self) -> Ints:
+        """The row that each entry lies in."""
+        return np.arange(self.height).repeat(np.diff(self.indptr))
+
     def times(self, x: Floats) -> Floats:
-        _multiply(*self, x, product := np.empty(self.height))
+        """The product with a vector."""
+        product = np.empty(self.height)
+        _multiply(self.indptr, self.columns, self.values, x, product)
         return product
 
     def transposed_times(self, y: Floats, width: int) -> Floats:
-        _add_transposed(*self, y, product := np.zeros(width))
+        """The transpose's product with a vector, for a matrix of this many columns."""
+        product = np.zeros(width)
+        _add_transposed(self.indptr, self.columns, self.values, y, product)
         return product
 
     def take(self, which: Ints) -> "Rows":
+        """The rows at these positions."""
         length = np.diff(self.indptr)[which]
         indptr = np.append(0, np.cumsum(length))
         entry = (self.indptr[which] - indptr[:-1]).repeat(length) + np.arange(indptr[-1])
         return Rows(indptr, self.columns[entry], self.values[entry])
 
     def above(self, other: "Rows") -> "Rows":
+        """These rows, followed by the other's."""
         return Rows(
             np.concatenate((self.indptr, other.indptr[1:] + self.indptr[-1])),
             np.concatenate((self.columns, other.columns)),
@@ -76,7 +87,8 @@ class Rows(NamedTuple):
         )
 
     def with_entries(self, row: Ints, column: Ints, value: Floats) -> "Rows":
-        row = np.concatenate((np.arange(self.height).repeat(np.diff(self.indptr)), row))
+        """With these further entries, each at the end of its row."""
+        row = np.concatenate((self.row_of_entry, row))
         order = np.argsort(row, kind="stable")
         return Rows(
             np.searchsorted(row[order], np.arange(self.height + 1)),
@@ -85,6 +97,7 @@ class Rows(NamedTuple):
         )
 
     def matrix(self, width: int) -> scipy.sparse.csr_array:
+        """As SciPy's sparse array."""
         # A copy, since SciPy sorts indices in place.
         arrays = (self.values, self.columns, self.indptr)
         return scipy.sparse.csr_array(arrays, shape=(self.height, width), copy=True)

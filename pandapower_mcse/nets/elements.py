@@ -1,7 +1,6 @@
 """The loads, generators and other elements that inject power, with their ratings."""
 
-from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,27 +9,35 @@ from ..errors import InputError, listing
 from ..grid.network import Elements
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from ..prior.ratings import GENERATION, IDLE_CATEGORY, IDLE_SHARE, LOAD, MACHINE, SLACK, TWO_WAY
-from ..readings.cells import array_at
-from .power_flow_case import Net, column, positions, user_options
+from .columns import array_at, column, in_service, positions
+from .net import Net, user_options
 
-# The role of each table, and whether its powers count generation as positive.
+
+class Injecting(NamedTuple):
+    """A table of elements that draw or feed power."""
+
+    role: int
+    sign: int  # that makes its powers positive where they feed in
+
+
 INJECTING = {
-    "load": (LOAD, False),
-    "asymmetric_load": (LOAD, False),
-    "motor": (LOAD, False),
-    "sgen": (GENERATION, True),
-    "asymmetric_sgen": (GENERATION, True),
-    "storage": (TWO_WAY, False),
-    "ward": (TWO_WAY, False),
-    "xward": (TWO_WAY, False),
-    "gen": (MACHINE, True),
-    "ext_grid": (SLACK, True),
+    "load": Injecting(LOAD, -1),
+    "asymmetric_load": Injecting(LOAD, -1),
+    "motor": Injecting(LOAD, -1),
+    "sgen": Injecting(GENERATION, 1),
+    "asymmetric_sgen": Injecting(GENERATION, 1),
+    "storage": Injecting(TWO_WAY, -1),
+    "ward": Injecting(TWO_WAY, -1),
+    "xward": Injecting(TWO_WAY, -1),
+    "gen": Injecting(MACHINE, 1),
+    "ext_grid": Injecting(SLACK, 1),
 }
 _MOST_TYPES = 8  # in one table; the smallest beyond that share a class
 CATEGORIES = 2 * _MOST_TYPES
 
 
 def bus_positions(net: Net, table: str, name: str = "bus") -> Ints:
+    """The positions in net.bus of the buses that this column of a table names."""
     position = positions(net["bus"].index, column(net[table], name, -1, np.int64))
     if np.count_nonzero(position < 0):
         rows = listing(net[table].index[position < 0])
@@ -38,21 +45,25 @@ def bus_positions(net: Net, table: str, name: str = "bus") -> Ints:
     return position
 
 
-def _rating(name: str, table: Any) -> Complexes:
-    def total(pattern: str, parts: Any = ("",)) -> Floats:
-        return reduce(np.add, [column(table, pattern.format(part), 0.0) for part in parts])
-
+def _rating(name: str, table: pd.DataFrame) -> Complexes:
+    """Each row's P + jQ, with the table's own sign."""
     if name == "motor":
         loading = column(table, "loading_percent", 100.0) / column(
             table, "efficiency_percent", 100.0
         )
         tangent = np.tan(np.arccos(column(table, "cos_phi", 1.0)))
-        return total("pn_mech_mw") * loading * (1 + 1j * tangent)
-    parts = ("_a", "_b", "_c") if name.startswith("asym") else ("s",) if "ward" in name else ("",)
-    return total("p{}_mw", parts) + 1j * total("q{}_mvar", parts)
+        return column(table, "pn_mech_mw", 0.0) * loading * (1 + 1j * tangent)
+
+    def power(part: str) -> Complexes:
+        return column(table, f"p{part}_mw", 0.0) + 1j * column(table, f"q{part}_mvar", 0.0)
+
+    if name.startswith("asymmetric"):
+        return power("_a") + power("_b") + power("_c")
+    return power("s" if name.endswith("ward") else "")
 
 
-def _categories(table: Any, size: Floats) -> Ints:
+def _categories(table: pd.DataFrame, size: Floats) -> Ints:
+    """Numbers the values of the column `type`, from that with the largest total size down."""
     labels = table.columns.tolist()
     types = array_at(table, labels.index("type")) if "type" in labels else size[:0]
     if len(set(types.tolist())) <= 1:
@@ -69,44 +80,45 @@ def _businesses(size: Floats, kilovolts: Floats) -> Bools:
     return low & (size > 2.001 * np.median(size[low])) if np.count_nonzero(low) else low
 
 
-def _ratings(name: str, table: Any) -> tuple[Complexes, Floats, Bools]:
-    """What each element is expected to inject, its size, and whether it is switched off."""
-    rating, scaling = _rating(name, table), column(table, "scaling", 1.0)
-    if np.count_nonzero(infinite := ~np.isfinite(rating * scaling)):
+def _fill_ratings(elements: Elements, rows: slice, table: pd.DataFrame, name: str) -> None:
+    rating = _rating(name, table)
+    scaling = column(table, "scaling", 1.0)
+    is_infinite = ~np.isfinite(rating * scaling)
+    if np.count_nonzero(is_infinite):
         raise InputError(
-            f"net.{name}, rows {listing(table.index[infinite])}: the rated power is infinite"
+            f"net.{name}, rows {listing(table.index[is_infinite])}: the rated power is infinite"
         )
     if name == "sgen":  # an inverter's size is known even where its P is 0
         size = column(table, "sn_mva", 0.0)
-        off = (rating.real == 0) & (size > 0) & (size < np.inf)
-        rating, scaling = np.where(off, size, rating), scaling * ~off
-    idle = (scaling == 0) & (rating != 0)
-    rating = rating * (scaling + idle)
-    return (
-        rating * np.where(idle, IDLE_SHARE, 1) * (1 if INJECTING[name][1] else -1),
-        np.abs(rating),
-        idle,
-    )
+        is_off = (rating.real == 0) & (size > 0) & (size < np.inf)
+        rating = np.where(is_off, size, rating)
+        scaling[is_off] = 0
+    is_idle = (scaling == 0) & (rating != 0)
+    scaling[is_idle] = 1
+    rating = rating * scaling
+    elements.expected[rows] = rating * np.where(is_idle, IDLE_SHARE, 1) * INJECTING[name].sign
+    elements.nominal[rows] = np.abs(rating)
+    elements.category[rows][is_idle] = IDLE_CATEGORY
 
 
 def _fill(elements: Elements, rows: slice, net: Net, name: str, use_ratings: bool) -> None:
-    table, role = net[name], INJECTING[name][0]
-    elements.bus[rows] = bus = bus_positions(net, name)
-    elements.in_service[rows], elements.role[rows] = column(table, "in_service", True, bool), role
+    """Puts one table into these rows."""
+    table = net[name]
+    role = INJECTING[name].role
+    bus = bus_positions(net, name)
+    elements.bus[rows] = bus
+    elements.in_service[rows] = in_service(table)
+    elements.role[rows] = role
     if use_ratings and role != SLACK:
-        elements.expected[rows], elements.nominal[rows], idle = _ratings(name, table)
-        elements.category[rows] = IDLE_CATEGORY * idle
-    if role <= GENERATION:
+        _fill_ratings(elements, rows, table, name)
+    if role in (LOAD, GENERATION):
         elements.category[rows] += 2 * _categories(table, elements.nominal[rows])
     if role == LOAD:
-        elements.category[rows] += _businesses(
-            elements.nominal[rows], column(net["bus"], "vn_kv")[bus]
-        )
-    if role >= MACHINE:
-        elements.vm_pu[rows], elements.va_degree[rows] = (
-            column(table, "vm_pu"),
-            column(table, "va_degree", 0.0),
-        )
+        kilovolts = column(net["bus"], "vn_kv")[bus]
+        elements.category[rows][_businesses(elements.nominal[rows], kilovolts)] += 1
+    if role in (MACHINE, SLACK):
+        elements.vm_pu[rows] = column(table, "vm_pu")
+        elements.va_degree[rows] = column(table, "va_degree", 0.0)
     if name == "gen":
         elements.role[rows][column(table, "slack", False, bool)] = SLACK
         if user_options(net).get("enforce_q_lims", True):
@@ -115,28 +127,34 @@ def _fill(elements: Elements, rows: slice, net: Net, name: str, use_ratings: boo
 
 
 def read_elements(net: Net, use_ratings: bool) -> Elements:
-    first, count = {}, 0
+    """The rows of all tables in `INJECTING`. Without `use_ratings`, all are of unknown size."""
+    first = {}
+    count = 0
     for name in INJECTING:
         if length := len(net[name].index):
-            first[name], count = count, count + length
+            first[name] = count
+            count += length
     if not count:
         raise no_slack()
-    (bus, role, category), (nominal, vm_pu, va_degree) = (
-        np.zeros((3, count), np.int64),
-        np.zeros((3, count)),
-    )
-    limits = np.empty((count, 2))
-    vm_pu[:], limits[:] = np.nan, (-np.inf, np.inf)
     elements = Elements(
-        first, bus, np.zeros(count, bool), role, category, np.zeros(count, complex),
-        nominal, vm_pu, va_degree, limits,
-    )  # fmt: skip
+        first=first,
+        bus=np.zeros(count, np.int64),
+        in_service=np.zeros(count, bool),
+        role=np.zeros(count, np.int64),
+        category=np.zeros(count, np.int64),
+        expected=np.zeros(count, complex),
+        nominal=np.zeros(count),
+        vm_pu=np.full(count, np.nan),
+        va_degree=np.zeros(count),
+        mvar_limits=np.full((count, 2), (-np.inf, np.inf)),
+    )
     for name, start in first.items():
         _fill(elements, slice(start, start + len(net[name].index)), net, name, use_ratings)
     return elements
 
 
 def no_slack() -> InputError:
+    """The error for a net that nothing feeds."""
     return InputError(
         "the net has no slack: it needs an ext_grid, or a gen with slack=True, "
         "that is in service at a bus in service"

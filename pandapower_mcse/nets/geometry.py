@@ -10,15 +10,17 @@ from pandapower.topology import create_nxgraph
 from ..errors import InputError, listing
 from ..grid.network import SIDES
 from ..linalg.arrays import Floats, Ints
-from .power_flow_case import Net, column
+from .columns import column, in_service
+from .net import Net
 
 
 def feeding_tree(net: Net) -> tuple[Floats, Ints]:
     """By position in net.bus: km from the nearest slack, and the bus before it, or -1."""
-    graph, root = create_nxgraph(net), "all slacks"
+    graph = create_nxgraph(net)
+    root = "all slacks"
     machines = net.gen[column(net.gen, "slack", False, bool)]
     for table in net.ext_grid, machines:
-        buses = table.bus[column(table, "in_service", True, bool)]
+        buses = table.bus[in_service(table)]
         graph.add_edges_from(((root, bus) for bus in buses if bus in graph), weight=0.0)
     before, reached = networkx.dijkstra_predecessor_and_distance(graph, root)
     position = {bus: i for i, bus in enumerate(net.bus.index)}
@@ -37,10 +39,12 @@ def _point(cell: Any) -> tuple[float, float]:
 def _tree_layout(parent: Ints) -> Floats:
     """Depth to the right; each leaf has a row of its own, and a bus the row of its first leaf."""
     tree = networkx.DiGraph(zip(parent.tolist(), range(len(parent))))
-    place, row = np.zeros((len(parent) + 1, 2)), 0
+    place = np.zeros((len(parent) + 1, 2))
+    row = 0
     for bus in list(networkx.dfs_preorder_nodes(tree, -1))[1:]:
         place[bus] = place[parent[bus], 0] + 1, -row
-        row += tree.out_degree(bus) == 0
+        if tree.out_degree(bus) == 0:
+            row += 1
     return place[:-1]
 
 
@@ -67,7 +71,8 @@ def end_buses(net: Net, name: str, rows: Any) -> Ints:
     elif name == "switch":
         pairs = [(table.bus, table.element.where(table.et == "b", table.bus))]
     else:
-        pairs = [(table.index if name == "bus" else table.bus,) * 2]
+        bus = table.index if name == "bus" else table.bus
+        pairs = [(bus, bus)]
     return np.concatenate(
         [np.stack([net.bus.index.get_indexer(end) for end in pair], axis=1) for pair in pairs]
     )

@@ -3,17 +3,17 @@
 import json
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import pandapower
 
 from ..errors import InputError
+from .net import Net
 
 _MOST_GRID_BYTES = 2**31
 
 
-def read_grid(path: Any) -> Any:
-    """pandapower's JSON or Excel."""
+def read_grid(path: str | Path) -> Net:
+    """The net in a file of pandapower's `to_json` or `to_excel`."""
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path}: there is no such file")

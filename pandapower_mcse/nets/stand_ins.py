@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..readings.cells import array_at
+from .columns import array_at
 
 
 class WorkingNet(dict[str, Any]):
@@ -26,9 +26,12 @@ class _Column:
     """Has the values at hand, and leaves all else to the Series."""
 
     def __init__(self, table: Any, name: str, values: Any) -> None:
-        self._table, self._name, self.values = table, name, values
+        self._table = table
+        self._name = name
+        self.values = values
 
     def to_numpy(self, *given: Any, **named: Any) -> Any:
+        """As that of a Series."""
         if given or named or not isinstance(self.values, np.ndarray):
             return self._table[self._name].to_numpy(*given, **named)
         return self.values
@@ -41,7 +44,8 @@ class Table:
     """Gives the columns of a DataFrame, but for the `hidden` ones. It leaves all else to that."""
 
     def __init__(self, table: Any, hidden: tuple[str, ...] = ()) -> None:
-        self._table, self.index = table, table.index
+        self._table = table
+        self.index = table.index
         self._positions = {
             name: i for i, name in enumerate(table.columns.tolist()) if name not in hidden
         }

@@ -4,67 +4,103 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..grid.network import Branches, Couplers, Switches
-from ..linalg.arrays import Ints
-from .power_flow_case import Case, Net, column, positions
+from ..grid.network import Branches, Coupler, Couplers, Switches
+from ..linalg.arrays import Bools, Ints, marked, side_by_side
+from .columns import column, positions
+from .energised import Energised
+from .net import Net
 
-_ON = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+_TABLE_OF_TYPE = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-def _leaves_first(switch: Ints, ends: Ints) -> list[tuple[int, int, int, int]]:
+def _leaves_first(switches: Ints, ends: Ints) -> list[Coupler]:
     """Couplers in a ring are left out, since nothing tells how they share a flow."""
-    at = defaultdict(set)
-    links = dict(zip(switch.tolist(), ends.tolist()))
-    for one, pair in links.items():
-        for bus in pair:
-            at[bus].add(one)
+    ends_of = dict(zip(switches.tolist(), ends.tolist()))
+    at_bus = defaultdict(set)
+    for switch, buses in ends_of.items():
+        for bus in buses:
+            at_bus[bus].add(switch)
     order = []
-    for leaf in list(at):
-        while len(at[leaf]) == 1:
-            side = links[one := at[leaf].pop()].index(leaf)
-            order.append((one, leaf, other := links[one][1 - side], side))
-            at[leaf := other].discard(one)
+    for leaf in list(at_bus):
+        while len(at_bus[leaf]) == 1:
+            switch = at_bus[leaf].pop()
+            side = ends_of[switch].index(leaf)
+            next_bus = ends_of[switch][1 - side]
+            order.append(Coupler(switch, leaf, next_bus, side))
+            at_bus[next_bus].discard(switch)
+            leaf = next_bus
     return order
 
 
+def _couplers(
+    net: Net, fused: Ints, flows: Branches, has_impedance: Bools, branches: dict[str, Branches]
+) -> Couplers:
+    """`fused` are the positions of the closed couplers without an impedance."""
+    if not len(fused):
+        return Couplers([], fused, fused)
+    labels = net["bus"].index
+    tables = branches.values()
+    bus = np.concatenate(
+        [flows.bus[has_impedance].ravel(), *(table.bus.ravel() for table in tables)]
+    )
+    terminal = np.concatenate(
+        [flows.terminal[has_impedance].ravel(), *(table.terminal.ravel() for table in tables)]
+    )
+    ends = positions(labels, flows.bus[fused].ravel()).reshape(-1, 2)
+    return Couplers(_leaves_first(fused, ends), positions(labels, bus), terminal)
+
+
 def read_switches(
-    net: Net, case: Case, numbers: tuple[Ints, Ints], branches: dict[str, Branches], bus_node: Ints
+    net: Net, energised: Energised, branches: dict[str, Branches], bus_node: Ints
 ) -> Switches | None:
-    """`numbers` are the nodes and the terminals at both ends of the case's branches."""
-    table, labels = net["switch"], net["bus"].index
+    """The net's switches, or None if it has none."""
+    table = net["switch"]
     if not len(table):
         return None
-    kind, element = np.asarray(table["et"].values), column(table, "element", -1, np.int64)
-    closed, own = column(table, "closed", True, bool), case.impedance_switches
+    kind = np.asarray(table["et"].values)
+    element = column(table, "element", -1, np.int64)
+    closed = column(table, "closed", True, bool)
     bus = column(table, "bus", -1, np.int64)
-    bus = np.stack((bus, np.where(kind == "b", element, bus)), axis=1)
-    position = positions(labels, bus.ravel()).reshape(-1, 2)
-    node, terminal = bus_node[position], np.full(bus.shape, -1)
-    found = {name: np.full(len(table), -1) for name in _ON.values()}
-    for code, name in _ON.items():
+    bus = side_by_side(bus, np.where(kind == "b", element, bus))
+    position = positions(net["bus"].index, bus.ravel()).reshape(-1, 2)
+    node = bus_node[position]
+
+    # A switch at a branch carries what that end of the branch does.
+    terminal = np.full(bus.shape, -1)
+    place = {name: np.full(len(table), -1) for name in _TABLE_OF_TYPE.values()}
+    for code, name in _TABLE_OF_TYPE.items():
         if name in branches and len(rows := (kind == code).nonzero()[0]):
             branch = positions(branches[name].labels, element[rows])
-            rows, branch = rows[branch >= 0], branch[branch >= 0]
+            rows = rows[branch >= 0]
+            branch = branch[branch >= 0]
             side = np.argmax(branches[name].bus[branch] == bus[rows, :1], axis=1)
-            found[name][rows] = branch if name == "line" else 2 * branch + side
-            terminal[rows] = np.where(closed[rows], branches[name].terminal[branch, side], -1)[
-                :, None
-            ]
-    has_impedance = np.zeros(len(table), bool)
-    if len(own):
-        has_impedance[own] = True
-        node[own], terminal[own] = (part[slice(*case.spans["switch"])] for part in numbers)
-    per_mva = 1 / (np.sqrt(3) * column(net["bus"], "vn_kv")[position])
-    flows = Branches(table.index, bus, node, terminal, per_mva, per_mva[:0], per_mva[:0, 0])
+            place[name][rows] = branch if name == "line" else 2 * branch + side
+            at_branch = branches[name].terminal[branch, side]
+            terminal[rows] = np.where(closed[rows], at_branch, -1)[:, None]
+
+    # One with an impedance is a branch itself.
+    has_impedance = marked(len(table), energised.case.impedance_switches)
+    if np.count_nonzero(has_impedance):
+        node[has_impedance] = energised.node[energised.sides("switch", energised.case.ends)]
+        terminal[has_impedance] = energised.sides("switch", energised.terminal)
+
+    flows = Branches(
+        labels=table.index,
+        bus=bus,
+        node=node,
+        terminal=terminal,
+        ka_per_mva=1 / (np.sqrt(3) * column(net["bus"], "vn_kv")[position]),
+        rated_ka=np.zeros((0, 2)),
+        max_loading=np.zeros(0),
+    )
     fused = ((kind == "b") & closed & ~has_impedance & (node >= 0).all(axis=1)).nonzero()[0]
-    couplers = Couplers([], fused, fused)
-    if len(fused):
-        at = np.concatenate([bus[own].ravel(), *(one.bus.ravel() for one in branches.values())])
-        into = np.concatenate(
-            [terminal[own].ravel(), *(one.terminal.ravel() for one in branches.values())]
-        )
-        couplers = Couplers(_leaves_first(fused, position[fused]), positions(labels, at), into)
-    on = found["line"], found["trafo"]
     return Switches(
-        table.index, closed, column(table, "in_ka"), *on, flows, has_impedance, couplers
+        labels=table.index,
+        closed=closed,
+        rated_ka=column(table, "in_ka"),
+        line=place["line"],
+        trafo_side=place["trafo"],
+        branches=flows,
+        has_impedance=has_impedance,
+        couplers=_couplers(net, fused, flows, has_impedance, branches),
     )

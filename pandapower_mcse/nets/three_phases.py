@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..errors import InputError, listing
 from ..grid.network import Elements
-from ..linalg.arrays import Complexes, Ints
-from .power_flow_case import Net, column
+from ..linalg.arrays import Complexes, Floats, Ints
+from .columns import column, in_service
+from .net import Net
 
 _USUAL = {
     "line": {
@@ -38,55 +40,63 @@ _VOLTAGE_FACTOR = 1.1  # of the short-circuit power, as in runpp_3ph
 
 
 def require_zero_sequence(net: Net) -> None:
-    problems = ["net.trafo3w: pandapower has no three-phase model of it"] * bool(
-        len(net["trafo3w"])
-    )
+    """Raises an `InputError` that names all missing data, with its usual values."""
+    problems = []
+    if len(net["trafo3w"]):
+        problems.append("net.trafo3w: pandapower has no three-phase model of it")
     for name, usual in _USUAL.items():
-        table, needed = net[name], column(net[name], "in_service", True, bool)
+        table = net[name]
+        needed = in_service(table)
         if name == "trafo" and "vector_group" in table:
             needed &= ~table["vector_group"].astype(str).str.lower().isin(_UNEARTHED).to_numpy()
-        blank = {c: needed & table[c].isna().to_numpy() if c in table else needed for c in usual}
-        if lacking := [c for c in usual if blank[c].any()]:
-            rows = listing(table.index[np.any([blank[c] for c in lacking], axis=0)], 5)
-            values = "; ".join(f"{c} (usually {usual[c]})" for c in lacking)
+        blanks = {
+            label: needed & table[label].isna().to_numpy() if label in table else needed
+            for label in usual
+        }
+        if lacking := [label for label in usual if blanks[label].any()]:
+            rows = listing(table.index[np.any([blanks[label] for label in lacking], axis=0)], 5)
+            values = "; ".join(f"{label} (usually {usual[label]})" for label in lacking)
             problems.append(f"net.{name}, rows {rows}: three phases need {values}")
     if problems:
         raise InputError(*problems)
 
 
 def source_admittances(net: Net, elements: Elements, site: Ints, slack_sites: Ints) -> Complexes:
-    """(slacks, sequences), from the short-circuit data. `site` has each element's."""
-    table, found = net["ext_grid"], np.zeros((site.max() + 2, 3), complex)
-    own = elements.first.get("ext_grid", 0) + np.flatnonzero(
-        on := column(table, "in_service", True, bool)
-    )
-    ratio = column(table, "rx_max")[on]
-    x = 3 * _VOLTAGE_FACTOR / column(table, "s_sc_max_mva")[on] / np.hypot(ratio, 1)
-    zero = x * column(table, "x0x_max")[on] * (column(table, "r0x0_max")[on] + 1j)
-    np.add.at(found, site[own], np.stack((1 / zero, 0 * x, 1 / (x * (ratio + 1j))), axis=1))
-    return np.where(found == 0, np.nan, found)[slack_sites]
+    """(slacks, sequences) from the short-circuit data, NaN where ideal. `site` is by element."""
+    table = net["ext_grid"]
+    is_on = in_service(table)
+    r_over_x = column(table, "rx_max")[is_on]
+    x = 3 * _VOLTAGE_FACTOR / column(table, "s_sc_max_mva")[is_on] / np.hypot(r_over_x, 1)
+    zero = x * column(table, "x0x_max")[is_on] * (column(table, "r0x0_max")[is_on] + 1j)
+    negative = x * (r_over_x + 1j)
+    by_site = np.zeros((site.max() + 2, 3), complex)
+    rows = elements.first.get("ext_grid", 0) + np.flatnonzero(is_on)
+    np.add.at(by_site, site[rows], np.stack((1 / zero, np.zeros(len(x)), 1 / negative), axis=1))
+    return np.where(by_site == 0, np.nan, by_site)[slack_sites]
+
+
+def _uneven_shares(table: pd.DataFrame, nominal: Floats) -> Complexes:
+    """(rows, 3): each phase's share of an asymmetric element; 0 where they are even or unknown."""
+    phases = [
+        column(table, f"p_{x}_mw", 0.0) + 1j * column(table, f"q_{x}_mvar", 0.0) for x in "abc"
+    ]
+    power = np.stack(phases, axis=1)
+    total = power.sum(axis=1, keepdims=True)
+    shares = power / np.where(total == 0, np.inf, total)
+    is_uneven = (np.abs(shares - 1 / 3) > 1e-6).any(axis=1) & (nominal > 0)
+    return np.where(is_uneven[:, None], shares, 0)
 
 
 def with_phases(net: Net, elements: Elements) -> Elements:
-    by_phase, is_delta = (
-        np.zeros((len(elements.bus), 3), complex),
-        np.zeros(len(elements.bus), bool),
-    )
+    """The elements with their shares by phase and their connection, and no reactive limits."""
+    by_phase = np.zeros((len(elements.bus), 3), complex)
+    is_delta = np.zeros(len(elements.bus), bool)
     for name, first in elements.first.items():
-        table, rows = net[name], slice(first, first + len(net[name]))
+        table = net[name]
+        rows = slice(first, first + len(table))
         if name.endswith(("load", "sgen")) and "type" in table:
             is_delta[rows] = (table["type"] == "delta").to_numpy(bool, na_value=False)
         if name.startswith("asymmetric"):
-            power = np.stack(
-                [
-                    column(table, f"p_{x}_mw", 0.0) + 1j * column(table, f"q_{x}_mvar", 0.0)
-                    for x in "abc"
-                ],
-                axis=1,
-            )
-            total = power.sum(axis=1, keepdims=True)
-            shares = power / np.where(total == 0, np.inf, total)
-            uneven = (np.abs(shares - 1 / 3) > 1e-6).any(axis=1) & (elements.nominal[rows] > 0)
-            by_phase[rows] = shares * uneven[:, None]
+            by_phase[rows] = _uneven_shares(table, elements.nominal[rows])
     unlimited = np.full(elements.mvar_limits.shape, (-np.inf, np.inf))
     return replace(elements, by_phase=by_phase, is_delta=is_delta, mvar_limits=unlimited)

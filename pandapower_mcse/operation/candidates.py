@@ -1,112 +1,176 @@
 """The meters that `suggest_meters` may choose from, and what they are to make surer."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, hint, listing
-from ..grid.configuration import Configuration, at_terminals, bus_quantities, each_phase
+from ..grid.configuration import (
+    Configuration,
+    at_terminals,
+    bus_quantities_by_phase,
+)
 from ..grid.network import SIDES, Network, loading_percent
-from ..grid.quantities import CURRENT, MAGNITUDE, Quantities
-from ..linalg.arrays import Bools, Floats, Ints
+from ..grid.quantities import CURRENT, MAGNITUDE, REACTIVE, Quantities
+from ..linalg.arrays import Ints
 from ..readings.measurements import KINDS
+from .placement import Candidates, Targets
 
-_TABLES = "bus", "line", "trafo"
+METER_KINDS = ("bus", "voltage", "flow")
+OBJECTIVES = ("voltage", "loading")
+_TABLES = ("bus", "line", "trafo")
+
+Places = Mapping[str, Iterable[int]] | Iterable[int] | None  # the option `candidates`
 
 
-def _positions(network: Network, candidates: Any) -> dict[str, Ints]:
+@dataclass(frozen=True)
+class MeterRequest:
+    """The checked arguments of `suggest_meters`."""
+
+    count: int
+    objective: str = "voltage"
+    places: Places = None
+    kinds: Sequence[str] = METER_KINDS
+    voltage_noise: float = 0.003
+    power_noise: float = 0.02
+
+
+class NewMeter(NamedTuple):
+    """A row of the table that `suggest_meters` returns."""
+
+    kind: str
+    element_type: str
+    element: int
+    side: str | None
+    measurement_types: str
+
+
+class _Offer(NamedTuple):
+    """Like meters at several places."""
+
+    kind: str
+    table: str
+    labels: pd.Index
+    side: str | None
+    readings: dict[str, Quantities]  # by measurement type, for all those places and each phase
+
+
+def _positions(network: Network, candidates: Places) -> dict[str, Ints]:
     labels = {"bus": network.bus_labels}
     labels |= {name: network.branches[name].labels for name in _TABLES if name in network.branches}
     if candidates is None:
         candidates = labels
     elif not isinstance(candidates, Mapping):
         candidates = {"bus": candidates}
-    positions, problems = {}, []
+    positions: dict[str, Ints] = {}
+    problems = []
     for name, rows in candidates.items():
         if name not in _TABLES:
             problems.append(f"candidates has the unknown table {name!r}; {hint(name, _TABLES)}")
         elif isinstance(rows, str) or not isinstance(rows, Iterable):
             problems.append(f"candidates for {name!r} must be a list of indices")
-        elif len(rows := pd.Index(list(rows)).unique()):
-            positions[name] = labels.get(name, pd.Index([])).get_indexer(rows)
-            if (absent := positions[name] < 0).any():
-                problems.append(f"candidates are not in net.{name}: {listing(rows[absent])}")
+        elif len(wanted := pd.Index(list(rows)).unique()):
+            positions[name] = labels.get(name, pd.Index([])).get_indexer(wanted)
+            if len(absent := wanted[positions[name] < 0]):
+                problems.append(f"candidates are not in net.{name}: {listing(absent)}")
     if problems:
         raise InputError(*problems)
     return positions
 
 
-def _offers(
-    configuration: Configuration, positions: dict[str, Ints], kinds: list[str]
-) -> list[tuple]:
-    """Groups of like meters: kind, table, positions, side, and their readings by type."""
-    network, injections = configuration.network, configuration.injections
-    offers: list[tuple] = []
-    for name, rows in positions.items():
+def _at_buses(configuration: Configuration, buses: Ints, kinds: Sequence[str]) -> list[_Offer]:
+    """A bus without an injection can only take a voltmeter."""
+    network = configuration.network
+    injections = configuration.injections
+    buses = buses[network.bus_node[buses] >= 0]
+    takes_powers = np.isin(buses, injections.bus) & ("bus" in kinds)
+    offers = []
+    for kind, places, powers in (
+        ("bus", buses[takes_powers], "pq"),
+        ("voltage", buses[~takes_powers], ""),
+    ):
+        readings = {"v": at_terminals(network.grid, MAGNITUDE, network.bus_node[places])}
+        for power in powers:
+            readings[power] = bus_quantities_by_phase(network, injections, KINDS[power], places)
+        offers.append(_Offer(kind, "bus", network.bus_labels[places], None, readings))
+    return offers
+
+
+def _at_branches(network: Network, name: str, rows: Ints) -> _Offer:
+    """At a line's first end, or on a transformer's lower side."""
+    table = network.branches[name]
+    side = 1 if name == "trafo" else 0
+    rows = rows[table.terminal[rows, side] >= 0]
+    readings = {
+        power: at_terminals(network.grid, KINDS[power], table.terminal[rows, side])
+        for power in "pq"
+    }
+    return _Offer("flow", name, table.labels[rows], SIDES[name][side], readings)
+
+
+def _offers(configuration: Configuration, request: MeterRequest) -> list[_Offer]:
+    offers = []
+    for name, rows in _positions(configuration.network, request.places).items():
         if name == "bus":
-            rows = rows[network.bus_node[rows] >= 0]
-            full = np.isin(rows, injections.bus) & ("bus" in kinds)
-            for kind, own, types in ("bus", rows[full], "vpq"), ("voltage", rows[~full], "v"):
-                quantities = {
-                    one: each_phase(
-                        network.grid, bus_quantities(network, injections, KINDS[one], own)
-                    )
-                    for one in types[1:]
-                }
-                voltage = at_terminals(network.grid, MAGNITUDE, network.bus_node[own])
-                offers.append(
-                    (kind, name, network.bus_labels[own], None, {"v": voltage, **quantities})
-                )
+            offers += _at_buses(configuration, rows, request.kinds)
         else:
-            table, side = network.branches[name], int(name == "trafo")
-            rows = rows[table.terminal[rows, side] >= 0]
-            quantities = {
-                one: at_terminals(network.grid, KINDS[one], table.terminal[rows, side])
-                for one in "pq"
-            }
-            offers.append(("flow", name, table.labels[rows], SIDES[name][side], quantities))
-    return [offer for offer in offers if offer[0] in kinds and len(offer[2])]
+            offers.append(_at_branches(configuration.network, name, rows))
+    return [offer for offer in offers if offer.kind in request.kinds and len(offer.labels)]
 
 
-def read_targets(network: Network, objective: str) -> tuple[Quantities, Floats]:
+def read_targets(network: Network, objective: str) -> Targets:
+    """All buses' voltages in p.u., or all rated branches' loadings in percent."""
     if objective == "voltage":
         node, buses = np.unique(network.bus_nodes, return_counts=True)
-        return Quantities.at(MAGNITUDE, node), np.sqrt(buses / buses.mean())
+        return Targets(Quantities.at(MAGNITUDE, node), np.sqrt(buses / buses.mean()))
     tables = list(network.branches.values())
     terminal = np.concatenate([np.zeros(0, np.int64), *(table.terminal[:, 0] for table in tables)])
     per_mva = (loading_percent(table.ka_per_mva, table.rated_ka)[:, 0] for table in tables)
     weight = np.concatenate([np.zeros(0), *per_mva])
-    if not (rated := (terminal >= 0) & np.isfinite(weight)).any():
+    rated = (terminal >= 0) & np.isfinite(weight)
+    if not rated.any():
         raise InputError("objective='loading' needs a line or transformer with a rating")
     phases = network.grid.phases
-    return at_terminals(network.grid, CURRENT, terminal[rated]), phases * weight[rated].repeat(
-        phases
-    )
+    currents = at_terminals(network.grid, CURRENT, terminal[rated])
+    return Targets(currents, phases * weight[rated].repeat(phases))
 
 
-def _identity(quantities: Quantities) -> Quantities:
-    return quantities._replace(first=quantities.first * (quantities.summed > 0))
+def _keys(quantities: Quantities) -> list[tuple[int, ...]]:
+    """Equal for two readings of the same thing."""
+    first = np.where(quantities.summed > 0, quantities.first, 0)
+    return list(zip(*(values.tolist() for values in quantities._replace(first=first))))
 
 
 def read_candidates(
-    configuration: Configuration, candidates: Any, kinds: list[str]
-) -> tuple[list[tuple], Quantities, Ints, Bools]:
-    """Each meter's description; their readings, whose each is, and which meters would be new."""
-    offers = _offers(configuration, _positions(configuration.network, candidates), kinds)
+    configuration: Configuration, request: MeterRequest
+) -> tuple[list[NewMeter], Candidates]:
+    """The meters that the request allows: as they are shown, and by what they read."""
+    offers = _offers(configuration, request)
     if not offers:
         raise InputError("no candidate is energised and takes one of these kinds of meter")
-    meters: list[tuple] = []
-    parts, owners = [], []
-    for kind, name, labels, side, by_type in offers:
-        parts += by_type.values()
-        owners += [
-            len(meters) + np.arange(len(labels)).repeat(configuration.network.grid.phases)
-        ] * len(by_type)
-        meters += [(kind, name, label, side, ", ".join(by_type)) for label in labels]
-    quantities, owner = Quantities.join(*parts), np.concatenate(owners)
+    meters: list[NewMeter] = []
+    parts = []
+    owners = []
+    for offer in offers:
+        numbers = len(meters) + np.arange(len(offer.labels))
+        for readings in offer.readings.values():
+            parts.append(readings)
+            owners.append(numbers.repeat(configuration.network.grid.phases))
+        types = ", ".join(offer.readings)
+        meters += [
+            NewMeter(offer.kind, offer.table, label, offer.side, types) for label in offer.labels
+        ]
+    quantities = Quantities.join(*parts)
+    owner = np.concatenate(owners)
     # A place that has all of a meter's readings already gets no second one.
-    existing = set(zip(*(field.tolist() for field in _identity(configuration.quantities))))
-    new = [key not in existing for key in zip(*(field.tolist() for field in _identity(quantities)))]
-    return meters, quantities, owner, np.bincount(owner, new) > 0
+    existing = set(_keys(configuration.quantities))
+    is_new = [key not in existing for key in _keys(quantities)]
+    return meters, Candidates(
+        quantities=quantities,
+        meter=owner,
+        available=np.bincount(owner, is_new) > 0,
+        noise=np.where(quantities.kind <= REACTIVE, request.power_noise, request.voltage_noise),
+    )

@@ -12,57 +12,85 @@ from ..analysis.uncertainty import Posterior
 from ..grid.quantities import Quantities
 from ..linalg.arrays import Bools, Floats, Ints
 
-_SKETCHES, _SHORTLIST = 48, 24
+_SKETCHES = 48
+_SHORTLIST = 24
 _LEAST_STD = 1e-5
 
 
 class Candidates(NamedTuple):
+    """The meters to choose from, by what they would read."""
+
     quantities: Quantities
     meter: Ints  # which candidate each quantity belongs to
     available: Bools  # by candidate
     noise: Floats  # by quantity, as a share of its value
 
 
+class Targets(NamedTuple):
+    """The quantities that are to become surer, each times its weight."""
+
+    quantities: Quantities
+    weight: Floats
+
+
+class Choice(NamedTuple):
+    """The outcome."""
+
+    meters: list[int]  # the candidates, in order
+    variance: Floats  # the targets' mean, before the first and after each
+
+
+class _Covariance:
+    """The state's covariance C as meters are added. It is C - learned learned'."""
+
+    def __init__(self, posterior: Posterior, candidates: Candidates) -> None:
+        self._system = posterior.system
+        self._meter = candidates.meter
+        value, rows = posterior.linearised(candidates.quantities)
+        self.sensing = rows.matrix(self._system.width)  # H of all candidates
+        self.variance = self._system.variances(rows)  # of their quantities
+        self.noise = candidates.noise**2 * (value**2 + self.variance) + _LEAST_STD**2
+        self._learned: Floats = np.zeros((self._system.width, 0))
+
+    def times(self, columns: Floats) -> Floats:
+        product = np.stack([self._system.covariance_times(vector) for vector in columns.T], axis=1)
+        return product - self._learned @ (self._learned.T @ columns)
+
+    def effect(self, meter: int) -> Floats:
+        """The columns that this meter would add to `learned`."""
+        rows = np.flatnonzero(self._meter == meter)
+        cross = self.times(self.sensing[rows].toarray().T)
+        values, vectors = np.linalg.eigh(self.sensing[rows] @ cross + np.diag(self.noise[rows]))
+        return cross @ (vectors / np.sqrt(np.maximum(values, self.noise[rows].min())))
+
+    def learn(self, effect: Floats) -> None:
+        self.variance = np.maximum(self.variance - np.sum((self.sensing @ effect) ** 2, axis=1), 0)
+        self._learned = np.hstack((self._learned, effect))
+
+
 def choose_meters(
-    posterior: Posterior, targets: Quantities, weight: Floats, candidates: Candidates, count: int
-) -> tuple[list[int], list[float]]:
-    """The candidates in order, and the targets' mean weighted variance before and after each."""
-    system = posterior.system
-    value, rows = posterior.linearised(candidates.quantities)
-    variance = system.variances(rows)
-    noise = candidates.noise**2 * (value**2 + variance) + _LEAST_STD**2
-    sensing, target_rows = rows.matrix(system.width), posterior.linearised(targets)[1]
-    aims = target_rows.matrix(system.width).multiply(weight[:, None]).tocsr()
-    total = [float(system.variances(target_rows) @ weight**2)]
-    learned: Floats = np.zeros((system.width, 0))  # C has become C - learned learned'
-
-    def covariance_times(columns: Floats) -> Floats:
-        product = np.stack([system.covariance_times(column) for column in columns.T], axis=1)
-        return product - learned @ (learned.T @ columns)
-
-    def effect(meter: int) -> Floats:
-        own = np.flatnonzero(candidates.meter == meter)
-        cross = covariance_times(sensing[own].toarray().T)
-        values, vectors = np.linalg.eigh(sensing[own] @ cross + np.diag(noise[own]))
-        return cross @ (vectors / np.sqrt(np.maximum(values, noise[own].min())))
-
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(weight), _SKETCHES))
-    mixed = aims.T @ signs
-    sketch = sensing @ covariance_times(mixed)
+    posterior: Posterior, targets: Targets, candidates: Candidates, count: int
+) -> Choice:
+    """Up to so many of the available candidates, each the best given those before it."""
+    covariance = _Covariance(posterior, candidates)
+    target_rows = posterior.linearised(targets.quantities).jacobian
+    aims = target_rows.matrix(posterior.system.width).multiply(targets.weight[:, None]).tocsr()
+    total = [float(posterior.system.variances(target_rows) @ targets.weight**2)]
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(targets.weight), _SKETCHES))
+    sketched_aims = aims.T @ signs
+    sketch = covariance.sensing @ covariance.times(sketched_aims)
     chosen: list[int] = []
     available = candidates.available.copy()
     while len(chosen) < count and available.any():
-        promise = np.bincount(candidates.meter, np.sum(sketch**2, axis=1) / (variance + noise))
-        ranking = np.argsort(-promise, kind="stable")
+        of_quantities = np.sum(sketch**2, axis=1) / (covariance.variance + covariance.noise)
+        ranking = np.argsort(-np.bincount(candidates.meter, of_quantities), kind="stable")
         shortlist = ranking[available[ranking]][:_SHORTLIST]
-        gains = [np.sum((aims @ effect(meter)) ** 2) for meter in shortlist]
+        gains = [np.sum((aims @ covariance.effect(meter)) ** 2) for meter in shortlist]
         best = int(shortlist[np.argmax(gains)])
-        update = effect(best)
-        seen = sensing @ update
-        variance = np.maximum(variance - np.sum(seen**2, axis=1), 0)
-        sketch -= seen @ (update.T @ mixed)
-        learned = np.hstack((learned, update))
+        effect = covariance.effect(best)
+        sketch -= (covariance.sensing @ effect) @ (effect.T @ sketched_aims)
+        covariance.learn(effect)
         available[best] = False
         chosen.append(best)
         total.append(max(total[-1] - float(max(gains)), 0.0))
-    return chosen, [one / len(weight) for one in total]
+    return Choice(chosen, np.array(total) / len(targets.weight))

@@ -16,12 +16,13 @@ from .ratings import Ratings
 from .tails import DEVIATION, posterior
 
 # How many metered injections the default spreads count for: along P, in the tilt, and across.
-_WEIGHT_ALONG, _WEIGHT_TILT, _WEIGHT_ACROSS = 4.0, 1.0, 1.0
+_WEIGHT_ALONG = 4.0
+_WEIGHT_TILT = 1.0
+_WEIGHT_ACROSS = 1.0
 _TRUST_IN_HISTORY = 10.0  # times those, for spreads that were measured
 _LARGEST_SQUARE = 100.0  # that one metered deviation counts for in the error bars of the others
-SHAPE_ROUNDS = (
-    2  # in which the P, Q covariance and the metered units' own variances follow each other
-)
+# Rounds in which the P, Q covariance and the metered units' own variances follow each other.
+SHAPE_ROUNDS = 2
 SHAPE = np.dtype(
     record(
         float,
@@ -52,6 +53,20 @@ class Prior(NamedTuple):
     variance: Floats  # by row: that of the Gaussian that stands in for its heavy tails
     doubt: Floats  # by injection, a factor on the variance for the error bars: few meters taught it
 
+    @property
+    def injection_variance(self) -> Floats:
+        """By injection, what its two rows have of `variance`; as a view."""
+        return self.variance[: self.mean.size : 2]
+
+    @property
+    def factor_variance(self) -> Floats:
+        """What the class factors' rows have of `variance`; as a view."""
+        return self.variance[self.mean.size :]
+
+    def fixed_at(self, factors: Floats) -> "Prior":
+        """With the class factors taken into the mean, so that a fit cannot move them."""
+        return self._replace(mean=expected(self, factors), basis=0 * self.basis)
+
 
 class Spreads(NamedTuple):
     """What the loops below need of the `Ratings`."""
@@ -64,6 +79,7 @@ class Spreads(NamedTuple):
 
     @classmethod
     def of(cls, ratings: Ratings) -> "Spreads":
+        """Picks them from the ratings."""
         trust = 1.0 if ratings.learned is None else _TRUST_IN_HISTORY
         return cls(
             ratings.class_moments, ratings.fixed_moments, ratings.mixing, ratings.teaches, trust
@@ -72,125 +88,170 @@ class Spreads(NamedTuple):
 
 @compiled
 def follow_factors(
-    mixing: Floats, first_size: Floats, factors: Floats, covariance: Floats,
-    variance: Floats, size: Floats, unsure: Floats,
-) -> float:  # fmt: skip
-    """Fills each class's `size` and the variance of that. Updates the factors' `variance`, and
-    returns the most that one has grown.
+    mixing: Floats,
+    first_size: Floats,
+    factors: Floats,
+    covariance: Floats,
+    variance: Floats,
+    size: Floats,
+    unsure: Floats,
+) -> float:
+    """Fills each class's `size` and the variance of that, and updates the factors' `variance`.
+
+    Returns the largest ratio by which one of those has grown.
     """
-    (classes, count), growth = mixing.shape, 0.0
-    for k in range(len(size)):
+    classes, count = mixing.shape
+    growth = 0.0
+    for k in range(len(size)):  # by island
         floor = 1e-3  # a class that seems idle may be so only on balance
         for c in range(classes):
-            level, spread = 1.0, 0.0
+            level = 1.0
+            spread = 0.0
             for f in range(count):
                 level += mixing[c, f] * factors[k * count + f]
                 for other in range(count):
                     spread += mixing[c, f] * covariance[k, f, other] * mixing[c, other]
-            size[k, c], floor = level * level, floor + 0.04 * level * level / classes
+            size[k, c] = level * level
+            floor += 0.04 * level * level / classes
             unsure[k, c] = first_size[k, c] * first_size[k, c] * spread if spread > 0 else 0.0
         for c in range(classes):
             size[k, c] = first_size[k, c] * math.sqrt(size[k, c] + floor)
         for f in range(count):
-            now, left = variance[k * count + f], covariance[k, f, f]
+            row = k * count + f
+            now = variance[row]
+            left = covariance[k, f, f]
             spread = (now - left) / (now * now) if left > 0 else 1 / now
-            rows = (
-                (factors[k * count + f] / now, 0.0, spread, 0.0)
-                if spread > 0
-                else (0.0, 0.0, 0.0, 0.0)
-            )
+            rows = (factors[row] / now, 0.0, spread, 0.0) if spread > 0 else (0.0, 0.0, 0.0, 0.0)
             learned, _, _ = posterior(_LAW, now, rows)
-            variance[k * count + f], growth = (
-                learned,
-                learned / now if learned > growth * now else growth,
-            )
+            variance[row] = learned
+            if learned > growth * now:
+                growth = learned / now
     return growth
 
 
 @compiled
 def whiten(
-    class_moments: Floats, fixed_moments: Floats, island: Ints, size: Floats, unsure: Floats,
-    whitening: Floats, doubt: Floats,
-) -> None:  # fmt: skip
-    """Fills the last two, from the classes' sizes alone."""
+    class_moments: Floats,
+    fixed_moments: Floats,
+    island: Ints,
+    size: Floats,
+    unsure: Floats,
+    whitening: Floats,
+    doubt: Floats,
+) -> None:
+    """Fills the `whitening` and `doubt` of a `Prior`, from the classes' sizes alone."""
     _, classes = size.shape
     for i in range(len(island)):
-        pp, pq, qq, more = fixed_moments[i, 0], fixed_moments[i, 1], fixed_moments[i, 2], 0.0
+        pp = fixed_moments[i, 0]
+        pq = fixed_moments[i, 1]
+        qq = fixed_moments[i, 2]
+        further_pp = 0.0
         for c in range(classes):
             square = size[island[i], c] * size[island[i], c]
             pp += class_moments[i, 0, c] * square
             pq += class_moments[i, 1, c] * square
             qq += class_moments[i, 2, c] * square
-            more += class_moments[i, 0, c] * unsure[island[i], c]
-        slope, across = pq / pp, 1 / math.sqrt(qq - pq * pq / pp)
-        whitening[i, 0, 0], whitening[i, 0, 1] = 1 / math.sqrt(pp), 0.0
-        whitening[i, 1, 0], whitening[i, 1, 1] = -slope * across, across
+            further_pp += class_moments[i, 0, c] * unsure[island[i], c]
+        slope = pq / pp
+        across = 1 / math.sqrt(qq - pq * pq / pp)
+        whitening[i, 0, 0] = 1 / math.sqrt(pp)
+        whitening[i, 0, 1] = 0.0
+        whitening[i, 1, 0] = -slope * across
+        whitening[i, 1, 1] = across
         # A class may be larger than its factor's best guess. Half of that calibrates best.
-        doubt[i] = 1 + 0.5 * more / pp
+        doubt[i] = 1 + 0.5 * further_pp / pp
 
 
 @compiled
 def fit_to_meters(
-    metered: Metered, teaches: Bools, trust: float, factors: Floats, rounds: int, prior: Prior,
+    metered: Metered,
+    teaches: Bools,
+    trust: float,
+    factors: Floats,
+    rounds: int,
+    prior: Prior,
     shapes: np.ndarray,
-) -> None:  # fmt: skip
-    """Gives each metered injection its variance. With `rounds`, the precise meters also shape the
-    prior's whitening and doubt. `shapes` is scratch space, with a SHAPE by island.
+) -> None:
+    """Gives each metered injection its variance in the prior.
+
+    With `rounds`, the precise meters also shape the prior's whitening and doubt. `shapes` is
+    scratch space, with a SHAPE by island. It is one loop, since each further one compiles apart.
     """
-    (value, noise), (mean, basis, whitening, island, _, variance, doubt) = metered, prior
-    (_, _, count), along_weight, across_weight = (
-        basis.shape,
-        trust * _WEIGHT_ALONG,
-        trust * _WEIGHT_ACROSS,
-    )
+    value, noise = metered
+    mean, basis, whitening, island, _, variance, doubt = prior
+    _, _, count = basis.shape
+    along_weight = trust * _WEIGHT_ALONG
+    across_weight = trust * _WEIGHT_ACROSS
     for turn in range(rounds + 1):
-        for s in shapes:
-            s.along, s.tilt, s.across = 1.0, 0.0, 1.0
+        # Each island's shape, from the sums of the turn before.
+        for shape in shapes:
+            shape.along = shape.across = 1.0
+            shape.tilt = 0.0
             if turn:
                 # One degree of freedom went into the class factor.
-                s.count = along_weight + s.singles - (s.singles > 0)
-                s.along, s.tilt = (
-                    math.sqrt((along_weight + s.pp_all) / s.count),
-                    s.pq / (s.pp + trust * _WEIGHT_TILT),
+                shape.count = along_weight + shape.singles - (shape.singles > 0)
+                shape.along = math.sqrt((along_weight + shape.pp_all) / shape.count)
+                shape.tilt = shape.pq / (shape.pp + trust * _WEIGHT_TILT)
+                freedom = across_weight + shape.pairs - (shape.pairs > 0)
+                shape.across = math.sqrt(
+                    (across_weight + shape.qq - shape.tilt * shape.pq) / freedom
                 )
-                s.across = math.sqrt(
-                    (across_weight + s.qq - s.tilt * s.pq)
-                    / (across_weight + s.pairs - (s.pairs > 0))
-                )
-            s.singles = s.pp_all = s.squares = s.pairs = s.pp = s.pq = s.qq = 0.0
+            shape.singles = shape.pp_all = shape.squares = 0.0
+            shape.pairs = shape.pp = shape.pq = shape.qq = 0.0
+
+        # Each metered injection's variance at that shape, and the next sums.
         for i in range(len(island)):
-            of_p, of_q, own, mean_variance = noise[i, 0], noise[i, 1], 1.0, 1.0
-            if of_p < math.inf:
-                s, p, q = shapes[island[i]], value[i, 0] - mean[i, 0], value[i, 1] - mean[i, 1]
+            p_noise = noise[i, 0]
+            q_noise = noise[i, 1]
+            matched = mean_variance = 1.0
+            if p_noise < math.inf:
+                shape = shapes[island[i]]
+                p = value[i, 0] - mean[i, 0]
+                q = value[i, 1] - mean[i, 1]
                 for f in range(count):
-                    factor = factors[island[i] * count + f]
-                    p, q = p - basis[i, 0, f] * factor, q - basis[i, 1, f] * factor
-                a, b, c = whitening[i, 0, 0], whitening[i, 1, 0], whitening[i, 1, 1]
-                along, tilted, across = a / s.along, (b - s.tilt * a) / s.across, c / s.across
-                first, z = 1 / (1 + along * along * of_p), along * p
-                second = 1 / (1 + tilted * tilted * of_p + across * across * of_q)
-                own, mean_variance, _ = posterior(
-                    _LAW, 1.0, (z * first, (tilted * p + across * q) * second, first, second)
-                )
+                    p -= basis[i, 0, f] * factors[island[i] * count + f]
+                    q -= basis[i, 1, f] * factors[island[i] * count + f]
+                # The whitening is [[a, 0], [b, c]] by the ratings, and these three by the shape.
+                a = whitening[i, 0, 0]
+                b = whitening[i, 1, 0]
+                c = whitening[i, 1, 1]
+                along = a / shape.along
+                tilted = (b - shape.tilt * a) / shape.across
+                across = c / shape.across
+                z = along * p
+                first = 1 / (1 + along * along * p_noise)
+                second = 1 / (1 + tilted * tilted * p_noise + across * across * q_noise)
+                rows = (z * first, (tilted * p + across * q) * second, first, second)
+                matched, mean_variance, _ = posterior(_LAW, 1.0, rows)
                 if teaches[i] and first > 0.5:
-                    s.squares += z * z if z * z < _LARGEST_SQUARE else _LARGEST_SQUARE
-                if teaches[i] and a * a * of_p < 1:
-                    p, q = a * p, b * p + c * q
-                    s.singles, s.pp_all = s.singles + 1, s.pp_all + p * p / own
-                    if b * b * of_p + c * c * of_q < 1:
-                        s.pairs, s.pp = s.pairs + 1, s.pp + p * p / own
-                        s.pq, s.qq = s.pq + p * q / own, s.qq + q * q / own
-            # With rounds, the second holds the meter's own doubt until the end.
-            variance[2 * i], variance[2 * i + 1] = own, mean_variance / own if rounds else own
+                    shape.squares += z * z if z * z < _LARGEST_SQUARE else _LARGEST_SQUARE
+                if teaches[i] and a * a * p_noise < 1:
+                    white_p = a * p
+                    white_q = b * p + c * q
+                    shape.singles += 1
+                    shape.pp_all += white_p * white_p / matched
+                    if b * b * p_noise + c * c * q_noise < 1:
+                        shape.pairs += 1
+                        shape.pp += white_p * white_p / matched
+                        shape.pq += white_p * white_q / matched
+                        shape.qq += white_q * white_q / matched
+            variance[2 * i] = matched
+            # With rounds, the second row holds the meter's own doubt until the end.
+            variance[2 * i + 1] = mean_variance / matched if rounds else matched
+
+    # The last shape goes into the prior.
     for i in range(len(island) if rounds else 0):
-        s, own, a = shapes[island[i]], variance[2 * i + 1], whitening[i, 0, 0]
-        variance[2 * i + 1], whitening[i, 0, 0] = variance[2 * i], a / s.along
-        whitening[i, 1, 0] = (whitening[i, 1, 0] - s.tilt * a) / s.across
-        whitening[i, 1, 1] /= s.across
+        shape = shapes[island[i]]
+        meter_doubt = variance[2 * i + 1]
+        variance[2 * i + 1] = variance[2 * i]
+        a = whitening[i, 0, 0]
+        whitening[i, 0, 0] = a / shape.along
+        whitening[i, 1, 0] = (whitening[i, 1, 0] - shape.tilt * a) / shape.across
+        whitening[i, 1, 1] /= shape.across
         # Sums of many unread injections feel the tails that the spread was made robust against.
-        tails = along_weight + s.squares
-        wider = doubt[i] * (tails if tails > s.count else s.count) / (s.count - 1)
-        doubt[i] = wider if wider > own else own
+        tails = along_weight + shape.squares
+        wider = doubt[i] * (tails if tails > shape.count else shape.count) / (shape.count - 1)
+        doubt[i] = wider if wider > meter_doubt else meter_doubt
 
 
 def whitened_readings(prior: Prior, metered: Metered, factors: Floats) -> Metered:
@@ -217,7 +278,8 @@ def metered_sizes(ratings: Ratings, metered: Metered) -> Floats:
 
 
 def _whitened(ratings: Ratings, size: Floats, unsure: Floats) -> tuple[Floats, Floats]:
-    whitening, doubt = np.empty((len(ratings.island), 2, 2)), np.empty(len(ratings.island))
+    whitening = np.empty((len(ratings.island), 2, 2))
+    doubt = np.empty(len(ratings.island))
     whiten(
         ratings.class_moments, ratings.fixed_moments, ratings.island, size, unsure, whitening, doubt
     )
@@ -225,15 +287,19 @@ def _whitened(ratings: Ratings, size: Floats, unsure: Floats) -> tuple[Floats, F
 
 
 def rated_prior(ratings: Ratings, metered: Metered) -> Prior:
-    """From the ratings alone. The meters only give a size to classes that have none."""
+    """The prior from the ratings alone. The meters only give a size to classes that have none."""
     size = metered_sizes(ratings, metered) if ratings.class_size is None else ratings.class_size
-    scaled, reactive, factors = ratings.mean, ratings.reactive, ratings.mixing.shape[1]
+    scaled = ratings.mean
+    reactive = ratings.reactive
+    factors = ratings.mixing.shape[1]
     if ratings.class_size is not None or not ratings.rated.all():
-        own, guess = size[ratings.island], np.abs(ratings.mean[:, 0]) + 1e-300
-        scaled = scaled * own[:, None]
-        reactive = reactive * (np.sum(guess * own, axis=1) / guess.sum(axis=1))[:, None]
+        of_injection = size[ratings.island]
+        guess = np.abs(ratings.mean[:, 0]) + 1e-300
+        scaled = scaled * of_injection[:, None]
+        reactive = reactive * (np.sum(guess * of_injection, axis=1) / guess.sum(axis=1))[:, None]
     flat = scaled.reshape(2 * len(scaled), size.shape[1])
-    mean, basis = scaled.sum(axis=2), (flat @ ratings.mixing).reshape(len(scaled), 2, factors)
+    mean = scaled.sum(axis=2)
+    basis = (flat @ ratings.mixing).reshape(len(scaled), 2, factors)
     basis[:, 1] += reactive
     if ratings.learned is not None:
         mean += ratings.learned.mean
@@ -246,7 +312,8 @@ def rated_prior(ratings: Ratings, metered: Metered) -> Prior:
 def _fitted(
     ratings: Ratings, metered: Metered, prior: Prior, factors: Floats, rounds: int
 ) -> Prior:
-    spreads, shapes = Spreads.of(ratings), np.zeros(ratings.islands, SHAPE)
+    spreads = Spreads.of(ratings)
+    shapes = np.zeros(ratings.islands, SHAPE)
     fit_to_meters(metered, spreads.teaches, spreads.trust, factors, rounds, prior, shapes)
     return prior
 
@@ -260,7 +327,7 @@ def first_prior(ratings: Ratings, metered: Metered) -> Prior:
 def sized_prior(
     ratings: Ratings, first: Prior, now: Prior, factors: Floats, covariance: Floats
 ) -> Prior:
-    """With spreads that follow the factors which a fit with `now` has found."""
+    """The prior with spreads that follow the factors which a fit with `now` has found."""
     size, unsure = np.empty((2, *first.class_size.shape))
     variance = now.variance.copy()
     of_factors = variance[first.mean.size :]
@@ -277,12 +344,12 @@ def learned_prior(
     factors: Floats,
     covariance: Floats,
 ) -> Prior:
-    """The same, with spreads that follow the meters as well."""
+    """As `sized_prior`, with spreads that follow the meters as well."""
     prior = sized_prior(ratings, first, now, factors, covariance)
     return _fitted(ratings, metered, prior, factors, SHAPE_ROUNDS)
 
 
 def expected(prior: Prior, factors: Floats) -> Floats:
-    """M0's columns P and Q."""
-    own = factors.reshape(len(prior.class_size), prior.basis.shape[2])[prior.island]
-    return prior.mean + np.einsum("ijf,if->ij", prior.basis, own)
+    """(injections, 2): the P and Q that the prior expects at these class factors. They make M0."""
+    by_injection = factors.reshape(len(prior.class_size), prior.basis.shape[2])[prior.island]
+    return prior.mean + np.einsum("ijf,if->ij", prior.basis, by_injection)

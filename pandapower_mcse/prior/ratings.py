@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +13,25 @@ LOAD, GENERATION, TWO_WAY, MACHINE, SLACK = range(5)
 
 # Standard deviations before any reading is seen, as shares of the rating. First, of one unit
 # around its class: along its rated direction in the P, Q plane, and across it.
-RATED_SPREAD, _UNRATED_SPREAD = (0.4, 0.1), (1.0, 0.25)
+RATED_SPREAD = (0.4, 0.1)
+_UNRATED_SPREAD = (1.0, 0.25)
 # Then of a class factor around 1: what all rated classes share, what a role shares, what is its own
-_SHARED, _PER_ROLE, _PER_TYPE = 0.5, 0.5, 0.2
+_SHARED = 0.5
+_PER_ROLE = 0.5
+_PER_TYPE = 0.2
 _PER_UNRATED_CLASS = 1.5
 # And of what a role adds to Q: where Q is rated, for a load rated in P only, and without rating.
-_RATED_REACTIVE, _OPEN_REACTIVE, _UNRATED_REACTIVE = 0.025, 0.25, 0.5
+_RATED_REACTIVE = 0.025
+_OPEN_REACTIVE = 0.25
+_UNRATED_REACTIVE = 0.5
 # A unit that the study case has switched off is expected at a share of its size, in a class of its
 # own that may be anywhere from off to full power.
-IDLE_SHARE, IDLE_CATEGORY, _PER_IDLE_CLASS = 0.1, 64, 4.0
+IDLE_SHARE = 0.1
+IDLE_CATEGORY = 64
+_PER_IDLE_CLASS = 4.0
 EMPTY_SPREAD = 0.02  # of a phase that the model has nothing on, as a share of the usual spread
-_HOUSE, _LEAST_UNBALANCE = 0.01, 0.03  # MVA up to which a load is one house, on one phase
+_HOUSE = 0.01  # MVA up to which a load is one house, on one phase
+_LEAST_UNBALANCE = 0.03
 UNRATED_DIRECTION = np.array([-1 - 0.3j, 1, 0, 0, 0])  # by role
 
 
@@ -36,8 +44,8 @@ class Units(NamedTuple):
     expected: Complexes  # MVA injected
     nominal: Floats  # MVA; 0 where the size is unknown
     # With three phases, a unit is one row of an element. That row's expected share of the element,
-    share: Any = 1.0
-    spread: Any = 1.0  # and its deviation's share
+    share: Complexes | float = 1.0
+    spread: Complexes | float = 1.0  # and its deviation's share
 
 
 class Learned(NamedTuple):
@@ -72,103 +80,132 @@ class Ratings:
     learned: Learned | None = None
 
 
+class Surroundings(NamedTuple):
+    """Where in the grid the non-slack injections are."""
+
+    level: Ints  # of voltage
+    island: Ints
+    islands: int
+    typical_power: Callable[[], Floats]  # by level: the usual MW, which takes a factorisation
+
+
 def _guess_sizes(typical: Callable[[], Floats], level: Ints, units: Units) -> Floats:
     """A size for each unit: its own, else that of its rated neighbours, else the grid's."""
     size = units.nominal.copy()
     unknown = size == 0
-    for one in set(level[unknown].tolist()):
-        peers = units.nominal[(level == one) & ~unknown]
-        size[unknown & (level == one)] = np.median(peers) if len(peers) else typical()[one]
+    for number in set(level[unknown].tolist()):
+        peers = units.nominal[(level == number) & ~unknown]
+        size[unknown & (level == number)] = np.median(peers) if len(peers) else typical()[number]
     return size
 
 
 @lru_cache(64)
 def _mixing(classes: tuple[int, ...], reactive_count: int) -> Floats:
+    """The root of these classes' covariance, with a column of zeros for each factor of Q."""
     keys = np.array(classes, np.int64)
-    role, idle = keys % SLACK, keys >= IDLE_CATEGORY * SLACK
+    role = keys % SLACK
+    idle = keys >= IDLE_CATEGORY * SLACK
     rated = (keys >= 0) & ~idle
-    both = rated[:, None] & rated
-    same_role = both & (role[:, None] == role)
-    own = np.where(rated, _PER_TYPE, np.where(idle, _PER_IDLE_CLASS, _PER_UNRATED_CLASS))
-    covariance = _SHARED**2 * both + _PER_ROLE**2 * same_role + np.diag(own**2)
+    both_rated = rated[:, None] & rated
+    same_role = both_rated & (role[:, None] == role)
+    unshared = np.where(rated, _PER_TYPE, np.where(idle, _PER_IDLE_CLASS, _PER_UNRATED_CLASS))
+    covariance = np.where(both_rated, _SHARED**2, 0) + np.where(same_role, _PER_ROLE**2, 0)
+    covariance += np.diag(unshared**2)
     return np.hstack((np.linalg.cholesky(covariance), np.zeros((len(role), reactive_count))))
 
 
-def build_ratings(
-    units: Units,
-    disconnected: Units,
-    level: Ints,
-    typical: Callable[[], Floats],
-    island: Ints,
-    islands: int,
-) -> Ratings:
-    """`level` has each injection's voltage level, and `typical` each level's usual MW.
+def class_keys(is_rated: Bools, category: Ints, level: Ints, role: Ints) -> Ints:
+    """Rated units are classed by role and type, unrated ones (below 0) by role and voltage."""
+    return np.where(is_rated, category, -1 - level) * SLACK + role
+
+
+def _deviation_moments(varied: Complexes, is_rated: Bools) -> tuple[Floats, Floats, Floats]:
+    """Each unit's [PP, PQ, QQ] around its class: wide along its expected power, narrow across."""
+    along, across = np.where(is_rated[:, None], RATED_SPREAD, _UNRATED_SPREAD).T ** 2
+    p = varied.real
+    q = varied.imag
+    return along * p * p + across * q * q, (along - across) * p * q, along * q * q + across * p * p
+
+
+def _fixed_moments(
+    units: Units, size: Floats, expected: Complexes
+) -> tuple[Floats, Floats, Floats]:
+    """Each unit's [PP, PQ, QQ] that no class factor scales."""
+    # Where the sign is open, only the size is known.
+    open_sign = (expected == 0) | ((units.role == TWO_WAY) & (units.category >= IDLE_CATEGORY))
+    p_spread = size * np.where(open_sign, 0.5, 1e-3) * np.abs(units.spread)
+    at_least_the_mean = np.maximum(size, size.sum() / max(len(size), 1))
+    q_spread = np.where(units.role == MACHINE, at_least_the_mean, 0) * np.abs(units.spread)
+    return p_spread**2, np.zeros(len(size)), 0.25 * p_spread**2 + q_spread**2
+
+
+def _reactive_shifts(units: Units, expected: Complexes, is_rated: Bools) -> Floats:
+    """The Mvar by which its role's factor of Q moves each unit."""
+    is_open = (expected.imag == 0) & (units.role == LOAD)
+    share = np.where(is_open, _OPEN_REACTIVE, _RATED_REACTIVE)
+    return np.abs(expected) * np.where(is_rated, share, _UNRATED_REACTIVE)
+
+
+def build_ratings(units: Units, disconnected: Units, surroundings: Surroundings) -> Ratings:
+    """Sums the units by injection and class.
 
     `disconnected` units keep the classes' numbers alike across switchings.
     """
-    row, count, level = units.injection, len(level), level[units.injection]
-    size, rated = _guess_sizes(typical, level, units), units.nominal > 0
-    expected = np.where(rated, units.expected, size * UNRATED_DIRECTION[units.role])
+    row = units.injection
+    count = len(surroundings.level)
+    level = surroundings.level[row]
+    is_rated = units.nominal > 0
+    size = _guess_sizes(surroundings.typical_power, level, units)
+    of_element = np.where(is_rated, units.expected, size * UNRATED_DIRECTION[units.role])
+    expected = of_element * units.share
 
-    # Rated units are classed by role and type, unrated ones by role and voltage level.
-    key = np.where(rated, units.category, -1 - level) * SLACK + units.role
+    key = class_keys(is_rated, units.category, level, units.role)
     absent = (disconnected.nominal > 0) & (disconnected.role != SLACK)
-    keys = distinct(
-        np.concatenate((key, (disconnected.category * SLACK + disconnected.role)[absent]))
-    )
-    member, classes = keys.searchsorted(key), len(keys)
-    cell = row * classes + member
+    absent_keys = (disconnected.category * SLACK + disconnected.role)[absent]
+    keys = distinct(np.concatenate((key, absent_keys)))
+    classes = len(keys)
+    cell = row * classes + keys.searchsorted(key)
+
+    # The factors are one for each class, then one of Q for each rated role and each unrated class.
+    reactive_keys = distinct(np.where(keys < 0, keys, keys % SLACK))
+    factors = classes + len(reactive_keys)
+    reactive_factor = classes + reactive_keys.searchsorted(np.where(is_rated, units.role, key))
+    shifts = _reactive_shifts(units, expected, is_rated)
+    reactive = np.bincount(row * factors + reactive_factor, shifts, count * factors)
+
+    def by_injection(value: Floats) -> Floats:
+        return np.bincount(row, value, count)
 
     def by_class(value: Floats) -> Floats:
         return np.bincount(cell, value, count * classes).reshape(count, classes)
 
-    along, across = np.where(rated[:, None], RATED_SPREAD, _UNRATED_SPREAD).T ** 2
-    whole, expected, varied = expected, expected * units.share, expected * units.spread
-    p, q = varied.real, varied.imag
-    moments = (
-        along * p * p + across * q * q,
-        (along - across) * p * q,
-        along * q * q + across * p * p,
-    )
-    # Where the sign is open, only the size is known.
-    open_sign = (whole == 0) | ((units.role == TWO_WAY) & (units.category >= IDLE_CATEGORY))
-    p_spread = size * np.where(open_sign, 0.5, 1e-3)
-    q_spread = np.where(units.role == MACHINE, np.maximum(size, size.sum() / max(len(size), 1)), 0)
-    p_spread, q_spread = p_spread * np.abs(units.spread), q_spread * np.abs(units.spread)
-    fixed = p_spread**2, 0 * size, 0.25 * p_spread**2 + q_spread**2
-
-    p, q, expects = expected.real, expected.imag, (row >= 0) & (units.share != 0)
-    reactive_keys = distinct(np.where(keys < 0, keys, keys % SLACK))
-    column = classes + reactive_keys.searchsorted(np.where(rated, units.role, key))
-    factors = classes + len(reactive_keys)
-    shift = np.where((q == 0) & (units.role == LOAD), _OPEN_REACTIVE, _RATED_REACTIVE)
-    shift = np.abs(expected) * np.where(rated, shift, _UNRATED_REACTIVE)
-    sign = np.where(units.role == TWO_WAY, 0, np.sign(p))
+    moments = _deviation_moments(of_element * units.spread, is_rated)
+    sign = np.where(units.role == TWO_WAY, 0, np.sign(expected.real))
+    expects = np.full(len(row), units.share != 0)
+    scale = float((size * np.abs(units.share)).sum())
     return Ratings(
-        mean=side_by_side(by_class(p), by_class(q)),
+        mean=side_by_side(by_class(expected.real), by_class(expected.imag)),
         class_moments=side_by_side(*map(by_class, moments)),
-        fixed_moments=side_by_side(*(np.bincount(row, moment, count) for moment in fixed)),
-        reactive=np.bincount(row * factors + column, shift, count * factors).reshape(
-            count, factors
-        ),
+        fixed_moments=side_by_side(*map(by_injection, _fixed_moments(units, size, of_element))),
+        reactive=reactive.reshape(count, factors),
         mixing=_mixing(tuple(keys.tolist()), len(reactive_keys)),
         rated=keys >= 0,
-        direction=np.trunc(np.bincount(row, sign, count) / np.bincount(row, minlength=count)),
-        island=island,
-        islands=islands,
+        direction=np.trunc(by_injection(sign) / np.bincount(row, minlength=count)),
+        island=surroundings.island,
+        islands=surroundings.islands,
         feeds=keys % SLACK == GENERATION,
-        teaches=np.bincount(row, expects, count) > 0,
-        empty=np.bincount(row, expects | (np.abs(units.spread) > EMPTY_SPREAD), count) == 0,
-        scale=float((size * np.abs(units.share)).sum()) or float(typical().max()),
+        teaches=by_injection(expects) > 0,
+        empty=by_injection(expects | (np.abs(units.spread) > EMPTY_SPREAD)) == 0,
+        scale=scale or float(surroundings.typical_power().max()),
     )
 
 
 def unbalance_spread(nominal: Floats, role: Ints, is_low_voltage: Bools) -> Floats:
-    """Of each contrast of an element whose phases are unknown, as a share of its usual spread.
+    """The spread of each contrast of an element whose phases are unknown, as a share of its usual.
 
     A house is on any one phase, and a larger load is so many houses. Machines are balanced.
     """
-    houses = np.maximum(nominal / _HOUSE, 1) + 1e3 * ((nominal == 0) & ~is_low_voltage)
+    houses = np.maximum(nominal / _HOUSE, 1) + np.where((nominal == 0) & ~is_low_voltage, 1e3, 0)
     along = np.where(nominal > 0, RATED_SPREAD[0], _UNRATED_SPREAD[0])
-    variance = (1 + along**2) / (3 * houses) * (role != MACHINE)
+    variance = np.where(role == MACHINE, 0, (1 + along**2) / (3 * houses))
     return np.sqrt(variance + _LEAST_UNBALANCE**2) / along

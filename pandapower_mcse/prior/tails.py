@@ -16,6 +16,8 @@ _POINTS = 14
 
 
 class Laws(NamedTuple):
+    """Each law's possible factors on the variance, and their log probabilities."""
+
     variance: Floats  # (laws, points)
     log_weight: Floats
 
@@ -24,27 +26,28 @@ def _student() -> tuple[Floats, Floats]:
     """Of unit variance. Twelve degrees of freedom as a rule; one unit in twenty has only two."""
     variance = 0.3 * 3.0 ** np.arange(_POINTS)
     variance[-3:] *= 10.0, 1e3, 1e5
-    weight = sum(
-        share
-        * (density := variance ** (-freedom / 2) * np.exp(-0.42 * freedom / variance))
-        / density.sum()
-        for share, freedom in ((0.95, 12), (0.05, 2))
-    )
+    weight = np.zeros(_POINTS)
+    for share, freedom in (0.95, 12), (0.05, 2):
+        density = variance ** (-freedom / 2) * np.exp(-0.42 * freedom / variance)
+        weight += share * density / density.sum()
     return variance / np.dot(weight, variance), np.log(weight)
 
 
-def _held(std: list[float], weight: list[float]) -> tuple[Floats, Floats]:
+def _set_point_law(std: list[float], weight: list[float]) -> tuple[Floats, Floats]:
+    """The variances and log weights of a mixture with these standard deviations and weights."""
     rest = _POINTS - len(std)
     return np.pad(np.square(std), (0, rest), "edge"), np.append(np.log(weight), [-np.inf] * rest)
 
 
 # A set point is met, or missed by a little or a lot. In the order of the grid's kinds of them:
 _SET_POINTS = (
-    _held([2e-4, 0.003, 0.008, 0.016, 0.04, 0.15], [0.45, 0.15, 0.2, 0.15, 0.049, 0.001]),  # p.u.
-    _held([0.001, 0.004, 0.01, 0.04], [0.5, 0.4, 0.095, 0.005]),  # a generator's voltage
-    _held([1e-4, 0.005, 0.02, 0.06, 0.5], [0.3, 0.25, 0.3, 0.149, 0.001]),  # radians
-    _held([1e-6, 0.01, 0.1, 2.0], [0.6, 0.03, 0.07, 0.3]),  # the phasor units' reference
-    _held([0.003, 0.03, 0.3, 3.0], [0.6, 0.39, 0.0095, 0.0005]),  # as a share of the limit
+    _set_point_law(
+        [2e-4, 0.003, 0.008, 0.016, 0.04, 0.15], [0.45, 0.15, 0.2, 0.15, 0.049, 0.001]
+    ),  # p.u.
+    _set_point_law([0.001, 0.004, 0.01, 0.04], [0.5, 0.4, 0.095, 0.005]),  # a generator's voltage
+    _set_point_law([1e-4, 0.005, 0.02, 0.06, 0.5], [0.3, 0.25, 0.3, 0.149, 0.001]),  # radians
+    _set_point_law([1e-6, 0.01, 0.1, 2.0], [0.6, 0.03, 0.07, 0.3]),  # the phasor units' reference
+    _set_point_law([0.003, 0.03, 0.3, 3.0], [0.6, 0.39, 0.0095, 0.0005]),  # as a share of the limit
 )
 DEVIATION = len(_SET_POINTS)  # the law of an injection's deviation, and of a class factor
 LAWS = Laws(*map(np.array, zip(*_SET_POINTS, _student())))
@@ -52,12 +55,15 @@ MEAN_VARIANCE = np.sum(LAWS.variance * np.exp(LAWS.log_weight), axis=1)
 
 
 class Update(NamedTuple):
+    """What the readings make of one random factor on a variance."""
+
     variance: Floats  # at which a Gaussian has the posterior's mean
     mean_variance: Floats  # the factor's own posterior mean, which is what error bars need
     log_evidence: Floats  # of the law, over that of the present factor
 
 
-_VARIANCE, _WEIGHT = LAWS.variance, np.exp(LAWS.log_weight)
+_VARIANCE = LAWS.variance
+_WEIGHT = np.exp(LAWS.log_weight)
 
 
 @subroutine
@@ -68,39 +74,59 @@ def posterior(law: int, now: float, rows: tuple[float, float, float, float]) -> 
     for k in range(_POINTS - 1, -1, -1):
         variance = _VARIANCE[law, k]
         change = variance - now
-        a, b = 1 + change * first_spread, 1 + change * second_spread
-        a, b = 1 / a if a > 1e-12 else 1e12, 1 / b if b > 1e-12 else 1e12
+        a = 1 + change * first_spread
+        b = 1 + change * second_spread
+        a = 1 / a if a > 1e-12 else 1e12
+        b = 1 / b if b > 1e-12 else 1e12
         exponent = 0.5 * change * (first * first * a + second * second * b)
         if k == _POINTS - 1:  # it grows with the variance
             largest = exponent
         weight = _WEIGHT[law, k] * math.exp(exponent - largest) * math.sqrt(a * b)
-        total, mean = total + weight, mean + weight * variance
+        total += weight
+        mean += weight * variance
         a *= a * (first * first + 1e-6 * first_spread + 1e-100)
         b *= b * (second * second + 1e-6 * second_spread + 1e-100)
         weight *= math.sqrt(a + b)
-        sized, matched = sized + weight, matched + weight * variance
+        sized += weight
+        matched += weight * variance
     return matched / sized, mean / total, largest + math.log(total)
 
 
 @compiled
-def _update(law: Ints, now: Floats, multiplier: Floats, spread: Floats, found: Floats) -> None:
+def _update(law: Ints, now: Floats, multiplier: Floats, spread: Floats, updates: Floats) -> None:
     for i in range(len(law)):
         rows = multiplier[i, 0], multiplier[i, 1], spread[i, 0], spread[i, 1]
-        found[0, i], found[1, i], found[2, i] = posterior(law[i], now[i], rows)
+        updates[0, i], updates[1, i], updates[2, i] = posterior(law[i], now[i], rows)
 
 
 def updated(law: Ints, now: Floats, multiplier: Floats, spread: Floats) -> Update:
-    """For pairs of rows that share a factor. The last two are (pairs, 2), uncorrelated."""
-    spread, found = np.clip(spread, 0, 1 / now[:, None]), np.empty((3, len(law)))
-    _update(law, now, np.where(spread > 0, multiplier, 0), spread, found)
-    return Update(*found)
+    """The `Update` of each pair of rows that share a factor, whose value is `now`.
+
+    `multiplier` and its variance `spread` are (pairs, 2), uncorrelated.
+    """
+    spread = np.clip(spread, 0, 1 / now[:, None])
+    updates = np.empty((3, len(law)))
+    _update(law, now, np.where(spread > 0, multiplier, 0), spread, updates)
+    return Update(*updates)
 
 
-def uncorrelated(multiplier: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
-    """Pairs of multipliers along their principal axes: values, variances, and the axes."""
-    a, b, c = covariance[:, 0, 0], covariance[:, 0, 1], covariance[:, 1, 1]
-    angle, radius = np.arctan2(2 * b, a - c) / 2, np.hypot((a - c) / 2, b)
-    cos, sin = np.cos(angle), np.sin(angle)
+class Uncorrelated(NamedTuple):
+    """Pairs of multipliers along their principal axes."""
+
+    value: Floats  # (pairs, 2), and so is the next
+    variance: Floats
+    axes: Floats  # (pairs, 2, 2)
+
+
+def uncorrelated(multiplier: Floats, covariance: Floats) -> Uncorrelated:
+    """Turns each pair so that its covariance [[a, b], [b, c]] becomes diagonal."""
+    a = covariance[:, 0, 0]
+    b = covariance[:, 0, 1]
+    c = covariance[:, 1, 1]
+    angle = np.arctan2(2 * b, a - c) / 2
+    radius = np.hypot((a - c) / 2, b)
+    cos = np.cos(angle)
+    sin = np.sin(angle)
     axes = np.stack((cos, -sin, sin, cos), axis=1).reshape(-1, 2, 2)
     variance = (a + c)[:, None] / 2 + radius[:, None] * (1, -1)
-    return np.einsum("gi,gij->gj", multiplier, axes), variance, axes
+    return Uncorrelated(np.einsum("gi,gij->gj", multiplier, axes), variance, axes)

@@ -1,19 +1,18 @@
 """Joins what history expects at one moment to the elements of a net."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, listing, warn
 from ..grid.network import Network
-from ..grid.state import COMPONENTS
-from ..history.layout import find, identities, names_of
-from ..linalg.arrays import Ints
+from ..grid.state import COMPONENTS, Injections
+from ..linalg.arrays import Bools, Floats, Ints
 from ..prior.borrowing import Members, Shares, learned_units, with_history
 from ..prior.customers import Expectation
-from ..prior.ratings import LOAD, SLACK, UNRATED_DIRECTION, Ratings
-from .configuration import Rated
+from ..prior.ratings import LOAD, UNRATED_DIRECTION, Ratings, class_keys
+from .identities import find_rows, identities, names_of
+from .injections import Rated
 
 
 class Expected(NamedTuple):
@@ -28,84 +27,113 @@ class Expected(NamedTuple):
         return f"<learned prior at {self.time}>"
 
     def places_in(self, network: Network, report: bool = False) -> Ints:
-        """By element and then by bus. A customer is left out if one of its elements has changed."""
-        every = identities(network)
-        found = find(self.elements, every)
-        gone = (found < 0) & (self.place >= 0)
+        """The customer's place for each element and then each bus of this net, or -1.
+
+        A customer is left out if one of its elements has changed; with `report`, that is said.
+        """
+        present = identities(network)
+        position = find_rows(self.elements, present)
+        gone = (position < 0) & (self.place >= 0)
         if report and gone.any():
             warn(
                 "the prior's history is not used for the customers of elements that have been "
                 f"removed or moved since: {listing(names_of(self.elements[gone]))}"
             )
-        place, valid = (
-            np.full(len(every), -1),
-            (found >= 0) & ~np.isin(self.place, self.place[gone]),
-        )
-        place[found[valid]] = self.place[valid]
+        is_valid = (position >= 0) & ~np.isin(self.place, self.place[gone])
+        place = np.full(len(present), -1)
+        place[position[is_valid]] = self.place[is_valid]
         return place
 
 
-def _members(rated: Rated, place: Ints) -> tuple[Members, Shares]:
-    network, injections, units = rated.network, rated.injections, rated.units
-    elements, buses = network.elements, len(network.bus_labels)
-    injection = injections.non_slack[units.injection]
-    member = np.where(
-        rated.element >= 0, rated.element, len(elements.bus) + injections.bus[injection]
-    )
-    own, member = np.unique(np.append(member, np.flatnonzero(place >= 0)), return_inverse=True)
-    member = member[: len(injection)]
-    bus = np.append(elements.bus, np.arange(buses))[own]
-    role, category, expected = (
-        np.append(field, np.full(buses, blank))[own]
-        for field, blank in ((elements.role, LOAD), (elements.category, 0), (elements.expected, 0))
-    )
+def _members(network: Network, chosen: Ints, place: Ints, injection: Ints) -> Members:
+    """`chosen` are positions among the elements and then the buses."""
+    elements = network.elements
+    buses = len(network.bus_labels)
+    bus = np.append(elements.bus, np.arange(buses))[chosen]
+    role = np.append(elements.role, np.full(buses, LOAD))[chosen]
+    category = np.append(elements.category, np.full(buses, 0))[chosen]
+    expected = np.append(elements.expected, np.full(buses, 0))[chosen]
     level = network.grid.level[network.grid.phases * network.bus_node[bus].clip(0)]
-    guess = (
-        network.grid.strength.typical_power[level]
-        * np.where(UNRATED_DIRECTION == 0, 1, UNRATED_DIRECTION)[role]
+    direction = np.where(UNRATED_DIRECTION == 0, 1, UNRATED_DIRECTION)[role]
+    key = class_keys(expected != 0, category, level, role)
+    return Members(
+        place=place[chosen],
+        group=np.unique(key, return_inverse=True)[1],
+        role=role,
+        rated=np.where(
+            expected != 0, expected, network.grid.strength.typical_power[level] * direction
+        ),
+        injection=injection,
     )
-    key = np.where(expected != 0, category, -1 - level) * SLACK + role
-    shared = np.full(len(own), -1)
+
+
+def _phase_weights(injections: Injections) -> Floats:
+    """(injections, 3): the weight of each phase's power in that row of the prior."""
+    weights = np.zeros((injections.size, 3))
+    if (triples := injections.triples) is not None:
+        weights[triples.injection] = np.where(triples.is_even[:, None, None], COMPONENTS, np.eye(3))
+    return weights
+
+
+def _members_and_shares(rated: Rated, place: Ints) -> tuple[Members, Shares]:
+    """The members are all that has a unit or a history."""
+    injections = rated.injections
+    injection = injections.non_slack[rated.units.injection]
+    as_bus = len(rated.network.elements.bus) + injections.bus[injection]
+    of_units = np.where(rated.element >= 0, rated.element, as_bus)
+    chosen, member = np.unique(np.append(of_units, np.flatnonzero(place >= 0)), return_inverse=True)
+    member = member[: len(injection)]
+    shared = np.full(len(chosen), -1)
     shared[member] = injection
     shared[shared >= 0] = np.unique(shared[shared >= 0], return_inverse=True)[1]
-    members = Members(
-        place[own],
-        np.unique(key, return_inverse=True)[1],
-        role,
-        np.where(expected != 0, expected, guess),
-        shared,
+    shares = Shares(
+        member=member,
+        share=np.broadcast_to(np.asarray(rated.units.share).real, len(injection)),
+        spread=np.broadcast_to(np.abs(rated.units.spread), len(injection)),
+        of_phases=_phase_weights(injections)[injection],
     )
-    of_phases = np.zeros((len(injection), 3))
-    if (triples := injections.triples) is not None:
-        rows = np.zeros((injections.size, 3))
-        rows[triples.injection] = np.where(triples.is_even[:, None, None], COMPONENTS, np.eye(3))
-        of_phases = rows[injection]
-    share, spread = (
-        np.broadcast_to(x, len(injection)) for x in (np.real(units.share), np.abs(units.spread))
-    )
-    return members, Shares(member, share, spread, of_phases)
+    return _members(rated.network, chosen, place, shared), shares
 
 
-def rater(rated: Rated, plain: Ratings, any_moment: Expected) -> Callable[[Expected], Ratings]:
-    """For all moments of one prior, as long as it is not updated."""
-    members, shares = _members(rated, any_moment.places_in(rated.network))
-    rests: dict[bytes, Ratings] = {}
+class Rater:
+    """Gives the ratings at any moment of one prior, as long as that is not updated."""
 
-    def ratings(moment: Expected) -> Ratings:
-        if not (members.place >= 0).any():
-            return plain
-        powers, learned = learned_units(moment.expectation, members, shares)
-        if (key := learned.tobytes()) not in rests:
-            units = rated.units._replace(
-                share=rated.units.share * ~learned, spread=rated.units.spread * ~learned
+    def __init__(self, rated: Rated, plain: Ratings, any_moment: Expected) -> None:
+        self._rated = rated
+        self._plain = plain
+        self._place = any_moment.place
+        self._members, self._shares = _members_and_shares(
+            rated, any_moment.places_in(rated.network)
+        )
+        self._of_the_rest: dict[bytes, Ratings] = {}
+
+    def suits(self, moment: Expected) -> bool:
+        """Whether this moment is of the same prior, with no update in between."""
+        return moment.place is self._place
+
+    def ratings(self, moment: Expected) -> Ratings:
+        """The plain ratings, with history in the place of those that it knows better."""
+        if not (self._members.place >= 0).any():
+            return self._plain
+        powers, is_learned = learned_units(moment.expectation, self._members, self._shares)
+        injection = self._rated.units.injection[is_learned]
+        return with_history(
+            self._plain, self._without(is_learned), powers.take(is_learned), injection
+        )
+
+    def _without(self, is_learned: Bools) -> Ratings:
+        key = is_learned.tobytes()
+        if key not in self._of_the_rest:
+            units = self._rated.units
+            units = units._replace(
+                share=np.where(is_learned, 0, units.share),
+                spread=np.where(is_learned, 0, units.spread),
             )
-            rests[key] = rated._replace(units=units).ratings()
-        own = type(powers)(*(field[learned] for field in powers))
-        return with_history(plain, rests[key], own, rated.units.injection[learned])
-
-    return ratings
+            self._of_the_rest[key] = self._rated._replace(units=units).ratings()
+        return self._of_the_rest[key]
 
 
 def report_changes(network: Network, prior: object) -> None:
+    """Warns of a learned prior's customers that this net lacks, and raises if it lacks all."""
     if isinstance(prior, Expected) and not (prior.places_in(network, report=True) >= 0).any():
         raise InputError("the prior was learned on another net: none of its customers is in this")

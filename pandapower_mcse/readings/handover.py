@@ -6,63 +6,90 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..analysis.snapshot import Snapshot, with_voltages, without_estimate
 from ..errors import InputError, listing, warn
+from ..estimation.options import BUS_LISTS, HANDOVER_OPTIONS, Options
 from ..grid.network import SIDES, Network
 from ..grid.quantities import CURRENT, CURRENT_ANGLE, REACTIVE
 from ..grid.state import voltage_of, with_inner_nodes
-from ..linalg.arrays import Bools, Complexes, Ints
-from ..nets.network import estimated_voltages
-from ..nets.power_flow_case import Net
-from .measurements import KINDS, TABLES, Measurements, locate
+from ..linalg.arrays import Bools, Ints
+from ..nets.estimates import estimated_voltages
+from ..nets.net import Net
+from .measurements import BUS, KIND_NAMES, TABLES, Measurements
+from .sensors import locate
 
-_TAKEN = "bus", "line", "trafo", "trafo3w"
-
-
-def _table(read: Measurements, rows: Ints) -> pd.DataFrame:
-    kinds = {code: name for name, code in KINDS.items()}
-    return pd.DataFrame({
-        "name": None,
-        "measurement_type": [kinds[kind] for kind in read.kind[rows]],
-        "element_type": [TABLES[code] for code in read.table[rows]],
-        "element": read.element[rows].astype(np.int64),
-        "value": read.value[rows],
-        "std_dev": np.maximum(read.std_dev[rows], 1e-9),
-    })  # fmt: skip
+_TAKEN = ("bus", "line", "trafo", "trafo3w")  # the first of TABLES
+_SHARED_OPTIONS = ("algorithm", "init", "tolerance", "maximum_iterations", *BUS_LISTS)
+_SOLVER = "pandapower"
 
 
-def usable_by_pandapower(read: Measurements, rows: Ints, algorithm: str) -> Bools:
-    usable = (read.table[rows] < len(_TAKEN)) & (read.kind[rows] != CURRENT_ANGLE)
-    usable &= ((read.table[rows] == 0) == (read.kind[rows] != CURRENT)) | (
-        read.kind[rows] <= REACTIVE
-    )
+def usable_by_pandapower(measurements: Measurements, rows: Ints, algorithm: str) -> Bools:
+    """Which of these rows its estimators read. It warns of the others."""
+    table = measurements.table[rows]
+    kind = measurements.kind[rows]
+    # It takes powers anywhere, voltages at buses, and currents' magnitudes at branches.
+    suits_place = (kind <= REACTIVE) | ((table == BUS) == (kind != CURRENT))
+    usable = (table < len(_TAKEN)) & (kind != CURRENT_ANGLE) & suits_place
     if not usable.all():
-        warn(f"pandapower's {algorithm!r} cannot use rows {listing(read.labels[rows[~usable]])}")
+        unused = listing(measurements.labels[rows[~usable]])
+        warn(f"pandapower's {algorithm!r} cannot use rows {unused}")
     return usable
 
 
-def hand_over(
-    net: Net, network: Network, read: Measurements, rows: Ints, settings: dict[str, Any]
-) -> Complexes | str:
-    """The voltages by node, or why there are none."""
+def _table(measurements: Measurements, rows: Ints, network: Network) -> pd.DataFrame:
+    tables = [TABLES[code] for code in measurements.table[rows]]
+    sides = locate(measurements, network).side[rows]
+    return pd.DataFrame(
+        {
+            "name": None,
+            "measurement_type": [KIND_NAMES[kind] for kind in measurements.kind[rows]],
+            "element_type": tables,
+            "element": measurements.element[rows].astype(np.int64),
+            "value": measurements.value[rows],
+            "std_dev": np.maximum(measurements.std_dev[rows], 1e-9),
+            "side": [
+                SIDES[name][side] if name in SIDES else None for name, side in zip(tables, sides)
+            ],
+        }
+    )
+
+
+def _settings(options: Options) -> dict[str, Any]:
+    """The arguments of pandapower's `estimate`. Our "auto" leaves it its own default."""
+    settings = {}
+    for name in (*_SHARED_OPTIONS, *HANDOVER_OPTIONS):
+        value = getattr(options, name)
+        if value != "auto" and (value is not None or name in _SHARED_OPTIONS):
+            settings[name] = list(value) if isinstance(value, tuple) else value
+    return settings
+
+
+def handed_over(net: Net, measurements: Measurements, ours: Snapshot) -> Snapshot:
+    """Our snapshot with the estimate of pandapower's algorithm, from the readings that it kept."""
     from pandapower.estimation import estimate
 
-    work, sides = copy.deepcopy(net), locate(read, network).side[rows]
-    table = _table(read, rows)
-    table["side"] = [
-        SIDES[name][s] if name in SIDES else None for name, s in zip(table.element_type, sides)
-    ]
-    work["measurement"] = table
+    network = ours.configuration.network
+    name = f"pandapower's {ours.options.algorithm!r}"
+    settings = _settings(ours.options)
+    work = copy.deepcopy(net)
+    work["measurement"] = _table(
+        measurements, ours.configuration.rows[ours.fit.readings.used], network
+    )
     if settings["init"] == "results":  # the last estimate, and never a power flow's truth
         if estimated_voltages(net, network) is None:
-            settings = settings | {"init": "slack"}
+            settings["init"] = "slack"
         work["res_bus"] = net.get("res_bus_est", work["res_bus"]).copy()
     try:
         outcome = estimate(work, **settings)
     except UserWarning as refusal:
-        raise InputError(f"pandapower's {settings['algorithm']!r} refuses: {refusal}") from refusal
+        raise InputError(f"{name} refuses: {refusal}") from refusal
     except (ArithmeticError, AssertionError, LookupError, TypeError, ValueError) as error:
-        return f"pandapower's {settings['algorithm']!r} fails with {error!r}"
+        return without_estimate(ours, f"{name} fails with {error!r}", _SOLVER)
     state = estimated_voltages(work, network)
-    if state is None or not (outcome["success"] if isinstance(outcome, dict) else outcome):
-        return f"pandapower's {settings['algorithm']!r} did not converge"
-    return with_inner_nodes(network.grid, voltage_of(state, network.grid.size), network.bus_nodes)
+    succeeded = outcome["success"] if isinstance(outcome, dict) else outcome
+    if state is None or not succeeded:
+        return without_estimate(ours, f"{name} did not converge", _SOLVER)
+    voltage = with_inner_nodes(
+        network.grid, voltage_of(state, network.grid.size), network.bus_nodes
+    )
+    return with_voltages(ours, voltage, _SOLVER)

@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError, counted, warn
 from ..grid.configuration import Configuration, Readings
 from ..grid.quantities import ACTIVE, CURRENT, MAGNITUDE, REACTIVE
-from ..linalg.arrays import Floats
+from ..grid.state import Injections
+from ..linalg.arrays import Bools, Floats
 from ..prior.ratings import Ratings
 from .measurements import USUAL_DEVIATION
 
@@ -15,56 +16,61 @@ _TOO_LARGE = 50.0  # times the expected size, for most of the powers
 
 
 def report_skipped(present: int, used: int, missing: int) -> None:
+    """Warns of readings that are not used, and raises an `InputError` if none is."""
     dead = present - used
-    reasons = [f"{dead} on dead or out-of-service elements"] * bool(dead)
-    reasons += [f"{missing} without a value or std_dev"] * bool(missing)
+    reasons = []
+    if dead:
+        reasons.append(f"{dead} on dead or out-of-service elements")
+    if missing:
+        reasons.append(f"{missing} without a value or std_dev")
     if not used:
         cause = " and ".join(reasons) or "only empty rows, infinite std_dev and pseudo-measurements"
         raise InputError(f"the measurement table has no usable reading: {cause}")
     if reasons:
-        total = dead + missing
-        warn(f"skipped {total} reading{'s' * (total > 1)}: {' and '.join(reasons)}")
+        warn(f"skipped {counted(dead + missing, 'reading')}: {' and '.join(reasons)}")
+
+
+def _expected_signs(injections: Injections, ratings: Ratings) -> Floats:
+    """By injection: 1 if it should draw active power, -1 if it should feed, else 0."""
+    sign = np.zeros(injections.size)
+    sign[injections.non_slack] = -ratings.direction
+    if (ratings.direction < 0).all() and injections.is_slack.sum() == 1:
+        sign[injections.is_slack] = -1  # a lone slack above nothing but loads
+    return sign
 
 
 class Plausibility:
     """Compares powers with the ratings, or where there are none with the grid's strength."""
 
     def __init__(self, configuration: Configuration, ratings: Ratings) -> None:
-        injections, quantities = configuration.injections, configuration.quantities
-        size, drawn = np.full(injections.size, injections.scale), np.zeros(injections.size)
-        size[injections.non_slack] = np.abs(ratings.mean).sum(axis=(1, 2)) + np.sqrt(
-            ratings.fixed_moments[:, 2]
-        )
-        drawn[injections.non_slack] = -ratings.direction
-        if (
-            not ratings.direction.max(initial=0) > 0
-            and ratings.direction.all()
-            and injections.is_slack.sum() == 1
-        ):
-            drawn[injections.is_slack] = -1  # a lone slack above nothing but loads
-        self._powers = (
-            (quantities.kind <= REACTIVE) & ((quantities.terminal >= 0) | (quantities.summed > 0))
-        ).nonzero()[0]
+        injections = configuration.injections
+        quantities = configuration.quantities
+        size = np.full(injections.size, injections.scale)
+        rated_size = np.abs(ratings.mean).sum(axis=(1, 2))
+        size[injections.non_slack] = rated_size + np.sqrt(ratings.fixed_moments[:, 2])
+        self._kind = quantities.kind
+        self._largest_current = 0.1 * _TOO_LARGE * injections.scale
+
+        # The rest is by reading of a power, but for those at junctions.
+        reads_anything = (quantities.terminal >= 0) | (quantities.summed > 0)
+        self._powers = ((quantities.kind <= REACTIVE) & reads_anything).nonzero()[0]
         powers = quantities.take(self._powers)
-        direct = (powers.terminal < 0) & (powers.summed == 1)
-        self._size = np.where(direct, size[powers.first], injections.scale)
-        self._sign = np.where(direct & (powers.kind == ACTIVE), drawn[powers.first], 0)
-        self._largest_current, self._kind = 0.1 * _TOO_LARGE * injections.scale, quantities.kind
+        is_direct = (powers.terminal < 0) & (powers.summed == 1)
         self._active = powers.kind == ACTIVE
+        self._size = np.where(is_direct, size[powers.first], injections.scale)
+        sign = _expected_signs(injections, ratings)[powers.first]
+        self._sign = np.where(is_direct & self._active, sign, 0)
 
     @cached_property
     def _usual(self) -> tuple[Floats, Floats]:
+        """By reading, the lowest and the highest value that needs no closer look."""
         high = np.full(len(self._kind), np.inf)
-        high[self._powers], high[self._kind == CURRENT] = (
-            _TOO_LARGE * self._size,
-            self._largest_current,
-        )
+        high[self._powers] = _TOO_LARGE * self._size
+        high[self._kind == CURRENT] = self._largest_current
         low = np.where(self._kind == CURRENT, 0, -high)
         low[self._powers[self._sign > 0]] = high[self._powers[self._sign < 0]] = 0
-        low[self._kind == MAGNITUDE], high[self._kind == MAGNITUDE] = (
-            1 - USUAL_DEVIATION,
-            1 + USUAL_DEVIATION,
-        )
+        low[self._kind == MAGNITUDE] = 1 - USUAL_DEVIATION
+        high[self._kind == MAGNITUDE] = 1 + USUAL_DEVIATION
         return low, high
 
     def is_usual(self, readings: Readings) -> bool:
@@ -73,8 +79,16 @@ class Plausibility:
         return not np.count_nonzero((readings.value < low) | (readings.value > high))
 
     def check(self, readings: Readings) -> None:
-        used = readings.variance < np.inf
-        voltage = readings.value[used & (self._kind == MAGNITUDE)]
+        """Warns where many values look as if their unit or sign were wrong."""
+        is_clear = readings.value**2 > 9 * readings.variance
+        self._check_voltages(readings.value[readings.used & (self._kind == MAGNITUDE)])
+        current = readings.value[is_clear & (self._kind == CURRENT)]
+        if 2 * np.count_nonzero(current > self._largest_current) > len(current):
+            warn("most currents look far too large for this grid. Are they in A instead of kA?")
+        self._check_powers(readings.value[self._powers], is_clear[self._powers])
+
+    @staticmethod
+    def _check_voltages(voltage: Floats) -> None:
         for ratio, slip in (
             (3**-0.5, "phase voltage over line"),
             (3**0.5, "line voltage over phase"),
@@ -84,22 +98,18 @@ class Plausibility:
                     f"{count} of {len(voltage)} voltages are near {ratio:.2f} p.u. Are they {slip} "
                     "voltage? A bus's vn_kv is line to line, and 230 V at 0.4 kV is 1 p.u."
                 )
-        current = readings.value[
-            (self._kind == CURRENT) & (readings.value**2 > 9 * readings.variance)
-        ]
-        if 2 * np.count_nonzero(current > self._largest_current) > len(current):
-            warn("most currents look far too large for this grid. Are they in A instead of kA?")
-        value = readings.value[self._powers]
-        clear = value**2 > 9 * readings.variance[self._powers]
-        large = clear & (np.abs(value) > _TOO_LARGE * self._size)
-        judged = clear & self._active if (clear & self._active).any() else clear
-        if 2 * np.count_nonzero(large & judged) > np.count_nonzero(judged):
+
+    def _check_powers(self, value: Floats, is_clear: Bools) -> None:
+        is_large = np.abs(value) > _TOO_LARGE * self._size
+        judged = is_clear & self._active if (is_clear & self._active).any() else is_clear
+        if 2 * np.count_nonzero(is_large & judged) > np.count_nonzero(judged):
             warn(
                 "most power readings look about a thousand times too large for this grid. "
                 "Are they in kW and kvar instead of MW and Mvar?"
             )
-        agreement = (self._sign * value)[clear]
-        against, along = np.count_nonzero(agreement < 0), np.count_nonzero(agreement > 0)
+        agreement = (self._sign * value)[is_clear]
+        against = np.count_nonzero(agreement < 0)
+        along = np.count_nonzero(agreement > 0)
         if against >= 2 and against >= 9 * along:
             warn(
                 f"the sign of the active power looks flipped in {against} of {against + along} "

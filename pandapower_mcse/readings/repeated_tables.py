@@ -1,12 +1,11 @@
 """Reads one measurement table after another, most of which have the sensors of the last."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from ..nets.changes import contents_of
-from .cells import array_at, text
+from ..nets.columns import array_at
+from .cells import Cells, text
 from .measurements import Measurements, read_table
 
 
@@ -16,30 +15,34 @@ class TableReader:
     def __init__(self) -> None:
         self._last: Measurements | None = None
 
-    def read(self, table: Any) -> Measurements:
-        if self._last is not None and (read := self._as_the_last(table, self._last)):
-            return read
-        read, self._last = read_table(table), None
-        if read.present.all() and not read.problems:
-            self._last, self._labels = read, table.columns.tolist()
+    def read(self, table: pd.DataFrame) -> Measurements:
+        """The table as arrays, with its faults noted."""
+        if self._last is not None and (measurements := self._as_the_last(table, self._last)):
+            return measurements
+        measurements = read_table(table)
+        self._last = None
+        if measurements.present.all() and not measurements.problems:
+            self._last = measurements
+            self._labels = table.columns.tolist()
             names = [text(label) for label in self._labels]
-            self._positions = [(name, names.index(name)) for name in read.cells]
-            self._sensors = self._of_sensors(read.cells)
-        return read
+            self._positions = [(name, names.index(name)) for name in measurements.cells]
+            self._sensors = self._of_sensors(measurements.cells)
+        return measurements
 
     @staticmethod
-    def _of_sensors(cells: dict[str, Any]) -> list[Any]:
+    def _of_sensors(columns: dict[str, Cells]) -> list[object]:
         return [
-            own.tolist() if own.dtype == object else (own.dtype, contents_of(own))
-            for name, own in cells.items()
+            cells.tolist() if cells.dtype == object else (cells.dtype, contents_of(cells))
+            for name, cells in columns.items()
             if name != "value" and name != "std_dev"
         ]
 
-    def _as_the_last(self, table: Any, last: Measurements) -> Measurements | None:
+    def _as_the_last(self, table: object, last: Measurements) -> Measurements | None:
         if not isinstance(table, pd.DataFrame) or table.columns.tolist() != self._labels:
             return None
         cells = {name: array_at(table, position) for name, position in self._positions}
-        value, std_dev = cells["value"], cells["std_dev"]
+        value = cells["value"]
+        std_dev = cells["std_dev"]
         try:
             if (
                 not value.dtype == std_dev.dtype == float

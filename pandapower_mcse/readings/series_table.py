@@ -1,52 +1,73 @@
-"""A series' long table, by time and by sensor."""
+"""The long table of a series: a measurement table with the column `time`."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..errors import InputError
 from ..linalg.arrays import Ints
-from .measurements import KINDS, PHASES, TABLES, Measurements, read_table, sensor_numbers
-from .timeline import read_times, refuse_repeated_hour
+from .cells import columns_of
+from .measurements import KIND_NAMES, PHASES, TABLES, Measurements, read_table, sensor_numbers
+from .timeline import Alignment, read_times, refuse_repeated_hour
+
+TIME_COLUMN = "measurement column 'time'"  # as errors call it
 
 
-def by_sensor(read: Measurements, step: Ints) -> tuple[Ints, tuple]:
-    """Rows of the table in order of sensor and time; and their sensor, place, kind, step, value
-    and variance."""
-    rows = np.flatnonzero(read.present)
-    own = read.take(rows)
-    sensor, place = sensor_numbers(own), sensor_numbers(own, by_kind=False)
-    order = np.argsort(sensor * (step.max(initial=0) + 1) + step[rows], kind="stable")
-    fields = sensor, place, own.kind, step[rows], own.value, own.std_dev**2
-    return rows[order], tuple(field[order] for field in fields)
+class TimedMeasurements(NamedTuple):
+    """A long table as arrays."""
+
+    measurements: Measurements
+    step: Ints  # by row: the position in `times`, or -1 if it has none
+    times: pd.Index
 
 
-def read_series(table: pd.DataFrame, align: Any = None) -> tuple[Measurements, Ints, pd.Index]:
-    """A long table, each row's step, and the steps' times."""
-    read, where = read_table(table, also=("time",)), "measurement column 'time'"
-    step, times = read_times(read.cells["time"], where)
-    read.cells["time"] = read.cells["time"].to_numpy(object) if (step < 0).any() else None
-    read.fault(read.present & (step < 0), "time", "missing")
-    if read.count and not read.problems:
-        rows = np.flatnonzero(read.present)
-        refuse_repeated_hour(times, step[rows], lambda: sensor_numbers(read)[rows])
+def read_timed(table: pd.DataFrame, may_be_empty: bool = False) -> TimedMeasurements:
+    """Reads a long table, and notes a fault for each reading without a time."""
+    measurements = read_table(table, also=("time",), may_be_empty=may_be_empty)
+    cells = measurements.cells
+    step, times = read_times(cells["time"], TIME_COLUMN)
+    cells["time"] = cells["time"].to_numpy(object) if (step < 0).any() else None  # for the fault
+    measurements.fault(measurements.present & (step < 0), "time", "missing")
+    return TimedMeasurements(measurements, step, times)
+
+
+def read_series(table: pd.DataFrame, align: Alignment = None) -> TimedMeasurements:
+    """As `read_timed`, for steps that are to be estimated: distinct, and aligned if so asked."""
+    measurements, step, times = read_timed(table)
+    if measurements.count and not measurements.problems:
+        rows = np.flatnonzero(measurements.present)
+        refuse_repeated_hour(times, step[rows], lambda: sensor_numbers(measurements)[rows])
     if align is not None:
-        moved, times = read_times(times, where, align)
+        moved, times = read_times(times, TIME_COLUMN, align)
         step = np.append(moved, -1)[step]
-    return read, step, times
+    return TimedMeasurements(measurements, step, times)
 
 
-def table_of(read: Measurements, step: Ints, times: pd.Index | None) -> pd.DataFrame:
-    """The rows that are in use, as a table again."""
-    rows, kinds = np.flatnonzero(read.present), {code: name for name, code in KINDS.items()}
-    is_local = read.is_local[rows]
-    table = pd.DataFrame({
-        "measurement_type": pd.Series(read.kind[rows]).map(kinds).mask(is_local, "ia_local"),
-        "element_type": pd.Categorical.from_codes(read.table[rows], TABLES),
-        "element": read.element[rows],
-        "value": read.value[rows],
-        "std_dev": read.std_dev[rows],
-        "side": pd.Series(read.side_names(rows), dtype=object),
-        "phase": pd.Categorical.from_codes(read.phase[rows], PHASES),
-    })  # fmt: skip
-    return table if times is None else table.assign(time=times[step[rows]])
+def read_snapshot_or_series(table: pd.DataFrame, align: Alignment = None) -> TimedMeasurements:
+    """As `read_series`. A table without times is a series of the one step 0."""
+    if isinstance(table, pd.DataFrame) and columns_of(table, ("time",)):
+        return read_series(table, align)
+    if align is not None:
+        raise InputError("align needs readings with the column 'time'")
+    measurements = read_table(table)
+    return TimedMeasurements(
+        measurements, np.zeros(len(measurements.kind), np.int64), pd.Index([0])
+    )
+
+
+def table_of(measurements: Measurements) -> pd.DataFrame:
+    """The rows that are readings, as a measurement table again."""
+    rows = np.flatnonzero(measurements.present)
+    kinds = pd.Series(measurements.kind[rows]).map(KIND_NAMES)
+    return pd.DataFrame(
+        {
+            "measurement_type": kinds.mask(measurements.is_local[rows], "ia_local"),
+            "element_type": pd.Categorical.from_codes(measurements.table[rows], TABLES),
+            "element": measurements.element[rows],
+            "value": measurements.value[rows],
+            "std_dev": measurements.std_dev[rows],
+            "side": pd.Series(measurements.side_names(rows), dtype=object),
+            "phase": pd.Categorical.from_codes(measurements.phase[rows], PHASES),
+        }
+    )

@@ -6,14 +6,16 @@ import re
 import zoneinfo
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..linalg.arrays import Floats, Ints
-from .cells import numbers, text
+from ..linalg.arrays import Bools, Floats, Ints
+from .cells import Cells, numbers, text
+
+Alignment: TypeAlias = str | pd.Timedelta | int | None  # the option `align`
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ t]\d\d(:\d\d(:\d\d(\.\d+)?)?)? ?(z|[+-]\d\d(:?\d\d)?)?)?")
 _BASIC = re.compile(r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)?")
@@ -41,8 +43,11 @@ def _timestamp(cell: Any) -> pd.Timestamp:
 
 
 def _in_range(stamps: Any, where: str) -> pd.DatetimeIndex:
-    years = stamps.year if isinstance(stamps, pd.Index) else np.array([one.year for one in stamps])
-    if len(odd := np.flatnonzero((years < 1678) | (years > 2261))):
+    years = (
+        stamps.year if isinstance(stamps, pd.Index) else np.array([stamp.year for stamp in stamps])
+    )
+    odd = np.flatnonzero((years < 1678) | (years > 2261))
+    if len(odd):
         raise InputError(f"{where} has {stamps[odd[0]]}: a placeholder, and no time of a reading")
     return pd.DatetimeIndex(stamps).as_unit("ns")
 
@@ -53,7 +58,7 @@ def _distinct_times(cells: pd.Index, where: str) -> pd.Index:
     if isinstance(cells, pd.DatetimeIndex):
         return _in_range(cells, where)
     number = numbers(np.asarray(cells, object if cells.dtype.kind not in "fiu" else None))[0]
-    if (whole := np.abs(number) < 2**53).all() and (number[whole] % 1 == 0).all():
+    if (np.abs(number) < 2**53).all() and (number % 1 == 0).all():
         return pd.Index(number.astype(np.int64))
     stamps = []
     faults: dict[str, list[str]] = {}
@@ -63,7 +68,9 @@ def _distinct_times(cells: pd.Index, where: str) -> pd.Index:
         except ValueError as error:
             faults[str(error)] = [*faults.get(str(error), ())[:10], repr(cell)]
     if faults:
-        raise InputError(*(f"{where} has {listing(c[:3])}: {why}" for why, c in faults.items()))
+        raise InputError(
+            *(f"{where} has {listing(shown[:3])}: {why}" for why, shown in faults.items())
+        )
     zones = {stamp.tz for stamp in stamps}
     if None in zones and len(zones) > 1:
         raise InputError(f"{where} is ambiguous: it mixes times with and without a time zone")
@@ -72,35 +79,43 @@ def _distinct_times(cells: pd.Index, where: str) -> pd.Index:
     return _in_range(stamps, where)
 
 
-def _aligned(times: pd.Index, align: Any) -> pd.Index:
-    """Each time moved to the nearest multiple of `align`."""
-    zoned, timed = getattr(times, "tz", None), isinstance(times, pd.DatetimeIndex)
+def _width_in_ticks(align: Any, has_stamps: bool) -> int:
     try:
         is_number = isinstance(align, Real) and not isinstance(align, np.timedelta64)
-        unitless = isinstance(align, str) and not re.search("[a-zA-Z:]", align)
-        if timed == is_number or unitless or isinstance(align, bool):
+        is_unitless = isinstance(align, str) and not re.search("[a-zA-Z:]", align)
+        if has_stamps == is_number or is_unitless or isinstance(align, bool):
             raise ValueError
-        width = pd.Timedelta(align).value if timed else int(align)
-        if width <= 0 or (not timed and width != align):
+        width = pd.Timedelta(align).value if has_stamps else int(align)
+        if width <= 0 or (not has_stamps and width != align):
             raise ValueError
     except (ValueError, TypeError, OverflowError):
-        wanted = "duration such as '15min'" if timed else "whole number of steps"
+        wanted = "duration such as '15min'" if has_stamps else "whole number of steps"
         raise InputError(f"align={align!r} must be a positive {wanted}") from None
-    if zoned and width > pd.Timedelta("1h").value:  # such steps follow the clock on the wall
-        summer = np.array([bool(one.dst()) for one in times])
-        return _aligned(times.tz_localize(None), align).tz_localize(zoned, summer, "shift_forward")
-    origin = -pd.Timedelta(times.min().utcoffset()).value if zoned else 0
+    return width
+
+
+def _aligned(times: pd.Index, align: Alignment) -> pd.Index:
+    """Each time moved to the nearest multiple of `align`."""
+    zone = getattr(times, "tz", None)
+    has_stamps = isinstance(times, pd.DatetimeIndex)
+    width = _width_in_ticks(align, has_stamps)
+    if zone and width > pd.Timedelta("1h").value:  # such steps follow the clock on the wall
+        is_summer = np.array([bool(stamp.dst()) for stamp in times])
+        return _aligned(times.tz_localize(None), align).tz_localize(
+            zone, is_summer, "shift_forward"
+        )
+    origin = -pd.Timedelta(times.min().utcoffset()).value if zone else 0
     ticks = origin + (_ticks(times) - origin + width // 2) // width * width
-    if not timed:
+    if not has_stamps:
         return pd.Index(ticks)
-    return pd.to_datetime(ticks, utc=True).tz_convert(zoned)
+    return pd.to_datetime(ticks, utc=True).tz_convert(zone)
 
 
 def _ticks(times: pd.Index) -> Ints:
     return times.asi8 if isinstance(times, pd.DatetimeIndex) else times.to_numpy()
 
 
-def read_times(cells: Any, where: str, align: Any = None) -> tuple[Ints, pd.Index]:
+def read_times(cells: Cells, where: str, align: Alignment = None) -> tuple[Ints, pd.Index]:
     """Each cell's step, or -1 if it is blank, and the steps' times in order."""
     code, distinct = pd.factorize(cells)
     distinct = pd.Index(np.asarray(distinct) if distinct.dtype == "category" else distinct)
@@ -116,13 +131,19 @@ def read_times(cells: Any, where: str, align: Any = None) -> tuple[Ints, pd.Inde
     return lookup[code], times.rename("time")
 
 
+def read_time(time: object) -> pd.Index:
+    """An argument `time`, as an index of one."""
+    return read_times(pd.Index([time]), "time")[1]
+
+
 def elapsed(times: pd.Index) -> Floats:
+    """Since the first, in nanoseconds or in steps."""
     return (_ticks(times) - _ticks(times)[0]).astype(float)
 
 
-def same_kind(one: pd.Index, other: pd.Index) -> bool:
-    """Both steps, both naive, or both zoned."""
-    kinds = {(times.dtype.kind, getattr(times, "tz", None) is None) for times in (one, other)}
+def same_kind(first: pd.Index, second: pd.Index) -> bool:
+    """Whether both are steps, both naive, or both zoned."""
+    kinds = {(times.dtype.kind, getattr(times, "tz", None) is None) for times in (first, second)}
     return len(kinds) == 1
 
 
@@ -134,10 +155,27 @@ def _some_clock_repeats(moment: datetime.datetime) -> bool:
     return any(first > second for first, second in offsets)  # type: ignore[operator]
 
 
-def refuse_repeated_hour(times: pd.Index, step: Ints, sensor: Callable[[], Ints]) -> None:
-    """Local times without a zone run through one hour twice when the clocks go back.
+def _doubled_hours(hour: Ints, step: Ints, sensor: Ints) -> Bools:
+    """By hour: whether sensors report twice at once in it, or it has twice as many readings.
 
-    It shows in sensors that report twice at once, or in twice as many readings that hour.
+    `hour` is by step, and the other two are by reading.
+    """
+    hours = hour.max() + 1
+    pairs, count = np.unique(sensor * len(hour) + step, return_counts=True)
+    of_sensor, at_step = np.divmod(pairs, len(hour))
+    usual = np.full(of_sensor.max() + 1, count.max())
+    np.minimum.at(usual, of_sensor, count)
+    doubled = np.bincount(hour[at_step], count > usual[of_sensor], hours)
+    total = np.bincount(hour[step], minlength=hours)
+    least_share = 3 * np.median(doubled / total) if hours > 4 else 0
+    has_twins = (doubled > 0) & (doubled / total >= least_share)
+    return has_twins | ((total >= 1.8 * np.median(total)) & (hours > 2))
+
+
+def refuse_repeated_hour(times: pd.Index, step: Ints, sensor: Callable[[], Ints]) -> None:
+    """Raises an `InputError` where times without a zone run through an hour twice.
+
+    They do so when the clocks go back. `sensor` is called only if the times include such a night.
     """
     if not isinstance(times, pd.DatetimeIndex) or times.tz is not None or len(times) < 2:
         return
@@ -145,16 +183,7 @@ def refuse_repeated_hour(times: pd.Index, step: Ints, sensor: Callable[[], Ints]
     night = ((hours.hour < 4) | (hours.hour > 21)) & hours.month.isin((2, 3, 4, 9, 10, 11))
     if not night.any():
         return
-    own = sensor()
-    pairs, count = np.unique(own * len(times) + step, return_counts=True)
-    own, at = np.divmod(pairs, len(times))
-    usual = np.full(own.max() + 1, count.max())
-    np.minimum.at(usual, own, count)
-    doubled = np.bincount(hour[at], count > usual[own], len(hours))
-    total = np.bincount(hour[step], minlength=len(hours))
-    twice = (doubled > 0) & (doubled / total >= 3 * np.median(doubled / total) * (len(hours) > 4))
-    twice |= (total >= 1.8 * np.median(total)) & (len(hours) > 2)
-    for moment in hours[twice & night][:40]:
+    for moment in hours[_doubled_hours(hour, step, sensor()) & night][:40]:
         if _some_clock_repeats(moment.to_pydatetime() + datetime.timedelta(minutes=45)):
             raise InputError(
                 f"measurement column 'time' is ambiguous: sensors report twice at {moment}, "
@@ -163,16 +192,19 @@ def refuse_repeated_hour(times: pd.Index, step: Ints, sensor: Callable[[], Ints]
 
 
 def read_zone(name: Any) -> str | None:
+    """The checked name of the option `timezone`."""
     if name is None:
         return None
     name = str(getattr(name, "key", name))
-    if name not in (known := zoneinfo.available_timezones() | {"UTC"}):
+    known = zoneinfo.available_timezones() | {"UTC"}
+    if name not in known:
         nearest = difflib.get_close_matches(name, known, 1, 0.4) or ["Europe/Berlin"]
         raise InputError(f"timezone={name!r} is unknown. Did you mean {nearest[0]!r}?")
     return name
 
 
 def require_times(table: pd.DataFrame, step: Ints) -> None:
-    """`step` is from `read_times`. Only a wholly blank row may lack one."""
-    if len(lacking := table[step < 0].dropna(how="all").index):
+    """Raises for rows that `read_times` gave no step, unless they are wholly blank."""
+    lacking = table[step < 0].dropna(how="all").index
+    if len(lacking):
         raise InputError(f"measurement column 'time', rows {listing(lacking)}: missing")

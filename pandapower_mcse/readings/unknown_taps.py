@@ -1,110 +1,95 @@
-"""The option `unknown_taps`: finds the positions, and widens the error bars by what is left."""
+"""The option `unknown_taps`: the net at the tap positions that the readings call for."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..analysis.snapshot import Snapshot
-from ..analysis.taps import parallel_groups, tap_alternatives, tap_evidence, tracked
-from ..api.options import network_for
-from ..diagnosis.equipment import changed, read_taps, unknown_among
+from ..analysis.taps import Taps, parallel_groups, tap_evidence, tracked
+from ..errors import InputError, listing
 from ..estimation.gaussian import GaussianModel
 from ..estimation.optima import best_fit
 from ..estimation.options import Options
-from ..grid.equipment import Change, TapChanger
+from ..grid.equipment import TapChanger
 from ..grid.network import Network
 from ..linalg.arrays import Bools, Ints
-from ..nets.power_flow_case import Net
+from ..nets.editing import changed
+from ..nets.net import Net
+from ..nets.network import NetworkReader, network_reader
+from ..nets.tap_changers import read_tap_changers
 from .measurements import Measurements
 from .reader import Reader
 
 _MOST_PASSES = 4
 
 
-class Taps(NamedTuple):
-    """The tap changers whose positions are estimated."""
-
-    changers: list[TapChanger]
-    group: Ints
-    unknown: Bools  # by changer: said to be unknown, rather than only watched
-
-    @classmethod
-    def of(
-        cls,
-        net: Net,
-        network: Network,
-        read: Callable[[Net], Network],
-        option: Any,
-        watch: Callable[[TapChanger], bool] | None = None,
-    ) -> "Taps":
-        """In a series, all that `watch` admits; else only the unknown ones."""
-        wanted = option is not False and (watch or option is not None)
-        taps = read_taps(net, network, read) if wanted else []
-        unknown = unknown_among(taps, option)
-        kept = [i for i, tap in enumerate(taps) if (watch(tap) if watch else unknown[i])]
-        taps = [taps[i] for i in kept]
-        return cls(taps, parallel_groups(taps, network), unknown[kept])
-
-    @property
-    def groups(self) -> int:
-        return int(self.group.max(initial=-1)) + 1
-
-    def changes(self, offsets: Ints) -> list[Change]:
-        return [tap.moved(steps) for tap, steps in zip(self.changers, offsets[self.group]) if steps]
-
-    def frame(self, offsets: Ints, times: pd.Index) -> pd.DataFrame:
-        names = [[tap[part] for tap in self.changers] for part in (0, 1)]
-        columns = pd.MultiIndex.from_arrays(names, names=("element_type", "element"))
-        return pd.DataFrame(
-            offsets[:, self.group] + [tap.position for tap in self.changers], times, columns
+def _said_to_be_unknown(changers: list[TapChanger], options: Options) -> Bools:
+    option = options.unknown_taps
+    if isinstance(option, bool):
+        return np.full(len(changers), option)
+    if option is None:
+        return np.array([tap.on_load for tap in changers], bool)
+    names = [(tap.table, tap.index) for tap in changers]
+    if absent := [f"{table} {index}" for table, index in option if (table, index) not in names]:
+        raise InputError(
+            f"unknown_taps names {listing(absent)}, with no tap changer at work. That needs "
+            "tap_pos, tap_neutral, tap_side, tap_step_percent and tap_changer_type, "
+            "and to be in service"
         )
+    return np.array([name in option for name in names], bool)
 
-    def widened(self, snapshot: Snapshot, offsets: Ints) -> Snapshot:
-        if not np.count_nonzero(self.unknown):
-            return snapshot
-        alone, trusted = snapshot.screened.screening.fit, snapshot.trusted
-        others = tap_alternatives(alone, self.changers, self.group, offsets, self.unknown)
-        return replace(
-            snapshot, trusted=replace(trusted, alternatives=(*trusted.alternatives, *others))
-        )
+
+def taps_to_estimate(
+    net: Net,
+    network: Network,
+    read: NetworkReader,
+    options: Options,
+    is_watched: Callable[[TapChanger], bool] | None = None,
+) -> Taps:
+    """In a series, all tap changers that `is_watched` admits; else only the unknown ones."""
+    option = options.unknown_taps
+    are_wanted = option is not False and (is_watched is not None or option is not None)
+    changers = read_tap_changers(net, network, read) if are_wanted else []
+    unknown = _said_to_be_unknown(changers, options)
+    kept = [i for i, tap in enumerate(changers) if (is_watched(tap) if is_watched else unknown[i])]
+    changers = [changers[i] for i in kept]
+    return Taps(changers, parallel_groups(changers, network), unknown[kept])
 
 
 class TappedNetworks:
-    """One net at the tap positions that snapshots call for."""
+    """One net at the tap positions that snapshots call for.
 
-    def __init__(self, net: Net, options: Options, metered: frozenset[int]) -> None:
-        self._net, self._options = net, options
-        self._read = partial(network_for, options=options, metered=metered)
+    Attributes:
+        network: At the latest positions.
+        offsets: Those, by group of `taps`.
+    """
+
+    def __init__(self, net: Net, options: Options, metered_switches: frozenset[int]) -> None:
+        self._net = net
+        self._options = options
+        self._read = network_reader(options, metered_switches)
         self.network = self._read(net)
-        self.taps = Taps.of(net, self.network, self._read, options.unknown_taps)
-        self._offsets = np.zeros((1, self.taps.groups), np.int64)
-        self._known = {self._offsets.tobytes(): self.network}
+        self.taps = taps_to_estimate(net, self.network, self._read, options)
+        self.offsets = np.zeros(self.taps.groups, np.int64)
+        self._by_offsets = {self.offsets.tobytes(): self.network}
 
-    def follow(self, read: Measurements) -> Network:
-        """The network at the positions that fit this table best."""
-        taps, options = self.taps, self._options
-        for _ in range(_MOST_PASSES * bool(taps.changers)):
-            reader = Reader(self.network, read, options.zero_injection)
-            model = GaussianModel(reader.configuration, reader.ratings, options.assumptions)
-            fit = best_fit(model, reader.values(read), options.iteration)
-            evidence = tap_evidence(fit, taps.changers, taps.group)[None]
-            if np.array_equal(found := tracked(evidence, self._offsets, *taps), self._offsets):
+    def follow(self, measurements: Measurements) -> Network:
+        """Moves to the positions that fit this table best, and returns the network there."""
+        if not self.taps.changers:
+            return self.network
+        for _ in range(_MOST_PASSES):
+            offsets = self._better_offsets(measurements)
+            if np.array_equal(offsets, self.offsets):
                 break
-            if (key := found.tobytes()) not in self._known:
-                self._known[key] = self._read(changed(self._net, taps.changes(found[0])))
-            self._offsets, self.network = found, self._known[key]
+            key = offsets.tobytes()
+            if key not in self._by_offsets:
+                self._by_offsets[key] = self._read(changed(self._net, self.taps.changes(offsets)))
+            self.offsets = offsets
+            self.network = self._by_offsets[key]
         return self.network
 
-    def widened(self, snapshot: Snapshot) -> Snapshot:
-        return self.taps.widened(snapshot, self._offsets[0])
-
-    def positions(self) -> Callable[[], pd.Series]:
-        return partial(_positions, self.taps, self._offsets)
-
-
-def _positions(taps: Taps, offsets: Ints) -> pd.Series:
-    return taps.frame(offsets, pd.Index(["tap_pos"])).iloc[0]
+    def _better_offsets(self, measurements: Measurements) -> Ints:
+        options = self._options
+        reader = Reader(self.network, measurements, options.zero_injection)
+        model = GaussianModel(reader.configuration, reader.ratings, options.assumptions)
+        fit = best_fit(model, reader.values(measurements), options.iteration)
+        return tracked(tap_evidence(fit, self.taps)[None], self.offsets[None], self.taps)[0]

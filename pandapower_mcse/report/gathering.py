@@ -2,77 +2,66 @@
 
 import copy
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from ..api.check_model import check_model
-from ..api.suggest_meters import suggest_meters
+from ..diagnosis.check import find_flaws
 from ..diagnosis.findings import Findings
+from ..diagnosis.hypotheses import METER
 from ..errors import InputError, muted
 from ..estimation.options import Options
-from ..exports.sheets import spelling
-from ..files import replacing
+from ..history.learned_prior import SeriesPrior
+from ..linalg.arrays import Floats, Ints
 from ..nets.geometry import bus_coordinates, end_buses, feeding_tree
-from ..nets.power_flow_case import Net
-from ..readings.measurements import TABLES, Measurements
-from ..readings.series_table import table_of
+from ..nets.net import Net
+from ..operation.candidates import MeterRequest
+from ..operation.planning import plan_meters
+from ..readings.cells import spelling
 from ..results.result import Result
-from ..results.tables import row_labels
 from ..series.result import SeriesResult
-from .limits import Estimates, ranking, risk_of
-from .page import Drawing, Report, page
+from .risks import Estimates, Risk, rank_risks, risk_of
+from .subjects import Subject, subject_of
 
 _SUGGESTED = 5
 
 
-def names_in(net: Net, table: str) -> list[str]:
+class Drawing(NamedTuple):
+    """By position in net.bus."""
+
+    place: Floats  # (buses, 2)
+    is_map: bool
+    distance: Floats
+    parent: Ints
+    ends: dict[str, Ints]  # (rows, 2) by table of branches
+
+
+class Report(NamedTuple):
+    """The contents of the page and of the command's tables. Texts are not escaped yet."""
+
+    title: str
+    estimates: Estimates
+    names: dict[str, list[str]]  # by table, and so is the next
+    risks: dict[str, Risk]
+    ranking: pd.DataFrame
+    drawing: Drawing
+    remarks: list[str]  # why the estimate may not be trusted
+    suspects: pd.DataFrame
+    findings: list[str]
+    suggested: pd.DataFrame | str  # or why there are none
+
+
+def _names_in(net: Net, table: str) -> list[str]:
     return list(map(spelling, net[table].get("name", [None] * len(net[table]))))
 
 
 def with_names(net: Net, rows: pd.DataFrame) -> pd.DataFrame:
-    """With the column "name" after "element"."""
-    rows = rows.copy()
+    """A copy of these rows with the column "name" after "element"."""
     places = zip(rows["element_type"], rows["element"])
-    rows.insert(
-        rows.columns.get_loc("element") + 1,
-        "name",
-        [spelling(net[t].get("name", {}).get(e)) for t, e in places],
-    )
+    names = [spelling(net[table].get("name", {}).get(element)) for table, element in places]
+    rows = rows.copy()
+    rows.insert(rows.columns.get_loc("element") + 1, "name", names)
     return rows
-
-
-def estimates_of(result: Result | SeriesResult) -> Estimates:
-    def std(table: str, column: str) -> Any:
-        return np.atleast_2d(getattr(result, f"{table}_std")[column].to_numpy())
-
-    if isinstance(result, Result):
-        network = result._solved.configuration.network
-        return Estimates(
-            network, None, lambda table, column: result._frame(table)[column].to_numpy()[None], std
-        )
-    if not result.status["success"].any() and np.isnan(result._values["bus"]).all():
-        raise InputError(f"no step has an estimate: {result.status['message'].iloc[0]}")
-    return Estimates(
-        result._series.network,
-        result.times,
-        lambda table, column: getattr(result, f"res_{table}")[column].to_numpy(),
-        std,
-    )
-
-
-def _suspect_readings(result: Result, read: Measurements) -> pd.DataFrame:
-    rows = np.flatnonzero(result.residuals["bad"].to_numpy())
-    own = result.residuals.iloc[rows]
-    return pd.DataFrame({
-        "element_type": [TABLES[code] for code in read.table[rows]],
-        "element": read.element[rows].astype(np.int64),
-        "reading": [read.describe(row) for row in rows.tolist()],
-        "value": read.value[rows].round(6),
-        "estimate": own["estimate"].round(6).to_numpy(),
-        "used": own["used"].to_numpy(),
-    })  # fmt: skip
 
 
 def _drawing(net: Net, tables: list[str]) -> Drawing:
@@ -82,108 +71,82 @@ def _drawing(net: Net, tables: list[str]) -> Drawing:
         if name != "bus"
     }
     distance, parent = feeding_tree(net)
-    return Drawing(*bus_coordinates(net, parent), distance, parent, ends)
+    place, is_map = bus_coordinates(net, parent)
+    return Drawing(place, is_map, distance, parent, ends)
 
 
-def _suggested(net: Net, readings: pd.DataFrame, options: Options) -> pd.DataFrame | str:
-    net = copy.copy(net)
-    net["measurement"] = readings
-    shared: dict[str, Any] = {
-        name: getattr(options, name) for name in ("zero_injection", "three_phase", "prior")
-    }
-    try:
-        meters = with_names(net, suggest_meters(net, _SUGGESTED, **shared))
-    except InputError as error:
-        return f"Not known: {error}"
-    gain = meters["gain_percent"].map("{:.0f} %".format)
-    reads = meters["measurement_types"].map(
-        lambda kinds: kinds if isinstance(kinds, str) else ", ".join(kinds)
-    )
-    return meters[["element_type", "element", "name", "side"]].assign(
-        **{"reads": reads, "less uncertainty in voltage": gain}
+def _plain_options(subject: Subject) -> Options:
+    """Of the estimate's options, those that say what the grid is."""
+    return Options(
+        zero_injection=subject.options.zero_injection, three_phase=subject.options.three_phase
     )
 
 
-def findings_or_reason(net: Net, readings: pd.DataFrame, **options: Any) -> Findings | str:
-    """Without the warnings about the readings, which the estimate has given."""
+def _suggested(subject: Subject, step: int) -> pd.DataFrame | str:
+    net = copy.copy(subject.net)
+    net["measurement"], prior = subject.moment(step)
     try:
         with muted():
-            return check_model(net, readings, **options)
+            meters = plan_meters(
+                net, replace(_plain_options(subject), prior=prior), MeterRequest(_SUGGESTED)
+            )
+    except InputError as error:
+        return f"Not known: {error}"
+    shown = with_names(net, meters)[["element_type", "element", "name", "side"]].copy()
+    shown["reads"] = meters["measurement_types"]
+    shown["less uncertainty in voltage"] = meters["gain_percent"].map("{:.0f} %".format)
+    return shown
+
+
+def findings_or_reason(
+    net: Net, readings: pd.DataFrame, options: Options, prior: SeriesPrior
+) -> Findings | str:
+    """The model's flaws, or why it cannot be checked. The estimate has given all warnings."""
+    try:
+        with muted():
+            return find_flaws(net, readings, options, prior)
     except InputError as error:
         return str(error)
 
 
-def gather(result: Result | SeriesResult, findings: Findings | bool | str) -> Report:
-    estimates, remarks = estimates_of(result), []
-    if isinstance(result, Result):
-        (net, read), options, prior = result._input, result._snapshot.options, None
-        step, suspects = np.zeros(len(read.kind), np.int64), _suspect_readings(result, read)
-        remarks += [f"Part of the grid has no estimate: {result.message}"] * (not result)
-    else:
-        series, failed = result._series, result.status[~result.status["success"]]
-        net, read, step, options, prior = (
-            series.net,
-            series.read,
-            series.step,
-            series.options,
-            series.prior,
-        )
-        suspects = result.meters.query("verdict != 'ok'")
-        if len(failed):
-            remarks.append(
-                f"{len(failed)} of {len(result.times)} steps have no estimate. The first, "
-                f"{failed.index[0]}: {failed['message'].iloc[0]}"
-            )
-    labels = row_labels(estimates.network)
-    if other := [name for name in estimates.tables if not net[name].index.equals(labels[name])]:
-        raise InputError(f"net.{other[0]} has other rows than at the estimate: estimate again")
-    if not result.goodness_of_fit.passed:
+def _lines_on_the_model(findings: Findings | bool | str) -> list[str]:
+    if isinstance(findings, Findings):
+        return repr(findings).splitlines()
+    return ["It was not checked." if findings is False else f"It could not be checked: {findings}"]
+
+
+def _remarks(subject: Subject, findings: Findings | bool | str) -> list[str]:
+    remarks = list(subject.failures)
+    if not subject.fits:
         remarks.append("The readings do not fit the grid model, so the bands may be too narrow.")
-    if len(suspects):
-        kept = (
-            "are used all the same, and widen the bands"
-            if options.bad_data == "keep"
-            else "are left out"
-        )
-        remarks.append(f"Some readings are suspect, and {kept}: see the suspect meters below.")
+    if len(subject.suspects):
+        are_kept = subject.options.bad_data == "keep"
+        fate = "are used all the same, and widen the bands" if are_kept else "are left out"
+        remarks.append(f"Some readings are suspect, and {fate}: see the suspect meters below.")
+    if isinstance(findings, Findings) and (findings.table["kind"] != METER).any():
+        remarks.append("The grid model seems to be wrong: see below.")
+    return remarks
 
-    names = {table: names_in(net, table) for table in estimates.tables}
+
+def gather(result: Result | SeriesResult, findings: Findings | bool | str) -> Report:
+    """The report on a result. `findings` is as for `to_html`, or why there are none."""
+    subject = subject_of(result)
+    net = subject.net
+    estimates = subject.estimates
+    names = {table: _names_in(net, table) for table in estimates.tables}
     risks = {table: risk_of(estimates, table) for table in estimates.tables}
-    ranked, readings = ranking(estimates, risks, names), table_of(read, step, estimates.times)
-    found: Findings | bool | str = findings
+    ranking = rank_risks(estimates, risks, names)
     if findings is True:
-        own = (options.prior or "auto") if prior is None else prior
-        shared = {"three_phase": options.three_phase, "zero_injection": options.zero_injection}
-        found = findings_or_reason(net, readings, prior=own, **shared)
-    lines = ["It was not checked." if found is False else f"It could not be checked: {found}"]
-    if isinstance(found, Findings):
-        lines = repr(found).splitlines()
-        remarks += ["The grid model seems to be wrong: see below."] * bool(
-            (found.table["kind"] != "meter").any()
-        )
-    with muted():
-        worst = int(ranked["step"].iloc[0])
-        if isinstance(result, SeriesResult):
-            options = replace(options, prior=series.prior_at(worst) or "auto")
-            readings = readings[(step == worst)[read.present] & ~series.bad[read.present]]
-        suggested = _suggested(net, readings, options)
-    title, drawing = spelling(net.get("name")) or "State estimate", _drawing(net, estimates.tables)
+        findings = findings_or_reason(net, subject.readings, _plain_options(subject), subject.prior)
     return Report(
-        title,
-        estimates,
-        names,
-        risks,
-        ranked,
-        drawing,
-        remarks,
-        with_names(net, suspects),
-        lines,
-        suggested,
+        title=spelling(net.get("name")) or "State estimate",
+        estimates=estimates,
+        names=names,
+        risks=risks,
+        ranking=ranking,
+        drawing=_drawing(net, estimates.tables),
+        remarks=_remarks(subject, findings),
+        suspects=with_names(net, subject.suspects),
+        findings=_lines_on_the_model(findings),
+        suggested=_suggested(subject, int(ranking["step"].iloc[0])),
     )
-
-
-def write_report(result: Result | SeriesResult, path: Any, findings: Any) -> None:
-    if not isinstance(findings, Findings | bool):
-        raise InputError(f"findings={findings!r} must be True, False, or what check_model returned")
-    with replacing(path) as temporary:
-        temporary.write_text(page(gather(result, findings)), "utf-8")

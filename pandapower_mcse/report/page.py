@@ -1,80 +1,72 @@
 """The report as one HTML file. Users' text is escaped here, and in `page.js` for plots."""
 
-import base64
 import json
 from html import escape
 from importlib.resources import files
+from os import PathLike
 from string import Template
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..linalg.arrays import Floats, Ints
-from .limits import BAND, Estimates, Risk
+from ..analysis.uncertainty import BAND
+from ..diagnosis.findings import Findings
+from ..errors import InputError, counted
+from ..files import replacing
+from ..linalg.arrays import Ints
+from ..results.result import Result
+from ..series.result import SeriesResult
+from .gathering import Report, gather
+from .plot_data import SHOWN_ROWS, plot_data, shown_steps
 
-_MOST_CELLS, _SHOWN = 1_500_000, 10  # of time x element in the plots; rows in a table
-_LIKELY, _POSSIBLE = 0.5, 0.05
-
-
-class Drawing(NamedTuple):
-    """By position in net.bus."""
-
-    place: Floats  # (buses, 2)
-    is_map: bool
-    distance: Floats
-    parent: Ints
-    ends: dict[str, Ints]  # (rows, 2) by table of branches
+_LIKELY = 0.5
+_POSSIBLE = 0.05
 
 
-class Report(NamedTuple):
-    title: str
-    estimates: Estimates
-    names: dict[str, list[str]]
-    risks: dict[str, Risk]
-    ranking: pd.DataFrame
-    drawing: Drawing
-    remarks: list[str]  # why the estimate may not be trusted
-    suspects: pd.DataFrame
-    findings: list[str]
-    suggested: pd.DataFrame | str  # or why there are none
+def _paragraphs(texts: list[str], attributes: str = "") -> str:
+    return "".join(f"<p{attributes}>{escape(text)}</p>" for text in texts)
 
 
-def _packed(values: Floats) -> dict[str, Any]:
-    """As 16-bit steps, of which the last stands for no value."""
-    known = np.isfinite(values)
-    low, high = (float(values[known].min()), float(values[known].max())) if known.any() else (0, 0)
-    step = (high - low) / 65534 or 1.0
-    codes = np.where(known, np.round((values - low) / step), 65535).astype("<u2")
-    return {"low": low, "step": step, "codes": base64.b64encode(codes.tobytes()).decode()}
-
-
-def _table(frame: pd.DataFrame, none: str, steps: Any = None) -> str:
+def _table(frame: pd.DataFrame, if_empty: str, steps: Ints | None = None) -> str:
+    """Its first rows. With `steps`, a click on each moves the plots to that of the shown steps."""
     if frame.empty:
-        return f"<p>{none}</p>"
+        return _paragraphs([if_empty])
     head = "".join(f"<th>{escape(str(name).replace('_', ' '))}</th>" for name in frame.columns)
     rows = []
-    for i, row in enumerate(frame.head(_SHOWN).itertuples(index=False)):
+    for i, row in enumerate(frame.head(SHOWN_ROWS).itertuples(index=False)):
         cells = "".join(f"<td>{'' if pd.isna(cell) else escape(str(cell))}</td>" for cell in row)
-        rows.append(f"<tr{'' if steps is None else f' data-step={steps[i]}'}>{cells}</tr>")
-    more = f"<p class=note>And {len(frame) - _SHOWN} more.</p>" * (len(frame) > _SHOWN)
-    return f"<div class=scroll><table><tr>{head}</tr>{''.join(rows)}</table></div>{more}"
+        link = "" if steps is None else f" data-step={steps[i]}"
+        rows.append(f"<tr{link}>{cells}</tr>")
+    html = f"<div class=scroll><table><tr>{head}</tr>{''.join(rows)}</table></div>"
+    if len(frame) > SHOWN_ROWS:
+        html += f"<p class=note>And {len(frame) - SHOWN_ROWS} more.</p>"
+    return html
 
 
-def _time_labels(times: pd.Index) -> list[str]:
+def _time_labels(times: pd.Index | None) -> list[str]:
+    if times is None:
+        return ["now"]
     if not isinstance(times, pd.DatetimeIndex):
-        return [f"step {one}" for one in times]
-    form = "%Y-%m-%d %H:%M" + ":%S" * bool(times.second.any()) + " %Z" * (times.tz is not None)
+        return [f"step {step}" for step in times]
+    form = "%Y-%m-%d %H:%M"
+    if times.second.any():
+        form += ":%S"
+    if times.tz is not None:
+        form += " %Z"
     return list(times.strftime(form))
 
 
 def _percent(share: float) -> str:
-    return "< 1 %" if share < 0.01 else "> 99 %" if share > 0.99 else f"{100 * share:.0f} %"
+    if share < 0.01:
+        return "< 1 %"
+    if share > 0.99:
+        return "> 99 %"
+    return f"{100 * share:.0f} %"
 
 
 def _ranked(rows: pd.DataFrame, labels: list[str], shown: Ints, unit: str, digits: int) -> str:
-    count = max(int(np.sum(rows["probability"] >= _POSSIBLE)), 3)
-    rows = rows.head(count)
+    """The rows of the ranking that may break a limit, and at least three."""
+    rows = rows.head(max(int(np.sum(rows["probability"] >= _POSSIBLE)), 3))
     cells = {
         "": [
             f"{name} ({kind} {index})" if name else f"{kind} {index}"
@@ -82,103 +74,79 @@ def _ranked(rows: pd.DataFrame, labels: list[str], shown: Ints, unit: str, digit
         ],
         "probability": rows["probability"].map(_percent),
         f"estimate, {unit}": [
-            f"{v:.{digits}f} ± {BAND * s:.{digits}f}" for v, s in zip(rows["value"], rows["std"])
+            f"{value:.{digits}f} ± {BAND * std:.{digits}f}"
+            for value, std in zip(rows["value"], rows["std"])
         ],
         "limit": rows["limit"].map("{:g}".format),
     }
     if len(labels) > 1:
-        cells |= {
-            "worst at": [labels[step] for step in rows["step"]],
-            "share of time": rows["share_of_time"].map(_percent),
-        }
-    return _table(
-        pd.DataFrame(cells),
-        "There are none.",
-        np.searchsorted(shown, rows["step"]).clip(max=len(shown) - 1),
-    )
+        cells["worst at"] = [labels[step] for step in rows["step"]]
+        cells["share of time"] = rows["share_of_time"].map(_percent)
+    steps = np.searchsorted(shown, rows["step"]).clip(max=len(shown) - 1)
+    return _table(pd.DataFrame(cells), "There are none.", steps)
 
 
-def _headline(ranking: pd.DataFrame) -> tuple[str, str]:
+def _headline(report: Report) -> tuple[str, str]:
+    """The style sheet's class for the level of alarm, and the text."""
+    ranking = report.ranking
     for level, word, least in ("likely", "probably", _LIKELY), ("possible", "possibly", _POSSIBLE):
-        kinds = ranking["element_type"][ranking["probability"] >= least]
-        counts = int(np.sum(kinds == "bus")), int(np.sum(kinds != "bus"))
-        parts = [f"{n} {noun}{'es' * (n > 1)}" for n, noun in zip(counts, ("bus", "branch")) if n]
+        is_bus = ranking["element_type"][ranking["probability"] >= least] == "bus"
+        counts = {"bus": int(is_bus.sum()), "branch": int((~is_bus).sum())}
+        parts = [counted(count, noun, "es") for noun, count in counts.items() if count]
         if parts:
-            return level, f"{' and '.join(parts)} {word} break{'s' * (len(kinds) == 1)} a limit"
-    return "clear", "No bus or branch is likely to break a limit"
+            verb = "breaks" if len(is_bus) == 1 else "break"
+            return level, f"{' and '.join(parts)} {word} {verb} a limit"
+    return "possible" if report.remarks else "clear", "No bus or branch is likely to break a limit"
+
+
+def _span(report: Report, labels: list[str], shown: Ints) -> str:
+    if report.estimates.times is None:
+        return "One snapshot"
+    span = f"{labels[0]} to {labels[-1]}, {counted(len(labels), 'step')}"
+    return f"{span}, of which the plots show {len(shown)}" if len(shown) < len(labels) else span
+
+
+def _suggested(meters: pd.DataFrame | str) -> str:
+    return (
+        _paragraphs([meters]) if isinstance(meters, str) else _table(meters, "Every place has one.")
+    )
 
 
 def page(report: Report) -> str:
+    """The whole page, with its script and plotly's. Each panel fills a name of `page.html`."""
     from plotly.offline import get_plotlyjs
 
-    estimates, ranking, drawing = report.estimates, report.ranking, report.drawing
-    labels = ["now"] if estimates.times is None else _time_labels(estimates.times)
-    branches = [name for name in report.risks if name != "bus"]
-    most = max(_MOST_CELLS // (len(ranking) * len(estimates.voltages)), 2)
-    shown = np.linspace(0, len(labels) - 1, min(len(labels), most)).round().astype(int)
-    is_bus = ranking["element_type"] == "bus"
-    shown = np.union1d(
-        shown, [*ranking["step"][is_bus][:_SHOWN], *ranking["step"][~is_bus][:_SHOWN]]
-    )
-
-    def of_branches(field: str) -> dict[str, Any]:
-        parts = [getattr(report.risks[name], field)[shown] for name in branches]
-        return _packed(np.hstack([np.zeros((len(shown), 0)), *parts]))
-
-    data = {
-        "times": [labels[step] for step in shown],
-        "start": int(np.searchsorted(shown, ranking["step"].iloc[0])),
-        "buses": report.names["bus"],
-        "busIndex": estimates.network.bus_labels.tolist(),
-        "branches": [
-            f"{name} ({table})" if name else f"{table} {index}"
-            for table in branches
-            for name, index in zip(report.names[table], estimates.network.branches[table].labels)
-        ],
-        "ends": np.vstack(
-            [np.zeros((0, 2), int), *(drawing.ends[name] for name in branches)]
-        ).tolist(),
-        "x": drawing.place[:, 0].tolist(),
-        "y": drawing.place[:, 1].tolist(),
-        "isMap": drawing.is_map,
-        "km": np.nan_to_num(drawing.distance).round(4).tolist(),
-        "parent": drawing.parent.tolist(),
-        "limits": np.unique(np.clip(report.risks["bus"].limit, 0, 9)).tolist()[:6],
-        "phases": [
-            {
-                "value": _packed(estimates.value("bus", name)[shown]),
-                "std": _packed(estimates.std("bus", name)[shown]),
-            }
-            for name in estimates.voltages
-        ],
-        "loading": of_branches("value"),
-        "loadingStd": of_branches("std"),
-    }
-    level, headline = _headline(ranking)
-    span = (
-        "One snapshot"
-        if estimates.times is None
-        else f"{labels[0]} to {labels[-1]}, {len(labels)} step{'s' * (len(labels) > 1)}"
-    )
-    span += f", of which the plots show {len(shown)}" * (len(shown) < len(labels))
-    suggested, folder = report.suggested, files(__package__)
+    labels = _time_labels(report.estimates.times)
+    shown = shown_steps(report, len(labels))
+    is_bus = report.ranking["element_type"] == "bus"
+    level, headline = _headline(report)
+    data = json.dumps(plot_data(report, labels, shown), separators=(",", ":"))
+    folder = files(__package__)
     return Template((folder / "page.html").read_text("utf-8")).substitute(
         title=escape(report.title),
-        span=escape(span),
-        level="possible" if report.remarks and level == "clear" else level,
+        span=escape(_span(report, labels, shown)),
+        level=level,
         headline=headline,
-        remarks="".join(f"<p class=remark>{escape(one)}</p>" for one in report.remarks),
-        buses=_ranked(ranking[is_bus], labels, shown, "p.u.", 3),
-        branches=_ranked(ranking[~is_bus], labels, shown, "%", 0),
+        remarks=_paragraphs(report.remarks, " class=remark"),
+        buses=_ranked(report.ranking[is_bus], labels, shown, "p.u.", digits=3),
+        branches=_ranked(report.ranking[~is_bus], labels, shown, "%", digits=0),
         suspects=_table(
             report.suspects,
             "No meter is suspect. One that nothing else can check may still be wrong.",
         ),
-        findings="".join(f"<p>{escape(line)}</p>" for line in report.findings),
-        suggested=f"<p>{escape(suggested)}</p>"
-        if isinstance(suggested, str)
-        else _table(suggested, "Every place has one."),
-        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
+        findings=_paragraphs(report.findings),
+        suggested=_suggested(report.suggested),
+        data=data.replace("<", "\\u003c"),  # no name may end the script
         plotly=get_plotlyjs(),
         script=(folder / "page.js").read_text("utf-8"),
     )
+
+
+def write_report(
+    result: Result | SeriesResult, path: str | PathLike[str], findings: object
+) -> None:
+    """What `to_html` does. A failure leaves an earlier file as it was."""
+    if not isinstance(findings, Findings | bool):
+        raise InputError(f"findings={findings!r} must be True, False, or what check_model returned")
+    with replacing(path) as temporary:
+        temporary.write_text(page(gather(result, findings)), "utf-8")

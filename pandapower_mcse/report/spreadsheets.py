@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..results.error_bars import std_columns_for
 from ..results.tables import columns_for, row_labels
-from .page import Report
+from .gathering import Report
 
 
 def _as_text(cell: Any) -> Any:
@@ -17,19 +17,21 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Text that would be run as a formula gets an apostrophe in front."""
+    """Writes a table for a spreadsheet. Text that would be run as a formula gets an apostrophe."""
     texts = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind == "O"}
     table.assign(**texts).to_csv(path, index=False, encoding="utf-8-sig", float_format="%.7g")
 
 
 def element_table(report: Report, table: str) -> pd.DataFrame:
     """A row for each time and element: pandapower's columns, their error bars, and the risk."""
-    estimates, network = report.estimates, report.estimates.network
-    times, labels = estimates.times, row_labels(network)[table]
+    estimates = report.estimates
+    network = report.estimates.network
+    times = estimates.times
+    labels = row_labels(network)[table]
     row = np.tile(np.arange(len(labels)), 1 if times is None else len(times))
-    cells: dict[str, Any] = (
-        {} if times is None else {"time": pd.Categorical(times.astype(str)).repeat(len(labels))}
-    )
+    cells: dict[str, Any] = {}
+    if times is not None:
+        cells["time"] = pd.Categorical(times.astype(str)).repeat(len(labels))
     cells |= {"element": labels[row], "name": pd.Categorical(report.names[table]).take(row)}
     cells |= {name: estimates.value(table, name).ravel() for name in columns_for(network)[table]}
     cells |= {

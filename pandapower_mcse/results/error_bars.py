@@ -7,12 +7,14 @@ import pandas as pd
 
 from ..analysis.snapshot import Snapshot
 from ..analysis.uncertainty import Posterior
-from ..grid.configuration import bus_quantities
+from ..estimation.fit import AdmittanceChange
+from ..grid.configuration import Configuration, bus_quantities
 from ..grid.network import SIDES, Network, loading_percent
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities, wrapped
 from ..grid.state import physical_estimate
 from ..linalg.arrays import Floats, Ints
-from .tables import COLUMNS, columns_for, result_values
+from .balanced import COLUMNS
+from .tables import columns_for, result_values
 from .three_phases import COLUMNS_3PH, std_3ph
 
 STD_COLUMNS = {"bus": COLUMNS["bus"], "line": pd.Index(["i_ka", "loading_percent"])} | {
@@ -22,6 +24,7 @@ STD_COLUMNS = {"bus": COLUMNS["bus"], "line": pd.Index(["i_ka", "loading_percent
 
 
 def std_columns_for(network: Network) -> dict[str, pd.Index]:
+    """By table, the columns that have error bars."""
     return STD_COLUMNS if network.grid.phases == 1 else STD_COLUMNS | COLUMNS_3PH
 
 
@@ -32,7 +35,8 @@ def with_error_bars(network: Network, name: str) -> Ints:
 
 def _bus_std(network: Network, posterior: Posterior) -> Floats:
     live = np.flatnonzero(network.bus_node >= 0)
-    injections, node = posterior.fit.equations.injections, network.bus_node[live]
+    injections = posterior.fit.equations.injections
+    node = network.bus_node[live]
     variance = np.zeros((len(network.bus_node), 4))
     variance[:, :2] = np.nan
     for column, kind in enumerate((MAGNITUDE, ANGLE)):
@@ -40,9 +44,9 @@ def _bus_std(network: Network, posterior: Posterior) -> Floats:
     for column, kind in enumerate((ACTIVE, REACTIVE), 2):
         variance[live, column] = posterior.variance(bus_quantities(network, injections, kind, live))
         for table in network.shunts.values():
-            on = table.terminal >= 0
-            absorbed = posterior.variance(Quantities.at(kind, table.terminal[on]))
-            np.add.at(variance[:, column], table.bus[on], absorbed)
+            is_on = table.terminal >= 0
+            absorbed = posterior.variance(Quantities.at(kind, table.terminal[is_on]))
+            np.add.at(variance[:, column], table.bus[is_on], absorbed)
     return np.sqrt(variance) * (1, 180 / np.pi, 1, 1)
 
 
@@ -60,40 +64,45 @@ def _branch_std(name: str, network: Network, posterior: Posterior, values: Float
     return np.hstack((np.take_along_axis(std, worst, axis=1) if name == "line" else std, loading))
 
 
-def std_values(name: str, snapshot: Snapshot, tables: dict[str, Floats]) -> Floats:
-    """For the estimates in `tables`.
+def _with_admittances(configuration: Configuration, change: AdmittanceChange) -> Configuration:
+    network = configuration.network
+    admittance = network.grid.terminals.admittance.copy()
+    admittance[change.entries] += change.change
+    grid = replace(network.grid, terminals=network.grid.terminals._replace(admittance=admittance))
+    return replace(configuration, network=replace(network, grid=grid))
+
+
+def std_values(name: str, snapshot: Snapshot, values: Floats) -> Floats:
+    """The error bars of one table, whose estimates are `values`.
 
     They are centred on the fit without the flagged readings. The estimate's distance from that
     counts as error too, and so does that of each other explanation, by its probability.
     """
-    fit, network, posterior = snapshot.trusted, snapshot.configuration.network, snapshot.posterior
+    network = snapshot.configuration.network
+    posterior = snapshot.posterior
     columns = with_error_bars(network, name)
-    angles = np.array([label.startswith("va_") for label in std_columns_for(network)[name]])
+    is_angle = np.array([label.startswith("va_") for label in std_columns_for(network)[name]])
 
-    def squared_distance(state: Floats, admittance: tuple | None = None) -> Floats:
+    def squared_distance(state: Floats, admittance: AdmittanceChange | None = None) -> Floats:
         configuration = snapshot.configuration
         if admittance is not None:
-            terminals = network.grid.terminals._replace(
-                admittance=network.grid.terminals.admittance.copy()
-            )
-            terminals.admittance[admittance[0]] += admittance[1]
-            configuration = replace(
-                configuration,
-                network=replace(network, grid=replace(network.grid, terminals=terminals)),
-            )
+            configuration = _with_admittances(configuration, admittance)
         estimate = physical_estimate(network.grid, state, snapshot.options.refine)
-        distance = (tables[name] - result_values(configuration, estimate)[name])[:, columns]
-        distance[:, angles] = np.degrees(wrapped(np.radians(distance[:, angles])))
+        distance = (values - result_values(configuration, estimate)[name])[:, columns]
+        distance[:, is_angle] = np.degrees(wrapped(np.radians(distance[:, is_angle])))
         return distance**2
 
     if network.grid.phases > 1:
-        own = std_3ph(name, network, posterior)
+        std = std_3ph(name, network, posterior)
     elif name == "bus":
-        own = _bus_std(network, posterior)
+        std = _bus_std(network, posterior)
     else:
-        own = _branch_std(name, network, posterior, tables[name])
+        std = _branch_std(name, network, posterior, values)
+    centre = snapshot.trusted.state
     with np.errstate(invalid="ignore"):  # the loading of a branch rated 0 is infinite
-        variance = own**2 + squared_distance(fit.state)
-        for probability, change, admittance in posterior.alternatives:
-            variance += probability * squared_distance(fit.state + change, admittance)
+        variance = std**2 + squared_distance(centre)
+        for other in posterior.alternatives:
+            variance += other.probability * squared_distance(
+                centre + other.change, other.admittance
+            )
     return np.sqrt(variance)

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ..grid.admittances import accumulate
 from ..grid.configuration import Configuration, Readings, bus_quantities
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE
 from ..grid.state import Estimate
-from ..linalg.arrays import Floats
+from ..linalg.arrays import Floats, accumulate
 
 MATRIX_COLUMNS = ["v_re_pu", "v_im_pu", "vm_pu", "p_pu", "q_pu"]
 
@@ -25,32 +24,44 @@ def _frame(configuration: Configuration, *columns: Floats) -> pd.DataFrame:
 
 def bus_readings(configuration: Configuration, readings: Readings) -> dict[int, Floats]:
     """By kind of quantity, what is read for each whole bus and phase; NaN where nothing is."""
-    network, quantities = configuration.network, configuration.quantities
-    phases, size = network.grid.phases, len(network.bus_node) * network.grid.phases
-    every = bus_quantities(network, configuration.injections, ACTIVE, configuration.bus).summed
-    whole_bus = (quantities.terminal < 0) & (quantities.summed == every)
-    cell = phases * configuration.bus + configuration.phase.clip(0)
-    weight, found = (quantities.stride == 0) / np.maximum(readings.variance, 1e-100), {}
-    for kind, counts in (MAGNITUDE, 1), (ANGLE, 1), (ACTIVE, whole_bus), (REACTIVE, whole_bus):
-        own = weight * (quantities.kind == kind) * counts
-        total = np.bincount(cell, own, size)
-        found[kind] = np.bincount(cell, own * readings.value, size) / np.where(
-            total > 0, total, np.nan
-        )
-    return found
+    network = configuration.network
+    quantities = configuration.quantities
+    size = len(network.bus_node) * network.grid.phases
+    cell = network.grid.phases * configuration.bus + configuration.phase.clip(0)
+    at_bus = bus_quantities(network, configuration.injections, ACTIVE, configuration.bus).summed
+    of_whole_bus = (quantities.terminal < 0) & (quantities.summed == at_bus)
+    is_entry = (quantities.stride == 0) & (of_whole_bus | (quantities.kind > REACTIVE))
+    precision = 1 / np.maximum(readings.variance, 1e-100)
+    by_kind = {}
+    for kind in (MAGNITUDE, ANGLE, ACTIVE, REACTIVE):
+        weight = np.where(is_entry & (quantities.kind == kind), precision, 0)
+        total = np.bincount(cell, weight, size)
+        weighted = np.bincount(cell, weight * readings.value, size)
+        by_kind[kind] = weighted / np.where(total > 0, total, np.nan)
+    return by_kind
 
 
 def known_matrix(configuration: Configuration, readings: Readings) -> pd.DataFrame:
-    read = bus_readings(configuration, readings)
-    magnitude, angle = read[MAGNITUDE], read[ANGLE]
-    powers = (-read[kind] / configuration.network.base_mva for kind in (ACTIVE, REACTIVE))
-    parts = magnitude * np.cos(angle), magnitude * np.sin(angle), magnitude
-    return _frame(configuration, *parts, *powers)
+    """M: the entries that are read, in per unit and injection-positive. NaN elsewhere."""
+    known = bus_readings(configuration, readings)
+    magnitude = known[MAGNITUDE]
+    base_mva = configuration.network.base_mva
+    return _frame(
+        configuration,
+        magnitude * np.cos(known[ANGLE]),
+        magnitude * np.sin(known[ANGLE]),
+        magnitude,
+        -known[ACTIVE] / base_mva,
+        -known[REACTIVE] / base_mva,
+    )
 
 
 def completed_matrix(configuration: Configuration, estimate: Estimate) -> pd.DataFrame:
-    network, injections = configuration.network, configuration.injections
-    node, phases = network.grid.nodes_at(network.bus_node.clip(0)), network.grid.phases
+    """X: the same entries of an estimate."""
+    network = configuration.network
+    injections = configuration.injections
+    node = network.grid.nodes_at(network.bus_node.clip(0))
+    phases = network.grid.phases
     cell = phases * injections.bus + injections.node % phases
     power = accumulate(cell, estimate.injection, node.size) / network.base_mva
     voltages = estimate.voltage[node].real, estimate.voltage[node].imag, estimate.magnitude[node]

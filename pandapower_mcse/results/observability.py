@@ -9,7 +9,11 @@ import scipy.sparse.csgraph
 from ..analysis.observability import NullSpace
 from ..errors import listing
 from ..grid.admittances import Grid
-from ..grid.configuration import Configuration, at_terminals, bus_quantities, each_phase
+from ..grid.configuration import (
+    Configuration,
+    at_terminals,
+    bus_quantities_by_phase,
+)
 from ..grid.network import Network
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE
 from ..linalg.arrays import Bools, Ints
@@ -44,7 +48,9 @@ class Observability:
     def __repr__(self) -> str:
         verdict = "Not observable: WLS cannot solve this net, estimate_mc can."
         if self.observable:
-            condition = ", given the junctions as its zero_injection" * self.needs_junctions
+            condition = (
+                ", given the junctions as its zero_injection" if self.needs_junctions else ""
+            )
             verdict = f"Observable: WLS can solve this net{condition}."
         bus = self.bus[self.bus["energised"]]
         known = {
@@ -59,7 +65,7 @@ class Observability:
         for name, flags in known.items():
             rest = flags.index[~flags]
             if len(flags):
-                prior = f"; the prior gives {listing(rest, 5)}" * bool(len(rest))
+                prior = f"; the prior gives {listing(rest, 5)}" if len(rest) else ""
                 lines.append(f"  {flags.sum()} of {len(flags)} {name}{prior}")
         if self.islands and not self.observable:
             sizes = listing([len(island) for island in self.islands], 8)
@@ -68,8 +74,9 @@ class Observability:
 
 
 def _flows_known(grid: Grid, unseen: NullSpace, terminal: Ints) -> Bools:
-    known = [unseen.determines(at_terminals(grid, kind, terminal)) for kind in (ACTIVE, REACTIVE)]
-    return np.logical_and.reduce((known[0] & known[1]).reshape(-1, grid.phases), axis=1)
+    active = unseen.determines(at_terminals(grid, ACTIVE, terminal))
+    reactive = unseen.determines(at_terminals(grid, REACTIVE, terminal))
+    return np.logical_and.reduce((active & reactive).reshape(-1, grid.phases), axis=1)
 
 
 def _branch_frame(network: Network, unseen: NullSpace, name: str) -> pd.DataFrame:
@@ -84,37 +91,51 @@ def _branch_frame(network: Network, unseen: NullSpace, name: str) -> pd.DataFram
 
 
 def _islands(network: Network, unseen: NullSpace) -> list[pd.Index]:
-    """Of at least two nodes."""
-    grid, live = network.grid, network.bus_node >= 0
+    """The buses that branches of known flow join, where they make at least two nodes."""
+    grid = network.grid
+    live = network.bus_node >= 0
     terminal = grid.sites + 2 * np.arange(len(grid.ends))
     known = _flows_known(grid, unseen, terminal)
     links = scipy.sparse.coo_array((np.ones(known.sum()), grid.ends[known].T), (grid.sites,) * 2)
     island = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
     large = np.bincount(island[np.unique(network.bus_node[live])], minlength=grid.sites) > 1
-    own = live & large[island[network.bus_node]]
-    groups = network.bus_labels[own].groupby(island[network.bus_node[own]]).values()
+    shown = live & large[island[network.bus_node]]
+    groups = network.bus_labels[shown].groupby(island[network.bus_node[shown]]).values()
     return sorted(groups, key=len, reverse=True)
+
+
+def _bus_frame(configuration: Configuration, unseen: NullSpace) -> pd.DataFrame:
+    network = configuration.network
+    grid = network.grid
+    injections = configuration.injections
+    live = np.flatnonzero(network.bus_node >= 0)
+    phases = [""] if grid.phases == 1 else ["_a", "_b", "_c"]
+    bus = pd.DataFrame({"energised": network.bus_node >= 0}, network.bus_labels)
+    for form, quantities in (
+        ("vm{}_pu", at_terminals(grid, MAGNITUDE, network.bus_node[live])),
+        ("va{}_degree", at_terminals(grid, ANGLE, network.bus_node[live])),
+        ("p{}_mw", bus_quantities_by_phase(network, injections, ACTIVE, live)),
+        ("q{}_mvar", bus_quantities_by_phase(network, injections, REACTIVE, live)),
+    ):
+        known = np.zeros((len(bus), grid.phases), bool)
+        known[live] = unseen.determines(quantities).reshape(-1, grid.phases)
+        bus[[form.format(phase) for phase in phases]] = known
+    return bus
 
 
 def observability_of(
     configuration: Configuration, unseen: NullSpace, needs_junctions: bool
 ) -> Observability:
+    """Asks the null space about every bus and branch."""
     network = configuration.network
-    live = np.flatnonzero(network.bus_node >= 0)
-    bus = pd.DataFrame({"energised": network.bus_node >= 0}, network.bus_labels)
-    grid, injections = network.grid, configuration.injections
-    for form, quantities in (
-        ("vm{}_pu", at_terminals(grid, MAGNITUDE, network.bus_node[live])),
-        ("va{}_degree", at_terminals(grid, ANGLE, network.bus_node[live])),
-        ("p{}_mw", each_phase(grid, bus_quantities(network, injections, ACTIVE, live))),
-        ("q{}_mvar", each_phase(grid, bus_quantities(network, injections, REACTIVE, live))),
-    ):
-        known = np.zeros((len(bus), grid.phases), bool)
-        known[live] = unseen.determines(quantities).reshape(-1, grid.phases)
-        bus[[form.format(x) for x in ([""] if grid.phases == 1 else ["_a", "_b", "_c"])]] = known
-    counts = len(configuration.rows), network.bus_labels[configuration.junctions]
-    line, trafo, trafo3w = (
-        _branch_frame(network, unseen, name) for name in ("line", "trafo", "trafo3w")
+    return Observability(
+        observable=unseen.is_observable,
+        needs_junctions=needs_junctions,
+        readings=len(configuration.rows),
+        junctions=network.bus_labels[configuration.junctions],
+        bus=_bus_frame(configuration, unseen),
+        line=_branch_frame(network, unseen, "line"),
+        trafo=_branch_frame(network, unseen, "trafo"),
+        trafo3w=_branch_frame(network, unseen, "trafo3w"),
+        islands=_islands(network, unseen),
     )
-    tables = bus, line, trafo, trafo3w, _islands(network, unseen)
-    return Observability(unseen.is_observable, needs_junctions, *counts, *tables)

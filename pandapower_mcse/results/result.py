@@ -4,36 +4,49 @@ import time
 from collections.abc import Callable
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..analysis.bad_data import GoodnessOfFit
+from ..analysis.fit_test import GoodnessOfFit
 from ..analysis.snapshot import RESIDUAL_COLUMNS, Snapshot
-from ..analysis.uncertainty import probability_above, probability_outside
+from ..analysis.taps import Taps
+from ..completion.problem import Bounds
 from ..errors import InputError, hint
-from ..linalg.arrays import Floats, Ints
+from ..linalg.arrays import Ints
+from ..nets.net import Net
+from ..readings.measurements import Measurements
+from .balanced import COLUMNS
 from .error_bars import STD_COLUMNS, std_columns_for, std_values
+from .limits import (
+    Uncertain,
+    loading_limit,
+    probability_beyond,
+    probability_outside,
+    voltage_limits,
+)
 from .matrices import completed_matrix, known_matrix
-from .tables import COLUMNS, columns_for, result_values, row_labels
+from .tables import Tables, columns_for, result_values, row_labels, tap_frame, voltage_columns
 
-VOLTAGE_LIMITS, LOADING_LIMIT = (0.9, 1.1), 100.0  # where the net has none
-
-
-def residual_frame(labels: pd.Index, rows: Ints, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-    full = {name: np.full(len(labels), blank) for name, blank in RESIDUAL_COLUMNS.items()}
-    for name, values in columns.items():
-        full[name][rows] = values
-    return pd.DataFrame(full, labels)
+# Takes a `Result` or a `SeriesResult`, and the arguments of its `to_html`. The report builds on
+# the results, so it is handed to them.
+ReportWriter = Callable[[Any, str | PathLike[str], Any], None]
 
 
-def limit_or(given: float | None, own: Floats, default: float) -> Floats:
-    return np.where(np.isnan(own), default, own) if given is None else np.full(len(own), given)
+class Origin(NamedTuple):
+    """What an estimate was made from."""
+
+    net: Net
+    measurements: Measurements
+    rows: Ints  # each reading's position in that table, or -1
+    taps: Taps
+    tap_offsets: Ints
 
 
-def _std_of(table: str) -> Any:
-    return cached_property(lambda result: result._std(table))
+def blank_residuals(rows: int) -> dict[str, np.ndarray]:
+    """The columns of `Result.residuals`, for so many rows that are no readings."""
+    return {name: np.full(rows, blank) for name, blank in RESIDUAL_COLUMNS.items()}
 
 
 class Result(dict[str, Any]):
@@ -50,24 +63,32 @@ class Result(dict[str, Any]):
             the tables, and their "total".
     """
 
-    def __init__(self, snapshot: Snapshot, labels: pd.Index, rows: Ints, timings: dict) -> None:
-        """Not for users. `rows` has each reading's position in `labels`, or -1."""
-        done = snapshot.completed
-        self.success = done.estimate is not None and done.lost is None
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        origin: Origin,
+        timings: dict[str, float],
+        write_report: ReportWriter,
+    ) -> None:
+        """Not for users."""
+        completed = snapshot.completed
+        self.success = completed.estimate is not None and completed.lost is None
         super().__init__(
             success=self.success,
-            num_iterations=done.iterations,
-            objective_function_value=float(done.squared_misfit),
+            num_iterations=completed.iterations,
+            objective_function_value=float(completed.squared_misfit),
             time=time.strftime("%Y-%m-%d %H:%M:%S"),
         )
-        self.status, self.message, self.solver = done.status, done.message, done.solver
-        self.algorithm, self.objective = snapshot.options.algorithm, float(done.objective)
-        self.parameters, self.timings = done.parameters, timings
-        self._snapshot, self._labels, self._rows = snapshot, labels, rows
-
-    _positions: Callable[[], pd.Series]
-    _input: tuple[Any, Any]  # the net and the readings
-    _write_report: Callable[..., None]
+        self.status = completed.status
+        self.message = completed.message
+        self.solver = completed.solver
+        self.algorithm = snapshot.options.algorithm
+        self.objective = float(completed.objective)
+        self.parameters = completed.parameters
+        self.timings = timings
+        self._snapshot = snapshot
+        self._origin = origin
+        self._write_report = write_report
 
     def to_html(self, path: str | PathLike[str], *, findings: Any = True) -> None:
         """Write the report: one file that works offline. Names and places are the net's of now.
@@ -77,14 +98,15 @@ class Result(dict[str, Any]):
         self._write_report(self, path, findings)
 
     @cached_property
-    def _values(self) -> dict[str, Floats]:
+    def _values(self) -> Tables:
         """Found again, since the arrays in the net's tables are the user's to change."""
         return result_values(self._snapshot.configuration, self._snapshot.completed.estimate)
 
     @cached_property
     def tap_pos(self) -> pd.Series:
         """The estimated positions of the `unknown_taps`, by element_type and element."""
-        return self._positions()
+        offsets = self._origin.tap_offsets[None]
+        return tap_frame(self._origin.taps, offsets, pd.Index(["tap_pos"])).iloc[0]
 
     def __bool__(self) -> bool:
         return self.success
@@ -109,6 +131,7 @@ class Result(dict[str, Any]):
 
     @property
     def mask(self) -> pd.DataFrame:
+        """Which entries of M are known."""
         return self.M.notna()
 
     @property
@@ -128,7 +151,7 @@ class Result(dict[str, Any]):
         """S2's bounds on the rank-k optimum after each node. None for other algorithms."""
         if (search := self._snapshot.completed.search) is None:
             return None
-        return pd.DataFrame(search.history, columns=["nodes", "seconds", "lower", "upper"])
+        return pd.DataFrame(search.history, columns=Bounds._fields)
 
     @property
     def gap(self) -> float | None:
@@ -140,33 +163,53 @@ class Result(dict[str, Any]):
 
     @property
     def nodes(self) -> int | None:
+        """How many nodes S2 has searched."""
         return None if self.bounds is None else int(self.bounds["nodes"].iloc[-1])
 
     def _std(self, table: str) -> pd.DataFrame:
         network = self._solved.configuration.network
-        labels, columns = row_labels(network), std_columns_for(network)[table].view()
+        labels = row_labels(network)
+        columns = std_columns_for(network)[table].view()
         if table not in labels:
             return pd.DataFrame(columns=columns, dtype=float)
-        return pd.DataFrame(
-            std_values(table, self._solved, self._values), labels[table].view(), columns
-        )
+        std = std_values(table, self._solved, self._values[table])
+        return pd.DataFrame(std, labels[table].view(), columns)
 
-    bus_std, line_std = _std_of("bus"), _std_of("line")
-    trafo_std, trafo3w_std = _std_of("trafo"), _std_of("trafo3w")
+    @cached_property
+    def bus_std(self) -> pd.DataFrame:
+        """The standard deviations of the buses' estimates."""
+        return self._std("bus")
+
+    @cached_property
+    def line_std(self) -> pd.DataFrame:
+        """The standard deviations of the lines' currents and loadings."""
+        return self._std("line")
+
+    @cached_property
+    def trafo_std(self) -> pd.DataFrame:
+        """The same for the transformers."""
+        return self._std("trafo")
+
+    @cached_property
+    def trafo3w_std(self) -> pd.DataFrame:
+        """The same for the three-winding transformers."""
+        return self._std("trafo3w")
 
     def voltage_violation_probability(
         self, *, min_vm_pu: float | None = None, max_vm_pu: float | None = None
     ) -> pd.Series:
         """That each bus is outside these limits: by default its own, else 0.9 and 1.1 p.u."""
-        own = self._solved.configuration.network.vm_limits.T
-        low, high = map(limit_or, (min_vm_pu, max_vm_pu), own, VOLTAGE_LIMITS)
-        if (low > high).any():
+        network = self._solved.configuration.network
+        low, high = voltage_limits(network, min_vm_pu, max_vm_pu)
+        if (low.value > high.value).any():
             raise InputError("min_vm_pu lies above max_vm_pu")
-        value, std = self._frame("bus"), self.bus_std
-        names = [name for name in std.columns if name.startswith("vm_")]
-        phases = [(value[name].to_numpy(), std[name].to_numpy()) for name in names]
-        outside = probability_outside(phases, [(low, -1), (high, 1)])
-        return pd.Series(outside, std.index, name="probability")
+        value = self._frame("bus")
+        std = self.bus_std
+        phases = [
+            Uncertain(value[name].to_numpy(), std[name].to_numpy())
+            for name in voltage_columns(network)
+        ]
+        return pd.Series(probability_outside(phases, [low, high]), std.index, name="probability")
 
     def _frame(self, table: str) -> pd.DataFrame:
         network = self._solved.configuration.network
@@ -182,28 +225,30 @@ class Result(dict[str, Any]):
         self, element_type: str = "line", *, max_loading_percent: float | None = None
     ) -> pd.Series:
         """That each branch is above this loading: by default its own limit, else 100 %."""
-        if element_type not in (tables := list(STD_COLUMNS)[1:]):
+        tables = [name for name in STD_COLUMNS if name != "bus"]
+        if element_type not in tables:
             raise InputError(
                 f"element_type={element_type!r} is unknown; {hint(element_type, tables)}"
             )
         std = getattr(self, f"{element_type}_std")["loading_percent"]
         if std.empty:
             return std.rename("probability")
-        own = self._solved.configuration.network.branches[element_type].max_loading
+        limit = loading_limit(self._solved.configuration.network, element_type, max_loading_percent)
         value = self._frame(element_type)["loading_percent"].to_numpy()
-        above = probability_above(
-            value, std.to_numpy(), limit_or(max_loading_percent, own, LOADING_LIMIT)
-        )
+        above = probability_beyond(Uncertain(value, std.to_numpy()), limit)
         return pd.Series(above, std.index, name="probability")
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
         """A row for each row of the measurement table. Also of a failed run, to find its cause."""
-        own = self._rows >= 0
-        columns = {name: values[own] for name, values in self._snapshot.residuals().items()}
-        return residual_frame(self._labels, self._rows[own], columns)
+        labels = self._origin.measurements.labels
+        rows = self._origin.rows
+        columns = blank_residuals(len(labels))
+        for name, values in self._snapshot.residuals().items():
+            columns[name][rows[rows >= 0]] = values[rows >= 0]
+        return pd.DataFrame(columns, labels)
 
     @cached_property
     def goodness_of_fit(self) -> GoodnessOfFit:
-        """Of the readings that were used."""
+        """The chi-square test of the readings that were used."""
         return self._solved.screened.test

@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.uncertainty import Posterior
-from ..grid.admittances import accumulate
-from ..grid.configuration import Configuration, at_terminals, bus_quantities, each_phase
+from ..grid.configuration import (
+    Configuration,
+    at_terminals,
+    bus_quantities_by_phase,
+)
 from ..grid.network import SIDES, Branches, Network, loading_percent
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities, terminal_currents
 from ..grid.state import Estimate, voltage_of
 from ..grid.three_phases import ROTATION, neutral_terminals, voltage_terminals
-from ..linalg.arrays import Complexes, Floats
+from ..linalg.arrays import Complexes, Floats, accumulate, real_pairs
 
 
 def _names(forms: Iterable[str], sides: Iterable[str] = ("",)) -> list[str]:
@@ -29,14 +32,10 @@ def _branch_columns(name: str) -> pd.Index:
     return pd.Index([*columns, *_names(["loading_{}_percent"]), "loading_percent"])
 
 
+_POLAR_COLUMNS = _names(("vm_{}_pu", "va_{}_degree"))
+_POWER_COLUMNS = _names(("p_{}_mw", "q_{}_mvar"))
 COLUMNS_3PH = {
-    "bus": pd.Index(
-        [
-            *_names(("vm_{}_pu", "va_{}_degree")),
-            *_names(("p_{}_mw", "q_{}_mvar")),
-            "unbalance_percent",
-        ]
-    ),
+    "bus": pd.Index([*_POLAR_COLUMNS, *_POWER_COLUMNS, "unbalance_percent"]),
     **{name: _branch_columns(name) for name in ("line", "trafo")},
 }
 
@@ -53,11 +52,13 @@ class _Parts(NamedTuple):
     def table(self, name: str, values: "_Parts") -> Floats:
         """Where a column is the larger of several, `values` says which that is."""
 
-        def of_largest(own: Floats, by: Floats) -> Floats:
-            return np.take_along_axis(own, np.argmax(np.nan_to_num(by), axis=1)[:, None], axis=1)
+        def of_largest(candidates: Floats, by: Floats) -> Floats:
+            return np.take_along_axis(
+                candidates, np.argmax(np.nan_to_num(by), axis=1)[:, None], axis=1
+            )
 
         count = len(self.loss)
-        columns = [_pairs(self.power), _pairs(self.loss), self.current.transpose(0, 2, 1)]
+        columns = [real_pairs(self.power), real_pairs(self.loss), self.current.transpose(0, 2, 1)]
         if name == "line":
             columns += [
                 of_largest(self.current, values.current),
@@ -66,19 +67,15 @@ class _Parts(NamedTuple):
             ]
         columns += [
             of_largest(self.loading, values.loading),
-            of_largest(*(x.reshape(count, 6) for x in (self.loading, values.loading))),
+            of_largest(self.loading.reshape(count, 6), values.loading.reshape(count, 6)),
         ]
         return np.hstack([part.reshape(count, -1) for part in columns])
-
-
-def _pairs(values: Complexes) -> Floats:
-    return np.ascontiguousarray(values).view(float)
 
 
 def _parts(
     table: Branches, power: Complexes, loss: Complexes, current: Floats, neutral: Floats
 ) -> _Parts:
-    """From MVA at 1 p.u."""
+    """With the currents in kA, from MVA at 1 p.u."""
     per_mva = np.where(table.node < 0, np.nan, 3 * table.ka_per_mva)
     current = current * per_mva[..., None]
     return _Parts(
@@ -88,50 +85,41 @@ def _parts(
 
 def _flows(network: Network, table: Branches, voltage: Complexes, current: Complexes) -> _Parts:
     terminal = network.grid.terminals_at(table.terminal)
-    current, voltage = (
-        current[terminal] * (table.terminal >= 0)[..., None],
-        voltage[network.grid.terminals.at[terminal]],
-    )
+    current = np.where((table.terminal >= 0)[..., None], current[terminal], 0)
+    voltage = voltage[network.grid.terminals.at[terminal]]
     power = np.where(current == 0, 0, voltage * current.conj())
     parts = _parts(table, power, power.sum(axis=1), np.abs(current), np.abs(current.sum(axis=2)))
     return parts._replace(loading=parts.loading * np.abs(voltage)) if table.by_power else parts
 
 
-def drawn_by_phase(
+def _drawn_by_phase(
     configuration: Configuration, estimate: Estimate, current: Complexes
 ) -> Complexes:
-    """(buses, 3)"""
-    network, injections = configuration.network, configuration.injections
-    every = np.arange(len(network.bus_node))
-    own = injections.non_slack
-    drawn = 0.0 - accumulate(
-        3 * injections.bus[own] + injections.node[own] % 3, estimate.injection[own], 3 * len(every)
-    )
-    terminal = each_phase(network.grid, bus_quantities(network, injections, ACTIVE, every)).terminal
-    terminal = terminal[at_source := terminal >= 0]
-    drawn[at_source] += (
-        estimate.flow_voltage[network.grid.terminals.at[terminal]] * current[terminal].conj()
-    )
+    """(buses, 3): what the injections draw, and at a slack what its source does."""
+    network = configuration.network
+    injections = configuration.injections
+    buses = np.arange(len(network.bus_node))
+    non_slack = injections.non_slack
+    cell = 3 * injections.bus[non_slack] + injections.node[non_slack] % 3
+    drawn = 0.0 - accumulate(cell, estimate.injection[non_slack], 3 * len(buses))
+    terminal = bus_quantities_by_phase(network, injections, ACTIVE, buses).terminal
+    at_source = terminal >= 0
+    voltage = estimate.flow_voltage[network.grid.terminals.at[terminal[at_source]]]
+    drawn[at_source] += voltage * current[terminal[at_source]].conj()
     return drawn.reshape(-1, 3)
 
 
 def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Floats]:
+    """By table that has rows, an array in the order of those and of `COLUMNS_3PH`."""
     network = configuration.network
-    current, nodes = (
-        terminal_currents(network.grid, estimate.flow_voltage),
-        network.grid.nodes_at(network.bus_node.clip(0)),
-    )
-    voltage, dead = estimate.voltage[nodes], np.where(network.bus_node < 0, np.nan, 0)[:, None]
-    polar = _pairs(estimate.magnitude[nodes] + 1j * np.angle(voltage, deg=True)) + dead
-    unbalance = (
-        100 * np.abs(voltage @ ROTATION)[:, None] / np.abs(voltage @ ROTATION.conj())[:, None]
-        + dead
-    )
-    values = {
-        "bus": np.hstack(
-            (polar, _pairs(drawn_by_phase(configuration, estimate, current)), unbalance)
-        )
-    }
+    current = terminal_currents(network.grid, estimate.flow_voltage)
+    nodes = network.grid.nodes_at(network.bus_node.clip(0))
+    voltage = estimate.voltage[nodes]
+    polar = real_pairs(estimate.magnitude[nodes] + 1j * np.angle(voltage, deg=True))
+    unbalance = 100 * np.abs(voltage @ ROTATION) / np.abs(voltage @ ROTATION.conj())
+    polar[network.bus_node < 0] = unbalance[network.bus_node < 0] = np.nan
+    drawn = real_pairs(_drawn_by_phase(configuration, estimate, current))
+    values = {"bus": np.column_stack((polar, drawn, unbalance))}
     for name in COLUMNS_3PH.keys() & network.branches.keys():
         parts = _flows(network, network.branches[name], estimate.flow_voltage, current)
         values[name] = parts.table(name, parts)
@@ -139,42 +127,57 @@ def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Fl
 
 
 def _bus_std(network: Network, posterior: Posterior) -> Floats:
-    grid, live = network.grid, np.flatnonzero(network.bus_node >= 0)
-    site, injections = network.bus_node[live], posterior.fit.equations.injections
-    variance = np.full((len(network.bus_node), 13), np.nan)
-    variance[:, 6:12] = 0
-    for column, kind in enumerate((MAGNITUDE, ANGLE)):
-        variance[live, column:6:2] = posterior.variance(at_terminals(grid, kind, site)).reshape(
-            -1, 3
+    grid = network.grid
+    injections = posterior.fit.equations.injections
+    buses = len(network.bus_node)
+    live = np.flatnonzero(network.bus_node >= 0)
+    site = network.bus_node[live]
+
+    def std_by_phase(quantities: Quantities) -> Floats:
+        return np.sqrt(posterior.variance(quantities)).reshape(-1, 3)
+
+    polar = np.full((buses, 3, 2), np.nan)
+    polar[live, :, 0] = std_by_phase(at_terminals(grid, MAGNITUDE, site))
+    polar[live, :, 1] = std_by_phase(at_terminals(grid, ANGLE, site)) * (180 / np.pi)
+    power = np.zeros((buses, 3, 2))
+    for column, kind in enumerate((ACTIVE, REACTIVE)):
+        power[live, :, column] = std_by_phase(
+            bus_quantities_by_phase(network, injections, kind, live)
         )
-    for column, kind in enumerate((ACTIVE, REACTIVE), 6):
-        drawn = each_phase(grid, bus_quantities(network, injections, kind, live))
-        variance[live, column:12:2] = posterior.variance(drawn).reshape(-1, 3)
-    variance[live, 12] = posterior.current_variance(voltage_terminals(grid, site, 3))
-    return np.sqrt(variance) * (*(1, 180 / np.pi) * 3, *[1] * 6, 100)
+    unbalance = np.full(buses, np.nan)
+    negative_sequence = voltage_terminals(grid, site, 3)
+    unbalance[live] = 100 * np.sqrt(posterior.current_variance(negative_sequence))
+    return np.column_stack((polar.reshape(buses, 6), power.reshape(buses, 6), unbalance))
+
+
+def _branch_std(network: Network, table: Branches, posterior: Posterior) -> _Parts:
+    grid = network.grid
+    count = len(table.terminal)
+    live = table.terminal[:, 0] >= 0
+    terminal = grid.terminals_at(table.terminal[live])
+    power = np.zeros((count, 2, 3), complex)
+    loss = np.zeros((count, 3), complex)
+    for kind, unit in (ACTIVE, 1), (REACTIVE, 1j):
+        # Both ends of each phase side by side, so that joining their rows gives the loss.
+        ends = Quantities.at(kind, terminal.transpose(0, 2, 1).ravel())
+        rows = posterior.linearised(ends).jacobian
+        std = np.sqrt(posterior.system.variances(rows))
+        power[live] += unit * std.reshape(-1, 3, 2).transpose(0, 2, 1)
+        both_ends = rows._replace(indptr=rows.indptr[::2].copy())
+        loss[live] += unit * np.sqrt(posterior.system.variances(both_ends)).reshape(-1, 3)
+    current = np.zeros((count, 2, 3))
+    current[live] = np.sqrt(posterior.current_variance(terminal.ravel())).reshape(terminal.shape)
+    neutrals = neutral_terminals(grid, table.terminal[live].ravel())
+    neutral = np.zeros((count, 2))
+    neutral[live] = np.sqrt(posterior.current_variance(neutrals)).reshape(-1, 2)
+    return _parts(table, power, loss, current, neutral)
 
 
 def std_3ph(name: str, network: Network, posterior: Posterior) -> Floats:
+    """The posterior's standard deviation of every column of one table."""
     if name == "bus":
         return _bus_std(network, posterior)
-    grid, table = network.grid, network.branches[name]
-    live = table.terminal[:, 0] >= 0
-    terminal = grid.terminals_at(table.terminal[live])
-    power, current = np.zeros((len(live), 2, 3), complex), np.zeros((len(live), 2, 3))
-    loss, neutral = power[:, 0].copy(), current[..., 0].copy()
-    for kind, unit in (ACTIVE, 1), (REACTIVE, 1j):
-        # Both ends of each phase side by side, so that joining their rows gives the loss.
-        rows = posterior.linearised(Quantities.at(kind, terminal.transpose(0, 2, 1).ravel()))[1]
-        power[live] += unit * np.sqrt(posterior.system.variances(rows)).reshape(-1, 3, 2).transpose(
-            0, 2, 1
-        )
-        joined = rows._replace(indptr=rows.indptr[::2].copy())
-        loss[live] += unit * np.sqrt(posterior.system.variances(joined)).reshape(-1, 3)
-    current[live] = np.sqrt(posterior.current_variance(terminal.ravel())).reshape(terminal.shape)
-    neutral[live] = np.sqrt(
-        posterior.current_variance(neutral_terminals(grid, table.terminal[live].ravel()))
-    ).reshape(-1, 2)
-    voltage = voltage_of(posterior.fit.state, grid.size)
-    return _parts(table, power, loss, current, neutral).table(
-        name, _flows(network, table, voltage, terminal_currents(grid, voltage))
-    )
+    table = network.branches[name]
+    voltage = voltage_of(posterior.fit.state, network.grid.size)
+    values = _flows(network, table, voltage, terminal_currents(network.grid, voltage))
+    return _branch_std(network, table, posterior).table(name, values)

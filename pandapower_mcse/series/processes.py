@@ -6,7 +6,7 @@ is the variance of a further part that is new at each step. Arrays are (rows, st
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -17,7 +17,9 @@ from ..linalg.compiling import compiled
 _MEMORIES = 1.5, 3.0, 6.0, 12.0, 24.0  # candidates for the drift's time constant, in steps
 _LONGEST_LAG = 48
 # Before any observation: the shares of variance that last, drift and are new, and how many count.
-_DEFAULT_SHARES, _DEFAULT_MEMORY, _DEFAULT_WEIGHT = np.array([0.45, 0.4, 0.15]), 6.0, 4.0
+_DEFAULT_SHARES = np.array([0.45, 0.4, 0.15])
+_DEFAULT_MEMORY = 6.0
+_DEFAULT_WEIGHT = 4.0
 _LEAST_WHITE = 0.15  # of what varies. Less gains little, and slows the conjugate gradients
 
 
@@ -49,12 +51,14 @@ def _substitute(inverse_pivots: Floats, off: Floats, x: Floats) -> None:
 
 
 def _pivots(diagonal: Floats, off: Floats) -> Floats:
-    _eliminate(pivots := diagonal.copy(), np.ascontiguousarray(off))
+    pivots = diagonal.copy()
+    _eliminate(pivots, np.ascontiguousarray(off))
     return pivots
 
 
 def _solve_tridiagonal(inverse_pivots: Floats, off: Floats, rhs: Floats) -> Floats:
-    _substitute(inverse_pivots, off, x := rhs.copy())
+    x = rhs.copy()
+    _substitute(inverse_pivots, off, x)
     return x
 
 
@@ -67,27 +71,39 @@ class ProcessVariances(NamedTuple):
     memory: float
 
 
-def _variogram(times: Floats, value: Floats, noise: Floats) -> tuple[Floats, float, float]:
-    """Fit half the squared differences as white + drifting (1 - exp(-lag / memory))."""
+class _Variogram(NamedTuple):
+    variances: Floats  # of the drifting part, and of the white one
+    memory: float
+    pairs: float  # how many pairs of observations it rests on, weighted
+
+
+def _variogram(times: Floats, value: Floats, noise: Floats) -> _Variogram:
+    """Fits half the squared differences as white + drifting (1 - exp(-lag / memory))."""
     seen = (noise < np.inf).astype(float)
-    squared = seen * (value**2 - np.minimum(noise, 1))
     first, second = np.triu_indices(len(times), 1)
     near = second - first <= _LONGEST_LAG
-    first, second = first[near], second[near]
-    own = squared.T @ seen
-    total = ((own + own.T) / 2 - value.T @ value)[first, second]
-    lag, pairs = times[second] - times[first], (seen.T @ seen)[first, second]
+    first = first[near]
+    second = second[near]
+    squares = (seen * (value**2 - np.minimum(noise, 1))).T @ seen
+    total = ((squares + squares.T) / 2 - value.T @ value)[first, second]
+    pairs = (seen.T @ seen)[first, second]
+    lag = times[second] - times[first]
     # Near pairs say most about the next step, and far ones are many and alike.
     weight = 1 / np.maximum(lag, 1)
-    best = np.inf, _DEFAULT_SHARES[1:], _DEFAULT_MEMORY
+    best = _Variogram(_DEFAULT_SHARES[1:], _DEFAULT_MEMORY, float(weight @ pairs))
+    least_cost = np.inf
     for memory in _MEMORIES if pairs.any() else ():
         design = np.stack((-np.expm1(-lag / memory), np.ones(len(lag))))
-        gram, moment = design * (weight * pairs) @ design.T, design @ (weight * total)
+        gram = design * (weight * pairs) @ design.T
+        moment = design @ (weight * total)
         both = np.linalg.solve(gram + 1e-9 * np.trace(gram) * np.eye(2), moment)
-        for shares in both, *np.diag(moment / gram.diagonal()):
-            if shares.min() >= 0 and (cost := shares @ (gram @ shares - 2 * moment)) < best[0]:
-                best = cost, shares, memory
-    return best[1], best[2], float(weight @ pairs)
+        each_alone = np.diag(moment / gram.diagonal())
+        for variances in both, *each_alone:
+            cost = variances @ (gram @ variances - 2 * moment)
+            if variances.min() >= 0 and cost < least_cost:
+                least_cost = cost
+                best = best._replace(variances=variances, memory=memory)
+    return best
 
 
 def _ceiling(squares: Floats, least: float) -> float:
@@ -96,12 +112,16 @@ def _ceiling(squares: Floats, least: float) -> float:
 
 
 def learn_variances(times: Floats, value: Floats, noise: Floats) -> ProcessVariances:
-    """From observations of like processes, at infinite noise where there is none."""
+    """The variances of like processes, from observations whose noise is infinite where there is
+    none.
+    """
     seen = noise < np.inf
-    count, value = seen.sum(axis=1), np.where(seen, value, 0)
+    count = seen.sum(axis=1)
+    value = np.where(seen, value, 0)
     mean = value.sum(axis=1) / np.maximum(count, 1)
-    scatter = np.sum(seen * (value - mean[:, None]) ** 2, axis=1)
-    freedom, metered = np.maximum(count - 1, 0), count > 0
+    scatter = np.sum(np.where(seen, (value - mean[:, None]) ** 2, 0), axis=1)
+    freedom = np.maximum(count - 1, 0)
+    metered = count > 0
     ceiling = _ceiling(scatter[count > 1] / freedom[count > 1], 0.1)
     tamed = np.sqrt(np.minimum(1, ceiling * (freedom + 1) / (scatter + 1e-100)))
 
@@ -113,10 +133,10 @@ def learn_variances(times: Floats, value: Floats, noise: Floats) -> ProcessVaria
     volatility = (scatter / pooled + 2 * _DEFAULT_WEIGHT) / (freedom + 2 * _DEFAULT_WEIGHT)
 
     # A row's mean is its lasting part, plus what the other two have not averaged out.
-    means, observations = mean[metered] ** 2, count[metered]
-    remainder = white / observations + drifting / np.minimum(
-        observations, 1 + np.ptp(times) / (2 * memory)
-    )
+    means = mean[metered] ** 2
+    observations = count[metered]
+    independent = np.minimum(observations, 1 + np.ptp(times) / (2 * memory))
+    remainder = white / observations + drifting / independent
     total = np.sum(np.minimum(means, 25 + _ceiling(means, 0)) - remainder)
     lasting = (total + _DEFAULT_WEIGHT * _DEFAULT_SHARES[0]) / (len(means) + _DEFAULT_WEIGHT)
     own_lasting = np.maximum(mean**2 / 4, max(lasting, 0.02))
@@ -126,7 +146,9 @@ def learn_variances(times: Floats, value: Floats, noise: Floats) -> ProcessVaria
 class LoadProcesses:
     """Independent rows, each a lasting offset plus a drift that forgets."""
 
-    def __init__(self, times: Floats, value: Floats, noise: Floats, unusual: Any = 0.0) -> None:
+    def __init__(
+        self, times: Floats, value: Floats, noise: Floats, unusual: Floats | float = 0.0
+    ) -> None:
         """`unusual` is a lasting variance that other readings than the rows' own have shown."""
         lasting, drifting, self.white, memory = learn_variances(times, value, noise)
         lasting = np.maximum(lasting, unusual)
@@ -141,15 +163,19 @@ class LoadProcesses:
         self._lasting = 1 / (1 / lasting + np.sum(precision * self._exposed, axis=1))[:, None]
 
     def smooth(self, rhs: Floats) -> Floats:
+        """(K^-1 + precision)^-1 rhs."""
         offset = self._lasting * np.sum(self._exposed * rhs, axis=1, keepdims=True)
         drift = _solve_tridiagonal(self._inverse_pivots, self._off, rhs)
         return drift + self._exposed * offset
 
     def precision_times(self, x: Floats) -> Floats:
+        """The observations' precision times x."""
         return self._precision * x
 
     def variance_from_others(self) -> Floats:
-        """At each step, given the observations at all other steps. The white part is included."""
+        """The variance at each step, given the observations at all others. It includes the white
+        part.
+        """
         backward = _pivots(self._diagonal[:, ::-1], self._off[:, ::-1])[:, ::-1]
         drift = 1 / (1 / self._inverse_pivots + backward - self._diagonal)
         posterior = drift + self._exposed**2 * self._lasting
@@ -166,29 +192,39 @@ class VectorAutoregression:
         self, times: Floats, information: Floats, weighted: Floats, spread: Floats, noises: Floats
     ) -> None:
         """`noises` are the candidates for a row's standard deviation from step to step."""
-        self._gaps, self._information, self._weighted = np.diff(times), information, weighted
+        self._gaps = np.diff(times)
+        self._information = information
+        self._weighted = weighted
         self._spread = spread
-        noise = min((np.full(len(spread), one) for one in noises), key=self._set_process_noise)
+        self._set_process_noise(self._likeliest_noise(noises))
+
+    def _likeliest_noise(self, noises: Floats) -> Floats:
+        """First one for all rows. Only clear evidence then moves a row away from that."""
+        rows = len(self._spread)
+        noise = min((np.full(rows, common) for common in noises), key=self._set_process_noise)
+        if rows == 1:
+            return noise
         cost = self._set_process_noise(noise)
-        for row, change in itertools.product(range(len(spread) * (len(spread) > 1)), (3.0, 1 / 3)):
-            while (
-                noises[0]
-                <= (other := noise * np.where(np.arange(len(noise)) == row, change, 1))[row]
-                <= noises[-1]
-            ):
-                # Only clear evidence moves one row away from the common process noise.
-                if (other_cost := self._set_process_noise(other)) > cost - 2:
+        for row, change in itertools.product(range(rows), (3.0, 1 / 3)):
+            while noises[0] <= noise[row] * change <= noises[-1]:
+                other = noise.copy()
+                other[row] *= change
+                other_cost = self._set_process_noise(other)
+                if other_cost > cost - 2:
                     break
-                noise, cost = other, other_cost
-        self._set_process_noise(noise)
+                noise = other
+                cost = other_cost
+        return noise
 
     def _set_process_noise(self, noise: Floats) -> float:
         """Returns -2 log likelihood of the observations, up to a constant."""
-        size, steps = len(noise), len(self._weighted)
+        size = len(noise)
+        steps = len(self._weighted)
         self.white = white = noise**2 / 2
         inflation = np.eye(size) + self._information * white
         solved = np.linalg.solve(inflation, np.dstack((self._information, self._weighted)))
-        self._precision, self.evidence = solved[..., :-1], solved[..., -1].T
+        self._precision = solved[..., :-1]
+        self.evidence = solved[..., -1].T
         rate = np.minimum(noise / self._spread, 1)[:, None] ** 2 / 2
         kept = np.exp(-np.maximum(rate * self._gaps, 1e-12))
         diagonal, off = (part / self._spread[:, None] ** 2 for part in _markov_precision(kept))
@@ -205,20 +241,25 @@ class VectorAutoregression:
         return float(volume + np.linalg.slogdet(inflation)[1].sum() - explained)
 
     def smooth(self, rhs: Floats) -> Floats:
+        """(K^-1 + precision)^-1 rhs."""
         flat = scipy.linalg.cho_solve_banded(
             (self._factor, True), rhs.T.ravel(), check_finite=False
         )
         return flat.reshape(rhs.T.shape).T
 
     def precision_times(self, x: Floats) -> Floats:
+        """The observations' precision times x."""
         return np.einsum("tij,jt->it", self._precision, x)
 
     def variance_from_others(self) -> Floats:
+        """The variance at each step, given the observations at all others. It includes the white
+        part.
+        """
         size, steps = self.evidence.shape
         variance = np.zeros((size, steps))
         for t in range(steps):
-            own = slice(t * size, (t + 1) * size)
+            of_step = slice(t * size, (t + 1) * size)
             units = np.eye(size * steps, size, -t * size)
-            posterior = scipy.linalg.cho_solve_banded((self._factor, True), units)[own]
+            posterior = scipy.linalg.cho_solve_banded((self._factor, True), units)[of_step]
             variance[:, t] = np.linalg.inv(np.linalg.inv(posterior) - self._precision[t]).diagonal()
         return np.clip(variance, 0, self._spread[:, None] ** 2) + self.white[:, None]

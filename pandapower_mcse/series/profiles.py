@@ -1,7 +1,7 @@
 """Profiles: columns of the net's tables that change from step to step."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,27 +12,46 @@ from ..errors import InputError, hint, listing
 from ..grid.equipment import TapChanger
 from ..grid.network import SIDES, Network
 from ..linalg.arrays import Complexes, Floats, Ints
+from ..nets.columns import column
 from ..nets.elements import CATEGORIES, INJECTING
-from ..nets.power_flow_case import Net, column
+from ..nets.net import Net
+from ..nets.network import NetworkReader
 from ..prior.ratings import IDLE_CATEGORY
 from ..readings.cells import numbers, text
 from ..readings.timeline import read_times, same_kind
 
-_POWERS = [(name, part) for name in ("load", "sgen", "storage") for part in ("p_mw", "q_mvar")]
-_POWERS += [("gen", "p_mw")]
+_POWERS = [
+    *((name, part) for name in ("load", "sgen", "storage") for part in ("p_mw", "q_mvar")),
+    ("gen", "p_mw"),
+]
+
 _SETTINGS = [
-    ("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step"), ("switch", "closed"),
-    ("ext_grid", "vm_pu"), ("gen", "vm_pu"),
+    ("trafo", "tap_pos"),
+    ("trafo3w", "tap_pos"),
+    ("shunt", "step"),
+    ("switch", "closed"),
+    ("ext_grid", "vm_pu"),
+    ("gen", "vm_pu"),
     *((name, "in_service") for name in ("bus", "shunt", *SIDES, *INJECTING)),
-]  # fmt: skip
+]
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
+Profiles = Mapping[tuple[str, str], pd.DataFrame]  # the option `profiles`
+
+
 class Profile(NamedTuple):
+    """Some rows of one column of the net, at each step of the series."""
+
     table: str
     name: str
     positions: Ints  # rows of the table
     values: Floats  # (steps, positions)
+
+    @property
+    def is_power(self) -> bool:
+        """Whether it is a prior, rather than a setting of the grid."""
+        return (self.table, self.name) in _POWERS
 
 
 def _cells(frame: pd.DataFrame, where: str) -> Floats:
@@ -59,30 +78,63 @@ def _read_profile(net: Net, key: Any, frame: Any, times: pd.Index) -> Profile:
         raise InputError(f"{where} must be a DataFrame with a row for each time")
     table, name = key
     positions = net[table].index.get_indexer(numbers(frame.columns.to_numpy())[0])
-    if (absent := (positions < 0) | pd.Index(positions).duplicated()).any():
+    absent = (positions < 0) | pd.Index(positions).duplicated()
+    if absent.any():
         columns = listing(frame.columns[absent])
         raise InputError(f"{where} has columns that repeat or are not in net.{table}: {columns}")
-    step, own_times = read_times(frame.index, f"the index of {where}")
-    if (step < 0).any() or len(own_times) < len(step):
+    step, row_times = read_times(frame.index, f"the index of {where}")
+    if (step < 0).any() or len(row_times) < len(step):
         raise InputError(f"the index of {where} has blank or repeated times")
-    if not same_kind(own_times, times):
+    if not same_kind(row_times, times):
         raise InputError(
-            f"the index of {where} is {own_times.dtype}, but the times are {times.dtype}"
+            f"the index of {where} is {row_times.dtype}, but the times are {times.dtype}"
         )
-    latest = own_times.searchsorted(times, side="right")
+    latest = row_times.searchsorted(times, side="right")
     stale = (
         key in _POWERS
-        and len(own_times) > 1
-        and times[0] - own_times[-1] > own_times[-1] - own_times[-2]
+        and len(row_times) > 1
+        and times[0] - row_times[-1] > row_times[-1] - row_times[-2]
     )
     if not latest.any() or stale:
         raise InputError(
-            f"{where} runs from {own_times[0]} to {own_times[-1]}, outside the readings"
+            f"{where} runs from {row_times[0]} to {row_times[-1]}, outside the readings"
         )
     rows = np.vstack(
         (column(net[table], name, 0.0)[positions], _cells(frame, where)[np.argsort(step)])
     )
     return Profile(table, name, positions, pd.DataFrame(rows).ffill().to_numpy()[latest])
+
+
+def _read_profiles(net: Net, profiles: object, times: pd.Index) -> list[Profile]:
+    if not isinstance(profiles, Mapping | None):
+        raise InputError("profiles must be a dict such as {('load', 'p_mw'): frame}")
+    sound = []
+    problems: list[str] = []
+    for key, frame in (profiles or {}).items():
+        if isinstance(frame, pd.DataFrame) and frame.shape[1] == 0:
+            continue
+        try:
+            sound.append(_read_profile(net, key, frame, times))
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(*problems)
+    return sound
+
+
+def _copy_of_the_grid(net: Net) -> Net:
+    """Apart from the net's later edits, and without the bulk that a worker has no use for."""
+    grid = copy.copy(net)
+    for name, table in net.items():
+        if name == "user_pf_options":
+            grid[name] = copy.deepcopy(table)
+        elif name == "characteristic":
+            grid[name] = table.assign(object=copy.deepcopy(list(table["object"])))
+        elif name in ("profiles", "_ppc", "controller", "output_writer", "measurement"):
+            grid[name] = None
+        elif isinstance(table, pd.DataFrame):
+            grid[name] = table.copy()
+    return grid
 
 
 class NetworkStates:
@@ -92,66 +144,60 @@ class NetworkStates:
         self,
         net: Net,
         network: Network,
-        read: Callable[[Net], Network],
-        profiles: Any,
+        read: NetworkReader,
+        profiles: Profiles | None,
         times: pd.Index,
     ) -> None:
-        if not isinstance(profiles, Mapping | None):
-            raise InputError("profiles must be a dict such as {('load', 'p_mw'): frame}")
-        self.network, self._read = network, read
-        found = []
-        problems: list[str] = []
-        for key, frame in (profiles or {}).items():
-            try:
-                if not (isinstance(frame, pd.DataFrame) and frame.shape[1] == 0):
-                    found.append(_read_profile(net, key, frame, times))
-            except InputError as error:
-                problems += error.problems
-        if problems:
-            raise InputError(*problems)
-        self._powers = [one for one in found if one[:2] in _POWERS]
-        self._settings = [one for one in found if one[:2] in _SETTINGS]
-        self._scaling = {one.table: column(net[one.table], "scaling", 1.0) for one in self._powers}
-        self._peak = np.full(len(self.network.elements.bus), -1.0)
-        for one in self._powers:
-            peak = np.abs(self._injected(one, slice(None))).max(axis=0)
-            np.maximum.at(self._peak, self._elements(one), peak)
-        self.network, self._net, self._given = self._sized(self.network), None, self._settings
-        if self._settings or any(len(net[name]) for name in ("trafo", "trafo3w")):
-            self._net = copy.copy(net)
-            for name, table in net.items():
-                if name == "user_pf_options":
-                    self._net[name] = copy.deepcopy(table)
-                elif name == "characteristic":
-                    self._net[name] = table.assign(object=copy.deepcopy(list(table["object"])))
-                elif name in ("profiles", "_ppc", "controller", "output_writer", "measurement"):
-                    self._net[name] = None
-                elif isinstance(table, pd.DataFrame):
-                    self._net[name] = table.copy()
+        self._read = read
+        self._first_element = network.elements.first
+        every = _read_profiles(net, profiles, times)
+        self._powers = [profile for profile in every if profile.is_power]
+        self._given_settings = [profile for profile in every if not profile.is_power]
+        self._settings = self._given_settings
+        self._scaling = {
+            profile.table: column(net[profile.table], "scaling", 1.0) for profile in self._powers
+        }
+        self._peak = np.full(len(network.elements.bus), -1.0)  # for those without a profile
+        for profile in self._powers:
+            peak = np.abs(self._injected(profile, slice(None))).max(axis=0)
+            np.maximum.at(self._peak, self._elements(profile), peak)
+        self.network = self._sized(network)
+        may_change = self._settings or len(net["trafo"]) or len(net["trafo3w"])
+        self._net = _copy_of_the_grid(net) if may_change else None
+
+    @property
+    def has_powers(self) -> bool:
+        """Whether any profile is a prior."""
+        return bool(self._powers)
 
     def lacks_profile(self, tap: TapChanger) -> bool:
+        """Whether the user has left this tap's positions open."""
         return not any(
-            one[:2] == (tap.table, "tap_pos") and tap.row in one.positions for one in self._given
+            profile.table == tap.table
+            and profile.name == "tap_pos"
+            and tap.row in profile.positions
+            for profile in self._given_settings
         )
 
     def set_taps(self, taps: list[TapChanger], offsets: Ints) -> None:
-        """`offsets` is (steps, taps), from the net's own positions."""
-        self._settings = self._given + [
-            Profile(tap.table, "tap_pos", np.array([tap.row]), tap.position + own[:, None])
-            for tap, own in zip(taps, offsets.T)
-            if own.any()
+        """Moves these taps by (steps, taps) offsets from the net's own positions."""
+        self._settings = self._given_settings + [
+            Profile(tap.table, "tap_pos", np.array([tap.row]), tap.position + by_step[:, None])
+            for tap, by_step in zip(taps, offsets.T)
+            if by_step.any()
         ]
 
     def _elements(self, profile: Profile) -> Ints:
-        return self.network.elements.first[profile.table] + profile.positions
+        return self._first_element[profile.table] + profile.positions
 
-    def _injected(self, profile: Profile, steps: Any) -> Floats:
-        sign = 1 if INJECTING[profile.table][1] else -1
+    def _injected(self, profile: Profile, steps: slice | int) -> Floats:
+        sign = INJECTING[profile.table].sign
         return sign * profile.values[steps] * self._scaling[profile.table][profile.positions]
 
     def _sized(self, network: Network) -> Network:
         """Elements with a profile are of known size, and in classes of their own."""
-        elements, has_profile = network.elements, self._peak >= 0
+        elements = network.elements
+        has_profile = self._peak >= 0
         nominal = np.where(
             has_profile, np.maximum(self._peak, elements.nominal) + 1e-6, elements.nominal
         )
@@ -163,43 +209,49 @@ class NetworkStates:
         return replace(network, elements=sized)
 
     def during(self, steps: slice) -> "NetworkStates":
+        """Only these steps, to be sent to a worker."""
         part = copy.copy(self)
-        part._powers = [one._replace(values=one.values[steps]) for one in self._powers]
-        part._settings = [one._replace(values=one.values[steps]) for one in self._settings]
-        part._given, part._net = [], self._net if self._settings else None
+        part._powers = [profile._replace(values=profile.values[steps]) for profile in self._powers]
+        part._settings = [
+            profile._replace(values=profile.values[steps]) for profile in self._settings
+        ]
+        part._given_settings = []
+        part._net = self._net if self._settings else None
         return part
 
     def expected(self, step: int) -> Complexes | None:
-        """Where only P has a profile, Q follows it at the rated power factor."""
+        """What each element injects by its profile, else by its rating; None without profiles.
+
+        Where only P has a profile, Q follows it at the rated power factor.
+        """
         if not self._powers:
             return None
-        rated = self.network.elements.expected
-        expected = rated.copy()
-        for one in sorted(self._powers, key=lambda one: one.name):
-            own, power = self._elements(one), self._injected(one, step)
-            if one.name == "p_mw":
-                ratio = np.divide(
-                    rated[own].imag, rated[own].real, where=rated[own].real != 0, out=0 * power
-                )
-                expected[own] = power * (1 + 1j * ratio)
+        expected = self.network.elements.expected.copy()
+        for profile in sorted(self._powers, key=lambda profile: profile.name):  # P before Q
+            elements = self._elements(profile)
+            power = self._injected(profile, step)
+            if profile.name == "p_mw":
+                rated = self.network.elements.expected[elements]
+                tangent = np.divide(rated.imag, rated.real, where=rated.real != 0, out=0 * power)
+                expected[elements] = power * (1 + 1j * tangent)
             else:
-                expected[own] = expected[own].real + 1j * power
+                expected[elements] = expected[elements].real + 1j * power
         return expected
 
     def networks(self, count: int) -> list[Network | InputError]:
-        """For each step; the same object where the settings are the same."""
+        """The network of each step, or why it has none. Equal settings give the same object."""
         if not self._settings:
             return [self.network] * count
-        states = np.hstack([one.values for one in self._settings])
-        first, state = np.unique(states, axis=0, return_index=True, return_inverse=True)[1:]
-        distinct = [self._network_at(step) for step in first]
-        return [distinct[one] for one in state.ravel()]
+        settings = np.hstack([profile.values for profile in self._settings])
+        _, first, state = np.unique(settings, axis=0, return_index=True, return_inverse=True)
+        by_state = [self._network_at(step) for step in first]
+        return [by_state[number] for number in state.ravel()]
 
     def _network_at(self, step: int) -> Network | InputError:
         net: Net = copy.copy(self._net)
         for table, name, positions, values in self._settings:
             is_flag = name in ("closed", "in_service")
-            cells = column(net[table], name, *((True, bool) if is_flag else ()))
+            cells = column(net[table], name, True, bool) if is_flag else column(net[table], name)
             cells[positions] = values[step]
             net[table] = net[table].assign(**{name: cells})
         try:

@@ -1,135 +1,82 @@
 """Cuts a series into windows, and runs them, perhaps in parallel."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..analysis.taps import tap_evidence
-from ..estimation.options import Options
-from ..linalg.arrays import Bools, Floats, Ints
+from ..history.learned_prior import PriorAtStep
+from ..linalg.arrays import Ints
 from ..progress import progress_bar
-from ..readings.expected import Expected
 from ..readings.measurements import Measurements
+from ..readings.series_table import TimedMeasurements
 from ..readings.timeline import elapsed
-from ..readings.unknown_taps import Taps
-from ..results.error_bars import STD_COLUMNS, std_values, with_error_bars
-from ..results.tables import result_values
+from .outcomes import StepOutcome
 from .profiles import NetworkStates
-from .result import StepOutcome
-from .steps import Step, read_steps
-from .window import Window
+from .worker import Job, WindowInput, estimate_window
 
 
-class Job(NamedTuple):
-    options: Options
-    screened_of: int  # as for a `Window`
-    wanted: str  # "values", "std" or "residuals"
-    taps: Taps
-    offsets: Ints  # (steps, groups of taps)
+class Schedule(NamedTuple):
+    """The options `window` and `n_jobs`."""
 
-
-def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> StepOutcome:
-    wanted = job.wanted
-    snapshot, own = window.snapshot(t, error_bars=wanted == "std"), rows >= 0
-    done, screening = snapshot.completed, snapshot.screened.screening
-    tables = result_values(snapshot.configuration, done.estimate)
-    unit, shift = snapshot.configuration.unit, snapshot.configuration.shift
-    columns = {"bad": screening.bad, "normalized": screening.normalized * np.sign(unit)}
-    if wanted == "std":  # with the values that they are centred on
-        snapshot = job.taps.widened(snapshot, job.offsets[t])
-        tables = {
-            name: np.hstack(
-                (
-                    std_values(name, snapshot, tables),
-                    tables[name][:, with_error_bars(snapshot.configuration.network, name)],
-                )
-            )
-            for name in STD_COLUMNS
-            if name in tables
-        }
-    elif wanted == "residuals":
-        columns = snapshot.residuals()
-    elif t in window.predictions:
-        value, variance = window.predictions[t]
-        columns |= {"predicted": (value - shift) / unit, "variance": variance / unit**2}
-        columns["direct"] = np.isin(np.arange(len(rows)), snapshot.fit.equations.direct)
-    by_reading = {"row": labels[rows[own]]} | {name: one[own] for name, one in columns.items()}
-    rejected = int(np.sum(own & (snapshot.fit.readings.variance == np.inf)))
-    report = done.status, done.message, done.iterations, int(own.sum()), rejected
-    return StepOutcome(*report, snapshot.screened.test[:2], tables, by_reading, window.answers[t])
-
-
-def _estimate_window(
-    states: NetworkStates,
-    times: Floats,
-    reads: list[Measurements],
-    priors: list[Expected | None],
-    job: Job,
-) -> list[StepOutcome]:
-    """This is what a worker runs."""
-    networks = states.networks(len(times))
-    steps = [
-        Step(*step, states.expected(t), priors[t])
-        for t, step in enumerate(zip(times, networks, reads))
-    ]
-    found = read_steps(steps, job.options.zero_injection)
-    usable = {t: one for t, one in enumerate(found) if isinstance(one, tuple)}
-    watches = job.wanted == "values" and job.screened_of and job.taps.changers
-    ask = partial(tap_evidence, taps=job.taps.changers, group=job.taps.group) if watches else None
-    window = Window(usable, job.options, job.screened_of, ask)
-    return [
-        _outcome(window, t, usable[t][0].rows, read.labels.to_numpy(), job)
-        if t in usable
-        else StepOutcome("invalid", str(found[t]), 0, 0, 0, (0, 0), {}, {})
-        for t, read in enumerate(reads)
-    ]
+    window: int = 96
+    n_jobs: int | None = None
 
 
 class Windows:
+    """Of about equal length, and at most as long as the schedule says."""
+
     def __init__(
         self,
+        table: TimedMeasurements,
         states: NetworkStates,
-        present: Bools,
-        step: Ints,
-        times: pd.Index,
-        length: int,
-        n_jobs: int | None,
-        prior_at: Callable[[int], Expected | None],
+        prior_at: PriorAtStep,
+        schedule: Schedule,
     ) -> None:
-        self.prior_at = prior_at
-        self.states, self._clock, self._n_jobs = states, elapsed(times), n_jobs
-        order = np.flatnonzero(present)
-        self._order = order[np.argsort(step[order], kind="stable")]
-        self._bounds = np.searchsorted(step[self._order], np.arange(len(times) + 1))
-        self._edges = np.linspace(0, len(times), -(-len(times) // length) + 1).round().astype(int)
+        steps = len(table.times)
+        self._states = states
+        self._prior_at = prior_at
+        self._n_jobs = schedule.n_jobs
+        self._clock = elapsed(table.times)
+        rows = np.flatnonzero(table.measurements.present)
+        self._rows = rows[np.argsort(table.step[rows], kind="stable")]
+        self._first_row = np.searchsorted(table.step[self._rows], np.arange(steps + 1))  # by step
+        count = math.ceil(steps / schedule.window)
+        self._first_step = np.linspace(0, steps, count + 1).round().astype(int)  # by window
+
+    def _input(self, measurements: Measurements, steps: slice) -> WindowInput:
+        bounds = self._first_row[steps.start : steps.stop + 1]
+        return WindowInput(
+            states=self._states.during(steps),
+            times=self._clock[steps],
+            tables=[measurements.take(self._rows[first:last]) for first, last in pairwise(bounds)],
+            priors=[self._prior_at(t) for t in range(steps.start, steps.stop)],
+        )
 
     def run(
-        self, read: Measurements, job: Job, only: Ints | None = None
+        self, measurements: Measurements, job: Job, only: Ints | None = None
     ) -> Iterator[tuple[int, StepOutcome]]:
-        """All windows, or `only` those that hold these steps."""
+        """Yields each step and its outcome: of all windows, or `only` of those with these steps."""
         import joblib
 
-        def task(first: int, last: int) -> Any:
-            bounds = self._bounds[first : last + 1]
-            reads = [read.take(self._order[a:b]) for a, b in zip(bounds, bounds[1:])]
-            during = self.states.during(slice(first, last)), self._clock[first:last], reads
-            return joblib.delayed(_estimate_window)(
-                *during,
-                list(map(self.prior_at, range(first, last))),
-                job._replace(offsets=job.offsets[first:last]),
-            )
-
-        spans = np.stack((self._edges[:-1], self._edges[1:]), axis=1)
+        windows = [slice(first, last) for first, last in pairwise(self._first_step.tolist())]
         if only is not None:
-            spans = spans[np.unique(np.searchsorted(self._edges, only, side="right") - 1)]
+            numbers = np.unique(np.searchsorted(self._first_step, only, side="right") - 1)
+            windows = [windows[number] for number in numbers]
+        tasks = (
+            joblib.delayed(estimate_window)(
+                self._input(measurements, steps), job._replace(tap_offsets=job.tap_offsets[steps])
+            )
+            for steps in windows
+        )
         try:
             parallel = joblib.Parallel(self._n_jobs, return_as="generator", max_nbytes=None)
         except ValueError:  # the backend "multiprocessing" returns all at once
             parallel = joblib.Parallel(self._n_jobs, max_nbytes=None)
-        with progress_bar(int(np.diff(spans).sum()), f"estimating {job.wanted}", "step") as bar:
-            for outcomes, (first, _) in zip(parallel(task(*span) for span in spans), spans):
+        total = sum(steps.stop - steps.start for steps in windows)
+        with progress_bar(total, f"estimating {job.wanted}", "step") as bar:
+            for outcomes, steps in zip(parallel(tasks), windows):
                 bar.update(len(outcomes))
-                yield from enumerate(outcomes, int(first))
+                yield from enumerate(outcomes, steps.start)

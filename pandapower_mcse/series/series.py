@@ -1,55 +1,41 @@
-"""A series' input, the verdicts on its meters, and its runs with and without the suspects."""
+"""A series' input, and its runs with and without the suspects."""
 
 from collections.abc import Iterator
-from functools import partial
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..analysis.snapshot import RESIDUAL_COLUMNS
 from ..analysis.taps import tracked
-from ..api.learn_prior import moments_of
-from ..api.options import network_for
 from ..errors import InputError
 from ..estimation.options import Options
 from ..grid.network import Network
-from ..linalg.arrays import Bools, Floats, Ints
-from ..nets.power_flow_case import Net, require_net
+from ..history.learned_prior import SeriesPrior, moments_of
+from ..linalg.arrays import Floats, Ints
+from ..nets.net import Net
+from ..nets.network import network_reader
 from ..readings.expected import report_changes
-from ..readings.measurements import TABLES, Measurements
 from ..readings.plausibility import report_skipped
 from ..readings.reader import Reader
-from ..readings.series_table import by_sensor
-from ..readings.timeline import read_times, same_kind
-from ..readings.unknown_taps import Taps
+from ..readings.series_table import TimedMeasurements
+from ..readings.unknown_taps import taps_to_estimate
 from ..results.error_bars import std_columns_for, with_error_bars
+from ..results.result import blank_residuals
 from ..results.tables import columns_for, row_labels
-from .meter_history import (
-    FROZEN,
-    OK,
-    OUTLIERS,
-    VERDICTS,
-    WRONG,
-    History,
-    Predictions,
-    frozen,
-    verdicts,
-)
-from .profiles import NetworkStates
-from .result import StepOutcome, Steps
-from .scheduling import Job, Windows
+from .meter_verdicts import MeterVerdicts
+from .outcomes import StepOutcome, Steps
+from .profiles import NetworkStates, Profiles
+from .scheduling import Schedule, Windows
+from .worker import Job, Wanted
 
 _MOST_PASSES = 7
-_MOST_STEPS, _MOST_GIB = 500_000, 8
+_MOST_STEPS = 500_000
+_MOST_GIB = 8
+_DEFAULT_SCHEDULE = Schedule()
 
 
-def refuse_too_large(network: Network, steps: int) -> None:
-    gib = (
-        steps
-        * sum(len(columns_for(network)[n]) * len(rows) for n, rows in row_labels(network).items())
-        / 2**27
-    )
+def _refuse_too_large(network: Network, steps: int) -> None:
+    columns = columns_for(network)
+    cells = sum(len(columns[name]) * len(rows) for name, rows in row_labels(network).items())
+    gib = 8 * steps * cells / 2**30
     if steps > _MOST_STEPS or gib > _MOST_GIB:
         raise InputError(
             f"{steps} distinct times would give {gib:.1f} GiB of results; the limits are "
@@ -59,189 +45,132 @@ def refuse_too_large(network: Network, steps: int) -> None:
 
 
 class Series:
-    net: Net  # for the report, as is
-    prior: Any
+    """It copies what its runs need, so that a later edit of the net changes no result.
+
+    Attributes:
+        net, prior: As given, for the report.
+        tap_offsets: (steps, groups of `taps`), as far as they have been estimated.
+    """
 
     def __init__(
         self,
-        network: Network,
-        read: Measurements,
-        step: Ints,
-        times: pd.Index,
+        net: Net,
+        table: TimedMeasurements,
         options: Options,
-        windows: Windows,
-        taps: Taps,
+        prior: SeriesPrior = "auto",
+        profiles: Profiles | None = None,
+        schedule: Schedule = _DEFAULT_SCHEDULE,
     ) -> None:
-        self.network, self.read, self.step, self.times = network, read, step, times
-        self.options, self._windows, self.prior_at = options, windows, windows.prior_at
-        self.taps, self.offsets = taps, np.zeros((len(times), taps.groups), np.int64)
-        self._rows, fields = by_sensor(read, step)
-        self._history = History(*fields)
-        self._verdict = np.zeros(len(step), np.int8)  # by row, from what shows across time
-        self._verdict[self._rows[frozen(self._history)]] = FROZEN
-        self._partner = np.full(len(self._rows), -1)
-        blanks = {
-            "bad": False,
-            "direct": False,
-            "normalized": np.nan,
-            "predicted": 0.0,
-            "variance": np.inf,
-        }
-        self._said = {name: np.full(len(step), blank) for name, blank in blanks.items()}
+        """Raises an `InputError` with all that is wrong in the input."""
+        self.net = net
+        self.options = options
+        self.prior = prior
+        self.measurements, self.step, self.times = table
+        read_net = network_reader(options, self.measurements.switches)
+        network = read_net(net)
+        _refuse_too_large(network, len(self.times))
+        self._states = NetworkStates(net, network, read_net, profiles, self.times)
+        self.network = self._states.network
+        self.prior_at = moments_of(prior, self.times)
+        self._check_prior(network)
+        self._check_readings(may_all_be_dead=bool(profiles))
+        self.taps = taps_to_estimate(net, network, read_net, options, self._states.lacks_profile)
+        self.tap_offsets = np.zeros((len(self.times), self.taps.groups), np.int64)
+        self._windows = Windows(table, self._states, self.prior_at, schedule)
+        self.verdicts = MeterVerdicts(table)
+
+    def _check_prior(self, network: Network) -> None:
+        first = self.prior_at(0)
+        report_changes(network, first)
+        if first is not None and self._states.has_powers:
+            raise InputError(
+                "profiles of p_mw or q_mvar are a prior too: pass those or a learned one"
+            )
+
+    def _check_readings(self, may_all_be_dead: bool) -> None:
+        """A profile may bring a dead element to life."""
+        measurements = self.measurements
+        reader = Reader(self.network, measurements, self.options.zero_injection)
+        if not measurements.count or not (len(reader.configuration.rows) or may_all_be_dead):
+            report_skipped(measurements.count, 0, measurements.missing)
+        reader.readings(measurements, report=False)
+        measurements.cells = {}  # they served the errors only
 
     @property
-    def bad(self) -> Bools:
-        return self._said["bad"] | (self._verdict > OK)
+    def keeps_suspects(self) -> bool:
+        """Whether some readings are suspect, and used all the same."""
+        return self.options.bad_data == "keep" and bool(self.verdicts.bad.any())
 
-    def _run(
-        self, wanted: str, clean: bool, only: Ints | None = None
+    def _without_suspects(
+        self, wanted: Wanted, only: Ints | None = None
     ) -> Iterator[tuple[int, StepOutcome]]:
-        read = self.read.without(self._verdict > OK) if clean else self.read
-        return self._windows.run(
-            read, Job(self.options, len(self.times) * clean, wanted, self.taps, self.offsets), only
-        )
+        job = Job(self.options, len(self.times), wanted, self.taps, self.tap_offsets)
+        return self._windows.run(self.measurements.without(self.verdicts.convicted), job, only)
+
+    def _with_kept_suspects(self, wanted: Wanted) -> Iterator[tuple[int, StepOutcome]]:
+        """The windows that have any, unscreened."""
+        if self.keeps_suspects:
+            job = Job(self.options, 0, wanted, self.taps, self.tap_offsets)
+            yield from self._windows.run(self.measurements, job, self.step[self.verdicts.bad])
 
     def estimate(self) -> Steps:
-        """Without the suspects until no new one turns up; then with them, if they are kept."""
-        steps, only = Steps(self.network, len(self.times), columns_for(self.network)), None
+        """Runs without the suspects until no new one turns up; then with them, if they are kept."""
+        steps = Steps(self.network, len(self.times), columns_for(self.network))
         evidence = np.zeros((len(self.times), 2, self.taps.groups))
+        affected = None  # at first, all steps
         for passes_left in reversed(range(_MOST_PASSES)):
-            for t, outcome in self._run("values", True, only):
+            for t, outcome in self._without_suspects("values", affected):
                 steps.put(t, outcome)
-                evidence[t] = 0 if outcome.taps is None else outcome.taps
-                for name in self._said.keys() & outcome.by_reading.keys():
-                    self._said[name][outcome.by_reading["row"]] = outcome.by_reading[name]
-            if not passes_left or not (
-                len(only := self._move_taps(evidence)) or len(only := self._judge())
-            ):
+                self.verdicts.note(outcome)
+                evidence[t] = 0 if outcome.tap_evidence is None else outcome.tap_evidence
+            if not passes_left:
                 break
-        if self.options.bad_data == "keep" and self.bad.any():
-            for t, outcome in self._run("values", False, self.step[self.bad]):
-                steps.put(t, outcome)
+            # A wrong tap would make sound meters look wrong, so the taps go first.
+            affected = self._move_taps(evidence)
+            if not len(affected):
+                affected = self.verdicts.judge()
+            if not len(affected):
+                break
+        for t, outcome in self._with_kept_suspects("values"):
+            steps.put(t, outcome)
         return steps
 
     def _move_taps(self, evidence: Floats) -> Ints:
-        """Returns the steps that have to be run again."""
+        """Returns the steps at which any has moved."""
         if not self.taps.changers:
             return np.zeros(0, np.int64)
-        before, self.offsets = self.offsets, tracked(evidence, self.offsets, *self.taps)
-        self._windows.states.set_taps(self.taps.changers, self.offsets[:, self.taps.group])
-        return np.flatnonzero((before != self.offsets).any(axis=1))
-
-    def _judge(self) -> Ints:
-        """Likewise."""
-        if not len(self._rows):
-            return self._rows
-        judged = self._verdict > OK
-        self._said["variance"][judged | (self._said["variance"] > 1e50)] = np.inf
-        said = (self._said[name][self._rows] for name in ("predicted", "variance", "direct", "bad"))
-        found, partner = verdicts(self._history, Predictions(*said))
-        new = (found > OK) & ~judged[self._rows]
-        self._verdict[self._rows[new]], self._partner[new] = found[new], partner[new]
-        return self.step[self._rows[new]]
+        before = self.tap_offsets
+        self.tap_offsets = tracked(evidence, before, self.taps)
+        self._states.set_taps(self.taps.changers, self.tap_offsets[:, self.taps.group])
+        return np.flatnonzero((before != self.tap_offsets).any(axis=1))
 
     def std(self, values: dict[str, Floats]) -> dict[str, Floats]:
-        """Centred on the estimate without the suspects, whose distance counts as error too."""
-        steps = Steps(
-            self.network,
-            len(self.times),
-            {n: c.append(c) for n, c in std_columns_for(self.network).items()},
-        )
-        for t, outcome in self._run("std", True):
+        """The error bars of the estimate's tables, which are (steps, columns, rows).
+
+        They are centred on the estimate without the suspects, whose distance counts as error too.
+        """
+        twice = {
+            name: labels.append(labels) for name, labels in std_columns_for(self.network).items()
+        }
+        steps = Steps(self.network, len(self.times), twice)
+        for t, outcome in self._without_suspects("std"):
             steps.put(t, outcome)
-        found = {}
+        error_bars = {}
         for name, both in steps.tables.items():
             std, centre = np.split(both, 2, axis=1)
-            own = values[name][:, with_error_bars(self.network, name)]
+            estimate = values[name][:, with_error_bars(self.network, name)]
             with np.errstate(invalid="ignore"):
-                found[name] = np.hypot(std, own - centre)
-        return found
+                error_bars[name] = np.hypot(std, estimate - centre)
+        return error_bars
 
     def residuals(self) -> dict[str, np.ndarray]:
-        columns = {name: np.full(len(self.step), blank) for name, blank in RESIDUAL_COLUMNS.items()}
-        runs = [self._run("residuals", True)]
-        if self.options.bad_data == "keep" and self.bad.any():
-            runs.append(self._run("residuals", False, self.step[self.bad]))
-        for names, run in zip((columns, ("estimate", "residual", "used")), runs):
-            for _, outcome in run:
-                for name in names if outcome.by_reading else ():
-                    columns[name][outcome.by_reading["row"]] = outcome.by_reading[name]
-        return columns | {"bad": self.bad, "checkable": columns["checkable"] | self.bad}
-
-    def meters(self) -> pd.DataFrame:
-        read, rows, meter = self.read, self._rows, self._history.meter
-        first = rows[np.unique(meter, return_index=True)[1]]
-        names = [f"{TABLES[read.table[row]]} {read.element[row]:.0f}" for row in first]
-        bad, count = self.bad[rows], len(first)
-        verdict = np.maximum(self._verdict[rows], OUTLIERS * bad)
-        # Outliers at most of a sensor's steps are no outliers.
-        often = np.bincount(self._history.sensor, bad) > np.maximum(
-            np.bincount(self._history.sensor) / 3, 3
-        )
-        verdict = np.maximum(verdict, WRONG * (bad & often[self._history.sensor]))
-        worst, partner, since = (
-            np.zeros(count, int),
-            np.full(count, -1),
-            np.full(count, len(self.times)),
-        )
-        np.maximum.at(worst, meter, verdict)
-        np.maximum.at(partner, meter, self._partner)
-        np.minimum.at(
-            since,
-            meter,
-            np.where(bad & (verdict == worst[meter]), self.step[rows], len(self.times)),
-        )
-        table = pd.DataFrame({
-            "element_type": [TABLES[code] for code in read.table[first]],
-            "element": read.element[first].astype(np.int64),
-            "side": read.side_names(first),
-            "verdict": np.array(VERDICTS)[worst],
-            "since": self.times.to_series().reset_index(drop=True).reindex(since).array,
-            "swapped_with": [names[other] if other >= 0 else None for other in partner],
-            "readings": np.bincount(meter),
-            "flagged": np.bincount(meter, bad).astype(np.int64),
-        })  # fmt: skip
-        return table.iloc[np.lexsort((-table["flagged"], -worst))].reset_index(drop=True)
-
-    def step_of(self, net: Net, time: Any) -> int:
-        require_net(net)
-        labels, times = row_labels(self.network), self.times
-        if other := [name for name, rows in labels.items() if not net[name].index.equals(rows)]:
-            raise InputError(f"this is not the net of the series: it differs in {', '.join(other)}")
-        asked = read_times(pd.Index([time]), "time")[1]
-        if not same_kind(asked, times) or (t := times.get_indexer(asked)[0]) < 0:
-            raise InputError(
-                f"time={time!r} is no step of the series from {times[0]} to {times[-1]}"
-            )
-        return int(t)
-
-
-def series_of(
-    net: Net,
-    read: Measurements,
-    step: Ints,
-    times: pd.Index,
-    options: Options,
-    profiles: Any = None,
-    window: int = 96,
-    n_jobs: int | None = None,
-    prior: Any = "auto",
-) -> Series:
-    """Checks the input, and copies what the runs need."""
-    read_net = partial(network_for, options=options, metered=read.switches)
-    refuse_too_large(network := read_net(net), len(times))
-    states = NetworkStates(net, network, read_net, profiles, times)
-    prior_at = moments_of(prior, times)
-    report_changes(network, prior_at(0))
-    if prior_at(0) is not None and states.expected(0) is not None:
-        raise InputError("profiles of p_mw or q_mvar are a prior too: pass those or a learned one")
-    reader = Reader(states.network, read, options.zero_injection)
-    if not read.count or not (len(reader.configuration.rows) or profiles):
-        report_skipped(read.count, 0, read.missing)
-    reader.readings(read, report=False)
-    read.cells = {}
-    taps = Taps.of(net, network, read_net, options.unknown_taps, states.lacks_profile)
-    windows = Windows(states, read.present, step, times, window, n_jobs, prior_at)
-    series = Series(states.network, read, step, times, options, windows, taps)
-    series.net, series.prior = net, prior
-    return series
+        """The columns of `SeriesResult.residuals`."""
+        columns = blank_residuals(len(self.step))
+        for _, outcome in self._without_suspects("residuals"):
+            for name, values in outcome.by_reading.items():
+                columns[name][outcome.rows] = values
+        for _, outcome in self._with_kept_suspects("residuals"):
+            for name in outcome.by_reading.keys() & {"estimate", "residual", "used"}:
+                columns[name][outcome.rows] = outcome.by_reading[name]
+        bad = self.verdicts.bad
+        return columns | {"bad": bad, "checkable": columns["checkable"] | bad}

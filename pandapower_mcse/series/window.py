@@ -1,105 +1,123 @@
 """One window of a series: its steps are screened alone, and then estimated jointly."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ..analysis.bad_data import predictions, screen, unscreened
+from ..analysis.bad_data import screen, unscreened
+from ..analysis.residuals import predictions
 from ..analysis.snapshot import Screened, Snapshot
+from ..analysis.taps import Taps, tap_evidence
 from ..estimation.completing import Completed
-from ..estimation.fit import Fit
 from ..estimation.gaussian import GaussianModel
-from ..estimation.islands import blank, without_failing_islands
+from ..estimation.islands import blank_islands, without_failing_islands
 from ..estimation.optima import best_fit
 from ..estimation.options import Options
-from ..grid.configuration import Readings, StepReadings
+from ..grid.configuration import Readings
 from ..grid.state import physical_estimate
 from ..linalg.arrays import Bools, Floats
 from ..prior.learning import Metered, metered_sizes
-from ..prior.ratings import Ratings
-from .joint import FittedStep, JointFit
+from .joint import JointFit
+from .offsets import FittedStep
+from .steps import StepReadings
 
 _FIRST_TOLERANCE = 3e-3  # p.u.; alone, a step only has to say where to linearise
 
 
-def _pooled(model: GaussianModel, readings: list[Readings]) -> Metered:
+def _pooled(model: GaussianModel, steps: list[StepReadings]) -> Metered:
     """Each injection's mean size over the steps at which it is metered."""
-    metered = [model.metered(one) for one in readings]
-    count = sum(one.variance < np.inf for one in metered)
-    total = sum(np.abs(one.value) for one in metered)
+    by_step = [model.metered(step.readings) for step in steps]
+    count = sum(metered.variance < np.inf for metered in by_step)
+    total = sum(np.abs(metered.value) for metered in by_step)
     return Metered(total / np.maximum(count, 1), np.where(count, 0, np.inf))
 
 
 class Window:
+    """Steps by their position, which may have gaps.
+
+    Attributes:
+        predictions: By step, what all else of that step says of each reading.
+        tap_evidence: By step, where taps are watched.
+    """
+
     def __init__(
         self,
-        steps: dict[int, tuple[StepReadings, Ratings]],
+        steps: dict[int, StepReadings],
         options: Options,
         screened_of: int,
-        ask: Callable[[Fit], Any] | None = None,
+        watched: Taps | None = None,
     ) -> None:
-        """Bad readings are left out, with false alarms counted over `screened_of` steps, if any.
-
-        `ask` is put to each step's fit with all its readings, and `answers` keeps what it returns.
-        """
-        self._ask = ask
-        self.answers: dict[int, Any] = {}
-        self._steps, self._options, self._screened_of = steps, options, screened_of
+        """Bad readings are left out, with false alarms counted over `screened_of` steps, if any."""
+        self._steps = steps
+        self._options = options
+        self._screened_of = screened_of
+        self._watched = watched
         self._alone: dict[int, Screened] = {}
         self._lost: dict[int, Bools] = {}
-        self.predictions: dict[int, Readings] = {}
         self._fitted: dict[int, FittedStep] = {}
-        self._class_sizes: dict[tuple, Floats] = {}
-        alike = defaultdict(list)
-        for t, (step, _) in steps.items():
-            alike[id(step.configuration)].append(t)
-        for members in sorted(alike.values(), key=len, reverse=True):
-            self._fit_alone(members)
+        self._class_sizes: dict[tuple[int, ...], Floats] = {}
+        self.predictions: dict[int, Readings] = {}
+        self.tap_evidence: dict[int, Floats] = {}
+        by_configuration = defaultdict(list)
+        for t, step in steps.items():
+            by_configuration[id(step.configuration)].append(t)
+        for members in sorted(by_configuration.values(), key=len, reverse=True):
+            self._fit_alike(members)
         self._position = {t: position for position, t in enumerate(sorted(self._fitted))}
         if self._fitted:
             self._joint = JointFit([self._fitted[t] for t in self._position])
 
-    def _fit_alone(self, members: list[int]) -> None:
-        (step, ratings), options = self._steps[members[0]], self._options
-        model, size = GaussianModel(step.configuration, ratings, options.assumptions), None
-        if not ratings.rated.all():
+    def _fit_alike(self, members: list[int]) -> None:
+        """Fits each of some steps that share a configuration, and so a model."""
+        steps = [self._steps[t] for t in members]
+        assumptions = self._options.assumptions
+        model = GaussianModel(steps[0].configuration, steps[0].ratings, assumptions)
+        size = None
+        if not model.ratings.rated.all():
             # A class factor has to mean the same at every step.
-            readings = [self._steps[t][0].readings for t in members]
-            size = metered_sizes(ratings, _pooled(model, readings))
+            size = metered_sizes(model.ratings, _pooled(model, steps))
             size = self._class_sizes.setdefault(size.shape, size)
-        limits = options.iteration._replace(tolerance=max(options.tolerance, _FIRST_TOLERANCE))
-        for t in members:
-            step, ratings = self._steps[t]
-            if ratings.mixing.shape != model.ratings.mixing.shape:  # a prior of another rank
-                model = GaussianModel(step.configuration, ratings, options.assumptions)
-            fit = best_fit(
-                model.with_ratings(replace(ratings, class_size=size)), step.readings, limits
-            )
-            self.answers[t] = self._ask and self._ask(fit)
-            screening = (
-                screen(fit, limits, self._screened_of) if self._screened_of else unscreened(fit)
-            )
-            fit, self._lost[t] = without_failing_islands(screening.fit, limits)
-            self._alone[t] = Screened(fit, screening, screening.test)
-            if not fit.failure:
-                self._fitted[t] = FittedStep.of(fit, step.time)
-                self.predictions[t] = predictions(screening._replace(fit=fit), step.readings)
+        for t, step in zip(members, steps):
+            if not model.suits(step.ratings):  # a prior of another rank
+                model = GaussianModel(step.configuration, step.ratings, assumptions)
+            self._fit_alone(t, model.with_ratings(replace(step.ratings, class_size=size)))
+
+    def _fit_alone(self, t: int, model: GaussianModel) -> None:
+        step = self._steps[t]
+        tolerance = max(self._options.tolerance, _FIRST_TOLERANCE)
+        limits = self._options.iteration._replace(tolerance=tolerance)
+        fit = best_fit(model, step.readings, limits)
+        if self._watched:
+            self.tap_evidence[t] = tap_evidence(fit, self._watched)
+        screening = screen(fit, limits, self._screened_of) if self._screened_of else unscreened(fit)
+        fit, self._lost[t] = without_failing_islands(screening.fit, limits)
+        self._alone[t] = Screened(fit, screening, screening.test)
+        if not fit.failure:
+            self._fitted[t] = FittedStep.of(fit, step.time)
+            self.predictions[t] = predictions(fit, step.readings, screening.bad)
 
     def snapshot(self, t: int, error_bars: bool) -> Snapshot:
-        screened, readings = self._alone[t], self._steps[t][0].readings
-        fit = trusted = screened.fit
+        """One step of the joint estimate. Its error bars are right only if they are asked for."""
+        screened = self._alone[t]
+        readings = self._steps[t].readings
+        fit = screened.fit
         if not fit.failure:
-            fit = trusted = self._joint.fit(self._position[t], self._options.iteration)
-        done = Completed("not_converged", fit.failure, fit.iterations)
-        if not fit.failure:
-            misfit = fit.misfit()[: len(readings.value)]
-            done.status, done.squared_misfit = "optimal", float(misfit @ misfit)
-            done.residual = fit.residual()[fit.equations.readings]
-            done.estimate = physical_estimate(fit.equations.grid, fit.state, refine=True)
-            blank(done, fit.model.configuration, self._lost[t], screened.screening.fit.failure)
-            if error_bars:
-                trusted = self._joint.for_error_bars(self._position[t])
-        return Snapshot(self._options, readings, fit, done, screened, trusted)
+            fit = self._joint.fit(self._position[t], self._options.iteration)
+        if fit.failure:
+            failed = Completed("not_converged", fit.failure, fit.iterations)
+            return Snapshot(self._options, readings, fit, failed, screened, trusted=fit)
+        misfit = fit.misfit()[: len(readings.value)]
+        completed = Completed(
+            status="optimal",
+            message="",
+            iterations=fit.iterations,
+            squared_misfit=float(misfit @ misfit),
+            residual=fit.reading_residual(),
+            estimate=physical_estimate(fit.equations.grid, fit.state, refine=True),
+        )
+        blank_islands(
+            completed, fit.model.configuration, self._lost[t], screened.screening.fit.failure
+        )
+        trusted = self._joint.for_error_bars(self._position[t]) if error_bars else fit
+        return Snapshot(self._options, readings, fit, completed, screened, trusted)

@@ -20,8 +20,8 @@ from pandapower_mcse import (
     read_measurements,
     simulation,
 )
-from pandapower_mcse.cli import command
-from pandapower_mcse.report import gathering as report
+from pandapower_mcse.cli import command, estimate
+from pandapower_mcse.report import gathering
 
 EXAMPLE = Path(__file__).parents[2] / "tutorials/example"
 FILES = [EXAMPLE / "grid.json", EXAMPLE / "scada.csv", "--meters", EXAMPLE / "meters.csv"]
@@ -101,7 +101,7 @@ def test_a_failure_leaves_the_earlier_output_whole(out, monkeypatch, capsys):
     def disk_full(_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(command, "page", disk_full)
+    monkeypatch.setattr(estimate, "page", disk_full)
     assert _run("estimate", *FILES, "--no-check", "--out", out) == 2
     assert {path.name: path.read_bytes() for path in out.iterdir()} == before
 
@@ -174,7 +174,7 @@ def test_the_report_says_why_the_model_could_not_be_checked(tmp_path, monkeypatc
     def refusing(*_, **__):
         raise InputError("too large a grid")
 
-    monkeypatch.setattr(report, "check_model", refusing)
+    monkeypatch.setattr(gathering, "find_flaws", refusing)
     pp.to_json(sparse_case("case33bw")[0], str(grid := tmp_path / "grid.json"))
     assert _run("estimate", grid, "--out", tmp_path / "out") == 0
     assert "could not be checked: too large a grid" in (tmp_path / "out/report.html").read_text(

@@ -8,9 +8,10 @@ import pytest
 from support import RADIAL, blind, exact_readings, feeder, radial_case, table
 
 from pandapower_mcse import estimate_mc
-from pandapower_mcse.analysis.suspects import meters_of
+from pandapower_mcse.analysis.meters import meters_of
 from pandapower_mcse.estimation import gaussian
 from pandapower_mcse.estimation.optimality import optimum_at
+from pandapower_mcse.linalg.least_squares import Minimiser
 
 pytestmark = pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
 
@@ -27,7 +28,7 @@ def test_solution_multipliers_and_covariances(kind):
     assert fit.model.sweeps.multipliers is fit.multipliers and optimum_at(fit)
     x, multipliers = system.solve(target := fit.load(system, fit.linear, fit.variance))
     _assert_close(np.append(fit.state - fit.linear.state, fit.factors), x)
-    _assert_close(fit.all_multipliers(), system.multipliers(target, x, multipliers))
+    _assert_close(fit.all_multipliers(), system.all_multipliers(target, Minimiser(x, multipliers)))
     _assert_close(fit.factor_covariance(), fit.model.factor_covariance(system))
     rows = np.arange(equations.readings.start, equations.set_points.stop)
     rows = rows[fit.variance[rows] > 1e-10, None]

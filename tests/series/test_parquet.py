@@ -12,6 +12,7 @@ from pandapower_mcse import (
     learn_prior,
     simulation,
 )
+from pandapower_mcse.series import parquet
 
 MODULE = importlib.import_module("pandapower_mcse.api.estimate_mc_to_parquet")
 TIMES = pd.date_range("2026-10-25 01:00", periods=14, freq="15min", tz="Europe/Berlin")
@@ -28,7 +29,7 @@ def readings():
 
 @pytest.fixture(autouse=True)
 def one_window_to_a_part(monkeypatch):
-    monkeypatch.setattr(MODULE, "_ROWS_PER_PART", 1)
+    monkeypatch.setattr(parquet, "_ROWS_PER_PART", 1)
 
 
 def test_the_files_hold_the_series_however_it_is_chunked(readings, tmp_path):

@@ -60,18 +60,18 @@ def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
     shape = joint.offsets.shape
     units = np.eye(joint.offsets.size).reshape(-1, *shape)
     smooth, observed = (
-        np.array([joint._by_process(m, u).ravel() for u in units])
+        np.array([getattr(joint._processes, m)(u).ravel() for u in units])
         for m in ("smooth", "precision_times")
     )
     # One least-squares problem over the offsets and every step's variables, in saddle-point form.
     blocks, targets, couplings = [], [], []
-    for t, (step, own) in enumerate(zip(joint._steps, joint._own)):
+    for t, (step, link) in enumerate(zip(joint._steps, joint._links)):
         system, used = step._system, step._system.variance < np.inf
         rows, coupling = (
             system.rows.matrix(system.width).toarray()[used],
             np.zeros((len(used), *shape)),
         )
-        coupling[step.rows, own, t] = -1
+        coupling[step.rows, link.offsets, t] = -1
         blocks.append(
             np.block(
                 [[np.zeros((system.width,) * 2), rows.T], [rows, -np.diag(system.variance[used])]]

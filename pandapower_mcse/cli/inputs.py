@@ -1,0 +1,82 @@
+"""Reads what the command's arguments name."""
+
+from argparse import Namespace
+from typing import NamedTuple
+
+import pandas as pd
+
+from ..api.load_prior import load_prior
+from ..api.read_measurements import read_measurements
+from ..errors import InputError
+from ..exports.columns import CHOOSABLE
+from ..history.learned_prior import LearnedPrior
+from ..nets.grid_file import read_grid
+from ..readings.cells import BLANK, codes, columns_of
+from ..readings.expected import Expected
+from ..readings.measurements import PHASE_CODES
+from ..readings.timeline import read_times, require_times
+from .arguments import READING_OPTIONS
+from .output import check_output
+from .terminal import tell
+
+
+class Inputs(NamedTuple):
+    """What is estimated, checked or planned from."""
+
+    readings: pd.DataFrame
+    times: pd.Index | None  # the distinct ones
+    has_phases: bool
+    prior: LearnedPrior | str
+
+    def prior_at(self, time: object) -> Expected | str:
+        """The option `prior` for a snapshot at this time."""
+        return self.prior.at(time) if isinstance(self.prior, LearnedPrior) else self.prior
+
+
+class Invocation:
+    """One call of the command: its arguments, and its grid."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        check_output(arguments)
+        self.arguments = arguments
+        self.say(f"reading {arguments.grid}")
+        self.net = read_grid(arguments.grid)
+        chosen = {role: getattr(arguments, f"{role}_column") for role in CHOOSABLE}
+        self.columns = {role: name for role, name in chosen.items() if name}
+
+    def say(self, text: str) -> None:
+        """Tells of progress, unless --quiet."""
+        if not self.arguments.quiet:
+            tell(text)
+
+    def readings(self) -> pd.DataFrame:
+        """The long table of the files, or without any the grid's own table."""
+        arguments = self.arguments
+        if not arguments.readings:
+            return self.net["measurement"]
+        self.say(f"reading {', '.join(map(str, arguments.readings))}")
+        options = {name: getattr(arguments, name) for name in READING_OPTIONS}
+        return read_measurements(
+            self.net, arguments.readings, arguments.meters, columns=self.columns, **options
+        )
+
+    def inputs(self) -> Inputs:
+        """The readings after --align, what is to be known of them, and the --prior."""
+        arguments = self.arguments
+        readings = self.readings()
+        cells = columns_of(readings, ("time", "phase"))
+        times = None
+        if "time" in cells:
+            step, times = read_times(cells["time"], "time", arguments.align)
+            if arguments.align:
+                require_times(readings, step)
+                readings = readings.assign(**{cells["time"].name: times[step]})[step >= 0]
+        elif arguments.prior or arguments.align:
+            raise InputError("--prior and --align need readings with times")
+        has_phases = "phase" in cells and bool((codes(cells["phase"], PHASE_CODES) != BLANK).any())
+        prior = load_prior(arguments.prior, self.net) if arguments.prior else "auto"
+        return Inputs(readings, times, has_phases, prior)
+
+    def sounds_alarm(self, probability: float) -> bool:
+        """Whether --alarm was given, and this reaches it."""
+        return self.arguments.alarm is not None and probability >= self.arguments.alarm

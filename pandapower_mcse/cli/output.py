@@ -1,0 +1,54 @@
+"""Where the command writes."""
+
+import os
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import InputError
+from .arguments import WRITE_ONE_FILE
+
+FILES_OF_ESTIMATE = [
+    f"{name}.csv"
+    for name in ("bus", "line", "trafo", "trafo3w", "limits", "suspects", "findings", "status")
+]
+SUGGESTED_METERS = "suggested_meters.csv"
+
+
+def check_output(arguments: Namespace) -> None:
+    """Raises an `InputError` if --out is of the wrong kind, or would overwrite an input."""
+    out = arguments.out
+    if not out:
+        return
+    inputs = {
+        path.resolve() for path in (arguments.grid, arguments.meters, *arguments.readings) if path
+    }
+    written = [out, *(out / name for name in (*FILES_OF_ESTIMATE, SUGGESTED_METERS))]
+    if clash := inputs & {path.resolve() for path in written}:
+        raise InputError(f"--out would overwrite the input {clash.pop()}")
+    wants_a_file = arguments.command in WRITE_ONE_FILE
+    if wants_a_file and out.is_dir():
+        raise InputError(f"--out {out} is a folder, not a file")
+    if not wants_a_file and out.exists() and not out.is_dir():
+        raise InputError(f"--out {out} is a file, not a folder")
+
+
+@contextmanager
+def filling(out: Path, stale: Sequence[str] = ()) -> Iterator[Path]:
+    """Yields a scratch folder, whose files move into `out` only when all are written.
+
+    Then those of an earlier run that are `stale` go.
+    """
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".part-", dir=out) as scratch:
+        yield Path(scratch)
+        names = sorted(os.listdir(scratch))
+        for name in names:  # on Windows, a file that is open in a spreadsheet fails here
+            if (out / name).exists():
+                open(out / name, "ab").close()
+        for name in names:
+            os.replace(Path(scratch, name), out / name)
+    for name in set(stale) - set(names):
+        (out / name).unlink(missing_ok=True)

@@ -1,0 +1,56 @@
+"""The flaws that only a series shows: taps that move, and meters that have stuck."""
+
+import numpy as np
+
+from ..linalg.arrays import Bools
+from ..readings.measurements import TABLES, Measurements
+from ..series.sensor_history import SensorHistory
+from ..series.series import Series
+from .hypotheses import METER, TAP, Finding, Hypothesis
+from .mending import changes_to_sensors
+
+
+def moving_taps(series: Series) -> tuple[list[Finding], Bools]:
+    """A finding for each tap that moves, and the steps at which all stand where they mostly do."""
+    taps = series.taps
+    if len(series.times) == 1 or not taps.changers:
+        return [], np.ones(len(series.times), bool)
+    series.estimate()
+    is_moving = np.ptp(series.tap_offsets, axis=0) > 0
+    offsets = np.where(is_moving, series.tap_offsets, 0)
+    states, count = np.unique(offsets, axis=0, return_counts=True)
+    usual = states[np.argmax(count)]
+    findings = []
+    for tap, group in zip(taps.changers, taps.group):
+        if is_moving[group]:
+            position = tap.position + offsets[:, group]
+            mostly = tap.position + usual[group]
+            hypothesis = Hypothesis(
+                kind=TAP,
+                table=tap.table,
+                elements=(tap.index,),
+                changes=(tap.moved(usual[group]),),
+                odds=np.inf,
+                model=tap.position,
+                readings=f"{position.min():g} to {position.max():g} over time, mostly {mostly:g}",
+            )
+            findings.append(Finding(hypothesis, probability=1.0, alternatives=[]))
+    return findings, (offsets == usual).all(axis=1)
+
+
+def frozen_meters(history: SensorHistory, is_frozen: Bools, sensors: Measurements) -> list[Finding]:
+    """A finding for each meter with such readings. `sensors` lists the history's sensors."""
+    findings = []
+    for meter in np.unique(history.meter[is_frozen]):
+        rows = np.unique(history.sensor[is_frozen & (history.meter == meter)]).tolist()
+        hypothesis = Hypothesis(
+            kind=METER,
+            table=TABLES[sensors.table[rows[0]]],
+            elements=(int(sensors.element[rows[0]]),),
+            changes=changes_to_sensors(rows, "std_dev", np.inf),
+            odds=np.inf,
+            model=None,
+            readings="frozen",
+        )
+        findings.append(Finding(hypothesis, probability=1.0, alternatives=[]))
+    return findings

@@ -1,0 +1,169 @@
+"""Findings and blind spots in words."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import and_more, listing
+from ..grid.quantities import ACTIVE, CURRENT, MAGNITUDE, REACTIVE
+from ..nets.net import Net
+from .hypotheses import (
+    IMPEDANCE,
+    INJECTION,
+    METER,
+    PHASE,
+    SWITCHING,
+    TAP,
+    BlindSpot,
+    Finding,
+    Hypothesis,
+)
+
+_READ = {ACTIVE: "P", REACTIVE: "Q", MAGNITUDE: "voltage", CURRENT: "current"}
+_UNSEEN = {
+    TAP: "a tap one step off at {where}",
+    SWITCHING: "the open point at {where} closed, or moved to a neighbouring branch",
+    IMPEDANCE: "twice the length of {where}",
+    INJECTION: (
+        "up to {size:.2g} MW more or less at a typical one of the {count} buses "
+        "without a power meter"
+    ),
+    METER: "an error in some readings at {where}, which nothing else checks",
+    PHASE: "the phase of the house at {where}",
+}
+
+
+class Names:
+    """Calls elements as a field crew knows them, such as "line 3 (Mill Road)"."""
+
+    def __init__(self, net: Net) -> None:
+        tables = ("bus", "line", "trafo", "trafo3w", "switch")
+        self._names = {name: net[name]["name"].copy() for name in tables if "name" in net[name]}
+
+    def __call__(self, table: str, index: Hashable) -> str:
+        """One element's table and index, and its name if it has one."""
+        name = self._names[table].get(index) if table in self._names else None
+        return f"{table} {index}" + (f" ({name})" if isinstance(name, str) and name else "")
+
+
+class Words(NamedTuple):
+    """What is said of one hypothesis."""
+
+    model: str  # what that says, and
+    readings: str  # what the readings say
+    sentence: str
+
+
+def _where(flaw: Hypothesis, name: Names) -> str:
+    named = [name(flaw.table, element) for element in flaw.elements[:5]]
+    return listing(named) + and_more(len(flaw.elements) - len(named))
+
+
+def _switching(flaw: Hypothesis, name: Names) -> Words:
+    """`model` is the element that is really closed, and `readings` the one that is really open."""
+    closed = flaw.model and name(*flaw.model)
+    opened = flaw.readings and name(*flaw.readings)
+    if not opened:
+        return Words(f"{closed} open", f"{closed} closed", f"{closed} is closed, not open")
+    if not closed:
+        return Words(f"{opened} closed", f"{opened} open", f"{opened} is open, not closed")
+    return Words(
+        f"{closed} open, {opened} closed",
+        f"{closed} closed, {opened} open",
+        f"The open point has moved from {closed} to {opened}",
+    )
+
+
+def _tap(flaw: Hypothesis, name: Names) -> Words:
+    """Both are positions, but that of a tap that moves is in words already."""
+    real = flaw.readings if isinstance(flaw.readings, str) else f"{flaw.readings:g}"
+    sentence = f"The tap of {_where(flaw, name)} stands at {real}, not at {flaw.model:g}"
+    return Words(f"tap {flaw.model:g}", f"tap {real}", sentence)
+
+
+def _impedance(flaw: Hypothesis, name: Names) -> Words:
+    """Both are the lines' lengths."""
+    model = f"{flaw.model.sum():.4g} km"
+    real = f"{flaw.readings.sum():.4g} km"
+    factor = flaw.readings / flaw.model
+    if np.ptp(factor) < 1e-9:
+        sentence = (
+            f"The impedance of {_where(flaw, name)} is {factor[0]:.2f} times the model's, "
+            f"as of {real} in place of {model}"
+        )
+        return Words(model, real, sentence)
+    typical = np.median(factor)
+    worst = np.argsort(-np.abs(factor - typical))[:3]
+    most = ", ".join(f"{name('line', flaw.elements[i])} by {factor[i]:.2f}" for i in worst)
+    sentence = f"The lines' impedances are off, typically by a factor of {typical:.2f}; {most}"
+    return Words(model, real, sentence)
+
+
+def _injection(flaw: Hypothesis, name: Names) -> Words:
+    """`readings` is the MVA that is drawn beyond the model."""
+    drawn = flaw.readings
+    scale, p_unit, q_unit = (1e3, "kW", "kvar") if abs(drawn) < 1 else (1, "MW", "Mvar")
+    kind = "load" if drawn.real >= 0 else "generation"
+    way = "drawing" if drawn.imag >= 0 else "feeding"
+    active = f"{scale * abs(drawn.real):.3g} {p_unit} of {kind}"
+    power = f"{active}, {way} {scale * abs(drawn.imag):.2g} {q_unit}"
+    return Words("none", power, f"The model lacks {power}, at {_where(flaw, name)}")
+
+
+def _phase(flaw: Hypothesis, name: Names) -> Words:
+    """Both are letters."""
+    sentence = f"The house at {_where(flaw, name)} is on phase {flaw.readings}, not {flaw.model}"
+    return Words(f"phase {flaw.model}", f"phase {flaw.readings}", sentence)
+
+
+def _meter(flaw: Hypothesis, name: Names) -> Words:
+    """`readings` is the kinds that it reads wrongly, or a verdict, or the bus that it is at."""
+    where = _where(flaw, name)
+    if isinstance(flaw.readings, tuple):
+        what = " and ".join(_READ.get(kind, "angle") for kind in flaw.readings)
+        return Words("sound", f"wrong {what}", f"The meter at {where} reads a wrong {what}")
+    if isinstance(flaw.readings, str):
+        meters = "meters" if len(flaw.elements) > 1 else "meter"
+        return Words("sound", flaw.readings, f"The {meters} at {where}: {flaw.readings}")
+    other = name("bus", flaw.readings)
+    return Words(f"at {where}", f"at {other}", f"The meter listed at {where} belongs to {other}")
+
+
+_WORDING = {
+    TAP: _tap,
+    SWITCHING: _switching,
+    IMPEDANCE: _impedance,
+    INJECTION: _injection,
+    METER: _meter,
+    PHASE: _phase,
+}
+
+
+def words_of(hypothesis: Hypothesis, name: Names) -> Words:
+    """What is said of a hypothesis of any kind."""
+    return _WORDING[hypothesis.kind](hypothesis, name)
+
+
+def describe_finding(finding: Finding, name: Names) -> str:
+    """The flaw, how sure it is, and what else it may be."""
+    flaw = finding.hypothesis
+    text = f"{words_of(flaw, name).sentence} ({min(finding.probability, 0.99):.0%} sure)"
+    stretch = []
+    others = []
+    for other in finding.alternatives:
+        if other.kind == flaw.kind == INJECTION:
+            stretch.append(other.elements[0])
+        else:
+            others.append(words_of(other, name).sentence)
+    if stretch:
+        text += f", or on the stretch with bus {listing(stretch)}"
+    if others:
+        text += f". Or else: {'; '.join(others[:3])}"
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def describe_blind_spot(spot: BlindSpot) -> str:
+    """The flaw that would not have shown, as part of a sentence."""
+    where = f"{spot.table} {listing(spot.elements, 6)}"
+    return _UNSEEN[spot.kind].format(where=where, size=spot.size, count=len(spot.elements))

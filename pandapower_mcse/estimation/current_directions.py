@@ -1,0 +1,134 @@
+"""A magnitude does not say which way a current flows, so fits are tried from several starts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..grid.newton import Iteration
+from ..grid.quantities import terminal_currents
+from ..grid.set_points import REFERENCE_ANGLE
+from ..grid.state import voltage_of
+from ..linalg.arrays import Bools, Complexes, Floats
+from .evidence import likeliest
+from .fit import Fit
+from .fitting import converge, learn, reconverge
+
+_CLEAR = 4.0  # standard deviations from zero at which a current's direction is known
+_MOST_REVERSALS = 6
+
+
+class _Hour(NamedTuple):
+    """A typical moment, in shares of the ratings."""
+
+    load: float
+    generation: float
+
+
+_NIGHT = _Hour(load=0.5, generation=0.0)
+_NOON = _Hour(load=0.1, generation=0.7)
+_DAWN = _Hour(load=0.15, generation=0.3)
+_UNLISTED_GENERATION = _Hour(load=-0.5, generation=0.0)
+
+
+def _state_at(fit: Fit, hour: _Hour) -> Floats:
+    """The no-load linearisation's state, with every injection as at that hour."""
+    equations = fit.equations
+    ratings = fit.model.ratings
+    levels = np.where(ratings.feeds, hour.generation, hour.load) - 1
+    factors = np.linalg.lstsq(ratings.mixing, levels, rcond=None)[0]
+    prior = fit.prior.fixed_at(np.tile(factors, ratings.islands))
+    no_readings = fit.readings.without(np.ones(1, bool))
+    set_points = np.where(equations.set_point_list.kind <= REFERENCE_ANGLE, 1e-6, np.inf)
+    variance = equations.variance(no_readings, set_points)
+    return fit.model.solved_state(equations.linearise(None, fit.readings), variance, prior)
+
+
+def _reversals(fit: Fit) -> list[Floats]:
+    """States with one current reversed, for those where that would cost little."""
+    rows = fit.equations.currents
+    system = fit.factorised()
+    size = fit.linear.value[rows]
+    gain = 2 * size * (fit.multipliers[rows] - size * system.multiplier_variances(rows))
+    gain[~(size**2 > 9 * fit.variance[rows])] = -np.inf
+    count = min(_MOST_REVERSALS, np.count_nonzero(gain > -5))
+    return [
+        fit.state + system.response(rows[i], -2 * size[i]).x[: fit.equations.width]
+        for i in np.argsort(-gain)[:count]
+    ]
+
+
+def _is_in_doubt(initial: Fit, first: Fit, used: Bools) -> bool:
+    """Whether a current is clearly there, and the other readings do not tell its direction."""
+    equations = initial.equations
+    rows = equations.currents
+    value, jacobian = equations.functions(initial.state)
+    variance = initial.factorised().variances(jacobian.take(rows))
+    is_unclear = used & (value[rows] ** 2 < _CLEAR**2 * variance)
+    reading = initial.readings.value[rows - equations.readings.start]
+    return bool((is_unclear & (reading**2 > 9 * first.variance[rows])).any())
+
+
+class _Optima:
+    """Gathers fits whose metered currents differ."""
+
+    def __init__(self, initial: Fit, used: Bools, limits: Iteration) -> None:
+        equations = initial.equations
+        self._initial = initial
+        self._terminals = equations.functions.quantities.terminal[equations.currents][used]
+        self._limits = limits
+        self.fits: list[Fit] = []
+
+    def try_from(self, state: Floats) -> None:
+        if self._is_known(state):
+            return
+        fit = self._converged(state)
+        if fit.failure or not self._is_known(fit.state):
+            self.fits.append(fit)
+
+    def _converged(self, state: Floats) -> Fit:
+        """The spreads follow the class factors, which only the currents may have shown."""
+        fit = replace(self._initial, iterations=0)
+        roughly = self._limits._replace(tolerance=max(self._limits.tolerance, 1e-4))
+        converge(fit, state, fit.stated_variance(), roughly)
+        if not fit.failure:
+            learn(fit)
+            reconverge(fit, self._limits)
+        return fit
+
+    def _currents(self, state: Floats) -> Complexes:
+        grid = self._initial.equations.grid
+        return terminal_currents(grid, voltage_of(state, grid.size))[self._terminals]
+
+    def _is_known(self, state: Floats) -> bool:
+        currents = self._currents(state)
+        near = 0.5 * np.abs(currents) + 1e-3 * np.abs(currents).max()
+        return any(
+            np.all(np.abs(currents - self._currents(fit.state)) <= near)
+            for fit in self.fits
+            if not fit.failure
+        )
+
+
+def with_current_directions(initial: Fit, first: Fit, limits: Iteration) -> Fit:
+    """The likeliest fit over the currents' directions.
+
+    `initial` is the linear fit, and `first` went on from it the way that the other readings point.
+    """
+    used = initial.stated_variance()[initial.equations.currents] < np.inf
+    if not used.any() or not initial.model.assumptions.prior:
+        return first
+    if not _is_in_doubt(initial, first, used) and not first.failure:
+        return first
+    optima = _Optima(initial, used, limits)
+    if not first.failure:
+        optima.try_from(first.state)
+    has_generation = initial.model.ratings.feeds.any()
+    for hour in (_NIGHT, _NOON, _DAWN) if has_generation else (_NIGHT, _UNLISTED_GENERATION):
+        optima.try_from(_state_at(initial, hour))
+    best = likeliest(optima.fits)
+    if not best.failure:
+        for state in _reversals(best):
+            optima.try_from(state)
+    best = likeliest(optima.fits)
+    return first if best.failure else best

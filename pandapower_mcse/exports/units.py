@@ -1,0 +1,50 @@
+"""The units that a meter may read in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Unit(NamedTuple):
+    """One of them."""
+
+    quantity: str  # what it measures
+    size: float  # in kV, kA, MW, Mvar or degrees, or in those times hours; or as a share
+
+
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+_OF_POWER = {"w": "p", "var": "q", "wh": "p", "varh": "q"}
+UNITS = {  # in lower case
+    **{
+        prefix + name: Unit(quantity, size / 1e6)
+        for prefix, size in _PREFIXES.items()
+        for name, quantity in _OF_POWER.items()
+    },
+    "v": Unit("v", 1e-3),
+    "kv": Unit("v", 1.0),
+    "a": Unit("i", 1e-3),
+    "ka": Unit("i", 1.0),
+    **dict.fromkeys(("pu", "p.u.", "p.u"), Unit("v", 1.0)),
+    "%": Unit("v", 0.01),
+    **dict.fromkeys(("deg", "degree", "degrees", "°"), Unit("va", 1.0)),
+    "rad": Unit("va", 180 / np.pi),
+}
+PANDAPOWER_UNITS = {"v": "pu", "i": "ka", "p": "mw", "q": "mvar", "va": "deg", "ia": "deg"}
+
+
+def is_volts(unit: str) -> bool:
+    """Whether it is a voltage's, and not relative to the nominal one."""
+    return unit in ("v", "kv")
+
+
+def is_energy(unit: str) -> bool:
+    """Whether it is a power's times hours."""
+    return unit.endswith("h")
+
+
+def are_convertible(first: str, second: str) -> bool:
+    """Whether two known units differ only by a fixed factor."""
+    return (
+        len({(UNITS[unit].quantity, is_volts(unit), is_energy(unit)) for unit in (first, second)})
+        == 1
+    )

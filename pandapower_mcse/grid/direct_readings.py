@@ -1,0 +1,58 @@
+"""Readings of one injection's own power, which tell of it without the power flow."""
+
+import numpy as np
+
+from ..linalg.arrays import Floats, Ints, marked
+from .configuration import Readings
+from .quantities import Quantities
+from .state import COMPONENTS, Injections
+
+
+class DirectReadings:
+    """Finds them among a list of quantities.
+
+    Attributes:
+        reading: Their positions in that list.
+        cell: Beside that, twice the position among the non-slack injections, plus 1 for a Q.
+    """
+
+    def __init__(
+        self, quantities: Quantities, injections: Injections, least_variance: Floats
+    ) -> None:
+        self._injections = injections
+        self._least_variance = least_variance
+        is_direct = (quantities.terminal < 0) & (quantities.summed == 1)
+        is_direct[is_direct] = ~injections.is_slack[quantities.first[is_direct]]
+        position = (~injections.is_slack).cumsum() - 1
+        self._cell = 2 * position[quantities.first] + quantities.kind
+        # Where the phases are unknown, the prior is about their sum and two contrasts. A reading
+        # of one phase is then direct only together with those of the other two.
+        self._of_one_phase = np.zeros(0, np.int64)
+        if (triples := injections.triples) is not None:
+            is_even = marked(injections.size, triples.injection[triples.is_even])[quantities.first]
+            is_sum = quantities.stride > 0
+            self._of_one_phase = (is_direct & is_even & ~is_sum).nonzero()[0]
+            is_direct &= is_even == is_sum
+        self.reading = is_direct.nonzero()[0]
+        self.cell = self._cell[self.reading]
+
+    def by_injection(self, readings: Readings) -> Readings:
+        """(non-slack injections, 2): the P and Q that each is read to feed in."""
+        metered = self._combined(readings, self.reading)
+        triples = self._injections.triples
+        if len(self._of_one_phase) and triples is not None:
+            phases = self._combined(readings, self._of_one_phase)
+            whole = triples.injection[phases.used[triples.injection].all(axis=(1, 2))]
+            metered.value[whole] = COMPONENTS @ phases.value[whole]
+            metered.variance[whole] = COMPONENTS**2 @ phases.variance[whole]
+        return metered
+
+    def _combined(self, readings: Readings, rows: Ints) -> Readings:
+        """Repeated readings combine by inverse variance."""
+        weight = 1 / np.maximum(readings.variance[rows], self._least_variance[rows])
+        cell = self._cell[rows]
+        cells = 2 * len(self._injections.non_slack)
+        total = np.bincount(cell, weight, cells)
+        weighted = np.bincount(cell, weight * readings.value[rows], cells)
+        variance = np.divide(1, total, out=np.full(cells, np.inf), where=total > 0)
+        return Readings((-weighted / (total + 1e-300)).reshape(-1, 2), variance.reshape(-1, 2))

@@ -1,0 +1,187 @@
+"""The prior that history gives, at any moment."""
+
+import copy
+from collections.abc import Callable, Iterable
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, warn_of
+from ..history.days import DayReader, quarter_hours, sensors_of
+from ..history.layout import Layout
+from ..history.load_profiles import Day, LoadProfiles
+from ..history.prior_file import write_prior
+from ..history.shapes import SLOTS, quantile
+from ..linalg.arrays import Ints
+from ..progress import progress_bar
+from ..readings.cells import UNKNOWN
+from ..readings.expected import Expected
+from ..readings.identities import find_rows
+from ..readings.measurements import PHASE_CODES, TABLES
+from ..readings.timeline import read_times
+from .days import PowerReadings, day_matrices
+
+_BAND_EDGE = 1.645  # standard deviations to each side of a 90 % band
+
+
+def _take_in(profiles: LoadProfiles, layout: Layout, day: int, rows: PowerReadings) -> int:
+    """Learns from one day, whose meters may bring new customers. Returns the number of outliers."""
+    sensors = sensors_of(rows)
+    spans = np.column_stack((layout.spans[sensors.meter], sensors.phase))
+    new = np.unique(spans[find_rows(spans, profiles.spans) < 0], axis=0)
+    if len(new):
+        source = np.append(np.arange(len(profiles.spans)), np.full(len(new), -1))
+        profiles.rearrange(np.vstack((profiles.spans, new)), source)
+    customer = find_rows(spans, profiles.spans)
+    p, q = day_matrices(layout, rows, sensors, customer, len(profiles.spans))
+    return int(profiles.take_in(day, p, q).sum())
+
+
+class LearnedPrior:
+    """What `learn_prior` and `load_prior` return."""
+
+    def __init__(self, layout: Layout, profiles: LoadProfiles, zone: str | None) -> None:
+        """Not for users."""
+        self._layout = layout
+        self._become(profiles, zone)
+
+    def _become(self, profiles: LoadProfiles, zone: str | None) -> None:
+        self._profiles = profiles
+        self._zone = zone
+        nesting = profiles.nesting
+        has_history = np.isin(nesting.owner, nesting.place[profiles.known])
+        self._place = np.where(has_history, nesting.owner, -1)
+        self._latest: tuple[int, Day] | None = None
+
+    @property
+    def rank(self) -> int:
+        """The number of common factors."""
+        return self._profiles.rank
+
+    def __repr__(self) -> str:
+        last = np.datetime64(int(self._profiles.last_day or 0), "D")
+        return (
+            f"<LearnedPrior of {np.sum(self._place >= 0)} of {len(self._place)} elements, "
+            f"rank {self.rank}, up to {last}>"
+        )
+
+    def update(self, readings: pd.DataFrame | Iterable[pd.DataFrame]) -> "LearnedPrior":
+        """Take in further readings, each of them once. Returns itself; an error changes nothing."""
+        profiles = copy.deepcopy(self._profiles)
+        reader = DayReader(self._layout, self._zone)
+        outliers = late = 0
+        total = len(readings) if isinstance(readings, pd.DataFrame) else None
+        with progress_bar(total, "learning", "reading") as bar:
+            for day, rows in reader.days(readings):
+                if profiles.last_day is not None and day < profiles.last_day:
+                    late += len(rows.time)
+                outliers += _take_in(profiles, self._layout, day, rows)
+                bar.update(len(rows.time))
+        reader.skipped["far beyond their customer's usual peak"] += outliers
+        remarks = reader.remarks()
+        if not profiles.known.any():
+            raise InputError(
+                ". ".join(["no customer has two hours' worth of readings of p", *remarks])
+            )
+        if late:
+            remarks.append(
+                f"{late} readings came after those of a later day. They teach their customers' "
+                "shapes, but not what moves together: give chunks in order of time for that"
+            )
+        if not profiles.nesting.used.all():
+            remarks.append(
+                "where a place is read both by phase and in sum, only the phases are used"
+            )
+        warn_of(remarks)
+        self._become(profiles, reader.zone)
+        return self
+
+    def _day(self, day: int) -> Day:
+        latest = self._latest
+        if latest is None or latest[0] != day:
+            self._latest = latest = day, self._profiles.day(day)
+        return latest[1]
+
+    def _quarter_hours(self, times: Any) -> tuple[pd.Index, Ints]:
+        step, distinct = read_times(pd.Index(times), "time")
+        if (step < 0).any():
+            raise InputError("time has blanks")
+        return distinct[step], quarter_hours(distinct, self._zone)[step]
+
+    def at(self, time: Any) -> Expected:
+        """The prior of one moment, for the option `prior` of `estimate_mc` and its like."""
+        times, quarters = self._quarter_hours([time])
+        day, slot = divmod(int(quarters[0]), SLOTS)
+        return Expected(times[0], self._layout.elements, self._place, self._day(day).at(slot))
+
+    def _customers(self, element_type: str, element: int, phase: str | None) -> Ints:
+        layout = self._layout
+        profiles = self._profiles
+        table = TABLES.index(element_type) if element_type in TABLES else -1
+        spans = layout.spans[(layout.meters[:, 0] == table) & (layout.meters[:, 1] == element)]
+        is_behind = profiles.known & (profiles.spans[:, None, :2] == spans).all(axis=2).any(axis=1)
+        if phase is not None:
+            is_behind &= profiles.spans[:, 2] == PHASE_CODES.get(str(phase).lower(), UNKNOWN)
+        if not is_behind.any():
+            on_phase = f" on phase {phase}" if phase else ""
+            raise InputError(f"{element_type} {element!r} has no history of its own{on_phase}")
+        return np.flatnonzero(is_behind)
+
+    def band(
+        self, element_type: str, element: int, times: Any, *, phase: str | None = None
+    ) -> pd.DataFrame:
+        """What a meter's customer is expected to draw: p_mw, q_mvar, std_mw, and P's 90 % band.
+
+        The customer of a feeder's head is all behind it that has no meter of its own.
+        """
+        customers = self._customers(element_type, element, phase)
+        index, quarters = self._quarter_hours(times)
+        p, q, std, skew = np.zeros((4, len(index)))
+        for number in np.unique(quarters // SLOTS):
+            day = self._day(int(number))
+            during = quarters // SLOTS == number
+            rows = np.searchsorted(day.customers, customers)
+            cells = np.ix_(rows, quarters[during] % SLOTS)
+            p[during] = day.p[cells].sum(axis=0)
+            q[during] = day.q[cells].sum(axis=0)
+            std[during] = np.sqrt(np.sum(day.std[cells] ** 2, axis=0))
+            skew[during] = day.skew[rows] @ (day.std[cells] / std[during]) ** 3
+        low = quantile(p, std, skew, -_BAND_EDGE)
+        high = quantile(p, std, skew, _BAND_EDGE)
+        return pd.DataFrame(
+            {"p_mw": p, "q_mvar": q, "std_mw": std, "low_mw": low, "high_mw": high}, index
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write it to this file, which stays as it was if that fails."""
+        write_prior(path, self._layout, self._profiles, self._zone)
+
+
+SeriesPrior = LearnedPrior | Expected | str  # the option `prior` of a series
+PriorAtStep = Callable[[int], Expected | None]
+
+
+def is_learned(prior: object) -> bool:
+    """Whether the option `prior` is from history: of all times, or of one moment."""
+    return isinstance(prior, LearnedPrior | Expected)
+
+
+def _moment(prior: SeriesPrior, times: pd.Index, step: int) -> Expected | None:
+    if isinstance(prior, LearnedPrior):
+        return prior.at(times[step])
+    return prior if isinstance(prior, Expected) else None
+
+
+def moments_of(prior: SeriesPrior, times: pd.Index) -> PriorAtStep:
+    """Checks the option `prior` of a series, and returns what gives each step's moment of it."""
+    if isinstance(prior, Expected) and len(times) > 1:
+        raise InputError("prior is that of one moment. For a series, pass the learned prior itself")
+    if not is_learned(prior) and not (isinstance(prior, str) and prior == "auto"):
+        raise InputError(
+            f"prior={prior!r}: for single snapshots only. A series takes a learned prior"
+        )
+    # A copy, since a later update must not change the error bars of this series.
+    return partial(_moment, copy.copy(prior), times)

@@ -1,0 +1,18 @@
+"""The pandapower net as an argument."""
+
+from typing import Any
+
+from ..errors import InputError
+
+Net = Any  # a pandapowerNet, which has no useful static type
+
+
+def require_net(net: object) -> None:
+    """Raises an `InputError` for anything but a pandapower net."""
+    if not isinstance(net, dict) or "bus" not in net:
+        raise InputError(f"expected a pandapower net, got {type(net).__name__}")
+
+
+def user_options(net: Net) -> dict[str, Any]:
+    """What `set_user_pf_options` has stored in the net."""
+    return net.get("user_pf_options") or {}

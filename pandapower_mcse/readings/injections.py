@@ -1,0 +1,245 @@
+"""Decides which buses and elements are injections, each with a P and a Q in the state."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimation.options import ZeroInjection
+from ..grid.network import Elements, Network
+from ..grid.quantities import CURRENT, REACTIVE
+from ..grid.state import Injections, Triples
+from ..linalg.arrays import Bools, Complexes, Ints, distinct, marked
+from ..prior.ratings import (
+    EMPTY_SPREAD,
+    IDLE_CATEGORY,
+    LOAD,
+    SLACK,
+    Ratings,
+    Surroundings,
+    Units,
+    build_ratings,
+    unbalance_spread,
+)
+from .measurements import BUS, TABLES, Measurements
+from .sensors import Sensors
+
+_NOT_ZERO = 5.0  # standard deviations at which a reading proves that a bus is no junction
+# Elements share an injection only if their style is the same. It is a sum of these.
+_KNOWN_PHASES, _DELTA = 1, 2
+_STYLES = 4
+
+
+class Rated(NamedTuple):
+    """The injections, and the elements behind them."""
+
+    network: Network
+    injections: Injections
+    key: Ints  # by non-slack injection: tells the same one in another switching state
+    injection_of: Ints  # by element: its first injection, or -1
+    units: Units  # elements, then one of unknown size for each bus that injects without any
+    element: Ints  # by unit, or -1
+    disconnected: Units
+
+    def ratings(self, expected: Complexes | None = None) -> Ratings:
+        """What the ratings say of the injections; with `expected`, were those the elements'."""
+        grid = self.network.grid
+        units = self.units
+        if expected is not None:
+            units = units._replace(expected=np.append(expected, 0)[self.element])
+        node = self.injections.node[self.injections.non_slack]
+        surroundings = Surroundings(
+            level=grid.level[node],
+            island=grid.island[node],
+            islands=grid.islands,
+            typical_power=lambda: grid.strength.typical_power,
+        )
+        return build_ratings(units, self.disconnected, surroundings)
+
+
+def shows_injection(measurements: Measurements) -> Bools:
+    """The rows that would be at odds with a junction."""
+    is_not_zero = np.abs(measurements.value) > _NOT_ZERO * measurements.std_dev
+    return (measurements.table == BUS) & is_not_zero
+
+
+def element_of(network: Network, sensors: Sensors) -> Ints:
+    """The position in the network's elements that each sensor reads, or -1."""
+    first = np.array([network.elements.first.get(name, -1) for name in TABLES] + [-1])
+    return np.where(first[sensors.table] >= 0, first[sensors.table] + sensors.position, -1)
+
+
+def _injecting_buses(
+    network: Network, sensors: Sensors, shows_power: Bools, rule: ZeroInjection
+) -> tuple[Bools, Bools]:
+    """Buses whose elements count, and buses without any that have an unknown injection."""
+    elements = network.elements
+    live = network.live_elements
+    count = len(network.bus_node)
+    at_bus = (sensors.table == BUS) & ((sensors.kind <= REACTIVE) | (sensors.kind == CURRENT))
+    metered = marked(count, sensors.bus[at_bus])
+    equipped = marked(count, elements.bus[live])
+    has_loads = np.count_nonzero(elements.role == LOAD) > 0
+    counted: Bools = np.ones(count, bool)
+    unknown = marked(count, sensors.bus[at_bus & shows_power])
+    if rule == "zero_pwr_bus":
+        is_running = (elements.expected != 0) & (elements.category < IDLE_CATEGORY)
+        powered = live & (is_running | ~np.isnan(elements.vm_pu))
+        counted = metered | marked(count, elements.bus[powered])
+    elif rule == "auto" and not has_loads:
+        # Without any load in the net, the lack of one says nothing.
+        equipped = marked(count, elements.bus[live & (elements.role == SLACK)])
+        unknown[:] = True
+    elif rule not in ("auto", "no_inj_bus"):
+        site_is_equipped = marked(network.grid.sites + 1, network.bus_node[equipped])
+        unknown = metered | ~(has_loads & site_is_equipped[network.bus_node])
+        if isinstance(rule, tuple):
+            counted[network.bus_labels.get_indexer(np.array(rule, np.int64))] = False
+    return counted, unknown & counted & ~equipped & (network.bus_node >= 0)
+
+
+def _stand_alone(network: Network, sensors: Sensors) -> Bools:
+    """The elements with an injection of their own: slacks, metered ones, and those with limits."""
+    elements = network.elements
+    element = element_of(network, sensors)
+    metered = marked(len(elements.bus), element[(element >= 0) & (sensors.kind <= REACTIVE)])
+    limited = np.isfinite(elements.mvar_limits[:, 0]) | np.isfinite(elements.mvar_limits[:, 1])
+    return metered | limited | (elements.role == SLACK)
+
+
+def _styles(elements: Elements, element: Ints) -> Ints | int:
+    if elements.by_phase is None or elements.is_delta is None:
+        return 0
+    style = np.where(elements.is_delta, _DELTA, 0)
+    style[elements.by_phase.any(axis=1)] += _KNOWN_PHASES
+    return np.append(style, 0)[element]
+
+
+def _units(elements: Elements, element: Ints, injection: Ints) -> Units:
+    """These elements, with -1 for a load of unknown size."""
+    fields = (elements.role, elements.category, elements.expected, elements.nominal)
+    role, category, expected, nominal = (values[element] for values in fields)
+    if len(element) and element[-1] < 0:  # such units come last
+        for values in (role, category, expected, nominal):
+            values[element < 0] = 0
+    return Units(injection, role, category, expected, nominal)
+
+
+def _balanced(network: Network, sensors: Sensors, shows_power: Bools, rule: ZeroInjection) -> Rated:
+    elements = network.elements
+    count = len(elements.bus)
+    counted, unknown = _injecting_buses(network, sensors, shows_power, rule)
+    alone = _stand_alone(network, sensors)
+    is_active = network.live_elements & (counted[elements.bus] | alone)
+    active = is_active.nonzero()[0]
+    bare_buses = unknown.nonzero()[0]
+
+    # The members are the active elements, then the bare buses. Those of one key are one injection.
+    bus = np.concatenate((elements.bus[active], bare_buses))
+    element = np.concatenate((active, np.full(len(bare_buses), -1)))
+    apart = np.where(np.append(alone, False)[element], element + 1, 0)
+    key = _STYLES * (bus * (count + 1) + apart) + _styles(elements, element)
+    keys_per_bus = _STYLES * (count + 1)
+    keys = distinct(key)
+    by_node = network.bus_node[keys // keys_per_bus].argsort(kind="stable")
+    injection = by_node.argsort()[keys.searchsorted(key)]
+    keys = keys[by_node]
+
+    of_active = injection[: len(active)]
+    is_slack = marked(len(keys), of_active[elements.role[active] == SLACK])
+    injections = Injections(
+        node=network.bus_node[keys // keys_per_bus],
+        bus=keys // keys_per_bus,
+        is_slack=is_slack,
+        non_slack=(~is_slack).nonzero()[0],
+        scale=np.nan,  # the ratings tell it
+    )
+    injection_of = np.full(count, -1)
+    injection_of[active] = of_active
+    has_prior = ~is_slack[injection]
+    among_non_slack = ((~is_slack).cumsum() - 1)[injection[has_prior]]
+    return Rated(
+        network=network,
+        injections=injections,
+        key=keys[~is_slack],
+        injection_of=injection_of,
+        units=_units(elements, element[has_prior], among_non_slack),
+        element=element[has_prior],
+        disconnected=_units(elements, (~is_active).nonzero()[0], among_non_slack[:0]),
+    )
+
+
+def _triples(balanced: Rated) -> Triples:
+    """Numbers the injections by node: those of a site's phase a, then of b, then of c."""
+    site = balanced.injections.node[balanced.injections.non_slack]
+    first_of_site = np.searchsorted(site, site)
+    at_site = np.bincount(site)[site]
+    of_phase_a = 2 * first_of_site + np.arange(len(site))
+    return Triples(
+        injection=of_phase_a[:, None] + np.arange(3) * at_site[:, None],
+        is_delta=(balanced.key & _DELTA) > 0,
+        is_even=(balanced.key & _KNOWN_PHASES) == 0,
+    )
+
+
+def _units_by_phase(balanced: Rated, triples: Triples) -> Units:
+    """Three for each: its phases where those are known, and else their sum and two contrasts."""
+    network = balanced.network
+    units = balanced.units
+    assert network.elements.by_phase is not None
+    share = np.vstack((network.elements.by_phase, np.zeros(3)))[balanced.element]
+    spread = np.where(share == 0, EMPTY_SPREAD, share)
+    is_even = triples.is_even[units.injection]
+    bus = balanced.injections.bus[balanced.injections.non_slack][units.injection]
+    is_low_voltage = network.bus_kv[bus] <= 1
+    share[is_even, 0] = spread[is_even, 0] = 1
+    spread[is_even, 1:] = unbalance_spread(units.nominal, units.role, is_low_voltage)[is_even, None]
+    return Units(
+        injection=triples.injection[units.injection].ravel(),
+        role=units.role.repeat(3),
+        category=units.category.repeat(3),
+        expected=units.expected.repeat(3),
+        nominal=units.nominal.repeat(3),
+        share=share.ravel(),
+        spread=spread.ravel(),
+    )
+
+
+def _by_phase(balanced: Rated) -> Rated:
+    """Each injection becomes three, but a slack's, which moves to its source's inner node."""
+    grid = balanced.network.grid
+    single = balanced.injections
+    triples = _triples(balanced)
+    count = triples.injection.size
+    node, bus, key = np.zeros((3, count), np.int64)
+    node[triples.injection] = grid.nodes_at(single.node[single.non_slack])
+    bus[triples.injection] = single.bus[single.non_slack, None]
+    key[triples.injection] = 3 * balanced.key[:, None] + np.arange(3)
+
+    slacks = single.is_slack.nonzero()[0]
+    inner = grid.slack.node[np.searchsorted(grid.slack_sites, single.node[slacks])]
+    injections = Injections(
+        node=np.append(node, inner),
+        bus=np.append(bus, single.bus[slacks]),
+        is_slack=np.arange(count + len(slacks)) >= count,
+        non_slack=np.arange(count),
+        scale=single.scale,
+        triples=triples,
+    )
+    first = np.full(single.size + 1, -1)
+    first[single.non_slack] = triples.injection[:, 0]
+    first[slacks] = count + np.arange(len(slacks))
+    return balanced._replace(
+        injections=injections,
+        key=key,
+        injection_of=first[balanced.injection_of],
+        units=_units_by_phase(balanced, triples),
+        element=balanced.element.repeat(3),
+    )
+
+
+def read_injections(
+    network: Network, measurements: Measurements, sensors: Sensors, zero_injection: ZeroInjection
+) -> Rated:
+    """The injections that this net and these sensors call for."""
+    balanced = _balanced(network, sensors, shows_injection(measurements), zero_injection)
+    return balanced if network.grid.phases == 1 else _by_phase(balanced)

@@ -1,0 +1,89 @@
+"""Prepares the model for one table of measurements."""
+
+from typing import NamedTuple
+
+from ..analysis.observability import is_observable
+from ..estimation.gaussian import GaussianModel
+from ..estimation.options import HANDED_OVER, Options, ZeroInjection
+from ..grid.configuration import Readings
+from ..grid.network import Network
+from ..nets.net import Net, require_net
+from ..nets.network import read_network
+from .expected import report_changes
+from .handover import usable_by_pandapower
+from .measurements import Measurements, read_table
+from .reader import Reader
+
+
+class Prepared(NamedTuple):
+    """All that stays the same while only the readings' values change."""
+
+    reader: Reader
+    model: GaussianModel
+
+
+def _least_assuming(network: Network, measurements: Measurements, options: Options) -> Prepared:
+    """For plain WLS: junctions and set points count only if the readings need them."""
+
+    def assuming(zero_injection: ZeroInjection, set_points: bool) -> Prepared:
+        reader = Reader(network, measurements, zero_injection)
+        assumptions = options.assumptions._replace(set_points=set_points)
+        return Prepared(reader, GaussianModel(reader.configuration, reader.ratings, assumptions))
+
+    rule = options.zero_injection
+    for zero_injection in ["aux_bus", rule] if rule == "auto" else [rule]:
+        prepared = assuming(zero_injection, set_points=False)
+        if is_observable(prepared.model, prepared.reader.values(measurements)):
+            return prepared
+    return assuming(rule, set_points=True)
+
+
+def prepare(network: Network, measurements: Measurements, options: Options) -> Prepared:
+    """Places the table's sensors on the grid, and sets up the Gaussian model for them."""
+    if options.lam == 0:
+        return _least_assuming(network, measurements, options)
+    reader = Reader(network, measurements, options.zero_injection)
+    report_changes(network, options.prior)
+    ratings = reader.ratings_with(options.prior)
+    return Prepared(reader, GaussianModel(reader.configuration, ratings, options.assumptions))
+
+
+def reused(prepared: Prepared, measurements: Measurements, options: Options) -> Prepared | None:
+    """What was prepared for an earlier table, with this call's prior; None if it does not suit."""
+    reader, model = prepared
+    if not reader.suits(measurements) or options.lam == 0:
+        return None
+    ratings = reader.ratings_with(options.prior)
+    if ratings is model.ratings:
+        return prepared
+    return Prepared(reader, model.with_ratings(ratings)) if model.suits(ratings) else None
+
+
+def readings_for(reader: Reader, measurements: Measurements, options: Options) -> Readings:
+    """The checked values, less those that the algorithm cannot use. It warns of them."""
+    readings = reader.readings(measurements)
+    if not options.kind.power_flow:
+        return reader.entries_only(measurements, readings, options.algorithm)
+    if options.algorithm in HANDED_OVER:
+        rows = reader.configuration.rows
+        return readings.without(~usable_by_pandapower(measurements, rows, options.algorithm))
+    return readings
+
+
+class Plan(NamedTuple):
+    """The present sensors of a net, for questions about them. There may be none at all."""
+
+    reader: Reader
+    measurements: Measurements
+    readings: Readings
+
+
+def read_for_planning(net: Net, options: Options) -> Plan:
+    """Reads the net and its `measurement` table, which may be empty."""
+    require_net(net)
+    measurements = read_table(net.get("measurement"), may_be_empty=True)
+    network = read_network(net, options, measurements.switches)
+    reader = Reader(network, measurements, options.zero_injection)
+    report_changes(network, options.prior)
+    readings = reader.readings(measurements, report=len(measurements.labels) > 0)
+    return Plan(reader, measurements, readings)

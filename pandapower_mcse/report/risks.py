@@ -1,0 +1,99 @@
+"""How likely each bus and branch is to break its limit, at one time or over many."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..analysis.uncertainty import BAND
+from ..grid.network import Network
+from ..linalg.arrays import Floats
+from ..results.error_bars import STD_COLUMNS
+from ..results.limits import Limit, Uncertain, loading_limit, probability_outside, voltage_limits
+from ..results.tables import row_labels, voltage_columns
+
+
+class Estimates(NamedTuple):
+    """A snapshot or a series alike. The functions give time x row of a table's column."""
+
+    network: Network
+    times: pd.Index | None
+    value: Callable[[str, str], Floats]
+    std: Callable[[str, str], Floats]
+
+    @property
+    def tables(self) -> list[str]:
+        """Those that have rows and limits."""
+        return [name for name in row_labels(self.network) if name in STD_COLUMNS]
+
+    def of(self, table: str, column: str) -> Uncertain:
+        """One column with its error bars."""
+        return Uncertain(self.value(table, column), self.std(table, column))
+
+
+class Risk(NamedTuple):
+    """Arrays are time x row. With three phases, all but the probability are of the worst one."""
+
+    probability: Floats
+    value: Floats
+    std: Floats
+    limit: Floats  # the nearer one
+    excess: Floats  # of the 95 % band's edge over it, as a share of it
+
+
+def _against(estimate: Uncertain, limit: Limit) -> Floats:
+    """The last four fields of a `Risk`, one above another."""
+    beyond = limit.side * (estimate.value - limit.value) + BAND * estimate.std
+    excess = np.nan_to_num(beyond / np.maximum(limit.value, 1e-9), nan=-np.inf)
+    return np.stack(np.broadcast_arrays(estimate.value, estimate.std, limit.value, excess))
+
+
+def risk_of(estimates: Estimates, table: str) -> Risk:
+    """That of the buses' voltages, or of one table's loadings."""
+    if table == "bus":
+        phases = [estimates.of(table, name) for name in voltage_columns(estimates.network)]
+        limits = voltage_limits(estimates.network)
+    else:
+        phases = [estimates.of(table, "loading_percent")]
+        limits = [loading_limit(estimates.network, table)]
+    cases = (_against(phase, limit) for phase in phases for limit in limits)
+    worst = reduce(lambda so_far, case: np.where(case[-1] > so_far[-1], case, so_far), cases)
+    return Risk(np.clip(probability_outside(phases, limits), 0, 1), *worst)
+
+
+def _at_worst_times(risk: Risk) -> dict[str, np.ndarray]:
+    # Among equal probabilities, the band that reaches farthest goes first.
+    urgency = np.nan_to_num(risk.probability.round(2), nan=-1) + 1e-3 * np.arctan(risk.excess)
+    step = np.argmax(urgency, axis=0)
+    worst = (step, np.arange(len(step)))
+    is_known = np.isfinite(risk.probability)
+    total = np.where(is_known, risk.probability, 0).sum(axis=0)
+    return {
+        "probability": risk.probability[worst],
+        "value": risk.value[worst],
+        "std": risk.std[worst],
+        "limit": risk.limit[worst],
+        "share_of_time": total / np.maximum(is_known.sum(axis=0), 1),
+        "step": step,
+        "urgency": urgency[worst],
+    }
+
+
+def rank_risks(
+    estimates: Estimates, risks: dict[str, Risk], names: dict[str, list[str]]
+) -> pd.DataFrame:
+    """A row for each element at its worst time, the likeliest to break a limit first."""
+    labels = row_labels(estimates.network)
+    parts = []
+    for table, risk in risks.items():
+        places = {"element_type": table, "element": labels[table], "name": names[table]}
+        parts.append(pd.DataFrame(places | _at_worst_times(risk)).dropna(subset="value"))
+    ranking = pd.concat(parts).sort_values("urgency", ascending=False, ignore_index=True)
+    ranking = ranking.drop(columns="urgency")
+    return (
+        ranking
+        if estimates.times is None
+        else ranking.assign(time=estimates.times[ranking["step"]])
+    )

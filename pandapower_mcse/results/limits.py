@@ -1,0 +1,63 @@
+"""The limits of buses and branches, and the probability that they are broken."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from ..grid.network import Network
+from ..linalg.arrays import Floats
+
+VOLTAGE_LIMITS = (0.9, 1.1)  # where the net has none, and so for the next
+LOADING_LIMIT = 100.0
+LOWER, UPPER = -1, 1
+
+
+class Limit(NamedTuple):
+    """One side's limit, for each row of a table."""
+
+    value: Floats
+    side: int  # LOWER or UPPER
+
+
+class Uncertain(NamedTuple):
+    """Estimates, and their standard deviations."""
+
+    value: Floats
+    std: Floats
+
+
+def _chosen(given: float | None, of_rows: Floats, default: float) -> Floats:
+    if given is not None:
+        return np.full(len(of_rows), given)
+    return np.where(np.isnan(of_rows), default, of_rows)
+
+
+def voltage_limits(
+    network: Network, low: float | None = None, high: float | None = None
+) -> list[Limit]:
+    """The lower and the upper: those given, else each bus's own, else the usual ones."""
+    return [
+        Limit(_chosen(low, network.vm_limits[:, 0], VOLTAGE_LIMITS[0]), LOWER),
+        Limit(_chosen(high, network.vm_limits[:, 1], VOLTAGE_LIMITS[1]), UPPER),
+    ]
+
+
+def loading_limit(network: Network, table: str, high: float | None = None) -> Limit:
+    """The one given, else each branch's own, else 100 %."""
+    return Limit(_chosen(high, network.branches[table].max_loading, LOADING_LIMIT), UPPER)
+
+
+def probability_beyond(estimate: Uncertain, limit: Limit) -> Floats:
+    """The probability that each value breaks its limit."""
+    excess = limit.side * (estimate.value - limit.value)
+    return scipy.special.ndtr(excess / np.maximum(estimate.std, 1e-12))
+
+
+def probability_outside(phases: list[Uncertain], limits: list[Limit]) -> Floats:
+    """The probability that any of the phases breaks any of the limits."""
+    inside = [
+        1 - np.sum([probability_beyond(phase, limit) for limit in limits], axis=0)
+        for phase in phases
+    ]
+    return 1 - np.prod(inside, axis=0)

@@ -1,0 +1,83 @@
+"""What a worker returns of each step, and the arrays in which a series gathers that."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from ..analysis.fit_test import GoodnessOfFit
+from ..errors import InputError
+from ..grid.network import Network
+from ..linalg.arrays import Floats, Ints
+from ..results.tables import Tables, row_labels
+
+
+class StepStatus(NamedTuple):
+    """A row of `SeriesResult.status`."""
+
+    status: str
+    message: str
+    iterations: int = 0
+    readings: int = 0
+    rejected: int = 0
+
+
+class StepOutcome(NamedTuple):
+    """One step's estimate, error bars or residuals."""
+
+    status: StepStatus
+    test: GoodnessOfFit
+    tables: Tables
+    rows: Ints  # the positions of its readings in the series' table
+    by_reading: dict[str, np.ndarray]  # beside those
+    tap_evidence: Floats | None = None
+
+    @classmethod
+    def invalid(cls, error: InputError) -> "StepOutcome":
+        """That of a step whose net or readings cannot be used."""
+        status = StepStatus("invalid", str(error))
+        return cls(
+            status, GoodnessOfFit.of(0.0, 0), tables={}, rows=np.zeros(0, np.int64), by_reading={}
+        )
+
+
+class Steps:
+    """Gathers the outcomes. A later one of the same step replaces the earlier.
+
+    Attributes:
+        tables: By name, (steps, columns, rows).
+    """
+
+    def __init__(self, network: Network, count: int, columns: dict[str, pd.Index]) -> None:
+        self.tables = {
+            name: np.full((count, len(columns[name]), len(rows)), np.nan)
+            for name, rows in row_labels(network).items()
+            if name in columns
+        }
+        self.statuses = [StepStatus("", "")] * count
+        self._chi2 = np.zeros(count)
+        self._freedom = np.zeros(count)
+
+    def put(self, t: int, outcome: StepOutcome) -> None:
+        """Takes in the outcome of step t."""
+        self.statuses[t] = outcome.status
+        self._chi2[t] = outcome.test.chi2
+        self._freedom[t] = outcome.test.degrees_of_freedom
+        for name, values in self.tables.items():
+            values[t] = outcome.tables[name].T if name in outcome.tables else np.nan
+
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        """The test of all steps, which are far from independent.
+
+        So the p-value is that of the mean step, or of the worst among so many, whichever is less.
+        """
+        is_tested = np.isfinite(self._chi2) & (self._freedom > 0)
+        chi2 = self._chi2[is_tested]
+        freedom = self._freedom[is_tested]
+        if not len(chi2):
+            return GoodnessOfFit.of(0.0, 0)
+        of_worst = len(chi2) * scipy.special.chdtrc(freedom, chi2).min()
+        of_mean = scipy.special.chdtrc(freedom.mean(), chi2.mean())
+        p_value = min(2 * min(of_worst, of_mean), 1.0)
+        return GoodnessOfFit.of(float(chi2.sum()), int(freedom.sum()), float(p_value))

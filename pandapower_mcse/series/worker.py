@@ -1,0 +1,116 @@
+"""What a worker does with one window."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..analysis.snapshot import Snapshot
+from ..analysis.taps import Taps, with_unsure_taps
+from ..errors import InputError
+from ..estimation.options import Options
+from ..grid.configuration import Readings
+from ..linalg.arrays import Floats, Ints, marked
+from ..readings.expected import Expected
+from ..readings.measurements import Measurements
+from ..results.error_bars import STD_COLUMNS, std_values, with_error_bars
+from ..results.tables import Tables, result_values
+from .outcomes import StepOutcome, StepStatus
+from .profiles import NetworkStates
+from .steps import Step, read_steps, usable_steps
+from .window import Window
+
+Wanted = Literal["values", "std", "residuals"]
+
+
+class Job(NamedTuple):
+    """One run over the windows."""
+
+    options: Options
+    screened_of: int  # as for a `Window`
+    wanted: Wanted
+    taps: Taps
+    tap_offsets: Ints  # (steps, groups of taps)
+
+
+class WindowInput(NamedTuple):
+    """The steps of one window."""
+
+    states: NetworkStates
+    times: Floats
+    tables: list[Measurements]  # labelled by their positions in the series' table
+    priors: list[Expected | None]
+
+
+def _std_beside_values(snapshot: Snapshot, values: Tables) -> Tables:
+    """Each table's error bars, and then the values that they are centred on."""
+    network = snapshot.configuration.network
+    return {
+        name: np.hstack(
+            (std_values(name, snapshot, table), table[:, with_error_bars(network, name)])
+        )
+        for name, table in values.items()
+        if name in STD_COLUMNS
+    }
+
+
+def _for_verdicts(snapshot: Snapshot, predicted: Readings | None) -> dict[str, np.ndarray]:
+    """What is needed to judge the meters across time, by the field names of `Predictions`."""
+    configuration = snapshot.configuration
+    columns = {"bad": snapshot.screened.screening.bad}
+    if predicted is not None:
+        columns["value"] = configuration.in_table_units(predicted.value)
+        columns["variance"] = predicted.variance / configuration.unit**2
+        columns["direct"] = marked(len(predicted.value), snapshot.fit.equations.direct.reading)
+    return columns
+
+
+def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> StepOutcome:
+    """`rows` has each reading's position in the step's table, and `labels` that table's labels."""
+    snapshot = window.snapshot(t, error_bars=job.wanted == "std")
+    completed = snapshot.completed
+    tables = result_values(snapshot.configuration, completed.estimate)
+    columns = {}
+    if job.wanted == "std":
+        tables = _std_beside_values(
+            with_unsure_taps(snapshot, job.taps, job.tap_offsets[t]), tables
+        )
+    elif job.wanted == "residuals":
+        columns = snapshot.residuals()
+    else:
+        columns = _for_verdicts(snapshot, window.predictions.get(t))
+    reported = rows >= 0  # the other sensors are silent at this step
+    status = StepStatus(
+        status=completed.status,
+        message=completed.message,
+        iterations=completed.iterations,
+        readings=int(reported.sum()),
+        rejected=int(np.sum(reported & ~snapshot.fit.readings.used)),
+    )
+    return StepOutcome(
+        status=status,
+        test=snapshot.screened.test,
+        tables=tables,
+        rows=labels[rows[reported]],
+        by_reading={name: values[reported] for name, values in columns.items()},
+        tap_evidence=window.tap_evidence.get(t),
+    )
+
+
+def estimate_window(given: WindowInput, job: Job) -> list[StepOutcome]:
+    """Estimates these steps jointly, and returns what the job wants of each."""
+    networks = given.states.networks(len(given.times))
+    steps = [
+        Step(time, networks[t], given.tables[t], given.states.expected(t), given.priors[t])
+        for t, time in enumerate(given.times)
+    ]
+    readings = read_steps(steps, job.options.zero_injection)
+    watches_taps = job.wanted == "values" and job.screened_of and job.taps.changers
+    window = Window(
+        usable_steps(readings), job.options, job.screened_of, job.taps if watches_taps else None
+    )
+    return [
+        StepOutcome.invalid(step)
+        if isinstance(step, InputError)
+        else _outcome(window, t, step.rows, given.tables[t].labels.to_numpy(), job)
+        for t, step in enumerate(readings)
+    ]
