@@ -3,6 +3,7 @@
 import copy
 import sys
 from collections import Counter
+from itertools import pairwise
 
 import networkx
 import numpy as np
@@ -29,7 +30,7 @@ def open_point(net, generator):
     tie = generator.choice(switches.element[~switches.closed])
     graph = pandapower.topology.create_nxgraph(net)
     path = networkx.shortest_path(graph, *net.line.loc[tie, ["from_bus", "to_bus"]])
-    lines = [i for a, b in zip(path, path[1:]) for name, i in graph[a][b] if name == "line"]
+    lines = [i for a, b in pairwise(path) for name, i in graph[a][b] if name == "line"]
     net.switch.loc[switches.index[switches.element == tie], "closed"] = True
     net.switch.loc[switches.index[switches.element == generator.choice(lines)][0], "closed"] = False
     return "switching", {("line", tie)}

@@ -1,4 +1,4 @@
-"""The targets of speed and size that `scale.py` and `startup.py` leave. Memory needs Linux."""
+"""The figures of speed and size that `scale.py` and `startup.py` leave. Memory needs Linux."""
 
 import copy
 import resource

@@ -4,8 +4,6 @@ import ast
 import re
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "pandapower_mcse"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
@@ -87,44 +85,52 @@ def test_the_manual_names_only_files_that_exist():
     } == set()
 
 
-@pytest.mark.parametrize("room", MAY_IMPORT)
-def test_imports_point_one_way(room):
-    for node, where in _nodes(_files_of(room), ast.ImportFrom):
-        if node.level == 2:
-            assert node.module.split(".")[0] in MAY_IMPORT[room] | SHARED, where
+def test_imports_point_one_way():
+    for room, below in MAY_IMPORT.items():
+        for node, where in _nodes(_files_of(room), ast.ImportFrom):
+            if node.level == 2:
+                assert node.module.split(".")[0] in below | SHARED, where
 
 
-@pytest.mark.parametrize("room", sorted(CORE))
-def test_the_core_knows_neither_pandas_nor_pandapower(room):
-    assert not {name.split(".")[0] for name in _libraries(room)} & {"pandas", "pandapower"}
+def test_the_core_knows_neither_pandas_nor_pandapower():
+    for room in CORE:
+        used = {name.split(".")[0] for name in _libraries(room)}
+        assert not used & {"pandas", "pandapower"}, room
 
 
-@pytest.mark.parametrize("room", sorted(set(MAY_IMPORT) - {"nets"}))
-def test_only_nets_reaches_into_pandapower(room):
-    used = {name for name in _libraries(room) if name.split(".")[0] == "pandapower"}
-    assert used <= {"pandapower.estimation.estimate"}
+def test_only_nets_reaches_into_pandapower():
+    for room in set(MAY_IMPORT) - {"nets"}:
+        used = {name for name in _libraries(room) if name.split(".")[0] == "pandapower"}
+        assert used <= {"pandapower.estimation.estimate"}, room
 
 
-@pytest.mark.parametrize("room", sorted(CORE - {"grid"}))
-def test_the_mathematics_knows_no_net_and_no_voltage_by_bus(room):
-    for node, where in _nodes(_files_of(room), ast.Name | ast.Attribute):
-        name = node.id if isinstance(node, ast.Name) else node.attr
-        assert name not in ("net", "bus_node"), where
+def test_the_mathematics_knows_no_net_and_no_voltage_by_bus():
+    for room in CORE - {"grid"}:
+        for node, where in _nodes(_files_of(room), ast.Name | ast.Attribute):
+            name = node.id if isinstance(node, ast.Name) else node.attr
+            assert name not in ("net", "bus_node"), where
+
+
+def _assigns_several(node):
+    """`a, b = x, y`, unless it is a swap."""
+    sides = (node.targets[0], node.value)
+    if not all(isinstance(side, ast.Tuple) for side in sides):
+        return False
+    left, right = (set(map(ast.unparse, side.elts)) for side in sides)
+    return left != right
 
 
 def test_a_line_assigns_one_thing():
-    packed = [
-        where
-        for node, where in _nodes(PLAIN, ast.Assign)
-        if isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple)
-    ]
+    packed = [where for node, where in _nodes(PLAIN, ast.Assign) if _assigns_several(node)]
     assert packed == []
 
 
 def test_names_say_what_a_thing_is():
+    # The public modules keep the names that were released.
+    private = [path for path in PLAIN if path.stem not in PUBLIC_MODULES]
     vague = [
         where
-        for node, where in _nodes(PLAIN, ast.Name | ast.arg)
+        for node, where in _nodes(private, ast.Name | ast.arg)
         if (node.id if isinstance(node, ast.Name) else node.arg) in ("own", "one", "found", "said")
     ]
     assert vague == []

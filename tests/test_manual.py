@@ -42,6 +42,7 @@ def test_links_lead_somewhere_and_every_public_name_is_documented():
     assert missing == []
 
 
+@pytest.mark.slow
 def test_the_quickstart(tmp_path):
     command = [sys.executable, ROOT / "tutorials/quickstart.py"]
     output = subprocess.check_output(command, cwd=tmp_path, text=True)
@@ -55,6 +56,7 @@ def _pictures(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_is_stored_with_its_pictures(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     fresh = runpy.run_path(ROOT / "tutorials/execute.py")["executed"](path)

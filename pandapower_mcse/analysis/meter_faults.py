@@ -11,15 +11,16 @@ import numpy as np
 from ..linalg.arrays import Bools, Floats, Ints
 from ..prior.tails import DEVIATION, LAWS, uncorrelated
 
-_REVERSED = 3e-3  # prior probabilities
+# Prior probabilities.
+_REVERSED = 3e-3
 _WRONG_RATIO = 1e-3
 _GROSS = 1e-3
 _RATIOS = 2.0 ** np.array([-10, -6, -4, -3, -2, -1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11])
 _RATIO_WEIGHTS = np.abs(np.log2(_RATIOS)) ** -1 + 0.3 * (np.abs(np.log2(_RATIOS)) == 10)
 _GROSS_SIZES = 4.0 ** np.arange(1, 8)  # in standard deviations
 _OTHER_SIGN = 0.003  # the probability that a unit feeds where it should draw, or the reverse
-_WRONG_RATING = 20.0  # its odds against a wrong meter, up to this ratio
-_BEYOND_ANY_RATING = 200.0
+_WRONG_RATING = 20.0  # its odds against a wrong meter
+_BEYOND_ANY_RATING = 200.0  # the ratio up to which a rating may be what is wrong
 _SPOILT = np.array([[True, True], [True, False], [False, True]])  # which readings a fault spoils
 _GAINS = np.concatenate(([1.0, -1.0], _RATIOS))  # of a sound meter, a reversed one, and so on
 

@@ -101,7 +101,8 @@ def search(plant: Callable[[], Tree], limits: Limits, progress: Progress) -> Sol
             while not (reason := "interrupted" if caught else tree.reason_to_stop()):
                 tree.expand()
                 record()
-                bar.set_postfix_str(f"bounds {tree.bound:.5g} to {tree.best.objective:.5g}", False)
+                bounds = f"bounds {tree.bound:.5g} to {tree.best.objective:.5g}"
+                bar.set_postfix_str(bounds, refresh=False)
                 bar.update()
         except KeyboardInterrupt:
             reason = "interrupted"

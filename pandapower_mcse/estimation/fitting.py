@@ -187,7 +187,7 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
         elif stage > 2 and (variance <= 4 * stated).all():
             break
         before = replace(fit)
-        few = Iteration(0.01, min(fit.iterations + 4, limits.maximum - 1), True)
+        few = Iteration(0.01, min(fit.iterations + 4, limits.maximum - 1), refine=True)
         converge(fit, fit.state, variance, few)
         if not (np.isfinite(fit.state).all() and fit.magnitudes.min() > COLLAPSED):
             fit = before

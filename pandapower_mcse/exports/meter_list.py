@@ -9,7 +9,7 @@ from ..errors import listing, quoted
 from ..linalg.arrays import Ints
 from ..nets.net import Net
 from ..readings.cells import spelling
-from .meter_rows import ByName, Meter, RowReader, WrongCell, column_name
+from .meter_rows import ByName, Meter, RowReader, WrongCellError, column_name
 from .sheets import Notes, Sheet, SheetOptions
 from .sources import Source, read_sheets
 
@@ -83,7 +83,7 @@ class MeterList:
                 continue
             try:
                 meter = self._rows.meter(cells, None if repeats is None else int(repeats[i]))
-            except WrongCell as wrong:
+            except WrongCellError as wrong:
                 faults[wrong.args].append(row)
                 self._by_tag.exact.setdefault(cells["tag"], [])
                 if len(faults) > _MOST_FAULTS:

@@ -46,7 +46,7 @@ class Meter(NamedTuple):
     repeat: int = 0  # among equal rows of pandapower's table
 
 
-class WrongCell(Exception):
+class WrongCellError(Exception):
     """Its arguments are a column and a complaint."""
 
 
@@ -86,14 +86,14 @@ class ByName:
 def _table(word: str) -> str:
     table = _OTHER_TABLE_NAMES.get(column_name(word), column_name(word))
     if table not in TABLES:
-        raise WrongCell("element_type", f"unknown; {hint(table, TABLES)}")
+        raise WrongCellError("element_type", f"unknown; {hint(table, TABLES)}")
     return table
 
 
 def _quantity(word: str) -> str:
     quantity = "v" if word.casefold() == "u" else word.casefold()
     if quantity not in _QUANTITIES:
-        raise WrongCell("quantity", f"unknown; {hint(quantity, _QUANTITIES)}")
+        raise WrongCellError("quantity", f"unknown; {hint(quantity, _QUANTITIES)}")
     return quantity
 
 
@@ -103,7 +103,7 @@ def _check_unit(unit: str, quantity: str) -> None:
     )
     fitting = [name for name in UNITS if UNITS[name].quantity in measured]
     if unit not in fitting:
-        raise WrongCell("unit", f"no unit of {quantity!r}; {hint(unit, fitting)}")
+        raise WrongCellError("unit", f"no unit of {quantity!r}; {hint(unit, fitting)}")
 
 
 def _sign(quantity: str, table: str) -> int:
@@ -115,7 +115,7 @@ def _sign(quantity: str, table: str) -> int:
 def _factor(word: str) -> float:
     factor = number(word or "1", ".")
     if not abs(factor) > 0 or marks_shown([word]).has_doubt:
-        raise WrongCell(
+        raise WrongCellError(
             "factor",
             "no number other than 0, or one whose mark may be for thousands. Write 1000 or 1.0250",
         )
@@ -125,14 +125,14 @@ def _factor(word: str) -> float:
 def _phase(word: str) -> str | None:
     code = PHASE_CODES.get(word.casefold() or None)
     if code is None:
-        raise WrongCell("phase", f"unknown; {hint(word, PHASES)}, or L1 and 1 for a")
+        raise WrongCellError("phase", f"unknown; {hint(word, PHASES)}, or L1 and 1 for a")
     return PHASES[code] if code >= 0 else None
 
 
 def _is_cumulative(word: str, unit: str) -> bool:
     answer = _YES_OR_NO.get(word.casefold())
     if answer is None or (answer and not is_energy(unit)):
-        raise WrongCell("cumulative", "write yes or no; and yes only for energy")
+        raise WrongCellError("cumulative", "write yes or no; and yes only for energy")
     return answer
 
 
@@ -145,7 +145,9 @@ def _accuracy(word: str, kind: str, unit: str) -> tuple[float, float]:
             return size / 100, 0.0
         if match["unit"] in UNITS and are_convertible(match["unit"], unit):
             return 0.0, size * UNITS[match["unit"]].size
-    raise WrongCell("accuracy", f"write a share such as '1 %', or an amount such as '0.5 {unit}'")
+    raise WrongCellError(
+        "accuracy", f"write a share such as '1 %', or an amount such as '0.5 {unit}'"
+    )
 
 
 class RowReader:
@@ -158,7 +160,7 @@ class RowReader:
         self._names: dict[str, ByName] = {}
 
     def meter(self, cells: dict[str, str], repeat: int | None) -> Meter:
-        """The meter of one row. Raises `WrongCell`. Only pandapower's own table has a `repeat`."""
+        """One row's meter, or a `WrongCellError`. Only pandapower's own table has a `repeat`."""
         is_pandapowers = repeat is not None
         table = _table(cells["element_type"])
         quantity = _quantity(cells["quantity"])
@@ -221,20 +223,20 @@ class RowReader:
             )
         else:
             complaint = f"the name of net.{table}'s rows {listing(named)}: give the index"
-        raise WrongCell("element", complaint)
+        raise WrongCellError("element", complaint)
 
     def _side(self, table: str, element: int, word: str) -> tuple[str | None, int]:
         """The side, and the bus that the meter is at."""
         rows = self._net[table]
         if table not in METERED_SIDES:
             if word not in ("", "-"):
-                raise WrongCell("side", f"a {table} has no sides")
+                raise WrongCellError("side", f"a {table} has no sides")
             return None, element if table == "bus" else rows.at[element, "bus"]
         for side in METERED_SIDES[table]:
             bus = rows.at[element, "bus" if table == "switch" else f"{side}_bus"]
             if word.casefold() == side or (table != "switch" and self._is_bus(word, bus)):
                 return side, bus
-        raise WrongCell(
+        raise WrongCellError(
             "side", f"a {table} needs one of {listing(METERED_SIDES[table])}, or the bus there"
         )
 

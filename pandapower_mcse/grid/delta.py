@@ -38,6 +38,7 @@ class WithDeltas(MeasurementFunctions):
         self.columns = self._merged.columns
 
     def __call__(self, state: Floats) -> Evaluated:
+        """Their values and Jacobian at this state."""
         value, rows = super().__call__(state)
         voltage = voltage_of(state, self.grid.size)[self._node]
         magnitude = state[2 * self._node + 1]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Complexes, Floats, Ints
-from ..linalg.compiling import compiled
+from ..linalg.compiling import compiled, subroutine
 from ..linalg.sparse import Rows
 from .admittances import Grid, Terminals
 
@@ -131,41 +131,22 @@ def evaluate(functions: Functions, x: Floats, phase: Floats, value: Floats, slop
             # The current is a + jb. Until the slopes are known, their place holds dI / d|v|.
             first = bounds[index(t)]
             last = bounds[index(t + 1)]
-            here = at[index(t)]
-            a = 0.0
-            b = 0.0
+            a = b = 0.0
             for i in range(last - first):
                 y = admittance[index(first + i)]
                 j = index(node[index(first + i)])
                 real = slope[index(e + 2 * i)] = y.real * phase[j, 0] - y.imag * phase[j, 1]
                 imag = slope[index(e + 2 * i + 1)] = y.real * phase[j, 1] + y.imag * phase[j, 0]
                 magnitude = x[index(columns[index(e + 2 * i + 1)])]
-                a = a + real * magnitude
-                b = b + imag * magnitude
-            # Each quantity changes by Re((c + jd) dI), and power with its own voltage too.
-            by_angle = by_magnitude = 0.0
+                a += real * magnitude
+                b += imag * magnitude
+            here = at[index(t)]
             if kind <= REACTIVE:
-                c = phase[index(here), 0]
-                d = -phase[index(here), 1]
-                if kind == REACTIVE:
-                    c, d = -d, c
                 magnitude = x[index(2 * here + 1)]
-                by_magnitude = c * a - d * b
-                c = c * magnitude
-                d = d * magnitude
-                total = by_magnitude * magnitude
-                by_angle = c * b + d * a
+                local = _power(kind, a, b, phase[index(here), 0], phase[index(here), 1], magnitude)
             else:
-                size = math.hypot(a, b)
-                c, d = (a / size, -b / size) if size > 0 else (0.0, 0.0)
-                if kind <= CURRENT:
-                    total = size
-                elif kind == CURRENT_ANGLE:
-                    size = size if size > 1e-12 else 1e-12
-                    total = math.atan2(b, a)
-                    c, d = d / size, -c / size
-                else:
-                    c, d = d, -c
+                local = _of_current(kind, a, b)
+            total, c, d, by_angle, by_magnitude = local
             for i in range(first, last):
                 real = slope[index(e)]
                 imag = slope[index(e + 1)]
@@ -173,8 +154,8 @@ def evaluate(functions: Functions, x: Floats, phase: Floats, value: Floats, slop
                 turning = -(c * imag + d * real) * x[index(2 * j + 1)]
                 growing = c * real - d * imag
                 if j == here:
-                    turning = turning + by_angle
-                    growing = growing + by_magnitude
+                    turning += by_angle
+                    growing += by_magnitude
                     by_angle = by_magnitude = 0.0
                 slope[index(e)] = turning
                 slope[index(e + 1)] = growing
@@ -183,6 +164,41 @@ def evaluate(functions: Functions, x: Floats, phase: Floats, value: Floats, slop
             total -= x[index(columns[index(i)])]
             slope[index(i)] = -1.0
         value[r] = total
+
+
+class _AtTerminal(NamedTuple):
+    """A quantity changes by Re((c + jd) dI), and a power with its terminal's voltage too."""
+
+    value: float
+    c: float
+    d: float
+    by_angle: float
+    by_magnitude: float
+
+
+@subroutine
+def _power(kind: int, a: float, b: float, cos: float, sin: float, magnitude: float) -> _AtTerminal:
+    """P or Q of the current a + jb at a voltage of this angle and magnitude."""
+    c = sin if kind == REACTIVE else cos
+    d = cos if kind == REACTIVE else -sin
+    by_magnitude = c * a - d * b
+    c *= magnitude
+    d *= magnitude
+    return _AtTerminal(by_magnitude * magnitude, c, d, c * b + d * a, by_magnitude)
+
+
+@subroutine
+def _of_current(kind: int, a: float, b: float) -> _AtTerminal:
+    """The magnitude, the angle or the quadrature component of the current a + jb."""
+    size = math.hypot(a, b)
+    c = a / size if size > 0 else 0.0
+    d = -b / size if size > 0 else 0.0
+    if kind <= CURRENT:
+        return _AtTerminal(size, c, d, 0.0, 0.0)
+    if kind == CURRENT_ANGLE:
+        size = size if size > 1e-12 else 1e-12
+        return _AtTerminal(math.atan2(b, a), d / size, -c / size, 0.0, 0.0)
+    return _AtTerminal(0.0, d, -c, 0.0, 0.0)
 
 
 class MeasurementFunctions:

@@ -10,11 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, warn_of
-from ..history.days import DayReader, quarter_hours, sensors_of
-from ..history.layout import Layout
-from ..history.load_profiles import Day, LoadProfiles
-from ..history.prior_file import write_prior
-from ..history.shapes import SLOTS, quantile
 from ..linalg.arrays import Ints
 from ..progress import progress_bar
 from ..readings.cells import UNKNOWN
@@ -22,7 +17,11 @@ from ..readings.expected import Expected
 from ..readings.identities import find_rows
 from ..readings.measurements import PHASE_CODES, TABLES
 from ..readings.timeline import read_times
-from .days import PowerReadings, day_matrices
+from .days import DayReader, PowerReadings, day_matrices, quarter_hours, sensors_of
+from .layout import Layout
+from .load_profiles import Day, LoadProfiles
+from .prior_file import write_prior
+from .shapes import SLOTS, quantile
 
 _BAND_EDGE = 1.645  # standard deviations to each side of a 90 % band
 

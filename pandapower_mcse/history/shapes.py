@@ -12,8 +12,8 @@ import numpy as np
 from ..linalg.arrays import Bools, Floats
 
 SLOTS = 96
-HALF_LIFE = 21.0  # days, and so is the next
-_RECENT_HALF_LIFE = 2.0
+HALF_LIFE = 21.0  # days
+_RECENT_HALF_LIFE = 2.0  # days
 _KIND_OF_DAY = 0, 0, 0, 0, 0, 1, 2  # from Monday on
 # The rivals' weights before any held-out day, in the order of `_rivals`.
 _FIRST_WEIGHTS = np.array([0.2, 0.2, 0.5, 0.1, 0.7, 0.2, 0.3])

@@ -54,6 +54,12 @@ class _Front(NamedTuple):
     size: int
 
 
+class _Scratch(NamedTuple):
+    place: Ints  # one past each unknown's latest position in `Fronts.unknown`
+    reduced: Floats  # a group's probes over one front, with its own unknowns eliminated
+    dense: Floats  # and as they came
+
+
 def factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors) -> None:
     """Fills `factors` with those of the matrix."""
     _factorise(fronts, matrix, factors.lu, factors.pivots, np.empty(fronts.widest))
@@ -64,87 +70,112 @@ def _factorise(
     fronts: Fronts, matrix: SaddlePoint, lu: Floats, pivots: Ints, weight: Floats
 ) -> None:
     """Each front is assembled just before it is eliminated, while it is in the cache."""
-    start = fronts.start
-    entries = fronts.entries
+    for f in range(len(fronts.owned)):
+        front = _front(fronts, f)
+        _start_front(fronts.unknown, matrix, front, lu, weight)
+        entries = fronts.entries[fronts.entry_start[f] : fronts.entry_start[f + 1]]
+        _assemble(entries, matrix, front, lu)
+        child = fronts.child[f] - 1
+        while child >= 0:
+            _add_complement(fronts.in_parent, _front(fronts, child), front, lu)
+            child = fronts.sibling[child] - 1
+        _eliminate(front, lu, pivots, weight)
+
+
+@subroutine
+def _front(fronts: Fronts, f: int) -> _Front:
+    begin = fronts.start[f]
+    return _Front(begin, fronts.offset[f], fronts.owned[f], fronts.start[f + 1] - begin)
+
+
+@subroutine
+def _start_front(
+    unknown: Ints, matrix: SaddlePoint, front: _Front, lu: Floats, weight: Floats
+) -> None:
+    """Leaves only the diagonal in the front, and gives each row its `weight` as a pivot."""
+    begin, base, owned, size = front
+    variables = len(matrix.damping)
+    at = np.uint64
+    for i in range(base, base + size * size):
+        lu[at(i)] = 0.0
+    for i in range(owned):
+        u = unknown[at(begin + i)]
+        diagonal = matrix.damping[u] if u < variables else -matrix.variance[u - variables]
+        lu[at(base + i * (size + 1))] = diagonal if diagonal > -np.inf else -1.0
+        # Pivots are compared as if each row were divided by its standard deviation.
+        spread = -diagonal if diagonal > -1e30 else 1e30
+        weight[at(i)] = 1.0 if u < variables else _ROW_WEIGHT / math.sqrt(spread + 1e-24)
+
+
+@subroutine
+def _assemble(entries: Ints, matrix: SaddlePoint, front: _Front, lu: Floats) -> None:
+    """Adds these entries of the rows: augmented ones as they are, soft ones squared."""
+    _, base, _, size = front
     values = matrix.rows.values
     variance = matrix.variance
-    n = len(matrix.damping)
     at = np.uint64
-    for f in range(len(fronts.owned)):
-        begin = start[f]
-        base = fronts.offset[f]
-        owned = fronts.owned[f]
-        size = start[f + 1] - begin
-        for i in range(base, base + size * size):
-            lu[at(i)] = 0.0
-        for i in range(owned):
-            u = fronts.unknown[at(begin + i)]
-            diagonal = matrix.damping[u] if u < n else -variance[u - n]
-            lu[at(base + i * (size + 1))] = diagonal if diagonal > -np.inf else -1.0
-            # Pivots are compared as if each row were divided by its standard deviation.
-            spread = -diagonal if diagonal > -1e30 else 1e30
-            weight[at(i)] = 1.0 if u < n else _ROW_WEIGHT / math.sqrt(spread + 1e-24)
+    for e in range(len(entries)):
+        value = values[at(entries[at(e), NUMBER])]
+        r = entries[at(e), ROW]
+        if value == 0.0 or variance[at(r)] == np.inf:
+            continue
+        column = entries[at(e), VARIABLE]
+        multiplier = entries[at(e), MULTIPLIER]
+        if multiplier >= 0:
+            lu[at(base + column * size + multiplier)] += value
+            lu[at(base + multiplier * size + column)] += value
+            continue
+        weighted = value / variance[at(r)]
+        lu[at(base + column * (size + 1))] += weighted * value
+        other = e + 1
+        while other < len(entries) and entries[at(other), ROW] == r:
+            product = weighted * values[at(entries[at(other), NUMBER])]
+            lu[at(base + column * size + entries[at(other), VARIABLE])] += product
+            lu[at(base + entries[at(other), VARIABLE] * size + column)] += product
+            other += 1
 
-        # Assemble the entries of the rows: augmented ones as they are, soft ones squared.
-        last_entry = fronts.entry_start[f + 1]
-        for e in range(fronts.entry_start[f], last_entry):
-            value = values[at(entries[at(e), NUMBER])]
-            r = entries[at(e), ROW]
-            if value == 0.0 or variance[at(r)] == np.inf:
-                continue
-            column = entries[at(e), VARIABLE]
-            multiplier = entries[at(e), MULTIPLIER]
-            if multiplier >= 0:
-                lu[at(base + column * size + multiplier)] += value
-                lu[at(base + multiplier * size + column)] += value
-                continue
-            weighted = value / variance[at(r)]
-            lu[at(base + column * (size + 1))] += weighted * value
-            other = e + 1
-            while other < last_entry and entries[at(other), ROW] == r:
-                product = weighted * values[at(entries[at(other), NUMBER])]
-                lu[at(base + column * size + entries[at(other), VARIABLE])] += product
-                lu[at(base + entries[at(other), VARIABLE] * size + column)] += product
-                other += 1
 
-        # Add the children's Schur complements.
-        c = fronts.child[f] - 1
-        while c >= 0:
-            first = start[c]
-            width = start[c + 1] - start[c]
-            for i in range(fronts.owned[c], width):
-                line = base + fronts.in_parent[at(first + i)] * size
-                source = fronts.offset[c] + i * width
-                for j in range(fronts.owned[c], width):
-                    lu[at(line + fronts.in_parent[at(first + j)])] += lu[at(source + j)]
-            c = fronts.sibling[c] - 1
+@subroutine
+def _add_complement(in_parent: Ints, child: _Front, parent: _Front, lu: Floats) -> None:
+    """Adds a child's Schur complement to its parent."""
+    at = np.uint64
+    for i in range(child.owned, child.size):
+        line = parent.base + in_parent[at(child.begin + i)] * parent.size
+        source = child.base + i * child.size
+        for j in range(child.owned, child.size):
+            lu[at(line + in_parent[at(child.begin + j)])] += lu[at(source + j)]
 
-        # Eliminate its own unknowns.
-        for k in range(owned):
-            best = k
-            largest = 0.0
-            for i in range(k, owned):
-                magnitude = abs(lu[at(base + i * size + k)]) * weight[at(i)]
-                if magnitude > largest:
-                    best = i
-                    largest = magnitude
-            pivots[at(begin + k)] = best
-            top = base + k * size
-            other = base + best * size
-            if best != k:
-                weight[at(best)] = weight[at(k)]
-                for j in range(k, size):
-                    lu[at(top + j)], lu[at(other + j)] = lu[at(other + j)], lu[at(top + j)]
-            # An exact reading that repeats others leaves no pivot, and drops out.
-            inverse = 1.0 / lu[at(top + k)] if lu[at(top + k)] != 0.0 else 0.0
-            lu[at(top + k)] = inverse
-            for i in range(k + 1, size):
-                line = base + i * size
-                if lu[at(line + k)] != 0.0:
-                    ratio = lu[at(line + k)] * inverse
-                    lu[at(line + k)] = ratio
-                    for j in range(k + 1, size):
-                        lu[at(line + j)] -= ratio * lu[at(top + j)]
+
+@subroutine
+def _eliminate(front: _Front, lu: Floats, pivots: Ints, weight: Floats) -> None:
+    """Eliminates the front's own unknowns, with partial pivoting among them."""
+    begin, base, owned, size = front
+    at = np.uint64
+    for k in range(owned):
+        best = k
+        largest = 0.0
+        for i in range(k, owned):
+            magnitude = abs(lu[at(base + i * size + k)]) * weight[at(i)]
+            if magnitude > largest:
+                best = i
+                largest = magnitude
+        pivots[at(begin + k)] = best
+        top = base + k * size
+        other = base + best * size
+        if best != k:
+            weight[at(best)] = weight[at(k)]
+            for j in range(k, size):
+                lu[at(top + j)], lu[at(other + j)] = lu[at(other + j)], lu[at(top + j)]
+        # An exact reading that repeats others leaves no pivot, and drops out.
+        inverse = 1.0 / lu[at(top + k)] if lu[at(top + k)] != 0.0 else 0.0
+        lu[at(top + k)] = inverse
+        for i in range(k + 1, size):
+            line = base + i * size
+            if lu[at(line + k)] != 0.0:
+                ratio = lu[at(line + k)] * inverse
+                lu[at(line + k)] = ratio
+                for j in range(k + 1, size):
+                    lu[at(line + j)] -= ratio * lu[at(top + j)]
 
 
 @compiled
@@ -243,9 +274,12 @@ def bilinear_forms(
     """
     count, k = groups.shape
     forms = np.zeros((count, k, k))
-    place = np.zeros(len(fronts.home), np.int64)
-    dense = np.zeros((2 * k, fronts.widest))
-    _forms(fronts, factors, inverse, probes, np.ascontiguousarray(groups), place, dense, forms)
+    scratch = _Scratch(
+        place=np.zeros(len(fronts.home), np.int64),
+        reduced=np.zeros((k, fronts.widest)),
+        dense=np.zeros((k, fronts.widest)),
+    )
+    _forms(fronts, factors, inverse, probes, np.ascontiguousarray(groups), scratch, forms)
     return forms
 
 
@@ -256,52 +290,65 @@ def _forms(
     inverse: Floats,
     probes: Probes,
     groups: Ints,
-    place: Ints,
-    u: Floats,
+    scratch: _Scratch,
     forms: Floats,
 ) -> None:
-    """`place` and `u` are scratch space. `u` has a group's k probes reduced, then as they came."""
-    indptr, columns, values = probes.rows
-    weight = probes.weight
-    multiplier = probes.multiplier
     _, k = groups.shape
-    count = len(fronts.owned)
+    place, reduced, dense = scratch
     for g in range(len(groups)):
-        f = count  # the first front that owns any of the group's unknowns
-        for a in range(k):
-            r = groups[g, a]
-            if r >= 0 and weight[r] != 0.0:
-                single = multiplier[r] >= 0
-                for e in range(indptr[r], indptr[r] + 1 if single else indptr[r + 1]):
-                    home = fronts.home[multiplier[r] if single else columns[e]]
-                    f = home if home < f else f
-        if f == count:
+        f = _first_front(fronts, probes, groups[g])
+        if f < 0:
             continue
-        begin = fronts.start[f]
-        base = fronts.offset[f]
-        owned = fronts.owned[f]
-        size = fronts.start[f + 1] - begin
-        outside = 0.0
+        front = _front(fronts, f)
+        begin, base, owned, size = front
         for i in range(size):
             place[fronts.unknown[begin + i]] = begin + i + 1
+        outside = 0.0
         for a in range(k):
-            r = groups[g, a]
+            if not _scatter(probes, groups[g, a], place, front, dense[a]):
+                outside = np.nan
             for i in range(size):
-                u[a, i] = u[k + a, i] = 0.0
-            if r >= 0 and weight[r] != 0.0:
-                single = multiplier[r] >= 0
-                for e in range(indptr[r], indptr[r] + 1 if single else indptr[r + 1]):
-                    i = place[multiplier[r] if single else columns[e]] - 1 - begin
-                    if 0 <= i < size:
-                        u[a, i] = u[k + a, i] = u[a, i] + (1.0 if single else values[e] * weight[r])
-                    else:
-                        outside = np.nan
-            _reduce(factors.lu, factors.pivots, _Front(begin, base, owned, size), u, a)
+                reduced[a, i] = dense[a, i]
+            _reduce(factors.lu, factors.pivots, front, reduced, a)
             for b in range(a + 1):
                 total = outside
                 for i in range(owned):
-                    total += u[k + b, i] * u[a, i]
+                    total += dense[b, i] * reduced[a, i]
                 for i in range(owned, size):
                     for j in range(owned, size):
-                        total += u[b, i] * inverse[base + i * size + j] * u[a, j]
+                        total += reduced[b, i] * inverse[base + i * size + j] * reduced[a, j]
                 forms[g, a, b] = forms[g, b, a] = total
+
+
+@subroutine
+def _first_front(fronts: Fronts, probes: Probes, group: Ints) -> int:
+    """The first front that owns any of the group's unknowns, or -1 if it has none."""
+    indptr, columns, _ = probes.rows
+    count = len(fronts.owned)
+    first = count
+    for r in group:
+        if r >= 0 and probes.weight[r] != 0.0:
+            single = probes.multiplier[r] >= 0
+            for e in range(indptr[r], indptr[r] + 1 if single else indptr[r + 1]):
+                home = fronts.home[probes.multiplier[r] if single else columns[e]]
+                if home < first:
+                    first = home
+    return first if first < count else -1
+
+
+@subroutine
+def _scatter(probes: Probes, r: int, place: Ints, front: _Front, dense: Floats) -> bool:
+    """Writes probe r over the front's unknowns. False if some of it lies outside the front."""
+    indptr, columns, values = probes.rows
+    for i in range(front.size):
+        dense[i] = 0.0
+    is_inside = True
+    if r >= 0 and probes.weight[r] != 0.0:
+        single = probes.multiplier[r] >= 0
+        for e in range(indptr[r], indptr[r] + 1 if single else indptr[r + 1]):
+            i = place[probes.multiplier[r] if single else columns[e]] - 1 - front.begin
+            if 0 <= i < front.size:
+                dense[i] += 1.0 if single else values[e] * probes.weight[r]
+            else:
+                is_inside = False
+    return is_inside

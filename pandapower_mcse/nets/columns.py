@@ -32,7 +32,7 @@ def column(
 
 def in_service(table: pd.DataFrame) -> Bools:
     """The column of that name, true where it says nothing."""
-    return column(table, "in_service", True, bool)
+    return column(table, "in_service", default=True, dtype=bool)
 
 
 def positions(index: pd.Index, labels: Ints) -> Ints:

@@ -120,7 +120,7 @@ def _fill(elements: Elements, rows: slice, net: Net, name: str, use_ratings: boo
         elements.vm_pu[rows] = column(table, "vm_pu")
         elements.va_degree[rows] = column(table, "va_degree", 0.0)
     if name == "gen":
-        elements.role[rows][column(table, "slack", False, bool)] = SLACK
+        elements.role[rows][column(table, "slack", default=False, dtype=bool)] = SLACK
         if user_options(net).get("enforce_q_lims", True):
             elements.mvar_limits[rows, 0] = column(table, "min_q_mvar", -np.inf)
             elements.mvar_limits[rows, 1] = column(table, "max_q_mvar", np.inf)

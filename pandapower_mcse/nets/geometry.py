@@ -18,7 +18,7 @@ def feeding_tree(net: Net) -> tuple[Floats, Ints]:
     """By position in net.bus: km from the nearest slack, and the bus before it, or -1."""
     graph = create_nxgraph(net)
     root = "all slacks"
-    machines = net.gen[column(net.gen, "slack", False, bool)]
+    machines = net.gen[column(net.gen, "slack", default=False, dtype=bool)]
     for table in net.ext_grid, machines:
         buses = table.bus[in_service(table)]
         graph.add_edges_from(((root, bus) for bus in buses if bus in graph), weight=0.0)

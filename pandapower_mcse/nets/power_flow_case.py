@@ -106,7 +106,9 @@ def _shunts(built: _Built) -> Complexes:
 def _has_idle_taps(trafo: pd.DataFrame) -> bool:
     """pandapower spends 4 ms on tap changers, even on those that change nothing."""
     off_neutral = np.abs(column(trafo, "tap_pos") - column(trafo, "tap_neutral")) > 0
-    return not (off_neutral | column(trafo, "tap_dependency_table", False, bool)).any()
+    return not (
+        off_neutral | column(trafo, "tap_dependency_table", default=False, dtype=bool)
+    ).any()
 
 
 class _InService(dict[str, Any]):
@@ -114,7 +116,7 @@ class _InService(dict[str, Any]):
 
     def __init__(self, net: Net) -> None:
         self._net = net
-        self._buses = column(net["bus"], "in_service", True, bool)
+        self._buses = column(net["bus"], "in_service", default=True, dtype=bool)
 
     def __missing__(self, key: str) -> np.ndarray:
         """A table's name gives a mask, and that name with "_is_idx" the labels."""

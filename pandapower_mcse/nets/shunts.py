@@ -21,7 +21,7 @@ def _admittance(net: Net, name: str, kilovolts: Floats) -> Complexes:
         return column(table, "pz_mw", 0.0) - 1j * column(table, "qz_mvar", 0.0)
     step = column(table, "step", 1.0)
     power = (column(table, "p_mw", 0.0) - 1j * column(table, "q_mvar", 0.0)) * step
-    for row in np.flatnonzero(column(table, "step_dependency_table", False, bool)):
+    for row in np.flatnonzero(column(table, "step_dependency_table", default=False, dtype=bool)):
         steps = net["shunt_characteristic_table"].set_index(["id_characteristic", "step"])
         key = table["id_characteristic_table"].iloc[row], step[row]
         # A step that the table lacks is off, as in the power flow.

@@ -59,7 +59,7 @@ def read_switches(
         return None
     kind = np.asarray(table["et"].values)
     element = column(table, "element", -1, np.int64)
-    closed = column(table, "closed", True, bool)
+    closed = column(table, "closed", default=True, dtype=bool)
     bus = column(table, "bus", -1, np.int64)
     bus = side_by_side(bus, np.where(kind == "b", element, bus))
     position = positions(net["bus"].index, bus.ravel()).reshape(-1, 2)

@@ -44,7 +44,9 @@ def _changers_of(net: Net, name: str, network: Network, change: Complexes) -> It
     lowest = np.where(np.isnan(low), position - _USUAL_RANGE, np.minimum(low, position))
     highest = np.where(np.isnan(high), position + _USUAL_RANGE, np.maximum(high, position))
     direction = _direction(table)
-    on_load = column(table, "oltc", False, bool) | table.index.isin(_controlled(net, name))
+    on_load = column(table, "oltc", default=False, dtype=bool) | table.index.isin(
+        _controlled(net, name)
+    )
     for row in np.flatnonzero(~np.isnan(position)).tolist():
         by_side = [
             change[grid.entries_of((terminal - grid.sites) // 2)] if terminal >= 0 else change[:0]
@@ -71,7 +73,7 @@ def read_tap_changers(net: Net, network: Network, read: NetworkReader) -> list[T
     if all(np.isnan(taps).all() for taps in position.values()):
         return []
     stepped = copy.copy(net)
-    for name in position:
-        stepped[name] = net[name].assign(tap_pos=position[name] + _direction(net[name]))
+    for name, tap_pos in position.items():
+        stepped[name] = net[name].assign(tap_pos=tap_pos + _direction(net[name]))
     change = read(stepped).grid.terminals.admittance - network.grid.terminals.admittance
     return [tap for name in position for tap in _changers_of(net, name, network, change)]

@@ -18,8 +18,8 @@ from .ratings import EMPTY_SPREAD, GENERATION, MACHINE, RATED_SPREAD, Learned, R
 _UNTAUGHT = 0.7  # the spread of a class's level, as a share of the rating
 _SELECTION = 0.1  # how unlike the metered members of a class the others may be, on the whole
 _OPEN_REACTIVE = 0.2  # of Q without history, as a share of P: once in common, once by element
-_LEAST_SPREAD = 0.003  # as a share of the rating, and of P's spread
-_LEAST_REACTIVE = 0.01
+_LEAST_SPREAD = 0.003  # as a share of the rating
+_LEAST_REACTIVE = 0.01  # as a share of P's spread
 
 
 class Members(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Bools, Floats, Ints
-from ..linalg.compiling import compiled, record
+from ..linalg.compiling import compiled, record, subroutine
 from .ratings import Ratings
 from .tails import DEVIATION, posterior
 
@@ -175,72 +175,94 @@ def fit_to_meters(
     """Gives each metered injection its variance in the prior.
 
     With `rounds`, the precise meters also shape the prior's whitening and doubt. `shapes` is
-    scratch space, with a SHAPE by island. It is one loop, since each further one compiles apart.
+    scratch space, with a SHAPE by island.
     """
-    value, noise = metered
-    mean, basis, whitening, island, _, variance, doubt = prior
-    _, _, count = basis.shape
+    for turn in range(rounds + 1):
+        _next_shapes(shapes, trust, turn > 0)
+        _match_variances(metered, teaches, factors, prior, shapes, rounds > 0)
+    if rounds:
+        _apply_shapes(shapes, trust, prior)
+
+
+@subroutine
+def _next_shapes(shapes: np.ndarray, trust: float, has_sums: bool) -> None:
+    """Takes each island's shape from its sums, or else from the ratings, and empties the sums."""
     along_weight = trust * _WEIGHT_ALONG
     across_weight = trust * _WEIGHT_ACROSS
-    for turn in range(rounds + 1):
-        # Each island's shape, from the sums of the turn before.
-        for shape in shapes:
-            shape.along = shape.across = 1.0
-            shape.tilt = 0.0
-            if turn:
-                # One degree of freedom went into the class factor.
-                shape.count = along_weight + shape.singles - (shape.singles > 0)
-                shape.along = math.sqrt((along_weight + shape.pp_all) / shape.count)
-                shape.tilt = shape.pq / (shape.pp + trust * _WEIGHT_TILT)
-                freedom = across_weight + shape.pairs - (shape.pairs > 0)
-                shape.across = math.sqrt(
-                    (across_weight + shape.qq - shape.tilt * shape.pq) / freedom
-                )
-            shape.singles = shape.pp_all = shape.squares = 0.0
-            shape.pairs = shape.pp = shape.pq = shape.qq = 0.0
+    for shape in shapes:
+        shape.along = shape.across = 1.0
+        shape.tilt = 0.0
+        if has_sums:
+            # One degree of freedom went into the class factor.
+            shape.count = along_weight + shape.singles - (shape.singles > 0)
+            shape.along = math.sqrt((along_weight + shape.pp_all) / shape.count)
+            shape.tilt = shape.pq / (shape.pp + trust * _WEIGHT_TILT)
+            freedom = across_weight + shape.pairs - (shape.pairs > 0)
+            shape.across = math.sqrt((across_weight + shape.qq - shape.tilt * shape.pq) / freedom)
+        shape.singles = shape.pp_all = shape.squares = 0.0
+        shape.pairs = shape.pp = shape.pq = shape.qq = 0.0
 
-        # Each metered injection's variance at that shape, and the next sums.
-        for i in range(len(island)):
-            p_noise = noise[i, 0]
-            q_noise = noise[i, 1]
-            matched = mean_variance = 1.0
-            if p_noise < math.inf:
-                shape = shapes[island[i]]
-                p = value[i, 0] - mean[i, 0]
-                q = value[i, 1] - mean[i, 1]
-                for f in range(count):
-                    p -= basis[i, 0, f] * factors[island[i] * count + f]
-                    q -= basis[i, 1, f] * factors[island[i] * count + f]
-                # The whitening is [[a, 0], [b, c]] by the ratings, and these three by the shape.
-                a = whitening[i, 0, 0]
-                b = whitening[i, 1, 0]
-                c = whitening[i, 1, 1]
-                along = a / shape.along
-                tilted = (b - shape.tilt * a) / shape.across
-                across = c / shape.across
-                z = along * p
-                first = 1 / (1 + along * along * p_noise)
-                second = 1 / (1 + tilted * tilted * p_noise + across * across * q_noise)
-                rows = (z * first, (tilted * p + across * q) * second, first, second)
-                matched, mean_variance, _ = posterior(_LAW, 1.0, rows)
-                if teaches[i] and first > 0.5:
-                    shape.squares += z * z if z * z < _LARGEST_SQUARE else _LARGEST_SQUARE
-                if teaches[i] and a * a * p_noise < 1:
-                    white_p = a * p
-                    white_q = b * p + c * q
-                    shape.singles += 1
-                    shape.pp_all += white_p * white_p / matched
-                    if b * b * p_noise + c * c * q_noise < 1:
-                        shape.pairs += 1
-                        shape.pp += white_p * white_p / matched
-                        shape.pq += white_p * white_q / matched
-                        shape.qq += white_q * white_q / matched
-            variance[2 * i] = matched
-            # With rounds, the second row holds the meter's own doubt until the end.
-            variance[2 * i + 1] = mean_variance / matched if rounds else matched
 
-    # The last shape goes into the prior.
-    for i in range(len(island) if rounds else 0):
+@subroutine
+def _match_variances(
+    metered: Metered,
+    teaches: Bools,
+    factors: Floats,
+    prior: Prior,
+    shapes: np.ndarray,
+    keeps_doubt: bool,
+) -> None:
+    """Fills in each injection's variance at its island's shape, and adds to the shape's sums.
+
+    With `keeps_doubt`, the second row's variance holds the meter's doubt until `_apply_shapes`.
+    """
+    value, noise = metered
+    mean, basis, whitening, island, _, variance, _ = prior
+    _, _, count = basis.shape
+    for i in range(len(island)):
+        p_noise = noise[i, 0]
+        q_noise = noise[i, 1]
+        matched = mean_variance = 1.0
+        if p_noise < math.inf:
+            shape = shapes[island[i]]
+            p = value[i, 0] - mean[i, 0]
+            q = value[i, 1] - mean[i, 1]
+            for f in range(count):
+                p -= basis[i, 0, f] * factors[island[i] * count + f]
+                q -= basis[i, 1, f] * factors[island[i] * count + f]
+            # The whitening is [[a, 0], [b, c]] by the ratings, and these three by the shape.
+            a = whitening[i, 0, 0]
+            b = whitening[i, 1, 0]
+            c = whitening[i, 1, 1]
+            along = a / shape.along
+            tilted = (b - shape.tilt * a) / shape.across
+            across = c / shape.across
+            z = along * p
+            first = 1 / (1 + along * along * p_noise)
+            second = 1 / (1 + tilted * tilted * p_noise + across * across * q_noise)
+            rows = (z * first, (tilted * p + across * q) * second, first, second)
+            matched, mean_variance, _ = posterior(_LAW, 1.0, rows)
+            if teaches[i] and first > 0.5:
+                shape.squares += z * z if z * z < _LARGEST_SQUARE else _LARGEST_SQUARE
+            if teaches[i] and a * a * p_noise < 1:
+                white_p = a * p
+                white_q = b * p + c * q
+                shape.singles += 1
+                shape.pp_all += white_p * white_p / matched
+                if b * b * p_noise + c * c * q_noise < 1:
+                    shape.pairs += 1
+                    shape.pp += white_p * white_p / matched
+                    shape.pq += white_p * white_q / matched
+                    shape.qq += white_q * white_q / matched
+        variance[2 * i] = matched
+        variance[2 * i + 1] = mean_variance / matched if keeps_doubt else matched
+
+
+@subroutine
+def _apply_shapes(shapes: np.ndarray, trust: float, prior: Prior) -> None:
+    """Puts each island's shape into the prior's whitening and doubt."""
+    _, _, whitening, island, _, variance, doubt = prior
+    for i in range(len(island)):
         shape = shapes[island[i]]
         meter_doubt = variance[2 * i + 1]
         variance[2 * i + 1] = variance[2 * i]
@@ -249,7 +271,7 @@ def fit_to_meters(
         whitening[i, 1, 0] = (whitening[i, 1, 0] - shape.tilt * a) / shape.across
         whitening[i, 1, 1] /= shape.across
         # Sums of many unread injections feel the tails that the spread was made robust against.
-        tails = along_weight + shape.squares
+        tails = trust * _WEIGHT_ALONG + shape.squares
         wider = doubt[i] * (tails if tails > shape.count else shape.count) / (shape.count - 1)
         doubt[i] = wider if wider > meter_doubt else meter_doubt
 

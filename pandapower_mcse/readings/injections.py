@@ -25,7 +25,8 @@ from .sensors import Sensors
 
 _NOT_ZERO = 5.0  # standard deviations at which a reading proves that a bus is no junction
 # Elements share an injection only if their style is the same. It is a sum of these.
-_KNOWN_PHASES, _DELTA = 1, 2
+_KNOWN_PHASES = 1
+_DELTA = 2
 _STYLES = 4
 
 

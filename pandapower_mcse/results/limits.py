@@ -8,9 +8,11 @@ import scipy.special
 from ..grid.network import Network
 from ..linalg.arrays import Floats
 
-VOLTAGE_LIMITS = (0.9, 1.1)  # where the net has none, and so for the next
+# For an element without limits of its own.
+VOLTAGE_LIMITS = (0.9, 1.1)
 LOADING_LIMIT = 100.0
-LOWER, UPPER = -1, 1
+LOWER = -1
+UPPER = 1
 
 
 class Limit(NamedTuple):

@@ -12,8 +12,8 @@ VERDICTS = "ok", "outliers", "wrong", "drifting", "swapped", "frozen"
 OK, OUTLIERS, WRONG, DRIFTING, SWAPPED, FROZEN = range(len(VERDICTS))
 _LEAST_READINGS = 8
 _CHANCE_OF_RUN = 1e-6  # below which equal values in a row are no accident
-_DRIFT = 2.0  # in standard deviations of a reading, and of the trend
-_DRIFT_SIGNIFICANCE = 6.0
+_DRIFT = 2.0  # standard deviations of a reading
+_DRIFT_SIGNIFICANCE = 6.0  # standard deviations of the trend
 _MOST_SUSPECTS = 300  # meters that are tried in pairs
 
 

@@ -251,7 +251,11 @@ class NetworkStates:
         net: Net = copy.copy(self._net)
         for table, name, positions, values in self._settings:
             is_flag = name in ("closed", "in_service")
-            cells = column(net[table], name, True, bool) if is_flag else column(net[table], name)
+            cells = (
+                column(net[table], name, default=True, dtype=bool)
+                if is_flag
+                else column(net[table], name)
+            )
             cells[positions] = values[step]
             net[table] = net[table].assign(**{name: cells})
         try:

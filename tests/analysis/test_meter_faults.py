@@ -116,6 +116,7 @@ def _offset(table):
 
 
 @pytest.mark.parametrize("fault", [_freeze, _drift, _swap, lambda t: _swap(t, 20), _offset])
+@pytest.mark.slow
 def test_a_fault_across_time_is_named_and_rejected(recorded, fault):
     net, table, truth = recorded
     verdict, buses = fault(table := table.copy())

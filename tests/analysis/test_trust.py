@@ -22,6 +22,7 @@ from support import (
 from pandapower_mcse import EstimationWarning, InputError, estimate_mc, simulation
 
 
+@pytest.mark.slow
 def test_bands_cover_the_truth_and_good_readings_pass():
     inside, alarms, passed = [], [], []
     for seed in range(25):
@@ -85,7 +86,7 @@ def test_probabilities_follow_the_limits():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_several_wrong_readings_are_flagged_and_rejected(seed):
-    net, true = sparse_case(seed=seed)
+    net, _true = sparse_case(seed=seed)
     readings = net.measurement
     voltages = readings.query("measurement_type == 'v'").index
     power = readings.query("measurement_type == 'p' and element > 0").value.idxmax()

@@ -45,6 +45,7 @@ def test_lam_zero_is_pandapowers_wls(name):
 
 
 @pytest.mark.parametrize("name", ["meshed", "case33bw"])
+@pytest.mark.slow
 def test_the_default_is_no_further_from_the_truth_than_wls(name):
     errors = np.zeros((2, 2))
     for seed in range(12):
@@ -147,6 +148,7 @@ def test_pandapowers_plots_take_the_estimate():
     assert plotting.plot_voltage_profile(net).lines
 
 
+@pytest.mark.slow
 def test_importing_adds_one_name_to_pandapower_and_loads_no_solver():
     program = """
 import sys, pandapower, pandapower.estimation
@@ -202,6 +204,7 @@ def test_wrong_input_is_caught_as_for_pandapower():
         estimate_mc(feeder(), "gauss")
 
 
+@pytest.mark.slow
 def test_threads_leave_the_warning_filters_alone():
     nets = [sparse_case(feeder())[0] for _ in range(7)]
     estimate_mc(nets.pop(), "mcse")  # cvxpy adds filters as it is imported

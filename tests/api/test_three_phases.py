@@ -72,7 +72,7 @@ def _delta(net):
 
 
 def _switched(net):
-    fused, dead = pp.create_buses(net, 2, 0.4)
+    fused, _dead = pp.create_buses(net, 2, 0.4)
     pp.create_switch(net, 5, fused, "b")
     pp.create_asymmetric_load(net, fused, p_c_mw=0.003)
     ring = pp.create_lines_from_parameters(net, [1, 3], [8, 10], 0.3, 0.32, 0.08, 260.0, 0.2)
@@ -155,6 +155,7 @@ def test_the_conic_solver_reaches_the_same_optimum():
     assert native.X.index.names == ["bus", "phase"] and len(native.X) == 30 and 0 < native.fad < 0.3
 
 
+@pytest.mark.slow
 def test_the_bands_of_all_columns_hold():
     rated, inside = street(), []
     for seed in range(20):
@@ -247,6 +248,7 @@ def day():
     )
 
 
+@pytest.mark.slow
 def test_series_live_use_and_plots(day):
     net, (readings, truth) = street(), day
     series = estimate_mc_series(net, readings, three_phase=True)

@@ -52,6 +52,7 @@ def out(tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("ignore::pandapower_mcse.EstimationWarning")
+@pytest.mark.slow
 def test_the_tables_are_those_of_the_functions(out):
     net = pp.from_json(str(FILES[0]))
     series = estimate_mc_series(net, read_measurements(net, FILES[1], FILES[3]), bad_data="reject")
@@ -68,6 +69,7 @@ def test_the_tables_are_those_of_the_functions(out):
 
 
 @pytest.mark.skipif(not browser.can_start(), reason="needs chromedriver, and no ulimit -v")
+@pytest.mark.slow
 def test_the_report_in_a_browser(out):
     with browser.opened(out / "report.html") as page:
 
@@ -93,6 +95,7 @@ def test_the_report_in_a_browser(out):
         ]
 
 
+@pytest.mark.slow
 def test_a_failure_leaves_the_earlier_output_whole(out, monkeypatch, capsys):
     before = {path.name: path.read_bytes() for path in out.iterdir()}
     assert _run("estimate", *FILES, "--timezone", "Berlin", "--out", out) == 2
@@ -134,6 +137,7 @@ def test_a_snapshot_in_three_phases_and_the_exit_codes(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_other_commands(tmp_path, capsys):
     prior, drafted = tmp_path / "prior.npz", tmp_path / "meters.csv"
     assert _run("learn", *FILES, "--out", prior) == 0

@@ -120,6 +120,7 @@ def test_the_tap_of_three_windings():
 
 
 @pytest.mark.parametrize("closed", [True, False])
+@pytest.mark.slow
 def test_a_coupler_in_the_wrong_state(closed):
     net = substation()
     pp.create_switch(net, 17, 21, "b", closed=closed)
@@ -168,6 +169,7 @@ def test_pv_behind_a_meter_is_found_by_its_sign():
     assert list(zip(found.kind, found.element)) == [("injection", 9)]
 
 
+@pytest.mark.slow
 def test_chosen_findings_are_applied_and_wrong_input_changes_nothing():
     net, actual = substation(), substation()
     _tap(actual), _ring(actual)
@@ -195,6 +197,7 @@ def moving():
     return recording(substation(), each=move)
 
 
+@pytest.mark.slow
 def test_a_series_follows_a_tap_and_says_so_unless_told(moving):
     net = substation()
     with pytest.warns(EstimationWarning, match="tap of trafo 0 off the model"):

@@ -31,6 +31,7 @@ def _assert_alike(net, other, buses):
 
 
 @given(nets(), st.integers(0, 10**6))
+@pytest.mark.slow
 def test_bus_numbering_does_not_matter(net, seed):
     numbers = np.random.default_rng(seed).choice(500, len(net.bus), replace=False)
     other = copy.deepcopy(net)
@@ -44,6 +45,7 @@ def test_bus_numbering_does_not_matter(net, seed):
 
 
 @given(nets(), st.integers(0, 10**6))
+@pytest.mark.slow
 def test_row_order_does_not_matter(net, seed):
     other = copy.deepcopy(net)
     for name in "measurement", "line", "load":
@@ -52,6 +54,7 @@ def test_row_order_does_not_matter(net, seed):
 
 
 @given(nets(), st.sampled_from([0.001, 0.4, 100.0, 5000.0]))
+@pytest.mark.slow
 def test_base_power_does_not_matter(net, sn_mva):
     other = copy.deepcopy(net)
     other.sn_mva = sn_mva

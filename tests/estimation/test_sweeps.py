@@ -36,7 +36,8 @@ def test_solution_multipliers_and_covariances(kind):
         fit.multiplier_covariances(rows), system.multiplier_covariances(rows), 1e-4, 1e-6
     )
     meters = meters_of(fit, equations.meters)[0]
-    assert len(meters := meters[meters[:, 2] >= 0])
+    meters = meters[meters[:, 2] >= 0]
+    assert len(meters)
     _assert_close(fit.meter_covariances(meters), system.multiplier_covariances(meters))
 
 

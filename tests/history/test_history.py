@@ -108,6 +108,7 @@ def test_it_learns_shape_spread_and_skew_through_a_change_of_clock(prior, day):
 
 
 @pytest.mark.filterwarnings("ignore:the readings do not fit")  # the ratings alone, once
+@pytest.mark.slow
 def test_the_estimate_gains_and_its_bands_hold(prior):
     errors, inside = [], []
     for seed, p in enumerate(_drawn(MONDAY, 2)[30:80:2]):
@@ -221,6 +222,7 @@ def test_three_phases():
         )
 
 
+@pytest.mark.slow
 def test_every_entry_point_takes_it(prior):
     moments = [_moment(p, [6], seed) for seed, p in enumerate(_drawn(MONDAY, 5)[40:48])]
     readings = pd.concat(

@@ -96,12 +96,14 @@ def test_without_numba_cache_dir_it_is_in_the_users_cache_folder(installation):
     assert len(installation.stored()) == 2
 
 
+@pytest.mark.slow
 def test_an_edited_constant_of_another_file_takes_effect(installation):
     installation.run()
     installation.write_records(added=10)
     assert installation.run() == Run("22.0 24", compiled=True)
 
 
+@pytest.mark.slow
 def test_an_edit_while_a_process_runs_does_not_get_that_ones_code(installation):
     edited = RECORDS.format(added=10, name="Point")
     edit = f"open('pandapower_mcse/records.py', 'w').write({edited!r})"
@@ -109,6 +111,7 @@ def test_an_edit_while_a_process_runs_does_not_get_that_ones_code(installation):
     assert installation.run().values == "22.0 24"
 
 
+@pytest.mark.slow
 def test_a_renamed_record_is_compiled_anew(installation):
     installation.run()
     installation.write_records(name="Place")
@@ -116,6 +119,7 @@ def test_a_renamed_record_is_compiled_anew(installation):
 
 
 @pytest.mark.parametrize("variables", [{"NUMBA_BOUNDSCHECK": "1"}, {"NUMBA_CPU_NAME": "generic"}])
+@pytest.mark.slow
 def test_other_settings_get_other_code(installation, variables):
     installation.run()
     assert installation.run(**variables) == Run("4.0 6", compiled=True)
@@ -131,6 +135,7 @@ def _flip_a_bit(stored):
     [lambda stored: b"", lambda stored: stored[:-100], _flip_a_bit],
     ids=["empty", "cut short", "one bit"],
 )
+@pytest.mark.slow
 def test_a_damaged_file_is_a_miss_and_is_replaced(installation, damage):
     installation.run()
     for path in installation.stored():

@@ -22,12 +22,14 @@ def _assert_serial(**options):
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
+@pytest.mark.slow
 def test_joblib(backend):
     with joblib.parallel_config(backend=backend):
         _assert_serial(profiles={("ext_grid", "vm_pu"): pd.DataFrame({0: [1.0, 1.02]}, [0, 9])})
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:distributed")
+@pytest.mark.slow
 def test_a_dask_cluster_also_when_a_worker_is_killed(tmp_path):
     marker = tmp_path / "killed"
 

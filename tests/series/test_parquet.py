@@ -12,6 +12,7 @@ from pandapower_mcse import (
     learn_prior,
     simulation,
 )
+from pandapower_mcse.estimation.options import Options
 from pandapower_mcse.series import parquet
 
 MODULE = importlib.import_module("pandapower_mcse.api.estimate_mc_to_parquet")
@@ -32,6 +33,7 @@ def one_window_to_a_part(monkeypatch):
     monkeypatch.setattr(parquet, "_ROWS_PER_PART", 1)
 
 
+@pytest.mark.slow
 def test_the_files_hold_the_series_however_it_is_chunked(readings, tmp_path):
     chunks = (readings[first : first + 25] for first in range(0, len(readings), 25))
     status = estimate_mc_to_parquet(feeder(), chunks, tmp_path, window=4)
@@ -86,6 +88,7 @@ def test_more_readings_extend_it_and_another_run_is_refused(readings, tmp_path):
     assert list(pd.read_parquet(tmp_path / "status").time) == list(TIMES)
 
 
+@pytest.mark.slow
 def test_a_prior_of_another_rank_is_not_mixed_in(readings, tmp_path):
     days = pd.date_range("2026-10-01", periods=96 * 3, freq="15min", tz="Europe/Berlin")
     history = pd.concat(
@@ -100,3 +103,10 @@ def test_a_prior_of_another_rank_is_not_mixed_in(readings, tmp_path):
         pd.read_parquet(tmp_path / name / "bus") for name in ("changed", "first", "second")
     )
     assert changed.equals(second) and not changed.equals(first)
+
+
+def test_a_folder_of_release_0_2_1_is_known_by_the_same_digest():
+    """The digests are those that commit 4a8fb82 computes. Others would refuse its folders."""
+    assert parquet._digest(Options()).startswith("08fe461864c40f7d")
+    settings = Options(bad_data="reject"), True, "15min", 96
+    assert parquet._digest(*settings).startswith("11d3910f2788c269")

@@ -317,6 +317,7 @@ def test_basic_iso_times_are_read():
     assert _at(["20260302T141500"]).times[0] == pd.Timestamp("2026-03-02 14:15")
 
 
+@pytest.mark.slow
 def test_too_many_distinct_times_are_refused():
     rows = table([("v", "bus", 0, 1.0, 0.002, None)]).iloc[np.zeros(600_000, int)]
     with pytest.raises(InputError, match="600000 distinct times.*align"):
