@@ -2,6 +2,7 @@
 
 import ast
 import re
+from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -43,10 +44,15 @@ PACKED = {
 PLAIN = [path for path in SOURCES if path.relative_to(PACKAGE).as_posix() not in PACKED]
 
 
+@cache
+def _tree(path):
+    return list(ast.walk(ast.parse(path.read_text("utf-8"))))
+
+
 def _nodes(paths, kind):
     """Each node of this kind in these files, and where it stands."""
     for path in paths:
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        for node in _tree(path):
             if isinstance(node, kind):
                 yield node, f"{path.relative_to(PACKAGE).as_posix()}:{node.lineno}"
 

@@ -50,6 +50,7 @@ def test_readings_by_share_and_a_view_without_the_truth():
     assert net.res_bus.empty and not net.load.p_mw.any() and true.load.p_mw.all()
 
 
+@pytest.mark.slow
 def test_simulation_needs_a_solved_net_and_a_possible_share():
     with pytest.raises(InputError, match="runpp"):
         simulation.readings_by_fad(networks.case141())

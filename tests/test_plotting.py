@@ -26,6 +26,7 @@ def test_the_profile_shows_the_estimate_of_its_result_over_distance():
 
 
 @pytest.mark.parametrize("name", ["case141", "mv_oberrhein", "example_multivoltage"])
+@pytest.mark.slow
 def test_the_grid_is_coloured_with_and_without_geodata(name):
     net = sparse_case(name)[0]
     result = estimate_mc(net)

@@ -185,6 +185,7 @@ def test_live():
     assert estimator.net is net and len(net.res_bus_est) == len(net.bus)
 
 
+@pytest.mark.slow
 def test_networks_simulation_and_plots():
     assert len(mcse.networks.case141().bus) == 141
     assert [len(mcse.networks.case533mt(load=load).bus) for load in ("high", "low")] == [533] * 2

@@ -41,6 +41,7 @@ def test_bands_cover_the_truth_and_good_readings_pass():
 
 
 @pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
+@pytest.mark.slow
 def test_error_bars_are_the_scatter_of_repeated_estimates():
     true = feeder(10, loops=1)
     readings, estimates = exact_readings(true), []

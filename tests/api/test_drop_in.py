@@ -35,6 +35,7 @@ def _observable(name, seed):
 
 
 @pytest.mark.parametrize("name", ["meshed", "case33bw", "create_cigre_network_mv", "case14"])
+@pytest.mark.slow
 def test_lam_zero_is_pandapowers_wls(name):
     net = _observable(name, 0)[0]
     theirs = copy.deepcopy(net)
@@ -122,6 +123,7 @@ def test_angles_may_be_left_out_as_in_the_power_flow():
     np.testing.assert_allclose(net.res_bus_est.va_degree, true.res_bus.va_degree, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_json_and_a_later_power_flow_are_unaffected():
     true = solved("example_multivoltage")
     net = copy.deepcopy(true)

@@ -12,6 +12,8 @@ from support import RADIAL, radial_case, sparse_case
 from pandapower_mcse import Estimator, InputError, estimate_mc
 from pandapower_mcse.analysis import ordinary
 
+pytestmark = pytest.mark.slow  # this path compiles for long
+
 
 def _running(net, **options):
     estimator = Estimator(net, **options)

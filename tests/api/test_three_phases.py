@@ -269,6 +269,7 @@ def test_series_live_use_and_plots(day):
     assert plotting.heat_map(series, "unbalance_percent").collections
 
 
+@pytest.mark.slow
 def test_houses_on_another_phase_are_found_and_moved(day):
     net, readings = street(), day[0].copy()
     assert not check_model(net, readings, three_phase=True)
@@ -287,6 +288,7 @@ def test_houses_on_another_phase_are_found_and_moved(day):
     assert net.asymmetric_load.equals(street().asymmetric_load) and readings.equals(day[0])
 
 
+@pytest.mark.slow
 def test_the_european_feeder():
     true = solve_3ph(pn.ieee_european_lv_asymmetric())
     net = _view(true, true, share=0.3)

@@ -109,6 +109,7 @@ def test_a_failure_leaves_the_earlier_output_whole(out, monkeypatch, capsys):
     assert {path.name: path.read_bytes() for path in out.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_snapshot_in_three_phases_and_the_exit_codes(tmp_path, capsys):
     true = solve_3ph(street())
     net = simulation.operator_view(

@@ -204,6 +204,7 @@ def test_the_mean_is_kept_only_if_it_is_optimal(error, steps, share, monkeypatch
     np.testing.assert_allclose(done.estimate.magnitude[1:], reference.X.vm_pu, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_scs_converges_with_an_ammeter():
     net = solved("create_cigre_network_mv")
     net.measurement = table(

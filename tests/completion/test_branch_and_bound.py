@@ -45,6 +45,7 @@ def _rank_one_optimum(problem):
 
 
 @pytest.mark.parametrize("cone, gap", [("exact", 1e-3), ("full", 0.03)])
+@pytest.mark.slow
 def test_the_bound_rises_never_passes_the_optimum_and_closes_the_gap(net, cone, gap, monkeypatch):
     problems, solve = [], branch_and_bound.solve
     monkeypatch.setattr(

@@ -82,6 +82,7 @@ def test_flaws_are_found_and_mended(flaws, kinds, words):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_right_model_has_no_finding_also_with_gaps(seed):
     readings = recording(substation(), seed=seed).sample(frac=0.5, random_state=seed)
     findings = check_model(substation(), readings)
@@ -106,6 +107,7 @@ def test_one_snapshot_shows_a_tap_and_its_warning_points_here():
     assert (found.kind, found.element, found.model, found.readings) == ("tap", 0, "tap 0", "tap 2")
 
 
+@pytest.mark.slow
 def test_the_tap_of_three_windings():
     net = feeder()
     middle, low = pp.create_bus(net, 10.0), pp.create_bus(net, 0.4)
@@ -137,6 +139,7 @@ def test_a_section_that_is_alive_though_the_model_has_it_dead():
 
 
 @pytest.mark.parametrize("fault", ["offset", "reversed", "bus", "swap", "frozen"])
+@pytest.mark.slow
 def test_a_wrong_meter_is_no_flaw_of_the_grid(fault):
     net = substation()
     readings = recording(net, share=0.8).query("element != 21 or element_type != 'bus'").copy()
@@ -161,6 +164,7 @@ def test_a_wrong_meter_is_no_flaw_of_the_grid(fault):
         assert np.isinf(readings.std_dev).equals(own & (is_voltage != (fault == "reversed")))
 
 
+@pytest.mark.slow
 def test_pv_behind_a_meter_is_found_by_its_sign():
     net = substation()
     actual = copy.deepcopy(net)
@@ -216,6 +220,7 @@ def test_a_series_follows_a_tap_and_says_so_unless_told(moving):
 
 
 @pytest.mark.parametrize("window", [1, 3])
+@pytest.mark.slow
 def test_snapshots_follow_a_tap_that_is_unknown(moving, window):
     net = substation()
     estimator = Estimator(net, window=window, unknown_taps=[0])

@@ -7,6 +7,7 @@ from support import blind, exact_readings, solved, sparse_case, voltage_error
 from pandapower_mcse import estimate_mc
 
 
+@pytest.mark.slow
 def test_continuation_finds_the_state_of_a_heavily_loaded_grid():
     true = solved("case300")
     net = blind(true, exact_readings(true).sample(frac=1 / 3, random_state=1), seed=1)

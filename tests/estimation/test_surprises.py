@@ -29,6 +29,7 @@ def test_an_unread_charging_park_widens_the_bands_and_is_named():
 
 
 @pytest.mark.parametrize("off", ["scaling", "p_mw"])
+@pytest.mark.slow
 def test_generators_that_are_off_in_the_study_case_can_run(off):
     rated = pn.mv_oberrhein()
     true = changed(rated, sgen__scaling=0.8)
@@ -54,6 +55,7 @@ def test_a_generator_gives_up_its_voltage_at_either_limit(load, enforced):
 
 
 @pytest.mark.parametrize("vm_pu", [1.01, 0.98])
+@pytest.mark.slow
 def test_an_unread_source_has_a_spread_unless_it_is_said_to_be_exact(vm_pu):
     rated = chain([(1.5, 0.4)] * 5)
     true = changed(rated, ext_grid__vm_pu=vm_pu)
@@ -98,6 +100,7 @@ def test_a_current_angle_may_count_from_the_local_voltage():
 
 
 @pytest.mark.parametrize("load, sun", [(0.15, 0.0), (0.15, 0.9), (0.9, 0.1)])
+@pytest.mark.slow
 def test_ammeters_alone_find_the_direction_or_doubt_it(load, sun):
     rated = changed(pn.mv_oberrhein(), load__scaling=1.0, sgen__scaling=1.0)
     true = changed(rated, load__scaling=load, sgen__scaling=sun)

@@ -298,6 +298,7 @@ def test_a_file_over_the_limit_is_refused_unread(net, tmp_path, monkeypatch):
         read_measurements(net, _file(tmp_path, _wide().to_csv()), METERS)
 
 
+@pytest.mark.slow
 def test_the_table_can_stand_in_the_net(net):
     with warnings.catch_warnings():
         warnings.simplefilter("error", EstimationWarning)

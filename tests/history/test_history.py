@@ -140,6 +140,7 @@ def test_chunks_and_updates_equal_one_table(prior):
         learn_prior(_net(), [history[~early], history[early]])
 
 
+@pytest.mark.slow
 def test_gaps_outliers_hourly_meters_and_no_q():
     p, rng = _drawn(TIMES), np.random.default_rng(3)
     p[rng.random(p.shape) < 0.01] = 9999.0
@@ -164,6 +165,7 @@ def test_a_customer_without_history_borrows_from_its_class():
 @pytest.mark.parametrize(
     "head", [("line", 0, "from"), ("line", 3, "to"), ("ext_grid", 0, None), ("bus", 0, None)]
 )
+@pytest.mark.slow
 def test_the_feeders_head_teaches_the_unmetered(head):
     times, true, rows = TIMES[(TIMES.hour == 19) & (TIMES.minute == 0)][-13:], _net(), []
     for p in (drawn := 2 * _drawn(times)):
@@ -201,6 +203,7 @@ def test_one_sky_is_found_on_held_out_days_and_a_few_roofs_tell_of_all():
     assert errors[0] < 0.25 * errors[1]
 
 
+@pytest.mark.slow
 def test_three_phases():
     rated, true = street(houses=HOUSES), street(houses=HOUSES)
     phase, p = np.array(list("abcab") * 3)[:HOUSES], _drawn(TIMES)

@@ -91,6 +91,7 @@ def test_code_is_compiled_once_and_kept_outside_the_package(installation):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is a convention of Linux")
+@pytest.mark.slow
 def test_without_numba_cache_dir_it_is_in_the_users_cache_folder(installation):
     installation.run(NUMBA_CACHE_DIR="", XDG_CACHE_HOME=str(installation.cache))
     assert len(installation.stored()) == 2
@@ -144,11 +145,13 @@ def test_a_damaged_file_is_a_miss_and_is_replaced(installation, damage):
     assert installation.run() == Run("4.0 6", compiled=False)
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_is_said_and_is_no_error(installation):
     installation.cache.write_text("a file in the folder's place")
     assert installation.run() == Run("4.0 6", compiled=True, kept=False)
 
 
+@pytest.mark.slow
 def test_only_the_oldest_builds_are_removed(installation):
     root = installation.cache / "pandapower-mcse"
     for age, name in enumerate([*(f"build-{number}" for number in range(9)), "other"]):

@@ -174,6 +174,7 @@ def test_junctions_draw_nothing_and_a_load_rated_zero_is_of_unknown_size():
     assert net.res_bus_est.p_mw[4] > 0.3 * true.res_bus.p_mw[4]
 
 
+@pytest.mark.slow
 def test_a_single_bus():
     net = pp.create_empty_network()
     pp.create_ext_grid(net, pp.create_bus(net, 20.0))

@@ -30,6 +30,7 @@ from pandapower_mcse import (
 
 
 @pytest.mark.parametrize("loops", [0, 2])
+@pytest.mark.slow
 def test_what_is_determined_is_what_the_dense_jacobian_determines(loops):
     true = feeder(10, loops=loops)
     true.line["c_nf_per_km"] = 0.0
@@ -145,6 +146,7 @@ def test_wrong_placement_options(options, message):
 @pytest.mark.parametrize(
     "name", ["case141", "case533mt", "create_cigre_network_lv", "1-MV-urban--2-sw"]
 )
+@pytest.mark.slow
 def test_pseudo_measurements_let_wls_converge_and_are_no_fresh_evidence(name):
     net = sparse_case(name, share=0.1)[0]
     before = copy.deepcopy(net)

@@ -66,6 +66,7 @@ def test_it_keeps_the_model_and_starts_from_the_last_state(monkeypatch):
 
 
 @pytest.mark.parametrize("window", [1, 4])
+@pytest.mark.slow
 def test_it_recovers_from_bad_input_and_from_failure(window):
     net, readings, truth = day()
     estimator = Estimator(net, window=window)
@@ -77,6 +78,7 @@ def test_it_recovers_from_bad_input_and_from_failure(window):
     assert (net.res_bus_est.vm_pu - truth["vm_pu"].loc[0]).abs().max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_trailing_window_is_the_series_of_the_past_and_gains():
     net, readings, truth = day()
     errors = {}

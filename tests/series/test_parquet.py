@@ -50,6 +50,7 @@ def test_the_files_hold_the_series_however_it_is_chunked(readings, tmp_path):
 
 
 @pytest.mark.parametrize("writes", [0, 5, 7])
+@pytest.mark.slow
 def test_it_goes_on_from_wherever_it_was_stopped(readings, tmp_path, monkeypatch, writes):
     estimate_mc_to_parquet(feeder(), readings, tmp_path / "whole", window=4)
     calls, parts, write, estimate = [], [], pd.DataFrame.to_parquet, MODULE.estimate_mc_series

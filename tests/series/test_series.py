@@ -29,6 +29,7 @@ from pandapower_mcse.series import window
 from pandapower_mcse.series.joint import JointFit
 
 
+@pytest.mark.slow
 def test_joint_beats_step_by_step_and_its_bands_hold():
     net, readings, truth = day(48)
     before = copy.deepcopy(net)
@@ -185,6 +186,7 @@ def test_a_failed_step_is_reported_and_loses_no_other():
     assert net.res_bus_est.empty
 
 
+@pytest.mark.slow
 def test_a_step_without_values_is_filled_from_its_neighbours():
     net, readings, truth = day()
     readings.loc[readings.time == 9, "value"] = np.nan
