@@ -7,7 +7,7 @@ import io
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -63,8 +63,13 @@ def _separator(text: str) -> str:
     return next(filter(splits_most_rows, "\t;|,"), ",")
 
 
-def _sample(path: Path, encoding: str) -> tuple[list[list[str]], str]:
-    """The first whole rows, and their separator."""
+class _Sample(NamedTuple):
+    rows: list[list[str]]  # the first whole ones
+    separator: str
+    line_end: str | None  # only where it is a lone "\r", whose blank lines pandas would miscount
+
+
+def _sample(path: Path, encoding: str) -> _Sample:
     opener: Any = gzip.open if is_packed(path) else open
     with opener(path, "rt", encoding=encoding, newline="") as file:
         text = file.read(_SAMPLE_BYTES)
@@ -76,7 +81,7 @@ def _sample(path: Path, encoding: str) -> tuple[list[list[str]], str]:
     rows = _first_rows(text, separator)
     if len(text) == _SAMPLE_BYTES and len(rows) > 1:
         rows.pop()  # it may be cut short
-    return rows, separator
+    return _Sample(rows, separator, "\r" if "\r" in text and "\n" not in text else None)
 
 
 def _first_data_row(rows: list[list[str]], below_header: int) -> int:
@@ -109,7 +114,7 @@ def _text_types(
 
 
 def _sheet(path: Path, options: SheetOptions, encoding: str) -> Sheet:
-    rows, separator = _sample(path, encoding)
+    rows, separator, line_end = _sample(path, encoding)
     top = header_row(rows, options.is_known)
     width = max(map(len, rows[top:]))
     header = [spelling(cell) for cell in rows[top]] + [""] * (width - len(rows[top]))
@@ -125,6 +130,7 @@ def _sheet(path: Path, options: SheetOptions, encoding: str) -> Sheet:
         cells = pd.read_csv(
             path,
             sep=separator,
+            lineterminator=line_end,
             header=None,
             names=range(width),
             skiprows=first,

@@ -306,3 +306,12 @@ def test_the_table_can_stand_in_the_net(net):
     own = feeder(5)
     own.measurement = table
     np.testing.assert_allclose(pp.from_json_string(pp.to_json(own)).measurement.value, table.value)
+
+
+@pytest.mark.parametrize("line_end", ["\r", "\r\n", "\n"])
+def test_a_blank_line_below_a_title_costs_no_row(line_end, tmp_path):
+    lines = ["Archive", "", "Time;U", "2026-06-16 00:00;20,1", "2026-06-16 00:15;20,2", ""]
+    (tmp_path / "scada.csv").write_bytes(line_end.join(lines).encode())
+    meter = {"tag": "U", "element_type": "bus", "element": 2, "quantity": "v", "unit": "kV"}
+    table = read_measurements(feeder(), tmp_path / "scada.csv", pd.DataFrame([meter]))
+    np.testing.assert_allclose(table.value, [1.005, 1.01])
