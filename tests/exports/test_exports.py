@@ -313,5 +313,8 @@ def test_a_blank_line_below_a_title_costs_no_row(line_end, tmp_path):
     lines = ["Archive", "", "Time;U", "2026-06-16 00:00;20,1", "2026-06-16 00:15;20,2", ""]
     (tmp_path / "scada.csv").write_bytes(line_end.join(lines).encode())
     meter = {"tag": "U", "element_type": "bus", "element": 2, "quantity": "v", "unit": "kV"}
-    table = read_measurements(feeder(), tmp_path / "scada.csv", pd.DataFrame([meter]))
+    meter["accuracy"] = "0.5 %"
+    table = read_measurements(
+        feeder(), tmp_path / "scada.csv", pd.DataFrame([meter]), elements="index"
+    )
     np.testing.assert_allclose(table.value, [1.005, 1.01])
