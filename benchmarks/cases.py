@@ -13,6 +13,7 @@ import pandas as pd
 
 from pandapower_mcse import networks, simulation
 
+LASTING = 0.9  # the share of a meter's error variance that is its gain
 FIELD_GRIDS = "case141", "case533mt", "1-MV-rural--0-sw", "1-LV-semiurb4--0-sw"
 
 warnings.simplefilter("ignore")
@@ -121,12 +122,19 @@ def customers(net: pp.pandapowerNet) -> pd.Index:
     return pd.Index(np.union1d(net.load.bus, net.sgen.bus).astype(int)).difference(net.ext_grid.bus)
 
 
+def read(true, buses, generator, meter_seed, lasting=LASTING):
+    """One step of a series. A single snapshot cannot tell a lasting error from a fresh one."""
+    return simulation.readings_at(
+        true, buses, lasting=lasting, meter_seed=meter_seed, seed=generator
+    )
+
+
 def day_cases(name: str, seed: int, steps: int = 96) -> list[Case]:
     """Meters at 60 % of the customers, each heard at a quarter of the steps."""
     generator, rated = np.random.default_rng(seed), grid(name)[0]
     meters = generator.permutation(customers(rated))[: round(0.6 * len(customers(rated)))]
     return [
-        handed_over(true, simulation.readings_at(true, heard, seed=generator), rated)
+        handed_over(true, read(true, heard, generator, meter_seed=seed), rated)
         for true in true_states(name, generator, steps)
         for heard in [meters[generator.random(len(meters)) < 0.25]]
     ]

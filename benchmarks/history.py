@@ -67,6 +67,12 @@ def at_buses(net, powers):
     return buses, drawn
 
 
+def with_gains(powers):
+    """As meters read these (steps, meters), each of which is off by 2 % for good."""
+    p, q = np.random.default_rng(0).normal(1, 0.02, (2, powers.shape[1]))
+    return p * powers.real + 1j * q * powers.imag
+
+
 def with_usual_values(net, buses, past, step):
     """For WLS: each unread customer's mean and spread at this time of day."""
     alike = past[(np.arange(len(past)) - step + 1) % 96 <= 2]
@@ -94,7 +100,8 @@ def balanced(name):
     for generator in map(np.random.default_rng, SEEDS):
         times, powers = four_weeks(rated, profiles, generator)
         buses, drawn = at_buses(rated, powers)
-        history = long_table(times[:-96], buses, drawn[:-96].real, drawn[:-96].imag)
+        past = with_gains(drawn[:-96])
+        history = long_table(times[:-96], buses, past.real, past.imag)
         priors = [mcse.learn_prior(rated, history, rank=rank) for rank in (0, None)]
         live, true = generator.permutation(buses)[: round(LIVE * len(buses))], copy.deepcopy(rated)
         ranks.append(priors[1].rank)
@@ -104,7 +111,7 @@ def balanced(name):
             case = handed_over(
                 true, simulation.readings_at(solved(true), live, seed=generator), rated
             )
-            wls = with_usual_values(copy.deepcopy(case.net), buses, drawn[:-96], step)
+            wls = with_usual_values(copy.deepcopy(case.net), buses, past, step)
             if not prepare_wls(wls)():
                 continue
             errors.append([case.errors_of(wls)])
@@ -138,7 +145,7 @@ def three_phases(name):
         share = np.eye(3)[generator.integers(3, size=len(buses))]
         share[np.abs(drawn).max(axis=0) > 0.01] = 1 / 3
         place, phase = np.nonzero(share)
-        own = drawn[:-96, place] * share[place, phase]
+        own = with_gains(drawn[:-96, place] * share[place, phase])
         history = long_table(
             times[:-96], buses[place], own.real, own.imag, phase=np.array(list("abc"))[phase]
         )

@@ -10,10 +10,10 @@ import numpy as np
 import pandapower as pp
 import pandapower.topology
 import pandas as pd
-from cases import customers, day_cases, grid, true_states
+from cases import customers, day_cases, grid, read, true_states
 from report import duration, seconds, table
 
-from pandapower_mcse import check_model, estimate_mc_series, simulation
+from pandapower_mcse import check_model, estimate_mc_series
 
 GRID, SEEDS, STEPS, SHARES = "1-MV-rural--0-sw", range(5), 24, (0.1, 0.3, 0.6)
 
@@ -59,7 +59,7 @@ def outcomes(flaws, seed):
     meters = generator.permutation(customers(rated))
     truth = true_states(GRID, generator, STEPS, actual)
     every = pd.concat(
-        simulation.readings_at(true, meters, seed=generator).assign(time=t)
+        read(true, meters, generator, meter_seed=seed).assign(time=t)
         for t, true in enumerate(truth)
     ).reset_index(drop=True)
     at_customer = (every.element_type == "bus") & every.element.isin(meters[meters > 3])

@@ -1,6 +1,7 @@
 """Noisy readings from a solved net, for studies and tests. The same seed gives the same table."""
 
 import copy
+import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -139,12 +140,24 @@ def _rows_by_phase(net: Net, buses: Sequence[int], noise: _Noise, substation: bo
     return rows
 
 
-def _noisy(rows: list[_Row], generator: np.random.Generator) -> pd.DataFrame:
+def _gain(row: _Row, meter_seed: int) -> float:
+    """A standard normal draw that is the same for this sensor in every table."""
+    sensor = f"{row.measurement_type} {row.element_type} {row.element} {row.side} {row.phase}"
+    return np.random.default_rng([meter_seed, zlib.crc32(sensor.encode())]).standard_normal()
+
+
+def _noisy(
+    rows: list[_Row], generator: np.random.Generator, lasting: float = 0.0, meter_seed: int = 0
+) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=_Row._fields).astype({"element": "uint32", "side": object})
     if table["phase"].isna().all():
         del table["phase"]
     table["std_dev"] = np.maximum(table.std_dev * table.value.abs(), _LEAST_STD)
-    table["value"] += table.std_dev * generator.standard_normal(len(table))
+    error = generator.standard_normal(len(table))
+    if lasting:
+        gains = np.array([_gain(row, meter_seed) for row in rows]) * np.sign(table["value"])
+        error = np.sqrt(lasting) * gains + np.sqrt(1 - lasting) * error
+    table["value"] += table.std_dev * error
     table.insert(0, "name", None)
     return table
 
@@ -171,13 +184,18 @@ def readings_at(
     power_noise: float = 0.02,
     substation: bool = True,
     three_phase: bool = False,
+    lasting: float = 0.0,
+    meter_seed: int = 0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
     """|v|, P and Q at these buses. The substation reads voltage to 0.1 % and power to 1 %.
 
     With `three_phase`, by phase after `runpp_3ph`. A single-phase house reads its own phase only.
+
+    `lasting` is the share of each error's variance that is a gain of its sensor, as with real
+    meters. Tables with the same `meter_seed` have the same gains, whatever their `seed`.
     """
-    _check(net, voltage_noise=voltage_noise, power_noise=power_noise)
+    _check(net, voltage_noise=voltage_noise, power_noise=power_noise, lasting=lasting)
     buses = list(buses)
     if absent := sorted(set(buses) - set(_voltages(net, three_phase).dropna().index)):
         raise InputError(f"these buses are dead or not in net.bus: {listing(absent)}")
@@ -187,7 +205,7 @@ def readings_at(
     else:
         rows = _substation_rows(net) if substation else []
         rows += _bus_rows(net, buses, noise)
-    return _noisy(rows, np.random.default_rng(seed))
+    return _noisy(rows, np.random.default_rng(seed), lasting, meter_seed)
 
 
 def readings_by_share(

@@ -106,6 +106,8 @@ def _without_wrong_readings(fit: Fit, limits: Iteration, threshold: float) -> Sc
             break
         fit = best_fit(fit.model, readings.without(bad), limits)
         if is_last:
+            if not fit.failure:  # the residuals so far are those of a fit that is now discarded
+                normalized = Suspects(fit).identify(threshold).normalized
             break
     if fit.failure:
         return unscreened(fit)._replace(bad=bad, normalized=normalized)

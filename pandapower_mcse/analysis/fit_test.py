@@ -35,8 +35,8 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     if fit.model.assumptions.prior:
         # The prior's rows and the power flow settle all variables but these.
         kind = equations.set_point_list.kind
-        is_angle = (kind == INFEED_ANGLE) | (kind == REFERENCE_ANGLE)
-        is_free = (kind == SOURCE) | (is_angle & (fit.variance[equations.set_points] > 0))
+        of_phasors = (kind >= INFEED_ANGLE) & (kind <= REFERENCE_ANGLE)
+        is_free = (kind == SOURCE) | (of_phasors & (fit.variance[equations.set_points] > 0))
         return GoodnessOfFit.of(fit.cost(), len(rows) - int(np.count_nonzero(is_free)))
     # Readings less unknowns is the trace of the residuals' sensitivity matrix.
     system = fit.model.system(all_augmented=True)

@@ -13,7 +13,7 @@ from ..estimation.gaussian import GaussianModel
 from ..grid.configuration import Readings
 from ..grid.equations import Equations
 from ..grid.quantities import ANGLE, MAGNITUDE, MeasurementFunctions, Quantities
-from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE
+from ..grid.set_points import OF_SOURCE_PHASORS
 from ..linalg.arrays import Bools, Floats
 from ..linalg.sparse import Rows
 from ..prior.learning import Prior
@@ -49,8 +49,7 @@ def _without_readings(equations: Equations) -> Floats:
     variance = np.full(equations.height, np.inf)
     variance[equations.exact] = 0
     variance[equations.slack_rows] = _SLACK_CHANGE**2
-    is_angle = np.isin(equations.set_point_list.kind, (INFEED_ANGLE, REFERENCE_ANGLE))
-    variance[equations.set_points][is_angle] = 0
+    variance[equations.set_points][np.isin(equations.set_point_list.kind, OF_SOURCE_PHASORS)] = 0
     return variance
 
 

@@ -59,10 +59,9 @@ def checkable(fit: Fit) -> Bools:
     return (noise < np.inf) & (is_bounded | is_independent)
 
 
-def predictions(fit: Fit, readings: Readings, left_out: Bools) -> Readings:
+def predictions(fit: Fit, residuals: Residuals, readings: Readings, left_out: Bools) -> Readings:
     """What all else says of each reading. A meter on one injection is held against its prior."""
     equations = fit.equations
-    residuals = normalized_residuals(fit)
     variance = 1 / np.maximum(residuals.precision, 1e-100)
     value = readings.value - residuals.normalized * np.sqrt(variance)
     if left_out.any():

@@ -4,15 +4,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from ..estimation.fit import AdmittanceChange, Alternative, Fit
+from ..estimation.heavy_tails import unsure_set_points
 from ..grid.equipment import Change, TapChanger
 from ..grid.network import Network
-from ..linalg.arrays import Bools, Floats, Ints
+from ..grid.set_points import SOURCE
+from ..linalg.arrays import Bools, Floats, Ints, side_by_side
 from ..linalg.sparse import Rows
+from ..prior.tails import updated
 from .parameters import Parameters
 from .residuals import normalized_residuals
 from .snapshot import Snapshot
+from .suspects import SOURCE_RANGE
 
 _MOST_GAIN = 10.0  # of log evidence at one step, so that no outlier moves a tap
 _MOVE_IF_UNKNOWN = 3.0  # what a move costs in log evidence, if the tap is said to be unknown
@@ -58,32 +63,96 @@ def parallel_groups(taps: list[TapChanger], network: Network) -> Ints:
 def tap_directions(parameters: Parameters, taps: list[TapChanger], group: Ints) -> Rows:
     """The direction of one step up, for each group of taps."""
     grid = parameters.grid
-    branch = np.array([tap.branch(parameters.fit.equations.network) for tap in taps])
+    network = parameters.fit.equations.network
+    branch = np.array([tap.branch(network) for tap in taps])
     live = np.flatnonzero(branch >= 0)
     change = np.zeros((len(live), 2 * grid.phases), complex)
     for currents, i in zip(change, live):
         voltage = parameters.voltage[grid.terminals.node[grid.entries_of(branch[i])]]
-        currents[:] = (taps[i].step * voltage).reshape(len(currents), -1).sum(axis=1)
+        currents[:] = (taps[i].slope(network) * voltage).reshape(len(currents), -1).sum(axis=1)
     terminal = grid.terminals_of(branch[live]).ravel()
     owner = group[live].repeat(2 * grid.phases)
     return parameters.of_currents(terminal, change.ravel(), owner, group.max() + 1)
 
 
+class TapEvidence(NamedTuple):
+    """What a fit says of moving each group of taps. Arrays are (..., groups).
+
+    A tap trades against a source whose voltage is not read. That source is most likely at its set
+    point but may be far from it, so the evidence has two peaks, and a slope alone would mislead.
+    """
+
+    score: Floats
+    information: Floats
+    # Of the unread source that the group trades against; all 0 if there is none:
+    coupling: Floats  # by how much a step lowers the multiplier of its set point,
+    multiplier: Floats
+    spread: Floats  # that multiplier's variance,
+    variance: Floats  # and the set point's own in the fit
+
+    def of_group(self, group: int) -> "TapEvidence":
+        """With a last axis of length one."""
+        return TapEvidence(*(values[..., group, None] for values in self))
+
+    def gain(self, move: Ints) -> Floats:
+        """The log evidence for these moves of one group, over that of its present position."""
+        gain = self.score * move - self.information * move**2 / 2
+        if not self.coupling.any():
+            return gain
+        return gain + self._of_source(move) - self._of_source(0)
+
+    def _of_source(self, move: Ints | int) -> Floats:
+        """What the source's heavy tails add to the evidence of a Gaussian."""
+        multiplier, spread, variance = np.broadcast_arrays(
+            self.multiplier - self.coupling * move, self.spread, np.maximum(self.variance, 1e-12)
+        )
+        zeros = np.zeros(multiplier.size)
+        update = updated(
+            np.full(multiplier.size, SOURCE),
+            variance.ravel(),
+            side_by_side(multiplier.ravel(), zeros),
+            side_by_side(spread.ravel(), zeros),
+        )
+        return update.log_evidence.reshape(multiplier.shape)
+
+
+def _unread_sources(fit: Fit) -> Ints:
+    """The rows of the sources' set points that the readings can move."""
+    unsure = unsure_set_points(fit.model, fit.set_point_variance)
+    is_source = fit.equations.set_point_list.kind[unsure] == SOURCE
+    return fit.equations.set_points.start + unsure[is_source]
+
+
+def _evidence(parameters: Parameters, directions: Rows) -> TapEvidence:
+    fit = parameters.fit
+    of_source = np.zeros((4, directions.height))
+    strongest = np.zeros(directions.height)
+    for row in _unread_sources(fit):
+        covariance = fit.factorised().response(row).multipliers
+        coupling = directions.times(covariance)
+        strength = coupling**2 / max(covariance[row], 1e-100)
+        is_stronger = strength > strongest
+        strongest[is_stronger] = strength[is_stronger]
+        of_source[0, is_stronger] = coupling[is_stronger]
+        of_source[1:, is_stronger] = np.c_[
+            [fit.multipliers[row], covariance[row], fit.variance[row]]
+        ]
+    return TapEvidence(parameters.score(directions), parameters.information(directions), *of_source)
+
+
 def tap_evidence(fit: Fit, taps: Taps) -> Floats:
-    """(2, groups): score and information. Both are 0 where one wrong reading explains more."""
+    """(fields of `TapEvidence`, groups). All are 0 where one wrong reading explains more."""
     if fit.failure:
-        return np.zeros((2, taps.groups))
+        return np.zeros((len(TapEvidence._fields), taps.groups))
     parameters = Parameters(fit)
-    directions = tap_directions(parameters, taps.changers, taps.group)
-    score = parameters.score(directions)
-    information = parameters.information(directions)
-    steps = score / (information + 1e-100)
+    evidence = _evidence(parameters, tap_directions(parameters, taps.changers, taps.group))
+    steps = evidence.score / (evidence.information + 1e-100)
     # Between two whole steps, too, lies what a meter is off by. Long moves are not linear.
     off_whole = np.abs(steps - np.round(steps)) - 0.1 * np.abs(steps)
-    is_whole = np.maximum(off_whole, 0) ** 2 * information < 16
+    is_whole = np.maximum(off_whole, 0) ** 2 * evidence.information < 16
     of_one_reading = np.max(normalized_residuals(fit).normalized ** 2, initial=0)
-    explains_more = score * steps + 16 > 0.8 * of_one_reading
-    return np.where(is_whole & explains_more, np.stack((score, information)), 0.0)
+    explains_more = evidence.score * steps + 16 > 0.8 * of_one_reading
+    return np.where(is_whole & explains_more, np.stack(evidence), 0.0)
 
 
 def _likeliest_path(first: Floats, gains: Floats, move_cost: float) -> Ints:
@@ -109,14 +178,16 @@ def tracked(evidence: Floats, now: Ints, taps: Taps) -> Ints:
     """
     proposed = now.copy()
     total_gain = np.zeros(taps.groups)
-    for group, (score, information) in enumerate(evidence.transpose(2, 1, 0)):
+    of_all = TapEvidence(*evidence.swapaxes(0, 1))
+    for group in range(taps.groups):
         is_unknown = bool(taps.unknown[taps.group == group].all())
-        wants_a_step = (np.abs(score) > information / 2).any()
-        if not wants_a_step or (not is_unknown and information.max() < _LEAST_INFORMATION):
+        of_group = of_all.of_group(group)
+        if not is_unknown and of_group.information.max() < _LEAST_INFORMATION:
             continue
         offsets = taps.offset_range(group)
-        move = offsets - now[:, group, None]
-        gain = score[:, None] * move - information[:, None] * move**2 / 2
+        gain = of_group.gain(offsets - now[:, group, None])
+        if not (gain > 0).any():
+            continue
         capped = np.maximum(gain - gain.max(axis=1, keepdims=True), -_MOST_GAIN)
         capped += 1e-6 * gain.clip(-1e4)  # breaks ties among the capped
         move_cost = _MOVE_IF_UNKNOWN if is_unknown else _MOVE_IF_WATCHED
@@ -135,9 +206,18 @@ def _one_step(
     """A hundredth of a step, small enough to stay linear, and weighted to make up for that."""
     network = parameters.fit.equations.network
     entries = np.r_[tuple(network.grid.entries_of(tap.branch(network)) for tap in live)]
-    admittance = AdmittanceChange(entries, np.concatenate([tap.step for tap in live]) / 100)
+    admittance = AdmittanceChange(
+        entries, np.concatenate([tap.slope(network) for tap in live]) / 100
+    )
     moved, _ = parameters.response(directions, np.eye(1, directions.height, group)[0])
     return Alternative(1e4 * mean_square, moved / 100, admittance)
+
+
+def _with_free_sources(fit: Fit) -> Fit:
+    """The fit's linear problem, with unread sources that follow wherever a tap puts them."""
+    variance = fit.variance.copy()
+    variance[_unread_sources(fit)] = SOURCE_RANGE**2
+    return replace(fit, variance=variance, _loaded=None)
 
 
 def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:
@@ -147,15 +227,18 @@ def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:
         return snapshot
     parameters = Parameters(fit)
     directions = tap_directions(parameters, taps.changers, taps.group)
+    evidence = _evidence(parameters, directions)
+    if evidence.coupling.any():
+        parameters = Parameters(_with_free_sources(fit))
     alternatives = list(snapshot.trusted.alternatives)
-    for group, information in enumerate(parameters.information(directions)):
+    for group in range(taps.groups):
         live = [tap for tap in taps.members(group) if tap.branch(fit.equations.network) >= 0]
         if not live or not taps.unknown[taps.group == group].any():
             continue
         possible = taps.offset_range(group)
         move = possible - offsets[group]
-        weight = np.exp(-(information * move**2) / 2 - _FROM_THE_MODEL * possible**2)
-        mean_square = weight @ move**2 / weight.sum()
+        log_weight = evidence.of_group(group).gain(move) - _FROM_THE_MODEL * possible**2
+        mean_square = scipy.special.softmax(log_weight) @ move**2
         if mean_square > 1e-3:
             alternatives.append(_one_step(parameters, directions, group, live, mean_square))
     return replace(snapshot, trusted=replace(snapshot.trusted, alternatives=tuple(alternatives)))

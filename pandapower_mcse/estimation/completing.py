@@ -12,7 +12,7 @@ from ..completion.matrix import Completion, Preparation
 from ..completion.problem import Objective, Problem, Progress, Search
 from ..errors import warn
 from ..grid.newton import Stepper
-from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE, SOURCE
+from ..grid.set_points import OF_SOURCE_PHASORS, SOURCE
 from ..grid.state import Estimate, physical_estimate
 from ..linalg.arrays import Bools, Floats
 from .fit import Fit
@@ -54,7 +54,7 @@ def _expected_state(fit: Fit) -> Floats:
     equations = fit.equations
     rows = equations.set_points
     variance = np.where(fit.variance > 0, np.inf, 0)
-    of_source = np.isin(equations.set_point_list.kind, (SOURCE, INFEED_ANGLE, REFERENCE_ANGLE))
+    of_source = np.isin(equations.set_point_list.kind, (SOURCE, *OF_SOURCE_PHASORS))
     variance[rows][of_source] = 0
     residual = fit.linear.residual.copy()
     residual[rows] -= fit.residual()[rows]

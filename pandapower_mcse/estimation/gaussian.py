@@ -14,7 +14,14 @@ import numpy as np
 from ..grid.configuration import Configuration, Readings
 from ..grid.equations import Equations, Linearised
 from ..grid.quantities import ANGLE
-from ..grid.set_points import INFEED_ANGLE, REACTIVE_LIMIT, REFERENCE_ANGLE, REGULATOR, SOURCE
+from ..grid.set_points import (
+    INFEED_ANGLE,
+    REACTIVE_LIMIT,
+    REFERENCE_ANGLE,
+    REGULATOR,
+    SOURCE,
+    UNBALANCE,
+)
 from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.compiling import compiled
 from ..linalg.least_squares import LeastSquares
@@ -162,7 +169,7 @@ class GaussianModel:
         variance = MEAN_VARIANCE[kind]
         if assumed.exact_slack or not assumed.uncertain:
             variance[kind == SOURCE] = EXACT_SET_POINT
-            variance[kind == INFEED_ANGLE] = 0
+            variance[(kind == INFEED_ANGLE) | (kind == UNBALANCE)] = 0
 
         read_nodes = self._nodes_with_a_voltage_reading(readings)
         is_read = np.full(grid.size, not assumed.set_points)

@@ -21,6 +21,7 @@ from .direct_readings import DirectReadings
 from .quantities import Evaluated, MeasurementFunctions, Quantities, wrapped
 from .set_points import first_slacks, set_point_rows
 from .state import Injections, state_of
+from .three_phases import with_sources_in_step
 
 _EXACT = 1e-8  # the std_dev of an exact reading, in p.u. or as a share of the grid's power
 
@@ -181,6 +182,8 @@ class Equations:
         if state is None:
             state, value, rows = self.at_start
         elif refine:
+            if self.grid.phases > 1:
+                state = with_sources_in_step(self.grid, self.injections, state)
             value, rows = self.functions(state)
         else:
             value, rows = self.around(self.at_no_load, state)

@@ -25,7 +25,7 @@ class TapChanger(NamedTuple):
     position: float
     lowest: float
     highest: float
-    step: Complexes  # what one step up adds to the admittances of that branch's terminals
+    growth: Complexes  # the log of what a step up multiplies each of its branch's admittances by
     on_load: bool
 
     def branch(self, network: Network) -> int:
@@ -36,3 +36,12 @@ class TapChanger(NamedTuple):
     def moved(self, steps: int) -> Change:
         """The change that moves it by so many steps."""
         return Change(self.table, self.index, "tap_pos", self.position + steps)
+
+    def slope(self, network: Network) -> Complexes:
+        """The derivative of its branch's admittances by the position, where it stands there.
+
+        The difference of a whole step would not do. Its second-order part, through so large an
+        admittance, is a flow of reactive power that a meter would seem to see.
+        """
+        grid = network.grid
+        return self.growth * grid.terminals.admittance[grid.entries_of(self.branch(network))]

@@ -29,6 +29,7 @@ class Elements:
     category: Ints
     expected: Complexes  # injection-positive
     nominal: Floats
+    inverter_mvar: Floats  # how far an inverter's Q can go whatever its P; 0 for other elements
     vm_pu: Floats  # set points, else NaN
     va_degree: Floats
     mvar_limits: Floats  # (elements, 2), infinite but for generators that have them

@@ -1,9 +1,9 @@
 """The grid by phase, from its sequence admittances.
 
 Site s has the nodes 3 s to 3 s + 2. Then comes a node for each source: its positive-sequence
-voltage, which a huge admittance ties to its site. The terminals are those of the nodes; three for
-each end of a branch; three for each source; a neutral for each end of a branch; and for each site
-the voltages `SITE_VOLTAGES`.
+voltage, which a huge admittance ties to its site. Last come two `unbalance_nodes` for each source.
+The terminals are those of the nodes; three for each end of a branch; three for each source; a
+neutral for each end of a branch; and for each site the voltages `SITE_VOLTAGES`.
 """
 
 from collections.abc import Sequence
@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..linalg.arrays import Complexes, Floats, Ints
+from ..linalg.arrays import Complexes, Floats, Ints, accumulate
 from .admittances import Grid, SetPoints, Terminals
+from .state import Injections, voltage_of
 
 ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
 _TO_PHASES = np.stack((np.ones(3), ROTATION, ROTATION.conj()), axis=1)
@@ -39,6 +40,15 @@ def _blocks(sequences: Complexes) -> Complexes:
 def source_terminals(grid: Grid) -> Ints:
     """The terminal of each slack's source, in the single-line numbering."""
     return grid.sites + 2 * len(grid.ends) + np.arange(len(grid.slack.node))
+
+
+def unbalance_nodes(sites: int, slacks: int) -> Ints:
+    """(slacks, 2): the nodes that stand for each source's zero and negative sequence.
+
+    That sequence's voltage, behind the source's impedance, is such a node's less the positive
+    sequence's. So the node lies near 1 p.u., where a polar state is regular. It carries no power.
+    """
+    return 3 * sites + slacks + np.arange(2 * slacks).reshape(-1, 2)
 
 
 def neutral_terminals(grid: Grid, single: Ints) -> Ints:
@@ -106,9 +116,13 @@ def _terminals_by_phase(single: Grid, sequences: Sequences, kilovolts: Floats) -
     stiff = -1j * _STIFF * np.maximum(kilovolts[slacks] / 20, 1) ** 2
     source = np.where(np.isnan(sequences.source), stiff[:, None], sequences.source)
     at_source = np.hstack((nodes[slacks], inner[:, None]))
-    to_inner = -stiff[:, None, None] * ROTATION[:, None]
+    unbalance = unbalance_nodes(single.size, len(slacks))
+    to_unbalance = -source[:, None, ::2] * _TO_PHASES[:, ::2]
+    to_inner = -stiff[:, None, None] * ROTATION[:, None] - to_unbalance.sum(axis=2, keepdims=True)
     sources = _EvenTerminals.of(
-        nodes[slacks], at_source[:, None], np.dstack((_blocks(source), to_inner))
+        nodes[slacks],
+        np.hstack((at_source, unbalance))[:, None],
+        np.dstack((_blocks(source), to_inner, to_unbalance)),
     )
     inner_nodes = _EvenTerminals.of(
         inner, at_source, stiff[:, None] * np.append(-ROTATION.conj(), 3)
@@ -119,7 +133,7 @@ def _terminals_by_phase(single: Grid, sequences: Sequences, kilovolts: Floats) -
         nodes[:, [0, 1, 2, 0]], nodes[:, None], np.broadcast_to(SITE_VOLTAGES, (single.size, 4, 3))
     )
     return _terminals(
-        nodes.size + len(slacks),
+        nodes.size + len(slacks) + unbalance.size,
         at_nodes=(branches, sources, shunts, inner_nodes),
         further=(branches, sources, neutrals, voltages),
     )
@@ -128,12 +142,13 @@ def _terminals_by_phase(single: Grid, sequences: Sequences, kilovolts: Floats) -
 def by_phase(single: Grid, sequences: Sequences, kilovolts: Floats) -> Grid:
     """The three-phase grid of a balanced one. `kilovolts` is by site."""
     slacks = single.slack.node
-    site = np.append(np.arange(single.size).repeat(3), slacks)
+    behind_sources = np.append(slacks, slacks.repeat(2))
+    site = np.append(np.arange(single.size).repeat(3), behind_sources)
     inner = 3 * single.size + np.arange(len(slacks))
     wards = (3 * single.sources.node[:, None] + np.arange(3)).ravel()
 
     def symmetrical(voltage: Complexes) -> Complexes:
-        return np.append(voltage[:, None] * ROTATION, voltage[slacks])
+        return np.append(voltage[:, None] * ROTATION, voltage[behind_sources])
 
     return replace(
         single,
@@ -150,3 +165,25 @@ def by_phase(single: Grid, sequences: Sequences, kilovolts: Floats) -> Grid:
         site=site,
         phases=3,
     )
+
+
+def with_sources_in_step(grid: Grid, injections: Injections, state: Floats) -> Floats:
+    """The state with each source's positive sequence at the voltage that feeds its injection.
+
+    A Newton step in polar form misses that by its square. Across the huge admittance, even so
+    little would drive a current that spoils the next linearisation.
+    """
+    inner = grid.slack.node
+    voltage = voltage_of(state, grid.size)
+    powers = state[2 * grid.size : -grid.islands].view(complex)
+    fed = accumulate(injections.node, powers, grid.size)[inner]
+    # An inner node's entries are the three phases of its site, and then itself.
+    entries = grid.terminals.indptr[inner, None] + np.arange(4)
+    admittance = grid.terminals.admittance[entries]
+    current = np.sum(admittance * voltage[grid.terminals.node[entries]], axis=1)
+    excess = (current - np.conj(fed / voltage[inner])) / admittance[:, 3]
+    ratio = 1 - excess / voltage[inner]
+    state = state.copy()
+    state[2 * inner] += np.angle(ratio)
+    state[2 * inner + 1] *= np.abs(ratio)
+    return state

@@ -24,6 +24,7 @@ from .prior_file import write_prior
 from .shapes import SLOTS, quantile
 
 _BAND_EDGE = 1.645  # standard deviations to each side of a 90 % band
+_ENOUGH_DAYS = 6.0  # what a week of days counts for, since the older ones fade
 
 
 def _take_in(profiles: LoadProfiles, layout: Layout, day: int, rows: PowerReadings) -> int:
@@ -37,6 +38,18 @@ def _take_in(profiles: LoadProfiles, layout: Layout, day: int, rows: PowerReadin
     customer = find_rows(spans, profiles.spans)
     p, q = day_matrices(layout, rows, sensors, customer, len(profiles.spans))
     return int(profiles.take_in(day, p, q).sum())
+
+
+def _too_short(profiles: LoadProfiles) -> list[str]:
+    """A sentence if most customers have too few days for their bands to hold, else none."""
+    days = profiles.tallies.peaks[profiles.known, 0]  # as they count after forgetting
+    is_short = days < _ENOUGH_DAYS
+    if 2 * is_short.sum() <= len(days):
+        return []
+    return [
+        f"the history is too short to trust: {is_short.sum()} of {len(days)} customers have less "
+        "than a week of it, so their shapes and bands are rough. Give two weeks or more"
+    ]
 
 
 class LearnedPrior:
@@ -94,7 +107,7 @@ class LearnedPrior:
             remarks.append(
                 "where a place is read both by phase and in sum, only the phases are used"
             )
-        warn_of(remarks)
+        warn_of(remarks + _too_short(profiles))
         self._become(profiles, reader.zone)
         return self
 

@@ -192,7 +192,7 @@ class LeastSquares:
         logger.debug("refinement stalls; factorising with SuperLU")
         diagonal = scipy.sparse.diags_array
         matrix = self.rows.matrix(self.width)
-        active = self._augmented & np.isfinite(self.variance)
+        active = self._augmented & np.isfinite(self.variance) & (np.diff(self.rows.indptr) > 0)
         weight = self._soft_weight()
         augmented = diagonal(active.astype(float)) @ matrix
         gain = matrix.T @ diagonal(weight) @ matrix + diagonal(self._matrix.damping)

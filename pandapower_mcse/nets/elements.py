@@ -8,7 +8,16 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..grid.network import Elements
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
-from ..prior.ratings import GENERATION, IDLE_CATEGORY, IDLE_SHARE, LOAD, MACHINE, SLACK, TWO_WAY
+from ..prior.ratings import (
+    GENERATION,
+    GENERATION_SHARE,
+    IDLE_CATEGORY,
+    IDLE_SHARE,
+    LOAD,
+    MACHINE,
+    SLACK,
+    TWO_WAY,
+)
 from .columns import array_at, column, in_service, positions
 from .net import Net, user_options
 
@@ -34,6 +43,8 @@ INJECTING = {
 }
 _MOST_TYPES = 8  # in one table; the smallest beyond that share a class
 CATEGORIES = 2 * _MOST_TYPES
+_WITH_INVERTERS = ("sgen", "asymmetric_sgen", "storage")
+_REACTIVE_SHARE = 0.44  # of an inverter's size: a power factor of 0.9, as grid codes ask for
 
 
 def bus_positions(net: Net, table: str, name: str = "bus") -> Ints:
@@ -80,6 +91,14 @@ def _businesses(size: Floats, kilovolts: Floats) -> Bools:
     return low & (size > 2.001 * np.median(size[low])) if np.count_nonzero(low) else low
 
 
+def _inverter_mvar(table: pd.DataFrame, rated_mva: Floats) -> Floats:
+    """The wider of each row's reactive limits; without any, a share of its size."""
+    limit = np.fmax(np.abs(column(table, "min_q_mvar")), np.abs(column(table, "max_q_mvar")))
+    size = column(table, "sn_mva", 0.0)
+    size = np.where((size > 0) & (size < np.inf), size, rated_mva)
+    return np.where(np.isfinite(limit), np.minimum(limit, size), _REACTIVE_SHARE * size)
+
+
 def _fill_ratings(elements: Elements, rows: slice, table: pd.DataFrame, name: str) -> None:
     rating = _rating(name, table)
     scaling = column(table, "scaling", 1.0)
@@ -96,9 +115,12 @@ def _fill_ratings(elements: Elements, rows: slice, table: pd.DataFrame, name: st
     is_idle = (scaling == 0) & (rating != 0)
     scaling[is_idle] = 1
     rating = rating * scaling
-    elements.expected[rows] = rating * np.where(is_idle, IDLE_SHARE, 1) * INJECTING[name].sign
+    running = GENERATION_SHARE if INJECTING[name].role == GENERATION else 1
+    elements.expected[rows] = rating * np.where(is_idle, IDLE_SHARE, running) * INJECTING[name].sign
     elements.nominal[rows] = np.abs(rating)
     elements.category[rows][is_idle] = IDLE_CATEGORY
+    if name in _WITH_INVERTERS:
+        elements.inverter_mvar[rows] = _inverter_mvar(table, elements.nominal[rows])
 
 
 def _fill(elements: Elements, rows: slice, net: Net, name: str, use_ratings: bool) -> None:
@@ -144,6 +166,7 @@ def read_elements(net: Net, use_ratings: bool) -> Elements:
         category=np.zeros(count, np.int64),
         expected=np.zeros(count, complex),
         nominal=np.zeros(count),
+        inverter_mvar=np.zeros(count),
         vm_pu=np.full(count, np.nan),
         va_degree=np.zeros(count),
         mvar_limits=np.full((count, 2), (-np.inf, np.inf)),

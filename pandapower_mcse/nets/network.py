@@ -21,7 +21,12 @@ from .net import Net, require_net, user_options
 from .power_flow_case import CaseOptions, read_case, read_sequences
 from .shunts import read_shunts
 from .switches import read_switches
-from .three_phases import require_zero_sequence, source_admittances, with_phases
+from .three_phases import (
+    require_zero_sequence,
+    source_admittances,
+    with_phases,
+    without_idle_trafo3w,
+)
 
 NetworkReader = Callable[[Net], Network]  # `read_network` with its other arguments given
 
@@ -142,6 +147,8 @@ def read_network(net: Net, options: Options, metered_switches: frozenset[int]) -
     """
     require_net(net)
     _check_indices(net, options)
+    if options.three_phase:
+        net = without_idle_trafo3w(net)
     buses = net["bus"]
     elements = read_elements(net, use_ratings=options.prior is not None)
     bus_is_on = in_service(buses)

@@ -2,6 +2,7 @@
 
 import inspect
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,10 @@ from pandapower.pypower.makeYbus import branch_vectors
 from ..errors import InputError, listing
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, side_by_side
 from .columns import column, in_service, positions
+from .impossible_data import blame_rows, make_idle_rows_harmless, refuse_impossible
 from .net import Net, user_options
 from .stand_ins import Table, WorkingNet
+from .vector_groups import without_clock_numbers
 
 NOT_MODELLED = "dcline", "line_dc", "ssc", "svc", "tcsc", "vsc", "vsc_bipolar", "vsc_stacked"
 # What net.user_pf_options may say about the grid itself.
@@ -90,6 +93,8 @@ def _two_ports(net: Net, built: _Built) -> Complexes:
     series = np.abs(branch[:, idx_brch.BR_R]) + np.abs(branch[:, idx_brch.BR_X])
     total = series + branch[:, idx_brch.BR_B] + branch[:, idx_brch.TAP] + branch[:, idx_brch.SHIFT]
     is_broken = ~np.isfinite(total) | (series == 0)
+    if np.count_nonzero(is_broken | (branch[:, idx_brch.BR_R] < 0)):
+        refuse_impossible(net)
     if np.count_nonzero(is_broken):
         _refuse_broken(net, built, is_broken & (branch[:, idx_brch.BR_STATUS] > 0))
         branch[is_broken, idx_brch.BR_R :] = 0
@@ -182,19 +187,29 @@ def _build(net: Net, options: CaseOptions, sequence: int | None, light: bool) ->
     work = _working_copy(net, options, sequence)
     if light:
         _lighten(work)
+    else:
+        make_idle_rows_harmless(work)
     ppc = pd2ppc._init_ppc(work, mode="se")
     build_bus._build_bus_ppc(work, ppc)
     if sequence == 0:
-        work["trafo"] = work["trafo"].copy()
+        work["trafo"] = without_clock_numbers(work["trafo"])
         pd2ppc_zero._build_branch_ppc_zero(work, ppc)
     else:
         negative = {"sequence": 2} if sequence == 2 and _TAKES_SEQUENCE else {}
         build_branch._build_branch_ppc(work, ppc, **negative)
-        build_bus._calc_shunts_and_add_on_ppc(work, ppc)
+    build_bus._calc_shunts_and_add_on_ppc(work, ppc)
     if len(net["switch"].index):
         build_branch._switch_branches(work, ppc)
     build_branch._branches_with_oos_buses(work, ppc)
     return _Built(work, ppc)
+
+
+def _can_build(net: Net, options: CaseOptions, sequence: int | None) -> bool:
+    try:
+        _build(net, options, sequence, light=False)
+    except _FAULTS:
+        return False
+    return True
 
 
 def _built(net: Net, options: CaseOptions, sequence: int | None) -> _Built:
@@ -206,7 +221,8 @@ def _built(net: Net, options: CaseOptions, sequence: int | None) -> _Built:
     try:
         return _build(net, options, sequence, light=False)
     except _FAULTS as error:
-        raise InputError(f"pandapower cannot model this net: {error!r}") from error
+        refuse_impossible(net)
+        raise blame_rows(net, partial(_can_build, options=options, sequence=sequence)) from error
 
 
 def read_sequences(net: Net, options: CaseOptions) -> tuple[Complexes, Complexes]:
@@ -216,6 +232,9 @@ def read_sequences(net: Net, options: CaseOptions) -> tuple[Complexes, Complexes
     for sequence in range(3):
         built = _built(net, options, sequence)
         two_ports.append(_two_ports(net, built))
+        if (is_broken := ~np.isfinite(two_ports[-1]).all(axis=(1, 2))).any():
+            refuse_impossible(net)
+            _refuse_broken(net, built, is_broken)
         shunts.append(_shunts(built))
     return np.stack(two_ports, axis=-1), np.stack(shunts, axis=-1)
 

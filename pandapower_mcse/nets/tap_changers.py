@@ -35,7 +35,7 @@ def _direction(table: pd.DataFrame) -> Ints:
 
 
 def _changers_of(net: Net, name: str, network: Network, change: Complexes) -> Iterator[TapChanger]:
-    """`change` is what a step of all taps in their `_direction` adds to the grid's admittances."""
+    """`change` is the log of what a step of all taps in their `_direction` multiplies by."""
     table = net[name]
     grid = network.grid
     position = column(table, "tap_pos")
@@ -62,7 +62,7 @@ def _changers_of(net: Net, name: str, network: Network, change: Complexes) -> It
                 position=position[row],
                 lowest=lowest[row],
                 highest=highest[row],
-                step=direction[row] * by_side[side],
+                growth=direction[row] * by_side[side],
                 on_load=bool(on_load[row]),
             )
 
@@ -75,5 +75,8 @@ def read_tap_changers(net: Net, network: Network, read: NetworkReader) -> list[T
     stepped = copy.copy(net)
     for name, tap_pos in position.items():
         stepped[name] = net[name].assign(tap_pos=tap_pos + _direction(net[name]))
-    change = read(stepped).grid.terminals.admittance - network.grid.terminals.admittance
+    before = network.grid.terminals.admittance
+    after = read(stepped).grid.terminals.admittance
+    has_changed = (before != after) & (before != 0) & (after != 0)
+    change = np.log(np.divide(after, before, out=np.ones_like(before), where=has_changed))
     return [tap for name in position for tap in _changers_of(net, name, network, change)]

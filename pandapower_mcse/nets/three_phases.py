@@ -1,5 +1,6 @@
 """What three phases need of a net: zero-sequence data, and each element's phases."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,9 @@ from ..errors import InputError, listing
 from ..grid.network import Elements
 from ..linalg.arrays import Complexes, Floats, Ints
 from .columns import column, in_service
+from .impossible_data import is_working
 from .net import Net
+from .vector_groups import UNEARTHED, vector_group_problems, windings
 
 _USUAL = {
     "line": {
@@ -35,20 +38,20 @@ _USUAL = {
         name.replace("_", "0_"): name for name in ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu")
     },
 }
-_UNEARTHED = "yy", "yd", "dy", "dd"
 _VOLTAGE_FACTOR = 1.1  # of the short-circuit power, as in runpp_3ph
 
 
 def require_zero_sequence(net: Net) -> None:
     """Raises an `InputError` that names all missing data, with its usual values."""
-    problems = []
+    problems = vector_group_problems(net["trafo"], is_working(net, "trafo"))
     if len(net["trafo3w"]):
-        problems.append("net.trafo3w: pandapower has no three-phase model of it")
+        rows = listing(net["trafo3w"].index)
+        problems.append(f"net.trafo3w, rows {rows}: pandapower has no three-phase model of it")
     for name, usual in _USUAL.items():
         table = net[name]
-        needed = in_service(table)
-        if name == "trafo" and "vector_group" in table:
-            needed &= ~table["vector_group"].astype(str).str.lower().isin(_UNEARTHED).to_numpy()
+        needed = in_service(table) if name == "ext_grid" else is_working(net, name)
+        if name == "trafo":
+            needed &= ~windings(table).isin(UNEARTHED).to_numpy()
         blanks = {
             label: needed & table[label].isna().to_numpy() if label in table else needed
             for label in usual
@@ -59,6 +62,19 @@ def require_zero_sequence(net: Net) -> None:
             problems.append(f"net.{name}, rows {rows}: three phases need {values}")
     if problems:
         raise InputError(*problems)
+
+
+def without_idle_trafo3w(net: Net) -> Net:
+    """A shallow copy, since pandapower's zero sequence refuses even those out of service."""
+    is_kept = is_working(net, "trafo3w")
+    if is_kept.all():
+        return net
+    copied = copy.copy(net)
+    copied["trafo3w"] = net["trafo3w"][is_kept]
+    switches = net["switch"]
+    at_idle = (switches["et"] == "t3") & ~switches["element"].isin(copied["trafo3w"].index)
+    copied["switch"] = switches[~at_idle]
+    return copied
 
 
 def source_admittances(net: Net, elements: Elements, site: Ints, slack_sites: Ints) -> Complexes:

@@ -223,7 +223,7 @@ def _match_variances(
         p_noise = noise[i, 0]
         q_noise = noise[i, 1]
         matched = mean_variance = 1.0
-        if p_noise < math.inf:
+        if p_noise < math.inf or q_noise < math.inf:
             shape = shapes[island[i]]
             p = value[i, 0] - mean[i, 0]
             q = value[i, 1] - mean[i, 1]
@@ -238,9 +238,15 @@ def _match_variances(
             tilted = (b - shape.tilt * a) / shape.across
             across = c / shape.across
             z = along * p
-            first = 1 / (1 + along * along * p_noise)
-            second = 1 / (1 + tilted * tilted * p_noise + across * across * q_noise)
-            rows = (z * first, (tilted * p + across * q) * second, first, second)
+            if p_noise < math.inf:
+                first = 1 / (1 + along * along * p_noise)
+                second = 1 / (1 + tilted * tilted * p_noise + across * across * q_noise)
+                rows = (z * first, (tilted * p + across * q) * second, first, second)
+            else:  # Q alone is one row, in units of its own spread
+                per_mvar = along * across / math.sqrt(along * along + tilted * tilted)
+                first = 0.0
+                second = 1 / (1 + per_mvar * per_mvar * q_noise)
+                rows = (0.0, per_mvar * q * second, first, second)
             matched, mean_variance, _ = posterior(_LAW, 1.0, rows)
             if teaches[i] and first > 0.5:
                 shape.squares += z * z if z * z < _LARGEST_SQUARE else _LARGEST_SQUARE

@@ -24,6 +24,13 @@ _PER_UNRATED_CLASS = 1.5
 _RATED_REACTIVE = 0.025
 _OPEN_REACTIVE = 0.25
 _UNRATED_REACTIVE = 0.5
+# An inverter sets its Q apart from its P. As shares of how far it can go: what all do alike, since
+# they follow one grid code, and what each does by itself.
+_COMMON_INVERTER_Q = 0.3
+_OWN_INVERTER_Q = 0.1
+# Generation is rated at its peak, and runs anywhere between nothing and that.
+GENERATION_SHARE = 0.5
+_PER_GENERATING_ROLE = 0.7
 # A unit that the study case has switched off is expected at a share of its size, in a class of its
 # own that may be anywhere from off to full power.
 IDLE_SHARE = 0.1
@@ -43,6 +50,7 @@ class Units(NamedTuple):
     category: Ints  # the `type` within a role, numbered from 0
     expected: Complexes  # MVA injected
     nominal: Floats  # MVA; 0 where the size is unknown
+    inverter_mvar: Floats  # how far its Q can go whatever its P
     # With three phases, a unit is one row of an element. That row's expected share of the element,
     share: Complexes | float = 1.0
     spread: Complexes | float = 1.0  # and its deviation's share
@@ -108,8 +116,9 @@ def _mixing(classes: tuple[int, ...], reactive_count: int) -> Floats:
     rated = (keys >= 0) & ~idle
     both_rated = rated[:, None] & rated
     same_role = both_rated & (role[:, None] == role)
+    per_role = np.where(role == GENERATION, _PER_GENERATING_ROLE, _PER_ROLE)
     unshared = np.where(rated, _PER_TYPE, np.where(idle, _PER_IDLE_CLASS, _PER_UNRATED_CLASS))
-    covariance = np.where(both_rated, _SHARED**2, 0) + np.where(same_role, _PER_ROLE**2, 0)
+    covariance = np.where(both_rated, _SHARED**2, 0) + np.where(same_role, per_role**2, 0)
     covariance += np.diag(unshared**2)
     return np.hstack((np.linalg.cholesky(covariance), np.zeros((len(role), reactive_count))))
 
@@ -136,6 +145,7 @@ def _fixed_moments(
     p_spread = size * np.where(open_sign, 0.5, 1e-3) * np.abs(units.spread)
     at_least_the_mean = np.maximum(size, size.sum() / max(len(size), 1))
     q_spread = np.where(units.role == MACHINE, at_least_the_mean, 0) * np.abs(units.spread)
+    q_spread += _OWN_INVERTER_Q * units.inverter_mvar * np.abs(units.share)
     return p_spread**2, np.zeros(len(size)), 0.25 * p_spread**2 + q_spread**2
 
 
@@ -143,7 +153,8 @@ def _reactive_shifts(units: Units, expected: Complexes, is_rated: Bools) -> Floa
     """The Mvar by which its role's factor of Q moves each unit."""
     is_open = (expected.imag == 0) & (units.role == LOAD)
     share = np.where(is_open, _OPEN_REACTIVE, _RATED_REACTIVE)
-    return np.abs(expected) * np.where(is_rated, share, _UNRATED_REACTIVE)
+    with_power = np.abs(expected) * np.where(is_rated, share, _UNRATED_REACTIVE)
+    return np.maximum(with_power, _COMMON_INVERTER_Q * units.inverter_mvar * np.abs(units.share))
 
 
 def build_ratings(units: Units, disconnected: Units, surroundings: Surroundings) -> Ratings:

@@ -41,13 +41,17 @@ def _set_point_law(std: list[float], weight: list[float]) -> tuple[Floats, Float
 
 # A set point is met, or missed by a little or a lot. In the order of the grid's kinds of them:
 _SET_POINTS = (
-    _set_point_law(
-        [2e-4, 0.003, 0.008, 0.016, 0.04, 0.15], [0.45, 0.15, 0.2, 0.15, 0.049, 0.001]
-    ),  # p.u.
-    _set_point_law([0.001, 0.004, 0.01, 0.04], [0.5, 0.4, 0.095, 0.005]),  # a generator's voltage
-    _set_point_law([1e-4, 0.005, 0.02, 0.06, 0.5], [0.3, 0.25, 0.3, 0.149, 0.001]),  # radians
-    _set_point_law([1e-6, 0.01, 0.1, 2.0], [0.6, 0.03, 0.07, 0.3]),  # the phasor units' reference
-    _set_point_law([0.003, 0.03, 0.3, 3.0], [0.6, 0.39, 0.0095, 0.0005]),  # as a share of the limit
+    # A source's voltage in p.u., and a generator's.
+    _set_point_law([2e-4, 0.003, 0.008, 0.016, 0.04, 0.15], [0.45, 0.15, 0.2, 0.15, 0.049, 0.001]),
+    _set_point_law([0.001, 0.004, 0.01, 0.04], [0.5, 0.4, 0.095, 0.005]),
+    # The angle between two infeeds, in radians.
+    _set_point_law([1e-4, 0.005, 0.02, 0.06, 0.5], [0.3, 0.25, 0.3, 0.149, 0.001]),
+    # A component of a source's unbalance in p.u.: some tenths of a percent. EN 50160 allows 2 %.
+    _set_point_law([0.0015, 0.003, 0.007, 0.015], [0.5, 0.35, 0.13, 0.02]),
+    # The phasor units' reference, in radians.
+    _set_point_law([1e-6, 0.01, 0.1, 2.0], [0.6, 0.03, 0.07, 0.3]),
+    # A reactive limit, as a share of it.
+    _set_point_law([0.003, 0.03, 0.3, 3.0], [0.6, 0.39, 0.0095, 0.0005]),
 )
 DEVIATION = len(_SET_POINTS)  # the law of an injection's deviation, and of a class factor
 LAWS = Laws(*map(np.array, zip(*_SET_POINTS, _student())))

@@ -117,12 +117,14 @@ def _styles(elements: Elements, element: Ints) -> Ints | int:
 
 def _units(elements: Elements, element: Ints, injection: Ints) -> Units:
     """These elements, with -1 for a load of unknown size."""
-    fields = (elements.role, elements.category, elements.expected, elements.nominal)
-    role, category, expected, nominal = (values[element] for values in fields)
+    fields = {
+        name: getattr(elements, name)[element]
+        for name in ("role", "category", "expected", "nominal", "inverter_mvar")
+    }
     if len(element) and element[-1] < 0:  # such units come last
-        for values in (role, category, expected, nominal):
+        for values in fields.values():
             values[element < 0] = 0
-    return Units(injection, role, category, expected, nominal)
+    return Units(injection, **fields)
 
 
 def _balanced(network: Network, sensors: Sensors, shows_power: Bools, rule: ZeroInjection) -> Rated:
@@ -200,6 +202,7 @@ def _units_by_phase(balanced: Rated, triples: Triples) -> Units:
         category=units.category.repeat(3),
         expected=units.expected.repeat(3),
         nominal=units.nominal.repeat(3),
+        inverter_mvar=units.inverter_mvar.repeat(3),
         share=share.ravel(),
         spread=spread.ravel(),
     )

@@ -48,6 +48,9 @@ class Plausibility:
         size = np.full(injections.size, injections.scale)
         rated_size = np.abs(ratings.mean).sum(axis=(1, 2))
         size[injections.non_slack] = rated_size + np.sqrt(ratings.fixed_moments[:, 2])
+        if injections.triples is not None:  # all of an element may be on any one phase
+            of_phases = injections.triples.injection
+            size[of_phases] = size[of_phases].sum(axis=1, keepdims=True)
         self._kind = quantities.kind
         self._largest_current = 0.1 * _TOO_LARGE * injections.scale
 

@@ -1,13 +1,15 @@
 """The joint fit of a window: the snapshot's model at each step, with a prior that spans time.
 
-Each prior row of a step (an injection's deviation along P and across it, a class factor, a slack's
-magnitude) is centred on an offset u that is correlated over time, and keeps a white variance w.
-For given offsets the steps are separate snapshots. Eliminating those leaves
+Each prior row of a step (an injection's deviation along P and across it, a class factor, a source's
+voltage) is centred on an offset u that is correlated over time, and keeps a white variance w. So is
+each reading, whose offset is its sensor's gain. For given offsets the steps are separate snapshots.
+Eliminating those leaves
 
-    (K^-1 + Lambda) u = b,    Lambda = (1 - P C P' / w) / w at each step,
+    (K^-1 + Lambda) u = b,    Lambda = c (1 - P C P' / w) c / w at each step,
 
-with P the step's prior rows and C its covariance. Conjugate gradients solve this, preconditioned
-by the same problem with only what each row's own meter sees.
+with P those rows of the step, c the weight of each one's offset, and C the step's covariance.
+Conjugate gradients solve this, preconditioned by the same problem with only what each row's own
+meter sees.
 """
 
 from collections.abc import Callable
@@ -18,59 +20,60 @@ import numpy as np
 from ..estimation.fit import Fit
 from ..estimation.fitting import converge, with_currents
 from ..grid.newton import Iteration
-from ..linalg.arrays import Floats, Ints
-from .offsets import FittedStep, OffsetProcesses
+from ..linalg.arrays import Floats
+from .gains import Calibration, Gains
+from .offsets import FittedStep, Link, OffsetProcesses
 
-GAIN = 0.05  # of chi-square for each step, below which further iterations are not worth it
+PROGRESS = 1.0  # of chi-square in the last iterations, below which more are not worth it
+_LAST_ITERATIONS = 3
 _MOST_ITERATIONS = 300
 
 
 class _Step:
     """A step's least-squares problem, as a function of its offsets."""
 
-    def __init__(self, fit: Fit, rows: Ints, white: Floats) -> None:
-        """`rows` are those of the equations, then those of the prior, that have offsets."""
+    def __init__(self, fit: Fit, link: Link) -> None:
         self.fit = fit
-        self.rows = rows
-        self.variance, of_prior = self.spread(fit.stated_variance(), white)
+        self.link = link
+        self.variance, of_prior = self.spread(fit.stated_variance(), link.white)
         fit.prior = fit.prior._replace(variance=of_prior)
-        self._white = white * np.where(rows < fit.equations.height, 1, fit.variance_factor)
         linear = fit.equations.linearise(fit.state, fit.readings)
         self._system = fit.model.system().twin()
         variance = with_currents(fit, linear, self.variance)
         self._target = fit.load(self._system, linear, variance)
-        self._offset_rows = self._system.rows.take(rows)
+        self._pull = link.weight / self._system.variance[link.rows]
+        self._offset_rows = self._system.rows.take(link.rows)
         self._start = linear.state
 
     def spread(self, variance: Floats, with_offsets: Floats) -> tuple[Floats, Floats]:
-        """The variances of the equations and of the prior, with these for the rows that have
-        offsets.
-        """
+        """The variances of the equations and of the prior, with these for the linked rows."""
         full = np.concatenate((variance, np.zeros(self.fit.model.prior_height)))
-        full[self.rows] = with_offsets
+        full[self.link.rows] = with_offsets
         return full[: len(variance)], full[len(variance) :]
 
-    def _solve(self, offset: Floats) -> tuple[Floats, Floats]:
-        target = self._target.copy()
-        target[self.rows] += offset
+    def _shift(self, offset: Floats) -> Floats:
+        """What these offsets add to the target of each row."""
+        shift = np.zeros(len(self._target))
+        shift[self.link.rows] = self.link.weight * offset
+        return shift
+
+    def _force(self, target: Floats) -> Floats:
+        """How the solution for this target pulls at the offsets."""
         x = self._system.solve(target).x
-        return x, self._offset_rows.times(x) - target[self.rows]
+        return self._pull * (self._offset_rows.times(x) - target[self.link.rows])
 
     def gradient(self, offset: Floats) -> Floats:
         """b - Lambda offset."""
-        return self._solve(offset)[1] / self._white
+        return self._force(self._target + self._shift(offset))
 
-    def gain_times(self, change: Floats) -> Floats:
+    def curvature_times(self, change: Floats) -> Floats:
         """Lambda change."""
-        force = self._offset_rows.transposed_times(change / self._white, self._system.width)
-        followed = self._offset_rows.times(self._system.covariance_times(force))
-        return (change - followed) / self._white
+        return -self._force(self._shift(change))
 
     def converged(self, offset: Floats, limits: Iteration) -> Fit:
         fit = self.fit
-        fit.shift = np.zeros(len(self._target))
-        fit.shift[self.rows] = offset
-        step = self._solve(offset)[0][: fit.equations.width]
+        fit.shift = self._shift(offset)
+        step = self._system.solve(self._target + fit.shift).x[: fit.equations.width]
         converge(fit, self._start + step, self.variance, limits, last_step=step)
         return fit
 
@@ -78,24 +81,23 @@ class _Step:
 class JointFit:
     """Solves for the offsets: (rows of all processes, steps)."""
 
-    def __init__(self, fitted: list[FittedStep], gain: float = GAIN) -> None:
-        self._processes = OffsetProcesses(fitted)
-        white = self._processes.white
-        self._links = self._processes.links
+    def __init__(self, fitted: list[FittedStep], gains: Gains, progress: float = PROGRESS) -> None:
+        self.gains = gains
+        self._processes = OffsetProcesses(fitted, gains)
         self._steps = [
-            _Step(replace(step.fit, prior=prior, iterations=0), link.rows, white[link.offsets])
-            for step, prior, link in zip(fitted, self._processes.priors, self._links)
+            _Step(replace(step.fit, prior=prior, iterations=0), link)
+            for step, prior, link in zip(fitted, self._processes.priors, self._processes.links)
         ]
-        self.offsets = self._conjugate_gradients(gain * len(fitted))
+        self.offsets = self._conjugate_gradients(progress)
 
     def _by_step(self, method: Callable[[_Step, Floats], Floats], x: Floats) -> Floats:
         by_time = x.T.copy()
         image = np.zeros(by_time.shape)
-        for t, (step, link) in enumerate(zip(self._steps, self._links)):
-            image[t, link.offsets] = method(step, by_time[t, link.offsets])
+        for t, step in enumerate(self._steps):
+            image[t, step.link.offsets] = method(step, by_time[t, step.link.offsets])
         return image.T
 
-    def _conjugate_gradients(self, least_gain: float) -> Floats:
+    def _conjugate_gradients(self, least_progress: float) -> Floats:
         """The preconditioner's matrix is K^-1 + observed, which gives K^-1 without forming it."""
         processes = self._processes
         evidence = processes.evidence
@@ -105,39 +107,48 @@ class JointFit:
         direction = np.zeros(offsets.shape)
         lifted = np.zeros(offsets.shape)  # the preconditioner's matrix times the direction
         size_before = np.inf
-        gains = [np.inf]
-        while len(gains) < _MOST_ITERATIONS and sum(gains[-2:]) > least_gain:
+        progress = [np.inf]
+        while len(progress) < _MOST_ITERATIONS:
             smoothed = processes.smooth(residual)
             size = np.sum(residual * smoothed)
-            if not size > 0:
+            if not (size > 0 and sum(progress[-_LAST_ITERATIONS:]) > least_progress):
                 break
             direction = smoothed + size / size_before * direction
             lifted = residual + size / size_before * lifted
             image = lifted - processes.precision_times(direction)
-            image += self._by_step(_Step.gain_times, direction)
+            image += self._by_step(_Step.curvature_times, direction)
             curvature = np.sum(direction * image)
             if not curvature > 0:
                 break
             offsets += size / curvature * direction
             residual -= size / curvature * image
-            gains.append(size**2 / curvature)
+            progress.append(size**2 / curvature)
             size_before = size
         return offsets
 
+    def calibration(self) -> Calibration:
+        """That of each of the window's sensors."""
+        return self.gains.calibration(self.offsets[self._processes.gain_rows, 0])
+
     def fit(self, t: int, limits: Iteration) -> Fit:
         """Step t at its offsets, re-linearised until the power flow holds."""
-        return self._steps[t].converged(self.offsets[self._links[t].offsets, t], limits)
+        step = self._steps[t]
+        return step.converged(self.offsets[step.link.offsets, t], limits)
 
     def for_error_bars(self, t: int) -> Fit:
-        """Step t's fit with the offsets' own uncertainty in its prior.
+        """Step t's fit with the offsets' own uncertainty in its prior, and in its readings.
 
         It counts only what each row's own meter sees at other steps, and so errs on the wide side.
         """
         step = self._steps[t]
         fit = step.fit
-        from_others = self._processes.variance_from_others[self._links[t].offsets, t]
-        variance, of_prior = step.spread(fit.variance, from_others)
+        link = step.link
+        from_others = self._processes.variance_from_others[link.offsets, t]
+        variance, of_prior = step.spread(fit.variance, link.white + link.weight**2 * from_others)
+        # A reading that the solve has switched off stays so.
+        variance[fit.variance == np.inf] = np.inf
         wide = fit.wide_set_point_variance.copy()
-        wide[step.rows[step.rows < fit.equations.height] - fit.equations.set_points.start] = 0
+        set_points = link.rows - fit.equations.set_points.start
+        wide[set_points[(set_points >= 0) & (set_points < len(wide))]] = 0
         prior = fit.prior._replace(variance=of_prior)
         return replace(fit, variance=variance, prior=prior, wide_set_point_variance=wide)

@@ -12,8 +12,10 @@ VERDICTS = "ok", "outliers", "wrong", "drifting", "swapped", "frozen"
 OK, OUTLIERS, WRONG, DRIFTING, SWAPPED, FROZEN = range(len(VERDICTS))
 _LEAST_READINGS = 8
 _CHANCE_OF_RUN = 1e-6  # below which equal values in a row are no accident
+_ROUNDED = 3  # repeats outside a run, from which a sensor counts as coarsely rounded
 _DRIFT = 2.0  # standard deviations of a reading
 _DRIFT_SIGNIFICANCE = 6.0  # standard deviations of the trend
+_MOST_JUMPS = 6  # steps from which a swap is tried
 _MOST_SUSPECTS = 300  # meters that are tried in pairs
 
 
@@ -22,6 +24,7 @@ class Predictions(NamedTuple):
 
     value: Floats
     variance: Floats  # infinite where nothing does
+    lasting: Floats  # the share of the reading's own variance that is its sensor's gain
     direct: Bools  # whether it is the power of one injection, which only its prior predicts
     bad: Bools  # flagged at its own step
 
@@ -42,6 +45,8 @@ def frozen(history: SensorHistory) -> Bools:
     chances = np.bincount(sensor, could_repeat)[sensor] - length
     other_repeats = np.bincount(sensor, repeats)[sensor] - length
     log_chance = np.log((other_repeats + 0.3) / (chances + 1))
+    # A rounded value repeats in bursts, while the quantity is calm. It needs twice the run.
+    log_chance[other_repeats >= _ROUNDED] /= 2
     # A sensor that never moves is at rest or stuck, and only the residuals can tell which.
     moves = chances - other_repeats >= 2
     return repeats & moves & (length >= 3) & (length * log_chance < np.log(_CHANCE_OF_RUN))
@@ -110,10 +115,13 @@ def _levels(history: SensorHistory, predicted: Predictions, rows: Bools, start: 
     value = history.value
     expected = predicted.value
     rows = rows & (predicted.variance < np.inf)
-    lasting = np.where(rows, np.maximum(predicted.variance - history.noise, 0.1 * history.noise), 0)
+    white = (1 - predicted.lasting) * history.noise
+    lasting = np.where(rows, np.maximum(predicted.variance - white, 0.1 * history.noise), 0)
     if predicted.direct[rows].any():
         knee = 0.05 * np.median(np.abs(expected[rows])) + 1e-12
-        lasting = np.minimum(lasting / (expected**2 + knee**2), 1)
+        # Where load and generation may cancel, the band spans both signs, and so is wide here.
+        low, high = np.arcsinh((expected + np.outer((-1, 1), np.sqrt(lasting))) / knee)
+        lasting = ((high - low) / 2) ** 2
         value = np.arcsinh(value / knee)
         expected = np.arcsinh(expected / knee)
     before = rows & (history.step < start)
@@ -151,7 +159,7 @@ def _jumps(history: SensorHistory, predicted: Predictions, rows: Bools) -> list[
     share[np.minimum(before, after) < 4] = 0
     order = np.lexsort((-share, sensor))
     tops = order[np.searchsorted(sensor, np.arange(sensor[-1] + 1))]
-    tops = tops[np.argsort(-share[tops])[:6]]
+    tops = tops[np.argsort(-share[tops])[:_MOST_JUMPS]]
     return sorted(set(history.step[rows][tops[share[tops] > 0.6]].tolist()))
 
 
@@ -179,7 +187,9 @@ def _swaps_from(
     gain = np.sum(np.where(both_read, as_listed - cost, 0), axis=0)
     fits = (gain > 2) & (np.where(both_read, squared, 0).max(axis=0, initial=0) < 9)
     total = np.where(fits & fits.T, gain + gain.T, 0)
-    pairs = zip(*np.nonzero(np.triu(total) > 5 + np.log(history.meter.max() + 1)))
+    # The more meters and jumps are tried, the more a swap has to explain.
+    tried = (history.meter.max() + 1) * (_MOST_JUMPS if start else 1)
+    pairs = zip(*np.nonzero(np.triu(total) > 5 + np.log(tried)))
     return [_Swap(total[a, b], suspects[a], suspects[b], start) for a, b in pairs]
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 from ..linalg.arrays import Bools, Ints
 from ..readings.measurements import TABLES
 from ..readings.series_table import TimedMeasurements
+from .calibrations import Instruments, calibration_columns
 from .meter_history import FROZEN, OK, OUTLIERS, VERDICTS, WRONG, Predictions, frozen, verdicts
 from .outcomes import StepOutcome
 from .sensor_history import by_sensor
@@ -21,9 +22,11 @@ class MeterVerdicts:
         self._verdict = np.zeros(count, np.int8)  # from what shows across time
         self._verdict[self.history.row[frozen(self.history)]] = FROZEN
         self._partner = np.full(len(self.history.row), -1)  # beside the history
+        self._instruments = Instruments(*np.full((3, count), np.nan, np.float32))
         self._predictions = Predictions(
             value=np.zeros(count),
             variance=np.full(count, np.inf),
+            lasting=np.ones(count),
             direct=np.zeros(count, bool),
             bad=np.zeros(count, bool),
         )
@@ -41,7 +44,8 @@ class MeterVerdicts:
     def note(self, outcome: StepOutcome) -> None:
         """Takes in what one step says of its readings."""
         for name, values in outcome.by_reading.items():
-            getattr(self._predictions, name)[outcome.rows] = values
+            record = self._instruments if name in Instruments._fields else self._predictions
+            getattr(record, name)[outcome.rows] = values
 
     def judge(self) -> Ints:
         """Looks for further faults across time, and returns the steps that they touch."""
@@ -92,6 +96,7 @@ class MeterVerdicts:
                 "swapped_with": [f"{tables[i]} {elements[i]}" if i >= 0 else None for i in partner],
                 "readings": np.bincount(meter),
                 "flagged": np.bincount(meter, bad).astype(np.int64),
+                **calibration_columns(self.history, self._instruments),
             }
         )
         return table.iloc[np.lexsort((-table["flagged"], -worst))].reset_index(drop=True)

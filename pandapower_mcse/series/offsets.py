@@ -6,20 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..analysis.residuals import Residuals, normalized_residuals
 from ..estimation.fit import Fit
-from ..estimation.gaussian import EXACT_SET_POINT
-from ..grid.set_points import SOURCE, first_slacks
+from ..grid.set_points import first_slacks
 from ..linalg.arrays import Floats, Ints, side_by_side
-from ..linalg.sparse import Rows
 from ..prior.learning import Prior, first_prior, sized_prior, whitened_readings
-from ..prior.tails import MEAN_VARIANCE
-from .processes import LoadProcesses, VectorAutoregression
+from .gains import Gains
+from .processes import LoadProcesses, Observations, VectorAutoregression, likeliest_noise
+from .sources import SourceRows, source_processes, white_precision
+from .steps import StepReadings
+from .traces import in_steps
 
 _FACTOR_NOISES = np.geomspace(0.003, 0.73, 6)  # the candidates, from one step to the next
-_SLACK_NOISES = np.geomspace(2e-5, 2e-2, 10)  # likewise, in p.u.
-_READ_SLACK = 0.05  # p.u., how far a source that is read may lie from its set point
+_NEW_IN_DEVIATIONS = 0.15  # the share of their variance
+_LIVELIER = 2.0
 
-Process = LoadProcesses | VectorAutoregression
+Process = LoadProcesses | VectorAutoregression | Gains
 
 
 class FittedStep(NamedTuple):
@@ -27,21 +29,24 @@ class FittedStep(NamedTuple):
 
     fit: Fit
     time: float
+    sensor: Ints  # by reading, its number in the window
+    residuals: Residuals
     first: Prior
     factor_covariance: Floats  # by island
-    slack_variance: Floats
+    sources: SourceRows
 
     @classmethod
-    def of(cls, fit: Fit, time: float) -> "FittedStep":
+    def of(cls, fit: Fit, step: StepReadings) -> "FittedStep":
         """Takes what is needed from the shared system, before the next step loads it."""
         model = fit.model
-        system = fit.factorised()
         return cls(
             fit=fit,
-            time=time,
+            time=step.time,
+            sensor=step.sensor,
+            residuals=normalized_residuals(fit),
             first=first_prior(model.ratings, model.metered(fit.readings)),
-            factor_covariance=model.factor_covariance(system),
-            slack_variance=system.variances(Rows.unit(2 * fit.equations.grid.slack.node + 1)),
+            factor_covariance=model.factor_covariance(fit.factorised()),
+            sources=SourceRows.of(fit),
         )
 
 
@@ -50,6 +55,13 @@ class Link(NamedTuple):
 
     offsets: Ints
     rows: Ints
+    weight: Floats  # what a unit of the offset adds to the row's target
+    white: Floats  # the variance that the row keeps
+
+    @classmethod
+    def of_prior(cls, offsets: Ints, rows: Ints, white: Floats) -> "Link":
+        """For rows that are centred on the offsets themselves."""
+        return cls(offsets, rows, np.ones(len(rows)), white)
 
 
 class _IslandAt(NamedTuple):
@@ -57,25 +69,37 @@ class _IslandAt(NamedTuple):
     island: int
 
 
+def _factor_process(seen: Observations, spread: Floats) -> VectorAutoregression:
+    """The process of one island's class factors.
+
+    A step's view of them is blurred by the units' own deviations. Most of that blur is the same at
+    the next step, so it sees their changes far better. And a process that is too steady puts the
+    swings of the feeder's flow in the wrong place, while one that is too lively costs little.
+    """
+    noise = likeliest_noise(seen.sharpened(1 / _NEW_IN_DEVIATIONS), spread, _FACTOR_NOISES)
+    return VectorAutoregression(seen, spread, np.minimum(_LIVELIER * noise, _FACTOR_NOISES[-1]))
+
+
 class OffsetProcesses:
-    """The processes of the slacks, the class factors and the injections, one above another.
+    """The processes of the gains, the sources, the class factors and the injections.
 
     Arrays are (rows of all processes, steps).
 
     Attributes:
+        gain_rows: Those of the sensors' gains.
         links: By step.
         priors: By step, with spreads that follow the smoothed class factors.
     """
 
-    def __init__(self, fitted: list[FittedStep]) -> None:
+    def __init__(self, fitted: list[FittedStep], gains: Gains) -> None:
         self._fitted = fitted
-        times = np.array([step.time for step in fitted])
-        self._times = (times - times[0]) / (np.median(np.diff(times)) if len(times) > 1 else 1)
+        self._times = in_steps(np.array([step.time for step in fitted]))
         self._processes: list[tuple[slice, Process]] = []
         self._height = 0
         self._links: list[list[Link]] = [[] for _ in fitted]
         self._factors = [np.zeros(step.fit.factors.shape) for step in fitted]
-        self._add_slacks()
+        self.gain_rows = self._add_gains(gains)
+        self._add_sources(gains)
         self._add_factors()
         self.priors = [
             sized_prior(
@@ -85,11 +109,6 @@ class OffsetProcesses:
         ]
         self._add_injections()
         self.links = [Link(*map(np.concatenate, zip(*links))) for links in self._links]
-
-    @property
-    def white(self) -> Floats:
-        """By row, the variance of the part that is new at each step."""
-        return np.concatenate([process.white for _, process in self._processes])
 
     @property
     def evidence(self) -> Floats:
@@ -113,39 +132,36 @@ class OffsetProcesses:
 
     def _add(self, process: Process) -> Ints:
         """Returns its rows."""
-        rows = slice(self._height, self._height + len(process.white))
+        rows = slice(self._height, self._height + len(process.evidence))
         self._processes.append((rows, process))
         self._height = rows.stop
         return np.arange(rows.start, rows.stop)
 
-    def _add_slacks(self) -> None:
-        """A process for each that is not exact."""
-        spreads: dict[int, float] = defaultdict(float)
-        information: dict[int, Floats] = defaultdict(lambda: np.zeros(len(self._fitted)))
-        weighted: dict[int, Floats] = defaultdict(lambda: np.zeros(len(self._fitted)))
-        for t, step in enumerate(self._fitted):
-            fit = step.fit
-            before = fit.variance[fit.equations.slack_rows]
-            offset = -fit.residual()[fit.equations.slack_rows]
-            for i in np.flatnonzero(before > EXACT_SET_POINT):
-                key = fit.model.configuration.slack_key[i]
-                spread = np.sqrt(max(before[i], MEAN_VARIANCE[SOURCE]))
-                spreads[key] = max(spreads[key], min(spread, _READ_SLACK))
-                after = max(step.slack_variance[i], 1e-12)
-                information[key][t] = max(1 / after - 1 / before[i], 0)
-                weighted[key][t] = offset[i] / after
-        for key, spread in spreads.items():
-            process = VectorAutoregression(
-                self._times,
-                information[key][:, None, None],
-                weighted[key][:, None],
-                np.array([spread]),
-                _SLACK_NOISES,
+    def _add_gains(self, gains: Gains) -> Ints:
+        """Returns their rows. A reading's target is its value less the gain's part of it."""
+        offsets = self._add(gains)
+        for t, (step, links) in enumerate(zip(self._fitted, self._links)):
+            reading = np.flatnonzero(gains.weight[step.sensor, t])
+            sensor = step.sensor[reading]
+            rows = step.fit.equations.readings.start + reading
+            links.append(
+                Link(offsets[sensor], rows, -gains.weight[sensor, t], gains.noise[sensor, t])
             )
-            offset_row = self._add(process)
-            for step, links in zip(self._fitted, self._links):
-                rows = step.fit.equations.slack_rows[step.fit.model.configuration.slack_key == key]
-                links.append(Link(offset_row.repeat(len(rows)), rows))
+        return offsets
+
+    def _add_sources(self, gains: Gains) -> None:
+        sources = [step.sources for step in self._fitted]
+        white = [
+            white_precision(step.fit, gains.noise[step.sensor, t])
+            for t, step in enumerate(self._fitted)
+        ]
+        processes = source_processes(self._times, sources, white)
+        offsets = {key: self._add(process)[0] for key, process in processes.items()}
+        for source, links in zip(sources, self._links):
+            keys = source.key.tolist()
+            of_rows = np.array([offsets[key] for key in keys], np.int64)
+            variance = np.array([processes[key].white[0] for key in keys])
+            links.append(Link.of_prior(of_rows, source.rows, variance))
 
     def _add_factors(self) -> None:
         """A process for each island, which is known from step to step by its first slack."""
@@ -179,14 +195,13 @@ class OffsetProcesses:
         weighted[steps] = np.einsum("tij,tj->ti", precision, value)
 
         spread = np.sqrt(np.maximum(np.median(variance, axis=0), 1))
-        process = VectorAutoregression(self._times, information, weighted, spread, _FACTOR_NOISES)
+        process = _factor_process(Observations(self._times, information, weighted), spread)
         offsets = self._add(process)
         smoothed = process.smooth(process.evidence)
         for t, fit, number in zip(steps, fits, numbers):
             self._factors[t][number] = smoothed[:, t]
-            self._links[t].append(
-                Link(offsets, fit.equations.height + fit.prior.mean.size + number)
-            )
+            rows = fit.equations.height + fit.prior.mean.size + number
+            self._links[t].append(Link.of_prior(offsets, rows, process.white))
 
     def _add_injections(self) -> None:
         """Two processes: of all deviations along P, and of all across it."""
@@ -196,17 +211,20 @@ class OffsetProcesses:
         value = np.zeros((2, len(keys), len(self._fitted)))
         noise = np.full(value.shape, np.inf)
         unusual = np.zeros(value.shape[1:])
+
         for t, (step, position) in enumerate(zip(self._fitted, positions)):
             metered = step.fit.model.metered(step.fit.readings)
             seen = whitened_readings(self.priors[t], metered, self._factors[t])
             value[:, position, t] = seen.value.T
             noise[:, position, t] = seen.variance.T
+
             unusual[position, t] = step.fit.prior.injection_variance - 1
         is_never_metered = (noise[0] == np.inf).all(axis=1)
         lasting = np.where(is_never_metered, np.median(unusual, axis=1), 0)
-        along = self._add(LoadProcesses(self._times, value[0], noise[0], lasting))
-        across = self._add(LoadProcesses(self._times, value[1], noise[1], lasting))
-        offsets = side_by_side(along, across)
+        along = LoadProcesses(self._times, value[0], noise[0], lasting)
+        across = LoadProcesses(self._times, value[1], noise[1], lasting)
+        offsets = side_by_side(self._add(along), self._add(across))
+        white = side_by_side(along.white, across.white)
         for step, links, position in zip(self._fitted, self._links, positions):
             rows = step.fit.equations.height + np.arange(2 * len(position))
-            links.append(Link(offsets[position].ravel(), rows))
+            links.append(Link.of_prior(offsets[position].ravel(), rows, white[position].ravel()))

@@ -20,6 +20,7 @@ _LONGEST_LAG = 48
 _DEFAULT_SHARES = np.array([0.45, 0.4, 0.15])
 _DEFAULT_MEMORY = 6.0
 _DEFAULT_WEIGHT = 4.0
+_LASTING_LEVEL = 0.5  # the share of a class factor's or a source's variance that lasts
 _LEAST_WHITE = 0.15  # of what varies. Less gains little, and slows the conjugate gradients
 
 
@@ -112,9 +113,7 @@ def _ceiling(squares: Floats, least: float) -> float:
 
 
 def learn_variances(times: Floats, value: Floats, noise: Floats) -> ProcessVariances:
-    """The variances of like processes, from observations whose noise is infinite where there is
-    none.
-    """
+    """The variances of like processes. `noise` is infinite where there is no observation."""
     seen = noise < np.inf
     count = seen.sum(axis=1)
     value = np.where(seen, value, 0)
@@ -173,93 +172,120 @@ class LoadProcesses:
         return self._precision * x
 
     def variance_from_others(self) -> Floats:
-        """The variance at each step, given the observations at all others. It includes the white
-        part.
-        """
+        """The variance at each step, given the observations at all others."""
         backward = _pivots(self._diagonal[:, ::-1], self._off[:, ::-1])[:, ::-1]
         drift = 1 / (1 / self._inverse_pivots + backward - self._diagonal)
         posterior = drift + self._exposed**2 * self._lasting
-        return 1 / (1 / posterior - self._precision) + self.white[:, None]
+        return 1 / (1 / posterior - self._precision)
+
+
+class Observations(NamedTuple):
+    """What each step by itself says of a few rows."""
+
+    times: Floats
+    information: Floats  # (steps, rows, rows)
+    weighted: Floats  # (steps, rows): that times the value seen
+
+    def sharpened(self, factor: Floats | float) -> "Observations":
+        """With so many times the information, at all steps or by step."""
+        by_step = np.reshape(factor, (-1, 1))
+        return Observations(
+            self.times, by_step[..., None] * self.information, by_step * self.weighted
+        )
 
 
 class VectorAutoregression:
-    """A few rows that are observed jointly, each drifting within a known spread at its own rate.
+    """A few rows that are observed jointly. Each is a lasting offset, plus a drift at its own rate.
 
-    A step's observation is its `information` matrix, and `weighted`, that times the value seen.
+    Without the offset, a lively row would count its prior's mean anew every few steps.
+
+    Attributes:
+        deviance: -2 log likelihood of the observations, up to a constant.
     """
 
-    def __init__(
-        self, times: Floats, information: Floats, weighted: Floats, spread: Floats, noises: Floats
-    ) -> None:
-        """`noises` are the candidates for a row's standard deviation from step to step."""
-        self._gaps = np.diff(times)
-        self._information = information
-        self._weighted = weighted
-        self._spread = spread
-        self._set_process_noise(self._likeliest_noise(noises))
-
-    def _likeliest_noise(self, noises: Floats) -> Floats:
-        """First one for all rows. Only clear evidence then moves a row away from that."""
-        rows = len(self._spread)
-        noise = min((np.full(rows, common) for common in noises), key=self._set_process_noise)
-        if rows == 1:
-            return noise
-        cost = self._set_process_noise(noise)
-        for row, change in itertools.product(range(rows), (3.0, 1 / 3)):
-            while noises[0] <= noise[row] * change <= noises[-1]:
-                other = noise.copy()
-                other[row] *= change
-                other_cost = self._set_process_noise(other)
-                if other_cost > cost - 2:
-                    break
-                noise = other
-                cost = other_cost
-        return noise
-
-    def _set_process_noise(self, noise: Floats) -> float:
-        """Returns -2 log likelihood of the observations, up to a constant."""
+    def __init__(self, seen: Observations, spread: Floats, noise: Floats) -> None:
+        """By row, `spread` is its standard deviation, and `noise` that from step to step."""
         size = len(noise)
-        steps = len(self._weighted)
-        self.white = white = noise**2 / 2
-        inflation = np.eye(size) + self._information * white
-        solved = np.linalg.solve(inflation, np.dstack((self._information, self._weighted)))
+        self._spread = spread
+        self.white = noise**2 / 2
+        inflation = np.eye(size) + seen.information * self.white
+        solved = np.linalg.solve(inflation, np.dstack((seen.information, seen.weighted)))
         self._precision = solved[..., :-1]
         self.evidence = solved[..., -1].T
-        rate = np.minimum(noise / self._spread, 1)[:, None] ** 2 / 2
-        kept = np.exp(-np.maximum(rate * self._gaps, 1e-12))
-        diagonal, off = (part / self._spread[:, None] ** 2 for part in _markov_precision(kept))
+        volume = self._factorise_drift(seen.times, noise) + np.linalg.slogdet(inflation)[1].sum()
+
+        # (steps, rows, offsets): the share of each lasting offset that the drift does not take up.
+        taken_up = self._drift_given(self._precision.reshape(-1, size))
+        self._exposed = np.eye(size) - taken_up.reshape(-1, size, size)
+        of_offsets = np.einsum("tij,tjk->ik", self._precision, self._exposed)
+        of_offsets += np.diag(1 / (_LASTING_LEVEL * spread**2))
+        self._lasting = np.linalg.inv(of_offsets)
+
+        explained = self.smooth(self.evidence) + self.white[:, None] * seen.weighted.T
+        volume += np.linalg.slogdet(of_offsets)[1]
+        self.deviance = float(volume - np.sum(self.evidence * explained))
+
+    def _factorise_drift(self, times: Floats, noise: Floats) -> float:
+        """Factorises the drift's K^-1 + precision, and returns log det of K times that."""
+        steps, size, _ = self._precision.shape
+        variance = (1 - _LASTING_LEVEL) * self._spread[:, None] ** 2
+        rate = np.minimum(noise[:, None] ** 2 / variance, 1) / 2
+        kept = np.exp(-np.maximum(rate * np.diff(times), 1e-12))
+        diagonal, off = (part / variance for part in _markov_precision(kept))
         bands = np.zeros((size + 1, steps, size))
         for below in range(size):
             bands[below, :, : size - below] = self._precision.diagonal(-below, 1, 2)
         bands[0] += diagonal.T
         bands[size, :-1] = off.T
         self._factor = scipy.linalg.cholesky_banded(bands.reshape(size + 1, -1), lower=True)
-        volume = 2 * np.log(self._factor[0]).sum() + np.log(1 - kept**2).sum()
-        explained = np.sum(
-            self.evidence * (self.smooth(self.evidence) + white[:, None] * self._weighted.T)
-        )
-        return float(volume + np.linalg.slogdet(inflation)[1].sum() - explained)
+        return 2 * np.log(self._factor[0]).sum() + np.log(1 - kept**2).sum()
+
+    def _drift_given(self, rhs: Floats) -> Floats:
+        """`smooth` without the lasting offsets, on the rows of one step after another."""
+        return scipy.linalg.cho_solve_banded((self._factor, True), rhs, check_finite=False)
 
     def smooth(self, rhs: Floats) -> Floats:
         """(K^-1 + precision)^-1 rhs."""
-        flat = scipy.linalg.cho_solve_banded(
-            (self._factor, True), rhs.T.ravel(), check_finite=False
-        )
-        return flat.reshape(rhs.T.shape).T
+        drift = self._drift_given(rhs.T.ravel()).reshape(rhs.T.shape)
+        offset = self._lasting @ np.einsum("tij,it->j", self._exposed, rhs)
+        return (drift + self._exposed @ offset).T
 
     def precision_times(self, x: Floats) -> Floats:
         """The observations' precision times x."""
         return np.einsum("tij,jt->it", self._precision, x)
 
     def variance_from_others(self) -> Floats:
-        """The variance at each step, given the observations at all others. It includes the white
-        part.
-        """
+        """The variance at each step, given the observations at all others."""
         size, steps = self.evidence.shape
         variance = np.zeros((size, steps))
-        for t in range(steps):
-            of_step = slice(t * size, (t + 1) * size)
-            units = np.eye(size * steps, size, -t * size)
-            posterior = scipy.linalg.cho_solve_banded((self._factor, True), units)[of_step]
+        for t, exposed in enumerate(self._exposed):
+            drift = self._drift_given(np.eye(size * steps, size, -t * size))
+            posterior = drift[t * size : (t + 1) * size] + exposed @ self._lasting @ exposed.T
             variance[:, t] = np.linalg.inv(np.linalg.inv(posterior) - self._precision[t]).diagonal()
-        return np.clip(variance, 0, self._spread[:, None] ** 2) + self.white[:, None]
+        return np.clip(variance, 0, self._spread[:, None] ** 2)
+
+
+def likeliest_noise(seen: Observations, spread: Floats, candidates: Floats) -> Floats:
+    """The `noise` of a `VectorAutoregression`.
+
+    First one for all rows. Only clear evidence then moves a row away from that.
+    """
+
+    def deviance(noise: Floats) -> float:
+        return VectorAutoregression(seen, spread, noise).deviance
+
+    rows = len(spread)
+    noise = min((np.full(rows, common) for common in candidates), key=deviance)
+    if rows == 1:
+        return noise
+    cost = deviance(noise)
+    for row, change in itertools.product(range(rows), (3.0, 1 / 3)):
+        while candidates[0] <= noise[row] * change <= candidates[-1]:
+            other = noise.copy()
+            other[row] *= change
+            other_cost = deviance(other)
+            if other_cost > cost - 2:
+                break
+            noise = other
+            cost = other_cost
+    return noise

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..analysis.taps import tracked
+from ..analysis.taps import TapEvidence, tracked
 from ..errors import InputError
 from ..estimation.options import Options
 from ..grid.network import Network
@@ -116,7 +116,7 @@ class Series:
     def estimate(self) -> Steps:
         """Runs without the suspects until no new one turns up; then with them, if they are kept."""
         steps = Steps(self.network, len(self.times), columns_for(self.network))
-        evidence = np.zeros((len(self.times), 2, self.taps.groups))
+        evidence = np.zeros((len(self.times), len(TapEvidence._fields), self.taps.groups))
         affected = None  # at first, all steps
         for passes_left in reversed(range(_MOST_PASSES)):
             for t, outcome in self._without_suspects("values", affected):

@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..errors import InputError
 from ..estimation.options import ZeroInjection
 from ..grid.configuration import Configuration, Readings
@@ -11,7 +13,7 @@ from ..grid.network import Network
 from ..linalg.arrays import Complexes, Ints
 from ..prior.ratings import Ratings
 from ..readings.expected import Expected
-from ..readings.measurements import Measurements, distinct_sensors
+from ..readings.measurements import Measurements, distinct_sensors, place_numbers
 from ..readings.reader import Reader
 
 
@@ -33,27 +35,41 @@ class StepReadings(NamedTuple):
     ratings: Ratings
     readings: Readings
     rows: Ints  # of the step's table, for each reading; -1 where it has none
+    sensor: Ints  # by reading, a number that is the same at all steps of the window
+    meter: Ints  # likewise, and the same for all sensors of one place
+
+
+class _WindowSensors(NamedTuple):
+    table: Measurements  # a row for each
+    meter: Ints
+    rows: Ints  # (steps, sensors): each one's row in that step's table, or -1
 
 
 def _on_one_network(
-    steps: list[Step], zero_injection: ZeroInjection
+    steps: list[Step], every: _WindowSensors, zero_injection: ZeroInjection
 ) -> Sequence[StepReadings | InputError]:
+    """`every.rows` are those of these steps."""
     network = steps[0].network
     if isinstance(network, InputError):
         return [network] * len(steps)
-    sensors, rows_by_step = distinct_sensors([step.measurements for step in steps])
+    heard = np.flatnonzero((every.rows >= 0).any(axis=0))
     try:
-        reader = Reader(network, sensors, zero_injection)
+        reader = Reader(network, every.table.take(heard), zero_injection)
     except InputError as error:
         return [error] * len(steps)
+    configuration = reader.configuration
+    sensor = heard[configuration.rows]
+    meter = every.meter[sensor]
     readings = []
-    for step, rows in zip(steps, rows_by_step[:, reader.configuration.rows]):
+    for step, rows in zip(steps, every.rows[:, sensor]):
         if step.expected is None:
             ratings = reader.ratings_with(step.prior)
         else:
             ratings = reader.rated.ratings(step.expected)
         values = reader.values(step.measurements, rows)
-        readings.append(StepReadings(step.time, reader.configuration, ratings, values, rows))
+        readings.append(
+            StepReadings(step.time, configuration, ratings, values, rows, sensor, meter)
+        )
     return readings
 
 
@@ -62,9 +78,13 @@ def read_steps(steps: list[Step], zero_injection: ZeroInjection) -> list[StepRea
     by_network = defaultdict(list)
     for t, step in enumerate(steps):
         by_network[id(step.network)].append(t)
+    sensors, rows = distinct_sensors([step.measurements for step in steps])
+    meter = place_numbers(sensors)
     by_step: dict[int, StepReadings | InputError] = {}
     for members in by_network.values():
-        by_step.update(zip(members, _on_one_network([steps[t] for t in members], zero_injection)))
+        every = _WindowSensors(sensors, meter, rows[members])
+        readings = _on_one_network([steps[t] for t in members], every, zero_injection)
+        by_step.update(zip(members, readings))
     return [by_step[t] for t in range(len(steps))]
 
 

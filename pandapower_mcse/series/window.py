@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..analysis.bad_data import screen, unscreened
-from ..analysis.residuals import predictions
+from ..analysis.residuals import Residuals, predictions
 from ..analysis.snapshot import Screened, Snapshot
 from ..analysis.taps import Taps, tap_evidence
 from ..estimation.completing import Completed
@@ -18,9 +19,13 @@ from ..grid.configuration import Readings
 from ..grid.state import physical_estimate
 from ..linalg.arrays import Bools, Floats
 from ..prior.learning import Metered, metered_sizes
+from .clocks import timing_of
+from .gains import Calibration, Gains
 from .joint import JointFit
 from .offsets import FittedStep
+from .rounding import rounding_variance
 from .steps import StepReadings
+from .traces import Traces
 
 _FIRST_TOLERANCE = 3e-3  # p.u.; alone, a step only has to say where to linearise
 
@@ -50,6 +55,8 @@ class Window:
     ) -> None:
         """Bad readings are left out, with false alarms counted over `screened_of` steps, if any."""
         self._steps = steps
+        self._traces = Traces.of(list(steps.values()))
+        self._add_unstated_errors()
         self._options = options
         self._screened_of = screened_of
         self._watched = watched
@@ -66,7 +73,53 @@ class Window:
             self._fit_alike(members)
         self._position = {t: position for position, t in enumerate(sorted(self._fitted))}
         if self._fitted:
-            self._joint = JointFit([self._fitted[t] for t in self._position])
+            self._joint = JointFit([self._fitted[t] for t in self._position], self._gains())
+
+    def _add_unstated_errors(self) -> None:
+        """Widens the readings by what their rounding and their clocks cost."""
+        traces = self._traces
+        self._traces = traces._replace(variance=traces.variance + rounding_variance(traces))
+        self._timing = timing_of(self._traces)
+        widened = self._traces.variance + self._timing.variance
+        self._steps = {
+            t: step._replace(readings=step.readings._replace(variance=variance[step.sensor]))
+            for (t, step), variance in zip(self._steps.items(), widened)
+        }
+
+    def _gains(self) -> Gains:
+        """Those of the steps that have a fit, without the readings that it has left out."""
+        is_fitted = np.array([t in self._fitted for t in self._steps])
+        traces = self._traces
+        variance = np.full((len(self._fitted), len(traces.kind)), np.inf)
+        residuals = Residuals(np.zeros(variance.shape), np.zeros(variance.shape))
+        for (label, t), stated in zip(self._position.items(), traces.variance[is_fitted]):
+            step = self._fitted[label]
+            used = step.sensor[step.fit.readings.used]
+            variance[t, used] = stated[used]
+            residuals.normalized[t, step.sensor] = step.residuals.normalized
+            residuals.precision[t, step.sensor] = step.residuals.precision
+        value = np.where(variance < np.inf, traces.value[is_fitted], np.nan)
+        traces = traces._replace(time=traces.time[is_fitted], value=value, variance=variance)
+        return Gains(traces, self._timing.variance[is_fitted], residuals)
+
+    @cached_property
+    def _calibration(self) -> Calibration:
+        return self._joint.calibration()
+
+    def instruments(self, t: int) -> dict[str, Floats]:
+        """By reading of this step, what the window has found of its sensor.
+
+        The keys are the fields of `Instruments`, and `lasting` of `Predictions`.
+        """
+        if t not in self._fitted:
+            return {}
+        sensor = self._steps[t].sensor
+        return {
+            "error": self._calibration.error[sensor],
+            "error_std": self._calibration.std[sensor],
+            "lag": self._timing.lag[sensor],
+            "lasting": self._joint.gains.shares.lasting[sensor],
+        }
 
     def _fit_alike(self, members: list[int]) -> None:
         """Fits each of some steps that share a configuration, and so a model."""
@@ -94,8 +147,10 @@ class Window:
         fit, self._lost[t] = without_failing_islands(screening.fit, limits)
         self._alone[t] = Screened(fit, screening, screening.test)
         if not fit.failure:
-            self._fitted[t] = FittedStep.of(fit, step.time)
-            self.predictions[t] = predictions(fit, step.readings, screening.bad)
+            self._fitted[t] = FittedStep.of(fit, step)
+            self.predictions[t] = predictions(
+                fit, self._fitted[t].residuals, step.readings, screening.bad
+            )
 
     def snapshot(self, t: int, error_bars: bool) -> Snapshot:
         """One step of the joint estimate. Its error bars are right only if they are asked for."""

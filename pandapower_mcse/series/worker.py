@@ -77,7 +77,7 @@ def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> Step
     elif job.wanted == "residuals":
         columns = snapshot.residuals()
     else:
-        columns = _for_verdicts(snapshot, window.predictions.get(t))
+        columns = _for_verdicts(snapshot, window.predictions.get(t)) | window.instruments(t)
     reported = rows >= 0  # the other sensors are silent at this step
     status = StepStatus(
         status=completed.status,

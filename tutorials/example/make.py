@@ -60,6 +60,8 @@ def meters():
 
 def day(net, listed):
     true, lasting = copy.deepcopy(net), RANDOM.lognormal(0, 0.3, len(net.load))
+    # Nine tenths of a meter's error variance is a gain that stays, as with real meters.
+    gains = dict(zip(listed.tag, np.random.default_rng(0).normal(0, 0.9**0.5, len(listed))))
     for hour in TIMES.hour + TIMES.minute / 60:
         demand = (
             0.35
@@ -81,7 +83,8 @@ def day(net, listed):
                 if quantity == "v"
                 else 1e3 * result.filter(regex=f"^{quantity}_({side}_)?m").iloc[0]
             )
-            values[tag] = round(value * RANDOM.normal(1, float(accuracy[:-2]) / 100), 2)
+            error = RANDOM.normal(gains[tag], 0.1**0.5) * float(accuracy[:-2]) / 100
+            values[tag] = round(value * (1 + error), 2)
         yield values
 
 

@@ -1,0 +1,139 @@
+"""The part of each sensor's error that lasts through a window.
+
+A reading is off by c g + e. The gain g is standard normal, and one for each sensor and window. The
+noise e is new at each step. Their variances c^2 and `white` share the reading's stated variance,
+as the scatter of the residuals shows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.residuals import Residuals
+from ..linalg.arrays import Bools, Floats, Ints
+from .traces import Traces
+
+_TELLING = 1 / 3  # the least share of a residual's variance that must be its reading's own
+_CHECKED = 5.0  # a gain is fitted where that share is so many times the relative std_dev
+# Before any evidence: the share of the variance that is new, and its weight in residuals.
+_DEFAULT_WHITE = 0.25
+_DEFAULT_WEIGHT = 8.0
+_WHITE_RANGE = (0.05, 9.0)
+_MEDIAN_SQUARE = 0.455  # of a standard normal
+_EXACT = 1e-6  # a std_dev below this share of the value claims no error at all
+
+
+class Shares(NamedTuple):
+    """By sensor, as shares of its readings' variance. They sum to 1, or to more if so it shows."""
+
+    lasting: Floats
+    white: Floats
+
+
+def _pooled_shares(z: Floats, telling: Bools) -> tuple[float, float]:
+    """The `Shares` of like sensors, from their normalised residuals (steps, sensors)."""
+    count = telling.sum(axis=0)
+    z = np.where(telling, z, 0)[:, count > 1]
+    telling = telling[:, count > 1]
+    count = count[count > 1]
+    if not len(count):
+        return 1 - _DEFAULT_WHITE, _DEFAULT_WHITE
+    mean = z.sum(axis=0) / count
+    scatter = np.sum(np.where(telling, z - mean, 0) ** 2, axis=0) / (count - 1)
+    # Medians keep one faulty meter from speaking for all.
+    scatter = np.minimum(scatter, 9 * np.median(scatter))
+    total = scatter @ (count - 1) + _DEFAULT_WEIGHT * _DEFAULT_WHITE
+    white = float(np.clip(total / (np.sum(count - 1) + _DEFAULT_WEIGHT), *_WHITE_RANGE))
+    # What does not scatter is taken to last. So is what shows in the means, if that is more.
+    in_the_means = np.median(mean**2) / _MEDIAN_SQUARE - white / np.median(count)
+    return float(np.clip(max(1 - white, in_the_means), 0, 1)), white
+
+
+def _like_sensors(traces: Traces) -> Ints:
+    """Numbers the groups of one kind whose accuracies lie within a factor of two."""
+    accuracy = np.round(np.log2(np.clip(traces.relative_error(), 1e-9, 1)))
+    return np.unique(64 * traces.kind - accuracy, return_inverse=True)[1]
+
+
+class Calibration(NamedTuple):
+    """By sensor: the share by which it reads too much, and the standard deviation of that."""
+
+    error: Floats
+    std: Floats
+
+
+def _shares(traces: Traces, z: Floats, telling: Bools) -> Shares:
+    group = _like_sensors(traces)
+    pooled = [
+        _pooled_shares(z[:, members], telling[:, members])
+        for members in group == np.arange(group.max(initial=-1) + 1)[:, None]
+    ]
+    return Shares(*np.reshape(pooled, (-1, 2))[group].T)
+
+
+def _mean(values: Floats, where: Bools) -> Floats:
+    """By sensor, over these steps."""
+    return np.where(where, values, 0).sum(axis=0) / np.maximum(where.sum(axis=0), 1)
+
+
+class Gains:
+    """The sensors' gains, as a process of the joint fit. Arrays are (sensors, steps).
+
+    Attributes:
+        shares: By sensor.
+        weight: c. It is 0 where a sensor is silent or exact, or nothing can show its gain.
+        noise: The variance of all else.
+        evidence: What each step by itself says of g, times its precision.
+    """
+
+    def __init__(self, traces: Traces, timing: Floats, residuals: Residuals) -> None:
+        """`timing` is a further variance that never lasts. It and the residuals are as `traces`."""
+        value = np.nan_to_num(traces.value)
+        has_error = traces.seen & (traces.variance > (_EXACT * value) ** 2)
+        stated = np.where(has_error, traces.variance, 0)
+        sign = np.where((value < 0) & ~traces.is_angle, -1, 1)
+        own_share = residuals.precision * stated  # of each residual's variance
+        telling = (own_share > _TELLING) & (timing < 0.1 * stated)
+        self.shares = _shares(traces, sign * residuals.normalized, telling)
+        of_gain = sign * np.sqrt(self.shares.lasting * stated)
+
+        # A gain that only the prior checks would be used to shrink the load's swings, since c grows
+        # with the reading. It is left at 0, which is next to nothing beside a load's own offset.
+        least_share = _CHECKED * np.where(traces.is_angle, 0, traces.relative_error())
+        is_fitted = has_error & (_mean(own_share, has_error) > least_share)
+        weight = np.where(is_fitted, of_gain, 0)
+        noise = np.where(is_fitted, self.shares.white * stated, traces.variance) + timing
+
+        of_residual = 1 / np.maximum(residuals.precision, 1e-100)
+        of_others = np.maximum(of_residual - stated - timing, 1e-100)  # the prediction's variance
+        residual = residuals.normalized * np.sqrt(of_residual)
+        self.weight = weight.T
+        self.noise = noise.T
+        self.evidence = (weight * residual / (noise + of_others)).T
+        self._precision = (weight**2 / (noise + of_others)).T
+        self._variance = 1 / (1 + self._precision.sum(axis=1, keepdims=True))
+
+        # The others' errors may last too, so only the sensor's own noise is taken to average out.
+        averaged = noise / np.maximum(is_fitted.sum(axis=0), 1) + of_others
+        self._unsure = 1 / (1 + _mean(weight**2 / averaged, is_fitted))
+        size = np.sum(value**2, axis=0)
+        size[(size == 0) | traces.is_angle] = np.nan
+        self._share_of_value = np.sum(of_gain * value, axis=0) / size
+
+    def smooth(self, rhs: Floats) -> Floats:
+        """(K^-1 + precision)^-1 rhs, where K ties all steps together."""
+        return np.broadcast_to(self._variance * rhs.sum(axis=1, keepdims=True), rhs.shape)
+
+    def precision_times(self, x: Floats) -> Floats:
+        """The precision of what each step by itself says, times x."""
+        return self._precision * x
+
+    def variance_from_others(self) -> Floats:
+        """That of each g. Error bars take no sensor as calibrated by the other steps."""
+        return np.ones(self.weight.shape)
+
+    def calibration(self, gains: Floats) -> Calibration:
+        """What these g mean. It is NaN for an angle, and for a sensor that reads nothing."""
+        return Calibration(
+            gains * self._share_of_value, np.sqrt(self._unsure) * self._share_of_value
+        )

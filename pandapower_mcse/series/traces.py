@@ -1,0 +1,60 @@
+"""A window's readings as one matrix of steps and sensors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..grid.quantities import ANGLE, CURRENT_ANGLE
+from ..linalg.arrays import Bools, Floats, Ints
+from .steps import StepReadings
+
+
+def in_steps(times: Floats) -> Floats:
+    """The times from the first, in units of the usual step."""
+    return (times - times[:1]) / (np.median(np.diff(times)) if len(times) > 1 else 1)
+
+
+class Traces(NamedTuple):
+    """Values and variances are (steps, sensors), in the model's units. The rest is by sensor."""
+
+    time: Floats  # by step, `in_steps`
+    value: Floats  # NaN where a sensor is silent or left out
+    variance: Floats  # as stated; infinite there
+    kind: Ints
+    phase: Ints
+    island: Ints
+    meter: Ints
+
+    @classmethod
+    def of(cls, steps: list[StepReadings]) -> "Traces":
+        """Those of these steps, in their order."""
+        sensors = max((step.sensor.max(initial=-1) for step in steps), default=-1) + 1
+        value = np.full((len(steps), sensors), np.nan)
+        variance = np.full(value.shape, np.inf)
+        for t, step in enumerate(steps):
+            value[t, step.sensor] = np.where(step.readings.used, step.readings.value, np.nan)
+            variance[t, step.sensor] = step.readings.variance
+        kind, phase, island, meter = np.zeros((4, sensors), np.int64)
+        for step in {id(step.configuration): step for step in steps}.values():
+            kind[step.sensor] = step.configuration.quantities.kind
+            phase[step.sensor] = step.configuration.phase
+            island[step.sensor] = step.configuration.island
+            meter[step.sensor] = step.meter
+        time = in_steps(np.array([step.time for step in steps]))
+        return cls(time, value, variance, kind, phase, island, meter)
+
+    @property
+    def seen(self) -> Bools:
+        """Where there is a value."""
+        return self.variance < np.inf
+
+    @property
+    def is_angle(self) -> Bools:
+        """By sensor. An angle has an offset where others have a gain, and it wraps around."""
+        return (self.kind == ANGLE) | (self.kind == CURRENT_ANGLE)
+
+    def relative_error(self) -> Floats:
+        """By sensor, its std_dev as a share of what it reads; infinite if it reads nothing."""
+        noise = np.where(self.seen, self.variance, 0).sum(axis=0)
+        size = np.nansum(self.value**2, axis=0)
+        return np.sqrt(np.divide(noise, size, out=np.full(len(size), np.inf), where=size > 0))

@@ -1,0 +1,123 @@
+"""Sources, taps and inverters as real grids have them, against pandapower's power flow."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from support import feeder, solve, solve_3ph, solved, street
+
+from pandapower_mcse import estimate_mc, estimate_mc_3ph, estimate_mc_series, simulation
+
+VOLTAGES = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
+
+
+def _below_an_unbalanced_feeder():
+    """The model ends at bus 0. In truth a long line and a load between two phases lie above it."""
+    model = street()
+    true = copy.deepcopy(model)
+    true.ext_grid["bus"] = upstream = pp.create_bus(true, 20.0)
+    pp.create_line_from_parameters(
+        true, upstream, 0, 10, 0.3, 0.35, 10, 0.3, r0_ohm_per_km=1, x0_ohm_per_km=1, c0_nf_per_km=5
+    )
+    pp.create_asymmetric_load(true, 0, p_a_mw=0.6, type="delta")
+    return model, solve_3ph(true)
+
+
+def _read_by_phase(true, buses):
+    rows = [
+        ("v", "bus", bus, true.res_bus_3ph.at[bus, f"vm_{phase}_pu"], 0.001, phase)
+        for bus in buses
+        for phase in "abc"
+    ]
+    columns = ["measurement_type", "element_type", "element", "value", "std_dev", "phase"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def test_unbalance_from_upstream_is_estimated_and_blames_no_reading():
+    net, true = _below_an_unbalanced_feeder()
+    assert true.res_bus_3ph.unbalance_percent[0] > 0.7
+    net.measurement = _read_by_phase(true, [1, 5, 10])
+    result = estimate_mc_3ph(net, bad_data="reject")
+    assert not result.residuals.bad.any() and result["num_iterations"] < 10
+    error = (net.res_bus_3ph_est - true.res_bus_3ph).loc[1:10].abs()
+    assert error[VOLTAGES].values.max() < 0.002 and error.unbalance_percent.max() < 0.2
+    steps = pd.concat(net.measurement.assign(time=t) for t in range(4))
+    series = estimate_mc_series(net, steps, three_phase=True)
+    assert series.res_bus_3ph["unbalance_percent"][1].values == pytest.approx(
+        true.res_bus_3ph.unbalance_percent[1], abs=0.2
+    )
+
+
+def test_unbalance_that_is_not_read_is_in_the_error_bars_unless_the_source_is_exact():
+    net, true = _below_an_unbalanced_feeder()
+    net.measurement = _read_by_phase(true, [1]).iloc[:1]
+
+    def worst_deviations(**options):
+        result = estimate_mc_3ph(net, **options)
+        error = (net.res_bus_3ph_est - true.res_bus_3ph)[VOLTAGES].loc[1].abs()
+        return (error / result.bus_std[VOLTAGES].loc[1]).max()
+
+    assert worst_deviations() < 2.5
+    net.ext_grid["vm_pu"] = true.res_bus_3ph[VOLTAGES].loc[0].mean()
+    net.measurement["std_dev"] = 0.1
+    assert worst_deviations(exact_slack=True) > 4
+
+
+def _primary_substation(tap, source):
+    """The model has tap 0 and 1.02 p.u. A step is 1.5 %, and the source's voltage is not read."""
+    model = pp.create_empty_network()
+    pp.create_ext_grid(model, pp.create_bus(model, 110.0), 1.02)
+    buses = pp.create_buses(model, 4, 20.0)
+    pp.create_transformer(model, 0, 1, "40 MVA 110/20 kV")
+    model.trafo["tap_changer_type"] = "Ratio"
+    pp.create_lines(model, buses[:-1], buses[1:], 2.0, "NA2XS2Y 1x240 RM/25 12/20 kV")
+    pp.create_loads(model, buses[1:], 1.2, 0.4)
+    true = copy.deepcopy(model)
+    true.trafo["tap_pos"] = tap
+    true.ext_grid["vm_pu"] = source
+    readings = simulation.readings_at(solve(true), buses[1:], seed=3).iloc[1:]
+    flows = true.res_trafo.loc[0, ["p_hv_mw", "q_hv_mvar"]].values
+    readings.loc[readings.element_type == "trafo", ["side", "value"]] = np.c_[["hv"] * 2, flows]
+    model.measurement = readings
+    return model
+
+
+@pytest.mark.parametrize("tap", [-8, -5, 3, 6])
+def test_an_unknown_tap_is_found_anywhere_in_its_range(tap):
+    net = _primary_substation(tap, 1.02)
+    result = estimate_mc(net, unknown_taps=True)
+    assert result.tap_pos.iloc[0] == tap
+    assert net.res_bus_est.vm_pu[0] == pytest.approx(1.02, abs=0.002)
+
+
+def test_a_tap_and_an_unread_source_stay_uncertain_together():
+    net = _primary_substation(tap=1, source=1.035)  # the busbar is as at tap 0 and 1.02
+    std = estimate_mc(net, unknown_taps=True).bus_std.vm_pu
+    assert abs(net.res_bus_est.vm_pu[0] - 1.035) < 3 * std[0]
+    assert std[1] < 0.002
+
+
+@pytest.mark.parametrize("limits", [{}, {"min_q_mvar": -0.9, "max_q_mvar": 0.9}])
+def test_an_unread_inverter_may_feed_q_without_p(limits):
+    rated = feeder()
+    rated.load[["p_mw", "q_mvar"]] *= 0.2
+    pp.create_sgen(rated, 6, 1.0, sn_mva=1.0, **limits)
+    true = copy.deepcopy(rated)
+    q_mvar = limits.get("max_q_mvar", 0.4)
+    true.sgen.loc[1, ["p_mw", "q_mvar"]] = 0.0, q_mvar
+    readings = simulation.readings_at(solve(true), true.load.bus)
+    net = simulation.operator_view(true, readings, ratings=rated)
+    result = estimate_mc(net)
+    assert result.goodness_of_fit.passed and not result.residuals.bad.any()
+    assert net.res_bus_est.q_mvar[6] == pytest.approx(-q_mvar, abs=0.03)
+
+
+def test_a_large_load_of_which_only_q_is_read_is_no_misfit():
+    true = solved("case533mt")
+    largest = true.load.bus[true.load.q_mvar.idxmax()]
+    readings = simulation.readings_by_fad(true, 0.32).query("element != @largest")
+    only_q = simulation.readings_at(true, [largest], substation=False).iloc[2:]
+    net = simulation.operator_view(true, pd.concat((readings, only_q), ignore_index=True))
+    assert estimate_mc(net).goodness_of_fit.passed
