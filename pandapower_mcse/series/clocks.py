@@ -8,6 +8,7 @@ substation's earlier changes and its later ones equally well, and that is the te
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from ..grid.quantities import ACTIVE, MAGNITUDE
 from ..linalg.arrays import Floats, Ints
@@ -18,7 +19,7 @@ _LAGS = np.concatenate((-_POSITIVE_LAGS[::-1], [0], _POSITIVE_LAGS))
 _LEAST_STEPS = 16
 _LEAST_PRESENCE = 0.8  # the share of the steps at which a reference has to be heard
 _TAMED = 0.6  # the quantile of a group's steps beyond which none counts for much more
-_SIGNIFICANT = 3.0  # standard deviations
+_FALSE_ALARMS = 0.005  # the probability of one among all groups that are tested
 _SAME_SIGNAL = 0.6  # the correlation from which one meter is compared by itself
 
 
@@ -127,7 +128,9 @@ class _Comparison:
         size = np.abs(by_step)
         usual = np.quantile(size, _TAMED, axis=1, keepdims=True)
         tamed = by_step / (np.hypot(size, usual) + 1e-100)
-        is_clear = tamed.sum(axis=1) > _SIGNIFICANT * np.sqrt(np.sum(tamed**2, axis=1))
+        tested = max(len(np.unique(group[group >= 0])), 1)
+        significant = -scipy.special.ndtri(_FALSE_ALARMS / 2 / tested)
+        is_clear = tamed.sum(axis=1) > significant * np.sqrt(np.sum(tamed**2, axis=1))
         is_clear[0] = False
         return np.where(is_clear, _LAGS[best], 0)[member]
 
@@ -183,6 +186,8 @@ def timing_of(traces: Traces) -> Timing:
     is_open = (lag[pairs.sensor] == 0) & ~np.isin(meter, traces.meter[pairs.reference])
     lag += _by_meter(traces, pairs.sensor, comparison.lags(np.where(is_open, 0, -1)))
 
-    # A meter that is ahead may be right, and its reference late. Then both are in doubt.
-    if_late = _by_meter(traces, pairs.reference, np.maximum(-lag[pairs.sensor], 0))
+    # Meters that are ahead may be right, and their reference late. If most are, both are in doubt.
+    ahead = np.maximum(-lag[pairs.sensor], 0)
+    votes = np.bincount(pairs.reference, np.where(ahead > 0, 1, np.where(is_close, -1, 0)))
+    if_late = _by_meter(traces, pairs.reference, np.where(votes[pairs.reference] >= 0, ahead, 0))
     return Timing(lag, _cost(traces, lag) + _cost(traces, if_late))

@@ -132,7 +132,6 @@ def test_a_fault_in_one_island_spoils_no_other(wrong):
 def test_without_ratings_many_loads_that_feed_in_are_believed():
     true = solved("case533mt")
     net = simulation.operator_view(true, simulation.readings_by_fad(true, 0.32, seed=0))
-    with pytest.warns(EstimationWarning, match="do not fit"):
-        bad = estimate_mc(net).residuals.bad
+    bad = estimate_mc(net).residuals.bad
     feeding = net.measurement.query("measurement_type == 'p' and value < -3 * std_dev")
     assert len(feeding) >= 5 and not bad[feeding.index].any()

@@ -331,3 +331,12 @@ def test_a_damaged_or_newer_file_is_refused_and_a_failed_save_spoils_nothing(
     with pytest.raises(ZeroDivisionError):
         prior.save(path)
     assert path.read_bytes() == whole and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_history_of_less_than_a_week_warns_until_it_has_grown():
+    first, rest = TIMES[: 3 * 96], TIMES[3 * 96 : 7 * 96]
+    with pytest.warns(EstimationWarning, match="too short to trust: 12 of 12 customers"):
+        prior = learn_prior(_net(), _long(first, _drawn(first)))
+    prior.update(_long(rest, _drawn(rest)))  # a warning would be an error
+    band = prior.band("bus", 1, MONDAY)
+    assert band.p_mw.mean() == pytest.approx(_usual(MONDAY)[:, 0].mean(), rel=0.15)

@@ -91,7 +91,7 @@ def test_more_readings_extend_it_and_another_run_is_refused(readings, tmp_path):
 
 @pytest.mark.slow
 def test_a_prior_of_another_rank_is_not_mixed_in(readings, tmp_path):
-    days = pd.date_range("2026-10-01", periods=96 * 3, freq="15min", tz="Europe/Berlin")
+    days = pd.date_range("2026-10-01", periods=96 * 8, freq="15min", tz="Europe/Berlin")
     history = pd.concat(
         readings[readings.time == TIMES[t % 14]].query("measurement_type != 'v'").assign(time=time)
         for t, time in enumerate(days)

@@ -2,8 +2,16 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
+from scipy.stats import multivariate_normal
 
-from pandapower_mcse.series.processes import LoadProcesses, VectorAutoregression, learn_variances
+from pandapower_mcse.series.processes import (
+    LoadProcesses,
+    Observations,
+    VectorAutoregression,
+    learn_variances,
+    likeliest_noise,
+)
 
 
 def _observed(rows, steps, memory=5.0):
@@ -33,7 +41,7 @@ def test_a_customers_chain_is_the_dense_gaussian_process():
     np.testing.assert_allclose(process.smooth(value)[0], posterior @ value[0])
     t = np.argmax(precision)
     others = np.linalg.inv(np.linalg.inv(kernel) + np.diag(precision * (np.arange(20) != t)))
-    assert process.variance_from_others()[0, t] == pytest.approx(others[t, t] + white[0])
+    assert process.variance_from_others()[0, t] == pytest.approx(others[t, t])
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])
@@ -42,7 +50,39 @@ def test_a_factor_is_averaged_if_steady_and_followed_if_not(noise):
     truth = 0.3 + np.cumsum(noise * rng.standard_normal(96))
     seen = rng.normal(truth, 0.03)
     information = np.full((96, 1, 1), 0.03**-2)
-    process = VectorAutoregression(
-        np.arange(96.0), information, seen[:, None] / 0.03**2, np.ones(1), np.geomspace(1e-4, 1, 9)
-    )
+    observed = Observations(np.arange(96.0), information, seen[:, None] / 0.03**2)
+    spread = np.ones(1)
+    likeliest = likeliest_noise(observed, spread, np.geomspace(1e-4, 1, 9))
+    process = VectorAutoregression(observed, spread, likeliest)
     assert np.std(process.smooth(process.evidence)[0] - truth) < (0.06 if noise else 0.005)
+
+
+def test_factors_with_a_lasting_part_are_the_dense_gaussian_process():
+    rng = np.random.default_rng(0)
+    times = np.cumsum(rng.choice([1.0, 2.0], 6))
+    roots = rng.normal(size=(6, 2, 2))
+    information = roots @ roots.swapaxes(1, 2)
+    seen = rng.normal(size=(6, 2))
+    observed = Observations(times, information, np.einsum("tij,tj->ti", information, seen))
+    spread = np.array([1.0, 2.0])
+
+    def kernel(noise):
+        """Step after step. Half of the variance lasts, and half drifts."""
+        lags = np.abs(times[:, None] - times)
+        return sum(
+            np.kron(std**2 / 2 * (1 + np.exp(-lags * (step / std) ** 2)), np.diag(is_row))
+            for std, step, is_row in zip(spread, noise, np.eye(2))
+        )
+
+    def of_errors(noise):
+        return scipy.linalg.block_diag(*np.linalg.inv(information) + np.diag(noise**2 / 2))
+
+    def deviance(noise):
+        return -2 * multivariate_normal.logpdf(seen.ravel(), cov=kernel(noise) + of_errors(noise))
+
+    calm, lively = np.array([[0.1, 0.2], [0.5, 0.3]])
+    process = VectorAutoregression(observed, spread, lively)
+    posterior = np.linalg.inv(np.linalg.inv(kernel(lively)) + np.linalg.inv(of_errors(lively)))
+    np.testing.assert_allclose(process.smooth(seen.T).T.ravel(), posterior @ seen.ravel())
+    change = process.deviance - VectorAutoregression(observed, spread, calm).deviance
+    assert change == pytest.approx(deviance(lively) - deviance(calm))

@@ -53,7 +53,7 @@ def test_joint_beats_step_by_step_and_its_bands_hold():
 def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
     joints = []
     monkeypatch.setattr(
-        window, "JointFit", lambda moments: joints.append(JointFit(moments, 1e-12)) or joints[0]
+        window, "JointFit", lambda *given: joints.append(JointFit(*given, 1e-12)) or joints[0]
     )
     net, readings, _ = day()
     estimate_mc_series(net, readings[readings.time < 5])
@@ -66,13 +66,13 @@ def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
     )
     # One least-squares problem over the offsets and every step's variables, in saddle-point form.
     blocks, targets, couplings = [], [], []
-    for t, (step, link) in enumerate(zip(joint._steps, joint._links)):
+    for t, step in enumerate(joint._steps):
         system, used = step._system, step._system.variance < np.inf
         rows, coupling = (
             system.rows.matrix(system.width).toarray()[used],
             np.zeros((len(used), *shape)),
         )
-        coupling[step.rows, link.offsets, t] = -1
+        coupling[step.link.rows, step.link.offsets, t] = -step.link.weight
         blocks.append(
             np.block(
                 [[np.zeros((system.width,) * 2), rows.T], [rows, -np.diag(system.variance[used])]]
@@ -81,9 +81,10 @@ def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
         couplings += [np.zeros((system.width, len(units))), coupling[used].reshape(used.sum(), -1)]
         targets += [np.zeros(system.width), step._target[used]]
     coupling = np.vstack(couplings)
+    # The offsets' rows are multiplied by `smooth`, since a gain's covariance has no inverse.
     matrix = np.block(
         [
-            [np.linalg.inv(smooth) - observed, coupling.T],
+            [np.eye(len(units)) - smooth @ observed, smooth @ coupling.T],
             [coupling, scipy.linalg.block_diag(*blocks)],
         ]
     )
