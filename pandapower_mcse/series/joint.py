@@ -24,7 +24,7 @@ from ..linalg.arrays import Floats
 from .gains import Calibration, Gains
 from .offsets import FittedStep, Link, OffsetProcesses
 
-PROGRESS = 1.0  # of chi-square in the last iterations, below which more are not worth it
+PROGRESS = 4.0  # of chi-square in the last iterations, below which more are not worth it
 _LAST_ITERATIONS = 3
 _MOST_ITERATIONS = 300
 

@@ -19,7 +19,7 @@ from .traces import in_steps
 
 _FACTOR_NOISES = np.geomspace(0.003, 0.73, 6)  # the candidates, from one step to the next
 _NEW_IN_DEVIATIONS = 0.15  # the share of their variance
-_LIVELIER = 2.0
+_LIVELIER = 8.0  # than is likeliest. Chosen on simulated days of SimBench's LV and MV grids
 
 Process = LoadProcesses | VectorAutoregression | Gains
 

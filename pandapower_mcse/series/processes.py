@@ -20,7 +20,6 @@ _LONGEST_LAG = 48
 _DEFAULT_SHARES = np.array([0.45, 0.4, 0.15])
 _DEFAULT_MEMORY = 6.0
 _DEFAULT_WEIGHT = 4.0
-_LASTING_LEVEL = 0.5  # the share of a class factor's or a source's variance that lasts
 _LEAST_WHITE = 0.15  # of what varies. Less gains little, and slows the conjugate gradients
 
 
@@ -195,9 +194,7 @@ class Observations(NamedTuple):
 
 
 class VectorAutoregression:
-    """A few rows that are observed jointly. Each is a lasting offset, plus a drift at its own rate.
-
-    Without the offset, a lively row would count its prior's mean anew every few steps.
+    """A few rows that are observed jointly. Each drifts within a spread, at its own rate.
 
     Attributes:
         deviance: -2 log likelihood of the observations, up to a constant.
@@ -212,23 +209,15 @@ class VectorAutoregression:
         solved = np.linalg.solve(inflation, np.dstack((seen.information, seen.weighted)))
         self._precision = solved[..., :-1]
         self.evidence = solved[..., -1].T
-        volume = self._factorise_drift(seen.times, noise) + np.linalg.slogdet(inflation)[1].sum()
-
-        # (steps, rows, offsets): the share of each lasting offset that the drift does not take up.
-        taken_up = self._drift_given(self._precision.reshape(-1, size))
-        self._exposed = np.eye(size) - taken_up.reshape(-1, size, size)
-        of_offsets = np.einsum("tij,tjk->ik", self._precision, self._exposed)
-        of_offsets += np.diag(1 / (_LASTING_LEVEL * spread**2))
-        self._lasting = np.linalg.inv(of_offsets)
+        volume = self._factorise(seen.times, noise) + np.linalg.slogdet(inflation)[1].sum()
 
         explained = self.smooth(self.evidence) + self.white[:, None] * seen.weighted.T
-        volume += np.linalg.slogdet(of_offsets)[1]
         self.deviance = float(volume - np.sum(self.evidence * explained))
 
-    def _factorise_drift(self, times: Floats, noise: Floats) -> float:
-        """Factorises the drift's K^-1 + precision, and returns log det of K times that."""
+    def _factorise(self, times: Floats, noise: Floats) -> float:
+        """Factorises K^-1 + precision, and returns log det of K times that."""
         steps, size, _ = self._precision.shape
-        variance = (1 - _LASTING_LEVEL) * self._spread[:, None] ** 2
+        variance = self._spread[:, None] ** 2
         rate = np.minimum(noise[:, None] ** 2 / variance, 1) / 2
         kept = np.exp(-np.maximum(rate * np.diff(times), 1e-12))
         diagonal, off = (part / variance for part in _markov_precision(kept))
@@ -240,15 +229,13 @@ class VectorAutoregression:
         self._factor = scipy.linalg.cholesky_banded(bands.reshape(size + 1, -1), lower=True)
         return 2 * np.log(self._factor[0]).sum() + np.log(1 - kept**2).sum()
 
-    def _drift_given(self, rhs: Floats) -> Floats:
-        """`smooth` without the lasting offsets, on the rows of one step after another."""
+    def _solve(self, rhs: Floats) -> Floats:
+        """`smooth`, on the rows of one step after another."""
         return scipy.linalg.cho_solve_banded((self._factor, True), rhs, check_finite=False)
 
     def smooth(self, rhs: Floats) -> Floats:
         """(K^-1 + precision)^-1 rhs."""
-        drift = self._drift_given(rhs.T.ravel()).reshape(rhs.T.shape)
-        offset = self._lasting @ np.einsum("tij,it->j", self._exposed, rhs)
-        return (drift + self._exposed @ offset).T
+        return self._solve(rhs.T.ravel()).reshape(rhs.T.shape).T
 
     def precision_times(self, x: Floats) -> Floats:
         """The observations' precision times x."""
@@ -258,9 +245,10 @@ class VectorAutoregression:
         """The variance at each step, given the observations at all others."""
         size, steps = self.evidence.shape
         variance = np.zeros((size, steps))
-        for t, exposed in enumerate(self._exposed):
-            drift = self._drift_given(np.eye(size * steps, size, -t * size))
-            posterior = drift[t * size : (t + 1) * size] + exposed @ self._lasting @ exposed.T
+        for t in range(steps):
+            posterior = self._solve(np.eye(size * steps, size, -t * size))[
+                t * size : (t + 1) * size
+            ]
             variance[:, t] = np.linalg.inv(np.linalg.inv(posterior) - self._precision[t]).diagonal()
         return np.clip(variance, 0, self._spread[:, None] ** 2)
 

@@ -57,7 +57,7 @@ def test_a_factor_is_averaged_if_steady_and_followed_if_not(noise):
     assert np.std(process.smooth(process.evidence)[0] - truth) < (0.06 if noise else 0.005)
 
 
-def test_factors_with_a_lasting_part_are_the_dense_gaussian_process():
+def test_factors_are_the_dense_gaussian_process():
     rng = np.random.default_rng(0)
     times = np.cumsum(rng.choice([1.0, 2.0], 6))
     roots = rng.normal(size=(6, 2, 2))
@@ -67,10 +67,10 @@ def test_factors_with_a_lasting_part_are_the_dense_gaussian_process():
     spread = np.array([1.0, 2.0])
 
     def kernel(noise):
-        """Step after step. Half of the variance lasts, and half drifts."""
+        """Step after step."""
         lags = np.abs(times[:, None] - times)
         return sum(
-            np.kron(std**2 / 2 * (1 + np.exp(-lags * (step / std) ** 2)), np.diag(is_row))
+            np.kron(std**2 * np.exp(-lags * (step / std) ** 2 / 2), np.diag(is_row))
             for std, step, is_row in zip(spread, noise, np.eye(2))
         )
 
