@@ -75,14 +75,12 @@ def figures(net, readings, voltages, currents):
     )
 
 
-def rows():
+def all_rows():
     for name in GRIDS:
         days = [day(name, seed) for seed in SEEDS]
         net = copy.deepcopy(grid(name)[0])
         for meters in lasting_gains, rounded_to_two_volts, means_of_two_steps, a_step_late:
-            runs = [
-                figures(net, table.assign(value=meters(table)), *truth) for table, *truth in days
-            ]
+            runs = [figures(net, rows.assign(value=meters(rows)), *truth) for rows, *truth in days]
             voltage, current, voltage_alone, current_alone, *shares = np.mean(runs, axis=0)
             ratios = f"{voltage / voltage_alone:.2f} / {current / current_alone:.2f}"
             yield name, meters.__name__.replace("_", " "), ratios, *(f"{x:.1%}" for x in shares)
@@ -91,4 +89,4 @@ def rows():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # single snapshots do not fit a late meter
     header = ["", "meters", "errors over snapshots'", "voltages in band", "currents in band"]
-    table("instruments", [*header, "meters blamed"], rows())
+    table("instruments", [*header, "meters blamed"], all_rows())

@@ -15,7 +15,7 @@ class Instruments(NamedTuple):
     """By reading, what its window has found of its sensor. NaN where it has found nothing."""
 
     error: Floats  # the share by which it reads too much
-    error_std: Floats
+    error_std: Floats  # and the standard deviation of that
     lag: Floats  # in steps
 
 
