@@ -232,7 +232,8 @@ def read_sequences(net: Net, options: CaseOptions) -> tuple[Complexes, Complexes
     for sequence in range(3):
         built = _built(net, options, sequence)
         two_ports.append(_two_ports(net, built))
-        if (is_broken := ~np.isfinite(two_ports[-1]).all(axis=(1, 2))).any():
+        is_broken = ~np.isfinite(two_ports[-1].sum(axis=(1, 2)))
+        if is_broken.any():
             refuse_impossible(net)
             _refuse_broken(net, built, is_broken)
         shunts.append(_shunts(built))
