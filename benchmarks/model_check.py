@@ -1,9 +1,15 @@
-"""Planted flaws: found, missed and false findings, and what checking a day costs."""
+"""Planted flaws: what is found, whether a finding is as sure as it says, and what a check costs.
+
+Each run has meters whose errors last, and two flaws at once unless its row says otherwise.
+"""
 
 import copy
+import re
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from itertools import pairwise
+from typing import NamedTuple
 
 import networkx
 import numpy as np
@@ -15,83 +21,164 @@ from report import duration, seconds, table
 
 from pandapower_mcse import check_model, estimate_mc_series
 
-GRID, SEEDS, STEPS, SHARES = "1-MV-rural--0-sw", range(5), 24, (0.1, 0.3, 0.6)
+GRIDS = "case33bw", "case141", "1-MV-rural--0-sw", "1-LV-rural3--0-sw"
+RUNS = 50  # a grid
+STEPS = 24
+SHARES = 0.3, 0.6  # of the customers with a meter
+BINS = 0.0, 0.6, 0.9, 0.98, 1.0
 
 
-# Each flaw changes the true grid, and returns its kind and the elements that count as finding it.
-def tap(net, generator):
+class Planted(NamedTuple):
+    """A flaw, and how its findings are judged. They are rows of `Findings.table`."""
+
+    kind: str
+    is_true: Callable  # whether one says exactly this
+    is_near: Callable  # whether it sends a crew to the right place
+    spoil: Callable = lambda readings: None
+
+
+def _at(place):
+    return lambda row: place in row.elements
+
+
+# Each flaw changes the true grid or its readings. It returns None on a grid that cannot have it.
+def tap(net, generator, meters):
+    if not len(net.trafo):
+        return None
     index = generator.choice(net.trafo.index)
     net.trafo.loc[index, "tap_pos"] += generator.choice([-2, -1, 1, 2])
-    return "tap", {("trafo", index)}
+    words = f"tap {net.trafo.tap_pos[index]:g}"
+    place = "trafo", index
+    return Planted("tap", lambda row: row.elements == [place] and row.readings == words, _at(place))
 
 
-def open_point(net, generator):
+def open_point(net, generator, meters):
     switches = net.switch[net.switch.et == "l"]
-    tie = generator.choice(switches.element[~switches.closed])
+    ties = net.line.index[~net.line.in_service].union(switches.element[~switches.closed].unique())
+    if not len(ties):
+        return None
+    tie = generator.choice(ties)
     graph = pandapower.topology.create_nxgraph(net)
     path = networkx.shortest_path(graph, *net.line.loc[tie, ["from_bus", "to_bus"]])
     lines = [i for a, b in pairwise(path) for name, i in graph[a][b] if name == "line"]
+    opened = generator.choice(lines)
     net.switch.loc[switches.index[switches.element == tie], "closed"] = True
-    net.switch.loc[switches.index[switches.element == generator.choice(lines)][0], "closed"] = False
-    return "switching", {("line", tie)}
+    net.line.loc[[tie, opened], "in_service"] = True, False
+    move = [("line", tie), ("line", opened)]
+    return Planted("switching", lambda row: row.elements == move, _at(move[0]))
 
 
-def lengths(net, generator):
+def lengths(net, generator, meters):
+    """Each line is 20 % off, and all together 30 %."""
     net.line["length_km"] *= generator.lognormal(generator.choice([-0.3, 0.3]), 0.2, len(net.line))
-    return "impedance", {("line", index) for index in net.line.index}
+
+    def is_of_all(row):
+        return "typically" in row.text.split("% sure")[0]
+
+    return Planted("impedance", is_of_all, lambda row: True)
 
 
-def plant(net, generator):
-    """1.5 MW, found if it is placed within three lines."""
-    bus = generator.choice(customers(net)[3:])
-    pp.create_sgen(net, bus, 1.5)
+def cable(net, generator, meters):
+    """One of the longer lines near the source has four times its impedance."""
+    index = generator.choice(net.line.iloc[: len(net.line) // 2].nlargest(20, "length_km").index)
+    net.line.loc[index, "length_km"] *= 4
+    place = "line", index
+    return Planted("impedance", lambda row: place in row.elements and len(row.elements) < 20, _at(place))
+
+
+def plant(net, generator, meters):
+    """An unlisted generator of a tenth of all rated load, where no meter is."""
+    bus = generator.choice(customers(net).difference(meters))
+    pp.create_sgen(net, bus, 0.1 * net.load.p_mw.sum())
     near = networkx.ego_graph(pandapower.topology.create_nxgraph(net), bus, 3)
-    return "injection", {("bus", one) for one in near}
+    return Planted(
+        "injection", _at(("bus", bus)), lambda row: any(at in near for _, at in row.elements)
+    )
 
 
-def outcomes(flaws, seed):
-    """By share of meters."""
-    generator, rated = np.random.default_rng(seed), copy.deepcopy(grid(GRID)[0])
+def meter(net, generator, meters):
+    """A voltage that is 1 to 3 % off."""
+    bus = generator.choice(meters)
+    error = generator.choice([-1, 1]) * generator.uniform(0.01, 0.03)
+
+    def spoil(readings):
+        at_bus = readings.eval("element_type == 'bus' and measurement_type == 'v'")
+        readings.loc[at_bus & (readings.element == bus), "value"] += error
+
+    place = "bus", bus
+    return Planted(
+        "meter", lambda row: row.elements == [place] and "wrong" in row.readings, _at(place), spoil
+    )
+
+
+def reactances(net, generator, meters):
+    """A flaw of no kind that is looked for: each line's X/R and each transformer's impedance."""
+    net.line["x_ohm_per_km"] *= generator.lognormal(0, 0.3, len(net.line))
+    net.trafo["vk_percent"] *= generator.uniform(0.85, 1.15, len(net.trafo))
+    return Planted("none", lambda row: False, lambda row: False)
+
+
+FLAWS = tap, open_point, lengths, cable, plant, meter, reactances
+
+
+def run(name, seed, count):
+    """Yields, for each share of meters, the flaws by their names and the findings."""
+    generator = np.random.default_rng(seed)
+    rated = copy.deepcopy(grid(name)[0])
+    rated.pop("profiles", None)
     rated.trafo["tap_changer_type"] = "Ratio"
-    del rated["profiles"]
     actual = copy.deepcopy(rated)
-    planted = [flaw(actual, generator) for flaw in flaws if flaw != "meter"]
-    meters = generator.permutation(customers(rated))
-    truth = true_states(GRID, generator, STEPS, actual)
-    every = pd.concat(
-        read(true, meters, generator, meter_seed=seed).assign(time=t)
-        for t, true in enumerate(truth)
-    ).reset_index(drop=True)
-    at_customer = (every.element_type == "bus") & every.element.isin(meters[meters > 3])
-    if "meter" in flaws:  # a voltage that is 1 % off
-        every.loc[
-            at_customer
-            & (every.element == meters[meters > 3][0])
-            & (every.measurement_type == "v"),
-            "value",
-        ] += 0.01
-        planted.append(("meter", {("bus", meters[meters > 3][0])}))
+    order = generator.permutation(customers(rated)[3:])
+    meters = order[: round(max(SHARES) * len(order))]
+    planted = {}
+    for flaw in generator.permutation(FLAWS):
+        heard = meters if flaw is plant else order[: round(min(SHARES) * len(order))]
+        if len(planted) < count and (result := flaw(actual, generator, heard)):
+            planted[flaw.__name__] = result
+    try:
+        steps = [
+            read(true, meters, generator, meter_seed=seed).assign(time=t)
+            for t, true in enumerate(true_states(name, generator, STEPS, actual))
+        ]
+    except pp.LoadflowNotConverged:
+        return
+    readings = pd.concat(steps, ignore_index=True)
+    for flaw in planted.values():
+        flaw.spoil(readings)
     for share in SHARES:
-        heard = ~at_customer | every.element.isin(meters[: round(share * len(meters))])
-        found = check_model(rated, every[heard]).table
-        hits = np.array(
-            [
-                [one.kind == kind and bool(where & set(one.elements)) for one in found.itertuples()]
-                for kind, where in planted
-            ],
-            bool,
-        ).reshape(len(planted), len(found))
-        yield Counter(
-            found=hits.any(axis=1).sum(),
-            missed=(~hits.any(axis=1)).sum(),
-            false=(~hits.any(axis=0)).sum(),
-        )
+        silent = meters[round(share * len(order)) :]
+        is_heard = (readings.element_type != "bus") | ~readings.element.isin(silent)
+        yield planted, check_model(rated, readings[is_heard])
 
 
-def row(flaws):
-    totals = [sum(one, Counter()) for one in zip(*(outcomes(flaws, seed) for seed in SEEDS))]
-    name = " and ".join(getattr(flaw, "__name__", flaw) for flaw in flaws) or "none"
-    return name, *(f"{one['found']} / {one['missed']} / {one['false']}" for one in totals)
+class Tally:
+    """Counts what became of the flaws and of the findings."""
+
+    def __init__(self):
+        self.by_flaw = defaultdict(Counter)
+        self.stated = []  # kind, probability, and whether it was true
+
+    def add(self, planted, findings):
+        rows = list(findings.table.itertuples())
+        suspected = findings.blind_spots.query("suspected == True")
+        for name, flaw in planted.items():
+            is_found = any(row.kind == flaw.kind and flaw.is_near(row) for row in rows)
+            is_named = (suspected.kind == flaw.kind).any()
+            self.by_flaw[name]["found" if is_found else "suspected" if is_named else "missed"] += 1
+        for row in rows:
+            is_true = any(row.kind == flaw.kind and flaw.is_true(row) for flaw in planted.values())
+            self.stated.append((row.kind, row.probability, is_true))
+
+
+def calibration_rows(stated):
+    findings = pd.DataFrame(stated, columns=["kind", "probability", "true"])
+    findings["bin"] = pd.cut(findings.probability, BINS, right=False)
+    for kind, rows in [*findings.groupby("kind"), ("all", findings)]:
+        cells = [
+            f"{part.probability.mean():.0%}: {part.true.sum()} of {len(part)}" if len(part) else ""
+            for _, part in rows.groupby("bin", observed=False)
+        ]
+        yield kind, *cells
 
 
 def cost(name):
@@ -101,32 +188,36 @@ def cost(name):
     net = cases[0].net
     net.line.loc[net.line.index[[40, 250]], "length_km"] /= 3
     check_model(net, readings[readings.time < 2])  # loads compiled code
-    checking, series = (
-        seconds(lambda: check_model(net, readings)),
-        seconds(lambda: estimate_mc_series(net, readings, bad_data="reject")),
-    )
+    checking = seconds(lambda: check_model(net, readings))
+    series = seconds(lambda: estimate_mc_series(net, readings, bad_data="reject"))
     return len(net.bus), duration(checking), duration(series), f"{checking / series:.1f}"
 
 
+def planted_flaws(first_seed):
+    tally = Tally()
+    for name in GRIDS:
+        for seed in range(first_seed, first_seed + RUNS):
+            for planted, findings in run(name, seed, count=2):
+                tally.add(planted, findings)
+    outcomes = "found", "suspected", "missed"
+    rows = [(name, *(count[key] for key in outcomes)) for name, count in tally.by_flaw.items()]
+    table("flaws", ["flaw", *outcomes], sorted(rows))
+    header = ["kind", *(f"from {low:.0%}" for low in BINS[:-1])]
+    table("stated probability: true findings", header, calibration_rows(tally.stated))
+
+
+def right_models(first_seed):
+    for name in GRIDS:
+        seeds = range(first_seed, first_seed + RUNS // 5)
+        checks = [findings for seed in seeds for _, findings in run(name, seed, count=0)]
+        doubts = sum(findings.blind_spots.suspected.sum() for findings in checks)
+        yield name, len(checks), sum(map(len, checks)), doubts
+
+
 if __name__ == "__main__":
-    plans = (
-        (),
-        (tap,),
-        (open_point,),
-        (lengths,),
-        (plant,),
-        ("meter",),
-        (tap, open_point),
-        (open_point, plant),
-    )
+    first_seed = next((int(word) for word in sys.argv[1:] if re.fullmatch(r"\d+", word)), 0)
     if "cost" not in sys.argv:
-        table(
-            "found / missed / false",
-            ["flaw", *(f"{s:.0%} metered" for s in SHARES)],
-            map(row, plans),
-        )
-    table(
-        "a day",
-        ["buses", "check_model", "estimate_mc_series", "ratio"],
-        map(cost, ("case533mt", "case533mt x4")),
-    )
+        planted_flaws(first_seed)
+        table("right models", ["", "checks", "findings", "suspected"], right_models(first_seed))
+    header = ["buses", "check_model", "estimate_mc_series", "ratio"]
+    table("a day", header, map(cost, ("case533mt", "case533mt x4")))

@@ -19,6 +19,7 @@ from ..grid.quantities import (
 from ..grid.state import voltage_of
 from ..grid.three_phases import neutral_terminals
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
+from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
 
 
@@ -93,22 +94,26 @@ class Parameters:
         """The slope of the log evidence along each direction."""
         return directions.times(self.fit.multipliers)
 
-    def information(self, directions: Rows, groups: Ints | None = None) -> Floats:
-        """The curvature along each direction, or among those of each group.
-
-        A group must lie along one branch.
-        """
-        system = self.fit.factorised()
-        rows = directions._replace(columns=directions.columns + system.width)
-        if groups is None:
-            return np.fmax(-system.covariances(rows, np.arange(rows.height)[:, None]).ravel(), 0)
-        return np.nan_to_num(-system.covariances(rows, groups))
+    def information(self, directions: Rows) -> Floats:
+        """The curvature along each direction."""
+        return curvature(self.fit.factorised(), directions)
 
     def response(self, directions: Rows, amounts: Floats) -> tuple[Floats, Floats]:
         """How the state moves with these amounts of parameters, and how the multipliers fall."""
         system = self.fit.factorised()
         step, multipliers = system.solve(directions.transposed_times(amounts, len(system.variance)))
         return -step[: self.fit.equations.width], multipliers
+
+
+def curvature(system: LeastSquares, directions: Rows, groups: Ints | None = None) -> Floats:
+    """That of a system's log evidence along each direction, or among those of each group.
+
+    Directions name augmented rows only, and a group must lie along one branch.
+    """
+    rows = directions._replace(columns=directions.columns + system.width)
+    if groups is None:
+        return np.fmax(-system.covariances(rows, np.arange(rows.height)[:, None]).ravel(), 0)
+    return np.nan_to_num(-system.covariances(rows, groups))
 
 
 def log_evidence(score: Floats, information: Floats, variances: Floats) -> Floats:

@@ -31,13 +31,6 @@ class Doubt(NamedTuple):
     alternative: Alternative
 
 
-class Suspect(NamedTuple):
-    """A meter that may be wrong."""
-
-    readings: Ints  # those of it that would be
-    log_odds: float
-
-
 class Verdicts(NamedTuple):
     """What the competition has come to."""
 
@@ -137,17 +130,6 @@ class Suspects:
             np.zeros(count), np.zeros((count, 2), bool), np.full((count, 8), np.nan)
         )
         self._downdates: list[_Downdate] = []
-
-    def weighed(self, threshold: float) -> list[Suspect]:
-        """The meters with a residual above the threshold, each by itself, likeliest first."""
-        candidates = self._candidates(threshold, np.ones(len(self._rows), bool))
-        if not len(candidates):
-            return []
-        odds = self._odds(candidates)
-        return [
-            Suspect(self._readings_of(candidates[i], odds.spoilt[i]), float(odds.log_odds[i]))
-            for i in np.argsort(-odds.log_odds)
-        ]
 
     def identify(self, threshold: float) -> Verdicts:
         """Settles one conflict after another, until no meter's residual is above the threshold."""

@@ -69,7 +69,8 @@ class Reweighting:
         if key not in equations.systems:
             pattern = problem.rows.above(matrix_rows(problem.matrix))
             front = equations.grid.front
-            equations.systems[key] = equations.system(pattern, front[extra], self._careful)
+            layout = equations.layout(pattern, front[extra], self._careful)
+            equations.systems[key] = LeastSquares(pattern, layout)
         return equations.systems[key]
 
     def at(self, x: Floats) -> Point:

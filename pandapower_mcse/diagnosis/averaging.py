@@ -1,19 +1,39 @@
-"""One moment that stands for many steps: each sensor's mean over them.
+"""A few moments that stand for many steps: each sensor's mean at low flows, and at high ones.
 
-Loads are off their ratings for good, so the steps are no independent evidence. Their mean is one
-piece of evidence with the right weight: meter noise averages out in it, and what lasts does not.
+Meters and loads are off for good, so the steps are no independent evidence. In these means noise
+averages out, and what lasts is the same in each. A flaw that grows with the flow is not.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..grid.configuration import Readings
+from ..grid.quantities import ACTIVE, ANGLE, CURRENT_ANGLE, MAGNITUDE
 from ..linalg.arrays import Bools, Floats, Ints
 from ..series.sensor_history import SensorHistory
 
-_RANK = 2
+_RANK = 3
 _SWEEPS = 8
-_LEAST_STEPS_FOR_PARTS = 16
-_LASTING = 0.12  # the share of a meter's std_dev that is taken not to average out
+_MOMENTS = 2
+_LEAST_STEPS = 2  # of a moment, where there are several
+_LEAST_SEEN = 4  # steps, of a sensor that misses some
+# As shares of a reading's variance: the least that lasts, and that differs between moments.
+_LEAST_LASTING = 0.12**2
+_LEAST_FRESH = 0.05**2
+# Mean readings miss the power flow, which is not linear: in voltage, and as a share of the rest.
+_VOLTAGE_ERROR = 5e-5
+_FLOW_ERROR = 1e-3
+
+
+class Means(NamedTuple):
+    """Arrays are (moments, sensors), in the table's units."""
+
+    value: Floats
+    stated: Floats  # the mean variance of its readings
+    gain: Floats  # what it is off by, if the sensor reads one std_dev too much throughout
+    fresh: Floats  # the variance of all else; infinite where the sensor has no mean
+    lasting: Floats  # by sensor alone: the variance of its gain, in such std_dev
 
 
 def common_signals(history: SensorHistory, steps: int) -> Floats:
@@ -47,37 +67,107 @@ def _regression(
     return np.linalg.solve(matrix, moment[..., None])[..., 0]
 
 
-def parts(signals: Floats, during: Bools) -> list[Bools]:
-    """Masks of steps: all these; then those at each end of the main signal, such as noon and
-    evening.
+class Averager:
+    """Takes means over any steps. What a sensor missed is filled in from the common signals."""
 
-    Load and generation may cancel in the mean, and a flaw shows only where power flows.
-    """
-    if during.sum() < _LEAST_STEPS_FOR_PARTS:
-        return [during]
-    low, high = np.quantile(signals[during, 0], (0.25, 0.75))
-    return [during, during & (signals[:, 0] <= low), during & (signals[:, 0] >= high)]
+    def __init__(self, history: SensorHistory, signals: Floats, white: Floats, bad: Bools) -> None:
+        """The history has infinite noise for what is to be left out.
 
+        Beside it stand the share of that which is `white`, and what was `bad` at its step.
+        """
+        self._sensors = history.sensor.max() + 1
+        self._kind = np.zeros(self._sensors, np.int64)
+        self._kind[history.sensor] = history.kind
+        used = history.noise < np.inf
+        self._history = SensorHistory(*(values[used] for values in history))
+        self._white = white[used]
+        self._design = np.column_stack((np.ones(len(signals)), signals))
+        self._is_left_out = np.zeros(self._sensors, bool)
+        self._regress(bad[used])
 
-def mean_readings(history: SensorHistory, signals: Floats, during: Bools) -> Readings:
-    """Each sensor's mean over the steps `during`. What it missed is filled in from the signals."""
-    used = during[history.step] & (history.noise < np.inf)
-    sensor = history.sensor[used]
-    value = history.value[used]
-    count = history.sensor.max() + 1
-    design = np.column_stack((np.ones(len(signals)), signals - signals[during].mean(axis=0)))
-    design = design[history.step[used]]
-    seen = np.bincount(sensor, minlength=count)
-    ridge = np.append(1e-12, np.full(signals.shape[1], 0.3))
-    at_least_one = np.maximum(seen, 1)
-    noise = np.bincount(sensor, history.noise[used], count) / at_least_one
-    for _ in range(3):  # outliers are pulled in
-        fitted = _regression(sensor, design, value, count, ridge)
-        residual = value - np.sum(design * fitted[sensor], axis=1)
-        scatter = np.bincount(sensor, residual**2, count) / np.maximum(seen - design.shape[1], 1)
-        reach = 3 * np.sqrt(np.maximum(scatter, noise))[sensor]
-        value = value - residual + np.clip(residual, -reach, reach)
-    missed = np.maximum(1 - seen / during.sum(), 0)
-    lasting = np.where(seen > 1, _LASTING**2, 0)
-    variance = noise * (1 / at_least_one + lasting) + 2 * scatter * missed / at_least_one
-    return Readings(fitted[:, 0], np.where((seen >= min(during.sum(), 4)), variance, np.inf))
+    def leave_out(self, sensors: Ints) -> None:
+        """These have no mean from now on."""
+        self._is_left_out[sensors] = True
+
+    def _mean(self, values: Floats, where: Bools | slice = slice(None)) -> Floats:
+        sensor = self._history.sensor[where]
+        count = np.bincount(sensor, minlength=self._sensors)
+        return np.bincount(sensor, values[where], self._sensors) / np.maximum(count, 1)
+
+    def _regress(self, bad: Bools) -> None:
+        """Fits each sensor to the signals, and pulls in the outliers that were flagged too.
+
+        A flag alone may come of the model's flaw, and an outlier alone may be a true spike.
+        """
+        history = self._history
+        sensor = history.sensor
+        design = self._design[history.step]
+        ridge = np.append(1e-12, np.full(design.shape[1] - 1, 0.3))
+        self._seen = np.bincount(sensor, minlength=self._sensors)
+        spare = np.maximum(self._seen - design.shape[1], 1)
+        noise = self._mean(history.noise)
+        value = history.value
+        for _ in range(3):
+            self._loadings = _regression(sensor, design, value, self._sensors, ridge)
+            fitted = np.sum(design * self._loadings[sensor], axis=1)
+            self._scatter = np.bincount(sensor, (value - fitted) ** 2, self._sensors) / spare
+            reach = np.where(bad, 3 * np.sqrt(np.maximum(self._scatter, noise))[sensor], np.inf)
+            self._residual = np.clip(value - fitted, -reach, reach)
+            value = np.where(bad, fitted + self._residual, value)
+        self._history = history._replace(value=value)
+
+    def moments(self, steps: Bools) -> list[Bools]:
+        """These steps in groups, from one end of the main flow to the other."""
+        chosen = np.flatnonzero(steps)
+        count = _MOMENTS if len(chosen) >= _MOMENTS * _LEAST_STEPS else 1
+        is_active = self._kind == ACTIVE
+        flows = self._loadings[is_active if is_active.any() else slice(None), 1:]
+        if flows.size:
+            main_flow = self._design[chosen, 1:] @ np.linalg.svd(flows, full_matrices=False)[2][0]
+            chosen = chosen[np.argsort(main_flow)]
+        return [np.isin(np.arange(len(steps)), part) for part in np.array_split(chosen, count)]
+
+    def means(self, moments: list[Bools]) -> Means:
+        """Those of these groups of steps."""
+        value, stated, gain, fresh = np.stack([self._of_moment(steps) for steps in moments], axis=1)
+        lasting = np.maximum(1 - self._mean(self._white), _LEAST_LASTING)
+        return Means(value, stated, gain, fresh, lasting)
+
+    def departures(self, during: Bools, steps: Ints) -> Readings:
+        """(steps + 1, sensors): those of these steps from the mean `during`, and then that mean."""
+        history = self._history
+        means = self.means([during])
+        value = np.zeros((len(steps) + 1, self._sensors))
+        variance = np.full(value.shape, np.inf)
+        value[-1] = means.value[0]
+        variance[-1] = means.gain[0] ** 2 + means.fresh[0]
+        if len(steps) > 1:
+            wanted = np.isin(history.step, steps)
+            sensor = history.sensor[wanted]
+            cell = np.searchsorted(steps, history.step[wanted]), sensor
+            value[cell] = history.value[wanted] - means.value[0, sensor]
+            variance[cell] = (self._white * history.noise)[wanted] + means.fresh[0, sensor]
+        return Readings(value, variance)
+
+    def _of_moment(self, steps: Bools) -> Floats:
+        """The first four fields of `Means`."""
+        history = self._history
+        within = steps[history.step]
+        seen = np.bincount(history.sensor[within], minlength=self._sensors)
+        value = self._loadings @ self._design[steps].mean(axis=0)
+        value += self._mean(self._residual, within)
+        stated = self._mean(history.noise, within)
+        is_angle = np.isin(history.kind, (ANGLE, CURRENT_ANGLE))
+        sign = np.where((history.value < 0) & ~is_angle, -1, 1)
+        gain = self._mean(sign * np.sqrt(history.noise), within)
+
+        missed = np.maximum(1 - seen / steps.sum(), 0)
+        of_one_step = self._mean(self._white * history.noise, within) + 2 * self._scatter * missed
+        fresh = of_one_step / np.maximum(seen, 1) + _LEAST_FRESH * stated
+
+        if steps.sum() > 1:
+            fresh += np.where(self._kind == MAGNITUDE, _VOLTAGE_ERROR, _FLOW_ERROR * value) ** 2
+        has_mean = (seen > 0) & ((missed == 0) | (self._seen >= _LEAST_SEEN))
+        return np.stack(
+            (value, stated, gain, np.where(has_mean & ~self._is_left_out, fresh, np.inf))
+        )

@@ -1,14 +1,14 @@
 """The course of one check: flaws over time, then phases, then the search on the mean readings."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from ..analysis.fit_test import goodness_of_fit
-from ..errors import InputError
+from ..errors import InputError, muted
 from ..estimation.options import Options
+from ..grid.equipment import Change
 from ..grid.quantities import ANGLE, CURRENT_ANGLE
 from ..history.learned_prior import SeriesPrior
 from ..linalg.arrays import Bools
@@ -22,26 +22,30 @@ from ..readings.plausibility import report_skipped
 from ..readings.series_table import read_snapshot_or_series
 from ..readings.timeline import Alignment
 from ..series.meter_history import frozen
-from ..series.sensor_history import SensorHistory
 from ..series.series import Series
-from .averaging import common_signals, mean_readings, parts
+from .averaging import Averager, common_signals
 from .findings import Findings
-from .hypotheses import BlindSpot, mending
+from .hypotheses import Outcome, mending
+from .judging import Judge
+from .leads import Leads
 from .over_time import frozen_meters, moving_taps
-from .phase_check import PhaseCheck
+from .phase_check import PhaseCheck, Steps
 from .search import ModelSearch, blind_spots
-from .trials import MeanMoment
+from .trials import Moments
+from .weighing import Scales
 from .wording import Names
 
 _MOST_MOMENTS = 200  # of a learned prior, that make up its mean
+_BLOCKS = 6  # of steps in a row, of which every third is held out
+_WHITE_OF_A_SNAPSHOT = 0.5  # any share would do, since one step cannot tell the two apart
 
 
-def _mean_prior(series: Series, during: Bools) -> Expected | str:
+def _mean_prior(series: Series, during: Bools) -> Expected | None:
     steps = np.flatnonzero(during)
     stride = math.ceil(len(steps) / _MOST_MOMENTS) | 1  # odd, so that it meets all times of the day
     moments = [moment for step in steps[::stride].tolist() if (moment := series.prior_at(step))]
     if not moments:
-        return "auto"
+        return None
     expectation = Expectation.mean_of([moment.expectation for moment in moments])
     return moments[0]._replace(expectation=expectation)
 
@@ -53,20 +57,29 @@ def _phasor_angles(series: Series) -> Bools:
     return is_angle & ~series.measurements.is_local[history.row] & (len(series.times) > 1)
 
 
-def _mean_moments(
-    series: Series, sensors: Measurements, history: SensorHistory, during: Bools
-) -> list[MeanMoment]:
-    """`history` has infinite noise for what is to be left out of the means."""
-    signals = common_signals(series.verdicts.history, len(series.times))
-    return [
-        MeanMoment(
-            series.net,
-            sensors,
-            mean_readings(history, signals, steps),
-            replace(series.options, prior=_mean_prior(series, steps)),
+def _held_out(during: Bools) -> Bools:
+    """The steps that suggest no flaw, so that they can confirm one. The latest are among them."""
+    if during.sum() < _BLOCKS:
+        return np.zeros(len(during), bool)
+    block = (np.cumsum(during) - 1) * _BLOCKS // during.sum()
+    return during & (block % 3 == 2)
+
+
+def _searched(scales_of: Callable[[Bools], Scales], during: Bools) -> Outcome:
+    """What the mean readings of these steps show."""
+    held_out = _held_out(during)
+    scales = scales_of(during)
+    suggesting = scales_of(during & ~held_out) if held_out.any() else scales
+    ranked = ModelSearch(scales, suggesting).run()
+    if not ranked:
+        raise InputError(
+            "the model cannot be checked, since no power flow fits the mean readings. "
+            "The warning of estimate_mc(net) or estimate_mc_series names the suspects"
         )
-        for steps in parts(signals, during)
-    ]
+    outcome = Judge(ranked, scales, scales_of(held_out) if held_out.any() else None).run()
+    mended = scales.trial(ranked[0].flaws)
+    assert mended is not None
+    return outcome._replace(blind_spots=blind_spots(Leads(mended, ranked[0].roughness)))
 
 
 def find_flaws(
@@ -78,38 +91,41 @@ def find_flaws(
     # Readings on dead elements are not skipped here: they are evidence.
     report_skipped(measurements.count, measurements.count, measurements.missing)
     history = series.verdicts.history
-    sensors = measurements.take(history.row[np.unique(history.sensor, return_index=True)[1]])
+    sensors: Measurements = measurements.take(
+        history.row[np.unique(history.sensor, return_index=True)[1]]
+    )
+    signals = common_signals(history, len(series.times))
+    white = np.full(len(history.row), _WHITE_OF_A_SNAPSHOT)
+    if len(series.times) > 1:
+        with muted():
+            series.estimate()
+        white = series.verdicts.white
 
-    findings, during = moving_taps(series)
-    given = mending(findings)
+    outcome = Outcome([], [], [], [])
+    moved_taps, during = moving_taps(series)
+    given: tuple[Change, ...] = mending(moved_taps)
     is_frozen = frozen(history)
-    findings += frozen_meters(history, is_frozen, sensors)
+    outcome.findings.extend(moved_taps + frozen_meters(history, is_frozen, sensors))
     phasors = _phasor_angles(series)
+    if phasors.any():
+        outcome.remarks.append("Angles of phasor units were not used, since their reference moves.")
     left_out = np.isin(history.sensor, history.sensor[is_frozen]) | phasors
     history = history._replace(noise=np.where(left_out, np.inf, history.noise))
+    averager = Averager(history, signals, white, series.verdicts.bad[history.row])
 
-    unseen: list[BlindSpot] = []
     with progress_bar(None, "checking the model", "trial") as bar:
         if options.three_phase:
-            phases = PhaseCheck(changed(net, given), sensors, history, during, options, bar.update)
-            moved_houses, unseen = phases.run()
-            findings += moved_houses
-            given += mending(moved_houses)
-        search = ModelSearch(_mean_moments(series, sensors, history, during), given, bar.update)
-        if search.trial(()) is None:
-            raise InputError(
-                "the model cannot be checked, since no power flow fits the mean readings. "
-                "The warning of estimate_mc(net) or estimate_mc_series names the suspects"
-            )
-        searched = search.run()
-        mended = search.trial(mending(searched))
-        fits = mended is not None and goodness_of_fit(mended.fit).passed
-        if mended is not None:
-            unseen += blind_spots(mended)
+            check = PhaseCheck(changed(net, given), sensors, options)
+            phases = check.run(averager, Steps(during, _held_out(during)), bar.update)
+            outcome = outcome.joined(phases)
+            given += mending(phases.findings)
+            averager.leave_out(check.unsure_sensors)
 
-    remarks = []
-    if phasors.any():
-        remarks.append("Angles of phasor units were not used, since their reference moves.")
-    if not fits:
-        remarks.append("The readings still do not fit, so there is more than this list explains.")
-    return Findings(findings + searched, unseen, remarks, Names(net), sensors)
+        def scales_of(steps: Bools) -> Scales:
+            groups = averager.moments(steps)
+            priors = [_mean_prior(series, group) for group in groups]
+            moments = Moments(net, sensors, averager.means(groups), priors, options)
+            return Scales(moments, given, bar.update)
+
+        outcome = outcome.joined(_searched(scales_of, during))
+    return Findings(outcome, Names(net), sensors)

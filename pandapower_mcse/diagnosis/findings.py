@@ -11,12 +11,12 @@ from ..nets.net import Net
 from ..readings.measurements import Measurements
 from .hypotheses import (
     SWITCHING,
-    BlindSpot,
     Finding,
+    Outcome,
     changes_of,
 )
 from .mending import apply_changes
-from .wording import Names, describe_blind_spot, describe_finding, words_of
+from .wording import Names, describe_blind_spot, describe_doubt, describe_finding, words_of
 
 
 class _Row(NamedTuple):
@@ -36,23 +36,41 @@ class _Row(NamedTuple):
 def _row(finding: Finding, name: Names) -> _Row:
     flaw = finding.hypothesis
     words = words_of(flaw, name)
-    if flaw.kind == SWITCHING:
-        elements = [(table, index) for table, index in flaw.elements]
-        _, element = elements[-1]  # where the open point is now
-    else:
-        elements = [(flaw.table, index) for index in flaw.elements]
-        element = flaw.elements[0]
+    # Of a moved open point, the place where it is now.
+    _, element = flaw.places[-1 if flaw.kind == SWITCHING else 0]
     return _Row(
         kind=flaw.kind,
         element_type=flaw.table,
         element=element,
-        elements=elements,
+        elements=list(flaw.places),
         model=words.model,
         readings=words.readings,
         probability=finding.probability,
-        alternatives=[words_of(other, name).sentence for other in finding.alternatives],
+        alternatives=[words_of(other.hypothesis, name).sentence for other in finding.alternatives],
         text=describe_finding(finding, name),
     )
+
+
+class _Spot(NamedTuple):
+    """A row of `Findings.blind_spots`."""
+
+    kind: str
+    element_type: str
+    elements: list[Hashable]
+    text: str
+    suspected: bool
+
+
+def _spots(outcome: Outcome, name: Names) -> list[_Spot]:
+    spots = []
+    for doubt in outcome.doubts:
+        flaw = doubt.hypothesis
+        elements = [index for table, index in flaw.places if table == flaw.table]
+        spots.append(_Spot(flaw.kind, flaw.table, elements, describe_doubt(doubt, name), True))
+    for spot in outcome.blind_spots:
+        text = describe_blind_spot(spot, name)
+        spots.append(_Spot(spot.kind, spot.table, list(spot.elements), text, False))
+    return spots
 
 
 class Findings:
@@ -60,43 +78,35 @@ class Findings:
 
     Attributes:
         table: A row for each finding. docs/model-check.md has the columns.
-        blind_spots: A row for each kind of flaw and table, with the elements where it would hide.
+        blind_spots: A row for each flaw that is suspected but not shown. Then one for each kind of
+            flaw and table, with the elements where it would hide.
     """
 
-    def __init__(
-        self,
-        findings: list[Finding],
-        blind_spots: list[BlindSpot],
-        remarks: list[str],
-        name: Names,
-        sensors: Measurements,
-    ) -> None:
+    def __init__(self, outcome: Outcome, name: Names, sensors: Measurements) -> None:
         """Not for users. `sensors` are the rows that changes to "measurement" speak of."""
-        self._hypotheses = [finding.hypothesis for finding in findings]
-        self._remarks = remarks
+        self._hypotheses = [finding.hypothesis for finding in outcome.findings]
+        self._remarks = outcome.remarks
         self._sensors = sensors
-        self.table = pd.DataFrame(
-            [_row(finding, name) for finding in findings], columns=_Row._fields
-        )
-        self.blind_spots = pd.DataFrame(
-            [
-                (spot.kind, spot.table, list(spot.elements), describe_blind_spot(spot))
-                for spot in blind_spots
-            ],
-            columns=["kind", "element_type", "elements", "text"],
-        )
+        rows = [_row(finding, name) for finding in outcome.findings]
+        self.table = pd.DataFrame(rows, columns=_Row._fields)
+        self.blind_spots = pd.DataFrame(_spots(outcome, name), columns=_Spot._fields)
 
     def __len__(self) -> int:
         return len(self._hypotheses)
 
     def __repr__(self) -> str:
+        spots = self.blind_spots
+        suspected = spots["suspected"].astype(bool)
         lines = [f"{row}. {text}" for row, text in self.table["text"].items()]
-        lines = [*(lines or ["Nothing in these readings contradicts the model."]), *self._remarks]
-        if len(self.blind_spots):
-            lines += [
-                "These readings could not have shown:",
-                *(f"- {text}" for text in self.blind_spots["text"]),
-            ]
+        if not lines and not suspected.any():
+            lines.append("Nothing in these readings contradicts the model.")
+        lines += self._remarks
+        for heading, texts in (
+            ("These readings cannot decide, so nothing is changed for:", spots["text"][suspected]),
+            ("These readings could not have shown:", spots["text"][~suspected]),
+        ):
+            if len(texts):
+                lines += [heading, *(f"- {text}" for text in texts)]
         return "\n".join(lines)
 
     def apply(

@@ -1,7 +1,7 @@
 """Ways in which the model may be wrong."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,32 +14,81 @@ IMPEDANCE = "impedance"
 INJECTION = "injection"
 METER = "meter"
 PHASE = "phase"
+SURE = 0.9  # the probability from which a flaw is mended
+DOUBTFUL = 0.25  # and from which it is named
+NEARLY = 20.0  # times less likely, an alternative is still named
+_CONTRADICTING = -2.0  # of log evidence
+SUREST = 0.99  # the most that is ever stated, since no list of hypotheses is complete
 
 
 class Hypothesis(NamedTuple):
-    """One flaw, and the changes that would mend it. `wording.py` reads the last two fields."""
+    """One flaw, and the changes that would mend it. `wording.py` reads `model` and `readings`."""
 
     kind: str
     table: str
     elements: tuple[Any, ...]  # indices in that table; for switching, `ElementName`s
-    changes: tuple[Change, ...]  # in "measurement" they name rows of the mean moment
-    odds: float  # log, against the model that it was found on
+    changes: tuple[Change, ...]  # in "measurement" they name rows of the table of sensors
+    log_prior: float  # its odds before the readings, less the price of any size that they chose
     model: Any  # what that says, and
     readings: Any  # what the readings say
+    variant: Hashable = None  # tells flaws of the same elements apart, such as a tap's positions
 
     @property
     def key(self) -> Hashable:
-        """Equal for the same flaw. Each position of a tap and each fault of a meter differs."""
-        variant = str(self.readings) if self.kind in (TAP, METER) else ""
-        return self.kind, self.table, self.elements, variant
+        """Equal for the same flaw."""
+        return self.kind, self.table, self.elements, self.variant
+
+    @property
+    def places(self) -> tuple[tuple[str, Hashable], ...]:
+        """The table and index of each element."""
+        if self.kind == SWITCHING:
+            return tuple(map(tuple, self.elements))
+        return tuple((self.table, index) for index in self.elements)
+
+    def is_like(self, other: "Hypothesis") -> bool:
+        """Whether both would send a crew to the same place, for the same kind of flaw."""
+        return self.kind == other.kind and not set(self.places).isdisjoint(other.places)
+
+    def agrees_with(self, other: "Hypothesis") -> bool:
+        """Whether both also say the same of that place."""
+        return self.variant == other.variant and self.is_like(other)
 
 
-class Finding(NamedTuple):
-    """A hypothesis that is accepted."""
+class Alternative(NamedTuple):
+    """What may be true in a hypothesis' place."""
 
     hypothesis: Hypothesis
     probability: float
-    alternatives: list[Hypothesis]
+
+
+class NewMeter(NamedTuple):
+    """A reading that would tell two explanations apart."""
+
+    kind: int
+    table: str
+    index: Hashable
+
+
+class Finding(NamedTuple):
+    """A hypothesis, and how it stands."""
+
+    hypothesis: Hypothesis
+    probability: float
+    alternatives: tuple[Alternative, ...] = ()
+    deciding: NewMeter | None = None  # where it is not sure
+    is_contradicted: bool = False  # by the steps that did not suggest it
+
+    def after_holding_out(self, log_evidence: float) -> "Finding":
+        """With what the steps that did not suggest it say for it. Unconfirmed, it claims less."""
+        return self._replace(
+            probability=min(self.probability, SUREST if log_evidence > 0 else SURE),
+            is_contradicted=log_evidence < _CONTRADICTING,
+        )
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a further reading is called for."""
+        return self.probability < SURE or self.is_contradicted
 
 
 class BlindSpot(NamedTuple):
@@ -51,13 +100,34 @@ class BlindSpot(NamedTuple):
     size: float = np.nan  # up to which, where there is such a thing
 
 
-# The log evidence of some changes, over that of the model that they are made to.
-Gain = Callable[[tuple[Change, ...]], float]
+class Outcome(NamedTuple):
+    """Of a check, or of a part of it."""
+
+    findings: list[Finding]
+    doubts: list[Finding]  # that are named, but not mended
+    blind_spots: list[BlindSpot]
+    remarks: list[str]
+
+    def joined(self, other: "Outcome") -> "Outcome":
+        """With that of a further part."""
+        return Outcome(*(ours + theirs for ours, theirs in zip(self, other)))
+
+    def names(self, flaw: Hypothesis) -> bool:
+        """Whether such a flaw is among the findings and doubts, or their alternatives."""
+        return any(
+            flaw.is_like(named.hypothesis)
+            for finding in self.findings + self.doubts
+            for named in (finding, *finding.alternatives)
+        )
+
+
+# Returns the log odds of these flaws together, against the model that they are added to.
+Weigh = Callable[[Sequence[Hypothesis]], float]
 
 
 def log_prior(candidates: int) -> float:
-    """The log odds that a given one of so many candidates is true. One model in 50 has any."""
-    return float(np.log(0.02 / max(candidates, 1)))
+    """The log odds that a given one of so many candidates is true. One model in ten has any."""
+    return float(np.log(0.1 / max(candidates, 1)))
 
 
 def changes_of(hypotheses: Iterable[Hypothesis]) -> tuple[Change, ...]:
@@ -68,11 +138,6 @@ def changes_of(hypotheses: Iterable[Hypothesis]) -> tuple[Change, ...]:
 def mending(findings: Iterable[Finding]) -> tuple[Change, ...]:
     """All changes that these findings call for."""
     return changes_of(finding.hypothesis for finding in findings)
-
-
-def each_once(hypotheses: Iterable[Hypothesis]) -> list[Hypothesis]:
-    """Of those with the same key, the last stays."""
-    return list({hypothesis.key: hypothesis for hypothesis in hypotheses}.values())
 
 
 def blind_spots_at(kind: str, places: Iterable[tuple[str, Any]]) -> list[BlindSpot]:

@@ -15,19 +15,32 @@ from ..nets.net import Net, require_net
 from ..readings.cells import text
 from ..readings.measurements import PHASES, Measurements, joined, read_table, sensor_numbers
 
+REVERSED = "reversed"  # in place of a column, for a sensor that reads the other sign
+
 
 def changes_to_sensors(rows: Iterable[int], name: str, value: object) -> tuple[Change, ...]:
     """Changes of one column of "measurement", in these rows of the table of sensors."""
     return tuple(Change("measurement", int(row), name, value) for row in rows)
 
 
+def sensors_with(name: str, changes: Iterable[Change], count: int) -> Bools:
+    """Of so many sensors, those with a change of this column."""
+    rows = [row for table, row, column, _ in changes if (table, column) == ("measurement", name)]
+    return np.isin(np.arange(count), rows)
+
+
 def edited(measurements: Measurements, changes: Iterable[Change]) -> Measurements:
-    """A copy with the changes to "measurement", which name its rows by position."""
+    """A copy with the changes to columns of "measurement", which name its rows by position."""
     arrays: dict[str, Any] = {}
     for table, row, name, value in changes:
-        if table == "measurement":
+        if table == "measurement" and name != REVERSED:
             arrays.setdefault(name, getattr(measurements, name).copy())[row] = value
     return replace(measurements, problems=[], **arrays)
+
+
+def _in_a_table(change: Change) -> Change:
+    """A user's values are never rewritten, so a reversed sensor is left out."""
+    return change._replace(column="std_dev", value=np.inf) if change.column == REVERSED else change
 
 
 class _Edit(NamedTuple):
@@ -72,7 +85,7 @@ def apply_changes(
     """Changes the net, its `measurement` and the `readings` in place. An error changes nothing."""
     require_net(net)
     of_grid = [change for change in changes if change.table != "measurement"]
-    of_meters = [change for change in changes if change.table == "measurement"]
+    of_meters = [_in_a_table(change) for change in changes if change.table == "measurement"]
     _require_elements(net, of_grid)
     edits = _edits(net.get("measurement"), sensors, of_meters)
     if readings is not net.get("measurement"):

@@ -1,98 +1,155 @@
 """Load or generation that the model lacks: behind a meter, or where none is."""
 
-import numpy as np
+from typing import NamedTuple
 
-from ..analysis.parameters import log_evidence
+import numpy as np
+import scipy.special
+
+from ..analysis.parameters import Parameters, log_evidence
 from ..grid.equipment import Change
 from ..grid.quantities import ACTIVE
-from ..linalg.arrays import Ints
-from ..prior.tails import Uncorrelated, uncorrelated
-from .hypotheses import INJECTION, BlindSpot, Gain, Hypothesis, log_prior
+from ..linalg.arrays import Floats, Ints, side_by_side
+from ..linalg.sparse import Rows
+from ..prior.tails import DEVIATION, Uncorrelated, uncorrelated, updated
+from .hypotheses import INJECTION, BlindSpot, Hypothesis, Weigh, log_prior
+from .leads import Leads
 from .trials import Trial
 
-_SIZES = 4.0 ** np.arange(1, 6)  # variances, in units of a typical customer's power squared
-_ODD_CUSTOMERS = -3.0  # log odds: a stretch of listed customers may be unusual together
-_MOST_LISTED = 12
-_FAR = 20.0  # times its expected size, from which a metered load is no longer that customer's
+# Variances, in units of a typical customer's power squared.
+_SIZES = 4.0 ** np.array([1, 2, 3, 4, 5, 8, 11])
+_LEAST_PROMISE = 3.0  # of log evidence
+_MOST_TRIED = 2
+_ALIKE = 0.7  # the correlation from which two buses are on one stretch
+_COVERED = 0.98  # the share of a stretch's evidence that its listed buses have
+_BEHIND_A_METER = -3.0  # the log odds that the model lacks something of a given customer
 
 
-def _hypothesis(trial: Trial, bus: int, drawn: complex, odds: float) -> Hypothesis:
-    label = trial.network.bus_labels[bus]
+def _hypothesis(trial: Trial, buses: Ints, drawn: complex, odds: float) -> Hypothesis:
+    """At the first of these buses, or else at any of the others."""
+    labels = tuple(trial.network.bus_labels[buses].tolist())
     is_load = drawn.real >= -0.2 * abs(drawn.imag)
     sign = 1 if is_load else -1
     cells = {
-        "bus": label,
+        "bus": labels[0],
         "p_mw": sign * drawn.real,
         "q_mvar": sign * drawn.imag,
         "name": "found by check_model",
     }
     new_row = Change("load" if is_load else "sgen", None, "", cells)
-    return Hypothesis(INJECTION, "bus", (label,), (new_row,), odds, model=None, readings=drawn)
+    return Hypothesis(INJECTION, "bus", labels, (new_row,), odds, model=None, readings=drawn)
 
 
-def _unmetered_sites(trial: Trial) -> tuple[Ints, Uncorrelated]:
-    """A bus of each site without a meter of all that it draws; and score and information there."""
-    parameters = trial.parameters
-    configuration = trial.configuration
-    network = trial.network
-    bus = np.full(parameters.grid.sites + 1, -1)  # the first of each site
+class _Sites(NamedTuple):
+    """Those without a meter of all that they draw."""
+
+    bus: Ints  # the first of each
+    directions: Rows  # of P, then of Q, for each
+    evidence: Uncorrelated
+
+
+def _unmetered_sites(leads: Leads) -> _Sites:
+    configuration = leads.trial.configuration
+    network = leads.trial.network
+    bus = np.full(network.grid.sites + 1, -1)
     bus[network.site_of()[::-1]] = np.arange(len(network.bus_labels))[::-1]
-    reads_power = trial.fit.readings.used & (configuration.quantities.kind == ACTIVE)
+    reads_power = leads.trial.is_used & (configuration.quantities.kind == ACTIVE)
     bus[network.site_of(configuration.bus[reads_power & configuration.on_bus])] = -1
-    bus[parameters.grid.slack_sites] = -1
+    bus[network.grid.slack_sites] = -1
     sites = np.flatnonzero(bus[:-1] >= 0)
-    directions = parameters.of_injections()
-    pairs = 2 * sites[:, None] + np.arange(2)
-    evidence = uncorrelated(
-        parameters.score(directions)[pairs], parameters.information(directions, pairs)
-    )
-    return bus[sites], evidence
+    directions = leads.in_all(Parameters.of_injections)
+    directions = directions.take((2 * sites[:, None] + np.arange(2)).ravel())
+    pairs = np.arange(directions.height).reshape(-1, 2)
+    evidence = uncorrelated(leads.score(directions)[pairs], leads.information(directions, pairs))
+    return _Sites(bus[sites], directions, evidence)
 
 
-def _where_no_meter_is(trial: Trial) -> list[Hypothesis]:
-    mean = trial.fit.expected_injections()
-    typical = (
-        float(np.mean(np.abs(mean[:, 0]))) if len(mean) else trial.configuration.injections.scale
-    )
-    bus, (score, information, axes) = _unmetered_sites(trial)
-    variances = typical**2 * np.append(_SIZES, _SIZES[-1] * 64.0 ** np.arange(1, 3))
-    odds = log_evidence(score, information, variances) + log_prior(len(bus)) + _ODD_CUSTOMERS
-    drawn = np.einsum("sij,sj->si", axes, score / (np.maximum(information, 0) + 1 / variances[3]))
-    best = np.argsort(-odds)[: min(_MOST_LISTED, np.count_nonzero(odds > -3))]
-    return [_hypothesis(trial, bus[i], complex(*drawn[i]), float(odds[i])) for i in best]
+def _stretch(leads: Leads, sites: _Sites, best: int, drawn: Floats) -> Ints:
+    """The sites at which this P and Q would show much as at the best."""
+    amounts = np.zeros((len(sites.bus), 2))
+    amounts[best] = drawn
+    shared = leads.fall_of_scores(sites.directions, amounts.ravel()).reshape(-1, 2) @ drawn
+    along_axes = np.einsum("sij,i->sj", sites.evidence.axes, drawn)
+    information = np.sum(along_axes**2 * np.maximum(sites.evidence.variance, 0), axis=1)
+    is_alike = shared > _ALIKE * np.sqrt(information * information[best])
+    is_alike[best] = True
+    return np.flatnonzero(is_alike)
 
 
-def _behind_meters(trial: Trial) -> list[Hypothesis]:
-    """Where a meter shows the other sign than its customer can have, or far too much."""
-    fit = trial.fit
-    ratings = fit.model.ratings
+def _where_no_meter_is(leads: Leads, weigh: Weigh) -> None:
+    trial = leads.trial
+    expected = np.abs([fit.expected_injections()[:, 0] for fit in trial.fits])
+    typical = float(expected.mean()) if expected.size else trial.configuration.injections.scale
+    sites = _unmetered_sites(leads)
+    score, information, axes = sites.evidence
+    variances = typical**2 * _SIZES
+    evidence = log_evidence(score, information, variances)
+    amounts = score / (np.maximum(information, 0) + 1 / variances[3])
+    drawn = np.einsum("sij,sj->si", axes, amounts)
+    for _ in range(_MOST_TRIED):
+        if not evidence.max(initial=0) > _LEAST_PROMISE:
+            break
+        best = int(np.argmax(evidence))
+        stretch = _stretch(leads, sites, best, drawn[best])
+        stretch = stretch[np.argsort(-evidence[stretch], kind="stable")]
+        share = scipy.special.softmax(evidence[stretch])
+        listed = stretch[: np.searchsorted(np.cumsum(share), _COVERED) + 1]
+        # The readings have chosen its P and Q, and the best bus stands for its stretch.
+        price = np.log(len(_SIZES)) + 1
+        odds = float(log_prior(len(evidence)) - np.log(share[0]) - price)
+        weigh([_hypothesis(trial, sites.bus[listed], complex(*drawn[best]), odds)])
+        evidence[stretch] = -np.inf
+
+
+def _behind_meters(trial: Trial, weigh: Weigh) -> None:
+    """Wherever a meter is unlike its customer: all at once, since a street has many roofs."""
     injections = trial.configuration.injections
-    mean = fit.expected_injections()
-    value, variance = fit.model.metered(fit.readings)
-    spread = 1 / fit.prior.whitening[:, 0, 0]
-    margin = np.maximum(5 * np.sqrt(variance[:, 0]), 0.1 * spread)
-    has_other_sign = ratings.direction * value[:, 0] < -margin
-    is_far = (np.abs(value[:, 0]) > _FAR * (np.abs(mean[:, 0]) + spread)) & ratings.rated.all()
-    hypotheses = []
-    for i in np.flatnonzero((has_other_sign | is_far) & (variance[:, 0] < np.inf)):
-        lacking = complex(*np.where(variance[i] < np.inf, mean[i] - value[i], 0))
-        # The odds are less than those of a meter that is shown to be wrong, which is the rival.
-        hypotheses.append(
-            _hypothesis(trial, injections.bus[injections.non_slack[i]], lacking, odds=3.0)
+    lacking = []
+    for fit in trial.fits:
+        metered = fit.model.metered(fit.readings)
+        lacking.append(
+            np.where(metered.variance < np.inf, fit.expected_injections() - metered.value, 0)
         )
-    return hypotheses
+    by_moment = np.array(lacking) @ (1, 1j)
+    most = by_moment[np.argmax(np.abs(by_moment), axis=0), np.arange(by_moment.shape[1])]
+    bus = injections.bus[injections.non_slack]
+    hypotheses = [
+        _hypothesis(
+            trial, np.array([at]), complex(most[trial.unlike & (bus == at)].sum()), _BEHIND_A_METER
+        )
+        for at in np.unique(bus[trial.unlike])
+    ]
+    if hypotheses:
+        weigh(hypotheses)
 
 
-def missing_injections(trial: Trial, gain: Gain) -> list[Hypothesis]:
-    """A new load or generator, for each bus at which one would explain much."""
-    return _where_no_meter_is(trial) + _behind_meters(trial)
+def missing_injections(leads: Leads, weigh: Weigh) -> None:
+    """A new load or generator, where one would explain much."""
+    _where_no_meter_is(leads, weigh)
+    _behind_meters(leads.trial, weigh)
 
 
-def unseen_injections(trial: Trial) -> list[BlindSpot]:
+def log_odds_of_odd_customer(leads: Leads) -> float:
+    """What the evidence gains if any one unmetered customer may be in the tails of its prior."""
+    fit = leads.trial.fits[0]
+    unmetered = np.flatnonzero(fit.model.metered(fit.readings).variance[:, 0] == np.inf)
+    score, information = leads.of_lasting_errors(fit.equations.height + 2 * unmetered)
+    zeros = np.zeros(len(unmetered))
+    gain = updated(
+        np.full(len(unmetered), DEVIATION),
+        zeros + 1,
+        side_by_side(score, zeros),
+        side_by_side(information, zeros),
+    ).log_evidence
+    gain = gain[gain > 0]
+    return float(np.logaddexp.reduce(np.append(gain + np.log(-np.expm1(-gain)), 0)))
+
+
+def unseen_injections(leads: Leads) -> list[BlindSpot]:
     """The MW that could hide at the median bus without a meter."""
-    bus, (_, information, axes) = _unmetered_sites(trial)
+    bus, _, (_, information, axes) = _unmetered_sites(leads)
     if not len(bus):
         return []
     of_active = np.sum(axes[:, 0] ** 2 * np.maximum(information, 0), axis=1)
     size = np.sqrt(2 * (2 - log_prior(len(bus))) / (np.median(of_active) + 1e-100))
-    return [BlindSpot(INJECTION, "bus", tuple(trial.network.bus_labels[np.sort(bus)]), float(size))]
+    labels = leads.trial.network.bus_labels[np.sort(bus)]
+    return [BlindSpot(INJECTION, "bus", tuple(labels.tolist()), float(size))]

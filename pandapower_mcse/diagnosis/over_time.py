@@ -6,16 +6,18 @@ from ..linalg.arrays import Bools
 from ..readings.measurements import TABLES, Measurements
 from ..series.sensor_history import SensorHistory
 from ..series.series import Series
-from .hypotheses import METER, TAP, Finding, Hypothesis
+from .hypotheses import METER, SUREST, TAP, Finding, Hypothesis
 from .mending import changes_to_sensors
 
 
 def moving_taps(series: Series) -> tuple[list[Finding], Bools]:
-    """A finding for each tap that moves, and the steps at which all stand where they mostly do."""
+    """A finding for each tap that moves, and the steps at which all stand where they mostly do.
+
+    The series has been estimated.
+    """
     taps = series.taps
-    if len(series.times) == 1 or not taps.changers:
+    if not taps.changers:
         return [], np.ones(len(series.times), bool)
-    series.estimate()
     is_moving = np.ptp(series.tap_offsets, axis=0) > 0
     offsets = np.where(is_moving, series.tap_offsets, 0)
     states, count = np.unique(offsets, axis=0, return_counts=True)
@@ -30,11 +32,11 @@ def moving_taps(series: Series) -> tuple[list[Finding], Bools]:
                 table=tap.table,
                 elements=(tap.index,),
                 changes=(tap.moved(usual[group]),),
-                odds=np.inf,
+                log_prior=0.0,
                 model=tap.position,
                 readings=f"{position.min():g} to {position.max():g} over time, mostly {mostly:g}",
             )
-            findings.append(Finding(hypothesis, probability=1.0, alternatives=[]))
+            findings.append(Finding(hypothesis, SUREST))
     return findings, (offsets == usual).all(axis=1)
 
 
@@ -48,9 +50,9 @@ def frozen_meters(history: SensorHistory, is_frozen: Bools, sensors: Measurement
             table=TABLES[sensors.table[rows[0]]],
             elements=(int(sensors.element[rows[0]]),),
             changes=changes_to_sensors(rows, "std_dev", np.inf),
-            odds=np.inf,
+            log_prior=0.0,
             model=None,
             readings="frozen",
         )
-        findings.append(Finding(hypothesis, probability=1.0, alternatives=[]))
+        findings.append(Finding(hypothesis, SUREST))
     return findings

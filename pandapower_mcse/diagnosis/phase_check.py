@@ -1,70 +1,86 @@
 """The part of `check_model` that puts houses on their phases."""
 
 from collections.abc import Callable
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import muted
 from ..estimation.gaussian import GaussianModel
+from ..estimation.optima import best_fit
 from ..estimation.options import Options
-from ..grid.configuration import Readings
+from ..grid.configuration import Configuration, Readings
 from ..grid.equipment import Change
-from ..linalg.arrays import Bools
+from ..grid.quantities import CURRENT
+from ..grid.tree import Tree
+from ..linalg.arrays import Bools, Floats, Ints
 from ..nets.editing import changed
 from ..nets.net import Net
 from ..nets.network import read_network
 from ..readings.measurements import PHASES, Measurements
 from ..readings.reader import Reader
-from ..series.sensor_history import SensorHistory
-from .equipment import rephasing
-from .hypotheses import PHASE, BlindSpot, Finding, Hypothesis, changes_of
-from .mending import changes_to_sensors, edited
-from .wrong_phases import Houses, houses_of, real_phases
+from .averaging import Averager
+from .equipment import read_equipment, rephasing
+from .houses import Houses, area_model, areas_of, houses_of, is_customer_power
+from .hypotheses import (
+    DOUBTFUL,
+    NEARLY,
+    PHASE,
+    SURE,
+    SUREST,
+    Alternative,
+    BlindSpot,
+    Finding,
+    Hypothesis,
+    NewMeter,
+    Outcome,
+    changes_of,
+)
+from .mending import changes_to_sensors
+from .wrong_phases import real_phases
 
-_MOST_STEPS = 48  # that are looked at, evenly spread
+_MOST_STEPS = 192  # that are looked at, evenly spread
+
+
+class Steps(NamedTuple):
+    """Masks of a series' steps."""
+
+    used: Bools
+    held_out: Bools  # of those, the ones that have to confirm a finding
 
 
 class PhaseCheck:
     """Tries houses on other phases, in the net and in their readings' labels alike."""
 
-    def __init__(
-        self,
-        net: Net,
-        sensors: Measurements,
-        history: SensorHistory,
-        during: Bools,
-        options: Options,
-        tick: Callable[[], object],
-    ) -> None:
+    def __init__(self, net: Net, sensors: Measurements, options: Options) -> None:
         self._net = net
         self._sensors = sensors
         self._options = options
-        self._tick = tick
-        steps = np.flatnonzero(during)
-        steps = np.unique(steps[np.linspace(0, len(steps) - 1, _MOST_STEPS).round().astype(int)])
-        looked_at = np.isin(history.step, steps)
-        self._value = np.zeros((len(steps), len(sensors.kind)))
-        self._std_dev = np.full(self._value.shape, np.inf)
-        cell = np.searchsorted(steps, history.step[looked_at]), history.sensor[looked_at]
-        self._value[cell] = history.value[looked_at]
-        self._std_dev[cell] = np.sqrt(history.noise[looked_at])
         self._configuration = self._reader(()).configuration
         self._houses = houses_of(self._configuration)
-        self._moved = cache(self._hypothesis)
+        self._is_unsure = np.ones(len(self._houses.bus), bool)
+        self._tree = Tree(self._configuration.network.grid)
+        self._equipment = read_equipment(net, self._configuration.network)
 
     def _reader(self, changes: tuple[Change, ...]) -> Reader:
-        net = changed(self._net, changes)
         with muted():
-            network = read_network(net, self._options, self._sensors.switches)
-        return Reader(network, edited(self._sensors, changes), self._options.zero_injection)
+            network = read_network(
+                changed(self._net, changes), self._options, self._sensors.switches
+            )
+        return Reader(network, self._sensors, self._options.zero_injection)
+
+    @property
+    def unsure_sensors(self) -> Ints:
+        """Those of the houses whose phase the run has left open."""
+        configuration = self._configuration
+        return configuration.rows[np.isin(configuration.bus, self._houses.bus[self._is_unsure])]
 
     def _hypothesis(self, house: int, phase: int) -> Hypothesis:
         """That the house is on this phase. It has no changes if all says so already."""
         configuration = self._configuration
         bus = self._houses.bus[house]
         label = self._houses.phase[house]
-        index = configuration.network.bus_labels[bus]
+        index = int(configuration.network.bus_labels[bus])
         changes, in_model = rephasing(self._net, index, label, phase)
         if phase != label:
             is_of_bus = configuration.on_bus | (configuration.quantities.summed > 0)
@@ -75,34 +91,86 @@ class PhaseCheck:
             PHASE, "bus", (index,), tuple(changes), 0.0, model=PHASES[wrong], readings=PHASES[phase]
         )
 
-    def _steps_with(self, houses: Houses) -> tuple[GaussianModel, list[Readings]]:
-        self._tick()
-        moves = [self._moved(house, phase) for house, phase in enumerate(houses.phase.tolist())]
-        reader = self._reader(changes_of(moves))
-        configuration = reader.configuration
-        model = GaussianModel(configuration, reader.ratings, self._options.assumptions)
-        return model, [
-            configuration.readings(value, std_dev)
-            for value, std_dev in zip(self._value, self._std_dev)
-        ]
+    def _at_its_cable(self, house: int) -> NewMeter | None:
+        """The currents by phase in the line that feeds it, if a line does."""
+        network = self._configuration.network
+        above = self._tree.above[int(network.site_of(self._houses.bus)[house])]
+        rows = self._equipment.line_rows[self._equipment.line_branch == above]
+        return (
+            NewMeter(CURRENT, "line", network.branches["line"].labels[rows[0]])
+            if len(rows)
+            else None
+        )
 
-    def run(self) -> tuple[list[Finding], list[BlindSpot]]:
+    def _judge(self, house: int, probability: Floats, held_out: Floats, outcome: Outcome) -> None:
+        """Adds a finding or a doubt, if it may be on another phase than all says."""
+        hypotheses = [self._hypothesis(house, phase) for phase in range(3)]
+        best, *others = [phase for phase in np.argsort(-probability) if hypotheses[phase].changes]
+        is_wrong = probability[[best, *others]].sum()
+        if is_wrong < DOUBTFUL:
+            return
+        alternatives = tuple(
+            Alternative(hypotheses[phase], float(probability[phase]))
+            for phase in others
+            if probability[phase] > probability[best] / NEARLY
+        )
+        finding = Finding(hypotheses[best], float(probability[best]), alternatives)
+        # Where the model and the label differ, every phase is a change.
+        is_sure = is_wrong >= SURE and probability[best] >= 0.5
+        if is_sure:
+            finding = finding.after_holding_out(
+                held_out[best] - held_out[self._houses.phase[house]]
+            )
+        if finding.is_open:
+            finding = finding._replace(deciding=self._at_its_cable(house))
+        is_mended = is_sure and not finding.is_contradicted
+        (outcome.findings if is_mended else outcome.doubts).append(finding)
+        self._is_unsure[house] |= finding.is_open
+
+    @staticmethod
+    def _departures(
+        configuration: Configuration, averager: Averager, used: Bools, steps: Ints
+    ) -> Readings:
+        """(steps and then the mean, readings), in the model's units."""
+        rows = configuration.rows
+        value, variance = averager.departures(used, steps)
+        value = configuration.unit * value[:, rows]
+        value[-1] += configuration.shift
+        return Readings(value, configuration.unit**2 * variance[:, rows] + 1e-16)
+
+    def run(self, averager: Averager, steps: Steps, tick: Callable[[], object]) -> Outcome:
         """A finding for each house on another phase, and the houses whose phase stays in doubt."""
-        by_house = np.exp(real_phases(self._steps_with, self._houses))
-        findings = []
-        for house, probability in enumerate(by_house):
-            best, *others = np.argsort(-probability).tolist()
-            if self._moved(house, best).changes:
-                close = [
-                    self._moved(house, phase)
-                    for phase in others
-                    if probability[phase] > probability[best] / 20
-                ]
-                alternatives = [hypothesis for hypothesis in close if hypothesis.changes]
-                findings.append(
-                    Finding(self._moved(house, best), float(probability[best]), alternatives)
-                )
-        unsure = self._configuration.network.bus_labels[
-            self._houses.bus[by_house.max(axis=1) < 0.99]
+        outcome = Outcome([], [], [], [])
+        houses = self._houses
+        if not len(houses.bus):
+            return outcome
+        as_labelled = [self._hypothesis(*pair) for pair in enumerate(houses.phase.tolist())]
+        reader = self._reader(changes_of(as_labelled))
+        configuration = reader.configuration
+        looked_at = np.flatnonzero(steps.used)
+        looked_at = looked_at[
+            np.unique(np.linspace(0, len(looked_at) - 1, _MOST_STEPS).astype(int))
         ]
-        return findings, [BlindSpot(PHASE, "bus", tuple(unsure))] if len(unsure) else []
+        departures = self._departures(configuration, averager, steps.used, looked_at)
+        is_input = is_customer_power(configuration)
+        means = Readings(departures.value[-1], departures.variance[-1]).without(~is_input)
+        model = GaussianModel(configuration, reader.ratings, self._options.assumptions)
+        fit = best_fit(model, means, self._options.iteration)
+
+        area = areas_of(configuration.network.grid)[configuration.network.site_of()]
+        is_other = ~is_input & ~np.isin(configuration.bus, houses.bus) & departures.used[-1]
+        is_held_out = np.append(steps.held_out[looked_at], False)
+
+        for number in () if fit.failure else np.unique(area[houses.bus]):
+            tick()
+            members = np.flatnonzero(area[houses.bus] == number)
+            others = np.flatnonzero(is_other & (area[configuration.bus] == number))
+            local = Houses(houses.bus[members], houses.phase[members])
+            odds = real_phases(area_model(fit, local, others, departures), local.phase)
+            self._is_unsure[members] = odds.probability.max(axis=1) < SUREST
+            for house, probability, by_step in zip(members.tolist(), *odds):
+                self._judge(house, probability, by_step @ is_held_out, outcome)
+        unsure = configuration.network.bus_labels[houses.bus[self._is_unsure]].tolist()
+        if unsure:
+            outcome.blind_spots.append(BlindSpot(PHASE, "bus", tuple(unsure)))
+        return outcome

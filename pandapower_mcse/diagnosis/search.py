@@ -1,16 +1,22 @@
-"""Changes the model by the likeliest hypothesis, again and again, while the evidence grows."""
+"""Looks for the sets of flaws that explain the readings, and keeps all that it has weighed.
 
-from collections.abc import Callable, Hashable
-from functools import cache, partial
+Some steps suggest flaws, and all steps weigh them. From the best explanation the search adds
+flaws, and then tries each of them replaced, so that no first mistake is final.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..grid.equipment import Change
-from .hypotheses import SWITCHING, BlindSpot, Finding, Gain, Hypothesis, changes_of, each_once
+from .hypotheses import BlindSpot, Hypothesis, Weigh
+from .leads import Leads
 from .missing_injections import missing_injections, unseen_injections
-from .trials import MeanMoment, Trial
-from .wrong_impedances import unseen_impedances, wrong_impedances
+from .roughness import Roughness
+from .weighing import Explanation, Scales, is_of_all_lines, key_of
+from .wrong_impedances import guessed_lengths, unseen_impedances, wrong_impedances
 from .wrong_meters import unseen_meters, wrong_meters
 from .wrong_switching import unseen_switching, wrong_switching
 from .wrong_taps import unseen_taps, wrong_taps
@@ -19,117 +25,142 @@ from .wrong_taps import unseen_taps, wrong_taps
 class Flaw(NamedTuple):
     """One kind of flaw that the search knows."""
 
-    propose: Callable[[Trial, Gain], list[Hypothesis]]
-    unseen: Callable[[Trial], list[BlindSpot]]
-    may_cancel: bool  # whether its effect may vanish in the mean of all steps
+    propose: Callable[[Leads, Weigh], None]  # has its likeliest hypotheses weighed
+    unseen: Callable[[Leads], list[BlindSpot]]
 
 
 FLAWS = (
-    Flaw(wrong_taps, unseen_taps, may_cancel=False),
-    Flaw(wrong_switching, unseen_switching, may_cancel=True),
-    Flaw(wrong_impedances, unseen_impedances, may_cancel=True),
-    Flaw(missing_injections, unseen_injections, may_cancel=True),
-    Flaw(wrong_meters, unseen_meters, may_cancel=False),
+    Flaw(wrong_taps, unseen_taps),
+    Flaw(wrong_switching, unseen_switching),
+    Flaw(wrong_impedances, unseen_impedances),
+    Flaw(missing_injections, unseen_injections),
+    Flaw(wrong_meters, unseen_meters),
 )
-_OF_A_PART = -1.0  # log odds, for having looked at several parts of the series
-_MOST_FINDINGS = 12
-_MOST_CONFIRMED = 8
-_NEARLY = np.log(20)  # of the odds, within which an alternative is named
+_MOST_ROUNDS = 30
+_RUNNERS_UP = 2  # explanations of other kinds than the best, to which flaws are added too
+_HOPELESS = 6.0  # the fall in log evidence from which a hypothesis is not looked into
+_ROUGHEST_FOR_LEADS = 2  # a level. At higher ones, many flaws would hide each other
+_FAR_BEHIND = 30.0  # of log weight, from where no guess of the lengths catches up
 
 
-def _odds(hypothesis: Hypothesis) -> float:
-    return hypothesis.odds
+def _named(flaws: tuple[Hypothesis, ...]) -> tuple[Hypothesis, ...]:
+    """Those that change the net."""
+    return tuple(flaw for flaw in flaws if not is_of_all_lines(flaw))
 
 
-def _has_a_finding(ranked: list[Hypothesis]) -> bool:
-    """Hypotheses of one kind may share the evidence, as the buses of a stretch do."""
-    alike = [hypothesis.odds for hypothesis in ranked if hypothesis.kind == ranked[0].kind]
-    return bool(ranked) and bool(np.logaddexp.reduce(alike) > 1)
-
-
-def _finding(best: Hypothesis, rivals: list[Hypothesis]) -> Finding:
-    total = np.logaddexp.reduce([0.0, best.odds, *(rival.odds for rival in rivals)])
-    alternatives = [rival for rival in rivals if rival.odds > best.odds - _NEARLY]
-    return Finding(best, float(np.exp(best.odds - total)), alternatives)
+def _touch_the_same(flaws: tuple[Hypothesis, ...]) -> bool:
+    """Each finding must speak of the net as the user has it, not as another would leave it."""
+    touched = Counter(
+        row
+        for flaw in flaws
+        for row in {(change.table, change.index) for change in flaw.changes}
+        if row[1] is not None
+    )
+    return max(touched.values(), default=0) > 1
 
 
 class ModelSearch:
-    """The search on some mean moments: that of all steps, then those of parts of them."""
+    """Attributes:
+    explanations: All that were weighed, by `key_of` their flaws.
+    """
 
-    def __init__(
-        self, moments: list[MeanMoment], given: tuple[Change, ...], tick: Callable[[], object]
-    ) -> None:
-        """`given` are changes that are known already. `tick` is called for each trial."""
-        self._moments = moments
-        self._given = given
-        self._tick = tick
+    def __init__(self, scales: Scales, suggesting: Scales) -> None:
+        """`scales` have all steps, and `suggesting` those that may suggest flaws."""
+        self._scales = scales
+        self._suggesting = suggesting
+        as_modelled = scales.trial(())
+        self._guessed = guessed_lengths(as_modelled) if as_modelled else ()
+        self.explanations: dict[Hashable, Explanation] = {}
+        self._weighed: set[Hashable] = set()
+        self._expanded: set[Hashable] = set()
 
-    def trial(self, changes: tuple[Change, ...], moment: int = 0) -> Trial | None:
-        """One moment's fit with these further changes, if there is one."""
-        self._tick()
-        return self._moments[moment].trial(self._given + changes)
+    def ranked(self) -> list[Explanation]:
+        """The explanations so far, the likeliest first."""
+        return sorted(self.explanations.values(), key=lambda account: -account.log_weight)
 
-    def _ranked(self, accepted: list[Hypothesis]) -> list[Hypothesis]:
-        """The further hypotheses on a model with the accepted ones, the likeliest first."""
-        made = changes_of(accepted)
-        trials = [self.trial(made, moment) for moment in range(len(self._moments))]
-        bases = {moment: trial for moment, trial in enumerate(trials) if trial}
+    def _best_with(self, named: tuple[Hypothesis, ...]) -> Explanation | None:
+        """With these flaws, and with lengths that are guesses or not."""
+        keys = key_of(named), key_of(named + self._guessed)
+        known = [self.explanations[key] for key in keys if key in self.explanations]
+        return max(known, key=lambda account: account.log_weight, default=None)
 
-        @cache
-        def gain(moment: int, changes: tuple[Change, ...]) -> float:
-            other = self.trial(made + changes, moment)
-            return -np.inf if other is None else other.log_evidence - bases[moment].log_evidence
+    def _weigh(self, named: tuple[Hypothesis, ...], start: Roughness, hopeless: float) -> None:
+        """Weighs these flaws with both kinds of lengths, unless that was done."""
+        sizes = frozenset(repr(flaw.changes) for flaw in named)
+        if sizes in self._weighed:
+            return
+        best = max((account.log_weight for account in self.explanations.values()), default=-np.inf)
+        variants = [named, named + self._guessed] if self._guessed else [named]
+        level = start.level
+        for flaws in variants[:: -1 if start.guessed else 1]:
+            account = self._scales.weigh(flaws, level, hopeless)
+            if account is None:
+                return
+            self._weighed.add(sizes)
+            before = self.explanations.get(key_of(flaws))
+            if before is None or account.log_weight > before.log_weight:
+                self.explanations[key_of(flaws)] = account
+            if start.guessed and hopeless > -np.inf and account.log_weight < best - _FAR_BEHIND:
+                return
+            level = account.roughness.level
+            hopeless = -np.inf
 
-        proposed = []
-        for moment, trial in bases.items():
-            price = _OF_A_PART if moment else 0.0
-            for flaw in FLAWS:
-                if flaw.may_cancel or not moment:
-                    hypotheses = flaw.propose(trial, partial(gain, moment))
-                    proposed += [
-                        hypothesis._replace(odds=hypothesis.odds + price)
-                        for hypothesis in hypotheses
-                    ]
-        ranked = sorted(each_once(sorted(proposed, key=_odds)), key=_odds, reverse=True)
-        # Switching holds at all times, so the other moments have a say on the best.
-        for i, hypothesis in enumerate(ranked[:_MOST_CONFIRMED]):
-            if hypothesis.kind == SWITCHING and hypothesis.odds > -_NEARLY:
-                worst = min(0, *(gain(moment, hypothesis.changes) for moment in bases))
-                ranked[i] = hypothesis._replace(odds=hypothesis.odds + worst)
-        known = {hypothesis.key for hypothesis in accepted}
-        new = [
-            hypothesis
-            for hypothesis in ranked
-            if hypothesis.key not in known and hypothesis.odds > -np.inf
-        ]
-        return sorted(new, key=_odds, reverse=True)
+    def _added_to(self, base: Explanation, added: Sequence[Hypothesis]) -> float:
+        named = (*_named(base.flaws), *added)
+        if _touch_the_same(named) or len(key_of(named)) < len(named):
+            return -np.inf
+        self._weigh(named, base.roughness, base.log_evidence - _HOPELESS)
+        account = self._best_with(named)
+        return -np.inf if account is None else account.log_weight - base.log_weight
 
-    def run(self) -> list[Finding]:
-        """The findings, each with the hypotheses that it has narrowly beaten."""
-        accepted: list[Hypothesis] = []
-        rivals: dict[Hashable, list[Hypothesis]] = {}
-        rest = self._ranked(accepted)
-        while _has_a_finding(rest) and len(accepted) < _MOST_FINDINGS:
-            accepted.append(rest[0])
-            rivals[rest[0].key] = rest
-            rest = self._ranked(accepted)
-        # An early choice may have stood in for part of a later one, so each is made once more.
-        for early in accepted[:-1]:
-            accepted = [hypothesis for hypothesis in accepted if hypothesis is not early]
-            again = self._ranked(accepted)
-            if _has_a_finding(again):
-                accepted.append(again[0])
-            if again:
-                rivals[again[0].key] = again
-        # What stays likely beside all findings is no rival of any.
-        apart = {hypothesis.key for hypothesis in accepted}
-        apart |= {hypothesis.key for hypothesis in rest if hypothesis.odds > -_NEARLY}
-        return [
-            _finding(best, [rival for rival in rivals[best.key] if rival.key not in apart])
-            for best in accepted
-        ]
+    def _expand(self, named: tuple[Hypothesis, ...], start: Roughness) -> None:
+        """Weighs these flaws, and each kind's likeliest further ones."""
+        self._expanded.add(key_of(named))
+        self._weigh(named, start, -np.inf)
+        base = self._best_with(named)
+        if base is None or not (trial := self._suggesting.trial(named)):
+            return
+        level = min(base.roughness.level, _ROUGHEST_FOR_LEADS)
+        leads = Leads(trial, base.roughness._replace(level=level))
+        for flaw in FLAWS:
+            flaw.propose(leads, partial(self._added_to, base))
+
+    def _worth_expanding(self) -> Iterator[tuple[Hypothesis, ...]]:
+        """The best flaws; those with one less; and the best of other kinds."""
+        best, *others = self.ranked()
+        named = _named(best.flaws)
+        yield named
+        for flaw in named:
+            yield _named(best.without(flaw))
+        as_modelled = self.explanations[key_of(())]
+        by_kinds = {frozenset(flaw.kind for flaw in named): named}
+        for account in others:
+            if account.log_weight > as_modelled.log_weight - 2:
+                flaws = _named(account.flaws)
+                by_kinds.setdefault(frozenset(flaw.kind for flaw in flaws), flaws)
+        yield from list(by_kinds.values())[1 : 1 + _RUNNERS_UP]
+
+    def run(self) -> list[Explanation]:
+        """The explanations, the likeliest first. That is there without each of its flaws, too."""
+        self._expand((), Roughness(0, guessed=False))
+        if key_of(()) not in self.explanations:
+            return []
+        for _ in range(_MOST_ROUNDS):
+            fresh = (
+                flaws for flaws in self._worth_expanding() if key_of(flaws) not in self._expanded
+            )
+            flaws = next(fresh, None)
+            if flaws is None:
+                break
+            self._expand(flaws, self.ranked()[0].roughness)
+        best = None
+        while best is not self.ranked()[0]:
+            best = self.ranked()[0]
+            for flaw in _named(best.flaws):
+                self._weigh(_named(best.without(flaw)), best.roughness, -np.inf)
+        return self.ranked()
 
 
-def blind_spots(trial: Trial) -> list[BlindSpot]:
-    """The flaws that would not show in this fit."""
-    return [spot for flaw in FLAWS for spot in flaw.unseen(trial)]
+def blind_spots(leads: Leads) -> list[BlindSpot]:
+    """The flaws that would not show in these fits."""
+    return [spot for flaw in FLAWS for spot in flaw.unseen(leads)]

@@ -2,126 +2,214 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.bad_data import GIVEN_WAY
-from ..analysis.parameters import Parameters
 from ..errors import InputError, muted
 from ..estimation.fit import Fit
 from ..estimation.gaussian import GaussianModel
 from ..estimation.optima import best_fit
 from ..estimation.options import Options
-from ..grid.configuration import Readings
+from ..grid.configuration import Configuration, Readings
 from ..grid.equipment import Change, TapChanger
 from ..grid.newton import Iteration
-from ..grid.set_points import SOURCE
+from ..grid.quantities import REACTIVE
+from ..linalg.arrays import Bools, Floats
 from ..nets.editing import changed
+from ..nets.elements import INJECTING
 from ..nets.net import Net
 from ..nets.network import NetworkReader, network_reader
 from ..nets.tap_changers import read_tap_changers
-from ..readings.measurements import TABLES, Measurements
+from ..readings.expected import Expected
+from ..readings.measurements import TABLE_CODES, TABLES, Measurements
 from ..readings.reader import Reader
-from .equipment import ElementName, Equipment, read_equipment
-from .mending import edited
+from .averaging import Means
+from .equipment import ElementName, read_equipment
+from .mending import REVERSED, edited, sensors_with
+from .pooling import PooledFits, Solution
+from .roughness import Roughness
+from .unlike_customers import LOG_PROBABILITY, unlike_their_customers
 
-_UNEXPLAINED = 15.0  # the most that a reading on a dead element costs in log evidence
-_LIMITS = Iteration(tolerance=1e-6, maximum=50, refine=True)
+_LIMITS = Iteration(tolerance=1e-4, maximum=50, refine=True)
+_OF_CUSTOMERS = [TABLE_CODES[name] for name in ("bus", *INJECTING)]
+# An error's size is anywhere on a logarithmic scale of 300 to 1. This is its density times its
+# size, in the units of a Gaussian's without the root of 2 pi.
+_ANY_SIZE = np.sqrt(2 * np.pi) / (2 * np.log(300))
+_ALIVE = 5.0  # std_dev, from which a reading on a dead element shows life
+_OF_SIGN_OF_LIFE = -8.0  # the log probability of that
 
 
-def _make_sceptical(fit: Fit) -> None:
-    """Solves the fit again, such that nothing explains a flaw away at no cost."""
-    # Not a whole class of loads,
-    fit.prior = fit.prior._replace(variance=fit.prior.variance.copy())
-    np.minimum(fit.prior.factor_variance, GIVEN_WAY, out=fit.prior.factor_variance)
-    fit.variance_factor = 1.0
-    # nor a source that seems to be at its set point, which does not rule out that it is not.
-    before = fit.model.set_point_variances(fit.readings).for_error_bars
-    wide = fit.wide_set_point_variance
-    is_source = fit.equations.set_point_list.kind == SOURCE
-    fit.wide_set_point_variance = np.where(is_source, np.fmax(before, wide), wide)
-    fit.solve(fit.linear, fit.wide_variance())
+def _log_density_of_any_error(error: Floats, stated: Floats, fresh: Floats) -> float:
+    """That of readings which may be off by anything. Arrays are (moments, readings)."""
+    used = fresh < np.inf
+    count = np.maximum(used.sum(axis=0), 1)
+    error = np.where(used, error, 0)
+    mean = error.sum(axis=0) / count
+    noise = np.where(used, fresh, 0).sum(axis=0) / count + 1e-16
+    level = count * np.maximum(mean**2, 9 * stated.max(axis=0, initial=0) + 1e-16)
+    swing = np.sum((error - mean * used) ** 2, axis=0) / np.maximum(count - 1, 1)
+    log_sizes = np.log(level) + (count - 1) * np.log(np.maximum(swing, noise))
+    return float(np.sum((count * np.log(_ANY_SIZE) - log_sizes / 2)[used.any(axis=0)]))
+
+
+class Fitted(NamedTuple):
+    """A net with some changes, and its fit at each moment."""
+
+    net: Net
+    read_net: NetworkReader
+    sensors: Measurements
+    fits: list[Fit]
+
+
+def _in_model(configuration: Configuration, means: Means) -> Means:
+    """By reading, and in the model's units."""
+    rows = configuration.rows
+    unit = configuration.unit
+    return Means(
+        value=unit * means.value[:, rows] + configuration.shift,
+        stated=unit**2 * means.stated[:, rows],
+        gain=unit * means.gain[:, rows],
+        fresh=unit**2 * means.fresh[:, rows],
+        lasting=means.lasting[rows],
+    )
+
+
+def _without(means: Means, left_out: Bools) -> Means:
+    return means._replace(fresh=np.where(left_out, np.inf, means.fresh))
 
 
 class Trial:
-    """One table of mean readings, fitted on one net.
+    """The mean readings, fitted on one net.
+
+    Its evidence is that of the other readings, given the customers' powers. A wrong rating would
+    explain whatever a customer's meter shows, so only other readings can convict it.
 
     Attributes:
-        dead: The readings on dead elements.
-        log_evidence: Of all readings; -inf if the fit has failed.
+        is_used: By reading, whether any moment has it.
+        has_dead_readings: Whether some are on dead elements.
     """
 
-    def __init__(
-        self,
-        net: Net,
-        read_net: NetworkReader,
-        measurements: Measurements,
-        reader: Reader,
-        options: Options,
-    ) -> None:
-        self._net = net
-        self._read_net = read_net
-        self._measurements = measurements
-        self.configuration = reader.configuration
-        self.network = reader.configuration.network
-        is_dead = measurements.std_dev < np.inf
-        is_dead[self.configuration.rows] = False
-        self.dead = Readings(
-            measurements.value[is_dead], measurements.std_dev[is_dead] ** 2 + 1e-16
-        )
-        model = GaussianModel(
-            self.configuration, reader.ratings_with(options.prior), options.assumptions
-        )
-        self.fit = best_fit(model, reader.values(measurements), _LIMITS)
-        self.log_evidence = -np.inf
-        if not self.fit.failure:
-            _make_sceptical(self.fit)
-            cost = np.minimum(self.dead.value**2 / self.dead.variance / 2, _UNEXPLAINED)
-            of_dead = float(np.sum(cost + np.log(self.dead.variance) / 2))
-            self.log_evidence = self.fit.log_evidence() - of_dead
+    def __init__(self, fitted: Fitted, means: Means) -> None:
+        """`means` are by sensor, and still have those that the changes leave out."""
+        self._fitted = fitted
+        self.fits = fitted.fits
+        self.configuration = self.fits[0].model.configuration
+        self.network = self.configuration.network
+        self.equipment = read_equipment(fitted.net, self.network)
+        self.is_used = np.any([fit.readings.used for fit in self.fits], axis=0)
+        self._means = _in_model(self.configuration, means)
+        self.pooled = PooledFits(self.fits, _without(self._means, ~self.is_used), self.equipment)
+        self._solutions: dict[Roughness, Solution] = {}
 
-    def place_of(self, reading: int) -> ElementName:
-        """The element that one of the fit's readings is listed at."""
-        row = self.configuration.rows[reading]
-        return ElementName(
-            TABLES[self._measurements.table[row]], int(self._measurements.element[row])
+        sensors = fitted.sensors
+        rows = self.configuration.rows
+        is_power = (sensors.kind <= REACTIVE) & np.isin(sensors.table, _OF_CUSTOMERS)
+        site = self.network.site_of(self.configuration.bus)
+        self._is_given = is_power[rows] & ~np.isin(site, self.network.grid.slack_sites)
+        is_dead = (means.fresh < np.inf).any(axis=0)
+        is_dead[rows] = False
+        self.has_dead_readings = bool(is_dead.any())
+        self._of_dead = self._log_density_of_dead(means, is_dead, is_power)
+
+    @staticmethod
+    def _log_density_of_dead(means: Means, is_dead: Bools, is_given: Bools) -> float:
+        is_alive = (means.value**2 > _ALIVE**2 * means.stated) & (means.fresh < np.inf)
+        others = is_dead & ~is_given
+        density = _log_density_of_any_error(
+            means.value[:, others], means.stated[:, others], means.fresh[:, others]
         )
+        return density + _OF_SIGN_OF_LIFE * np.count_nonzero(is_alive.any(axis=0) & is_dead)
 
     @cached_property
-    def equipment(self) -> Equipment:
-        """The net's open points and lines."""
-        return read_equipment(self._net, self.network)
+    def _at_any_roughness(self) -> float:
+        """The rest of the log evidence."""
+        means = self._means
+        given = self.pooled.solve(Roughness(0, guessed=False), without=~self._is_given)
+        wrong = ~self.is_used & ~self._is_given
+        error = np.array([fit.reading_residual() for fit in self.fits])
+        of_wrong = _log_density_of_any_error(
+            error[:, wrong], means.stated[:, wrong], means.fresh[:, wrong]
+        )
+        of_unlike = LOG_PROBABILITY * np.count_nonzero(self.unlike)
+        return self._of_dead + of_wrong + of_unlike - given.log_density
+
+    @cached_property
+    def unlike(self) -> Bools:
+        """By non-slack injection, whether its meter ever shows what its customer cannot do."""
+        return np.any([unlike_their_customers(fit) for fit in self.fits], axis=0)
+
+    def solution(self, roughness: Roughness) -> Solution:
+        """That of the pooled fits."""
+        if roughness not in self._solutions:
+            self._solutions[roughness] = self.pooled.solve(roughness)
+        return self._solutions[roughness]
+
+    def log_evidence(self, roughness: Roughness) -> float:
+        """Of the readings and this roughness together."""
+        total = self.solution(roughness).log_density + self._at_any_roughness
+        return total + roughness.log_prior if np.isfinite(total) else -np.inf
+
+    def place_of(self, reading: int) -> ElementName:
+        """The element that one of the fits' readings is listed at."""
+        sensors = self._fitted.sensors
+        row = self.configuration.rows[reading]
+        return ElementName(TABLES[sensors.table[row]], int(sensors.element[row]))
 
     @cached_property
     def taps(self) -> list[TapChanger]:
         """The net's tap changers."""
-        return read_tap_changers(self._net, self.network, self._read_net)
-
-    @cached_property
-    def parameters(self) -> Parameters:
-        """What the fit says of small changes to the grid."""
-        return Parameters(self.fit)
+        return read_tap_changers(self._fitted.net, self.network, self._fitted.read_net)
 
 
-class MeanMoment:
-    """Each sensor's mean, as one table."""
+class Moments:
+    """The mean readings of some steps, ready to be tried on any change of the net."""
 
-    def __init__(self, net: Net, sensors: Measurements, mean: Readings, options: Options) -> None:
+    def __init__(
+        self,
+        net: Net,
+        sensors: Measurements,
+        means: Means,
+        priors: list[Expected | None],
+        options: Options,
+    ) -> None:
+        """`priors` are by moment."""
         self._net = net
+        self._means = means
+        self._priors = priors
         self._options = options
-        self._measurements = replace(sensors, value=mean.value, std_dev=np.sqrt(mean.variance))
+        # The reader is to see each sensor at its most telling.
+        size = np.where(means.fresh < np.inf, np.abs(means.value), -1)
+        largest = np.argmax(size, axis=0), np.arange(len(sensors.kind))
+        self._sensors = replace(
+            sensors,
+            value=means.value[largest],
+            std_dev=np.sqrt(means.gain**2 + means.fresh)[largest],
+        )
         # As branches, couplers can be opened like lines.
         couplers = frozenset(net["switch"].index[net["switch"]["et"] == "b"])
         self._read_net = network_reader(options, couplers)
 
     def trial(self, changes: tuple[Change, ...]) -> Trial | None:
-        """The fit with these changes; None if they leave no usable net, or no power flow."""
-        measurements = edited(self._measurements, changes)
+        """The fits with these changes; None if they leave no usable net, or no power flow."""
+        sensors = edited(self._sensors, changes)
         net = changed(self._net, changes)
         try:
             with muted():
-                reader = Reader(self._read_net(net), measurements, self._options.zero_injection)
+                reader = Reader(self._read_net(net), sensors, self._options.zero_injection)
         except InputError:
             return None
-        trial = Trial(net, self._read_net, measurements, reader, self._options)
-        return None if trial.fit.failure else trial
+        sign = np.where(sensors_with(REVERSED, changes, len(sensors.kind)), -1, 1)
+        means = self._means._replace(value=sign * self._means.value, gain=sign * self._means.gain)
+        in_use = _in_model(reader.configuration, _without(means, sensors.std_dev == np.inf))
+        model = GaussianModel(reader.configuration, reader.ratings, self._options.assumptions)
+        fits = []
+        for value, gain, fresh, prior in zip(in_use.value, in_use.gain, in_use.fresh, self._priors):
+            ratings = reader.ratings_with(prior)
+            if not model.suits(ratings):
+                model = GaussianModel(reader.configuration, ratings, self._options.assumptions)
+            fit = best_fit(model.with_ratings(ratings), Readings(value, gain**2 + fresh), _LIMITS)
+            if fit.failure:
+                return None
+            fits.append(fit)
+        return Trial(Fitted(net, self._read_net, sensors, fits), means)

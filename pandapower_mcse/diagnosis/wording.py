@@ -1,6 +1,6 @@
 """Findings and blind spots in words."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import and_more, listing
 from ..grid.quantities import ACTIVE, CURRENT, MAGNITUDE, REACTIVE
 from ..nets.net import Net
+from ..readings.measurements import TABLES
 from .hypotheses import (
     IMPEDANCE,
     INJECTION,
@@ -38,13 +39,18 @@ class Names:
     """Calls elements as a field crew knows them, such as "line 3 (Mill Road)"."""
 
     def __init__(self, net: Net) -> None:
-        tables = ("bus", "line", "trafo", "trafo3w", "switch")
-        self._names = {name: net[name]["name"].copy() for name in tables if "name" in net[name]}
+        tables = [name for name in TABLES if "name" in net.get(name, ())]
+        self._names = {name: net[name]["name"].copy() for name in tables}
 
     def __call__(self, table: str, index: Hashable) -> str:
         """One element's table and index, and its name if it has one."""
         name = self._names[table].get(index) if table in self._names else None
         return f"{table} {index}" + (f" ({name})" if isinstance(name, str) and name else "")
+
+    def some(self, table: str, indices: Sequence[Hashable], most: int = 5) -> str:
+        """The first of these elements, and how many more there are."""
+        named = [self(table, index) for index in indices[:most]]
+        return listing(named, most) + and_more(len(indices) - len(named))
 
 
 class Words(NamedTuple):
@@ -56,8 +62,7 @@ class Words(NamedTuple):
 
 
 def _where(flaw: Hypothesis, name: Names) -> str:
-    named = [name(flaw.table, element) for element in flaw.elements[:5]]
-    return listing(named) + and_more(len(flaw.elements) - len(named))
+    return name.some(flaw.table, flaw.elements)
 
 
 def _switching(flaw: Hypothesis, name: Names) -> Words:
@@ -108,7 +113,10 @@ def _injection(flaw: Hypothesis, name: Names) -> Words:
     way = "drawing" if drawn.imag >= 0 else "feeding"
     active = f"{scale * abs(drawn.real):.3g} {p_unit} of {kind}"
     power = f"{active}, {way} {scale * abs(drawn.imag):.2g} {q_unit}"
-    return Words("none", power, f"The model lacks {power}, at {_where(flaw, name)}")
+    sentence = f"The model lacks {power}, at {name('bus', flaw.elements[0])}"
+    if len(flaw.elements) > 1:
+        sentence += f" or on the stretch with {name.some('bus', flaw.elements[1:])}"
+    return Words("none", power, sentence)
 
 
 def _phase(flaw: Hypothesis, name: Names) -> Words:
@@ -145,25 +153,36 @@ def words_of(hypothesis: Hypothesis, name: Names) -> Words:
     return _WORDING[hypothesis.kind](hypothesis, name)
 
 
-def describe_finding(finding: Finding, name: Names) -> str:
-    """The flaw, how sure it is, and what else it may be."""
-    flaw = finding.hypothesis
-    text = f"{words_of(flaw, name).sentence} ({min(finding.probability, 0.99):.0%} sure)"
-    stretch = []
-    others = []
-    for other in finding.alternatives:
-        if other.kind == flaw.kind == INJECTION:
-            stretch.append(other.elements[0])
-        else:
-            others.append(words_of(other, name).sentence)
-    if stretch:
-        text += f", or on the stretch with bus {listing(stretch)}"
+def _with_alternatives(claim: str, finding: Finding, name: Names) -> str:
+    """The claim, what else it may be, and the reading that would tell."""
+    sentences = [claim]
+    others = [
+        f"{words_of(other.hypothesis, name).sentence} ({other.probability:.0%})"
+        for other in finding.alternatives[:3]
+    ]
     if others:
-        text += f". Or else: {'; '.join(others[:3])}"
+        sentences.append(f"Or else: {'; '.join(others)}")
+    if meter := finding.deciding:
+        where = name(meter.table, meter.index)
+        sentences.append(f"A reading of the {_READ[meter.kind]} at {where} would tell most")
+    text = ". ".join(sentences)
     return f"{text[0].upper()}{text[1:]}."
 
 
-def describe_blind_spot(spot: BlindSpot) -> str:
+def describe_finding(finding: Finding, name: Names) -> str:
+    """The flaw, how sure it is, and what else it may be."""
+    claim = f"{words_of(finding.hypothesis, name).sentence} ({finding.probability:.0%} sure)"
+    return _with_alternatives(claim, finding, name)
+
+
+def describe_doubt(doubt: Finding, name: Names) -> str:
+    """The same, for a flaw that is not sure enough to mend."""
+    standing = "at some steps only" if doubt.is_contradicted else f"{doubt.probability:.0%}"
+    claim = f"{words_of(doubt.hypothesis, name).sentence} ({standing})"
+    return _with_alternatives(claim, doubt, name)
+
+
+def describe_blind_spot(spot: BlindSpot, name: Names) -> str:
     """The flaw that would not have shown, as part of a sentence."""
-    where = f"{spot.table} {listing(spot.elements, 6)}"
+    where = name.some(spot.table, spot.elements)
     return _UNSEEN[spot.kind].format(where=where, size=spot.size, count=len(spot.elements))

@@ -2,38 +2,31 @@
 
 import numpy as np
 
-from ..analysis.parameters import Parameters, log_evidence
+from ..analysis.parameters import log_evidence
 from ..grid.equipment import Change
-from ..linalg.arrays import Bools, Floats, Ints, side_by_side
-from ..linalg.least_squares import LeastSquares
+from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.sparse import Rows
-from .hypotheses import IMPEDANCE, BlindSpot, Gain, Hypothesis, log_prior
+from .hypotheses import IMPEDANCE, BlindSpot, Hypothesis, Weigh, log_prior
+from .leads import Leads
+from .pooling import length_directions
+from .roughness import Roughness
 from .trials import Trial
+from .weighing import ALL_LINES
 
-# If lengths are guesses, the spread of a factor on all lines, on a type, and on one line.
-_ALL = 0.15
-_TYPE = 0.08
-_OWN = 0.2
-_GUESSES = -1.5  # their log prior
+_GUESSES = -1.5  # the log odds that lengths are
 _GROSS = np.array([0.5, 1.5, 5.0]) ** 2  # variances of one line's factor
 _ALIKE = 0.97  # the correlation from which the readings cannot tell two lines apart
+_LEAST_PROMISE = 3.0  # of log evidence
 _MOST_TRIED = 3
 
 
-def _directions(trial: Trial) -> Rows:
-    """At the same voltages, a longer line carries less and charges more, each by that share.
-
-    Half the sum of its ends' currents, less half their difference, is the other end's current.
-    """
-    parameters = trial.parameters
-    branch = trial.equipment.line_branch
-    current = parameters.current[parameters.grid.terminals_of(branch)]
-    return parameters.of_branches(branch, current[:, ::-1])
+def _directions(leads: Leads) -> Rows:
+    return leads.in_all(lambda moment: length_directions(moment, leads.trial.equipment))
 
 
-def _hypothesis(trial: Trial, lines: Ints, factor: Floats | float, odds: float) -> Hypothesis:
+def _scaled(trial: Trial, lines: Ints, factor: Floats | float, odds: float) -> Hypothesis:
     equipment = trial.equipment
-    labels = trial.network.branches["line"].labels[equipment.line_rows[lines]]
+    labels = trial.network.branches["line"].labels[equipment.line_rows[lines]].tolist()
     before = equipment.length_km[lines]
     after = before * np.maximum(factor, 0.05)
     changes = tuple(
@@ -42,95 +35,59 @@ def _hypothesis(trial: Trial, lines: Ints, factor: Floats | float, odds: float) 
     return Hypothesis(IMPEDANCE, "line", tuple(labels), changes, odds, model=before, readings=after)
 
 
-def _with_length_factors(trial: Trial, directions: Rows) -> LeastSquares:
-    """The fit's system with further variables: each line's factor, then the common one and each
-    type's, towards which the lines' are shrunk.
-    """
-    fit = trial.fit
-    equipment = trial.equipment
-    grid = trial.network.grid
-    system = fit.factorised()
-    lines = directions.height
-    of_line = system.width + np.arange(lines)
-    shared = system.width + lines + np.arange(equipment.line_type.max() + 2)
-    rows = system.rows.with_entries(
-        directions.columns, of_line[directions.row_of_entry], directions.values
-    )
-    columns = side_by_side(of_line, shared[1 + equipment.line_type], np.full(lines, shared[0]))
-    shrinking = Rows.even(columns, np.tile((1, -_TYPE, -_ALL), (lines, 1)) / _OWN)
-    rows = rows.above(shrinking).above(Rows.unit(shared))
-
-    at_ends = grid.front[grid.nodes_at(grid.ends[equipment.line_branch])].min(axis=(1, 2))
-    last = np.full(len(shared), grid.size + grid.islands)
-    fronts = np.concatenate((fit.model.factor_fronts, at_ends, last))
-    wider = fit.equations.system(rows, fronts, all_augmented=False)
-    added = lines + len(shared)
-    variance = np.append(system.variance, np.ones(added))
-    wider.factorise(rows.values, variance, np.append(fit.model.damping, np.zeros(added)))
-    return wider
+def guessed_lengths(trial: Trial) -> tuple[Hypothesis, ...]:
+    """That all lengths are guesses, if there are lines. It changes nothing yet."""
+    lines = np.arange(len(trial.equipment.line_rows))
+    if not len(lines):
+        return ()
+    return (_scaled(trial, lines, 1.0, _GUESSES)._replace(changes=(), variant=ALL_LINES),)
 
 
-def _all_lines(trial: Trial, directions: Rows) -> Hypothesis:
-    """That all lengths are guesses."""
-    fit = trial.fit
-    system = fit.factorised()
-    lines = np.arange(directions.height)
-    before = fit.target() @ fit.all_multipliers() + system.log_determinant()
-    wider = _with_length_factors(trial, directions)
-    target = np.append(fit.target(), np.zeros(wider.width - system.width))
-    solution = wider.solve(target)
-    odds = (before - wider.deviance(target, solution)) / 2 - len(lines) * np.log(_OWN) + _GUESSES
-    return _hypothesis(trial, lines, 1 + solution.x[system.width + lines], float(odds))
+def with_lengths(guessed: Hypothesis, trial: Trial, roughness: Roughness) -> Hypothesis:
+    """The same, with the lengths that the readings give them."""
+    factors = trial.solution(roughness).length_factors
+    sized = _scaled(trial, np.arange(len(factors)), factors, guessed.log_prior)
+    return sized._replace(variant=ALL_LINES)
 
 
-def _fall_of_scores(parameters: Parameters, directions: Rows, amounts: Floats) -> Floats:
-    return directions.times(parameters.response(directions, amounts)[1])
-
-
-def _some_lines(
-    trial: Trial, directions: Rows, lines: Bools, score: Floats, gain: Gain
-) -> Hypothesis:
+def _some_lines(leads: Leads, directions: Rows, lines: Bools, score: Floats, weigh: Weigh) -> None:
     """That these lines, which the readings cannot tell apart, are off by one factor."""
-    information = _fall_of_scores(trial.parameters, directions, lines.astype(float))[lines].sum()
-    factor = 1 + score[lines].sum() / (information + 1 / _GROSS[-1])
+    information = leads.fall_of_scores(directions, lines.astype(float))[lines].sum()
+    change = score[lines].sum() / (information + 1 / _GROSS[-1])
+    price = np.log1p(information * max(change**2, _GROSS[0])) / 2 + 1
+    odds = float(log_prior(len(score)) + np.log(lines.sum()) - price)
     # The flaw has distorted the flows, and with them this factor.
-    tries = [_hypothesis(trial, np.flatnonzero(lines), 1 + (factor - 1) * k, 0.0) for k in (1, 1.5)]
-    best = max(tries, key=lambda hypothesis: gain(hypothesis.changes))
-    # Solved exactly, at the price of a factor that the readings have chosen.
-    price = np.log1p(information * max((factor - 1) ** 2, _GROSS[0])) / 2 + 1
-    odds = gain(best.changes) - price + log_prior(len(score)) + np.log(lines.sum())
-    return best._replace(odds=odds)
+    for stretch in 1, 1.5:
+        if weigh([_scaled(leads.trial, np.flatnonzero(lines), 1 + stretch * change, odds)]) < odds:
+            break
 
 
-def wrong_impedances(trial: Trial, gain: Gain) -> list[Hypothesis]:
-    """That all lines are a little off; and that a few are far off, for the likeliest."""
-    if not len(trial.equipment.line_rows):
-        return []
-    parameters = trial.parameters
-    directions = _directions(trial)
-    hypotheses = [_all_lines(trial, directions)]
-    score = parameters.score(directions)
-    information = parameters.information(directions)
+def wrong_impedances(leads: Leads, weigh: Weigh) -> None:
+    """That a few lines are far off, for the likeliest."""
+    if not len(leads.trial.equipment.line_rows):
+        return
+    directions = _directions(leads)
+    score = leads.score(directions)
+    information = leads.information(directions)
     # No line is shorter than nothing.
     impossible = np.minimum(score + information, 0) ** 2 / (information + 1e-100) / 2
     evidence = log_evidence(score[:, None], information[:, None], _GROSS) - impossible
     for _ in range(_MOST_TRIED):
         best = int(np.argmax(evidence))
-        if evidence[best] < 3:
+        if evidence[best] < _LEAST_PROMISE:
             break
-        fall = _fall_of_scores(parameters, directions, np.eye(1, len(score), best)[0])
+        fall = leads.fall_of_scores(directions, np.eye(1, len(score), best)[0])
         alike = fall >= _ALIKE * np.sqrt(information * information[best]) + 1e-100
         alike[best] = True
-        hypotheses.append(_some_lines(trial, directions, alike, score, gain))
+        _some_lines(leads, directions, alike, score, weigh)
         evidence[alike] = -np.inf
-    return hypotheses
 
 
-def unseen_impedances(trial: Trial) -> list[BlindSpot]:
+def unseen_impedances(leads: Leads) -> list[BlindSpot]:
     """The lines that could be twice as long."""
-    rows = trial.equipment.line_rows
+    rows = leads.trial.equipment.line_rows
     if not len(rows):
         return []
-    is_unseen = trial.parameters.information(_directions(trial)) / 2 < -log_prior(len(rows))
-    labels = trial.network.branches["line"].labels[rows[is_unseen]]
-    return [BlindSpot(IMPEDANCE, "line", tuple(labels))] if len(labels) else []
+    is_unseen = leads.information(_directions(leads)) / 2 < -log_prior(len(rows))
+    labels = leads.trial.network.branches["line"].labels[rows[is_unseen]]
+    return [BlindSpot(IMPEDANCE, "line", tuple(labels.tolist()))] if len(labels) else []

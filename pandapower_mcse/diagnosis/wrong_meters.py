@@ -4,34 +4,49 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.residuals import checkable
-from ..analysis.suspects import Suspect, Suspects
-from ..grid.quantities import ACTIVE, MAGNITUDE
-from ..linalg.arrays import Ints
-from .hypotheses import METER, BlindSpot, Gain, Hypothesis, blind_spots_at, each_once, log_prior
-from .mending import changes_to_sensors
+from ..grid.quantities import ACTIVE, MAGNITUDE, REACTIVE
+from ..linalg.arrays import Floats, Ints
+from .hypotheses import METER, BlindSpot, Hypothesis, Weigh, blind_spots_at
+from .leads import Leads
+from .mending import REVERSED, changes_to_sensors
 from .trials import Trial
 
 _MOST_SUSPECTS = 4
+_MOST_MOVED = 3
 _MOST_PLACES = 3
-_THRESHOLD = 3.5
+_THRESHOLD = 3.0  # standard deviations
+# The log odds that a given meter is so.
+_WRONG = float(np.log(2e-3))
+_REVERSED = float(np.log(1e-3))
+
+
+def _surprise(leads: Leads) -> Floats:
+    """By reading, how far it is from what all else says: for good, or at any moment."""
+    rows = leads.trial.fits[0].equations.readings
+    readings = np.arange(rows.start, rows.stop)
+    lasting = leads.of_lasting_errors(readings)
+    by_moment = leads.of_rows(readings)
+    score = np.column_stack((lasting.score, by_moment.score))
+    variance = np.column_stack((lasting.information, by_moment.information.diagonal(0, 1, 2)))
+    return np.max(np.abs(score) / np.sqrt(np.where(variance > 0, variance, np.inf)), axis=1)
 
 
 def _other_places(trial: Trial, readings: Ints) -> Ints:
     """The buses at which these readings of one bus meter would be likeliest."""
-    fit = trial.fit
     configuration = trial.configuration
     injections = configuration.injections
-    expected_p = fit.expected_injections()[:, 0]
     cost = np.zeros(len(injections.non_slack))
-    for i in readings:
-        value = fit.readings.value[i]
-        kind = configuration.quantities.kind[i]
-        if kind == MAGNITUDE:
-            voltage = fit.magnitudes[injections.node[injections.non_slack]]
-            cost += (value - voltage) ** 2 / (fit.readings.variance[i] + 0.001**2)
-        elif kind == ACTIVE:  # Student's t with eight degrees of freedom
-            weight = fit.prior.whitening[:, 0, 0]
-            cost += 9 * np.log1p(((value + expected_p) * weight) ** 2 / 8) - 2 * np.log(weight)
+    for fit in trial.fits:
+        for i in readings[fit.readings.used[readings]]:
+            value = fit.readings.value[i]
+            kind = configuration.quantities.kind[i]
+            if kind == MAGNITUDE:
+                voltage = fit.magnitudes[injections.node[injections.non_slack]]
+                cost += (value - voltage) ** 2 / (fit.readings.variance[i] + 0.001**2)
+            elif kind == ACTIVE:  # Student's t with eight degrees of freedom
+                weight = fit.prior.whitening[:, 0, 0]
+                z = (value + fit.expected_injections()[:, 0]) * weight
+                cost += 9 * np.log1p(z**2 / 8) - 2 * np.log(weight)
     buses = injections.bus[injections.non_slack[np.argsort(cost)]]
     likeliest_buses = buses[buses != configuration.bus[readings[0]]][: 9 * _MOST_PLACES]
     return pd.unique(likeliest_buses)[:_MOST_PLACES]
@@ -40,26 +55,32 @@ def _other_places(trial: Trial, readings: Ints) -> Ints:
 def _bus_meter(trial: Trial, bus: int) -> Ints:
     """The readings that are listed at this bus itself, and used."""
     configuration = trial.configuration
-    return np.flatnonzero(
-        trial.fit.readings.used & configuration.on_bus & (configuration.bus == bus)
-    )
+    return np.flatnonzero(trial.is_used & configuration.on_bus & (configuration.bus == bus))
 
 
-def _faulty(trial: Trial, suspect: Suspect) -> Hypothesis:
-    table, element = trial.place_of(suspect.readings[0])
-    changes = changes_to_sensors(trial.configuration.rows[suspect.readings], "std_dev", np.inf)
-    kinds = tuple(trial.configuration.quantities.kind[suspect.readings].tolist())
+def _faulty(trial: Trial, readings: Ints, is_reversed: bool = False) -> Hypothesis:
+    table, element = trial.place_of(readings[0])
+    rows = trial.configuration.rows[readings]
+    kinds = tuple(trial.configuration.quantities.kind[readings].tolist())
     return Hypothesis(
-        METER, table, (element,), changes, suspect.log_odds, model=None, readings=kinds
+        kind=METER,
+        table=table,
+        elements=(element,),
+        changes=changes_to_sensors(
+            rows, *((REVERSED, True) if is_reversed else ("std_dev", np.inf))
+        ),
+        log_prior=_REVERSED if is_reversed else _WRONG,
+        model=None,
+        readings=kinds,
+        variant=(max(kinds[0], REACTIVE), int(trial.configuration.phase[readings[0]])),
     )
 
 
-def _misplaced(trial: Trial, bus: int, other_bus: int, gain: Gain) -> Hypothesis:
+def _misplaced(trial: Trial, bus: int, other_bus: int) -> Hypothesis:
     """That a bus's meter is at the other; and that one's, if it has any, at this."""
     rows = trial.configuration.rows
     labels = trial.network.bus_labels
-    listed = int(labels[bus])
-    real = labels[other_bus]
+    listed, real = labels[[bus, other_bus]].tolist()
     theirs = _bus_meter(trial, other_bus)
     changes = changes_to_sensors(rows[_bus_meter(trial, bus)], "element", real)
     changes += changes_to_sensors(rows[theirs], "element", listed)
@@ -68,32 +89,52 @@ def _misplaced(trial: Trial, bus: int, other_bus: int, gain: Gain) -> Hypothesis
         table="bus",
         elements=tuple(sorted((listed, real))) if len(theirs) else (listed,),
         changes=changes,
-        odds=gain(changes) + log_prior(len(labels) * trial.fit.readings.used.sum() // 3) + 2,
+        log_prior=_WRONG - float(np.log(len(labels))),
         model=listed,
         readings="swapped" if len(theirs) else real,
+        variant=frozenset((listed, real)),
     )
 
 
-def wrong_meters(trial: Trial, gain: Gain) -> list[Hypothesis]:
+def _suspects(leads: Leads) -> list[Ints]:
+    """The readings of each: first the meters that are unlike their customers, then the worst."""
+    trial = leads.trial
+    equations = trial.fits[0].equations
+    surprise = np.append(np.where(trial.is_used, _surprise(leads), 0), 0)
+    is_unlike = np.zeros(len(surprise), bool)
+    is_unlike[equations.direct.reading] = trial.unlike[equations.direct.cell // 2]
+    of_meter = surprise[equations.meters].max(axis=1, initial=0)
+    order = np.argsort(-of_meter)
+    unlike = order[is_unlike[equations.meters[order, 0]]][:_MOST_SUSPECTS]
+    worst = order[of_meter[order] > _THRESHOLD][:_MOST_SUSPECTS]
+    pairs = equations.meters[pd.unique(np.append(unlike, worst))]
+    is_used = np.append(trial.is_used, False)
+    return [pair[is_used[pair]] for pair in pairs if is_used[pair].any()]
+
+
+def wrong_meters(leads: Leads, weigh: Weigh) -> None:
     """That each suspect meter is faulty; and for the worst at buses, that it is elsewhere."""
+    trial = leads.trial
     configuration = trial.configuration
-    suspects = Suspects(trial.fit).weighed(_THRESHOLD)
-    worst = [suspect.readings[0] for suspect in suspects[:_MOST_SUSPECTS]]
-    suspect_buses = {configuration.bus[i] for i in worst if configuration.on_bus[i]}
-    hypotheses = []
-    moved: set[int] = set()
-    for suspect in suspects[: 3 * _MOST_SUSPECTS]:
-        hypotheses.append(_faulty(trial, suspect))
-        bus = configuration.bus[suspect.readings[0]]
-        could_move = configuration.on_bus[suspect.readings[0]] and not suspect.log_odds < -3
-        if could_move and bus not in moved and len(moved) < _MOST_SUSPECTS:
-            moved.add(bus)
-            others = {*_other_places(trial, _bus_meter(trial, bus)), *suspect_buses} - {bus}
-            hypotheses += [_misplaced(trial, bus, other, gain) for other in others]
-    return each_once(hypotheses)
+    odds_at_bus: dict[int, float] = {}
+    for readings in _suspects(leads):
+        odds = weigh([_faulty(trial, readings)])
+        if configuration.quantities.kind[readings[0]] <= REACTIVE and odds > _WRONG:
+            weigh([_faulty(trial, readings, is_reversed=True)])
+            for reading in readings[: 2 * (len(readings) - 1)]:
+                weigh([_faulty(trial, np.array([reading]))._replace(log_prior=_WRONG - 1)])
+        if configuration.on_bus[readings[0]] and odds > -2:
+            bus = int(configuration.bus[readings[0]])
+            odds_at_bus[bus] = max(odds, odds_at_bus.get(bus, odds))
+    worst = sorted(odds_at_bus, key=lambda bus: -odds_at_bus[bus])[:_MOST_MOVED]
+    for bus in worst:
+        for other in {*_other_places(trial, _bus_meter(trial, bus)).tolist(), *worst} - {bus}:
+            weigh([_misplaced(trial, bus, other)])
 
 
-def unseen_meters(trial: Trial) -> list[BlindSpot]:
+def unseen_meters(leads: Leads) -> list[BlindSpot]:
     """The meters that nothing else checks."""
-    unchecked = np.flatnonzero(~checkable(trial.fit) & trial.fit.readings.used)
+    trial = leads.trial
+    is_checked = np.any([checkable(fit) for fit in trial.fits], axis=0)
+    unchecked = np.flatnonzero(~is_checked & trial.is_used)
     return blind_spots_at(METER, map(trial.place_of, unchecked.tolist()))

@@ -1,168 +1,190 @@
-"""The phase that each single-phase meter is really on.
+"""The phases of all houses of an area together, by Gibbs sampling on its linear model.
 
-Its voltage follows that phase from step to step, and its power shows in that phase's flows.
+What no meter reads is integrated out. Its size is drawn anew for each step, since a stove that is
+switched on in an unmetered house must not move its neighbour.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
-from ..analysis.parameters import Parameters
-from ..analysis.residuals import normalized_residuals
-from ..estimation.gaussian import GaussianModel
-from ..estimation.optima import best_fit
-from ..grid.admittances import Grid
-from ..grid.configuration import Configuration, Readings
-from ..grid.newton import Iteration
-from ..grid.quantities import MAGNITUDE, REACTIVE
-from ..grid.tree import Tree
-from ..linalg.arrays import Complexes, Floats, Ints, accumulate
-from ..linalg.sparse import Rows
+from ..linalg.arrays import Floats, Ints
+from .houses import AreaModel
 
-_MOST_ROUNDS = 8
-_BLIND_ROUNDS = 2  # at first, wrong labels must not bend the voltages that they are held to
-_TEMPER = 0.5  # of the evidence, since steps are not independent
-_WRONG = np.log(0.05 / 0.9)  # the prior odds of each other phase
-_LIMITS = Iteration(tolerance=3e-3, maximum=20, refine=True)
+_SWEEPS = 60
+_BURN_IN = 20
+# The voltages of a street agree on any phase, so they are heeded only as the powers have spoken.
+_FIRST_TRUST = 1e-3
+_WARM_UP = 15
+_FULL_SWEEP = 5  # every so many sweeps look at the settled houses too, and at the steps' sizes
+_SETTLED = 1e-5
+_COINCIDENCE = 0.01  # the probability that a step shows what no phase explains
+_MOST_PATTERNS = 40  # in which the unread loads move the outputs
+_SIZES = 3.0 ** np.arange(-2, 6)  # factors on their variance
+_LABELS = (1.0, 8.0)  # the prior of the share that is wrong, in houses that are and that are not
 
 
-class Houses(NamedTuple):
-    """The buses whose own readings are all of one phase."""
+class PhaseOdds(NamedTuple):
+    """Of each house on a, b and c."""
 
-    bus: Ints  # position in net.bus
-    phase: Ints
-
-
-def houses_of(configuration: Configuration) -> Houses:
-    """Those of a configuration, with the phase that their readings are labelled with."""
-    quantities = configuration.quantities
-    injections = configuration.injections
-    is_of_bus = (quantities.summed > 0) | (configuration.on_bus & (quantities.kind == MAGNITUDE))
-    is_read = np.zeros((len(configuration.network.bus_labels), 4), bool)  # on a, b, c, or in sum
-    is_read[configuration.bus[is_of_bus], configuration.phase[is_of_bus]] = True
-    is_read[injections.bus[injections.is_slack], 3] = True
-    single = np.flatnonzero((is_read.sum(axis=1) == 1) & ~is_read[:, 3])
-    return Houses(single, np.argmax(is_read[single], axis=1))
+    probability: Floats  # (houses, 3)
+    by_step: Floats  # (houses, 3, steps): the log likelihood, with the others at their likeliest
 
 
-def _path_impedances(grid: Grid) -> Complexes:
-    """(sites, 3, 3), from the transformer or source above: what a house does to its own voltage."""
-    tree = Tree(grid)
-    total = np.zeros((grid.sites + 1, 3, 3), complex)
-    first = grid.terminals.indptr[grid.size]
-    blocks = grid.terminals.admittance[first : first + 36 * len(grid.ends)].reshape(-1, 2, 3, 2, 3)
-    of_branch = np.linalg.pinv(blocks[np.arange(len(blocks)), tree.child_side, :, tree.child_side])
-    for site in np.argsort(tree.rank)[1:].tolist():
-        parent = tree.parent[site]
-        if tree.above[site] >= 0:
-            total[site] = of_branch[tree.above[site]]
-            if grid.level[3 * site] == grid.level[3 * parent]:
-                total[site] += total[parent]
-    return total
+def _independent_share(drawn: Floats) -> Floats:
+    """(houses, steps): how much of the evidence from each one's power is new at a step.
+
+    Houses keep like hours, and some are switched by one clock. An unmetered one resembles a given
+    house as much as the other metered ones do, and its flow may be taken for that house's.
+    """
+    power = drawn[:-1, :, 0]
+    size = np.sqrt(np.sum(power**2, axis=0))
+    shape = power / (size + 1e-100)
+    weight = size * (1 - np.eye(len(size)))
+    likeness = np.sum((shape.T @ shape) ** 2 * weight, axis=1) / (weight.sum(axis=1) + 1e-100)
+    share = np.ones((len(size), len(drawn)))
+    share[:, :-1] = 1 / np.maximum(len(power) * likeness, 1)[:, None]
+    return share
 
 
-class _PhaseEvidence:
-    """Sums what each step says of each house's phase. Arrays are (houses, 3)."""
+class _Sampler:
+    """The unread part of the outputs is `_patterns` times a few variables at each step."""
 
-    def __init__(self, model: GaussianModel, houses: Houses, blind: bool) -> None:
-        """If `blind`, the fits leave out the houses' own voltages."""
-        configuration = model.configuration
-        grid = model.equations.grid
+    def __init__(self, model: AreaModel, labelled: Ints) -> None:
         self._model = model
-        self._houses = houses
-        self._blind = blind
-        site = configuration.network.site_of(houses.bus)
-        self._nodes = grid.nodes_at(site)
-        self._impedance = _path_impedances(grid)[site]
-        self._moved = np.eye(3) - np.eye(3)[houses.phase, None]  # [house, to, phase]
-
-        house_of_bus = np.full(len(configuration.network.bus_labels), -1)
-        house_of_bus[houses.bus] = np.arange(len(houses.bus))
-        self._house = house_of_bus[configuration.bus]  # by reading, and so are the next two
-        quantities = configuration.quantities
-        self._is_voltage = (
-            (self._house >= 0) & configuration.on_bus & (quantities.kind == MAGNITUDE)
+        self._residual = model.residual.copy()
+        self._random = np.random.default_rng(0)
+        self.phase = labelled.copy()
+        self._find_patterns()
+        houses = np.arange(len(labelled))
+        self._output = np.append(
+            3 * houses + labelled, np.arange(3 * len(houses), len(self._patterns))
         )
-        self._is_power = (self._house >= 0) & (quantities.summed > 0)
+        self._size_prior = np.ones(len(_SIZES))
+        self._share = _independent_share(model.drawn)
 
-        self._of_power = np.zeros(self._nodes.shape)
-        self._squared_errors = np.zeros(self._nodes.shape)
-        self._noise = np.zeros(len(houses.bus))
-        self._count = np.zeros(len(houses.bus))
-
-    def add(self, readings: Readings) -> None:
-        fit = best_fit(self._model, readings.without(self._is_voltage & self._blind), _LIMITS)
-        if fit.failure:
-            return
-        unit = np.where(fit.equations.quantities.kind == REACTIVE, 1j, 1)
-        power = np.where(readings.used, readings.value * unit, 0)
-        drawn = accumulate(self._house[self._is_power], power[self._is_power], len(self._count))
-        parameters = Parameters(fit)
-        self._add_power(parameters, drawn)
-        self._add_voltages(parameters, drawn, readings)
-
-    def _add_power(self, parameters: Parameters, drawn: Complexes) -> None:
-        """What moving each house's power to each phase would gain."""
-        values = (self._moved * drawn[:, None, None]).view(float).reshape(-1, 3, 3, 2)
-        balances = np.broadcast_to(
-            (2 * self._nodes[..., None] + np.arange(2))[:, None], values.shape
+    def _find_patterns(self) -> None:
+        """Those that stand out of the noise most. The rest counts as noise."""
+        model = self._model
+        unheard = model.root_of_unheard * np.sqrt(model.is_unheard.mean(axis=0))
+        root = np.hstack((3 * model.root_of_loads, model.root_of_sources, unheard))
+        typical = np.sqrt(np.minimum(np.quantile(np.minimum(model.noise, 1e6), 0.1, axis=0), 1e6))
+        whitened = root / typical[:, None]
+        strength, axes = np.linalg.eigh(whitened @ whitened.T)
+        kept = np.argsort(-strength)[
+            : np.clip(np.count_nonzero(strength > 0.01), 1, _MOST_PATTERNS)
+        ]
+        self._patterns = typical[:, None] * axes[:, kept]
+        onto = axes[:, kept].T / typical
+        rest = np.sum((root - self._patterns @ (onto @ root)) ** 2, axis=1)
+        houses = 3 * len(self.phase)
+        rest[:houses] = rest[:houses].reshape(-1, 3).max(axis=1).repeat(3)
+        self._full_weight = 1 / (model.noise + rest)
+        loads, sources, inputs = (
+            onto @ part
+            for part in (model.root_of_loads, model.root_of_sources, model.root_of_unheard)
         )
-        directions = Rows.even(balances.reshape(-1, 6), values.reshape(-1, 6))
-        gain = parameters.score(directions) - parameters.information(directions) / 2
-        self._of_power += np.clip(gain, -3, 3).reshape(-1, 3)
+        self._of_loads = loads @ loads.T
+        self._of_others = sources @ sources.T + (inputs * model.is_unheard[:, None]) @ inputs.T
 
-    def _add_voltages(self, parameters: Parameters, drawn: Complexes, readings: Readings) -> None:
-        """How far each house's voltage is from each phase's, were the house on that."""
-        voltage = parameters.voltage[self._nodes]
-        current = self._moved * (drawn[:, None] / voltage).conj()[:, None]
-        drop = np.einsum("hpq,hpq->hp", self._impedance, current)
-        rows = np.flatnonzero(self._is_voltage & readings.used)
-        house = self._house[rows]
-        error = readings.value[rows, None] - np.abs(voltage - drop)[house]
-        if not self._blind:  # the reading has pulled its own phase towards itself
-            residuals = normalized_residuals(parameters.fit)
-            from_others = residuals.normalized[rows] / np.sqrt(residuals.precision[rows] + 1e-100)
-            error[np.arange(len(rows)), self._houses.phase[house]] = from_others
-        np.add.at(self._squared_errors, house, np.minimum(error**2, 0.05**2))
-        np.add.at(self._noise, house, readings.variance[rows] + 1e-3**2)
-        np.add.at(self._count, house, 1)
+    def draw_sizes(self, trust: float) -> None:
+        """Draws each step's size of the unread loads, and sets the variables' covariance there.
+    
+        The houses' voltages count for this share of their weight.
+        """
+        self._weight = self._full_weight.copy()
+        self._weight[:, : 3 * len(self.phase)] *= trust
+        patterns = self._patterns[self._output]
+        weighted = patterns.T * self._weight[:, None, self._output]
+        shown = weighted @ self._residual[:, self._output, None]
+        prior = _SIZES[:, None, None, None] * self._of_loads + self._of_others
+        spread = np.eye(patterns.shape[1]) + prior @ (weighted @ patterns)
+        covariance = np.linalg.solve(spread, prior)
+        fit = np.sum(shown * (covariance @ shown), axis=(2, 3)) - np.linalg.slogdet(spread)[1]
+        for _ in range(5):  # the sizes' prior is that of the other steps
+            share = scipy.special.softmax(fit / 2 + np.log(self._size_prior)[:, None], axis=0)
+            self._size_prior = share.sum(axis=1) + 0.5
+        size = np.argmax(np.log(share + 1e-300) + self._random.gumbel(size=share.shape), axis=0)
+        self._covariance = covariance[size, np.arange(len(size))]
 
-    def total(self) -> Floats:
-        """The log evidence of each phase, over that of the present one."""
-        squares = self._squared_errors
-        variance = (
-            np.maximum(squares.min(axis=1), self._noise) / np.maximum(self._count, 1) + 1e-100
-        )
-        present = squares[np.arange(len(squares)), self._houses.phase, None]
-        return (present - squares) / variance[:, None] / 2 + self._of_power * _TEMPER
+    def _with_voltage(self, covariance: Floats, house: int, sign: int) -> Floats:
+        """The covariance with this house's voltage reading, or with -1 without it."""
+        output = self._output[house]
+        weight = sign * self._weight[:, output]
+        moved = covariance @ self._patterns[output]
+        share = weight / np.maximum(1 + weight * (moved @ self._patterns[output]), 1e-9)
+        return covariance - share[:, None, None] * moved[:, :, None] * moved[:, None]
+
+    def _residuals_with(self, house: int) -> Floats:
+        """(3, steps, outputs), were it on each phase."""
+        effect = self._model.effect[house]
+        return self._residual - self._model.drawn[:, house] @ (effect - effect[self.phase[house]])
+
+    def log_likelihood(self, house: int) -> Floats:
+        """(3, steps), of its being on each phase."""
+        residual = self._residuals_with(house)
+        covariance = self._with_voltage(self._covariance, house, -1)
+        weight = self._weight[:, self._output]
+        weight[:, house] = 0
+        of_others = residual[..., self._output]
+        shown = (of_others * weight) @ self._patterns[self._output]
+        unread = (covariance @ shown[..., None])[..., 0]
+        cost = np.sum(of_others**2 * weight, axis=2) - np.sum(shown * unread, axis=2)
+
+        phases = np.arange(3)
+        patterns = self._patterns[3 * house + phases]
+        error = residual[phases, :, 3 * house + phases] - np.einsum("pr,psr->ps", patterns, unread)
+        weight = self._weight[:, 3 * house]
+        widening = 1 + weight * np.sum(patterns.T * (covariance @ patterns.T), axis=1).T
+        squares = error**2 * weight / widening
+        # A meter that fits no phase is worse than it claims.
+        worse = max(squares.sum(axis=1).min() / max(np.count_nonzero(weight), 1), 1)
+        by_step = -(self._share[house] * cost + squares / worse + np.log(widening)) / 2
+        by_step -= by_step.max(axis=0)
+        by_step[:, :-1] = np.logaddexp(by_step[:, :-1], np.log(_COINCIDENCE))
+        return by_step
+
+    def move(self, house: int, phase: int) -> None:
+        """Puts a house on this phase."""
+        if phase != self.phase[house]:
+            self._residual = self._residuals_with(house)[phase]
+            without = self._with_voltage(self._covariance, house, -1)
+            self.phase[house] = phase
+            self._output[house] = 3 * house + phase
+            self._covariance = self._with_voltage(without, house, 1)
+
+    def draw(self, house: int, log_odds: Floats) -> None:
+        """Puts it on a phase by these odds."""
+        self.move(house, int(np.argmax(log_odds + self._random.gumbel(size=3))))
 
 
-def _log_evidence(
-    model: GaussianModel, steps: list[Readings], houses: Houses, blind: bool
-) -> Floats:
-    evidence = _PhaseEvidence(model, houses, blind)
-    for readings in steps:
-        evidence.add(readings)
-    return evidence.total() * (_TEMPER if len(steps) > 1 else 1)
+def _log_prior(phase: Ints, labelled: Ints, house: int) -> Floats:
+    """Of one house's phases. The more of the others' labels are wrong, the less its own counts."""
+    wrong = np.count_nonzero(phase != labelled) - int(phase[house] != labelled[house])
+    right = len(phase) - 1 - wrong
+    return np.log(
+        np.where(np.arange(3) == labelled[house], right + _LABELS[1], (wrong + _LABELS[0]) / 2)
+    )
 
 
-def real_phases(
-    steps_with: Callable[[Houses], tuple[GaussianModel, list[Readings]]], labelled: Houses
-) -> Floats:
-    """(houses, 3): the log probability of each phase. `steps_with` moves houses and readings."""
-    now = labelled
-    odds = np.zeros((len(labelled.bus), 3))
-    if not len(odds):
-        return odds
-    prior = np.where(np.arange(3) == labelled.phase[:, None], 0, _WRONG)
-    for turn in range(_MOST_ROUNDS):
-        model, steps = steps_with(now)
-        odds = _log_evidence(model, steps, now, blind=turn < _BLIND_ROUNDS) + prior
-        gain = odds.max(axis=1) - odds[np.arange(len(odds)), now.phase]
-        # The clearest first, since wrong houses make their neighbours look wrong.
-        moves = (gain > 0) & (gain >= 0.15 * gain.max())
-        if not moves.any() and turn >= _BLIND_ROUNDS:
-            break
-        now = now._replace(phase=np.where(moves, np.argmax(odds, axis=1), now.phase))
-    return odds - np.logaddexp.reduce(odds, axis=1, keepdims=True)
+def real_phases(model: AreaModel, labelled: Ints) -> PhaseOdds:
+    """What the readings say of the phases of an area's houses."""
+    sampler = _Sampler(model, labelled)
+    latest = np.full((len(labelled), 3), 1 / 3)
+    total = np.zeros(latest.shape)
+    for sweep in range(_SWEEPS):
+        is_full = sweep < _BURN_IN or sweep % _FULL_SWEEP == 0
+        if is_full:
+            sampler.draw_sizes(trust=_FIRST_TRUST ** max(1 - sweep / _WARM_UP, 0))
+        for house in np.flatnonzero(is_full | (latest.max(axis=1) < 1 - _SETTLED)).tolist():
+            log_odds = sampler.log_likelihood(house).sum(axis=1) + _log_prior(
+                sampler.phase, labelled, house
+            )
+            latest[house] = scipy.special.softmax(log_odds)
+            sampler.draw(house, log_odds)
+        total += latest * (sweep >= _BURN_IN)
+    for house, phase in enumerate(np.argmax(total, axis=1).tolist()):
+        sampler.move(house, phase)
+    by_step = np.array([sampler.log_likelihood(house) for house in range(len(labelled))])
+    return PhaseOdds(total / (_SWEEPS - _BURN_IN), by_step)

@@ -4,17 +4,17 @@ Each is a flow through a tie and a voltage across a branch. The multipliers rank
 only the best few are solved.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..analysis.parameters import Parameters
 from ..grid.tree import Tree
 from ..linalg.arrays import Complexes, Floats, Ints, side_by_side
-from ..prior.tails import uncorrelated
+from ..linalg.sparse import Rows
 from .equipment import Tie
-from .hypotheses import SWITCHING, BlindSpot, Gain, Hypothesis, blind_spots_at, each_once, log_prior
-from .trials import Trial
+from .hypotheses import SWITCHING, BlindSpot, Hypothesis, Weigh, blind_spots_at, log_prior
+from .leads import Evidence, Leads
 
 _MOST_TRIED = 12
 _MOST_OF_ONE_TIE = 3
@@ -32,29 +32,16 @@ class _Ring(NamedTuple):
     expected: Floats  # and would have, if it were true
 
 
-class _Evidence(NamedTuple):
-    """Of the real and imaginary parts of a parameter at each branch or site."""
-
-    score: Floats  # (places, 2)
-    information: Floats  # (places, 2, 2)
-
-    def at(self, places: Ints | int) -> "_Evidence":
-        return _Evidence(self.score[places], self.information[places])
-
-
-def _weighed(*effects: tuple[_Evidence, Complexes]) -> tuple[Floats, Floats]:
+def _weighed(*effects: tuple[Evidence, Complexes]) -> tuple[Floats, Floats]:
     """A ring's `promise` and `expected`, from the amounts that each switching gives parameters.
 
-    These are taken as uncorrelated, which is good enough for a ranking.
+    Amounts are (switchings, moments). The effects are taken as uncorrelated, which is good enough
+    for a ranking.
     """
-    score: Any = 0.0
-    information: Any = 0.0
-    for evidence, amount in effects:
-        pair = np.stack((amount.real, amount.imag), axis=1)
-        score += np.sum(pair * evidence.score, axis=1)
-        information += np.abs(
-            np.sum(pair[:, :, None] * evidence.information * pair[:, None], axis=(1, 2))
-        )
+    parts = [
+        evidence.along(np.ascontiguousarray(amount).view(float)) for evidence, amount in effects
+    ]
+    score, information = np.sum(parts, axis=0)
     share = np.clip(score / (information + 1e-9), 0, 3)
     return share * score - share**2 * information / 2, information / 2
 
@@ -72,45 +59,46 @@ def _driven_currents(parameters: Parameters, child_site: Ints) -> Complexes:
 
 
 class _Loops:
-    """Ranks the ways to switch each loop, from the multipliers of one fit."""
+    """Ranks the ways to switch each loop. Voltages and flows have a last axis of moments."""
 
-    def __init__(self, parameters: Parameters) -> None:
-        grid = parameters.grid
-        self._parameters = parameters
+    def __init__(self, leads: Leads) -> None:
+        grid = self._grid = leads.trial.network.grid
         self.tree = Tree(grid)
         branches = np.arange(len(grid.ends))
         child_end = (branches, self.tree.child_side)
-        voltage = parameters.voltage[grid.nodes_at(grid.ends[child_end])]
-        current = parameters.current[grid.terminals_of(branches)[child_end]]
-        driven = _driven_currents(parameters, grid.ends[child_end])
-        self._flow = -np.sum(voltage * current.conj(), axis=1)  # towards the child
-        self._impedance = -1 / np.sum(driven[child_end] / voltage, axis=1)
+        child = grid.ends[child_end]
+        voltage = np.stack([moment.voltage for moment in leads.moments], axis=-1)
+        current = np.stack([moment.current for moment in leads.moments], axis=-1)
+        at_child = voltage[grid.nodes_at(child)]
+        self._voltage = voltage[:: grid.phases]
+        # Towards the child.
+        self._flow = -np.sum(
+            at_child * current[grid.terminals_of(branches)[child_end]].conj(), axis=1
+        )
+        driven = _driven_currents(leads.moments[0], child)
+        self._impedance = -1 / np.sum(driven[child_end] / at_child[..., 0], axis=1)
 
-        across = parameters.of_branches(branches, driven).above(
-            parameters.of_branches(branches, 1j * driven)
-        )
-        self._of_voltage = _Evidence(
-            parameters.score(across).reshape(2, -1).T,
-            parameters.information(across, side_by_side(branches, branches + len(branches))),
-        )
-        drawn = parameters.of_injections()
-        self._of_power = _Evidence(
-            parameters.score(drawn).reshape(-1, 2),
-            parameters.information(drawn, np.arange(drawn.height).reshape(-1, 2)),
-        )
+        def across(moment: Parameters) -> Rows:
+            driven = _driven_currents(moment, child)
+            return moment.of_branches(branches, driven).above(
+                moment.of_branches(branches, 1j * driven)
+            )
+
+        self._of_voltage = leads.by_moment(across, side_by_side(branches, branches + len(branches)))
+        pairs = np.arange(2 * grid.sites).reshape(-1, 2)
+        self._of_power = leads.by_moment(Parameters.of_injections, pairs)
 
     def closed_by(self, tie: Tie) -> _Ring:
         """The ring of a tie between two live sites."""
         start, end = tie.sites
         up, down = self.tree.paths(start, end)
         path = np.array(up + down[::-1], np.int64)
-        sign = np.repeat((-1, 1), (len(up), len(down)))
+        sign = np.repeat((-1, 1), (len(up), len(down)))[:, None]
         impedance = self._impedance[path].sum() + tie.impedance
-        voltage = self._parameters.voltage[:: self._parameters.grid.phases]
-        gap = np.log(voltage[start] / voltage[end])
+        gap = np.log(self._voltage[start] / self._voltage[end])
         # The tie takes over the flow of the branch that opens, or else what the gap drives.
-        through = np.append(sign * self._flow[path], np.conj(gap / (impedance + 1e-12)))
-        across = np.append(sign * (gap - impedance * through[:-1].conj()), 0)
+        through = np.vstack((sign * self._flow[path], np.conj(gap / (impedance + 1e-12))))
+        across = np.vstack((sign * (gap - impedance * through[:-1].conj()), 0 * gap))
         promise, expected = _weighed(
             (self._of_power.at(start), through),
             (self._of_power.at(end), -through),
@@ -120,22 +108,26 @@ class _Loops:
 
     def around(self, chord: int) -> _Ring:
         """A ring that is closed in the model."""
-        up, down = self.tree.paths(*self._parameters.grid.ends[chord])
+        up, down = self.tree.paths(*self._grid.ends[chord])
         path = np.array([*up, *down[::-1], chord], np.int64)
         evidence = self._of_voltage.at(path)
-        score, information, _ = uncorrelated(evidence.score, evidence.information)
+        information, axes = np.linalg.eigh(evidence.information)
+        score = np.einsum("bi,bij->bj", evidence.score, axes)
         promise = np.sum(score**2 / (np.abs(information) + 1), axis=1) / 2
         _, expected = _weighed((evidence, self._impedance[path].sum() * self._flow[path].conj()))
         return _Ring(None, path.tolist(), promise, expected)
 
 
-def _rings(trial: Trial) -> list[_Ring]:
-    loops = _Loops(trial.parameters)
+def _rings(leads: Leads) -> list[_Ring]:
+    trial = leads.trial
+    if not trial.equipment.ties and not trial.network.grid.has_loops:
+        return []
+    loops = _Loops(leads)
     rings = []
     for tie in trial.equipment.ties:
         if min(tie.sites) >= 0 and tie.sites[0] != tie.sites[1]:
             rings.append(loops.closed_by(tie))
-        elif max(tie.sites) >= 0 > min(tie.sites) and len(trial.dead.value):
+        elif max(tie.sites) >= 0 > min(tie.sites) and trial.has_dead_readings:
             # It would feed a dead part that has readings, of which the fit knows nothing.
             rings.append(_Ring(tie, [_NO_BRANCH], np.full(1, np.inf), np.full(1, np.inf)))
     return rings + [loops.around(chord) for chord in loops.tree.chords.tolist()]
@@ -148,16 +140,16 @@ def _log_prior(rings: list[_Ring]) -> float:
 class _Attempts:
     """The switchings that were solved, by the ring's number and the position in it."""
 
-    def __init__(self, trial: Trial, gain: Gain) -> None:
-        self._opening = trial.equipment.opening
-        self._gain = gain
-        self._rings = _rings(trial)
+    def __init__(self, leads: Leads, weigh: Weigh) -> None:
+        self._opening = leads.trial.equipment.opening
+        self._weigh = weigh
+        self._rings = _rings(leads)
         self._prior = _log_prior(self._rings)
-        self.tried: dict[tuple[int, int], Hypothesis] = {}
+        self._odds: dict[tuple[int, int], float] = {}
 
     def _attempt(self, number: int, position: int) -> None:
         ring = self._rings[number]
-        if (number, position) in self.tried or not 0 <= position < len(ring.branches):
+        if (number, position) in self._odds or not 0 <= position < len(ring.branches):
             return
         branch = ring.branches[position]
         closed = ring.tie.link if ring.tie else None
@@ -165,19 +157,20 @@ class _Attempts:
         if branch != _NO_BRANCH and opened is None:
             return
         links = [link for link in (closed, opened) if link]
-        changes = tuple(change for link in links for change in link.changes)
-        odds = self._gain(changes) + self._prior
-        if branch == _NO_BRANCH:  # likelier than any one of the moves
-            odds += np.log(len(ring.branches)) / 2
-        self.tried[number, position] = Hypothesis(
+        names = tuple(link.name for link in links)
+        # A ring that is merely closed is likelier than any one of the moves.
+        likelier = np.log(len(ring.branches)) / 2 if branch == _NO_BRANCH else 0.0
+        hypothesis = Hypothesis(
             kind=SWITCHING,
-            table=links[-1].name.table,
-            elements=tuple(link.name for link in links),
-            changes=changes,
-            odds=odds,
+            table=names[-1].table,
+            elements=names,
+            changes=tuple(change for link in links for change in link.changes),
+            log_prior=self._prior + likelier,
             model=closed and closed.name,
             readings=opened and opened.name,
+            variant=names,
         )
+        self._odds[number, position] = self._weigh([hypothesis])
 
     def try_the_promising(self) -> None:
         best = [
@@ -191,33 +184,32 @@ class _Attempts:
 
     def climb(self) -> None:
         """The ranking is rough along a ring, so the best are followed to both sides."""
-        tried = self.tried
-        limit = len(tried) + _MOST_CLIMBED
+        odds = self._odds
+        limit = len(odds) + _MOST_CLIMBED
         climbed = set()
-        while 0 < len(tried) < limit:
-            top = max(hypothesis.odds for hypothesis in tried.values())
+        while 0 < len(odds) < limit:
+            top = max(odds.values())
             least = max(self._prior + 2, top - 3 - 0.1 * abs(top))
-            near = [key for key in tried if tried[key].odds > least and key not in climbed]
+            near = [key for key in odds if odds[key] > least and key not in climbed]
             if not near:
                 break
-            number, at = max(near, key=lambda key: tried[key].odds)
+            number, at = max(near, key=odds.__getitem__)
             climbed.add((number, at))
             last = len(self._rings[number].branches) - 1
             for position in {at - 2, at - 1, at + 1, at + 2, last}:
                 self._attempt(number, position)
 
 
-def wrong_switching(trial: Trial, gain: Gain) -> list[Hypothesis]:
-    """The likeliest switchings, each solved exactly."""
-    attempts = _Attempts(trial, gain)
+def wrong_switching(leads: Leads, weigh: Weigh) -> None:
+    """The likeliest switchings."""
+    attempts = _Attempts(leads, weigh)
     attempts.try_the_promising()
     attempts.climb()
-    return each_once(attempts.tried.values())
 
 
-def unseen_switching(trial: Trial) -> list[BlindSpot]:
+def unseen_switching(leads: Leads) -> list[BlindSpot]:
     """The open points that could be closed, or moved to a neighbouring branch, unnoticed."""
-    rings = _rings(trial)
+    rings = _rings(leads)
     needed = -_log_prior(rings)
     unseen = []
     for ring in rings:

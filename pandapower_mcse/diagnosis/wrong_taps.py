@@ -1,79 +1,119 @@
 """Taps that stand elsewhere than the model says."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..analysis.taps import parallel_groups, tap_directions
 from ..grid.equipment import TapChanger
-from .hypotheses import TAP, BlindSpot, Gain, Hypothesis, log_prior
-from .trials import Trial
+from ..linalg.arrays import Floats, Ints
+from ..linalg.sparse import Rows
+from .hypotheses import TAP, BlindSpot, Hypothesis, Weigh, blind_spots_at, log_prior
+from .leads import Leads
 
 _MOST_TRIED = 4
+_MOST_TOGETHER = 60
+_LEAST_PROMISE = 2.0  # of log evidence
+_OF_A_STEP = -0.3  # log prior
 _BEYOND_LIMITS = -3.0  # log prior: the limits in the table may be wrong too
+_STEP_VARIANCE = 20.0  # what a tap may be off by, where the readings say little
 
 
-class _Lead(NamedTuple):
-    """What the linearised fit says of moving some taps together."""
+class _Groups:
+    """Taps that move as one, and what the linearised fits say of that. Arrays are by group."""
 
-    taps: list[TapChanger]
-    steps: float
-    promise: float  # the log evidence that they may gain
+    def __init__(self, leads: Leads, group: Ints) -> None:
+        taps = leads.trial.taps
+        self._leads = leads
+        self._group = group
+        self.directions: Rows = leads.in_all(lambda moment: tap_directions(moment, taps, group))
+        self.score = leads.score(self.directions)
+        self.information = leads.information(self.directions)
+        self.steps = self.score / (self.information + 1 / _STEP_VARIANCE)
+        self.promise = self.score * self.steps / 2
 
-
-def _leads(trial: Trial) -> list[_Lead]:
-    """For each tap alone and each parallel group, where it seems to be off. The best is first."""
-    taps = trial.taps
-    by_members = {}
-    for group in np.arange(len(taps)), parallel_groups(taps, trial.network):
-        directions = tap_directions(trial.parameters, taps, group)
-        scores = trial.parameters.score(directions)
-        moves = scores / (trial.parameters.information(directions) + 0.05)
-        for number, (score, steps) in enumerate(zip(scores, moves)):
-            if abs(steps) > 0.3:
-                members = tuple(np.flatnonzero(group == number))
-                by_members[members] = _Lead([taps[i] for i in members], steps, score * steps / 2)
-    return sorted(by_members.values(), key=lambda lead: -lead.promise)
-
-
-def _moved(trial: Trial, taps: list[TapChanger], steps: int, gain: Gain) -> Hypothesis:
-    changes = tuple(tap.moved(steps) for tap in taps)
-    odds = gain(changes) + log_prior(len(trial.taps)) - 0.3 * abs(steps)
-    if any(not tap.lowest <= tap.position + steps <= tap.highest for tap in taps):
-        odds += _BEYOND_LIMITS
-    return Hypothesis(
-        kind=TAP,
-        table=taps[0].table,
-        elements=tuple(tap.index for tap in taps),
-        changes=changes,
-        odds=odds,
-        model=taps[0].position,
-        readings=taps[0].position + steps,
-    )
+    def moved(self, group: int, steps: int) -> Hypothesis:
+        """That this group stands so many steps higher."""
+        all_taps = self._leads.trial.taps
+        taps: list[TapChanger] = [all_taps[i] for i in np.flatnonzero(self._group == group)]
+        is_beyond = any(not tap.lowest <= tap.position + steps <= tap.highest for tap in taps)
+        return Hypothesis(
+            kind=TAP,
+            table=taps[0].table,
+            elements=tuple(tap.index for tap in taps),
+            changes=tuple(tap.moved(steps) for tap in taps),
+            log_prior=log_prior(len(all_taps))
+            + _OF_A_STEP * abs(steps)
+            + _BEYOND_LIMITS * is_beyond,
+            model=taps[0].position,
+            readings=taps[0].position + steps,
+            variant=steps,
+        )
 
 
-def wrong_taps(trial: Trial, gain: Gain) -> list[Hypothesis]:
-    """The whole steps to both sides of where the most promising taps seem to stand."""
-    if not trial.taps:
-        return []
-    return [
-        _moved(trial, lead.taps, steps, gain)
-        for lead in _leads(trial)[:_MOST_TRIED]
-        if lead.promise > 2
-        for steps in {math.floor(lead.steps), math.ceil(lead.steps)} - {0}
-    ]
+def _each_alone(groups: _Groups, weigh: Weigh) -> None:
+    """The whole steps to both sides of where the most promising seem to stand."""
+    for group in np.argsort(-groups.promise)[:_MOST_TRIED].tolist():
+        steps = groups.steps[group]
+        if groups.promise[group] > _LEAST_PROMISE and abs(steps) > 0.3:
+            nearest = {math.floor(steps), math.ceil(steps)} - {0}
+            odds = {whole: weigh([groups.moved(group, whole)]) for whole in nearest}
+            # A long move is not linear, so it may go further than it seemed.
+            further = max(nearest, key=abs)
+            if odds[further] == max(odds.values()) > 0:
+                weigh([groups.moved(group, further + int(np.sign(further)))])
 
 
-def unseen_taps(trial: Trial) -> list[BlindSpot]:
+def _descended(start: Floats, score: Floats, information: Floats, price: float) -> Ints:
+    """Whole steps near the start, changed one at a time while that gains more than its price."""
+    steps = np.round(start).astype(np.int64)
+    diagonal = information.diagonal() + 1 / _STEP_VARIANCE
+    for _ in range(4 * len(steps)):
+        slope = score - information @ steps + information.diagonal() * steps  # with each at 0
+
+        def gain(at: Ints, slope: Floats = slope) -> Floats:
+            return slope * at - diagonal * at**2 / 2 + price * (at != 0)
+
+        wanted = np.round(slope / diagonal).astype(np.int64)
+        wanted[gain(wanted) < 0] = 0
+        best = int(np.argmax(gain(wanted) - gain(steps)))
+        if wanted[best] == steps[best]:
+            break
+        steps[best] = wanted[best]
+    return steps
+
+
+def _all_together(leads: Leads, groups: _Groups, weigh: Weigh) -> None:
+    """Several wrong taps hide each other, and one above may stand in for those below."""
+    chosen = np.argsort(-groups.promise)[:_MOST_TOGETHER]
+    if len(chosen) < 2 or groups.promise[chosen[0]] < _LEAST_PROMISE:
+        return
+    directions = groups.directions.take(chosen)
+    score = groups.score[chosen]
+    information = np.array([leads.fall_of_scores(directions, unit) for unit in np.eye(len(chosen))])
+    unrounded = np.linalg.solve(information + np.eye(len(chosen)), score)
+    for start in np.zeros(len(chosen)), unrounded:
+        steps = _descended(start, score, information, log_prior(len(leads.trial.taps)))
+        if np.count_nonzero(steps) > 1:
+            weigh([groups.moved(chosen[i], int(steps[i])) for i in np.flatnonzero(steps)])
+
+
+def wrong_taps(leads: Leads, weigh: Weigh) -> None:
+    """Each tap by itself and with those in parallel; then all at once."""
+    taps = leads.trial.taps
+    if not taps:
+        return
+    parallel = _Groups(leads, parallel_groups(taps, leads.trial.network))
+    _each_alone(parallel, weigh)
+    _all_together(leads, parallel, weigh)
+    if len(parallel.score) < len(taps):
+        _each_alone(_Groups(leads, np.arange(len(taps))), weigh)
+
+
+def unseen_taps(leads: Leads) -> list[BlindSpot]:
     """The taps that could be one step off."""
-    taps = trial.taps
+    taps = leads.trial.taps
     if not taps:
         return []
-    directions = tap_directions(trial.parameters, taps, np.arange(len(taps)))
-    is_unseen = trial.parameters.information(directions) / 2 < -log_prior(len(taps))
-    unseen = [taps[i] for i in np.flatnonzero(is_unseen)]
-    return [
-        BlindSpot(TAP, table, tuple(tap.index for tap in unseen if tap.table == table))
-        for table in sorted({tap.table for tap in unseen})
-    ]
+    is_unseen = _Groups(leads, np.arange(len(taps))).information / 2 < -log_prior(len(taps))
+    return blind_spots_at(TAP, [(taps[i].table, taps[i].index) for i in np.flatnonzero(is_unseen)])

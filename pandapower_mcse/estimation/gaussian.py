@@ -52,6 +52,13 @@ class SetPointVariances(NamedTuple):
     for_error_bars: Floats
 
 
+class PriorRows(NamedTuple):
+    """The rows of a system that follow those of the equations."""
+
+    rows: Rows
+    target: Floats
+
+
 @compiled
 def _fill_prior_rows(prior: Prior, weights: Floats, values: Floats, centre: Floats) -> None:
     """Fills the entries [W, -W basis] of the injections' rows, and their centres W mean."""
@@ -143,7 +150,8 @@ class GaussianModel:
         key = ("gaussian", all_augmented)
         if key not in equations.systems:
             pattern = equations.at_start.jacobian.above(self._prior_pattern)
-            equations.systems[key] = equations.system(pattern, self.factor_fronts, all_augmented)
+            layout = equations.layout(pattern, self.factor_fronts, all_augmented)
+            equations.systems[key] = LeastSquares(pattern, layout)
         return equations.systems[key]
 
     def suits(self, ratings: Ratings) -> bool:
@@ -205,6 +213,15 @@ class GaussianModel:
         """(islands, factors, factors): the class factors' covariance in a factorised system."""
         return system.covariances(self._factor_rows, self.factors, last=True)
 
+    def prior_rows(self, prior: Prior, state: Floats) -> PriorRows:
+        """The prior's rows, for a step from this state."""
+        pattern = self._prior_pattern
+        rows = pattern._replace(values=pattern.values.copy())
+        centre = np.zeros(self.prior_height)
+        _fill_prior_rows(prior, self.equations.prior_weights, rows.values, centre)
+        at_state = np.concatenate((state, np.zeros(self.factors.size)))
+        return PriorRows(rows, centre - rows.times(at_state))
+
     def load(
         self,
         into: LeastSquares,
@@ -214,18 +231,13 @@ class GaussianModel:
         scale: Floats | float = 1.0,
     ) -> Floats:
         """Factorises the system, with the prior's variances times `scale`. Returns its target."""
-        pattern = self._prior_pattern
-        values = pattern.values.copy()
-        centre = np.zeros(self.prior_height)
-        _fill_prior_rows(prior, self.equations.prior_weights, values, centre)
+        of_prior = self.prior_rows(prior, linear.state)
         into.factorise(
-            np.concatenate((linear.jacobian.values, values)),
+            np.concatenate((linear.jacobian.values, of_prior.rows.values)),
             np.concatenate((variance, prior.variance * scale)),
             self.damping,
         )
-        at_state = np.concatenate((linear.state, np.zeros(self.factors.size)))
-        centre -= pattern._replace(values=values).times(at_state)
-        return np.concatenate((linear.residual, centre))
+        return np.concatenate((linear.residual, of_prior.target))
 
     def solved_state(self, linear: Linearised, variance: Floats, prior: Prior) -> Floats:
         """The state that solves one linear problem."""

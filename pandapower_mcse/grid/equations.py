@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Complexes, Floats, Ints, accumulate
-from ..linalg.least_squares import LeastSquares
+from ..linalg.least_squares import Layout
 from ..linalg.sparse import Rows
 from . import quantities as h
 from .admittances import Grid
@@ -245,8 +245,8 @@ class Equations:
         partner = np.where(paired, np.append(order, -1)[other], -1)
         return np.stack((order, partner), axis=1)[(partner < 0) | (key % 2 == 0)]
 
-    def system(self, pattern: Rows, extra_front: Ints, all_augmented: bool) -> LeastSquares:
-        """Analyses a system that begins with these rows.
+    def layout(self, pattern: Rows, extra_front: Ints, all_augmented: bool) -> Layout:
+        """That of a system which begins with these rows.
 
         It may add rows, and variables that are eliminated in the fronts `extra_front`.
         """
@@ -263,4 +263,4 @@ class Equations:
         at_nodes = np.append(grid.front, grid.front[self.injections.node]).repeat(2)
         of_references = grid.size + np.arange(grid.islands)
         variable_front = np.concatenate((at_nodes, of_references, extra_front))
-        return LeastSquares(pattern, augmented, row_front, variable_front, ill_conditioned)
+        return Layout(augmented, row_front, variable_front, ill_conditioned)

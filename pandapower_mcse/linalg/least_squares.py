@@ -27,6 +27,24 @@ class Minimiser(NamedTuple):
     multipliers: Floats  # (target - a x) / variance for augmented rows, else 0
 
 
+class Layout(NamedTuple):
+    """How a system is eliminated. Arrays are by row, but for `variable_front`."""
+
+    augmented: Bools
+    row_front: Ints  # -1 for the first front of its variables
+    variable_front: Ints
+    ill_conditioned: Floats  # solutions are refined if any row's variance is below this
+
+    def repeated(self, count: int, shared_front: Ints) -> "Layout":
+        """That of so many such systems in one, with shared variables after all of theirs."""
+        return Layout(
+            augmented=np.tile(self.augmented, count),
+            row_front=np.tile(self.row_front, count),
+            variable_front=np.append(np.tile(self.variable_front, count), shared_front),
+            ill_conditioned=np.tile(self.ill_conditioned, count),
+        )
+
+
 @compiled
 def _defect(matrix: SaddlePoint, target: Floats, x: Floats, defect: Floats) -> None:
     """What `x` leaves of the saddle-point system's right-hand side. `defect` comes as zeros."""
@@ -57,20 +75,12 @@ class LeastSquares:
     entries huge. The others enter as normal equations. Infinite variance switches a row off.
     """
 
-    def __init__(
-        self,
-        pattern: Rows,
-        augmented: Bools,
-        row_front: Ints,
-        variable_front: Ints,
-        ill_conditioned: Floats,
-    ) -> None:
-        """Solutions are refined if any row's variance is below its `ill_conditioned`."""
-        self.width = len(variable_front)
-        self._augmented = augmented
+    def __init__(self, pattern: Rows, layout: Layout) -> None:
+        self.width = len(layout.variable_front)
+        self._augmented = layout.augmented
         self._pattern = pattern
-        self._ill_conditioned = ill_conditioned
-        self._fronts = analyse(pattern, augmented, row_front, variable_front)
+        self._ill_conditioned = layout.ill_conditioned
+        self._fronts = analyse(pattern, layout.augmented, layout.row_front, layout.variable_front)
         self._factors = self._empty_factors()
 
     def _empty_factors(self) -> Factors:
@@ -122,6 +132,13 @@ class LeastSquares:
         padded = np.concatenate((vector, np.zeros(len(self._augmented))))
         self._substitute(padded)
         return padded[: self.width]
+
+    def influence(self, vector: Floats) -> Floats:
+        """By row, how the minimiser's product with this vector grows with the row's target."""
+        padded = np.concatenate((vector, np.zeros(len(self._augmented))))
+        self._substitute(padded)
+        of_soft = self.rows.times(padded[: self.width]) * self._soft_weight()
+        return np.where(self._augmented, padded[self.width :], of_soft)
 
     def all_multipliers(self, target: Floats, solution: Minimiser) -> Floats:
         """The multipliers of soft rows too, from what `solve` returned for this target."""

@@ -25,6 +25,7 @@ class Predictions(NamedTuple):
     value: Floats
     variance: Floats  # infinite where nothing does
     lasting: Floats  # the share of the reading's own variance that is its sensor's gain
+    white: Floats  # and the share that is new at each step
     direct: Bools  # whether it is the power of one injection, which only its prior predicts
     bad: Bools  # flagged at its own step
 

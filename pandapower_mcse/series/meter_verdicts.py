@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..linalg.arrays import Bools, Ints
+from ..linalg.arrays import Bools, Floats, Ints
 from ..readings.measurements import TABLES
 from ..readings.series_table import TimedMeasurements
 from .calibrations import Instruments, calibration_columns
@@ -27,6 +27,7 @@ class MeterVerdicts:
             value=np.zeros(count),
             variance=np.full(count, np.inf),
             lasting=np.ones(count),
+            white=np.ones(count),
             direct=np.zeros(count, bool),
             bad=np.zeros(count, bool),
         )
@@ -40,6 +41,11 @@ class MeterVerdicts:
     def bad(self) -> Bools:
         """Those, and the readings that were flagged at their own step."""
         return self._predictions.bad | self.convicted
+
+    @property
+    def white(self) -> Floats:
+        """Beside the history: the share of each reading's variance that is new at each step."""
+        return self._predictions.white[self.history.row]
 
     def note(self, outcome: StepOutcome) -> None:
         """Takes in what one step says of its readings."""

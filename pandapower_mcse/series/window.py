@@ -109,7 +109,7 @@ class Window:
     def instruments(self, t: int) -> dict[str, Floats]:
         """By reading of this step, what the window has found of its sensor.
 
-        The keys are the fields of `Instruments`, and `lasting` of `Predictions`.
+        The keys are the fields of `Instruments`, and `lasting` and `white` of `Predictions`.
         """
         if t not in self._fitted:
             return {}
@@ -119,6 +119,7 @@ class Window:
             "error_std": self._calibration.std[sensor],
             "lag": self._timing.lag[sensor],
             "lasting": self._joint.gains.shares.lasting[sensor],
+            "white": self._joint.gains.shares.white[sensor],
         }
 
     def _fit_alike(self, members: list[int]) -> None:

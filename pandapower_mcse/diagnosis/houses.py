@@ -1,0 +1,136 @@
+"""What a house's phase does to the readings of its area, as one linear model.
+
+Its voltage follows that phase from step to step, and its power shows in that phase's flows. The
+model's outputs are each house's voltage on a, b and c, and then the area's other readings.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimation.fit import Fit
+from ..grid.admittances import Grid
+from ..grid.configuration import Configuration, Readings
+from ..grid.quantities import MAGNITUDE, REACTIVE, MeasurementFunctions, Quantities
+from ..grid.tree import Tree
+from ..linalg.arrays import Bools, Floats, Ints
+from .pooling import sceptical_variances
+
+_MODEL_ERROR = 0.1  # as a share of what the metered powers do to an output
+
+
+class Houses(NamedTuple):
+    """The buses whose own readings are all of one phase."""
+
+    bus: Ints  # position in net.bus
+    phase: Ints
+
+
+def houses_of(configuration: Configuration) -> Houses:
+    """Those of a configuration, with the phase that their readings are labelled with."""
+    quantities = configuration.quantities
+    injections = configuration.injections
+    is_of_bus = (quantities.summed > 0) | (configuration.on_bus & (quantities.kind == MAGNITUDE))
+    is_read = np.zeros((len(configuration.network.bus_labels), 4), bool)  # on a, b, c, or in sum
+    is_read[configuration.bus[is_of_bus], configuration.phase[is_of_bus]] = True
+    is_read[injections.bus[injections.is_slack], 3] = True
+    single = np.flatnonzero((is_read.sum(axis=1) == 1) & ~is_read[:, 3])
+    return Houses(single, np.argmax(is_read[single], axis=1))
+
+
+def areas_of(grid: Grid) -> Ints:
+    """By site, the one at the transformer or source that feeds it."""
+    tree = Tree(grid)
+    area = np.arange(grid.sites)
+    for site in np.argsort(tree.rank)[1:].tolist():
+        parent = tree.parent[site]
+        if tree.above[site] >= 0 and grid.level[3 * site] == grid.level[3 * parent]:
+            area[site] = area[parent]
+    return area
+
+
+def is_customer_power(configuration: Configuration) -> Bools:
+    """By reading. These are the model's inputs."""
+    quantities = configuration.quantities
+    return (quantities.summed > 0) & (quantities.terminal < 0) & (quantities.kind <= REACTIVE)
+
+
+class AreaModel(NamedTuple):
+    """Steps are departures from the mean, and then the mean itself.
+
+    What no meter reads adds `root` times standard normals to the outputs.
+    """
+
+    residual: Floats  # (steps, outputs): read less predicted, with each house as it is labelled
+    noise: Floats  # (steps, outputs), a variance; infinite where nothing is read
+    drawn: Floats  # (steps, houses, 2): P and Q
+    effect: Floats  # (houses, phases, 2, outputs): of those, on each phase
+    root_of_loads: Floats  # (outputs, any)
+    root_of_sources: Floats  # (outputs, any)
+    root_of_unheard: Floats  # (outputs, inputs), at the steps at which an input is
+    is_unheard: Bools  # (steps, inputs)
+
+
+def _influences(fit: Fit, nodes: Ints, others: Ints) -> Floats:
+    """(outputs, rows of the fit's system): how each grows with each row's target."""
+    equations = fit.equations
+    system = fit.model.system(all_augmented=True)
+    variance = sceptical_variances(fit)
+    prior = fit.prior._replace(variance=variance[equations.height :])
+    fit.model.load(system, fit.linear, variance[: equations.height], prior)
+    voltages = MeasurementFunctions(equations.grid, Quantities.at(MAGNITUDE, nodes))(fit.state)
+    rows = voltages.jacobian.above(fit.linear.jacobian.take(equations.readings.start + others))
+    outputs = (rows.transposed_times(unit, system.width) for unit in np.eye(rows.height))
+    return np.array([system.influence(output) for output in outputs])
+
+
+def _of_power_drawn(influence: Floats, nodes: Ints) -> Floats:
+    """(…, 2, outputs): the effect of a P and of a Q that are drawn at these nodes."""
+    return -influence.T[2 * nodes[..., None] + np.arange(2)]
+
+
+def area_model(fit: Fit, houses: Houses, others: Ints, steps: Readings) -> AreaModel:
+    """`fit` is that of the inputs' means alone. `steps` are (steps, readings), as in the model."""
+    configuration = fit.model.configuration
+    equations = fit.equations
+    kind = configuration.quantities.kind
+    nodes = equations.grid.nodes_at(configuration.network.site_of(houses.bus))
+    influence = _influences(fit, nodes.ravel(), others)
+    house_of_bus = np.full(len(configuration.network.bus_labels), -1)
+    house_of_bus[houses.bus] = np.arange(len(houses.bus))
+    house = house_of_bus[configuration.bus]
+
+    inputs = np.flatnonzero(fit.readings.used)
+    value = np.where(steps.used, steps.value, 0)
+    of_inputs = influence[:, equations.readings.start + inputs]
+    predicted = value[:, inputs] @ of_inputs.T
+    drawn = np.zeros((len(value), len(houses.bus), 2))
+    in_houses = inputs[house[inputs] >= 0]
+    np.add.at(drawn, (slice(None), house[in_houses], kind[in_houses]), value[:, in_houses])
+
+    # Each output's reading. A house's voltage stands three times, and -1 where it has none.
+    voltage = np.full(len(houses.bus), -1)
+    is_voltage = (house >= 0) & configuration.on_bus & (kind == MAGNITUDE)
+    voltage[house[is_voltage]] = np.flatnonzero(is_voltage)
+    reading = np.append(voltage.repeat(3), others)
+    noise = steps.variance[:, reading] + (_MODEL_ERROR * predicted) ** 2
+    noise[:, : nodes.size] = (
+        noise[:, : nodes.size].reshape(len(value), -1, 3).max(axis=2).repeat(3, axis=1)
+    )
+    residual = value[:, reading] - predicted
+    residual[-1, : nodes.size] = value[-1, reading[: nodes.size]] - fit.magnitudes[nodes.ravel()]
+    residual[-1, nodes.size :] = fit.reading_residual()[others]
+
+    variance = sceptical_variances(fit)
+    root = influence * np.sqrt(np.where(variance < np.inf, variance, 0))
+    heard = np.maximum(steps.used[:-1, inputs].sum(axis=0), 1)
+    return AreaModel(
+        residual=residual,
+        noise=np.where(reading >= 0, noise, np.inf),
+        drawn=drawn,
+        effect=_of_power_drawn(influence, nodes),
+        root_of_loads=root[:, equations.height :],
+        root_of_sources=root[:, equations.set_points],
+        root_of_unheard=of_inputs * np.sqrt(np.sum(value[:-1, inputs] ** 2, axis=0) / heard),
+        is_unheard=~steps.used[:, inputs],
+    )

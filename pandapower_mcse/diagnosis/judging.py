@@ -1,0 +1,158 @@
+"""Turns weighed explanations into findings that are sure enough to mend, and doubts."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.special
+
+from ..linalg.arrays import Bools
+from .deciding import deciding_meter
+from .hypotheses import (
+    DOUBTFUL,
+    NEARLY,
+    SURE,
+    Alternative,
+    Finding,
+    Hypothesis,
+    NewMeter,
+    Outcome,
+)
+from .leads import Leads
+from .missing_injections import log_odds_of_odd_customer
+from .trials import Trial
+from .weighing import Explanation, Scales, is_of_all_lines, key_of
+from .wrong_impedances import with_lengths
+
+_UNFITTING = 0.75  # the most that is claimed while the mended model does not fit
+_HELPS = 0.7  # what an unsure change must bring the voltages' expected error down to
+_NEGLIGIBLE = 1e-4
+
+
+class Judge:
+    """The probability of a flaw is that of all explanations which have it."""
+
+    def __init__(self, ranked: list[Explanation], scales: Scales, held_out: Scales | None) -> None:
+        """`held_out` has the steps that suggested nothing, if there are any."""
+        self._scales = scales
+        self._held_out = held_out
+        self._best = ranked[0]
+        self._by_key = {key_of(account.flaws): account for account in ranked}
+        log_weight = np.array([account.log_weight for account in ranked])
+        probability = scipy.special.softmax(log_weight + self._with_odd_customers(ranked))
+        self._ranked = [ranked[i] for i in np.flatnonzero(probability > _NEGLIGIBLE)]
+        self._probability = probability[probability > _NEGLIGIBLE]
+
+    def _with_odd_customers(self, ranked: list[Explanation]) -> list[float]:
+        """What each gains if one unmetered customer may be far off its rating, which is no flaw.
+
+        That counts where a flaw of the best is missing. Its rivals leave as little to explain.
+        """
+
+        def gain(account: Explanation) -> float:
+            trial = self._scales.trial(account.flaws)
+            assert trial is not None
+            return log_odds_of_odd_customer(Leads(trial, account.roughness))
+
+        fewer = {key_of(self._best.without(flaw)) for flaw in self._best.flaws}
+        of_best = gain(self._best) if fewer else 0.0
+        return [gain(account) if key_of(account.flaws) in fewer else of_best for account in ranked]
+
+    def _has(self, test: Callable[[Hypothesis], bool]) -> Bools:
+        return np.array([any(map(test, account.flaws)) for account in self._ranked])
+
+    def _probability_of(self, test: Callable[[Hypothesis], bool]) -> float:
+        return float(self._probability[self._has(test)].sum())
+
+    def _sized(self, flaw: Hypothesis, account: Explanation) -> Hypothesis:
+        """Guessed lines get the lengths that the readings give them."""
+        if not is_of_all_lines(flaw):
+            return flaw
+        trial = self._scales.trial(account.flaws)
+        assert trial is not None
+        return with_lengths(flaw, trial, account.roughness)
+
+    def _mended(self, account: Explanation) -> Trial | None:
+        return self._scales.trial(tuple(self._sized(flaw, account) for flaw in account.flaws))
+
+    def _rivals(self, flaw: Hypothesis) -> list[Explanation]:
+        """The explanations that deny a flaw, the likeliest first."""
+        denying = np.flatnonzero(~self._has(flaw.agrees_with))
+        return [self._ranked[i] for i in denying[np.argsort(-self._probability[denying])]]
+
+    def _alternatives(self, flaw: Hypothesis, account: Explanation) -> tuple[Alternative, ...]:
+        least = self._probability_of(flaw.agrees_with) / NEARLY
+        is_denied = ~self._has(flaw.agrees_with)
+        named = list(account.flaws)
+        alternatives = []
+        for rival in self._rivals(flaw):
+            for other in rival.flaws:
+                probability = self._probability[is_denied & self._has(other.agrees_with)].sum()
+                if probability > least and not any(map(other.agrees_with, named)):
+                    named.append(other)
+                    alternatives.append(Alternative(self._sized(other, rival), float(probability)))
+        return tuple(sorted(alternatives, key=lambda other: -other.probability))
+
+    def _deciding(self, flaw: Hypothesis, account: Explanation) -> NewMeter | None:
+        rivals = self._rivals(flaw)
+        with_it = self._mended(account)
+        without_it = (
+            self._mended(rivals[0]) if rivals else self._scales.trial(account.without(flaw))
+        )
+        return deciding_meter(with_it, without_it) if with_it and without_it else None
+
+    def _held_out_evidence(self, flaw: Hypothesis) -> float:
+        """What the steps that suggested nothing say for a flaw of the best explanation."""
+        if self._held_out is None:
+            return 0.0
+        level = self._best.roughness.level
+        with_it = self._held_out.weigh(self._best.flaws, level)
+        without_it = self._held_out.weigh(self._best.without(flaw), level)
+        if with_it is None:
+            return -np.inf
+        return np.inf if without_it is None else with_it.log_evidence - without_it.log_evidence
+
+    def _helps(self, flaw: Hypothesis) -> bool:
+        """Whether mending it brings the voltages nearer, whichever explanation is true."""
+
+        def expected_error(mended: Explanation) -> float:
+            errors = [np.abs(mended.voltage - account.voltage).mean() for account in self._ranked]
+            return float(self._probability @ errors)
+
+        unmended = self._by_key.get(key_of(self._best.without(flaw)))
+        return unmended is None or expected_error(self._best) < _HELPS * expected_error(unmended)
+
+    def _finding(self, account: Explanation, flaw: Hypothesis, held_out: float = 0.0) -> Finding:
+        probability = self._probability_of(flaw.agrees_with)
+        finding = Finding(
+            hypothesis=self._sized(flaw, account),
+            probability=probability,
+            alternatives=self._alternatives(flaw, account),
+        ).after_holding_out(held_out)
+        if finding.is_open:
+            finding = finding._replace(deciding=self._deciding(flaw, account))
+        if not self._best.roughness.fits:
+            finding = finding._replace(probability=min(finding.probability, _UNFITTING))
+        return finding
+
+    def _is_worth_mending(self, flaw: Hypothesis) -> bool:
+        if self._probability_of(flaw.agrees_with) >= SURE:
+            return True
+        return self._probability_of(flaw.is_like) >= SURE and self._helps(flaw)
+
+    def run(self) -> Outcome:
+        """Findings are flaws of the best explanation. Doubts may be of any."""
+        best = self._best
+        outcome = Outcome([], [], [], [])
+        for flaw in best.flaws:
+            if self._is_worth_mending(flaw):
+                finding = self._finding(best, flaw, self._held_out_evidence(flaw))
+                (outcome.doubts if finding.is_contradicted else outcome.findings).append(finding)
+        for account in best, *self._ranked:
+            for flaw in account.flaws:
+                if not outcome.names(flaw) and self._probability_of(flaw.is_like) >= DOUBTFUL:
+                    outcome.doubts.append(self._finding(account, flaw))
+        if not best.roughness.fits:
+            outcome.remarks.append(
+                "The readings still do not fit, so there is more than this list explains."
+            )
+        return outcome
