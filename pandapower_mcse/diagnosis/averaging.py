@@ -1,4 +1,4 @@
-"""A few moments that stand for many steps: each sensor's mean at low flows, and at high ones.
+"""A few moments that stand for many steps: each sensor's mean at low, middle and high flows.
 
 Meters and loads are off for good, so the steps are no independent evidence. In these means noise
 averages out, and what lasts is the same in each. A flaw that grows with the flow is not.
@@ -15,12 +15,14 @@ from ..series.sensor_history import SensorHistory
 
 _RANK = 3
 _SWEEPS = 8
-_MOMENTS = 2
-_LEAST_STEPS = 2  # of a moment, where there are several
+_MOST_MOMENTS = 3
+_LEAST_STEPS = 3  # of a moment, where there are several
 _LEAST_SEEN = 4  # steps, of a sensor that misses some
 # As shares of a reading's variance: the least that lasts, and that differs between moments.
 _LEAST_LASTING = 0.12**2
 _LEAST_FRESH = 0.05**2
+_LEAST_WHITE = 0.05
+_MARGIN = 1.5  # on the scatter around the signals, which have taken up some of it
 # Mean readings miss the power flow, which is not linear: in voltage, and as a share of the rest.
 _VOLTAGE_ERROR = 5e-5
 _FLOW_ERROR = 1e-3
@@ -73,21 +75,17 @@ class Averager:
     def __init__(self, history: SensorHistory, signals: Floats, white: Floats, bad: Bools) -> None:
         """The history has infinite noise for what is to be left out.
 
-        Beside it stand the share of that which is `white`, and what was `bad` at its step.
+        By row of its table, `white` is the share of the noise that is new at each step, and `bad`
+        what was flagged at its step.
         """
         self._sensors = history.sensor.max() + 1
         self._kind = np.zeros(self._sensors, np.int64)
         self._kind[history.sensor] = history.kind
-        used = history.noise < np.inf
-        self._history = SensorHistory(*(values[used] for values in history))
-        self._white = white[used]
-        self._design = np.column_stack((np.ones(len(signals)), signals))
-        self._is_left_out = np.zeros(self._sensors, bool)
-        self._regress(bad[used])
+        self._history = SensorHistory(*(values[history.noise < np.inf] for values in history))
 
-    def leave_out(self, sensors: Ints) -> None:
-        """These have no mean from now on."""
-        self._is_left_out[sensors] = True
+        self._design = np.column_stack((np.ones(len(signals)), signals))
+        self._regress(bad[self._history.row])
+        self._white = np.minimum(white[self._history.row], self._most_white()[self._history.kind])
 
     def _mean(self, values: Floats, where: Bools | slice = slice(None)) -> Floats:
         sensor = self._history.sensor[where]
@@ -116,10 +114,20 @@ class Averager:
             value = np.where(bad, fitted + self._residual, value)
         self._history = history._replace(value=value)
 
+    def _most_white(self) -> Floats:
+        """By kind. A flaw adds to the scatter around a fit, but not to that around the signals."""
+        most = np.ones(self._kind.max() + 1)
+        shows = self._seen >= 4 * self._design.shape[1]
+        for kind in np.unique(self._kind[shows]):
+            alike = shows & (self._kind == kind)
+            share = self._scatter[alike] / (self._mean(self._history.noise)[alike] + 1e-100)
+            most[kind] = np.clip(_MARGIN * np.median(share), _LEAST_WHITE, 1)
+        return most
+
     def moments(self, steps: Bools) -> list[Bools]:
         """These steps in groups, from one end of the main flow to the other."""
         chosen = np.flatnonzero(steps)
-        count = _MOMENTS if len(chosen) >= _MOMENTS * _LEAST_STEPS else 1
+        count = min(max(len(chosen) // _LEAST_STEPS, 1), _MOST_MOMENTS)
         is_active = self._kind == ACTIVE
         flows = self._loadings[is_active if is_active.any() else slice(None), 1:]
         if flows.size:
@@ -133,10 +141,10 @@ class Averager:
         lasting = np.maximum(1 - self._mean(self._white), _LEAST_LASTING)
         return Means(value, stated, gain, fresh, lasting)
 
-    def departures(self, during: Bools, steps: Ints) -> Readings:
-        """(steps + 1, sensors): those of these steps from the mean `during`, and then that mean."""
+    def departures(self, steps: Ints) -> Readings:
+        """(steps + 1, sensors): those of these steps from the mean of all, and then that mean."""
         history = self._history
-        means = self.means([during])
+        means = self.means([np.ones(len(self._design), bool)])
         value = np.zeros((len(steps) + 1, self._sensors))
         variance = np.full(value.shape, np.inf)
         value[-1] = means.value[0]
@@ -168,6 +176,4 @@ class Averager:
         if steps.sum() > 1:
             fresh += np.where(self._kind == MAGNITUDE, _VOLTAGE_ERROR, _FLOW_ERROR * value) ** 2
         has_mean = (seen > 0) & ((missed == 0) | (self._seen >= _LEAST_SEEN))
-        return np.stack(
-            (value, stated, gain, np.where(has_mean & ~self._is_left_out, fresh, np.inf))
-        )
+        return np.stack((value, stated, gain, np.where(has_mean, fresh, np.inf)))

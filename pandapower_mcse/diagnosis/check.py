@@ -1,12 +1,13 @@
-"""The course of one check: flaws over time, then phases, then the search on the mean readings."""
+"""The course of one check: frozen meters, phases, moving taps, and then the search on the means."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, muted
+from ..errors import InputError
 from ..estimation.options import Options
 from ..grid.equipment import Change
 from ..grid.quantities import ANGLE, CURRENT_ANGLE
@@ -19,7 +20,7 @@ from ..progress import progress_bar
 from ..readings.expected import Expected
 from ..readings.measurements import Measurements
 from ..readings.plausibility import report_skipped
-from ..readings.series_table import read_snapshot_or_series
+from ..readings.series_table import TimedMeasurements, read_snapshot_or_series
 from ..readings.timeline import Alignment
 from ..series.meter_history import frozen
 from ..series.series import Series
@@ -28,8 +29,9 @@ from .findings import Findings
 from .hypotheses import Outcome, mending
 from .judging import Judge
 from .leads import Leads
+from .mending import edited
 from .over_time import frozen_meters, moving_taps
-from .phase_check import PhaseCheck, Steps
+from .phase_check import PhaseCheck
 from .search import ModelSearch, blind_spots
 from .trials import Moments
 from .weighing import Scales
@@ -82,44 +84,54 @@ def _searched(scales_of: Callable[[Bools], Scales], during: Bools) -> Outcome:
     return outcome._replace(blind_spots=blind_spots(Leads(mended, ranked[0].roughness)))
 
 
+def _with_phases(series: Series, sensors: Measurements, changes: tuple[Change, ...]) -> Series:
+    """The series with these houses moved, in the net and in their readings' labels."""
+    history = series.verdicts.history
+    phase = series.measurements.phase.copy()
+    phase[history.row] = edited(sensors, changes).phase[history.sensor]
+    table = TimedMeasurements(replace(series.measurements, phase=phase), series.step, series.times)
+    return Series(changed(series.net, changes), table, series.options, series.prior)
+
+
 def find_flaws(
     net: Net, readings: pd.DataFrame, options: Options, prior: SeriesPrior, align: Alignment = None
 ) -> Findings:
     """What `check_model` returns, for one snapshot or a series."""
+    options = replace(options, bad_data="reject")
     series = Series(net, read_snapshot_or_series(readings, align), options, prior)
     measurements = series.measurements
     # Readings on dead elements are not skipped here: they are evidence.
     report_skipped(measurements.count, measurements.count, measurements.missing)
     history = series.verdicts.history
-    sensors: Measurements = measurements.take(
-        history.row[np.unique(history.sensor, return_index=True)[1]]
-    )
+    sensors = measurements.take(history.row[np.unique(history.sensor, return_index=True)[1]])
     signals = common_signals(history, len(series.times))
-    white = np.full(len(history.row), _WHITE_OF_A_SNAPSHOT)
-    if len(series.times) > 1:
-        with muted():
-            series.estimate()
-        white = series.verdicts.white
 
-    outcome = Outcome([], [], [], [])
-    moved_taps, during = moving_taps(series)
-    given: tuple[Change, ...] = mending(moved_taps)
     is_frozen = frozen(history)
-    outcome.findings.extend(moved_taps + frozen_meters(history, is_frozen, sensors))
+    outcome = Outcome(frozen_meters(history, is_frozen, sensors), [], [], [])
     phasors = _phasor_angles(series)
     if phasors.any():
         outcome.remarks.append("Angles of phasor units were not used, since their reference moves.")
-    left_out = np.isin(history.sensor, history.sensor[is_frozen]) | phasors
-    history = history._replace(noise=np.where(left_out, np.inf, history.noise))
-    averager = Averager(history, signals, white, series.verdicts.bad[history.row])
+    history = history.without(history.sensor[is_frozen | phasors])
 
+    given: tuple[Change, ...] = ()
     with progress_bar(None, "checking the model", "trial") as bar:
         if options.three_phase:
-            check = PhaseCheck(changed(net, given), sensors, options)
-            phases = check.run(averager, Steps(during, _held_out(during)), bar.update)
+            check = PhaseCheck(net, sensors, options)
+            averager = Averager(history, signals, series.verdicts.white, series.verdicts.bad)
+            phases = check.run(averager, _held_out(np.ones(len(series.times), bool)), bar.update)
             outcome = outcome.joined(phases)
-            given += mending(phases.findings)
-            averager.leave_out(check.unsure_sensors)
+            history = history.without(check.unsure_sensors)
+            if given := mending(phases.findings):
+                series = _with_phases(series, sensors, given)
+
+        white = np.full(len(series.step), _WHITE_OF_A_SNAPSHOT)
+        if len(series.times) > 1:
+            series.estimate()
+            white = series.verdicts.white
+        averager = Averager(history, signals, white, series.verdicts.bad)
+        moved_taps, during = moving_taps(series)
+        outcome.findings.extend(moved_taps)
+        given += mending(moved_taps)
 
         def scales_of(steps: Bools) -> Scales:
             groups = averager.moments(steps)

@@ -51,6 +51,7 @@ class Equipment(NamedTuple):
     line_branch: Ints
     line_type: Ints  # numbered by `std_type`
     length_km: Floats
+    trafo_branch: Ints  # of the transformers' windings that carry current
 
 
 def _sites(network: Network, buses: Iterable[int]) -> tuple[int, ...]:
@@ -109,6 +110,14 @@ def _names_by_branch(network: Network) -> dict[int, ElementName]:
     return names
 
 
+def _transformer_branches(network: Network) -> Ints:
+    tables = [network.branches[name] for name in ("trafo", "trafo3w") if name in network.branches]
+    terminal = np.concatenate(
+        [np.zeros(0, np.int64), *(table.terminal.ravel() for table in tables)]
+    )
+    return np.unique((terminal[terminal >= 0] - network.grid.sites) // 2)
+
+
 def read_equipment(net: Net, network: Network) -> Equipment:
     """The ties and lines of a net, which `network` was read from."""
     switches = net["switch"]
@@ -143,6 +152,7 @@ def read_equipment(net: Net, network: Network) -> Equipment:
         line_branch=(terminal[live] - network.grid.sites) // 2,
         line_type=np.minimum(rank[code], _MOST_TYPES),
         length_km=column(lines, "length_km")[live],
+        trafo_branch=_transformer_branches(network),
     )
 
 

@@ -14,7 +14,7 @@ from ..grid.configuration import Configuration, Readings
 from ..grid.quantities import MAGNITUDE, REACTIVE, MeasurementFunctions, Quantities
 from ..grid.tree import Tree
 from ..linalg.arrays import Bools, Floats, Ints
-from .pooling import sceptical_variances
+from .row_errors import sceptical_variances
 
 _MODEL_ERROR = 0.1  # as a share of what the metered powers do to an output
 

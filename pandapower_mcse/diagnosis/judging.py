@@ -9,6 +9,8 @@ from ..linalg.arrays import Bools
 from .deciding import deciding_meter
 from .hypotheses import (
     DOUBTFUL,
+    IMPEDANCE,
+    INJECTION,
     NEARLY,
     SURE,
     Alternative,
@@ -18,14 +20,25 @@ from .hypotheses import (
     Outcome,
 )
 from .leads import Leads
-from .missing_injections import log_odds_of_odd_customer
+from .missing_injections import UNMETERED, log_odds_of_odd_customer, with_size
 from .trials import Trial
-from .weighing import Explanation, Scales, is_of_all_lines, key_of
+from .weighing import ALL_LINES, Explanation, Scales, key_of
 from .wrong_impedances import with_lengths
 
 _UNFITTING = 0.75  # the most that is claimed while the mended model does not fit
 _HELPS = 0.7  # what an unsure change must bring the voltages' expected error down to
 _NEGLIGIBLE = 1e-4
+
+
+def _gain(
+    scales: Scales, flaws: tuple[Hypothesis, ...], others: tuple[Hypothesis, ...], level: int
+) -> float:
+    """The log evidence of some flaws, over that of others."""
+    ours = scales.weigh(flaws, level)
+    theirs = scales.weigh(others, level)
+    if ours is None:
+        return -np.inf
+    return np.inf if theirs is None else ours.log_evidence - theirs.log_evidence
 
 
 class Judge:
@@ -64,12 +77,15 @@ class Judge:
         return float(self._probability[self._has(test)].sum())
 
     def _sized(self, flaw: Hypothesis, account: Explanation) -> Hypothesis:
-        """Guessed lines get the lengths that the readings give them."""
-        if not is_of_all_lines(flaw):
+        """With the lengths or the power that the readings give it, if it has such."""
+        if flaw.variant not in (ALL_LINES, UNMETERED):
             return flaw
         trial = self._scales.trial(account.flaws)
         assert trial is not None
-        return with_lengths(flaw, trial, account.roughness)
+        if flaw.variant == ALL_LINES:
+            return with_lengths(flaw, trial, account.roughness)
+        unmended = self._scales.trial(account.without(flaw))
+        return with_size(flaw, trial, account.roughness, unmended) if unmended else flaw
 
     def _mended(self, account: Explanation) -> Trial | None:
         return self._scales.trial(tuple(self._sized(flaw, account) for flaw in account.flaws))
@@ -104,12 +120,8 @@ class Judge:
         """What the steps that suggested nothing say for a flaw of the best explanation."""
         if self._held_out is None:
             return 0.0
-        level = self._best.roughness.level
-        with_it = self._held_out.weigh(self._best.flaws, level)
-        without_it = self._held_out.weigh(self._best.without(flaw), level)
-        if with_it is None:
-            return -np.inf
-        return np.inf if without_it is None else with_it.log_evidence - without_it.log_evidence
+        best = self._best
+        return _gain(self._held_out, best.flaws, best.without(flaw), best.roughness.level)
 
     def _helps(self, flaw: Hypothesis) -> bool:
         """Whether mending it brings the voltages nearer, whichever explanation is true."""
@@ -135,18 +147,35 @@ class Judge:
         return finding
 
     def _is_worth_mending(self, flaw: Hypothesis) -> bool:
+        # A size that the readings have chosen can mimic part of any flaw that is still missing.
+        if flaw.kind in (IMPEDANCE, INJECTION) and not self._best.roughness.fits:
+            return False
         if self._probability_of(flaw.agrees_with) >= SURE:
             return True
         return self._probability_of(flaw.is_like) >= SURE and self._helps(flaw)
+
+    def _stands_alone(self, finding: Finding, mended: list[Finding]) -> bool:
+        """Whether it still explains something, when doubtful flaws beside it are not mended."""
+        if len(mended) == len(self._best.flaws):
+            return True
+        # As sized, the lengths are changes like any other.
+        flaws = tuple(other.hypothesis._replace(variant=None) for other in mended)
+        others = tuple(flaw for flaw, other in zip(flaws, mended) if other is not finding)
+        return _gain(self._scales, flaws, others, self._best.roughness.level) > 0
 
     def run(self) -> Outcome:
         """Findings are flaws of the best explanation. Doubts may be of any."""
         best = self._best
         outcome = Outcome([], [], [], [])
-        for flaw in best.flaws:
-            if self._is_worth_mending(flaw):
-                finding = self._finding(best, flaw, self._held_out_evidence(flaw))
-                (outcome.doubts if finding.is_contradicted else outcome.findings).append(finding)
+        sure = [
+            self._finding(best, flaw, self._held_out_evidence(flaw))
+            for flaw in best.flaws
+            if self._is_worth_mending(flaw)
+        ]
+        mended = [finding for finding in sure if not finding.is_contradicted]
+        for finding in sure:
+            is_mended = not finding.is_contradicted and self._stands_alone(finding, mended)
+            (outcome.findings if is_mended else outcome.doubts).append(finding)
         for account in best, *self._ranked:
             for flaw in account.flaws:
                 if not outcome.names(flaw) and self._probability_of(flaw.is_like) >= DOUBTFUL:

@@ -1,17 +1,15 @@
 """What pooled fits say of small changes, from their Lagrange multipliers: where to look next."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.parameters import Parameters, curvature
+from ..analysis.parameters import curvature
 from ..linalg.arrays import Floats, Ints
 from ..linalg.sparse import Rows
+from .pooling import Directions
 from .roughness import Roughness
 from .trials import Trial
-
-Directions = Callable[[Parameters], Rows]  # of some parameters, at any one moment
 
 
 class Evidence(NamedTuple):
@@ -37,14 +35,12 @@ class Leads:
     def __init__(self, trial: Trial, roughness: Roughness) -> None:
         self.trial = trial
         self._pooled = trial.pooled
+        self.roughness = roughness
+        self.in_all = self._pooled.in_all
         self.moments = self._pooled.parameters
         self._multipliers = self._pooled.solve(roughness).multipliers.ravel()
         self._system = self._pooled.system
         self._pooled.system = self._system.twin()
-
-    def in_all(self, directions: Directions) -> Rows:
-        """Those of parameters that are the same at all moments."""
-        return self._pooled.in_all([directions(moment) for moment in self.moments])
 
     def score(self, directions: Rows) -> Floats:
         """The slope of the log evidence along each of these pooled directions."""
@@ -61,7 +57,7 @@ class Leads:
 
     def by_moment(self, directions: Directions, pairs: Ints) -> Evidence:
         """Of pairs of parameters that differ between moments, one moment after another."""
-        rows = self._pooled.apart([directions(moment) for moment in self.moments])
+        rows = self._pooled.apart(directions)
         count = rows.height // len(self.moments)
         groups = np.hstack([pairs + k * count for k in range(len(self.moments))])
         return Evidence(self.score(rows)[groups], self.information(rows, groups))

@@ -8,15 +8,17 @@ import scipy.special
 from ..analysis.parameters import Parameters, log_evidence
 from ..grid.equipment import Change
 from ..grid.quantities import ACTIVE
-from ..linalg.arrays import Floats, Ints, side_by_side
+from ..linalg.arrays import Bools, Floats, Ints, side_by_side
 from ..linalg.sparse import Rows
 from ..prior.tails import DEVIATION, Uncorrelated, uncorrelated, updated
 from .hypotheses import INJECTION, BlindSpot, Hypothesis, Weigh, log_prior
 from .leads import Leads
+from .roughness import Roughness
 from .trials import Trial
 
 # Variances, in units of a typical customer's power squared.
 _SIZES = 4.0 ** np.array([1, 2, 3, 4, 5, 8, 11])
+UNMETERED = "unmetered"  # the variant of one where no meter is
 _LEAST_PROMISE = 3.0  # of log evidence
 _MOST_TRIED = 2
 _ALIKE = 0.7  # the correlation from which two buses are on one stretch
@@ -24,9 +26,8 @@ _COVERED = 0.98  # the share of a stretch's evidence that its listed buses have
 _BEHIND_A_METER = -3.0  # the log odds that the model lacks something of a given customer
 
 
-def _hypothesis(trial: Trial, buses: Ints, drawn: complex, odds: float) -> Hypothesis:
+def _hypothesis(labels: tuple[int, ...], drawn: complex, odds: float) -> Hypothesis:
     """At the first of these buses, or else at any of the others."""
-    labels = tuple(trial.network.bus_labels[buses].tolist())
     is_load = drawn.real >= -0.2 * abs(drawn.imag)
     sign = 1 if is_load else -1
     cells = {
@@ -93,10 +94,11 @@ def _where_no_meter_is(leads: Leads, weigh: Weigh) -> None:
         stretch = stretch[np.argsort(-evidence[stretch], kind="stable")]
         share = scipy.special.softmax(evidence[stretch])
         listed = stretch[: np.searchsorted(np.cumsum(share), _COVERED) + 1]
-        # The readings have chosen its P and Q, and the best bus stands for its stretch.
-        price = np.log(len(_SIZES)) + 1
+        # The readings have chosen its size, and the best bus stands for its stretch.
+        price = np.log(len(_SIZES))
         odds = float(log_prior(len(evidence)) - np.log(share[0]) - price)
-        weigh([_hypothesis(trial, sites.bus[listed], complex(*drawn[best]), odds)])
+        labels = tuple(trial.network.bus_labels[sites.bus[listed]].tolist())
+        weigh([_hypothesis(labels, complex(*drawn[best]), odds)._replace(variant=UNMETERED)])
         evidence[stretch] = -np.inf
 
 
@@ -106,20 +108,34 @@ def _behind_meters(trial: Trial, weigh: Weigh) -> None:
     lacking = []
     for fit in trial.fits:
         metered = fit.model.metered(fit.readings)
-        lacking.append(
-            np.where(metered.variance < np.inf, fit.expected_injections() - metered.value, 0)
-        )
-    by_moment = np.array(lacking) @ (1, 1j)
-    most = by_moment[np.argmax(np.abs(by_moment), axis=0), np.arange(by_moment.shape[1])]
-    bus = injections.bus[injections.non_slack]
+        beyond = fit.expected_injections() - metered.value
+        lacking.append(np.where(metered.variance < np.inf, beyond, 0) @ (1, 1j))
+    most = np.take_along_axis(np.array(lacking), np.argmax(np.abs(lacking), axis=0)[None], 0)[0]
+    bus = trial.network.bus_labels[injections.bus[injections.non_slack]]
     hypotheses = [
-        _hypothesis(
-            trial, np.array([at]), complex(most[trial.unlike & (bus == at)].sum()), _BEHIND_A_METER
-        )
-        for at in np.unique(bus[trial.unlike])
+        _hypothesis((label,), complex(most[trial.unlike & (bus == label)].sum()), _BEHIND_A_METER)
+        for label in bus[trial.unlike].unique().tolist()
     ]
     if hypotheses:
         weigh(hypotheses)
+
+
+def with_size(flaw: Hypothesis, mended: Trial, roughness: Roughness, unmended: Trial) -> Hypothesis:
+    """An unmetered one, with the mean power that the readings give it.
+
+    Its first guess falls short, since the classes of loads and generation had taken up a part.
+    """
+    bus = mended.network.bus_labels.get_loc(flaw.elements[0])
+
+    def is_there(trial: Trial) -> Bools:
+        injections = trial.configuration.injections
+        return injections.bus[injections.non_slack] == bus
+
+    columns = mended.fits[0].equations.injection_columns[is_there(mended)]
+    fed = mended.solution(roughness).state[columns].sum(axis=0)
+    listed = [fit.expected_injections()[is_there(unmended)].sum(axis=0) for fit in unmended.fits]
+    drawn = complex(*(np.mean(listed, axis=0) - fed))
+    return _hypothesis(flaw.elements, drawn, flaw.log_prior)._replace(variant=UNMETERED)
 
 
 def missing_injections(leads: Leads, weigh: Weigh) -> None:

@@ -1,7 +1,6 @@
 """The part of `check_model` that puts houses on their phases."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -40,13 +39,6 @@ from .mending import changes_to_sensors
 from .wrong_phases import real_phases
 
 _MOST_STEPS = 192  # that are looked at, evenly spread
-
-
-class Steps(NamedTuple):
-    """Masks of a series' steps."""
-
-    used: Bools
-    held_out: Bools  # of those, the ones that have to confirm a finding
 
 
 class PhaseCheck:
@@ -128,17 +120,15 @@ class PhaseCheck:
         self._is_unsure[house] |= finding.is_open
 
     @staticmethod
-    def _departures(
-        configuration: Configuration, averager: Averager, used: Bools, steps: Ints
-    ) -> Readings:
+    def _departures(configuration: Configuration, averager: Averager, steps: Ints) -> Readings:
         """(steps and then the mean, readings), in the model's units."""
         rows = configuration.rows
-        value, variance = averager.departures(used, steps)
+        value, variance = averager.departures(steps)
         value = configuration.unit * value[:, rows]
         value[-1] += configuration.shift
         return Readings(value, configuration.unit**2 * variance[:, rows] + 1e-16)
 
-    def run(self, averager: Averager, steps: Steps, tick: Callable[[], object]) -> Outcome:
+    def run(self, averager: Averager, held_out: Bools, tick: Callable[[], object]) -> Outcome:
         """A finding for each house on another phase, and the houses whose phase stays in doubt."""
         outcome = Outcome([], [], [], [])
         houses = self._houses
@@ -147,11 +137,8 @@ class PhaseCheck:
         as_labelled = [self._hypothesis(*pair) for pair in enumerate(houses.phase.tolist())]
         reader = self._reader(changes_of(as_labelled))
         configuration = reader.configuration
-        looked_at = np.flatnonzero(steps.used)
-        looked_at = looked_at[
-            np.unique(np.linspace(0, len(looked_at) - 1, _MOST_STEPS).astype(int))
-        ]
-        departures = self._departures(configuration, averager, steps.used, looked_at)
+        looked_at = np.unique(np.linspace(0, len(held_out) - 1, _MOST_STEPS).astype(int))
+        departures = self._departures(configuration, averager, looked_at)
         is_input = is_customer_power(configuration)
         means = Readings(departures.value[-1], departures.variance[-1]).without(~is_input)
         model = GaussianModel(configuration, reader.ratings, self._options.assumptions)
@@ -159,7 +146,7 @@ class PhaseCheck:
 
         area = areas_of(configuration.network.grid)[configuration.network.site_of()]
         is_other = ~is_input & ~np.isin(configuration.bus, houses.bus) & departures.used[-1]
-        is_held_out = np.append(steps.held_out[looked_at], False)
+        is_held_out = np.append(held_out[looked_at], False)
 
         for number in () if fit.failure else np.unique(area[houses.bus]):
             tick()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 LEVELS = 13
+TRANSFORMER_SPREAD = 0.05  # of its impedance, at any level. IEC 60076-1 allows 7.5 to 10 %
 _FRESH = 0.1  # the share of the excess that differs between moments
 
 

@@ -15,7 +15,7 @@ from ..grid.configuration import Configuration, Readings
 from ..grid.equipment import Change, TapChanger
 from ..grid.newton import Iteration
 from ..grid.quantities import REACTIVE
-from ..linalg.arrays import Bools, Floats
+from ..linalg.arrays import Bools
 from ..nets.editing import changed
 from ..nets.elements import INJECTING
 from ..nets.net import Net
@@ -29,28 +29,12 @@ from .equipment import ElementName, read_equipment
 from .mending import REVERSED, edited, sensors_with
 from .pooling import PooledFits, Solution
 from .roughness import Roughness
+from .row_errors import row_errors
+from .unexplained import log_density_of_dead, log_density_of_wrong
 from .unlike_customers import LOG_PROBABILITY, unlike_their_customers
 
 _LIMITS = Iteration(tolerance=1e-4, maximum=50, refine=True)
 _OF_CUSTOMERS = [TABLE_CODES[name] for name in ("bus", *INJECTING)]
-# An error's size is anywhere on a logarithmic scale of 300 to 1. This is its density times its
-# size, in the units of a Gaussian's without the root of 2 pi.
-_ANY_SIZE = np.sqrt(2 * np.pi) / (2 * np.log(300))
-_ALIVE = 5.0  # std_dev, from which a reading on a dead element shows life
-_OF_SIGN_OF_LIFE = -8.0  # the log probability of that
-
-
-def _log_density_of_any_error(error: Floats, stated: Floats, fresh: Floats) -> float:
-    """That of readings which may be off by anything. Arrays are (moments, readings)."""
-    used = fresh < np.inf
-    count = np.maximum(used.sum(axis=0), 1)
-    error = np.where(used, error, 0)
-    mean = error.sum(axis=0) / count
-    noise = np.where(used, fresh, 0).sum(axis=0) / count + 1e-16
-    level = count * np.maximum(mean**2, 9 * stated.max(axis=0, initial=0) + 1e-16)
-    swing = np.sum((error - mean * used) ** 2, axis=0) / np.maximum(count - 1, 1)
-    log_sizes = np.log(level) + (count - 1) * np.log(np.maximum(swing, noise))
-    return float(np.sum((count * np.log(_ANY_SIZE) - log_sizes / 2)[used.any(axis=0)]))
 
 
 class Fitted(NamedTuple):
@@ -60,6 +44,7 @@ class Fitted(NamedTuple):
     read_net: NetworkReader
     sensors: Measurements
     fits: list[Fit]
+    unlisted: dict[int, float]  # the MVA of the units that were added, by position in net.bus
 
 
 def _in_model(configuration: Configuration, means: Means) -> Means:
@@ -98,39 +83,30 @@ class Trial:
         self.network = self.configuration.network
         self.equipment = read_equipment(fitted.net, self.network)
         self.is_used = np.any([fit.readings.used for fit in self.fits], axis=0)
-        self._means = _in_model(self.configuration, means)
-        self.pooled = PooledFits(self.fits, _without(self._means, ~self.is_used), self.equipment)
         self._solutions: dict[Roughness, Solution] = {}
 
         sensors = fitted.sensors
         rows = self.configuration.rows
         is_power = (sensors.kind <= REACTIVE) & np.isin(sensors.table, _OF_CUSTOMERS)
-        site = self.network.site_of(self.configuration.bus)
-        self._is_given = is_power[rows] & ~np.isin(site, self.network.grid.slack_sites)
         is_dead = (means.fresh < np.inf).any(axis=0)
         is_dead[rows] = False
         self.has_dead_readings = bool(is_dead.any())
-        self._of_dead = self._log_density_of_dead(means, is_dead, is_power)
+        self._of_dead = log_density_of_dead(means, is_dead, is_power)
 
-    @staticmethod
-    def _log_density_of_dead(means: Means, is_dead: Bools, is_given: Bools) -> float:
-        is_alive = (means.value**2 > _ALIVE**2 * means.stated) & (means.fresh < np.inf)
-        others = is_dead & ~is_given
-        density = _log_density_of_any_error(
-            means.value[:, others], means.stated[:, others], means.fresh[:, others]
-        )
-        return density + _OF_SIGN_OF_LIFE * np.count_nonzero(is_alive.any(axis=0) & is_dead)
+        site = self.network.site_of(self.configuration.bus)
+        self._is_given = is_power[rows] & ~np.isin(site, self.network.grid.slack_sites)
+        self._means = _in_model(self.configuration, means)
+        # No roughness applies to what is given, so its own density is the same at all.
+        in_use = _without(self._means, ~self.is_used)
+        in_use = in_use._replace(stated=in_use.stated * ~self._is_given)
+        errors = row_errors(self.fits, in_use, fitted.unlisted)
+        self.pooled = PooledFits(self.fits, errors, self.equipment)
 
     @cached_property
     def _at_any_roughness(self) -> float:
         """The rest of the log evidence."""
-        means = self._means
         given = self.pooled.solve(Roughness(0, guessed=False), without=~self._is_given)
-        wrong = ~self.is_used & ~self._is_given
-        error = np.array([fit.reading_residual() for fit in self.fits])
-        of_wrong = _log_density_of_any_error(
-            error[:, wrong], means.stated[:, wrong], means.fresh[:, wrong]
-        )
+        of_wrong = log_density_of_wrong(self.fits, self._means, ~self.is_used & ~self._is_given)
         of_unlike = LOG_PROBABILITY * np.count_nonzero(self.unlike)
         return self._of_dead + of_wrong + of_unlike - given.log_density
 
@@ -212,4 +188,9 @@ class Moments:
             if fit.failure:
                 return None
             fits.append(fit)
-        return Trial(Fitted(net, self._read_net, sensors, fits), means)
+        new_units = [change.value for change in changes if change.index is None]
+        unlisted = {
+            net["bus"].index.get_loc(unit["bus"]): float(np.hypot(unit["p_mw"], unit["q_mvar"]))
+            for unit in new_units
+        }
+        return Trial(Fitted(net, self._read_net, sensors, fits, unlisted), means)

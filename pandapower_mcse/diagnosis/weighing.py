@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..grid.equipment import Change
+from ..grid.state import magnitudes_of
 from ..linalg.arrays import Floats
 from .hypotheses import IMPEDANCE, Hypothesis, changes_of
 from .roughness import LEVELS, Roughness
@@ -89,7 +90,8 @@ class Scales:
         evidence = _by_level(trial, start)
         likeliest = max(evidence, key=evidence.__getitem__)
         site = trial.network.site_of()
-        magnitudes = trial.solution(likeliest).magnitudes[trial.network.grid.nodes_at(site)]
+        grid = trial.network.grid
+        magnitudes = magnitudes_of(trial.solution(likeliest).state, grid.size)[grid.nodes_at(site)]
         return Explanation(
             flaws=flaws,
             log_evidence=float(np.logaddexp.reduce(list(evidence.values()))),

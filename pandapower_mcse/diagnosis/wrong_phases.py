@@ -20,6 +20,8 @@ _WARM_UP = 15
 _FULL_SWEEP = 5  # every so many sweeps look at the settled houses too, and at the steps' sizes
 _SETTLED = 1e-5
 _COINCIDENCE = 0.01  # the probability that a step shows what no phase explains
+_LEAST_HEARD = 12  # steps, from which a meter's scatter counts
+_LEAST_WHITE = 0.1
 _MOST_PATTERNS = 40  # in which the unread loads move the outputs
 _SIZES = 3.0 ** np.arange(-2, 6)  # factors on their variance
 _LABELS = (1.0, 8.0)  # the prior of the share that is wrong, in houses that are and that are not
@@ -62,6 +64,8 @@ class _Sampler:
             3 * houses + labelled, np.arange(3 * len(houses), len(self._patterns))
         )
         self._size_prior = np.ones(len(_SIZES))
+        self._white = 1.0  # the share of the voltages' stated variance that is new at each step
+        self._scatter = np.full(len(labelled), np.nan)  # by house, in units of that
         self._share = _independent_share(model.drawn)
 
     def _find_patterns(self) -> None:
@@ -80,7 +84,7 @@ class _Sampler:
         rest = np.sum((root - self._patterns @ (onto @ root)) ** 2, axis=1)
         houses = 3 * len(self.phase)
         rest[:houses] = rest[:houses].reshape(-1, 3).max(axis=1).repeat(3)
-        self._full_weight = 1 / (model.noise + rest)
+        self._stated_weight = 1 / (model.noise + rest)
         loads, sources, inputs = (
             onto @ part
             for part in (model.root_of_loads, model.root_of_sources, model.root_of_unheard)
@@ -90,11 +94,13 @@ class _Sampler:
 
     def draw_sizes(self, trust: float) -> None:
         """Draws each step's size of the unread loads, and sets the variables' covariance there.
-    
-        The houses' voltages count for this share of their weight.
+
+        The houses' voltages count for this share of the weight that their scatter earns them.
         """
-        self._weight = self._full_weight.copy()
-        self._weight[:, : 3 * len(self.phase)] *= trust
+        voltages = slice(3 * len(self.phase))
+        self._weight = self._stated_weight.copy()
+        self._weight[:, voltages] *= trust
+        self._weight[:-1, voltages] /= self._white
         patterns = self._patterns[self._output]
         weighted = patterns.T * self._weight[:, None, self._output]
         shown = weighted @ self._residual[:, self._output, None]
@@ -107,6 +113,12 @@ class _Sampler:
             self._size_prior = share.sum(axis=1) + 0.5
         size = np.argmax(np.log(share + 1e-300) + self._random.gumbel(size=share.shape), axis=0)
         self._covariance = covariance[size, np.arange(len(size))]
+
+    def follow_scatter(self) -> None:
+        """Most of a meter's error lasts, and so is not in its departures from the mean."""
+        shown = self._scatter[np.isfinite(self._scatter)]
+        if len(shown):
+            self._white = float(np.clip(self._white * np.median(shown), _LEAST_WHITE, 1))
 
     def _with_voltage(self, covariance: Floats, house: int, sign: int) -> Floats:
         """The covariance with this house's voltage reading, or with -1 without it."""
@@ -139,7 +151,10 @@ class _Sampler:
         widening = 1 + weight * np.sum(patterns.T * (covariance @ patterns.T), axis=1).T
         squares = error**2 * weight / widening
         # A meter that fits no phase is worse than it claims.
-        worse = max(squares.sum(axis=1).min() / max(np.count_nonzero(weight), 1), 1)
+        heard = np.count_nonzero(weight)
+        scatter = squares.sum(axis=1).min() / max(heard, 1)
+        self._scatter[house] = scatter if heard >= _LEAST_HEARD else np.nan
+        worse = max(scatter, 1)
         by_step = -(self._share[house] * cost + squares / worse + np.log(widening)) / 2
         by_step -= by_step.max(axis=0)
         by_step[:, :-1] = np.logaddexp(by_step[:, :-1], np.log(_COINCIDENCE))
@@ -175,6 +190,8 @@ def real_phases(model: AreaModel, labelled: Ints) -> PhaseOdds:
     total = np.zeros(latest.shape)
     for sweep in range(_SWEEPS):
         is_full = sweep < _BURN_IN or sweep % _FULL_SWEEP == 0
+        if is_full and sweep > _WARM_UP:
+            sampler.follow_scatter()
         if is_full:
             sampler.draw_sizes(trust=_FIRST_TRUST ** max(1 - sweep / _WARM_UP, 0))
         for house in np.flatnonzero(is_full | (latest.max(axis=1) < 1 - _SETTLED)).tolist():

@@ -19,6 +19,8 @@ from .leads import Evidence, Leads
 _MOST_TRIED = 12
 _MOST_OF_ONE_TIE = 3
 _MOST_CLIMBED = 16
+_MOST_SCANNED = 6
+_SCANNED_OF_ONE_TIE = 4
 _NO_BRANCH = -1
 _LEAST_PROMISE = 0.6  # log evidence, which the ranking may understate tenfold
 
@@ -182,6 +184,14 @@ class _Attempts:
             if -negated > _LEAST_PROMISE:
                 self._attempt(number, position)
 
+    def scan(self) -> None:
+        """A move of much load is far from linear, so the ranking may miss it altogether."""
+        by_promise = np.argsort([-ring.promise.max() for ring in self._rings])
+        for number in by_promise[:_MOST_SCANNED].tolist():
+            last = len(self._rings[number].branches) - 1
+            for position in np.linspace(0, last, _SCANNED_OF_ONE_TIE + 2)[1:-1].round():
+                self._attempt(number, int(position))
+
     def climb(self) -> None:
         """The ranking is rough along a ring, so the best are followed to both sides."""
         odds = self._odds
@@ -204,6 +214,8 @@ def wrong_switching(leads: Leads, weigh: Weigh) -> None:
     """The likeliest switchings."""
     attempts = _Attempts(leads, weigh)
     attempts.try_the_promising()
+    if leads.roughness.excess >= 1:
+        attempts.scan()
     attempts.climb()
 
 

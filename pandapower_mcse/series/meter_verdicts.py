@@ -44,8 +44,8 @@ class MeterVerdicts:
 
     @property
     def white(self) -> Floats:
-        """Beside the history: the share of each reading's variance that is new at each step."""
-        return self._predictions.white[self.history.row]
+        """The share of each reading's variance that is new at each step."""
+        return self._predictions.white
 
     def note(self, outcome: StepOutcome) -> None:
         """Takes in what one step says of its readings."""

@@ -19,6 +19,10 @@ class SensorHistory(NamedTuple):
     value: Floats
     noise: Floats  # the variance
 
+    def without(self, sensors: Ints) -> "SensorHistory":
+        """With infinite noise in all readings of these sensors."""
+        return self._replace(noise=np.where(np.isin(self.sensor, sensors), np.inf, self.noise))
+
 
 def by_sensor(measurements: Measurements, step: Ints) -> SensorHistory:
     """The history of a table whose rows belong to these steps."""

@@ -1,0 +1,100 @@
+"""What each row of a fit's system may be off by, and how much of that lasts between moments."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.bad_data import GIVEN_WAY
+from ..estimation.fit import Fit
+from ..grid.set_points import SOURCE
+from ..linalg.arrays import Floats
+from ..prior.learning import whitened_readings
+from .averaging import Means
+
+_OPEN_REACTIVE = 0.3  # the spread of an unlisted unit's Q, as a share of its size
+_SOURCE_STD = 0.02  # p.u. off its set point. It counts also where the source is read
+_ELSEWHERE = 0.15  # the probability that an unmetered house is on a given other phase
+_OF_SET_POINTS = 0.8  # the share of their variance that lasts
+# The same for a customer's deviation before any meter shows it, and that guess's weight in meters.
+_OF_CUSTOMERS = 0.6
+_WEIGHT = 4.0
+
+
+def _of_other_phases(fit: Fit) -> Floats:
+    """By injection: what an unmetered house adds to each phase, since it may be on any."""
+    injections = fit.equations.injections
+    variance = np.zeros(len(injections.non_slack))
+    if injections.triples is None:
+        return variance
+    by_phase = injections.triples.injection[~injections.triples.is_even]
+    is_unmetered = fit.model.metered(fit.readings).variance[:, 0] == np.inf
+    unmetered = by_phase[is_unmetered[by_phase].all(axis=1)]
+    weight = fit.prior.whitening[unmetered, 0, 0]
+    squares = fit.expected_injections()[unmetered, 0] ** 2 + weight**-2
+    variance[unmetered] = _ELSEWHERE * squares.sum(axis=1, keepdims=True) * weight**2
+    return variance
+
+
+def sceptical_variances(fit: Fit) -> Floats:
+    """By row of a fit's system, such that nothing explains a flaw away at no cost."""
+    equations = fit.equations
+    variance = fit.wide_variance()
+    variance[equations.quadratures] = np.inf
+    if not fit.model.assumptions.exact_slack:
+        variance[equations.set_points][equations.set_point_list.kind == SOURCE] = _SOURCE_STD**2
+    prior = fit.prior
+    of_injections = (prior.injection_variance * prior.doubt + _of_other_phases(fit)).repeat(2)
+    return np.concatenate((variance, of_injections, np.minimum(prior.factor_variance, GIVEN_WAY)))
+
+
+def _lasting_share_of_customers(fits: list[Fit]) -> Floats:
+    """Of their two deviations, by how alike those of the metered ones are between the moments."""
+    if len(fits) == 1:
+        return np.full(2, _OF_CUSTOMERS)
+    shown = [
+        whitened_readings(fit.prior, fit.model.metered(fit.readings), fit.factors) for fit in fits
+    ]
+    is_precise = np.all([deviations.variance < 1 for deviations in shown], axis=0)
+    z = np.clip([deviations.value for deviations in shown], -3, 3) * is_precise
+    squares = np.sum(z**2, axis=(0, 1))
+    products = (np.sum(z.sum(axis=0) ** 2, axis=0) - squares) / (len(fits) - 1)
+    weight = _WEIGHT * len(fits)
+    return np.clip((products + weight * _OF_CUSTOMERS) / (squares + weight), 0.05, 0.9)
+
+
+class RowErrors(NamedTuple):
+    """Arrays are (moments, rows), unless they say otherwise."""
+
+    fresh: Floats  # a variance
+    weight: Floats  # of the row's lasting variable
+    lasting: Floats  # by row alone: that variable's variance; 0 where there is none
+    stated: Floats  # (moments, readings): the variances that a `Roughness` is in units of
+
+
+def _of_unlisted(fit: Fit, unlisted: Mapping[int, float]) -> Floats:
+    """By row of the injections' prior. A unit that was not listed need not follow its class."""
+    injections = fit.equations.injections
+    size = np.zeros(len(injections.non_slack))
+    for bus, mva in unlisted.items():
+        size[injections.bus[injections.non_slack] == bus] = mva / fit.equations.grid.phases
+    spread = size[:, None] * (1, _OPEN_REACTIVE)
+    return ((spread * fit.prior.whitening.diagonal(0, 1, 2)) ** 2).ravel()
+
+
+def row_errors(fits: list[Fit], means: Means, unlisted: Mapping[int, float]) -> RowErrors:
+    """`means` are by reading, in the model's units. `unlisted` has the MVA of new units, by bus."""
+    equations = fits[0].equations
+    customers = slice(equations.height, equations.height + fits[0].prior.mean.size)
+    variance = np.array([sceptical_variances(fit) for fit in fits])
+    variance[:, customers] += [_of_unlisted(fit, unlisted) for fit in fits]
+    is_soft = (variance > 0) & (variance < np.inf)
+    share = np.zeros(variance.shape[1])
+    share[equations.set_points] = _OF_SET_POINTS
+    share[customers].reshape(-1, 2)[:] = _lasting_share_of_customers(fits)
+    fresh = (1 - share) * variance
+    weight = np.sqrt(np.where(is_soft, variance, 0))
+    fresh[:, equations.readings] = np.maximum(means.fresh, equations.least_variance)
+    weight[:, equations.readings] = means.gain
+    share[equations.readings] = means.lasting
+    return RowErrors(fresh, weight, np.where(is_soft.any(axis=0), share, 0), means.stated)
