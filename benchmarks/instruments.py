@@ -20,7 +20,7 @@ def day(name, seed):
     """Half of the customers are heard at every step, and the source's voltage wanders."""
     generator = np.random.default_rng(seed)
     rated = grid(name)[0]
-    buses = customers(rated)
+    buses = customers(rated).difference(rated.trafo.lv_bus)
     meters = generator.choice(buses, len(buses) // 2, replace=False)
     wander = 0.0
     tables, voltages, currents = [], [], []

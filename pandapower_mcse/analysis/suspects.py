@@ -21,7 +21,7 @@ _SAME = 0.003  # of a multiplier's standard deviation, and of its variance
 _ABSURD = 1e4  # times an injection's usual variance
 _MOST_UPDATES = 200
 _MOST_CANDIDATES = 60  # that are weighed at a time
-SOURCE_RANGE = 0.05  # p.u.; of two voltages that disagree, the one nearer the set point is likelier
+SOURCE_RANGE = 0.05  # p.u., how far a source that is read may lie from its set point
 
 
 class Doubt(NamedTuple):

@@ -16,7 +16,7 @@ from ..exports.draft import draft_meters
 from ..exports.spellings import Spellings
 from ..files import replacing
 from ..report.gathering import with_names
-from ..report.spreadsheets import write_csv
+from ..report.spreadsheets import findings_table, write_csv
 from .arguments import ALARM, BAD_INPUT, DONE, INTERRUPTED, parser
 from .estimate import estimate
 from .inputs import Invocation
@@ -38,7 +38,7 @@ def _check(call: Invocation) -> int:
     findings = check_model(
         call.net, inputs.readings, three_phase=inputs.has_phases, prior=inputs.prior
     )
-    _show(call, repr(findings), findings.table, "findings.csv")
+    _show(call, repr(findings), findings_table(findings), "findings.csv")
     return ALARM if any(map(call.sounds_alarm, findings.table["probability"])) else DONE
 
 

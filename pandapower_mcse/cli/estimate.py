@@ -10,7 +10,7 @@ from ..errors import counted
 from ..estimation.options import Options
 from ..report.gathering import Report, findings_or_reason, gather
 from ..report.page import page
-from ..report.spreadsheets import element_table, write_csv
+from ..report.spreadsheets import element_table, findings_table, write_csv
 from ..report.subjects import has_estimate
 from ..results.result import Result
 from ..series.result import SeriesResult
@@ -62,7 +62,7 @@ def _write(out: Path, report: Report, result: Result | SeriesResult, findings: o
     if isinstance(result, SeriesResult):
         tables["status"] = result.status.reset_index()
     if isinstance(findings, Findings):
-        tables["findings"] = findings.table
+        tables["findings"] = findings_table(findings)
     with filling(out, FILES_OF_ESTIMATE) as folder:
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")

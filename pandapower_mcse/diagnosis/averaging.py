@@ -21,6 +21,7 @@ _LEAST_SEEN = 4  # steps, of a sensor that misses some
 # As shares of a reading's variance: the least that lasts, and that differs between moments.
 _LEAST_LASTING = 0.12**2
 _LEAST_FRESH = 0.05**2
+_ALL_WHITE = 0.8  # a share that a day's scatter cannot tell from all
 _LEAST_WHITE = 0.05
 _MARGIN = 1.5  # on the scatter around the signals, which have taken up some of it
 # Mean readings miss the power flow, which is not linear: in voltage, and as a share of the rest.
@@ -138,7 +139,7 @@ class Averager:
     def means(self, moments: list[Bools]) -> Means:
         """Those of these groups of steps."""
         value, stated, gain, fresh = np.stack([self._of_moment(steps) for steps in moments], axis=1)
-        lasting = np.maximum(1 - self._mean(self._white), _LEAST_LASTING)
+        lasting = np.maximum(1 - self._mean(self._white) / _ALL_WHITE, _LEAST_LASTING)
         return Means(value, stated, gain, fresh, lasting)
 
     def departures(self, steps: Ints) -> Readings:

@@ -13,7 +13,6 @@ import numpy as np
 
 from ..grid.configuration import Configuration, Readings
 from ..grid.equations import Equations, Linearised
-from ..grid.quantities import ANGLE
 from ..grid.set_points import (
     INFEED_ANGLE,
     REACTIVE_LIMIT,
@@ -195,8 +194,7 @@ class GaussianModel:
 
     def _nodes_with_a_voltage_reading(self, readings: Readings) -> Ints:
         equations = self.equations
-        is_magnitude = equations.is_voltage & (equations.quantities.kind != ANGLE)
-        telling = is_magnitude & (readings.variance < VAGUE**2)
+        telling = equations.is_voltage_magnitude & (readings.variance < VAGUE**2)
         return equations.grid.terminals.at[equations.quantities.terminal[telling]]
 
     def _has_open_reference(self, readings: Readings) -> Bools:

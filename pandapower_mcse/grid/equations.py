@@ -137,6 +137,7 @@ class Equations:
         read = self.quantities
         self.phasors = (read.relative_to >= self.width - self.grid.islands).nonzero()[0]
         self.is_voltage = (read.kind >= h.MAGNITUDE) & (read.kind <= h.LINE_TO_LINE)
+        self.is_voltage_magnitude = self.is_voltage & (read.kind != h.ANGLE)
         self.is_per_unit = self.is_voltage | (read.kind == h.CURRENT_ANGLE)
         unit = np.where(self.is_per_unit, 1, max(self.injections.scale, 1))
         self.least_variance = (_EXACT * unit) ** 2

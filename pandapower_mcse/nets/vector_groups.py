@@ -12,15 +12,18 @@ UNEARTHED = ("yy", "yd", "dy", "dd")  # and those that it gives no zero sequence
 
 
 def _parts(table: pd.DataFrame) -> pd.DataFrame:
-    """The letters, and the clock number if there is one: "Dyn" and 5 for "Dyn5"."""
+    """The `windings`, and the `clock` number if there is one: "dyn" and 5 for "Dyn5"."""
     groups = table["vector_group"] if "vector_group" in table else pd.Series(np.nan, table.index)
-    parts = groups.astype("string").str.extract(r"^\s*(?P<letters>.*?)[\s-]*(?P<clock>\d*)\s*$")
-    return parts.assign(clock=pd.to_numeric(parts["clock"], errors="coerce").astype(float))
+    parts = groups.astype("string").str.extract(r"^\s*(?P<windings>.*?)[\s-]*(?P<clock>\d*)\s*$")
+    return parts.assign(
+        windings=parts["windings"].str.lower().fillna("").astype(object),
+        clock=pd.to_numeric(parts["clock"], errors="coerce").astype(float),
+    )
 
 
 def windings(table: pd.DataFrame) -> pd.Series:
     """Each row's vector group in lower case, without its clock number; empty if it has none."""
-    return _parts(table)["letters"].str.lower().fillna("").astype(object)
+    return _parts(table)["windings"]
 
 
 def without_clock_numbers(table: pd.DataFrame) -> pd.DataFrame:
@@ -30,13 +33,14 @@ def without_clock_numbers(table: pd.DataFrame) -> pd.DataFrame:
 
 def vector_group_problems(table: pd.DataFrame, is_working: Bools) -> list[str]:
     """Names the working rows whose group has no model. Warns where clock and shift differ."""
-    hours_off = (_parts(table)["clock"].to_numpy() - column(table, "shift_degree", 0.0) / 30) % 12
+    parts = _parts(table)
+    hours_off = (parts["clock"].to_numpy() - column(table, "shift_degree", 0.0) / 30) % 12
     if (differs := is_working & (np.abs(hours_off - 6) < 5.5)).any():
         warn(
             f"net.trafo, rows {listing(table.index[differs])}: shift_degree is not 30 times the "
             "clock number of vector_group. As in pandapower's power flow, shift_degree counts"
         )
-    is_unknown = is_working & ~windings(table).isin(("", *_EARTHED, *UNEARTHED)).to_numpy()
+    is_unknown = is_working & ~parts["windings"].isin(("", *_EARTHED, *UNEARTHED)).to_numpy()
     if not is_unknown.any():
         return []
     return [

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..diagnosis.findings import Findings
 from ..results.error_bars import std_columns_for
 from ..results.tables import columns_for, row_labels
 from .gathering import Report
@@ -20,6 +21,17 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Writes a table for a spreadsheet. Text that would be run as a formula gets an apostrophe."""
     texts = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind == "O"}
     table.assign(**texts).to_csv(path, index=False, encoding="utf-8-sig", float_format="%.7g")
+
+
+def findings_table(findings: Findings) -> pd.DataFrame:
+    """`findings.table` with its lists as text."""
+    table = findings.table
+    elements = [
+        "; ".join(f"{name} {index}" for name, index in places) for places in table["elements"]
+    ]
+    return table.assign(
+        elements=elements, alternatives=["; ".join(texts) for texts in table["alternatives"]]
+    )
 
 
 def element_table(report: Report, table: str) -> pd.DataFrame:

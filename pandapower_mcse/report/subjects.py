@@ -17,6 +17,7 @@ from ..readings.series_table import table_of
 from ..results.result import Result
 from ..results.tables import row_labels
 from ..series.result import SeriesResult
+from ..series.warning import failed_steps
 from .risks import Estimates
 
 
@@ -75,16 +76,6 @@ def _of_snapshot(result: Result) -> Subject:
     )
 
 
-def _failed_steps(result: SeriesResult) -> list[str]:
-    failed = result.status[~result.status["success"]]
-    if failed.empty:
-        return []
-    return [
-        f"{len(failed)} of {len(result.times)} steps have no estimate. The first, "
-        f"{failed.index[0]}: {failed['message'].iloc[0]}"
-    ]
-
-
 def _of_series(result: SeriesResult) -> Subject:
     if not has_estimate(result):
         raise InputError(f"no step has an estimate: {result.status['message'].iloc[0]}")
@@ -110,7 +101,7 @@ def _of_series(result: SeriesResult) -> Subject:
         prior=series.prior,
         suspects=result.meters.query("verdict != 'ok'"),
         fits=result.goodness_of_fit.passed,
-        failures=_failed_steps(result),
+        failures=failed_steps(result),
         moment=moment,
     )
 

@@ -142,12 +142,30 @@ def _by_meter(traces: Traces, sensors: Ints, lags: Floats) -> Floats:
     return of_meter[traces.meter]
 
 
+def _as_one(traces: Traces, moved: Floats) -> Floats:
+    """By sensor, the factor by which like sensors' errors add up to more than independent ones.
+
+    Late voltages all miss the same swing of the source, so many of them say no more than one.
+    """
+    factor = np.ones(len(traces.kind))
+    size = np.sqrt(np.sum(moved**2, axis=0) / np.maximum(np.count_nonzero(moved, axis=0), 1))
+    late = np.flatnonzero(size > 0)
+    keys = np.column_stack((traces.island, traces.phase, traces.kind))[late]
+    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    for number in np.unique(group):
+        members = late[group == number]
+        z = moved[:, members] / size[members]
+        factor[members] = max(np.sum(z.sum(axis=1) ** 2) / np.sum(z**2), 1)
+    return factor
+
+
 def _cost(traces: Traces, lag: Floats) -> Floats:
     """(steps, sensors): the variance of what each value has moved by within its lag.
 
     That is the mean of the squared change that follows the reading, and of its usual such change.
     """
     variance = np.zeros(traces.value.shape)
+    moved = np.zeros(traces.value.shape)
     for sensor in np.flatnonzero((lag != 0) & ~traces.is_angle & (traces.seen.sum(axis=0) > 1)):
         # For an early meter, time runs backwards.
         direction = int(np.sign(lag[sensor]))
@@ -157,11 +175,12 @@ def _cost(traces: Traces, lag: Floats) -> Floats:
         later = np.searchsorted(time, time + abs(lag[sensor]) - 1e-9)
         known = np.flatnonzero(later < len(time))
         later = later[known]
-        squares = (value[later] - value[known]) ** 2 / (time[later] - time[known])
-        rate = np.full(len(time), squares.sum() / max(len(squares), 1))
-        rate[known] = (rate[known] + squares) / 2
+        change = (value[later] - value[known]) / np.sqrt(time[later] - time[known])
+        moved[steps[known], sensor] = change
+        rate = np.full(len(time), np.sum(change**2) / max(len(change), 1))
+        rate[known] = (rate[known] + change**2) / 2
         variance[steps, sensor] = abs(lag[sensor]) * rate
-    return variance
+    return variance * _as_one(traces, moved)
 
 
 class Timing(NamedTuple):

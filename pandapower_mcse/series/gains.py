@@ -38,7 +38,7 @@ def _pooled_shares(z: Floats, telling: Bools) -> tuple[float, float]:
     count = count[count > 1]
     if not len(count):
         return 1 - _DEFAULT_WHITE, _DEFAULT_WHITE
-    mean = z.sum(axis=0) / count
+    mean = _mean(z, telling)
     scatter = np.sum(np.where(telling, z - mean, 0) ** 2, axis=0) / (count - 1)
     # Medians keep one faulty meter from speaking for all.
     scatter = np.minimum(scatter, 9 * np.median(scatter))

@@ -129,6 +129,7 @@ class _Folder:
         self._path = path
         self._run = run
         self._digest = run.digest()
+        self._is_widened = False
         self._mark = path / "_run"
         if self._mark.exists():
             self._claim()
@@ -155,6 +156,16 @@ class _Folder:
         path.parent.mkdir(exist_ok=True)
         with replacing(path) as temporary:
             frame.to_parquet(temporary, index=False, use_dictionary=["time", "element"])
+
+    def _widen_earlier_meters(self, columns: pd.Index) -> None:
+        """Parts of a release before 0.2.3 lack the calibrations. Readers go by the first part."""
+        if self._is_widened:
+            return
+        for path in sorted(self._path.glob("meters/part-*.parquet")):
+            meters = pd.read_parquet(path)
+            if not columns.isin(meters.columns).all():
+                self._write(meters.reindex(columns=columns), "meters", int(path.stem[5:]))
+        self._is_widened = True
 
     def count_parts(self) -> int:
         return len(list(self._path.glob("status/*.parquet")))
@@ -183,7 +194,9 @@ class _Folder:
             if len(self._run.net[table]):
                 self._write(_long_table(result, table, self._run.error_bars), table, number)
         meters = result.meters.astype({"side": "string", "swapped_with": "string"})
-        self._write(meters.assign(start=result.times[0]), "meters", number)
+        meters["start"] = result.times[0]
+        self._widen_earlier_meters(meters.columns)
+        self._write(meters, "meters", number)
         status = result.status.reset_index().assign(digest=digest)
         self._write(status, "status", number)
         return status

@@ -4,16 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..analysis.suspects import SOURCE_RANGE
 from ..estimation.fit import Fit
 from ..estimation.gaussian import EXACT_SET_POINT
-from ..grid.quantities import ANGLE
 from ..grid.set_points import UNBALANCE
 from ..linalg.arrays import Floats, Ints
 from ..prior.tails import MEAN_VARIANCE
 from .processes import Observations, VectorAutoregression, likeliest_noise
 
 _NOISES = np.geomspace(2e-5, 2e-2, 10)  # the candidates in p.u., from one step to the next
-_READ_SOURCE = 0.05  # p.u., how far a source that is read may lie from its set point
 _MOST_SHARPER = 20.0  # how many times better a step may know a change than the level itself
 _PARTS = 5  # of a source's voltage: the magnitude, and four of the unbalance
 
@@ -49,7 +48,7 @@ class SourceRows(NamedTuple):
             rows=rows,
             key=key[is_unsure],
             island=equations.grid.island[set_points.node[position]],
-            spread=np.minimum(spread, _READ_SOURCE),
+            spread=np.minimum(spread, SOURCE_RANGE),
             information=np.maximum(1 / after - 1 / before, 0),
             weighted=-fit.residual()[rows] / after,
         )
@@ -58,7 +57,7 @@ class SourceRows(NamedTuple):
 def white_precision(fit: Fit, noise: Floats) -> Floats:
     """By island, the precision of the voltages' common level, were this all the readings' error."""
     equations = fit.equations
-    is_magnitude = equations.is_voltage & (equations.quantities.kind != ANGLE) & fit.readings.used
+    is_magnitude = equations.is_voltage_magnitude & fit.readings.used
     precision = np.where(is_magnitude, 1 / np.maximum(noise, equations.least_variance), 0)
     return np.bincount(fit.model.configuration.island, precision, equations.grid.islands)
 

@@ -7,7 +7,8 @@ from .result import SeriesResult
 from .series import Series
 
 
-def _failed_steps(result: SeriesResult) -> list[str]:
+def failed_steps(result: SeriesResult) -> list[str]:
+    """A sentence on the steps without an estimate, if there are any."""
     failed = result.status[~result.status["success"]]
     if failed.empty:
         return []
@@ -53,4 +54,4 @@ def warn_about(result: SeriesResult, series: Series) -> None:
     is_invalid = (result.status["status"] == "invalid").to_numpy()
     placed = result.status["readings"].sum() + is_invalid[series.step[measurements.present]].sum()
     report_skipped(measurements.count, int(placed), measurements.missing)
-    warn_of([*_failed_steps(result), *_misfits(result, series), *_moved_taps(series)])
+    warn_of([*failed_steps(result), *_misfits(result, series), *_moved_taps(series)])
