@@ -22,7 +22,10 @@ from report import duration, seconds, table
 from pandapower_mcse import check_model, estimate_mc_series
 
 GRIDS = "case33bw", "case141", "1-MV-rural--0-sw", "1-LV-rural3--0-sw"
-RUNS = 50  # a grid
+STREET = "1-LV-urban6--0-sw"
+PHASES = np.array(list("abc"))
+P, Q = ([form.format(x) for x in PHASES] for form in ("p_{}_mw", "q_{}_mvar"))
+RUNS = 35  # a grid
 STEPS = 24
 SHARES = 0.3, 0.6  # of the customers with a meter
 BINS = 0.0, 0.6, 0.9, 0.98, 1.0
@@ -83,7 +86,9 @@ def cable(net, generator, meters):
     index = generator.choice(net.line.iloc[: len(net.line) // 2].nlargest(20, "length_km").index)
     net.line.loc[index, "length_km"] *= 4
     place = "line", index
-    return Planted("impedance", lambda row: place in row.elements and len(row.elements) < 20, _at(place))
+    return Planted(
+        "impedance", lambda row: place in row.elements and len(row.elements) < 20, _at(place)
+    )
 
 
 def plant(net, generator, meters):
@@ -151,6 +156,74 @@ def run(name, seed, count):
         yield planted, check_model(rated, readings[is_heard])
 
 
+def _single_phase_houses(generator):
+    """SimBench's urban LV grid with one house at each load's bus, rated 1 kW."""
+    net = copy.deepcopy(grid(STREET)[0])
+    del net["profiles"]
+    net.ext_grid = net.ext_grid.assign(s_sc_max_mva=100.0, rx_max=0.1, r0x0_max=0.1, x0x_max=1.0)
+    for column, factor in ("r{}_ohm_per_km", 4), ("x{}_ohm_per_km", 4), ("c{}_nf_per_km", 0.5):
+        net.line[column.format(0)] = factor * net.line[column.format("")]
+    net.trafo = net.trafo.assign(
+        vector_group="Dyn",
+        vk0_percent=net.trafo.vk_percent,
+        vkr0_percent=net.trafo.vkr_percent,
+        mag0_percent=100.0,
+        mag0_rx=0.0,
+        si0_hv_partial=0.9,
+        tap_changer_type="Ratio",
+    )
+    for bus in net.load.bus.unique():
+        phase = generator.choice(list("abc"))
+        pp.create_asymmetric_load(net, bus, **{f"p_{phase}_mw": 1e-3, f"q_{phase}_mvar": 2.5e-4})
+    net.load = net.load[:0]
+    net.sgen = net.sgen[:0]
+    return net
+
+
+def _house_days(generator, houses):
+    """(steps, houses) in MW: a common daily swing, and each house's own slow and skewed one."""
+    level = generator.normal(-0.3, 0.5, houses)
+    drift = generator.normal(0, 0.7, houses)
+    for step in range(2 * STEPS):
+        drift = 0.6 * drift + generator.normal(0, 0.56, houses)
+        yield 1e-3 * np.exp(level + drift + 0.4 * np.sin(np.pi * step / STEPS))
+
+
+def street_run(seed):
+    """A fifth of the houses are on another phase, and a tap is off. Four fifths have a meter."""
+    generator = np.random.default_rng(seed)
+    rated = _single_phase_houses(generator)
+    true = copy.deepcopy(rated)
+    planted = {"tap": tap(true, generator, None)}
+    buses = rated.asymmetric_load.bus.to_numpy()
+    label = rated.asymmetric_load[P].to_numpy().argmax(axis=1)
+    real = (label + generator.choice(3, len(buses), p=(0.8, 0.1, 0.1))) % 3
+    is_metered = generator.random(len(buses)) < 0.8
+    steps = []
+    for t, power in enumerate(_house_days(generator, len(buses))):
+        true.asymmetric_load[P] = power[:, None] * np.eye(3)[real]
+        true.asymmetric_load[Q] = true.asymmetric_load[P].values * generator.normal(
+            0.25, 0.08, (len(buses), 1)
+        )
+        pp.runpp_3ph(true, numba=False)
+        steps.append(
+            read(true, buses[is_metered], generator, seed, three_phase=True).assign(time=t)
+        )
+    readings = pd.concat(steps, ignore_index=True)
+    of_house = (readings.element_type == "bus") & readings.element.isin(buses[is_metered])
+    readings.loc[of_house, "phase"] = readings.element.map(dict(zip(buses, PHASES[label])))
+    for house in np.flatnonzero(is_metered & (real != label)):
+        planted[f"phase {house}"] = _on_phase(buses[house], PHASES[real[house]])
+    return planted, check_model(rated, readings, three_phase=True)
+
+
+def _on_phase(bus, phase):
+    def is_true(row):
+        return row.element == bus and row.readings == f"phase {phase}"
+
+    return Planted("phase", is_true, is_true)
+
+
 class Tally:
     """Counts what became of the flaws and of the findings."""
 
@@ -164,7 +237,8 @@ class Tally:
         for name, flaw in planted.items():
             is_found = any(row.kind == flaw.kind and flaw.is_near(row) for row in rows)
             is_named = (suspected.kind == flaw.kind).any()
-            self.by_flaw[name]["found" if is_found else "suspected" if is_named else "missed"] += 1
+            outcome = "found" if is_found else "suspected" if is_named else "missed"
+            self.by_flaw[name.split()[0]][outcome] += 1
         for row in rows:
             is_true = any(row.kind == flaw.kind and flaw.is_true(row) for flaw in planted.values())
             self.stated.append((row.kind, row.probability, is_true))
@@ -199,6 +273,8 @@ def planted_flaws(first_seed):
         for seed in range(first_seed, first_seed + RUNS):
             for planted, findings in run(name, seed, count=2):
                 tally.add(planted, findings)
+    for seed in range(first_seed, first_seed + RUNS // 5):
+        tally.add(*street_run(seed))
     outcomes = "found", "suspected", "missed"
     rows = [(name, *(count[key] for key in outcomes)) for name, count in tally.by_flaw.items()]
     table("flaws", ["flaw", *outcomes], sorted(rows))
@@ -215,7 +291,7 @@ def right_models(first_seed):
 
 
 if __name__ == "__main__":
-    first_seed = next((int(word) for word in sys.argv[1:] if re.fullmatch(r"\d+", word)), 0)
+    first_seed = next((int(word) for word in sys.argv[1:] if re.fullmatch(r"\d+", word)), 100)
     if "cost" not in sys.argv:
         planted_flaws(first_seed)
         table("right models", ["", "checks", "findings", "suspected"], right_models(first_seed))

@@ -243,7 +243,7 @@ def sigmas(net, result, true, bus, column):
     return abs(error) / result.bus_std.at[bus, column]
 
 
-def recording(actual, steps=24, share=0.5, seed=0, each=None):
+def recording(actual, steps=24, share=0.5, seed=0, each=None, lasting=0.0):
     """A long table from the grid as it really is. `each(true, step)` may change it on the way."""
     rng, tables = np.random.default_rng(seed), []
     meters = np.unique(actual.load.bus)
@@ -251,7 +251,10 @@ def recording(actual, steps=24, share=0.5, seed=0, each=None):
     for step, true in enumerate(states(actual, steps, seed)):
         if each:
             each(true, step)
-        tables.append(simulation.readings_at(solve(true), meters, seed=rng).assign(time=step))
+        read = simulation.readings_at(
+            solve(true), meters, lasting=lasting, meter_seed=seed, seed=rng
+        )
+        tables.append(read.assign(time=step))
     return pd.concat(tables, ignore_index=True)
 
 

@@ -1,11 +1,12 @@
-"""What release 0.2.0 adds to the public surface. Add to this file, and never take anything out."""
+"""What the releases 0.2 add to the public surface. Add to this file; never take anything out."""
 
 import inspect
 
 import pytest
+from support import feeder, recording
 
 import pandapower_mcse as mcse
-from pandapower_mcse import plotting
+from pandapower_mcse import plotting, simulation
 from pandapower_mcse.cli.arguments import parser
 
 PARAMETERS = {
@@ -32,6 +33,7 @@ PARAMETERS = {
     ),
     mcse.Result.to_html: "path findings",
     mcse.SeriesResult.to_html: "path findings",
+    simulation.readings_at: "lasting meter_seed",
     plotting.customer: "prior element_type element times phase ax",
     plotting.findings: "net found ax",
 }
@@ -57,3 +59,15 @@ def test_parameters(function):
 @pytest.mark.parametrize("command", FLAGS)
 def test_flags(command):
     assert parser().parse_args(f"{command} {FILES} {FLAGS[command]}".split()).command == command
+
+
+def test_columns():
+    readings = recording(feeder(), 2)
+    calibrations = {f"{kind}_error_percent{end}" for kind in "vpqi" for end in ("", "_std")}
+    assert {*calibrations, "steps_late"} <= set(mcse.estimate_mc_series(feeder(), readings).meters)
+    findings = mcse.check_model(feeder(), readings)
+    of_both = {"kind", "element_type", "elements", "text"}
+    assert of_both | {"element", "model", "readings", "probability", "alternatives"} <= set(
+        findings.table
+    )
+    assert of_both | {"suspected"} <= set(findings.blind_spots)

@@ -10,13 +10,15 @@ import numpy as np
 
 from ..grid.configuration import Readings
 from ..grid.quantities import ACTIVE, ANGLE, CURRENT_ANGLE, MAGNITUDE
-from ..linalg.arrays import Bools, Floats, Ints
+from ..linalg.arrays import Bools, Floats, Ints, marked
+from ..series.meter_verdicts import MeterVerdicts
 from ..series.sensor_history import SensorHistory
 
 _RANK = 3
 _SWEEPS = 8
 _MOST_MOMENTS = 3
-_LEAST_STEPS = 3  # of a moment, where there are several
+_SHORTEST_RUN = 4  # of steps in a row that belong to one moment
+_LONGEST_RUN = 8
 _LEAST_SEEN = 4  # steps, of a sensor that misses some
 # As shares of a reading's variance: the least that lasts, and that differs between moments.
 _LEAST_LASTING = 0.12**2
@@ -27,6 +29,7 @@ _MARGIN = 1.5  # on the scatter around the signals, which have taken up some of 
 # Mean readings miss the power flow, which is not linear: in voltage, and as a share of the rest.
 _VOLTAGE_ERROR = 5e-5
 _FLOW_ERROR = 1e-3
+_LATE = 2.0  # times the square of what a lag changes, which is only known roughly
 
 
 class Means(NamedTuple):
@@ -73,20 +76,20 @@ def _regression(
 class Averager:
     """Takes means over any steps. What a sensor missed is filled in from the common signals."""
 
-    def __init__(self, history: SensorHistory, signals: Floats, white: Floats, bad: Bools) -> None:
+    def __init__(self, history: SensorHistory, signals: Floats, verdicts: MeterVerdicts) -> None:
         """The history has infinite noise for what is to be left out.
 
-        By row of its table, `white` is the share of the noise that is new at each step, and `bad`
-        what was flagged at its step.
+        The `verdicts` are those of its table. Before an estimate, they take all noise for new.
         """
         self._sensors = history.sensor.max() + 1
         self._kind = np.zeros(self._sensors, np.int64)
         self._kind[history.sensor] = history.kind
         self._history = SensorHistory(*(values[history.noise < np.inf] for values in history))
-
         self._design = np.column_stack((np.ones(len(signals)), signals))
-        self._regress(bad[self._history.row])
-        self._white = np.minimum(white[self._history.row], self._most_white()[self._history.kind])
+        rows = self._history.row
+        self._regress(verdicts.bad[rows])
+        self._white = np.minimum(verdicts.white[rows], self._most_white()[self._history.kind])
+        self._lag = float(np.abs(verdicts.lag).max())
 
     def _mean(self, values: Floats, where: Bools | slice = slice(None)) -> Floats:
         sensor = self._history.sensor[where]
@@ -126,15 +129,21 @@ class Averager:
         return most
 
     def moments(self, steps: Bools) -> list[Bools]:
-        """These steps in groups, from one end of the main flow to the other."""
+        """These steps in groups, from one end of the main flow to the other.
+
+        Steps stay together in runs, so that a clock which is a little late matters little.
+        """
         chosen = np.flatnonzero(steps)
-        count = min(max(len(chosen) // _LEAST_STEPS, 1), _MOST_MOMENTS)
+        count = min(max(len(chosen) // _SHORTEST_RUN, 1), _MOST_MOMENTS)
+        length = int(np.clip(len(chosen) // (4 * count), _SHORTEST_RUN, _LONGEST_RUN))
+        runs = np.array_split(chosen, max(len(chosen) // length, 1))
         is_active = self._kind == ACTIVE
         flows = self._loadings[is_active if is_active.any() else slice(None), 1:]
         if flows.size:
-            main_flow = self._design[chosen, 1:] @ np.linalg.svd(flows, full_matrices=False)[2][0]
-            chosen = chosen[np.argsort(main_flow)]
-        return [np.isin(np.arange(len(steps)), part) for part in np.array_split(chosen, count)]
+            main_flow = self._design[:, 1:] @ np.linalg.svd(flows, full_matrices=False)[2][0]
+            runs.sort(key=lambda run: main_flow[run].mean())
+        groups = np.array_split(np.arange(len(runs)), count)
+        return [marked(len(steps), np.concatenate([runs[i] for i in group])) for group in groups]
 
     def means(self, moments: list[Bools]) -> Means:
         """Those of these groups of steps."""
@@ -174,7 +183,19 @@ class Averager:
         of_one_step = self._mean(self._white * history.noise, within) + 2 * self._scatter * missed
         fresh = of_one_step / np.maximum(seen, 1) + _LEAST_FRESH * stated
 
+        if self._lag:
+            fresh += _LATE * self._missed_by_lag(within) ** 2
         if steps.sum() > 1:
             fresh += np.where(self._kind == MAGNITUDE, _VOLTAGE_ERROR, _FLOW_ERROR * value) ** 2
         has_mean = (seen > 0) & ((missed == 0) | (self._seen >= _LEAST_SEEN))
         return np.stack((value, stated, gain, np.where(has_mean, fresh, np.inf)))
+
+    def _missed_by_lag(self, within: Bools) -> Floats:
+        """What each mean would change by if its clock were as late as the worst.
+
+        All sensors count, since it is only against the others that a clock is late.
+        """
+        history = self._history
+        follows = np.append(False, np.diff(history.sensor) == 0)
+        slope = np.diff(history.value, prepend=0) / np.maximum(np.diff(history.step, prepend=0), 1)
+        return self._lag * self._mean(np.where(follows, slope, 0), within)

@@ -39,7 +39,6 @@ from .wording import Names
 
 _MOST_MOMENTS = 200  # of a learned prior, that make up its mean
 _BLOCKS = 6  # of steps in a row, of which every third is held out
-_WHITE_OF_A_SNAPSHOT = 0.5  # any share would do, since one step cannot tell the two apart
 
 
 def _mean_prior(series: Series, during: Bools) -> Expected | None:
@@ -117,18 +116,16 @@ def find_flaws(
     with progress_bar(None, "checking the model", "trial") as bar:
         if options.three_phase:
             check = PhaseCheck(net, sensors, options)
-            averager = Averager(history, signals, series.verdicts.white, series.verdicts.bad)
+            averager = Averager(history, signals, series.verdicts)
             phases = check.run(averager, _held_out(np.ones(len(series.times), bool)), bar.update)
             outcome = outcome.joined(phases)
             history = history.without(check.unsure_sensors)
             if given := mending(phases.findings):
                 series = _with_phases(series, sensors, given)
 
-        white = np.full(len(series.step), _WHITE_OF_A_SNAPSHOT)
         if len(series.times) > 1:
             series.estimate()
-            white = series.verdicts.white
-        averager = Averager(history, signals, white, series.verdicts.bad)
+        averager = Averager(history, signals, series.verdicts)
         moved_taps, during = moving_taps(series)
         outcome.findings.extend(moved_taps)
         given += mending(moved_taps)

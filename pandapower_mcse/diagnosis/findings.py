@@ -89,14 +89,15 @@ class Findings:
         self._sensors = sensors
         rows = [_row(finding, name) for finding in outcome.findings]
         self.table = pd.DataFrame(rows, columns=_Row._fields)
-        self.blind_spots = pd.DataFrame(_spots(outcome, name), columns=_Spot._fields)
+        spots = pd.DataFrame(_spots(outcome, name), columns=_Spot._fields)
+        self.blind_spots = spots.astype({"suspected": bool})
 
     def __len__(self) -> int:
         return len(self._hypotheses)
 
     def __repr__(self) -> str:
         spots = self.blind_spots
-        suspected = spots["suspected"].astype(bool)
+        suspected = spots["suspected"]
         lines = [f"{row}. {text}" for row, text in self.table["text"].items()]
         if not lines and not suspected.any():
             lines.append("Nothing in these readings contradicts the model.")

@@ -89,34 +89,45 @@ def _of_power_drawn(influence: Floats, nodes: Ints) -> Floats:
     return -influence.T[2 * nodes[..., None] + np.arange(2)]
 
 
+def _drawn(inputs: Ints, house: Ints, kind: Ints, value: Floats, houses: int) -> Floats:
+    """(steps, houses, 2), from (steps, readings) values. `house` and `kind` are by reading."""
+    inputs = inputs[house[inputs] >= 0]
+    drawn = np.zeros((2 * houses, len(value)))
+    np.add.at(drawn, 2 * house[inputs] + kind[inputs], value[:, inputs].T)
+    return drawn.T.reshape(len(value), houses, 2)
+
+
+def alike_on_all_phases(variance: Floats, houses: int) -> Floats:
+    """(…, outputs). A house's voltage gets the largest, so that no phase gains by its noise."""
+    of_houses = variance[..., : 3 * houses].reshape(*variance.shape[:-1], houses, 3)
+    return np.concatenate(
+        (of_houses.max(axis=-1).repeat(3, axis=-1), variance[..., 3 * houses :]), -1
+    )
+
+
 def area_model(fit: Fit, houses: Houses, others: Ints, steps: Readings) -> AreaModel:
     """`fit` is that of the inputs' means alone. `steps` are (steps, readings), as in the model."""
     configuration = fit.model.configuration
     equations = fit.equations
     kind = configuration.quantities.kind
+    count = len(houses.bus)
     nodes = equations.grid.nodes_at(configuration.network.site_of(houses.bus))
     influence = _influences(fit, nodes.ravel(), others)
     house_of_bus = np.full(len(configuration.network.bus_labels), -1)
-    house_of_bus[houses.bus] = np.arange(len(houses.bus))
+    house_of_bus[houses.bus] = np.arange(count)
     house = house_of_bus[configuration.bus]
+
+    # Each output's reading. A house's voltage stands three times, and -1 where it has none.
+    voltage = np.full(count, -1)
+    is_voltage = (house >= 0) & configuration.on_bus & (kind == MAGNITUDE)
+    voltage[house[is_voltage]] = np.flatnonzero(is_voltage)
+    reading = np.append(voltage.repeat(3), others)
 
     inputs = np.flatnonzero(fit.readings.used)
     value = np.where(steps.used, steps.value, 0)
     of_inputs = influence[:, equations.readings.start + inputs]
     predicted = value[:, inputs] @ of_inputs.T
-    drawn = np.zeros((len(value), len(houses.bus), 2))
-    in_houses = inputs[house[inputs] >= 0]
-    np.add.at(drawn, (slice(None), house[in_houses], kind[in_houses]), value[:, in_houses])
-
-    # Each output's reading. A house's voltage stands three times, and -1 where it has none.
-    voltage = np.full(len(houses.bus), -1)
-    is_voltage = (house >= 0) & configuration.on_bus & (kind == MAGNITUDE)
-    voltage[house[is_voltage]] = np.flatnonzero(is_voltage)
-    reading = np.append(voltage.repeat(3), others)
     noise = steps.variance[:, reading] + (_MODEL_ERROR * predicted) ** 2
-    noise[:, : nodes.size] = (
-        noise[:, : nodes.size].reshape(len(value), -1, 3).max(axis=2).repeat(3, axis=1)
-    )
     residual = value[:, reading] - predicted
     residual[-1, : nodes.size] = value[-1, reading[: nodes.size]] - fit.magnitudes[nodes.ravel()]
     residual[-1, nodes.size :] = fit.reading_residual()[others]
@@ -126,8 +137,8 @@ def area_model(fit: Fit, houses: Houses, others: Ints, steps: Readings) -> AreaM
     heard = np.maximum(steps.used[:-1, inputs].sum(axis=0), 1)
     return AreaModel(
         residual=residual,
-        noise=np.where(reading >= 0, noise, np.inf),
-        drawn=drawn,
+        noise=np.where(reading >= 0, alike_on_all_phases(noise, count), np.inf),
+        drawn=_drawn(inputs, house, kind, value, count),
         effect=_of_power_drawn(influence, nodes),
         root_of_loads=root[:, equations.height :],
         root_of_sources=root[:, equations.set_points],

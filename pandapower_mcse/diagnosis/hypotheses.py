@@ -66,7 +66,7 @@ class NewMeter(NamedTuple):
 
     kind: int
     table: str
-    index: Hashable
+    element: Hashable
 
 
 class Finding(NamedTuple):
@@ -110,15 +110,19 @@ class Outcome(NamedTuple):
 
     def joined(self, other: "Outcome") -> "Outcome":
         """With that of a further part."""
-        return Outcome(*(ours + theirs for ours, theirs in zip(self, other)))
+        return Outcome(
+            findings=self.findings + other.findings,
+            doubts=self.doubts + other.doubts,
+            blind_spots=self.blind_spots + other.blind_spots,
+            remarks=self.remarks + other.remarks,
+        )
 
     def names(self, flaw: Hypothesis) -> bool:
         """Whether such a flaw is among the findings and doubts, or their alternatives."""
-        return any(
-            flaw.is_like(named.hypothesis)
-            for finding in self.findings + self.doubts
-            for named in (finding, *finding.alternatives)
-        )
+        findings = self.findings + self.doubts
+        named = [finding.hypothesis for finding in findings]
+        named += [other.hypothesis for finding in findings for other in finding.alternatives]
+        return any(map(flaw.is_like, named))
 
 
 # Returns the log odds of these flaws together, against the model that they are added to.

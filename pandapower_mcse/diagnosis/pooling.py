@@ -20,13 +20,14 @@ from .equipment import Equipment
 from .roughness import TRANSFORMER_SPREAD, Roughness
 from .row_errors import RowErrors
 
+_ROUNDING = 1e-3
 Directions = Callable[[Parameters], Rows]  # of some parameters, at any one moment
 
 
 class Solution(NamedTuple):
     """Of the pooled problem, at one roughness."""
 
-    log_density: float  # of the readings, up to a factor that the grid's equations add
+    log_density: float  # of the readings, up to a factor from the grid's equations; or NaN
     state: Floats  # the mean of all moments
     length_factors: Floats  # by line of the `Equipment`
     multipliers: Floats  # (moments, rows)
@@ -78,7 +79,9 @@ class PooledFits:
         self._values = rows.values
         layout = self._equations.layout(blocks[0], fits[0].model.factor_fronts, all_augmented=False)
         shared = self._shared_fronts(blocks[0], layout.variable_front)
-        self.system = LeastSquares(rows, layout.repeated(len(fits), shared))
+        # A coupler's admittance costs digits, and evidence is a small difference of large sums.
+        always_refined = layout._replace(ill_conditioned=np.full(self.height, np.inf))
+        self.system = LeastSquares(rows, always_refined.repeated(len(fits), shared))
 
     def _length_columns(self) -> Ints:
         """(3, lines): the variables of each line's own factor, its type's, and the common one."""
@@ -155,12 +158,20 @@ class PooledFits:
         damping = np.append(np.tile(fits[0].model.damping, len(fits)), 1 / shared)
         self.system.factorise(self._values, variance.ravel(), damping)
         solution = self.system.solve(self._target)
-        deviance = self.system.deviance(self._target, solution) + np.log(shared).sum()
+        multipliers = self.system.all_multipliers(self._target, solution)
+        cost = (
+            multipliers**2 @ np.where(variance < np.inf, variance, 0).ravel()
+            + damping @ solution.x**2
+        )
+        # The two forms of the cost agree only where the system was solved well.
+        if not abs(cost - self._target @ multipliers) < _ROUNDING * (100 + cost):
+            cost = np.nan
+        deviance = cost + self.system.log_determinant() + np.log(shared).sum()
         steps = solution.x[: len(fits) * self._width].reshape(len(fits), -1)
         states = [fit.linear.state + step[: len(fit.state)] for fit, step in zip(fits, steps)]
         return Solution(
             log_density=-float(deviance) / 2,
             state=np.mean(states, axis=0),
             length_factors=1 + solution.x[self._length_columns()].sum(axis=0),
-            multipliers=self.system.all_multipliers(self._target, solution).reshape(len(fits), -1),
+            multipliers=multipliers.reshape(len(fits), -1),
         )

@@ -40,7 +40,6 @@ _MOST_ROUNDS = 30
 _RUNNERS_UP = 2  # explanations of other kinds than the best, to which flaws are added too
 _HOPELESS = 6.0  # the fall in log evidence from which a hypothesis is not looked into
 _ROUGHEST_FOR_LEADS = 2  # a level. At higher ones, many flaws would hide each other
-_FAR_BEHIND = 30.0  # of log weight, from where no guess of the lengths catches up
 
 
 def _named(flaws: tuple[Hypothesis, ...]) -> tuple[Hypothesis, ...]:
@@ -60,9 +59,7 @@ def _touch_the_same(flaws: tuple[Hypothesis, ...]) -> bool:
 
 
 class ModelSearch:
-    """Attributes:
-    explanations: All that were weighed, by `key_of` their flaws.
-    """
+    """One search, on the readings of one series."""
 
     def __init__(self, scales: Scales, suggesting: Scales) -> None:
         """`scales` have all steps, and `suggesting` those that may suggest flaws."""
@@ -70,7 +67,7 @@ class ModelSearch:
         self._suggesting = suggesting
         as_modelled = scales.trial(())
         self._guessed = guessed_lengths(as_modelled) if as_modelled else ()
-        self.explanations: dict[Hashable, Explanation] = {}
+        self.explanations: dict[Hashable, Explanation] = {}  # by `key_of` their flaws
         self._weighed: set[Hashable] = set()
         self._expanded: set[Hashable] = set()
 
@@ -89,7 +86,7 @@ class ModelSearch:
         sizes = frozenset(repr(flaw.changes) for flaw in named)
         if sizes in self._weighed:
             return
-        best = max((account.log_weight for account in self.explanations.values()), default=-np.inf)
+
         variants = [named, named + self._guessed] if self._guessed else [named]
         level = start.level
         for flaws in variants[:: -1 if start.guessed else 1]:
@@ -100,8 +97,7 @@ class ModelSearch:
             before = self.explanations.get(key_of(flaws))
             if before is None or account.log_weight > before.log_weight:
                 self.explanations[key_of(flaws)] = account
-            if start.guessed and hopeless > -np.inf and account.log_weight < best - _FAR_BEHIND:
-                return
+
             level = account.roughness.level
             hopeless = -np.inf
 
@@ -141,7 +137,7 @@ class ModelSearch:
         yield from list(by_kinds.values())[1 : 1 + _RUNNERS_UP]
 
     def run(self) -> list[Explanation]:
-        """The explanations, the likeliest first. That is there without each of its flaws, too."""
+        """The explanations, the likeliest first. They include that one less each of its flaws."""
         self._expand((), Roughness(0, guessed=False))
         if key_of(()) not in self.explanations:
             return []

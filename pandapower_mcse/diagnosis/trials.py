@@ -88,7 +88,7 @@ class Trial:
         sensors = fitted.sensors
         rows = self.configuration.rows
         is_power = (sensors.kind <= REACTIVE) & np.isin(sensors.table, _OF_CUSTOMERS)
-        is_dead = (means.fresh < np.inf).any(axis=0)
+        is_dead = means.fresh.min(axis=0) < np.inf
         is_dead[rows] = False
         self.has_dead_readings = bool(is_dead.any())
         self._of_dead = log_density_of_dead(means, is_dead, is_power)

@@ -22,7 +22,7 @@ def is_of_all_lines(hypothesis: Hypothesis) -> bool:
     return hypothesis.kind == IMPEDANCE and hypothesis.variant == ALL_LINES
 
 
-def key_of(flaws: tuple[Hypothesis, ...]) -> Hashable:
+def key_of(flaws: tuple[Hypothesis, ...]) -> frozenset[Hashable]:
     """Equal for the same flaws."""
     return frozenset(flaw.key for flaw in flaws)
 

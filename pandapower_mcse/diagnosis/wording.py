@@ -163,7 +163,7 @@ def _with_alternatives(claim: str, finding: Finding, name: Names) -> str:
     if others:
         sentences.append(f"Or else: {'; '.join(others)}")
     if meter := finding.deciding:
-        where = name(meter.table, meter.index)
+        where = name(meter.table, meter.element)
         sentences.append(f"A reading of the {_READ[meter.kind]} at {where} would tell most")
     text = ". ".join(sentences)
     return f"{text[0].upper()}{text[1:]}."

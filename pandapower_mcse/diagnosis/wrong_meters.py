@@ -18,6 +18,8 @@ _THRESHOLD = 3.0  # standard deviations
 # The log odds that a given meter is so.
 _WRONG = float(np.log(2e-3))
 _REVERSED = float(np.log(1e-3))
+_ONE_OF_TWO = float(np.log(7e-4))  # only its P, or only its Q
+_MAY_HAVE_MOVED = -2.0  # the log odds of a fault, from which other buses are tried
 
 
 def _surprise(leads: Leads) -> Floats:
@@ -112,21 +114,27 @@ def _suspects(leads: Leads) -> list[Ints]:
     return [pair[is_used[pair]] for pair in pairs if is_used[pair].any()]
 
 
+def _weigh_faults(trial: Trial, readings: Ints, weigh: Weigh) -> float:
+    """The ways in which one meter may be wrong. Returns the log odds that all of it is."""
+    odds = weigh([_faulty(trial, readings)])
+    if trial.configuration.quantities.kind[readings[0]] <= REACTIVE and odds > _WRONG:
+        weigh([_faulty(trial, readings, is_reversed=True)])
+        if len(readings) > 1:
+            for alone in readings[:, None]:
+                weigh([_faulty(trial, alone)._replace(log_prior=_ONE_OF_TWO)])
+    return odds
+
+
 def wrong_meters(leads: Leads, weigh: Weigh) -> None:
-    """That each suspect meter is faulty; and for the worst at buses, that it is elsewhere."""
+    """That each suspect meter is faulty, or all are; and that the worst at buses are elsewhere."""
     trial = leads.trial
     configuration = trial.configuration
-    odds_at_bus: dict[int, float] = {}
-    for readings in _suspects(leads):
-        odds = weigh([_faulty(trial, readings)])
-        if configuration.quantities.kind[readings[0]] <= REACTIVE and odds > _WRONG:
-            weigh([_faulty(trial, readings, is_reversed=True)])
-            for reading in readings[: 2 * (len(readings) - 1)]:
-                weigh([_faulty(trial, np.array([reading]))._replace(log_prior=_WRONG - 1)])
-        if configuration.on_bus[readings[0]] and odds > -2:
-            bus = int(configuration.bus[readings[0]])
-            odds_at_bus[bus] = max(odds, odds_at_bus.get(bus, odds))
-    worst = sorted(odds_at_bus, key=lambda bus: -odds_at_bus[bus])[:_MOST_MOVED]
+    suspects = _suspects(leads)
+    odds = np.array([_weigh_faults(trial, readings, weigh) for readings in suspects])
+    if np.count_nonzero(odds > 0) > 1:
+        weigh([_faulty(trial, suspects[i]) for i in np.flatnonzero(odds > 0)])
+    first = np.array([suspects[i][0] for i in np.argsort(-odds) if odds[i] > _MAY_HAVE_MOVED], int)
+    worst = pd.unique(configuration.bus[first[configuration.on_bus[first]]])[:_MOST_MOVED].tolist()
     for bus in worst:
         for other in {*_other_places(trial, _bus_meter(trial, bus)).tolist(), *worst} - {bus}:
             weigh([_misplaced(trial, bus, other)])

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 
 from ..linalg.arrays import Floats, Ints
-from .houses import AreaModel
+from .houses import AreaModel, alike_on_all_phases
 
 _SWEEPS = 60
 _BURN_IN = 20
@@ -82,9 +82,7 @@ class _Sampler:
         self._patterns = typical[:, None] * axes[:, kept]
         onto = axes[:, kept].T / typical
         rest = np.sum((root - self._patterns @ (onto @ root)) ** 2, axis=1)
-        houses = 3 * len(self.phase)
-        rest[:houses] = rest[:houses].reshape(-1, 3).max(axis=1).repeat(3)
-        self._stated_weight = 1 / (model.noise + rest)
+        self._stated_weight = 1 / (model.noise + alike_on_all_phases(rest, len(self.phase)))
         loads, sources, inputs = (
             onto @ part
             for part in (model.root_of_loads, model.root_of_sources, model.root_of_unheard)

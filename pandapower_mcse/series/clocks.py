@@ -98,6 +98,7 @@ class _Comparison:
         # A flow may be read with either sign. Telling that must favour neither early nor late.
         both_ways = self.correlation + self.correlation[::-1]
         sign = np.sign(both_ways.max(axis=0) + both_ways.min(axis=0))
+        sign[traces.kind[pairs.reference] == MAGNITUDE] = 1
         self.correlation *= sign
         self._scale = sign * scale[len(_POSITIVE_LAGS)]
         self._slope = self.correlation.max(axis=0) * self._scale * squares
@@ -202,8 +203,11 @@ def timing_of(traces: Traces) -> Timing:
     meter = traces.meter[pairs.sensor]
     is_close = comparison.correlation.max(axis=0) > _SAME_SIGNAL
     lag = _by_meter(traces, pairs.sensor, comparison.lags(np.where(is_close, meter, -1)))
-    is_open = (lag[pairs.sensor] == 0) & ~np.isin(meter, traces.meter[pairs.reference])
-    lag += _by_meter(traces, pairs.sensor, comparison.lags(np.where(is_open, 0, -1)))
+    is_no_reference = ~np.isin(meter, traces.meter[pairs.reference])
+    # Where the source swings more than the load, the voltages alone are clearer than all together.
+    for is_heeded in traces.kind[pairs.reference] == MAGNITUDE, True:
+        is_open = (lag[pairs.sensor] == 0) & is_no_reference & is_heeded
+        lag += _by_meter(traces, pairs.sensor, comparison.lags(np.where(is_open, 0, -1)))
 
     # Meters that are ahead may be right, and their reference late. If most are, both are in doubt.
     ahead = np.maximum(-lag[pairs.sensor], 0)

@@ -47,6 +47,11 @@ class MeterVerdicts:
         """The share of each reading's variance that is new at each step."""
         return self._predictions.white
 
+    @property
+    def lag(self) -> Floats:
+        """By how many steps each reading is late; 0 where nothing shows."""
+        return np.nan_to_num(self._instruments.lag)
+
     def note(self, outcome: StepOutcome) -> None:
         """Takes in what one step says of its readings."""
         for name, values in outcome.by_reading.items():

@@ -121,12 +121,13 @@ def test_the_tap_of_three_windings():
     assert net.trafo3w.tap_pos[0] == -1
 
 
-@pytest.mark.parametrize("closed", [True, False])
+@pytest.mark.parametrize("closed, seed", [(True, 0), (False, 0), (False, 3), (False, 5)])
 @pytest.mark.slow
-def test_a_coupler_in_the_wrong_state(closed):
+def test_a_coupler_in_the_wrong_state(closed, seed):
     net = substation()
     pp.create_switch(net, 17, 21, "b", closed=closed)
-    findings = check_model(net, recording(changed(net, switch__closed=not closed), share=0.8))
+    actual = changed(net, switch__closed=not closed)
+    findings = check_model(net, recording(actual, share=0.8, seed=seed, lasting=0.9 if seed else 0))
     findings.apply(net)
     assert len(findings) == 1 and net.switch.closed[0] != closed
 

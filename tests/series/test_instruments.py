@@ -137,6 +137,22 @@ def test_means_over_the_interval_before_the_stamp_count_as_half_a_step_late():
     assert _inside(series) > 0.9
 
 
+@pytest.mark.slow
+def test_many_late_voltages_do_not_outvote_the_substation():
+    generator = np.random.default_rng(0)
+    net = feeder(40)
+    true = copy.deepcopy(net)
+    tables, voltages = [], []
+    for t in range(STEPS):
+        true.ext_grid["vm_pu"] = net.ext_grid.vm_pu + generator.normal(0, 0.003)
+        read = simulation.readings_at(solve(true), true.load.bus, lasting=0.9, seed=generator)
+        tables.append(read.assign(time=t + (read.element > 0)))
+        voltages.append(true.res_bus.vm_pu.to_numpy(copy=True))
+    series = estimate_mc_series(net, pd.concat(tables).query("time < @STEPS"))
+    error = np.abs(series.res_bus["vm_pu"].values - voltages)
+    assert np.mean(error <= 1.96 * series.bus_std["vm_pu"].values) > 0.9
+
+
 def test_rounding_is_found_in_the_values_and_lent_to_a_steady_sensor():
     step = 1 / 230
     value = 1 + 0.005 * np.random.default_rng(0).standard_normal((STEPS, 5))

@@ -111,3 +111,15 @@ def test_a_folder_of_release_0_2_1_is_known_by_the_same_digest():
     assert parquet._digest(Options()).startswith("08fe461864c40f7d")
     settings = Options(bad_data="reject"), True, "15min", 96
     assert parquet._digest(*settings).startswith("11d3910f2788c269")
+
+
+@pytest.mark.slow
+def test_an_extended_folder_of_release_0_2_1_has_the_calibrations(readings, tmp_path):
+    estimate_mc_to_parquet(feeder(), readings[readings.time < TIMES[4]], tmp_path, window=4)
+    first = tmp_path / "meters/part-000000.parquet"
+    older = pd.read_parquet(first).filter(regex="^(?!.*(error_percent|steps_late))")
+    older.to_parquet(first, index=False)
+    estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4)
+    meters = pd.read_parquet(tmp_path / "meters")
+    pd.testing.assert_frame_equal(meters[older.columns][: len(older)], older)
+    assert meters.v_error_percent.isna().equals(meters.start == TIMES[0])
