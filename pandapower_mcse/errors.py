@@ -25,6 +25,10 @@ class InputError(ValueError, UserWarning):
         return "\n- ".join((f"{len(self.problems)} problems:", *self.problems))
 
 
+class NoReadingsError(InputError):
+    """The table is sound, but none of its readings can be used."""
+
+
 class EstimationWarning(UserWarning):
     """Readings were skipped or look wrong, or a run did not succeed."""
 

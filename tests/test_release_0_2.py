@@ -29,7 +29,7 @@ PARAMETERS = {
     mcse.LearnedPrior.save: "path",
     mcse.read_measurements: (
         "net readings meters timezone dayfirst time_format decimal encoding good "
-        "interval elements columns"
+        "interval elements columns stamp separator header omitted_zeros"
     ),
     mcse.Result.to_html: "path findings",
     mcse.SeriesResult.to_html: "path findings",
@@ -40,7 +40,7 @@ PARAMETERS = {
 FILES = (
     "g r s --out o --meters m --timezone z --quiet --no-dayfirst --time-format f --decimal , "
     "--encoding e --good 0 --interval 1h --elements name --time-column t --tag-column t "
-    "--value-column v --quality-column q"
+    "--value-column v --quality-column q --stamp start --separator ; --no-header --omitted-zeros"
 )
 FLAGS = {
     "estimate": "--prior p --align 1h --alarm 0.5 --bad-data keep --no-check --jobs 2",
@@ -48,6 +48,7 @@ FLAGS = {
     "learn": "--update",
     "suggest-meters": "--prior p --align 1h --count 2 --objective loading",
     "draft-meters": "",
+    "inspect": "",
 }
 
 

@@ -8,11 +8,17 @@ from typing import Any
 
 import pandas as pd
 
+from ..errors import warn
 from ..history.learned_prior import SeriesPrior
 from ..nets.net import Net, require_net
+from ..readings.series_table import read_series
 from ..readings.timeline import Alignment
-from ..series.parquet import Run, write_in_parts
+from ..report.page import write_report
+from ..series.parquet import Estimators, Run, write_in_parts
 from ..series.profiles import Profiles
+from ..series.result import SeriesResult
+from ..series.scheduling import Schedule
+from ..series.series import Series
 from .estimate_mc_series import estimate_mc_series
 from .options import read_series_options
 
@@ -32,7 +38,7 @@ def estimate_mc_to_parquet(
 ) -> pd.DataFrame:
     """As `estimate_mc_series`, but the results go to Parquet files as they come.
 
-    Called again on the same folder, it skips each part whose readings and prior are the same.
+    Called again on the same folder, it skips each whole part whose input is the same.
 
     Args:
         measurements: The long table, or chunks of it in order of time.
@@ -54,4 +60,13 @@ def estimate_mc_to_parquet(
         prior=prior,
         **options,
     )
-    return write_in_parts(Path(folder), run, measurements, estimate)
+
+    def of_outage(readings: pd.DataFrame) -> SeriesResult:
+        table = read_series(readings)
+        series = Series(
+            net, table, checked, prior, profiles, Schedule(int(window)), may_be_silent=True
+        )
+        warn(f"no reading from {series.times[0]} to {series.times[-1]} can be used")
+        return SeriesResult(series, series.estimate(), write_report)
+
+    return write_in_parts(Path(folder), run, measurements, Estimators(estimate, of_outage))

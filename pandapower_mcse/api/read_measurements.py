@@ -1,16 +1,14 @@
 """`read_measurements`: from the exports of control rooms and meter systems to the long table."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from ..exports.reading import read_exports
 from ..exports.sources import Source
-from ..exports.spellings import Spellings, check_spellings, good_flags, interval_in_hours
+from ..exports.spellings import read_spellings
 from ..nets.net import Net, require_net
-from ..readings.timeline import read_zone
 
 
 def read_measurements(
@@ -27,13 +25,17 @@ def read_measurements(
     interval: Any = None,
     elements: str | None = None,
     columns: Mapping[str, Any] | None = None,
+    stamp: str | None = None,
+    separator: str | None = None,
+    header: bool | None = None,
+    omitted_zeros: bool | None = None,
 ) -> pd.DataFrame:
     """Read exports into the long table that every entry point takes. See docs/exports.md.
 
     The options after `timezone` are needed only where an error asks for them.
 
     Args:
-        readings: CSV, Excel or Parquet files, or frames: a column a tag, or a row a value.
+        readings: Frames, or files: CSV, Excel, Parquet, MSCONS, NEM12 or Green Button, also zipped.
         meters: What each tag is. Without it the readings have those columns, or pandapower's.
         timezone: That of times without one, and of the result.
 
@@ -41,17 +43,19 @@ def read_measurements(
         InputError: With all that is wrong or ambiguous. What is skipped gives one warning.
     """
     require_net(net)
-    spellings = Spellings(
+    spellings = read_spellings(
+        timezone=timezone,
         dayfirst=dayfirst,
         time_format=time_format,
         decimal=decimal,
         encoding=encoding,
-        good=good_flags(good),
+        good=good,
+        interval=interval,
         elements=elements,
-        columns={} if columns is None else columns,
-    )
-    check_spellings(spellings)
-    spellings = replace(
-        spellings, interval_hours=interval_in_hours(interval), timezone=read_zone(timezone)
+        columns=columns,
+        stamp=stamp,
+        separator=separator,
+        header=header,
+        omitted_zeros=omitted_zeros,
     )
     return read_exports(net, readings, meters, spellings)

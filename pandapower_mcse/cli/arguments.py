@@ -14,7 +14,17 @@ READING_OPTIONS = (
     "good",
     "interval",
     "elements",
+    "stamp",
+    "separator",
+    "header",
+    "omitted_zeros",
 )
+_COLUMN_FLAGS = {
+    "time": "repeat it for a date and a clock, or a start and an end",
+    "tag": "repeat it for a tag of several parts, which may be <file> and <column>",
+    "value": "that holds the values",
+    "quality": "that holds the flags",
+}
 WRITE_ONE_FILE = ("learn", "draft-meters")  # for the other commands, --out is a folder
 DONE = 0
 BAD_INPUT = 2
@@ -42,7 +52,8 @@ def _add_files(command: argparse.ArgumentParser, needs_readings: bool) -> None:
         type=Path,
         nargs="+" if needs_readings else "*",
         metavar="READINGS",
-        help="CSV, Excel or Parquet" + ("" if needs_readings else "; by default the grid's own"),
+        help="CSV, Excel, Parquet, MSCONS, NEM12 or Green Button"
+        + ("" if needs_readings else "; by default the grid's own"),
     )
     command.add_argument("--meters", type=Path, metavar="FILE", help="what each tag is")
     command.add_argument("--timezone", metavar="ZONE", help="of the times, such as Europe/Berlin")
@@ -55,8 +66,16 @@ def _add_files(command: argparse.ArgumentParser, needs_readings: bool) -> None:
     add("--good", action="append", metavar="FLAG", help="a flag that marks good values; repeat it")
     add("--interval", help="that each energy is of, such as 15min")
     add("--elements", choices=("name", "index"), help="what a number in the column element is")
-    for role in "time", "tag", "value", "quality":
-        add(f"--{role}-column", metavar="NAME")
+    add("--stamp", choices=("start", "end"), help="the end of its interval that a time marks")
+    add("--separator", metavar="MARK", help="between the cells of a row")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add(
+        "--omitted-zeros",
+        action=argparse.BooleanOptionalAction,
+        help="whether an absent import or export is zero",
+    )
+    for role, text in _COLUMN_FLAGS.items():
+        add(f"--{role}-column", action="append", metavar="NAME", help=text)
 
 
 def _add_prior(command: argparse.ArgumentParser) -> None:
@@ -87,7 +106,7 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, job: str, needs_out: bool = True) -> argparse.ArgumentParser:
         new = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
         writes_a_file = name in WRITE_ONE_FILE
-        _add_files(new, needs_readings=writes_a_file)
+        _add_files(new, needs_readings=writes_a_file or name == "inspect")
         new.add_argument(
             "--out", type=Path, metavar="FILE" if writes_a_file else "DIR", required=needs_out
         )
@@ -117,5 +136,6 @@ def parser() -> argparse.ArgumentParser:
     suggest.add_argument("--count", type=int, default=5)
     suggest.add_argument("--objective", choices=OBJECTIVES, default="voltage")
 
+    command("inspect", "show how the files are read, and what each meter has", needs_out=False)
     command("draft-meters", "draft the list of meters from the files' tags")
     return top

@@ -11,16 +11,17 @@ from ..api.check_model import check_model
 from ..api.learn_prior import learn_prior
 from ..api.load_prior import load_prior
 from ..api.suggest_meters import suggest_meters
-from ..errors import EstimationWarning, InputError
+from ..errors import EstimationWarning, InputError, warn_of
 from ..exports.draft import draft_meters
-from ..exports.spellings import Spellings
+from ..exports.inspection import inspect_exports
+from ..exports.spellings import read_spellings
 from ..files import replacing
 from ..report.gathering import with_names
 from ..report.spreadsheets import findings_table, write_csv
 from .arguments import ALARM, BAD_INPUT, DONE, INTERRUPTED, parser
 from .estimate import estimate
 from .inputs import Invocation
-from .output import SUGGESTED_METERS, filling
+from .output import INSPECTED_METERS, SUGGESTED_METERS, filling
 from .terminal import tell, with_flags
 
 
@@ -81,12 +82,25 @@ def _draft_meters(call: Invocation) -> int:
     arguments = call.arguments
     if arguments.out.exists():
         raise InputError(f"{arguments.out} exists, and may hold your work: choose another --out")
-    meters = draft_meters(
-        call.net, arguments.readings, Spellings(encoding=arguments.encoding, columns=call.columns)
-    )
+    meters = draft_meters(call.net, arguments.readings, read_spellings(**call.reading_options))
     with replacing(arguments.out) as temporary:
         write_csv(meters, temporary)
     call.say(f"wrote {len(meters)} tags to {arguments.out}. Check each row, and fill in the blanks")
+    return DONE
+
+
+def _inspect(call: Invocation) -> int:
+    arguments = call.arguments
+    spellings = read_spellings(**call.reading_options)
+    inspection = inspect_exports(call.net, arguments.readings, arguments.meters, spellings)
+    paragraphs = inspection.sheets
+    if len(inspection.meters):
+        shown = inspection.meters.to_string(index=False, na_rep="", float_format="{:.6g}".format)
+        paragraphs = [*paragraphs, shown]
+    _show(call, "\n\n".join(paragraphs), inspection.meters, INSPECTED_METERS)
+    warn_of(inspection.remarks)
+    if inspection.problems:
+        raise InputError(*inspection.problems)
     return DONE
 
 
@@ -95,6 +109,7 @@ _SUBCOMMANDS = {
     "check": _check,
     "suggest-meters": _suggest_meters,
     "learn": _learn,
+    "inspect": _inspect,
     "draft-meters": _draft_meters,
 }
 

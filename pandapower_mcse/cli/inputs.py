@@ -1,7 +1,7 @@
 """Reads what the command's arguments name."""
 
 from argparse import Namespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -42,7 +42,9 @@ class Invocation:
         self.say(f"reading {arguments.grid}")
         self.net = read_grid(arguments.grid)
         chosen = {role: getattr(arguments, f"{role}_column") for role in CHOOSABLE}
-        self.columns = {role: name for role, name in chosen.items() if name}
+        columns = {role: names for role, names in chosen.items() if names}
+        options = {name: getattr(arguments, name) for name in READING_OPTIONS}
+        self.reading_options: dict[str, Any] = options | {"columns": columns}
 
     def say(self, text: str) -> None:
         """Tells of progress, unless --quiet."""
@@ -55,9 +57,8 @@ class Invocation:
         if not arguments.readings:
             return self.net["measurement"]
         self.say(f"reading {', '.join(map(str, arguments.readings))}")
-        options = {name: getattr(arguments, name) for name in READING_OPTIONS}
         return read_measurements(
-            self.net, arguments.readings, arguments.meters, columns=self.columns, **options
+            self.net, arguments.readings, arguments.meters, **self.reading_options
         )
 
     def inputs(self) -> Inputs:

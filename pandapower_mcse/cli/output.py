@@ -15,6 +15,7 @@ FILES_OF_ESTIMATE = [
     for name in ("bus", "line", "trafo", "trafo3w", "limits", "suspects", "findings", "status")
 ]
 SUGGESTED_METERS = "suggested_meters.csv"
+INSPECTED_METERS = "inspected_meters.csv"
 
 
 def check_output(arguments: Namespace) -> None:
@@ -25,7 +26,10 @@ def check_output(arguments: Namespace) -> None:
     inputs = {
         path.resolve() for path in (arguments.grid, arguments.meters, *arguments.readings) if path
     }
-    written = [out, *(out / name for name in (*FILES_OF_ESTIMATE, SUGGESTED_METERS))]
+    written = [
+        out,
+        *(out / name for name in (*FILES_OF_ESTIMATE, SUGGESTED_METERS, INSPECTED_METERS)),
+    ]
     if clash := inputs & {path.resolve() for path in written}:
         raise InputError(f"--out would overwrite the input {clash.pop()}")
     wants_a_file = arguments.command in WRITE_ONE_FILE

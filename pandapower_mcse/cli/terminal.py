@@ -26,10 +26,16 @@ def _flag(match: re.Match[str]) -> str:
     return f"{match[1]} --{match[2].replace('_', '-')} "
 
 
+def _switch(match: re.Match[str]) -> str:
+    return f"--{'no-' if match[2] == 'False' else ''}{match[1].replace('_', '-')}"
+
+
 def with_flags(message: str) -> str:
     """The message, with the options that it names spelled as the command's flags."""
     message = message.replace("dayfirst=True or False", "--dayfirst or --no-dayfirst")
+    message = message.replace("the list of meters, or", "--meters, or").replace("=[...]", "=FLAG")
     message = re.sub(r"columns=\{(.*?)\}", _column_flags, message)
     options = "|".join((*READING_OPTIONS, "align"))
+    message = re.sub(rf"\b({options})=(True|False)", _switch, message)
     message = re.sub(rf"\b([Pp]ass) ({options})\b=?", _flag, message)
-    return message.replace(" ,", ",").rstrip()
+    return message.replace(" ,", ",").replace(" )", ")").rstrip()

@@ -13,6 +13,7 @@ from .hypotheses import (
     INJECTION,
     NEARLY,
     SURE,
+    SUREST,
     Alternative,
     Finding,
     Hypothesis,
@@ -25,6 +26,9 @@ from .trials import Trial
 from .weighing import ALL_LINES, Explanation, Scales, key_of
 from .wrong_impedances import with_lengths
 
+# A size that the readings have chosen can mimic part of any flaw that is still missing.
+_SIZED = (IMPEDANCE, INJECTION)
+_MOST_OF_A_SIZE = 0.95  # that is claimed for those, as often as the benchmark finds them true
 _UNFITTING = 0.75  # the most that is claimed while the mended model does not fit
 _HELPS = 0.7  # what an unsure change must bring the voltages' expected error down to
 _NEGLIGIBLE = 1e-4
@@ -142,13 +146,13 @@ class Judge:
         ).after_holding_out(held_out)
         if finding.is_open:
             finding = finding._replace(deciding=self._deciding(flaw, account))
+        most = _MOST_OF_A_SIZE if flaw.kind in _SIZED else SUREST
         if not self._best.roughness.fits:
-            finding = finding._replace(probability=min(finding.probability, _UNFITTING))
-        return finding
+            most = _UNFITTING
+        return finding._replace(probability=min(finding.probability, most))
 
     def _is_worth_mending(self, flaw: Hypothesis) -> bool:
-        # A size that the readings have chosen can mimic part of any flaw that is still missing.
-        if flaw.kind in (IMPEDANCE, INJECTION) and not self._best.roughness.fits:
+        if flaw.kind in _SIZED and not self._best.roughness.fits:
             return False
         if self._probability_of(flaw.agrees_with) >= SURE:
             return True

@@ -83,6 +83,17 @@ def _across_a_change(wall: Ints, meanings: _Meanings) -> Ints:
     return utc
 
 
+def _beside_the_new_clock(meanings: _Meanings, which: Ints, meter: Ints) -> Ints:
+    """The rows of spring's 02:00 whose meter has 03:00 too. They end no interval, then."""
+    by_old_clock = (meanings.second == NO_TIME) & (meanings.first != NO_TIME)
+    if not by_old_clock.any():
+        return np.zeros(0, np.int64)
+    rows = np.flatnonzero(np.isin(meanings.first, meanings.first[by_old_clock])[which])
+    keys = pd.MultiIndex.from_arrays((meter[rows], meanings.first[which[rows]]))
+    is_old = by_old_clock[which[rows]]
+    return rows[is_old & keys.isin(keys[~is_old])]
+
+
 class Localised(NamedTuple):
     """By row."""
 
@@ -103,5 +114,7 @@ def localised(wall: Ints, meter: Ints, zone: str) -> Localised:
         rows = rows[np.argsort(meter[rows], kind="stable")]
         for of_meter in np.split(rows, np.flatnonzero(np.diff(meter[rows])) + 1):
             utc[of_meter] = _across_a_change(wall[of_meter], meanings.take(which[of_meter]))
-    is_skipped = (meanings.first == NO_TIME) & (distinct != NO_TIME)
-    return Localised(utc, is_skipped[which], is_open=is_repeated[which] & (utc == NO_TIME))
+    is_skipped = ((meanings.first == NO_TIME) & (distinct != NO_TIME))[which]
+    is_skipped[_beside_the_new_clock(meanings, which, meter)] = True
+    utc[is_skipped] = NO_TIME
+    return Localised(utc, is_skipped, is_open=is_repeated[which] & (utc == NO_TIME))

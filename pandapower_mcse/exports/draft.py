@@ -1,32 +1,35 @@
-"""A first list of meters, from what the tags themselves suggest. A person has to finish it."""
+"""A first list of meters, from what the files themselves suggest. A person has to finish it."""
 
 import re
-from collections.abc import Iterable, Mapping
-from itertools import combinations
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations, pairwise
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ..errors import InputError, warn_of
+from ..linalg.arrays import Bools
 from ..nets.net import Net
 from ..readings.cells import spelling
-from .columns import QUALITY_OF_TAG, named_columns, quality_columns, role_of, time_columns
+from .energy import Trend
+from .layout import COLUMN, FILE
 from .meter_list import METER_COLUMNS
-from .reading import sheets_of
-from .sheets import Sheet
+from .reading import Exports
+from .spelled_times import NO_TIME
 from .spellings import Spellings
-from .units import UNITS
+from .units import UNITS, is_energy
 
-_QUANTITIES = {
-    "u": "v",
-    "v": "v",
-    "voltage": "v",
-    "i": "i",
-    "current": "i",
-    "p": "p",
-    "q": "q",
-    "import": "import",
-    "export": "export",
+_QUANTITIES = {"u": "v", "v": "v", "voltage": "v", "i": "i", "current": "i", "p": "p", "q": "q"}
+_QUANTITIES |= dict.fromkeys(("import", "consumption", "bezug", "verbrauch"), "import")
+_QUANTITIES |= dict.fromkeys(("export", "einspeisung"), "export")
+# OBIS codes, and the suffixes of NEM12.
+_CODES = {
+    r":[13]\.\d+\.\d+$| [EQ]\d$": "import",
+    r":[24]\.\d+\.\d+$| [BK]\d$": "export",
+    " net$": "p",
 }
 _TABLES = "bus", "line", "trafo", "load", "sgen"
 
@@ -38,25 +41,6 @@ def _words(text: str) -> tuple[str, ...]:
 _ByName = dict[tuple[str, ...], list[tuple[str, str]]]  # each name's words, and its (table, name)s
 
 
-def _tags_of(sheet: Sheet, chosen: Mapping[str, Any]) -> dict[str, str]:
-    """Each tag, with the unit that the sheet gives it, if any."""
-    times = time_columns(sheet, chosen.get("time"))
-    has_values = "value" in {*map(role_of, sheet.header), *chosen}
-    if has_values and "tag" in (columns := named_columns(sheet, chosen)):
-        rows = sheet.cells.drop_duplicates(columns["tag"])
-        units = rows[columns["unit"]] if "unit" in columns else [""] * len(rows)
-        return {
-            spelling(tag): spelling(unit)
-            for tag, unit in zip(rows[columns["tag"]], units)
-            if spelling(tag)
-        }
-    names = {column: sheet.header[column] for column in sheet.columns_but(*times)}
-    names = {column: name for column, name in names.items() if name and role_of(name) != "quality"}
-    tags = [column for column, name in names.items() if not QUALITY_OF_TAG.fullmatch(name)]
-    flags = quality_columns(sheet, tags)
-    return {name: "" for column, name in names.items() if column not in flags}
-
-
 def _elements_by_name(net: Net) -> _ByName:
     by_name: _ByName = {}
     for table in _TABLES:
@@ -66,7 +50,7 @@ def _elements_by_name(net: Net) -> _ByName:
     return by_name
 
 
-def _row(tag: str, unit: str, by_name: _ByName) -> dict[str, str]:
+def _row(tag: str, unit: str, only_rises: bool, by_name: _ByName) -> dict[str, str]:
     """An element is filled in where its whole name, and no other as long, stands in the tag."""
     words = _words(tag)
     spans = (words[first:last] for first, last in combinations(range(len(words) + 1), 2))
@@ -79,23 +63,86 @@ def _row(tag: str, unit: str, by_name: _ByName) -> dict[str, str]:
     unit = unit or next(iter(units), "")
     rest = [word for word in words if not longest or word not in longest[0]]
     quantity = next((_QUANTITIES[word] for word in rest[::-1] if word in _QUANTITIES), "")
-    if not quantity and unit.casefold() in UNITS and not unit.endswith("h"):
-        quantity = UNITS[unit.casefold()].quantity
+    if is_energy(unit.casefold()):
+        quantity = quantity or next(
+            (name for code, name in _CODES.items() if re.search(code, tag)), ""
+        )
+    elif unit:
+        quantity = quantity or UNITS[unit.casefold()].quantity
+    may_be_energy = is_energy(unit.casefold()) or not (unit or quantity in ("v", "i"))
     return {
         "tag": tag,
         "element_type": table,
         "element": element,
         "quantity": quantity,
         "unit": unit,
+        "cumulative": "yes" if only_rises and may_be_energy else "",
     }
 
 
-def draft_meters(net: Net, files: Iterable[Path], spellings: Spellings) -> pd.DataFrame:
-    """A list of meters with a row for each tag of these files, and blanks for what is not known."""
-    tags: dict[str, str] = {}
-    for path in files:
-        for sheet in sheets_of(path, None, spellings):
-            tags |= _tags_of(sheet, spellings.columns)
+def _only_rise(exports: Exports) -> Bools:
+    """By meter, whether its values look like a running total."""
+    parts = exports.parts
+    count = len(exports.meters.meters)
+    if not parts:
+        return np.zeros(count, bool)
+    meter = np.concatenate([part.meter for part in parts])
+    value = np.concatenate([part.value for part in parts])
+    order = np.lexsort((np.concatenate([part.ticks[part.step] for part in parts]), meter))
+    order = order[value[order] > 0]
+    return (
+        Trend.of(meter[order], value[order], count).is_total
+        if len(order)
+        else np.zeros(count, bool)
+    )
+
+
+def _has_a_file_for_each_customer(exports: Exports) -> bool:
+    """Whether two files have the same tags at the same times."""
+    spans = defaultdict(list)
+    for part in exports.parts:
+        ticks = part.ticks[part.ticks != NO_TIME]
+        spans[int(part.meter.min())].append((int(ticks.min()), int(ticks.max()), part.sheet.stem))
+    for of_meter in spans.values():
+        of_meter.sort()
+        for (_, end, stem), (start, later_end, other) in pairwise(of_meter):
+            if stem != other and 2 * (end - start) >= later_end - start:
+                return True
+    return False
+
+
+def read_any_tag(net: Net, files: Sequence[Path], spellings: Spellings) -> Exports:
+    """These files, without a list of meters."""
+    exports = Exports(net, None, spellings, any_tag=True)
+    exports.read(files)
+    has_named_columns = all(sheet.layout.tag == (COLUMN,) for sheet in exports.understood)
+    if (
+        "tag" in spellings.columns
+        or not has_named_columns
+        or not _has_a_file_for_each_customer(exports)
+    ):
+        return exports
+    return read_any_tag(net, files, replace(spellings, columns={**spellings.columns, "tag": FILE}))
+
+
+def drafted(net: Net, exports: Exports) -> pd.DataFrame:
+    """A list of meters with a row for each tag that was read, and blanks for what is not known."""
     by_name = _elements_by_name(net)
-    rows = [_row(tag, unit, by_name) for tag, unit in tags.items()]
+    units = exports.meters.units_in_files
+    rows = [
+        _row(meter.tag, units.get(position, ""), only_rises, by_name)
+        for position, (meter, only_rises) in enumerate(
+            zip(exports.meters.meters, _only_rise(exports))
+        )
+    ]
     return pd.DataFrame(rows, columns=METER_COLUMNS).fillna("")
+
+
+def draft_meters(net: Net, files: Sequence[Path], spellings: Spellings) -> pd.DataFrame:
+    """The draft for these files. What keeps their values from being read is a warning."""
+    exports = read_any_tag(net, files, spellings)
+    if not exports.meters.meters:
+        exports.raise_problems()
+        raise InputError("there is no tag to draft")
+    warn_of([*exports.notes.problems[:5], *exports.notes.remarks])
+    return drafted(net, exports)

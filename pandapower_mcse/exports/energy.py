@@ -1,5 +1,7 @@
 """Energy, by interval or as a running total, as mean power. In doubt there is no reading."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,8 @@ _HOUR = 3600 * 10**9
 _RUN = 4  # equal intervals in a row, which show that a meter has changed its pace
 _SPIKE = 10.0  # times a register's usual high power
 _LEAST_SPIKE = 0.05  # MW
+_LONGEST_DROPOUT = 5000  # rows
+_LEAST_RISES = 7
 
 
 def _gaps(meter: Ints, ticks: Ints) -> Ints:
@@ -32,7 +36,7 @@ def _paces(meter: Ints, gap: Ints) -> Ints:
     return np.where((run_length >= _RUN).repeat(run_length) & (gap > 0), gap, commonest[meter])
 
 
-def interval_hours(meter: Ints, ticks: Ints) -> Floats:
+def _from_spacing(meter: Ints, ticks: Ints) -> Floats:
     """The length of each row's interval, whichever end it is stamped at; NaN if that is open.
 
     The rows are in order of meter and time.
@@ -54,6 +58,34 @@ def interval_hours(meter: Ints, ticks: Ints) -> Floats:
     return np.where(fits, length / _HOUR, np.nan)
 
 
+def interval_hours(meter: Ints, ticks: Ints, is_missing: Bools) -> Floats:
+    """As `_from_spacing`, but for the placeholders of an hourly meter among quarter-hours."""
+    hours = _from_spacing(meter, ticks)
+    rows = np.flatnonzero(~is_missing)
+    if 0 < len(rows) < len(meter):
+        gap = _gaps(meter[rows], ticks[rows])
+        is_regular = (gap == _paces(meter[rows], gap)) & (gap / _HOUR > 1.5 * hours[rows])
+        regular = np.bincount(meter[rows], is_regular)
+        is_sparse = (regular >= 2) & (regular >= 0.8 * (np.bincount(meter[rows]) - 1))
+        rows = rows[is_sparse[meter[rows]]]
+        if len(rows):
+            hours[rows] = _from_spacing(meter[rows], ticks[rows])
+    return hours
+
+
+def dropouts(meter: Ints, total: Floats) -> Bools:
+    """The rows at which a register shows less for a while, and then leaps back to its total."""
+    is_out = np.zeros(len(total), bool)
+    step = np.where(np.diff(meter, prepend=-1) == 0, np.diff(total, prepend=total[0]), 0)
+    ends = np.searchsorted(meter, meter, side="right")
+    for fall in np.flatnonzero(step < 0).tolist():
+        end = min(ends[fall], fall + _LONGEST_DROPOUT)
+        back = fall + int(np.argmax(total[fall:end] >= total[fall - 1]))
+        if back > fall and step[back] > -step[fall] / 2:
+            is_out[fall:back] = True
+    return is_out
+
+
 def from_totals(meter: Ints, ticks: Ints, total: Floats) -> tuple[Floats, Floats, Bools]:
     """The energy and hours since the row before; and which rows are no meter's first."""
     gap = _gaps(meter, ticks)
@@ -61,13 +93,43 @@ def from_totals(meter: Ints, ticks: Ints, total: Floats) -> tuple[Floats, Floats
     energy = np.diff(total, prepend=total[0])
     follows = gap > 0
     hours = np.where(follows & (gap < 1.5 * pace), np.diff(ticks, prepend=ticks[0]) / _HOUR, np.nan)
-    # A register that dropped out comes back with all that it seemed to have lost.
-    lost = np.append(0, np.where(follows, -energy, 0)[:-1])
-    hours[(energy < 0) | ((lost > 0) & (energy >= lost))] = np.nan
+    is_out = dropouts(meter, total)
+    hours[(energy < 0) | is_out | np.roll(is_out, 1)] = np.nan
     power = pd.Series(np.where(energy > 0, energy / hours, np.nan))
     high = power.groupby(meter).quantile(0.9, interpolation="lower").reindex(meter).to_numpy()
     hours[power.to_numpy() > np.maximum(_SPIKE * high, _LEAST_SPIKE)] = np.nan
+    # Zeros from which a register leaps, or to which it has fallen, are no reading either.
+    has_leapt = np.bincount(meter, follows & np.isnan(hours) & ((total == 0) | (total == energy)))
+    hours[(total == 0) & (has_leapt[meter] > 0)] = np.nan
     return energy, hours, follows
+
+
+class Trend(NamedTuple):
+    """By meter: how many of its values are above the one before, and below it."""
+
+    rises: Floats
+    falls: Floats
+
+    @classmethod
+    def of(cls, meter: Ints, value: Floats, count: int) -> "Trend":
+        """The rows are in order of meter and time."""
+        change = np.diff(value)
+        change[meter[1:] != meter[:-1]] = 0
+        starts = np.flatnonzero(np.diff(meter, prepend=-1))
+        rises, falls = np.zeros((2, count))
+        rises[meter[starts]] = np.add.reduceat(np.append(change > 0, False), starts, dtype=np.int64)
+        falls[meter[starts]] = np.add.reduceat(np.append(change < 0, False), starts, dtype=np.int64)
+        return cls(rises, falls)
+
+    @property
+    def is_total(self) -> Bools:
+        """Whether they look like a running total."""
+        return (self.rises >= _LEAST_RISES) & (self.falls <= 0.03 * self.rises)
+
+    @property
+    def is_no_total(self) -> Bools:
+        """Whether they clearly do not."""
+        return (self.falls >= _LEAST_RISES) & (self.falls > 0.4 * self.rises)
 
 
 def resolution(meter: Ints, value: Floats) -> Floats:

@@ -12,6 +12,7 @@ from ..readings.cells import spelling
 from .meter_rows import ByName, Meter, RowReader, WrongCellError, column_name
 from .sheets import Notes, Sheet, SheetOptions
 from .sources import Source, read_sheets
+from .units import UNITS, are_convertible
 
 METER_COLUMNS = (
     "tag",
@@ -35,9 +36,15 @@ class MeterList:
     Attributes:
         is_given: Whether there is a list.
         without_accuracy: How many of its rows get the default.
+        units_in_files: By position, as they are spelled there.
     """
 
-    def __init__(self, net: Net, elements: str | None, notes: Notes) -> None:
+    def __init__(
+        self, net: Net, elements: str | None, notes: Notes, takes_any: bool = False
+    ) -> None:
+        """With `takes_any`, each tag that is asked for becomes a meter with nothing but that."""
+        self.takes_any = takes_any
+        self.units_in_files: dict[int, str] = {}
         self._rows = RowReader(net, elements)
         self._notes = notes
         self._position: dict[Meter, int] = {}
@@ -46,10 +53,38 @@ class MeterList:
         self.is_given = False
         self.without_accuracy = 0
 
-    def of_tag(self, tag: str) -> int:
-        """Its position in `meters`, or -1."""
-        positions = self._by_tag.find(tag)
+    def of_tag(self, tag: str, is_joined: bool = False) -> int:
+        """Its position in `meters`, or -1. One that `is_joined` may be listed with other marks."""
+        if self.takes_any:
+            return self._position_of(Meter(tag))
+        positions = self._by_tag.find_joined(tag) if is_joined else self._by_tag.find(tag)
         return positions[0] if len(positions) == 1 else -1
+
+    def note_unit(self, position: int, unit: str, sheet: Sheet, is_certain: bool) -> float:
+        """Takes in the unit that a sheet gives a meter, and returns the factor to the list's.
+
+        Only a trade's format may differ. A unit of another quantity counts if it `is_certain`,
+        since "Phase (A)" names none.
+        """
+        theirs = unit.casefold()
+        if position < 0 or theirs not in UNITS:
+            return 1.0
+        meter = self.meters[position]
+        self.units_in_files.setdefault(position, unit)
+        if not meter.unit:
+            return 1.0
+        if are_convertible(theirs, meter.unit):
+            factor = UNITS[theirs].size / UNITS[meter.unit].size
+            if sheet.trade_format or factor == 1:
+                return factor
+            if np.isclose(abs(meter.scale), UNITS[theirs].size):  # the list's factor converts it
+                return 1.0
+        elif not is_certain and UNITS[theirs].quantity != UNITS[meter.unit].quantity:
+            return 1.0
+        self._notes.problems.append(
+            f"{sheet.name} has {meter.tag!r} in {unit}, and the list of meters in another unit"
+        )
+        return 1.0
 
     @property
     def tags(self) -> list[str]:
@@ -108,9 +143,10 @@ class MeterList:
             is_known=lambda name: column_name(name) in METER_COLUMNS,
             is_text=lambda name: True,
             encoding=encoding,
+            header=True,
         )
         problems = []
-        for sheet in read_sheets(source, options):
+        for sheet in read_sheets(source, options, self._notes.remarks):
             names = [column_name(name) for name in sheet.header]
             missing = [name for name in _NEEDED_COLUMNS if name not in names]
             if not missing:

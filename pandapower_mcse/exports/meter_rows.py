@@ -27,23 +27,24 @@ _ACCURACY = re.compile(
 
 
 class Meter(NamedTuple):
-    """What one tag measures."""
+    """What one tag measures. The defaults are those of a tag that no list describes."""
 
     tag: str
-    kind: str  # pandapower's measurement_type
-    element_type: str
-    element: int
-    side: str | None
-    phase: str | None
-    unit: str
-    scale: float  # to pandapower's unit and sign; for a voltage in volts, to kV
-    kilovolts: float  # nominal, where the voltage is in volts; else 0
-    is_energy: bool
-    is_cumulative: bool
-    is_part: bool  # an import or export, to be summed with the others of its place
-    relative: float  # accuracy
-    absolute: float  # in the unit that `scale` leads to
+    kind: str = ""  # pandapower's measurement_type
+    element_type: str = ""
+    element: int = -1
+    side: str | None = None
+    phase: str | None = None
+    unit: str = ""
+    scale: float = 1.0  # to pandapower's unit and sign; for a voltage in volts, to kV
+    kilovolts: float = 0.0  # nominal, where the voltage is in volts; else 0
+    is_energy: bool = False
+    is_cumulative: bool | None = None  # None where the list leaves it blank
+    part: str | None = None  # "import" or "export", to be summed with the others of its place
+    relative: float = 0.0  # accuracy
+    absolute: float = 0.0  # in the unit that `scale` leads to
     repeat: int = 0  # among equal rows of pandapower's table
+    bus: int = -1  # that it is at
 
 
 class WrongCellError(Exception):
@@ -62,25 +63,37 @@ def column_name(name: str) -> str:
 
 
 class ByName:
-    """Finds things by their name, or else by what survives of that in a spreadsheet."""
+    """Finds things by their name, or else by what survives of that in a spreadsheet.
+
+    A name of several parts may have any of the usual marks between them.
+    """
 
     def __init__(self) -> None:
         self.exact: dict[str, list[int]] = defaultdict(list)
         self._loose: dict[str, list[int]] = defaultdict(list)
+        self._by_parts: dict[tuple[str, ...], list[int]] = defaultdict(list)
 
     @staticmethod
     def _loosely(name: str) -> str:
         """Without its case, or the leading zeros that a number loses."""
         return (name.lstrip("0") or "0") if name.isdigit() else name.casefold()
 
+    def _parts(self, name: str) -> tuple[str, ...]:
+        return tuple(map(self._loosely, re.split(r"(?<=\w)[ _./:|-]+(?=\w)", name)))
+
     def add(self, name: str, thing: int) -> None:
         """Several things may share a name."""
         self.exact[name].append(thing)
         self._loose[self._loosely(name)].append(thing)
+        self._by_parts[self._parts(name)].append(thing)
 
     def find(self, name: str) -> list[int]:
         """All things of this name."""
         return self.exact.get(name) or self._loose.get(self._loosely(name), [])
+
+    def find_joined(self, name: str) -> list[int]:
+        """The same, for a name that was joined from parts."""
+        return self.find(name) or self._by_parts.get(self._parts(name), [])
 
 
 def _table(word: str) -> str:
@@ -129,11 +142,11 @@ def _phase(word: str) -> str | None:
     return PHASES[code] if code >= 0 else None
 
 
-def _is_cumulative(word: str, unit: str) -> bool:
+def _is_cumulative(word: str, unit: str) -> bool | None:
     answer = _YES_OR_NO.get(word.casefold())
     if answer is None or (answer and not is_energy(unit)):
         raise WrongCellError("cumulative", "write yes or no; and yes only for energy")
-    return answer
+    return answer if word else None
 
 
 def _accuracy(word: str, kind: str, unit: str) -> tuple[float, float]:
@@ -191,7 +204,8 @@ class RowReader:
             kilovolts=float(self._net["bus"].at[bus, "vn_kv"]) if is_volts(unit) else 0.0,
             is_energy=is_energy(unit),
             is_cumulative=is_cumulative,
-            is_part=is_part,
+            part=quantity if is_part else None,
+            bus=int(bus),
             relative=relative,
             absolute=absolute,
             repeat=repeat or 0,

@@ -1,128 +1,179 @@
 """The course of reading: the list of meters, each sheet of each file, and one long table of all."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ..errors import InputError, quoted, warn_of
 from ..nets.net import Net
-from ..readings.cells import spelling
-from .columns import role_of
-from .long_table import long_table
+from .columns import as_list, role_of
+from .guessing import Guess, not_understood
+from .layout import Layout
+from .long_table import by_meter, long_table
 from .meter_list import MeterList
-from .meter_rows import nearest
-from .sheet_reader import SheetReader, Values
-from .sheets import MOST_READINGS, Notes, Sheet, SheetOptions
+from .sheet_values import SheetReader, Values
+from .sheets import MOST_READINGS, Notes, Sheet, SheetOptions, TooManyError, require_room
 from .sources import Source, read_sheets
 from .spellings import Spellings
+from .stamps import at_the_ends
 
 _MOST_PROBLEMS = 30
 
 
-def _not_understood(sheet: Sheet, meters: MeterList) -> str:
-    start = f"{sheet.name} has the columns {quoted(sheet.header, 8)}"
-    if sheet.cells.empty:
-        return f"{start}, and no rows below them"
-    if not meters.is_given:
+class Understood(NamedTuple):
+    """One sheet, and how it was read."""
+
+    sheet: Sheet
+    layout: Layout
+    parts: list[Values]
+
+
+class Exports:
+    """Reads the files of one call.
+
+    Attributes:
+        notes: What is wrong with them so far, and what was left out.
+        understood: Their sheets.
+    """
+
+    def __init__(
+        self, net: Net, meter_list: Source | None, spellings: Spellings, any_tag: bool = False
+    ) -> None:
+        """With `any_tag` and no list, it reads every tag, and knows nothing of them."""
+        self.spellings = spellings
+        self.notes = Notes()
+        self.meters = MeterList(net, spellings.elements, self.notes, any_tag and meter_list is None)
+        self.understood: list[Understood] = []
+        self._room = MOST_READINGS
+        if meter_list is not None:
+            self.meters.read(meter_list, spellings.encoding)
+
+    @property
+    def parts(self) -> list[Values]:
+        """Those of all sheets that have any value."""
+        return [part for sheet in self.understood for part in sheet.parts if len(part.value)]
+
+    def _options(self) -> SheetOptions:
+        """The listed tags help to find the header."""
+        spellings = self.spellings
+        chosen = {role: as_list(names) for role, names in spellings.columns.items()}
+        names = {str(name) for of_role in chosen.values() for name in of_role}
+        labels = {str(name) for role in ("tag", "quality") for name in chosen.get(role, ())}
+
+        def is_tag(name: str) -> bool:
+            return self.meters.is_given and self.meters.of_tag(name) >= 0
+
+        def is_text(name: str) -> bool:
+            is_label = role_of(name) not in (None, "value", "std_dev") or name in labels
+            return is_label and not is_tag(name)
+
+        return SheetOptions(
+            is_known=lambda name: role_of(name) is not None or name in names or is_tag(name),
+            is_text=is_text,
+            encoding=spellings.encoding,
+            separator=spellings.separator,
+            header=spellings.header,
+            decimal=spellings.decimal,
+            room=self._room,
+        )
+
+    def _layout_of(self, sheet: Sheet) -> Layout | None:
+        if sheet.cells.empty:
+            return None
+        guess = Guess(sheet, self.spellings)
+        if self.meters.is_given:
+            return guess.by_the_list(self.meters)
+        return guess.by_its_rows() or (guess.by_itself() if self.meters.takes_any else None)
+
+    def _why_not(self, sheet: Sheet) -> str:
+        if self.meters.is_given or self.meters.takes_any or sheet.cells.empty:
+            return not_understood(sheet, self.meters.tags if self.meters.is_given else None)
         return (
-            f"{start}. Pass the list of meters, or add value, element_type, element, quantity and "
-            "unit"
+            f"{sheet.name} has the columns {quoted(sheet.header, 8)}. Pass the list of meters, or "
+            "add value, element_type, element, quantity and unit"
         )
-    close = ""
-    for cell in [*sheet.header, *map(spelling, sheet.cells.iloc[0])][1:20]:
-        if tag := nearest(cell, meters.tags):
-            close = f"{tag} to {cell!r}"
-            break
-    return (
-        f"{start}, and no listed tag is among them, or in a column beside the values{close}. "
-        "Else pass encoding, or columns={'tag': ..., 'value': ...}"
-    )
 
+    def _read_sheets(self, source: Source) -> Iterator[str | None]:
+        """Yields for each why it is not understood, or None."""
+        for sheet in read_sheets(source, self._options(), self.notes.remarks):
+            if (layout := self._layout_of(sheet)) is None:
+                yield self._why_not(sheet)
+                continue
+            require_room(sheet.name, len(sheet.cells) * len(layout.values), self._room)
+            parts = SheetReader(sheet, layout, self.meters, self.spellings, self.notes).read()
+            parts = [
+                at_the_ends(part, self.meters.meters, self.spellings, self.notes) for part in parts
+            ]
+            self.understood.append(Understood(sheet, layout, parts))
+            self._room -= sum(len(part.value) for part in parts)
+            yield None
 
-def sheets_of(source: Source, meters: MeterList | None, spellings: Spellings) -> list[Sheet]:
-    """The sheets of a file of readings. With `meters`, their tags help to find the header."""
-
-    def is_tag(name: str) -> bool:
-        return meters is not None and meters.of_tag(name) >= 0
-
-    def is_known(name: str) -> bool:
-        return role_of(name) is not None or is_tag(name)
-
-    def is_text(name: str) -> bool:
-        if spellings.decimal is not None:  # pandas must not guess what the user has settled
-            return True
-        is_label = role_of(name) not in (None, "value", "std_dev") or name == spellings.columns.get(
-            "tag"
+    def read(self, readings: Source | Iterable[Source]) -> None:
+        """Takes in these files. One in which no sheet is understood is a problem."""
+        are_several = isinstance(readings, Iterable) and not isinstance(
+            readings, str | pd.DataFrame
         )
-        return is_label and not is_tag(name)
+        sources: Any = readings if are_several else [readings]
+        for source in sources:
+            try:
+                outcomes = list(self._read_sheets(source))
+            except TooManyError:
+                raise
+            except InputError as error:
+                self.notes.problems += error.problems
+                continue
+            except MemoryError:
+                raise InputError(
+                    f"{source} does not fit into the memory: read it in parts"
+                ) from None
+            reasons = [reason for reason in outcomes if reason]
+            if None in outcomes:
+                self.notes.remarks += reasons
+            elif self.meters.meters or not self.meters.is_given:  # else the list is the cause
+                self.notes.problems += reasons or [f"{source} is empty"]
 
-    return read_sheets(source, SheetOptions(is_known, is_text, spellings.encoding))
+    def problems(self) -> list[str]:
+        """Each once, and not too many."""
+        problems = list(dict.fromkeys(self.notes.problems))
+        more = len(problems) - _MOST_PROBLEMS
+        return [*problems[:_MOST_PROBLEMS], f"and {more} more"] if more > 0 else problems
 
+    def raise_problems(self) -> None:
+        """Raises one `InputError` with them, if there are any."""
+        if problems := self.problems():
+            raise InputError(*problems)
 
-def _values_of(
-    source: Source, meters: MeterList, spellings: Spellings, notes: Notes
-) -> list[Values]:
-    """Those of each sheet that is understood. A source without any is a problem."""
-    try:
-        sheets = sheets_of(source, meters, spellings)
-        by_sheet = [SheetReader(sheet, meters, spellings, notes).read() for sheet in sheets]
-    except InputError as error:
-        notes.problems += error.problems
-        return []
-    understood = [values for values in by_sheet if values is not None]
-    others = [
-        _not_understood(sheet, meters) for sheet, values in zip(sheets, by_sheet) if values is None
-    ]
-    if understood:
-        notes.remarks += others
-    elif meters.meters or not meters.is_given:  # else the list's own faults are the cause
-        notes.problems += others or [f"{source} is empty"]
-    return understood
+    @property
+    def skipped(self) -> dict[str, int]:
+        """How many values were left out, by the reason."""
+        return {reason: int(count) for reason, count in self.notes.skipped.items() if count}
 
-
-def _conclude(table: pd.DataFrame, meters: MeterList, notes: Notes) -> None:
-    """Raises the problems; or else warns of all that was left out, and notes that in the table."""
-    problems = notes.problems
-    if len(problems) > _MOST_PROBLEMS:
-        problems = [*problems[:_MOST_PROBLEMS], f"and {len(problems) - _MOST_PROBLEMS} more"]
-    if problems:
-        raise InputError(*problems)
-    skipped = {reason: int(count) for reason, count in notes.skipped.items() if count}
-    sentences = list(notes.remarks)
-    if skipped:
-        sentences.insert(
-            0, "skipped " + ", ".join(f"{count} {reason}" for reason, count in skipped.items())
-        )
-    if meters.without_accuracy:
-        sentences.append(f"{meters.without_accuracy} meters have no accuracy, and get the default")
-    if table.empty:
-        raise InputError(". ".join(["there is no reading", *sentences]))
-    warn_of(sentences)
-    table.attrs["skipped"] = skipped
+    def sentences(self) -> list[str]:
+        """On all that was left out or assumed."""
+        sentences = list(dict.fromkeys(self.notes.remarks))
+        if self.skipped:
+            counts = ", ".join(f"{count} {reason}" for reason, count in self.skipped.items())
+            sentences.insert(0, f"skipped {counts}")
+        if count := self.meters.without_accuracy:
+            sentences.append(f"{count} meters have no accuracy, and get the default")
+        return sentences
 
 
 def read_exports(
     net: Net, readings: Source | Iterable[Source], meter_list: Source | None, spellings: Spellings
 ) -> pd.DataFrame:
     """What `read_measurements` returns."""
-    notes = Notes()
-    meters = MeterList(net, spellings.elements, notes)
-    if meter_list is not None:
-        meters.read(meter_list, spellings.encoding)
-    are_several = isinstance(readings, Iterable) and not isinstance(readings, str | pd.DataFrame)
-    sources: Any = readings if are_several else [readings]
-    parts: list[Values] = []
-    for source in sources:
-        parts += [
-            values for values in _values_of(source, meters, spellings, notes) if len(values.value)
-        ]
-        if sum(len(values.value) for values in parts) > MOST_READINGS:
-            raise InputError(
-                f"there are over {MOST_READINGS} readings, which is the limit: read them in parts"
-            )
+    exports = Exports(net, meter_list, spellings)
+    exports.read(readings)
+    exports.raise_problems()
     table = pd.DataFrame()
-    if parts and not notes.problems:
-        table = long_table(parts, meters.meters, spellings, notes)
-    _conclude(table, meters, notes)
+    if exports.parts:
+        series = by_meter(net, exports.parts, exports.meters.meters, spellings, exports.notes)
+        exports.raise_problems()
+        table = long_table(series, spellings, exports.notes)
+    if table.empty:
+        raise InputError(". ".join(["there is no reading", *exports.sentences()]))
+    warn_of(exports.sentences())
+    table.attrs["skipped"] = exports.skipped
     return table

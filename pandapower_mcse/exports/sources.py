@@ -1,8 +1,12 @@
 """Tells the kind of a file by its first bytes, and reads its sheets."""
 
 import csv
-import gzip
+import io
+import lzma
+import re
 import zipfile
+import zlib
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
@@ -11,81 +15,100 @@ import pandas as pd
 
 from ..errors import InputError
 from ..readings.cells import spelling
-from .sheets import MOST_READINGS, Sheet, SheetOptions
-from .text_files import is_packed, text_sheet
-from .workbooks import workbook_sheets
+from .green_button import green_button_sheet
+from .mscons import mscons_sheet
+from .nem12 import nem12_sheet
+from .packing import File, file_at, unpacked
+from .sheets import NoExportError, Sheet, SheetOptions, require_room
+from .text_files import text_sheet
+from .workbooks import xls_sheets, xlsx_sheets
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 
-_MOST_BYTES = 4 * 2**30
 _FAULTS_OF_A_FILE = (
     OSError,
     ValueError,
     LookupError,
     EOFError,
     SyntaxError,
+    NotImplementedError,
+    OverflowError,
     csv.Error,
     zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
 )
+_SPACE = rb"(\xef\xbb\xbf)?\s*"
 
 
-def _frame_sheet(name: str, frame: pd.DataFrame) -> Sheet:
+def _frame_sheet(name: str, stem: str, frame: pd.DataFrame) -> Sheet:
     """An index of times, or one with a name, counts as a column."""
     if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
         names = frame.index.names if any(frame.index.names) else "time"
         frame = frame.rename_axis(names).reset_index(allow_duplicates=True)
     header = list(map(spelling, frame.columns))
-    return Sheet(name, header, frame.set_axis(range(len(header)), axis=1), first_row=0)
+    return Sheet(name, stem, header, frame.set_axis(range(len(header)), axis=1), first_row=0)
 
 
-def _parquet(path: Path) -> pd.DataFrame:
+def _parquet_sheet(file: File, options: SheetOptions) -> Sheet:
     try:
         import pyarrow.parquet
     except ImportError:
         raise InputError(
-            f"{path}: Parquet needs pyarrow. Install this package with its extra 'parquet'"
+            f"{file.name}: Parquet needs pyarrow. Install this package with its extra 'parquet'"
         ) from None
-    rows = pyarrow.parquet.read_metadata(path).num_rows
-    if rows > MOST_READINGS:
-        raise InputError(f"{path} has {rows} rows, and the limit is {MOST_READINGS}")
-    return pd.read_parquet(path)
+    with file.open() if file.size else io.BytesIO(file.whole()) as stream:
+        table = pyarrow.parquet.ParquetFile(stream)
+        numbers = sum(pyarrow.types.is_floating(field.type) for field in table.schema_arrow)
+        require_room(file.name, table.metadata.num_rows * max(numbers, 1), options.room)
+        return _frame_sheet(file.name, file.stem, pd.read_parquet(stream))
 
 
-def _file_sheets(path: Path, options: SheetOptions) -> list[Sheet]:
-    if path.stat().st_size > _MOST_BYTES // (8 if is_packed(path) else 1):
-        raise InputError(
-            f"{path} is over the limit of {_MOST_BYTES >> 30} GiB, or an eighth of that "
-            "packed: split it"
-        )
-    with gzip.open(path) if is_packed(path) else open(path, "rb") as file:
-        start = file.read(400)
+def _file_sheets(file: File, options: SheetOptions) -> list[Sheet]:
+    start = file.start()
     if start.startswith(b"PK\3\4"):
-        return list(workbook_sheets(path, options))
-    if start.startswith(b"PAR1"):
-        return [_frame_sheet(str(path), _parquet(path))]
+        return xlsx_sheets(file, options)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted workbook: save it as .xlsx or CSV")
-    return [text_sheet(path, start, options)]
+        return xls_sheets(file, options)
+    if start.startswith(b"PAR1"):
+        return [_parquet_sheet(file, options)]
+    if re.match(_SPACE + rb"(UNA.{6}\s*)?UNB\W", start, re.S):
+        return [mscons_sheet(file)]
+    if re.match(_SPACE + rb'"?100"?,"?NEM1[23]', start) or re.match(
+        _SPACE + rb"200,\w{10},\w+,", start
+    ):
+        return [nem12_sheet(file)]
+    if re.match(_SPACE + rb"<(\?xml|!|(\w+:)?(feed|html|table)\b)", start, re.I):
+        return [green_button_sheet(file)]
+    return [text_sheet(file, start, options)]
 
 
-def read_sheets(source: Source, options: SheetOptions) -> list[Sheet]:
-    """The sheets of a file or a frame. Raises an `InputError` if it cannot be read."""
+def _sheets_at(top: File, options: SheetOptions, remarks: list[str]) -> Iterator[Sheet]:
+    for file in unpacked(top):
+        try:
+            yield from _file_sheets(file, options)
+        except NoExportError as error:
+            if file.name == top.name:
+                raise
+            remarks.append(str(error))  # an archive may hold a leaflet too
+
+
+def read_sheets(source: Source, options: SheetOptions, remarks: list[str]) -> Iterator[Sheet]:
+    """The sheets of a file or a frame, one by one. Raises an `InputError` if it cannot be read."""
     if isinstance(source, pd.DataFrame):
-        return [_frame_sheet("the frame", source)]
+        yield _frame_sheet("the frame", "", source)
+        return
     if not isinstance(source, str | PathLike):
         raise InputError(f"expected a path or a DataFrame, got {type(source).__name__}")
-    path = Path(source)
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file")
     try:
-        return _file_sheets(path, options)
+        yield from _sheets_at(file_at(Path(source)), options, remarks)
     except InputError:
         raise
     except UnicodeError as error:
         raise InputError(
-            f"{path} is not in the expected encoding ({error}): pass encoding"
+            f"{source} is not in the expected encoding ({error}): pass encoding"
         ) from error
     except pd.errors.EmptyDataError:
-        raise InputError(f"{path} has no rows below its header") from None
+        raise InputError(f"{source} has no rows below its header") from None
     except _FAULTS_OF_A_FILE as error:
-        raise InputError(f"{path} cannot be read: {str(error).strip()}") from error
+        raise InputError(f"{source} is damaged, or cannot be read: {str(error).strip()}") from error

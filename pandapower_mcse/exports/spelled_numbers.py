@@ -17,7 +17,7 @@ _AS_DECIMAL = {
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _WHOLE = re.compile(r"[+-]?\d+(e[+-]?\d+)?")
 _SPACED = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}\b)")
-_NUMBER_LIKE = re.compile(r"[-+(<>~=$€ .,]*\d")
+_NUMBER_LIKE = re.compile(r"=|[-+(<>~$€ .,]*\d")
 _OTHER = {".": ",", ",": "."}
 _LARGEST = 1e15  # beyond it, a value is a system's mark for none
 
@@ -86,6 +86,7 @@ class Numbers(NamedTuple):
     word: Bools  # a status in its place
     faulty: Bools
     ambiguous: Bools
+    percent: Bools  # whether the cell ends in that sign
 
 
 def _decimal_mark(texts: Iterable[str], elsewhere: str | None, usual: str | None) -> str | None:
@@ -108,7 +109,9 @@ def read_numbers(
         value = np.asarray(cells, float)
         word = np.abs(value) > _LARGEST
         none = np.zeros(len(cells), bool)
-        return Numbers(np.where(word, np.nan, value) if word.any() else value, word, none, none)
+        return Numbers(
+            np.where(word, np.nan, value) if word.any() else value, word, none, none, none
+        )
     which, distinct = pd.factorize(cells)
     value = np.full(len(distinct) + 1, np.nan)  # the last is for blank cells
     texts = {}
@@ -119,13 +122,20 @@ def read_numbers(
             value[i] = cell
     if not is_settled:
         mark = _decimal_mark(texts.values(), mark, usual)
-    word, faulty, ambiguous = np.zeros((3, len(value)), bool)
-    for i, cell in texts.items():
+    word, faulty, ambiguous, percent = np.zeros((4, len(value)), bool)
+    for i, text in texts.items():
+        cell = text.strip().removesuffix("%")
+        percent[i] = cell != text.strip()
         value[i] = number(cell, mark or ".")
         word[i] = is_word(cell)
         faulty[i] = np.isnan(value[i]) and not word[i] and bool(cell.strip())
         ambiguous[i] = mark is None and marks_shown([cell]).has_doubt
     word |= np.abs(value) > _LARGEST
+    percent &= ~word
     return Numbers(
-        np.where(word, np.nan, value)[which], word[which], faulty[which], ambiguous[which]
+        np.where(word, np.nan, value)[which],
+        word[which],
+        faulty[which],
+        ambiguous[which],
+        percent[which],
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.arrays import Bools, Ints
+from .periods import period_in
 
 NO_TIME = np.iinfo(np.int64).min
 DAY = 86_400 * 10**9
@@ -52,7 +53,7 @@ _CLOCK = (
 )
 _STAMP = re.compile(rf"{_DATE}(?:(?:t|_|,? |\. | - |(?<=\d{{8}})){_CLOCK})?")
 _CLOCK_ONLY = re.compile(_CLOCK)
-_SPAN = re.compile(r"(?P<date>.*?)(?P<start>\d\d?:\d\d) ?[-–] ?(?P<end>\d\d?:\d\d)")
+_PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?|\D*")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+(?P<zone>Z|[+-]\d\d:?\d\d)?")
 
 
@@ -61,22 +62,30 @@ def _tidy(cell: Any) -> str:
 
 
 def time_kind(cell: Any) -> str | None:
-    """What the cell looks like: a "stamp", a "date", a "clock", or none of them."""
+    """What the cell looks like: a "stamp", a "date", a "clock", or none. Of a period, its start."""
     if isinstance(cell, datetime.datetime | np.datetime64):
         return None if pd.isna(cell) else "stamp"
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
         return "date" if isinstance(cell, datetime.date) else "clock"
-    if not isinstance(cell, str) or len(cell) > 60:
+    if not isinstance(cell, str) or not 3 < len(cell) <= 100 or _PLAIN_NUMBER.fullmatch(cell):
         return None
-    word = _tidy(cell)
+    period = period_in(cell)
+    word = _tidy(period.start if period else cell)
     match = _STAMP.fullmatch(word)
+    if match and any(
+        not part.isdigit() and not _month(part) for part in match.group("a", "b") if part
+    ):
+        return None  # a tag such as SUB.Mill.12
     if match and not match["packed"] and len(match["c"]) + len(match["a"]) > 2:
         return "stamp" if match["h"] else "date"
     if match and match["h"] and not word.isdigit():
         return "stamp"
-    if ":" in word and (_CLOCK_ONLY.fullmatch(word) or _SPAN.fullmatch(word)):
-        return "clock"
-    return None
+    return "clock" if ":" in word and _CLOCK_ONLY.fullmatch(word) else None
+
+
+def is_unix_time(cell: Any) -> bool:
+    """Whether it may be the seconds or milliseconds since 1970. An identifier may look the same."""
+    return bool(re.fullmatch(r"1\d{9}(\d{3})?", str(cell).strip()))
 
 
 class Stamps(NamedTuple):
@@ -180,7 +189,7 @@ def _stamp(
     if isinstance(cell, str) and form:
         try:
             cell = datetime.datetime.strptime(cell.strip(), form)
-        except ValueError:
+        except (ValueError, re.error):
             raise ValueError(f"not in the time_format {form!r}") from None
     if isinstance(cell, datetime.date | np.datetime64):
         stamp = pd.Timestamp(cell)
@@ -234,27 +243,23 @@ def read_stamps(cells: Any, dayfirst: bool | None, form: str | None) -> Stamps:
             if not 365 * DAY < ticks < 84_000 * DAY:
                 raise ValueError("a placeholder, and no time of a reading")
             stamps.ticks[i] = ticks
-        except ValueError as error:
+        except (ValueError, OverflowError) as error:
             stamps.complaints.setdefault(str(error), []).append(i)
     return stamps
 
 
 def read_clocks(cells: Any) -> Stamps:
-    """Reads distinct cells as times of the day. A span such as 23:45-00:00 counts by its end."""
+    """Reads distinct cells as times of the day."""
     stamps = Stamps(np.full(len(cells), NO_TIME), np.zeros(len(cells), bool), {})
     for i, cell in enumerate(cells):
-        if isinstance(cell, datetime.timedelta):
+        if isinstance(cell, datetime.timedelta) and abs(cell.days) < 2:
             stamps.ticks[i] = pd.Timedelta(cell).value
             continue
-        word = _tidy(cell)
-        span = _SPAN.fullmatch(word)
-        match = _CLOCK_ONLY.fullmatch(span["end"] if span else word)
+        match = _CLOCK_ONLY.fullmatch(_tidy(cell))
         try:
             if not match:
                 raise ValueError("no time of the day")
             stamps.ticks[i], stamps.zoned[i] = _clock(match)
-            if span and stamps.ticks[i] == 0:
-                stamps.ticks[i] = DAY
         except ValueError as error:
             stamps.complaints.setdefault(str(error), []).append(i)
     return stamps

@@ -9,7 +9,17 @@ import pandas as pd
 
 from ..errors import InputError, hint, quoted
 from ..readings.cells import spelling
-from .columns import CHOOSABLE
+from ..readings.timeline import read_zone
+from .columns import CHOOSABLE, as_list
+
+_CHOICES = {
+    "dayfirst": (True, False),
+    "decimal": (".", ","),
+    "elements": ("name", "index"),
+    "stamp": ("start", "end"),
+    "header": (True, False),
+    "omitted_zeros": (True, False),
+}
 
 
 @dataclass(frozen=True)
@@ -21,49 +31,70 @@ class Spellings:
     time_format: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    separator: str | None = None
+    header: bool | None = None
     good: frozenset[str] | None = None
     interval_hours: float | None = None
+    stamp: str | None = None
+    omitted_zeros: bool | None = None
     elements: str | None = None
     columns: Mapping[str, Any] = field(default_factory=dict)
 
 
-def interval_in_hours(interval: Any) -> float | None:
-    """The option `interval`, checked."""
+def _interval_in_hours(interval: Any) -> float | None:
     if interval is None:
         return None
     try:
         hours = pd.Timedelta(interval) / pd.Timedelta("1h")
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, OverflowError):
         hours = 0
     if not hours > 1e-4:
         raise InputError(f"interval={interval!r} must be a duration such as '15min'")
     return hours
 
 
-def good_flags(good: object) -> frozenset[str] | None:
-    """The option `good`, which is one flag or several, in lower case."""
+def _good_flags(good: object) -> frozenset[str] | None:
+    """The option is one flag or several."""
     if good is None:
         return None
     flags = [good] if isinstance(good, str) or not isinstance(good, Iterable) else good
     return frozenset(spelling(flag).casefold() for flag in flags)
 
 
-def check_spellings(spellings: Spellings) -> None:
-    """Raises one `InputError` with all that is wrong in the options that are taken as given."""
-    problems = []
-    choices = {"dayfirst": (True, False), "decimal": (".", ","), "elements": ("name", "index")}
-    for name, known in choices.items():
-        value = getattr(spellings, name)
-        if value is not None and value not in known:
-            problems.append(f"{name}={value!r} must be one of {quoted(known)}")
-    if isinstance(spellings.columns, Mapping):
-        unknown = [role for role in spellings.columns if role not in CHOOSABLE]
+def _problems(options: dict[str, Any]) -> list[str]:
+    problems = [
+        f"{name}={options[name]!r} must be one of {quoted(known)}"
+        for name, known in _CHOICES.items()
+        if options[name] is not None and options[name] not in known
+    ]
+    if isinstance(columns := options["columns"], Mapping):
+        unknown = [role for role in columns if role not in CHOOSABLE]
         problems += [f"columns: {role!r} is unknown; {hint(role, CHOOSABLE)}" for role in unknown]
+        problems += [
+            f"columns: {role!r} names none" for role in columns if not as_list(columns[role])
+        ]
     else:
         problems.append("columns must be a dict such as {'value': 'kWh'}")
+    if not isinstance(options["time_format"], str | None):
+        problems.append("time_format must be text, as for strptime")
+    separator = options["separator"]
+    if separator is not None and not (
+        isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n'
+    ):
+        problems.append(f"separator={separator!r} must be one character")
     try:
-        codecs.lookup(spellings.encoding or "utf-8")
+        codecs.lookup(options["encoding"] or "utf-8")
     except (LookupError, TypeError):
-        problems.append(f"encoding={spellings.encoding!r} is unknown")
-    if problems:
+        problems.append(f"encoding={options['encoding']!r} is unknown")
+    return problems
+
+
+def read_spellings(**options: Any) -> Spellings:
+    """From all options of `read_measurements`. Raises an `InputError` with their faults."""
+    options["columns"] = {} if options["columns"] is None else options["columns"]
+    if problems := _problems(options):
         raise InputError(*problems)
+    options["good"] = _good_flags(options["good"])
+    options["timezone"] = read_zone(options["timezone"])
+    options["interval_hours"] = _interval_in_hours(options.pop("interval"))
+    return Spellings(**options)

@@ -1,57 +1,215 @@
-"""Excel's .xlsx files."""
+"""Excel's workbooks, with each cell as a person sees it."""
 
 import datetime
+import io
+import re
+import warnings
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import pandas as pd
+from defusedxml.ElementTree import fromstring
 
 from ..errors import InputError
 from ..readings.cells import spelling
-from .sheets import SAMPLE_ROWS, Sheet, SheetOptions, header_row
+from .packing import MOST_IN_MEMORY, File, require_size
+from .sheets import SAMPLE_ROWS, NoExportError, Sheet, SheetOptions, require_room, top_of
 
-_MOST_BYTES = 2**29
-
-
-def _check_archive(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            raise InputError(
-                f"{path} is an archive, and no .xlsx workbook: unpack it, or save it as one"
-            )
-        if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
-            raise InputError(f"{path} unpacks to over {_MOST_BYTES >> 20} MiB: save it as CSV")
+# They stand in a cell's place, and are neither a number nor a status.
+_NOT_CALCULATED = "=a formula without a result: open and save the workbook"
+_MERGED = "=one number for several merged rows"
+_LITERAL = re.compile(r'"[^"]*"|\\.|_.')  # the parts of a number's format that are only shown
+_MERGE = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
 
-def _as_shown(cell: Any) -> object:
-    """What a person sees in one of openpyxl's cells, where that is not its value."""
-    if isinstance(cell.value, int | float) and "%" in (cell.number_format or ""):
-        return f"{100 * cell.value:.6g}%"
+class _Merged(NamedTuple):
+    """Rows of one column, numbered from 0."""
+
+    column: int
+    rows: range
+
+
+def _number_as_shown(value: float, number_format: str) -> object:
+    if "%" not in number_format:
+        return value
+    is_scaled = "%" in _LITERAL.sub("", number_format)
+    return f"{value * (100 if is_scaled else 1):.12g}%"
+
+
+def _trimmed(row: list[Any]) -> list[Any]:
+    """A formatted, empty cell may stand 16,000 columns to the right."""
+    filled = [column for column, cell in enumerate(row) if cell is not None]
+    return row[: filled[-1] + 1] if filled else []
+
+
+def _fill(rows: list[list[Any]], merged: _Merged, is_text: bool) -> None:
+    """A name or a date holds for each of its rows. A value might be their sum."""
+    first = rows[merged.rows[0]]
+    if merged.column < len(first):
+        cell = first[merged.column]
+        cell = cell if is_text or not isinstance(cell, int | float) else _MERGED
+        for row in rows[merged.rows.start : merged.rows.stop]:
+            row += [None] * (merged.column + 1 - len(row))
+            row[merged.column] = cell
+
+
+def _sheets(
+    file: File, title: str, rows: list[list[Any]], merged: list[_Merged], options: SheetOptions
+) -> list[Sheet]:
+    """The one of these rows, if they have any cell."""
+    while rows and not rows[-1]:
+        rows.pop()
+    blank = next((i for i, row in enumerate(rows) if any(map(spelling, row))), None)
+    if blank is None:
+        return []
+    sample = rows[blank : blank + SAMPLE_ROWS]
+    top = top_of(sample, options)
+    data = rows[blank + top.first :]
+    width = max(map(len, [*data, sample[top.header or 0]]))
+    header = top.names(sample, width)
+    for cells in merged:
+        if blank + top.first <= cells.rows.start < len(rows) and cells.column < width:
+            _fill(rows, cells, options.is_text(header[cells.column]))
+    # A stray note far to the right must not make each row that wide.
+    used = {column for row in data for column, cell in enumerate(row) if cell is not None}
+    columns = sorted(used | {column for column, name in enumerate(header) if name})
+    require_room(file.name, len(data) * len(columns), options.room)
+    by_column = {
+        position: [row[column] if column < len(row) else None for row in data]
+        for position, column in enumerate(columns)
+    }
+    below_header = [[*row, *[""] * width] for row in top.below_header(sample)]
+    sheet = Sheet(
+        name=f"{file.name}, sheet {title!r}",
+        stem=file.stem,
+        header=[header[column] for column in columns],
+        cells=pd.DataFrame(by_column, dtype=object),
+        first_row=blank + top.first + 1,
+        usual_decimal=None,
+        below_header=[[row[column] for column in columns] for row in below_header],
+    )
+    return [sheet]
+
+
+@contextmanager
+def _parsing(file: File) -> Iterator[None]:
+    """The libraries meet a damaged workbook with whatever exception comes first."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions that they do not keep
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{file.name} is a damaged or encrypted workbook: {error}") from error
+
+
+def _xlsx_cell(cell: Any) -> object:
+    if isinstance(cell.value, int | float):
+        return _number_as_shown(cell.value, cell.number_format or "")
     if isinstance(cell.value, datetime.datetime) and cell.value.year < 1901:  # 24:00
         return cell.value - datetime.datetime(1899, 12, 31)
     return cell.value
 
 
-def workbook_sheets(path: Path, options: SheetOptions) -> Iterator[Sheet]:
-    """Yields each sheet that has any cell."""
+def _parts_by_title(archive: zipfile.ZipFile) -> dict[str, str]:
+    """The member that holds each sheet. openpyxl's reader in pieces tells of no merged cells."""
+    relations = fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    targets = {relation.get("Id"): relation.get("Target") for relation in relations}
+    parts = {}
+    for sheet in fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
+        target = targets[next(value for key, value in sheet.items() if key.endswith("}id"))]
+        parts[sheet.get("name")] = target[1:] if target.startswith("/") else f"xl/{target}"
+    return parts
+
+
+def _xlsx_rows(book: Any, title: str) -> Iterator[Any]:
+    book[title].reset_dimensions()
+    return book[title].iter_rows()
+
+
+def _mark_uncalculated(
+    results: Any, formulas: Any, rows: list[list[Any]], title: str, is_stale: bool
+) -> None:
+    """A program that wrote formulas has stored no results; or, if `is_stale`, zeros for all."""
+    pairs = zip(_xlsx_rows(results, title), _xlsx_rows(formulas, title))
+    cells = [
+        result
+        for of_results, of_formulas in pairs
+        for result, formula in zip(of_results, of_formulas)
+        if formula.data_type == "f"
+    ]
+    are_placeholders = is_stale and all(cell.value in (0, None) for cell in cells)
+    for cell in cells:
+        if are_placeholders or (cell.value is None and cell.data_type != "str"):
+            row = rows[cell.row - 1]
+            row += [None] * (cell.column - len(row))
+            row[cell.column - 1] = _NOT_CALCULATED
+
+
+def xlsx_sheets(file: File, options: SheetOptions) -> list[Sheet]:
+    """Each sheet that has any cell."""
     import openpyxl
 
-    _check_archive(path)
-    with open(path, "rb") as file:
-        for worksheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-            worksheet.reset_dimensions()
-            rows = [[_as_shown(cell) for cell in row] for row in worksheet.iter_rows()]
-            if not any(cell is not None for row in rows for cell in row):
-                continue
-            top = header_row(rows[:SAMPLE_ROWS], options.is_known)
-            cells = pd.DataFrame(rows[top:], dtype=object)
-            yield Sheet(
-                name=f"{path}, sheet {worksheet.title!r}",
-                header=list(map(spelling, cells.iloc[0])),
-                cells=cells[1:],
-                first_row=top + 2,
-                usual_decimal=None,
-                below_header=list(map(spelling, cells[1:2].to_numpy().ravel())),
-            )
+    content = io.BytesIO(file.whole())
+    sheets = []
+    with _parsing(file), zipfile.ZipFile(content) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            raise NoExportError(f"{file.name} is no .xlsx workbook: save it as one, or as CSV")
+        require_size(
+            file.name, sum(member.file_size for member in archive.infolist()), MOST_IN_MEMORY
+        )
+        book = openpyxl.load_workbook(content, read_only=True, data_only=True)
+        is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+        parts = _parts_by_title(archive)
+        for title in (worksheet.title for worksheet in book.worksheets):
+            rows = [_trimmed(list(map(_xlsx_cell, row))) for row in _xlsx_rows(book, title)]
+            xml = archive.read(parts[title])
+            if _FORMULA.search(xml):
+                formulas = openpyxl.load_workbook(content, read_only=True)
+                _mark_uncalculated(book, formulas, rows, title, is_stale)
+            bounds = (openpyxl.utils.range_boundaries(ref.decode()) for ref in _MERGE.findall(xml))
+            merged = [
+                _Merged(left - 1, range(top - 1, end)) for left, top, _, end in bounds if end > top
+            ]
+            sheets += _sheets(file, title, rows, merged, options)
+    return sheets
+
+
+def _xls_cell(cell: Any, book: Any) -> object:
+    import xlrd
+
+    if cell.ctype == xlrd.XL_CELL_NUMBER:
+        number_format = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
+        return _number_as_shown(cell.value, number_format)
+    if cell.ctype == xlrd.XL_CELL_DATE:
+        if cell.value <= 1:
+            return datetime.timedelta(seconds=round(86400 * cell.value))
+        return xlrd.xldate_as_datetime(cell.value, book.datemode)
+    if cell.ctype == xlrd.XL_CELL_ERROR:
+        return xlrd.error_text_from_code[cell.value]
+    return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value or None
+
+
+def xls_sheets(file: File, options: SheetOptions) -> list[Sheet]:
+    """The same, in the format of Excel 97 to 2003."""
+    import xlrd
+
+    content = file.whole()
+    sheets = []
+    with _parsing(file):
+        book = xlrd.open_workbook(
+            file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+        )
+        for sheet in book.sheets():
+            rows = [_trimmed([_xls_cell(cell, book) for cell in row]) for row in sheet.get_rows()]
+            merged = [
+                _Merged(left, range(top, end))
+                for top, end, left, _ in sheet.merged_cells
+                if end > top + 1
+            ]
+            sheets += _sheets(file, sheet.name, rows, merged, options)
+    return sheets

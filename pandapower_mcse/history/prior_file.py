@@ -1,6 +1,7 @@
 """The file of a learned prior: NumPy arrays without pickles. docs/history.md lists them."""
 
 import json
+import tokenize
 import zipfile
 import zlib
 from os import PathLike
@@ -31,6 +32,8 @@ _FAULTS_OF_A_FILE = (
     RuntimeError,
     zipfile.BadZipFile,
     zlib.error,
+    SyntaxError,  # these two come of a garbled header of an array
+    tokenize.TokenError,
 )
 
 

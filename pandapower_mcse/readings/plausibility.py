@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError, counted, warn
+from ..errors import NoReadingsError, counted, warn
 from ..grid.configuration import Configuration, Readings
 from ..grid.quantities import ACTIVE, CURRENT, MAGNITUDE, REACTIVE
 from ..grid.state import Injections
@@ -25,7 +25,7 @@ def report_skipped(present: int, used: int, missing: int) -> None:
         reasons.append(f"{missing} without a value or std_dev")
     if not used:
         cause = " and ".join(reasons) or "only empty rows, infinite std_dev and pseudo-measurements"
-        raise InputError(f"the measurement table has no usable reading: {cause}")
+        raise NoReadingsError(f"the measurement table has no usable reading: {cause}")
     if reasons:
         warn(f"skipped {counted(dead + missing, 'reading')}: {' and '.join(reasons)}")
 

@@ -9,21 +9,26 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, warn
+from ..errors import InputError, NoReadingsError, warn
 from ..estimation.options import Options
-from ..files import replacing
 from ..history.learned_prior import LearnedPrior, SeriesPrior
 from ..nets.changes import grid_tables
 from ..nets.net import Net
 from ..progress import progress_bar
-from ..readings.cells import columns_of
 from ..readings.measurements import find_columns
 from ..readings.series_table import TIME_COLUMN
 from ..readings.timeline import Alignment, read_times, require_times, same_kind
-from .profiles import Profiles
+from .parquet_folder import Folder
+from .profiles import Profiles, read_profiles
 from .result import SeriesResult
 
 _ROWS_PER_PART = 200_000  # of the table of buses, in whole windows
+_TEXTS_OF_METERS = (
+    "element_type",
+    "side",
+    "verdict",
+    "swapped_with",
+)  # typed even if there is none
 _TABLES = ("bus", "line", "trafo", "trafo3w")
 
 
@@ -35,6 +40,13 @@ def _digest(*things: object) -> str:
             thing = pd.util.hash_pandas_object(thing).to_numpy()
         digest.update(thing.tobytes() if isinstance(thing, np.ndarray) else repr(thing).encode())
     return digest.hexdigest()
+
+
+class Part(NamedTuple):
+    """The readings of some whole windows."""
+
+    readings: pd.DataFrame
+    times: pd.Index
 
 
 class Run(NamedTuple):
@@ -54,22 +66,47 @@ class Run(NamedTuple):
         window = int(self.window)
         return window * max(_ROWS_PER_PART // (window * len(self.net["bus"])), 1)
 
-    def digest(self) -> str:
-        """What a folder knows its run by. Stored folders rely on the order of these things."""
-        prior = self.prior
-        learned = prior._profiles.tallies if isinstance(prior, LearnedPrior) else [prior]
-        profiles = [thing for item in dict(self.profiles or {}).items() for thing in item]
+    def _digest_with(self, *inputs: object) -> str:
+        """Stored folders rely on the order of these things."""
         settings = (self.options, self.error_bars, self.align, self.window)
-        return _digest(*grid_tables(self.net), *learned, *profiles, *settings)
+        return _digest(*grid_tables(self.net), *inputs, *settings)
 
-    def digest_of(self, part: pd.DataFrame) -> str:
-        """What a part knows its readings by."""
-        if isinstance(self.prior, LearnedPrior):
-            return _digest(part, self.prior.rank)
-        return _digest(part)
+    def digest(self) -> str:
+        """What a folder knows its run by. Profiles and prior may change, so each part has them."""
+        return self._digest_with("auto")
+
+    def _learned(self) -> list[object]:
+        return (
+            [*self.prior._profiles.tallies]
+            if isinstance(self.prior, LearnedPrior)
+            else [self.prior]
+        )
+
+    def digest_of(self, part: Part) -> str:
+        """What a part knows its readings, its prior and its stretch of the profiles by."""
+        profiles = [
+            field
+            for profile in read_profiles(self.net, self.profiles, part.times)
+            for field in profile
+        ]
+        learned = (
+            [self.prior.rank, *self._learned()] if isinstance(self.prior, LearnedPrior) else []
+        )
+        return _digest(part.readings, *learned, *profiles)
+
+    def earlier_digest(self) -> str:
+        """The run's in the releases before 0.2.5, which had the profiles and the prior in it."""
+        profiles = [thing for item in dict(self.profiles or {}).items() for thing in item]
+        return self._digest_with(*self._learned(), *profiles)
+
+    def earlier_digest_of(self, part: Part) -> str:
+        """And a part's."""
+        return _digest(
+            part.readings, *([self.prior.rank] if isinstance(self.prior, LearnedPrior) else [])
+        )
 
 
-def _parts(measurements: object, steps: int, align: Alignment) -> Iterator[pd.DataFrame]:
+def _parts(measurements: object, steps: int, align: Alignment) -> Iterator[Part]:
     """Tables of so many distinct times each, wherever the chunks end."""
     if isinstance(measurements, str | bytes) or not isinstance(measurements, Iterable):
         kind = type(measurements).__name__
@@ -92,12 +129,12 @@ def _parts(measurements: object, steps: int, align: Alignment) -> Iterator[pd.Da
             rows = np.flatnonzero(part == number)
             waiting.append(chunk.iloc[rows].assign(**{cells.name: times[step[rows]]}))
             if number < part.max():  # the last part may go on in the next chunk
-                yield pd.concat(waiting, ignore_index=True)
+                yield Part(pd.concat(waiting, ignore_index=True), waiting_times[:steps])
                 waiting = []
                 waiting_times = waiting_times[steps:]
     if not waiting:
         raise InputError("the measurement table is empty: an estimate needs at least one reading")
-    yield pd.concat(waiting, ignore_index=True)
+    yield Part(pd.concat(waiting, ignore_index=True), waiting_times)
 
 
 def _following(earlier: pd.Index, times: pd.Index) -> pd.Index:
@@ -122,105 +159,126 @@ def _long_table(result: SeriesResult, table: str, error_bars: bool) -> pd.DataFr
     return pd.DataFrame(cells, copy=False)
 
 
-class _Folder:
-    """A dataset for each table, with a file for each part; and the file "_run"."""
+class _Writer:
+    """Keeps a run's parts in its folder. A part's status is written last, and marks it as whole."""
 
     def __init__(self, path: Path, run: Run) -> None:
-        self._path = path
         self._run = run
-        self._digest = run.digest()
+        self.folder = Folder(path, run.digest(), run.earlier_digest())
+        self._tables = [table for table in _TABLES if len(run.net[table])]
         self._is_widened = False
-        self._mark = path / "_run"
-        if self._mark.exists():
-            self._claim()
+        self._zone = None
+        for number in self.folder.numbers("status"):
+            if (status := self.folder.read("status", number)) is not None:
+                self._zone = getattr(status["time"].dtype, "tz", None)
+                break
 
-    def _claim(self) -> None:
-        if self._mark.is_file() and self._mark.read_text() == self._digest:
-            for leftover in self._path.glob("*/.*.part"):
-                leftover.unlink()
-            return
-        if self._path.exists() and (not self._path.is_dir() or any(self._path.glob("[!.]*"))):
+    def stored_status(self, number: int, part: Part) -> pd.DataFrame | None:
+        """That of an earlier run with the same input; None if the part has to be estimated."""
+        status = self.folder.read("status", number)
+        if status is None:
+            return None
+        digest = self._run.digest_of(part)
+        if self.folder.has_earlier_mark and status["digest"][0] == self._run.earlier_digest_of(
+            part
+        ):
+            status["digest"] = digest
+            self.folder.write("status", number, status)
+        if status["time"][0] != part.times[0]:
             raise InputError(
-                f"{self._path} holds other files, or the results of another net or other options: "
-                "choose an empty folder"
+                f"{self.folder.path} holds a series with other times, here from {status['time'][0]}"
+                ": choose an empty folder"
             )
-        self._path.mkdir(parents=True, exist_ok=True)
-        with replacing(self._mark) as temporary:
-            temporary.write_text(self._digest)
+        if status["digest"][0] != digest:
+            return None
+        is_whole = all(
+            self.folder.read(name, number) is not None for name in (*self._tables, "meters")
+        )
+        return status if is_whole else None
 
-    def _file(self, dataset: str, number: int) -> Path:
-        return self._path / dataset / f"part-{number:06}.parquet"
-
-    def _write(self, frame: pd.DataFrame, dataset: str, number: int) -> None:
-        path = self._file(dataset, number)
-        path.parent.mkdir(exist_ok=True)
-        with replacing(path) as temporary:
-            frame.to_parquet(temporary, index=False, use_dictionary=["time", "element"])
+    def _write(self, dataset: str, number: int, frame: pd.DataFrame) -> pd.DataFrame:
+        """In the zone of the first part, since text with offsets may give each part another."""
+        for name in frame.select_dtypes("datetimetz"):
+            self._zone = self._zone or frame[name].dt.tz
+            frame[name] = frame[name].dt.tz_convert(self._zone)
+        self.folder.write(dataset, number, frame)
+        return frame
 
     def _widen_earlier_meters(self, columns: pd.Index) -> None:
         """Parts of a release before 0.2.3 lack the calibrations. Readers go by the first part."""
-        if self._is_widened:
-            return
-        for path in sorted(self._path.glob("meters/part-*.parquet")):
-            meters = pd.read_parquet(path)
-            if not columns.isin(meters.columns).all():
-                self._write(meters.reindex(columns=columns), "meters", int(path.stem[5:]))
+        for number in () if self._is_widened else self.folder.numbers("meters"):
+            meters = self.folder.read("meters", number)
+            if meters is not None and not columns.isin(meters.columns).all():
+                self.folder.write("meters", number, meters.reindex(columns=columns))
         self._is_widened = True
 
-    def count_parts(self) -> int:
-        return len(list(self._path.glob("status/*.parquet")))
-
-    def stored_status(self, number: int, part: pd.DataFrame, digest: str) -> pd.DataFrame | None:
-        """That of an earlier run with the same readings; None if the part has to be estimated."""
-        path = self._file("status", number)
-        if not path.is_file():
-            return None
-        status = pd.read_parquet(path)
-        if status["digest"][0] == digest:
-            return status
-        if status["time"][0] != columns_of(part, ("time",))["time"].min():
-            raise InputError(
-                f"{self._path} holds a series with other times, here from {status['time'][0]}"
-                ": choose an empty folder"
-            )
-        return None
-
-    def store(self, number: int, result: SeriesResult, digest: str) -> pd.DataFrame:
-        """Returns the status, which is written last and so marks a whole part."""
-        if not self._mark.exists():  # only now, so that bad input leaves no folder behind
-            self._claim()
-        self._file("status", number).unlink(missing_ok=True)
-        for table in _TABLES:
-            if len(self._run.net[table]):
-                self._write(_long_table(result, table, self._run.error_bars), table, number)
-        meters = result.meters.astype({"side": "string", "swapped_with": "string"})
-        meters["start"] = result.times[0]
+    def store(self, number: int, part: Part, result: SeriesResult) -> pd.DataFrame:
+        """Returns the status."""
+        self.folder.remove("status", number)
+        for table in self._tables:
+            self._write(table, number, _long_table(result, table, self._run.error_bars))
+        meters = result.meters.astype(dict.fromkeys(_TEXTS_OF_METERS, "string"))
+        meters["start"] = result.times[:1].repeat(len(meters))
         self._widen_earlier_meters(meters.columns)
-        self._write(meters, "meters", number)
-        status = result.status.reset_index().assign(digest=digest)
-        self._write(status, "status", number)
-        return status
+        self._write("meters", number, meters)
+        status = result.status.reset_index().assign(digest=self._run.digest_of(part))
+        return self._write("status", number, status)
+
+
+class Estimators(NamedTuple):
+    """Of one part's readings."""
+
+    estimate: Callable[[pd.DataFrame], SeriesResult]
+    of_outage: Callable[[pd.DataFrame], SeriesResult]  # where none of them can be used
+
+
+def _statuses(
+    writer: _Writer, parts: Iterator[Part], estimators: Estimators
+) -> Iterator[pd.DataFrame]:
+    """An outage is stored once a part with readings shows that it is not the input's fault."""
+    outages: list[tuple[int, Part]] = []
+    silence = None
+    has_readings = False
+    for number, part in enumerate(parts):
+        status = writer.stored_status(number, part)
+        try:
+            status = (
+                writer.store(number, part, estimators.estimate(part.readings))
+                if status is None
+                else status
+            )
+        except NoReadingsError as error:
+            silence = error
+            outages.append((number, part))
+        else:
+            has_readings = True
+            yield status
+        while has_readings and outages:
+            silent_number, silent = outages.pop(0)
+            yield writer.store(silent_number, silent, estimators.of_outage(silent.readings))
+    if silence and not has_readings:
+        raise silence
 
 
 def write_in_parts(
     path: Path,
     run: Run,
     measurements: pd.DataFrame | Iterable[pd.DataFrame],
-    estimate: Callable[[pd.DataFrame], SeriesResult],
+    estimators: Estimators,
 ) -> pd.DataFrame:
     """Estimates and stores each part that the folder lacks. Returns the status of all steps."""
     if not find_spec("pyarrow"):
         raise InputError("Parquet needs pyarrow. Install this package with its extra 'parquet'")
-    folder = _Folder(path, run)
+    writer = _Writer(path, run)
     statuses = []
     with progress_bar(None, "writing the series", "step") as bar:
-        for number, part in enumerate(_parts(measurements, run.steps_per_part, run.align)):
-            digest = run.digest_of(part)
-            status = folder.stored_status(number, part, digest)
-            if status is None:
-                status = folder.store(number, estimate(part), digest)
+        for status in _statuses(
+            writer, _parts(measurements, run.steps_per_part, run.align), estimators
+        ):
             statuses.append(status.drop(columns="digest").set_index("time"))
             bar.update(len(status))
-    if later := folder.count_parts() - len(statuses):
+    if writer.folder.has_earlier_mark:
+        writer.folder.write_mark()
+    if later := sum(number >= len(statuses) for number in writer.folder.numbers("status")):
         warn(f"{path} also holds {later} later parts of an earlier run")
-    return pd.concat(statuses)
+    return pd.concat(statuses).sort_index()

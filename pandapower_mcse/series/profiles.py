@@ -105,7 +105,8 @@ def _read_profile(net: Net, key: Any, frame: Any, times: pd.Index) -> Profile:
     return Profile(table, name, positions, pd.DataFrame(rows).ffill().to_numpy()[latest])
 
 
-def _read_profiles(net: Net, profiles: object, times: pd.Index) -> list[Profile]:
+def read_profiles(net: Net, profiles: object, times: pd.Index) -> list[Profile]:
+    """The option `profiles`, at these times."""
     if not isinstance(profiles, Mapping | None):
         raise InputError("profiles must be a dict such as {('load', 'p_mw'): frame}")
     sound = []
@@ -150,7 +151,7 @@ class NetworkStates:
     ) -> None:
         self._read = read
         self._first_element = network.elements.first
-        every = _read_profiles(net, profiles, times)
+        every = read_profiles(net, profiles, times)
         self._powers = [profile for profile in every if profile.is_power]
         self._given_settings = [profile for profile in every if not profile.is_power]
         self._settings = self._given_settings

@@ -60,8 +60,13 @@ class Series:
         prior: SeriesPrior = "auto",
         profiles: Profiles | None = None,
         schedule: Schedule = _DEFAULT_SCHEDULE,
+        *,
+        may_be_silent: bool = False,
     ) -> None:
-        """Raises an `InputError` with all that is wrong in the input."""
+        """Raises an `InputError` with all that is wrong in the input.
+
+        Unless it `may_be_silent`, as part of a longer one, it needs a reading that can be used.
+        """
         self.net = net
         self.options = options
         self.prior = prior
@@ -73,7 +78,8 @@ class Series:
         self.network = self._states.network
         self.prior_at = moments_of(prior, self.times)
         self._check_prior(network)
-        self._check_readings(may_all_be_dead=bool(profiles))
+        if not may_be_silent:
+            self._check_readings(may_all_be_dead=bool(profiles))
         self.taps = taps_to_estimate(net, network, read_net, options, self._states.lacks_profile)
         self.tap_offsets = np.zeros((len(self.times), self.taps.groups), np.int64)
         self._windows = Windows(table, self._states, self.prior_at, schedule)

@@ -11,7 +11,7 @@ import pytest
 from support import feeder
 
 from pandapower_mcse import EstimationWarning, InputError, read_measurements
-from pandapower_mcse.exports import sources
+from pandapower_mcse.exports import packing
 
 ZONE = "Europe/Berlin"
 AUTUMN, SPRING = (
@@ -292,7 +292,7 @@ def test_files_that_are_no_readings(net, tmp_path, text, message):
 
 
 def test_a_file_over_the_limit_is_refused_unread(net, tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "_MOST_BYTES", 100)
+    monkeypatch.setattr(packing, "MOST_BYTES", 100)
     monkeypatch.delattr(pd, "read_csv")
     with pytest.raises(InputError, match="over the limit"):
         read_measurements(net, _file(tmp_path, _wide().to_csv()), METERS)

@@ -3,6 +3,7 @@
 import copy
 import json
 from pathlib import Path
+import zipfile
 
 import numpy as np
 import pandapower as pp
@@ -340,3 +341,15 @@ def test_a_history_of_less_than_a_week_warns_until_it_has_grown():
     prior.update(_long(rest, _drawn(rest)))  # a warning would be an error
     band = prior.band("bus", 1, MONDAY)
     assert band.p_mw.mean() == pytest.approx(_usual(MONDAY)[:, 0].mean(), rel=0.15)
+
+
+def test_a_garbled_header_of_an_array_is_refused(prior, tmp_path):
+    prior.save(tmp_path / "whole.npz")
+    with (
+        zipfile.ZipFile(tmp_path / "whole.npz") as whole,
+        zipfile.ZipFile(tmp_path / "garbled.npz", "w") as garbled,
+    ):
+        for name in whole.namelist():
+            garbled.writestr(name, whole.read(name).replace(b"}", b"(", 1))
+    with pytest.raises(InputError, match="damaged"):
+        load_prior(tmp_path / "garbled.npz")

@@ -123,3 +123,92 @@ def test_an_extended_folder_of_release_0_2_1_has_the_calibrations(readings, tmp_
     meters = pd.read_parquet(tmp_path / "meters")
     pd.testing.assert_frame_equal(meters[older.columns][: len(older)], older)
     assert meters.v_error_percent.isna().equals(meters.start == TIMES[0])
+
+
+def _counting(monkeypatch):
+    """A list that grows with each part that is estimated."""
+    parts, estimate = [], MODULE.estimate_mc_series
+    monkeypatch.setattr(MODULE, "estimate_mc_series", lambda *a, **k: parts.append(1) or estimate(*a, **k))
+    return parts
+
+
+@pytest.mark.parametrize("first", [0, 4])
+@pytest.mark.filterwarnings("ignore:skipped|no reading from")
+def test_an_outage_costs_only_its_own_steps(readings, tmp_path, first):
+    lost = TIMES[first : first + 4]
+    gappy = readings.assign(value=readings.value.mask(readings.time.isin(lost)))
+    status = estimate_mc_to_parquet(feeder(), gappy, tmp_path, window=4)
+    assert list(status.index) == list(TIMES) and list(status.index[status.readings == 0]) == list(lost)
+    buses = pd.read_parquet(tmp_path / "bus")
+    series = estimate_mc_series(feeder(), gappy[gappy.time < TIMES[12]], window=4)
+    np.testing.assert_allclose(buses.vm_pu[: 12 * 8], series.res_bus["vm_pu"].values.ravel())
+    assert len(pd.read_parquet(tmp_path / "meters")) == 3 * 3
+    with pytest.raises(InputError, match="no usable reading"):
+        estimate_mc_to_parquet(feeder(), readings.assign(value=np.nan), tmp_path / "none", window=4)
+    assert not (tmp_path / "none").exists()
+
+
+@pytest.mark.slow
+def test_missing_and_damaged_parts_are_rebuilt(readings, tmp_path, monkeypatch):
+    estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4)
+    whole = {name: pd.read_parquet(tmp_path / name) for name in ("bus", "line", "status")}
+    (tmp_path / "bus/part-000000.parquet").unlink()
+    (tmp_path / "status/part-000001.parquet").write_bytes(b"")
+    flipped = bytearray((tmp_path / "line/part-000003.parquet").read_bytes())
+    flipped[flipped.index(whole["line"].p_from_mw.to_numpy()[-1:].tobytes()[:6])] ^= 1
+    (tmp_path / "line/part-000003.parquet").write_bytes(flipped)
+    parts = _counting(monkeypatch)
+    estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4)
+    assert len(parts) == 3
+    for name, frame in whole.items():
+        pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / name), frame)
+
+
+def _set_points(steps):
+    return {("ext_grid", "vm_pu"): pd.DataFrame({0: 1.02 + 1e-4 * np.arange(steps)}, TIMES[:steps])}
+
+
+@pytest.mark.slow
+def test_profiles_that_have_grown_extend_it(readings, tmp_path, monkeypatch):
+    earlier = readings[readings.time < TIMES[8]]
+    estimate_mc_to_parquet(feeder(), earlier, tmp_path, window=4, profiles=_set_points(8))
+    parts = _counting(monkeypatch)
+    estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4, profiles=_set_points(14))
+    assert len(parts) == 2 and list(pd.read_parquet(tmp_path / "status").time) == list(TIMES)
+
+
+@pytest.mark.slow
+def test_a_folder_with_profiles_in_its_mark_is_taken_over(readings, tmp_path, monkeypatch):
+    """Up to release 0.2.4, "_run" had the digest of the profiles."""
+    with monkeypatch.context() as earlier:
+        earlier.setattr(parquet.Run, "digest", parquet.Run.earlier_digest)
+        earlier.setattr(parquet.Run, "digest_of", parquet.Run.earlier_digest_of)
+        estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4, profiles=_set_points(13))
+    parts = _counting(monkeypatch)
+    estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4, profiles=_set_points(13))
+    assert not parts
+    estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4, profiles=_set_points(14))
+    assert len(parts) == 1
+
+
+@pytest.mark.slow
+def test_an_updated_prior_gives_what_one_call_would(readings, tmp_path):
+    days = pd.date_range("2026-10-01", periods=96 * 10, freq="15min", tz="Europe/Berlin")
+    powers = readings.query("measurement_type != 'v'")
+    history = pd.concat(powers[powers.time == TIMES[t % 14]].assign(time=time) for t, time in enumerate(days))
+    prior = learn_prior(feeder(), history[history.time < days[96 * 9]])
+    estimate_mc_to_parquet(feeder(), readings[readings.time < TIMES[4]], tmp_path / "a", window=4, prior=prior)
+    prior.update(history[history.time >= days[96 * 9]])
+    for name in "ab":
+        estimate_mc_to_parquet(feeder(), readings, tmp_path / name, window=4, prior=prior)
+    assert pd.read_parquet(tmp_path / "a/bus").equals(pd.read_parquet(tmp_path / "b/bus"))
+
+
+@pytest.mark.slow
+def test_text_with_offsets_extends_it_across_a_change_of_clock(readings, tmp_path):
+    times = pd.date_range("2026-10-25 01:30", periods=len(TIMES), freq="15min", tz="Europe/Berlin")
+    as_text = readings.assign(time=readings.time.map(dict(zip(TIMES, times.map(pd.Timestamp.isoformat)))))
+    estimate_mc_to_parquet(feeder(), as_text[readings.time < TIMES[4]], tmp_path, window=4)
+    status = estimate_mc_to_parquet(feeder(), as_text, tmp_path, window=4)
+    assert isinstance(status.index, pd.DatetimeIndex) and list(status.index) == list(times)
+    assert list(pd.read_parquet(tmp_path / "status").time) == list(times)

@@ -1,0 +1,285 @@
+"""Guesses a sheet's `Layout`, as far as the option `columns` leaves it open."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+
+from ..errors import InputError, quoted
+from ..readings.cells import spelling
+from .columns import QUALITY_OF_TAG, as_list, either, positions, role_of
+from .day_rows import slots_of
+from .layout import COLUMN, FILE, Layout, TagPart, meters_in, tags_of
+from .meter_list import METER_COLUMNS, MeterList
+from .meter_rows import column_name, nearest
+from .sheets import Sheet
+from .spelled_numbers import number
+from .spellings import Spellings
+from .time_columns import TimeColumns, kind_of_times, time_columns
+
+_MOST_LABELS = 6  # columns that are tried as parts of a tag
+_DESCRIBING = {"element_type", "element", "quantity"}
+
+
+class Guess:
+    """The columns of one sheet, by what they may hold."""
+
+    def __init__(self, sheet: Sheet, spellings: Spellings) -> None:
+        self._sheet = sheet
+        self._spellings = spellings
+        self._blocks = time_columns(sheet, spellings)
+        self._of_times = {column for times in self._blocks.values() for column in times.columns}
+        self._free = [i for i, name in enumerate(sheet.header) if name and i not in self._of_times]
+        self._roles = {column: role_of(sheet.header[column]) for column in self._free}
+
+    def _chosen(self, role: str) -> list[int]:
+        names = self._spellings.columns.get(role)
+        return (
+            []
+            if names is None
+            else [i for name in as_list(names) for i in positions(self._sheet, name)]
+        )
+
+    def _named(self, role: str) -> list[int]:
+        """The columns that are chosen for a role, or else named for it."""
+        columns = [column for column in self._free if self._roles[column] == role]
+        exact = [column for column in columns if column_name(self._sheet.header[column]) == role]
+        return (self._chosen(role) if role in ("value", "quality") else []) or exact or columns
+
+    def _only(self, role: str) -> dict[str, int]:
+        columns = self._named(role)
+        if len(columns) > 1 and role != "tag":
+            raise either(self._sheet, role, columns)
+        return {role: columns[0]} if columns else {}
+
+    def _holds_numbers(self, column: int) -> bool:
+        if self._sheet.cells[column].dtype.kind in "fiu":
+            return bool(self._sheet.cells[column].notna().any())
+        texts = (spelling(cell).removesuffix("%") for cell in self._sheet.sample(column))
+        return any(np.isfinite(number(text, ".")) for text in texts)
+
+    @cached_property
+    def _flag_columns(self) -> set[int]:
+        header = self._sheet.header
+        of_tags = {column for column in self._free if QUALITY_OF_TAG.fullmatch(header[column])}
+        return (
+            of_tags
+            | {i for i in self._free if self._roles[i] == "quality"}
+            | set(self._chosen("quality"))
+        )
+
+    @cached_property
+    def _plain(self) -> list[int]:
+        """The columns that may hold values or tags."""
+        return [
+            i
+            for i in self._free
+            if i not in self._flag_columns and self._roles[i] not in ("unit", "length")
+        ]
+
+    @cached_property
+    def _slots(self) -> dict[int, str]:
+        times, *others = self._blocks.values()
+        if others or len(times.columns) != 1 or len(self._plain) < 20:
+            return {}
+        if kind_of_times(self._sheet, times.columns[0]) in ("stamp", "clock"):
+            return {}
+        return slots_of(self._sheet, self._plain, self._spellings.stamp)
+
+    @cached_property
+    def _labels(self) -> list[int]:
+        """The columns that may hold tags, the likeliest first."""
+        sheet = self._sheet
+        taken = {*self._named("value"), *self._slots}
+
+        def may_be_names(column: int) -> bool:
+            texts = list(map(spelling, sheet.sample(column)))
+            has_fractions = any(number(text, ".") % 1 > 0 for text in texts)
+            return bool(texts) and not has_fractions and not kind_of_times(sheet, column)
+
+        labels = [
+            i
+            for i in self._plain[: 4 * _MOST_LABELS] + self._plain[4 * _MOST_LABELS :][-3:]
+            if i not in taken and may_be_names(i)
+        ]
+        return sorted(labels, key=lambda i: (self._roles[i] != "tag", self._holds_numbers(i)))[
+            :_MOST_LABELS
+        ]
+
+    def _flags(self, values: list[int]) -> dict[int, int]:
+        """A column of flags speaks for the one that it is named after, for all, or to its left."""
+        header = self._sheet.header
+        by_name = {header[column]: column for column in values}
+        is_value = set(values)
+        flags = {}
+        unnamed = []
+        for column in sorted(self._flag_columns - is_value):
+            match = QUALITY_OF_TAG.fullmatch(header[column])
+            if match and match[1] in by_name:
+                flags[by_name[match[1]]] = column
+            elif self._roles[column] == "quality" or (match and len(values) == 1):
+                unnamed.append(column)
+        if chosen := self._chosen("quality"):
+            unnamed = [column for column in chosen if column not in flags.values()]
+            flags = {value: flag for value, flag in flags.items() if flag in chosen or not unnamed}
+        if len(unnamed) == 1:
+            return dict.fromkeys(values, unnamed[0]) | flags
+        if len(values) == 1 and unnamed and not flags and values[0] + 1 not in unnamed:
+            raise either(self._sheet, "quality", unnamed)
+        return {column - 1: column for column in unnamed if column - 1 in is_value} | flags
+
+    def _layout(
+        self, values: list[int], tag: tuple[TagPart, ...], others: dict[str, int] | None = None
+    ) -> Layout:
+        times_of = {column: times for block, times in self._blocks.items() for column in block}
+        by_value = {column: times_of.get(column, TimeColumns()) for column in values}
+        units = [column for column in self._named("unit") if column not in by_value]
+        of_unit = (
+            {"unit": units[0]}
+            if len(units) == 1 and (COLUMN not in tag or len(values) == 1)
+            else {}
+        )
+        slots = (
+            tuple(self._slots.values()) if values == list(self._slots) and COLUMN not in tag else ()
+        )
+        return Layout(by_value, tag, self._flags(values), others or of_unit, slots)
+
+    def _values_beside(self, tag: tuple[TagPart, ...]) -> list[int]:
+        """The columns of values, if the tag has these parts."""
+        if chosen := self._chosen("value"):
+            return chosen
+        if COLUMN in tag:
+            return [column for column in self._free if column not in tag]
+        if self._slots:
+            return list(self._slots)
+        if named := self._only("value"):
+            return list(named.values())
+        rest = [column for column in self._plain if column not in tag]
+        numbers = [column for column in rest if self._holds_numbers(column)]
+        if len(numbers) > 1:
+            raise either(self._sheet, "value", numbers)
+        return numbers or rest[: len(rest) == 1]
+
+    def _chosen_tag(self) -> tuple[TagPart, ...]:
+        names = as_list(self._spellings.columns["tag"])
+        return tuple(
+            str(name) if name in (COLUMN, FILE) else positions(self._sheet, name)[0]
+            for name in names
+        )
+
+    def _likely_tags(self) -> Iterator[tuple[TagPart, ...]]:
+        """The simplest first."""
+        if "tag" in self._spellings.columns:
+            chosen = self._chosen_tag()
+            yield from (chosen, (*chosen, COLUMN), (COLUMN,))[: 1 if COLUMN in chosen else 3]
+            return
+        yield (COLUMN,)
+        parts: list[TagPart] = [*self._labels, *([FILE] if self._sheet.stem else [])]
+        yield from ((part,) for part in parts)
+        yield from ((part, COLUMN) for part in parts)
+        yield from permutations(parts, 2)
+        yield from permutations(parts[:4], 3)
+
+    def by_the_list(self, meters: MeterList) -> Layout | None:
+        """The first in which any tag is listed."""
+        sheet = self._sheet
+        for tag in self._likely_tags():
+            tags = tags_of(sheet, tag)
+            if COLUMN in tag:
+                columns = self._values_beside(tag)[: None if len(tags.stems) < 100 else 100]
+                first = {
+                    i: meters_in(tags, sheet.header[i], meters).max(initial=-1) for i in columns
+                }
+                values = sorted((i for i in columns if first[i] >= 0), key=first.__getitem__)
+            elif (meters_in(tags, "", meters) >= 0).any():
+                values = self._values_beside(tag)
+                if not values:
+                    raise InputError(
+                        f"{sheet.name} has listed tags, but no column of values. "
+                        "Pass columns={'value': ...}"
+                    )
+            else:
+                values = []
+            if values:
+                return self._layout(values, tag)
+        return None
+
+    def by_its_rows(self) -> Layout | None:
+        """Where each row has the cells of a list of meters."""
+        roles = {role for role in self._roles.values() if role in (*METER_COLUMNS, "std_dev")}
+        if not roles >= _DESCRIBING:
+            return None
+        others = {
+            role: column for name in ("value", *roles) for role, column in self._only(name).items()
+        }
+        if "value" not in others:
+            return None
+        if "tag" in self._spellings.columns:
+            others["tag"] = self._chosen("tag")[0]
+        return self._layout([others.pop("value")], (), others)
+
+    def _telling_labels(self) -> tuple[TagPart, ...]:
+        """The columns that are named as tags, and those that tell the rows of one time apart."""
+        sheet = self._sheet
+        times = tuple(next(iter(self._blocks.values())).columns)
+        named = [column for column in self._labels if self._roles[column] == "tag"]
+        tag = named[:1] if self._named("value") or self._slots or not times else []
+
+        def count(columns: list[int]) -> int:
+            return len(sheet.cells[[*times, *columns]].drop_duplicates()) if times or columns else 1
+
+        # Autumn repeats an hour.
+        enough = 0.8 * len(sheet.cells) - 4 if len(sheet.cells) > 30 else 0.8 * len(sheet.cells)
+        texts = [column for column in self._labels if not self._holds_numbers(column)]
+        while (distinct := count(tag)) < enough and (
+            rest := [i for i in self._labels if i not in tag]
+        ):
+            best = max(
+                rest, key=lambda i: (count([*tag, i]) > distinct, i in named, i in texts, -i)
+            )
+            if count([*tag, best]) == distinct:
+                break
+            tag.append(best)
+        if self._sheet.trade_format:
+            return tuple(sorted(named))
+        return tuple(sorted(tag or named[:1] or (texts[:1] if self._slots else [])))
+
+    def by_itself(self) -> Layout | None:
+        """Without a list, by what tells the readings apart."""
+        is_chosen = "tag" in self._spellings.columns
+        tag = self._chosen_tag() if is_chosen else self._telling_labels()
+        numbers = [i for i in self._plain if i not in tag and self._holds_numbers(i)]
+        named = self._named("value")
+        if self._slots and COLUMN not in tag:
+            return self._layout(list(self._slots), tag or (FILE,))
+        if not numbers or not (self._of_times or tag or len(self._sheet.cells) == 1):
+            return None
+        if tag and COLUMN not in tag and (len(named) == 1 or len(numbers) == 1):
+            return self._layout(named if len(named) == 1 else numbers, tag)
+        return self._layout(
+            self._chosen("value") or numbers, tag if COLUMN in tag else (*tag, COLUMN)
+        )
+
+
+def not_understood(sheet: Sheet, listed: list[str] | None) -> str:
+    """Why a sheet has no layout, and what would help. `listed` are the tags, if there is a list."""
+    start = f"{sheet.name} has the columns {quoted(sheet.header, 8)}"
+    if sheet.cells.empty:
+        return f"{start}, and no rows below them"
+    if len(sheet.header) == 1:
+        return f"{start}. If it should have more, pass separator"
+    if listed is None:
+        return (
+            f"{start}, and no numbers beside a time or a tag. "
+            "Pass columns={'time': ..., 'value': ...}"
+        )
+    close = ""
+    for cell in [*sheet.header, *map(spelling, sheet.cells.iloc[0])][1:20]:
+        if tag := nearest(cell, listed):
+            close = f"{tag} to {cell!r}"
+            break
+    return (
+        f"{start}, and no listed tag is among them, or in its cells or its name{close}. "
+        "Else pass encoding, or columns={'tag': ...}"
+    )

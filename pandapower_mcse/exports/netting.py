@@ -1,0 +1,127 @@
+"""The imports and exports of a place, as one reading."""
+
+import numpy as np
+import pandas as pd
+
+from ..errors import quoted
+from ..linalg.arrays import Bools, Floats, Ints
+from .rows import Rows, blocks
+from .sheets import Notes
+from .spelled_times import DAY
+
+_PLACE = ["kind", "element_type", "element", "side", "phase"]
+_SELDOM = 0.1  # the share of a place's times up to which a missing value is a gap
+_LEAST_OMITTED = 2
+
+
+def _places(meters: pd.DataFrame) -> Ints:
+    """By meter, a number for its place; -1 if it is not summed with another."""
+    place = meters[meters.part.notna()].groupby(_PLACE, dropna=False).ngroup()
+    place = place[place.duplicated(keep=False)]
+    return place.reindex(meters.index, fill_value=-1).to_numpy(np.int64)
+
+
+def _idle(value: Floats, is_there: Bools, is_import: Bools, ticks: Ints) -> Bools:
+    """(meters, steps) of one place: where a register has no row because it counted nothing.
+
+    Registers of one direction may take turns, as for two tariffs. Or a register that never shows
+    zero may be left out at such times: an export, or an import while something is exported.
+    """
+    is_idle = np.zeros(is_there.shape, bool)
+    for direction in is_import, ~is_import:
+        at_once = is_there[direction].sum(axis=0)
+        if np.sum(at_once > 1) <= _SELDOM * np.sum(at_once > 0):
+            is_idle[direction] = at_once > 0
+    is_absent = ~is_there & ~is_idle
+    exports = (np.nan_to_num(value[~is_import]) != 0).any(axis=0)
+    for direction, may_be_zero in (~is_import, True), (is_import, exports):
+        if not is_there[direction].any() or (value[direction] == 0).any():
+            continue
+        heard = ticks[is_there[direction].any(axis=0)]
+        omitted = (
+            is_absent[direction]
+            & may_be_zero
+            & (ticks > heard[0] - DAY)
+            & (ticks < heard[-1] + DAY)
+        )
+        if omitted.any(axis=0).sum() >= max(_SELDOM * len(ticks), _LEAST_OMITTED):
+            is_idle[direction] |= omitted
+    return is_idle & ~is_there
+
+
+def with_omitted_zeros(
+    rows: Rows, meters: pd.DataFrame, ticks: Ints, told: bool | None, notes: Notes
+) -> Rows:
+    """With the zeros that a file has left out. `told` is the option `omitted_zeros`."""
+    place = _places(meters)
+    place[np.isin(place, place[meters.is_cumulative.eq(True)])] = -1
+    count = np.bincount(rows.meter, minlength=len(meters))
+    is_import = (meters.part == "import").to_numpy()
+    if told is False or (place < 0).all() or (count[place >= 0] == len(ticks)).all():
+        return rows
+    of_place = np.where(place >= 0, place, place.max() + 1)[rows.meter]
+    order = np.concatenate(
+        blocks(of_place, np.arange(place.max() + 2) <= place.max()) or [count[:0]]
+    )
+    members_of = pd.Series(np.arange(len(meters))).groupby(place).indices
+    added = []
+    for of_one in (
+        np.split(order, np.flatnonzero(np.diff(of_place[order])) + 1) if len(order) else ()
+    ):
+        members = members_of[of_place[of_one[0]]]
+        steps, first, step = np.unique(rows.step[of_one], return_index=True, return_inverse=True)
+        cells = np.searchsorted(members, rows.meter[of_one]), step
+        value = np.full((len(members), len(steps)), np.nan)
+        is_there = np.zeros(value.shape, bool)
+        value[cells] = rows.value[of_one]
+        is_there[cells] = True
+        is_idle = (
+            ~is_there
+            if told
+            else _idle(value, is_there, is_import[members], ticks[steps]) & _same_pace(is_there)
+        )
+        member, step = np.nonzero(is_idle)
+        like = rows.take(of_one[first[step]])
+        added.append(like._replace(meter=members[member], value=np.zeros(len(step))))
+    zeros = Rows(*map(np.concatenate, zip(rows.take(count[:0]), *added)))
+    if not len(zeros.meter):
+        return rows
+    if not told:
+        notes.remarks.append(
+            f"{quoted(meters.tag[np.unique(zeros.meter)], 5)} seem to be left out while they count "
+            f"nothing, so {len(zeros.meter)} absent values count as zero. "
+            "Else pass omitted_zeros=False"
+        )
+    both = Rows(*map(np.concatenate, zip(rows, zeros)))
+    return both.take(
+        np.argsort(both.step.astype(np.int64) * len(meters) + both.meter, kind="stable")
+    )
+
+
+def _same_pace(is_there: Bools) -> Bools:
+    """(meters, 1). An hourly meter beside a quarter-hourly one is not idle between its values."""
+    has_neighbours = (is_there[:, 1:] & is_there[:, :-1]).any(axis=1)
+    return (has_neighbours | (is_there.sum(axis=1) < 3))[:, None]
+
+
+def summed(rows: Rows, meters: pd.DataFrame, notes: Notes) -> Rows:
+    """A place's imports and exports make one reading, at the times when all of them have one."""
+    place = pd.Series(_places(meters))
+    if place.max() < 0:
+        return rows
+    leader = meters.index.to_series().groupby(place).transform("min").to_numpy()
+    parts = np.where(place >= 0, place.groupby(place).transform("size"), 0)
+    is_dropped = parts[rows.meter] > 1
+    members = np.flatnonzero(is_dropped)
+    meter = rows.meter[members]
+    group, keys = pd.factorize(rows.step[members].astype(np.int64) * len(meters) + leader[meter])
+    is_whole = (np.bincount(group) == parts[keys % len(meters)])[group]
+    reason = (
+        "imports or exports without the others of their place "
+        "(if those are zero, pass omitted_zeros=True)"
+    )
+    notes.skipped[reason] += int(np.sum(~is_whole))
+    rows.value[members] = np.bincount(group, rows.value[members])[group]
+    rows.std_dev[members] = np.sqrt(np.bincount(group, rows.std_dev[members] ** 2))[group]
+    is_dropped[members[(meter == leader[meter]) & is_whole]] = False
+    return rows.take(~is_dropped)

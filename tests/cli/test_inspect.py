@@ -1,0 +1,97 @@
+"""`inspect` and `draft-meters` show what was understood."""
+
+import inspect
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from export_support import NET, every, listed, written
+from trade_files import NMI, nem12
+
+from pandapower_mcse import read_measurements
+from pandapower_mcse.cli.arguments import READING_OPTIONS
+from pandapower_mcse.cli.command import main
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    pp.to_json(NET, str(tmp_path / "grid.json"))
+
+    def run(command, *words):
+        code = main([command, str(tmp_path / "grid.json"), *map(str, words), "--quiet"])
+        return code, "".join(capsys.readouterr())
+
+    return run
+
+
+def _export(folder):
+    times = every("2026-05-04 10:00", 14).delete([5, 6])
+    rows = [f"{time},{0.5 + i % 2},{900 + i},{231 + i % 3}" for i, time in enumerate(times)]
+    return written(folder, "Start,Mill [kWh],Farm kWh,School U (V)", *rows)
+
+
+def test_each_file_and_each_meter_is_shown(run, tmp_path):
+    meters = listed("Mill|Mill|import|kWh", "Farm|Farm|import|kWh|no", "School U|School|v|V")
+    meters.to_csv(tmp_path / "meters.csv", index=False)
+    flags = "--meters", tmp_path / "meters.csv", "--timezone", "Europe/Berlin", "--out", tmp_path
+    code, text = run("inspect", _export(tmp_path), *flags)
+    wanted = "a column for each tag", "the start in 'Start'", "Europe/Berlin", "15 min", "has starts"
+    assert code == 0 and [words for words in wanted if words not in text] == []
+    table = pd.read_csv(tmp_path / "inspected_meters.csv", index_col="tag", keep_default_na=False)
+    assert table.loc["Mill", ["count", "gaps", "min", "max", "unit"]].tolist() == [12, 1, 2, 6, "kW"]
+    assert table["first"]["Mill"] == "2026-05-04 10:15:00+02:00"
+    assert table.implausible.tolist() == ["", "364 times its place's rating", ""]
+    np.testing.assert_allclose(table.loc["School U", ["min", "max"]].astype(float), (231, 233))
+
+
+def test_without_a_list_and_with_a_fault(run, tmp_path):
+    code, text = run("inspect", _export(tmp_path))
+    assert code == 0 and "Farm kWh" in text and "911" in text
+    path = written(tmp_path, "Time,P", "03/04/2026 10:00,1")
+    code, text = run("inspect", path)
+    assert code == 2 and "in 'Time'" in text and "--dayfirst or --no-dayfirst" in text
+
+
+def _drafted(run, folder, *words):
+    code, text = run("draft-meters", *words, "--out", folder / "draft.csv")
+    assert code == 0, text
+    return pd.read_csv(folder / "draft.csv", keep_default_na=False, dtype=str)
+
+
+def test_the_draft_has_units_and_running_totals(run, tmp_path):
+    draft = _drafted(run, tmp_path, _export(tmp_path))
+    assert draft.unit.tolist() == ["kWh", "kWh", "V"] and draft.cumulative.tolist() == ["", "yes", ""]
+    assert draft.element.tolist() == ["Mill", "Farm", "School"]
+
+
+def test_the_draft_of_a_trades_format(run, tmp_path):
+    (tmp_path / "a.csv").write_bytes(nem12())
+    draft = _drafted(run, tmp_path, tmp_path / "a.csv")
+    rows = [[f"{NMI} E1", "import", "kWh"], [f"{NMI} B1", "export", "Wh"]]
+    assert draft[["tag", "quantity", "unit"]].values.tolist() == rows
+
+
+def test_the_draft_finds_what_tells_the_rows_apart(run, tmp_path):
+    times = every("2026-05-04", 4)
+    rows = [f"{house},flat,{way},{time},0.5" for house in "KL" for way in ("in", "out") for time in times]
+    draft = _drafted(run, tmp_path, written(tmp_path, "House,Plan,Way,When,Used", *rows))
+    assert draft.tag.tolist() == ["K in", "K out", "L in", "L out"]
+
+
+def test_the_draft_of_a_file_for_each_customer(run, tmp_path):
+    rows = [f"{time},0.5" for time in every("2026-05-04", 4)]
+    files = [written(tmp_path, "Time,Used kWh", *rows, name=f"{house}.csv") for house in ("Mill", "Farm")]
+    draft = _drafted(run, tmp_path, *files)
+    assert draft[["tag", "element", "unit"]].values.tolist() == [[x, x, "kWh"] for x in ("Mill", "Farm")]
+
+
+def test_the_draft_fails_where_nothing_is_understood(run, tmp_path):
+    path = written(tmp_path, "Dear customer, your readings", "are attached, with regards")
+    code, text = run("draft-meters", path, "--out", tmp_path / "draft.csv")
+    assert code == 2 and "--time-column" in text and not (tmp_path / "draft.csv").exists()
+
+
+def test_every_option_of_the_reader_is_a_flag():
+    options = set(inspect.signature(read_measurements).parameters) - {"net", "readings", "meters"}
+    assert options == {*READING_OPTIONS, "columns"}
