@@ -12,7 +12,8 @@ from .units import UNITS
 
 _NAMES = {
     "tag": "tag tagname tag_name name meter meter_id meterid id point point_id signal sensor "
-    "channel mpan nmi cups datenpunkt zähler zählpunkt messpunkt messstelle kanal",
+    "channel entity_id mpan mprn nmi cups ean pod datenpunkt zähler zählpunkt messpunkt messstelle "
+    "kanal",
     "value": "value val reading wert messwert valeur valor waarde",
     "quality": "quality status flag quality_flag quality_code qualität güte validity valid",
     "time": "time timestamp time_stamp datetime date_time date zeit zeitstempel datum uhrzeit ts",
@@ -38,7 +39,19 @@ _WORDS_OF_ENDS = {
         "anfang",
         "ab",
     }
-    | {"od", "desde", "inicio", "início", "début", "debut", "inizio", "van", "fra", "från"},
+    | {
+        "od",
+        "desde",
+        "inicio",
+        "início",
+        "début",
+        "debut",
+        "inizio",
+        "van",
+        "fra",
+        "från",
+        "alkuaika",
+    },
     "end": {"end", "ends", "ending", "to", "until", "ende", "bis", "stop"}
     | {"do", "hasta", "fin", "fim", "fine", "tot", "til", "till"},
 }

@@ -14,7 +14,7 @@ from ..errors import InputError, warn_of
 from ..linalg.arrays import Bools
 from ..nets.net import Net
 from ..readings.cells import spelling
-from .energy import Trend
+from .energy import MANY_RISES, Trend
 from .layout import COLUMN, FILE
 from .meter_list import METER_COLUMNS
 from .reading import Exports
@@ -90,11 +90,13 @@ def _only_rise(exports: Exports) -> Bools:
     value = np.concatenate([part.value for part in parts])
     order = np.lexsort((np.concatenate([part.ticks[part.step] for part in parts]), meter))
     order = order[value[order] > 0]
-    return (
-        Trend.of(meter[order], value[order], count).is_total
-        if len(order)
-        else np.zeros(count, bool)
-    )
+    if not len(order):
+        return np.zeros(count, bool)
+    trend = Trend.of(meter[order], value[order], count)
+    # A morning's load rises too, but not for long, and not from a high level.
+    by_meter = pd.Series(value[order]).groupby(meter[order])
+    is_high = (by_meter.min() > by_meter.max() / 2).reindex(range(count), fill_value=False)
+    return trend.is_total & (is_high.to_numpy() | (trend.rises >= MANY_RISES))
 
 
 def _has_a_file_for_each_customer(exports: Exports) -> bool:

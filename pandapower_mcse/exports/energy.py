@@ -13,6 +13,7 @@ _SPIKE = 10.0  # times a register's usual high power
 _LEAST_SPIKE = 0.05  # MW
 _LONGEST_DROPOUT = 5000  # rows
 _LEAST_RISES = 7
+MANY_RISES = 40  # in a row, which no load has by chance
 
 
 def _gaps(meter: Ints, ticks: Ints) -> Ints:

@@ -1,5 +1,6 @@
 """Guesses a sheet's `Layout`, as far as the option `columns` leaves it open."""
 
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import permutations
@@ -17,7 +18,11 @@ from .sheets import Sheet
 from .spelled_numbers import number
 from .spellings import Spellings
 from .time_columns import TimeColumns, kind_of_times, time_columns
+from .units import UNITS
 
+_IDENTIFIER = re.compile(r"0\d+|\d{10,}")
+_LEAST_IDENTIFIER = 1e9
+_MOST_SEARCHED = 24  # columns from the left
 _MOST_LABELS = 6  # columns that are tried as parts of a tag
 _DESCRIBING = {"element_type", "element", "quantity"}
 
@@ -31,15 +36,14 @@ class Guess:
         self._blocks = time_columns(sheet, spellings)
         self._of_times = {column for times in self._blocks.values() for column in times.columns}
         self._free = [i for i, name in enumerate(sheet.header) if name and i not in self._of_times]
-        self._roles = {column: role_of(sheet.header[column]) for column in self._free}
+        self._roles = {column: self._role_of(column) for column in self._free}
 
     def _chosen(self, role: str) -> list[int]:
-        names = self._spellings.columns.get(role)
-        return (
-            []
-            if names is None
-            else [i for name in as_list(names) for i in positions(self._sheet, name)]
-        )
+        """The columns that the option `columns` gives for a role."""
+        if role not in self._spellings.columns:
+            return []
+        names = as_list(self._spellings.columns[role])
+        return [column for name in names for column in positions(self._sheet, name)]
 
     def _named(self, role: str) -> list[int]:
         """The columns that are chosen for a role, or else named for it."""
@@ -54,10 +58,22 @@ class Guess:
         return {role: columns[0]} if columns else {}
 
     def _holds_numbers(self, column: int) -> bool:
-        if self._sheet.cells[column].dtype.kind in "fiu":
-            return bool(self._sheet.cells[column].notna().any())
-        texts = (spelling(cell).removesuffix("%") for cell in self._sheet.sample(column))
-        return any(np.isfinite(number(text, ".")) for text in texts)
+        """An identifier, which is long or has zeros in front, is none."""
+        cells = self._sheet.cells[column]
+        if cells.dtype.kind in "fiu":
+            return bool(cells.abs().min() < _LEAST_IDENTIFIER or cells.nunique() > len(cells) / 2)
+        texts = [spelling(cell).removesuffix("%") for cell in self._sheet.sample(column)]
+        return any(
+            np.isfinite(number(text, ".")) and not _IDENTIFIER.fullmatch(text) for text in texts
+        )
+
+    def _role_of(self, column: int) -> str | None:
+        """By its name; or by its cells, in whatever language the name is."""
+        role = role_of(self._sheet.header[column])
+        if role or column >= _MOST_SEARCHED or self._sheet.cells[column].dtype.kind in "fiu":
+            return role
+        texts = {spelling(cell).casefold() for cell in self._sheet.sample(column)}
+        return "unit" if texts and all(len(text) > 1 and text in UNITS for text in texts) else None
 
     @cached_property
     def _flag_columns(self) -> set[int]:
@@ -98,14 +114,10 @@ class Guess:
             has_fractions = any(number(text, ".") % 1 > 0 for text in texts)
             return bool(texts) and not has_fractions and not kind_of_times(sheet, column)
 
-        labels = [
-            i
-            for i in self._plain[: 4 * _MOST_LABELS] + self._plain[4 * _MOST_LABELS :][-3:]
-            if i not in taken and may_be_names(i)
-        ]
-        return sorted(labels, key=lambda i: (self._roles[i] != "tag", self._holds_numbers(i)))[
-            :_MOST_LABELS
-        ]
+        searched = dict.fromkeys(self._plain[:_MOST_SEARCHED] + self._plain[-3:])
+        labels = [column for column in searched if column not in taken and may_be_names(column)]
+        labels.sort(key=lambda i: (self._roles[i] != "tag", self._holds_numbers(i)))
+        return labels[:_MOST_LABELS]
 
     def _flags(self, values: list[int]) -> dict[int, int]:
         """A column of flags speaks for the one that it is named after, for all, or to its left."""
@@ -135,15 +147,12 @@ class Guess:
         times_of = {column: times for block, times in self._blocks.items() for column in block}
         by_value = {column: times_of.get(column, TimeColumns()) for column in values}
         units = [column for column in self._named("unit") if column not in by_value]
-        of_unit = (
-            {"unit": units[0]}
-            if len(units) == 1 and (COLUMN not in tag or len(values) == 1)
-            else {}
-        )
-        slots = (
-            tuple(self._slots.values()) if values == list(self._slots) and COLUMN not in tag else ()
-        )
-        return Layout(by_value, tag, self._flags(values), others or of_unit, slots)
+        has_one_value_a_row = COLUMN not in tag or len(values) == 1
+        if not others and len(units) == 1 and has_one_value_a_row:
+            others = {"unit": units[0]}
+        is_a_day_a_row = values == list(self._slots) and COLUMN not in tag
+        slots = tuple(self._slots.values()) if is_a_day_a_row else ()
+        return Layout(by_value, tag, self._flags(values), others or {}, slots)
 
     def _values_beside(self, tag: tuple[TagPart, ...]) -> list[int]:
         """The columns of values, if the tag has these parts."""
@@ -224,7 +233,7 @@ class Guess:
         sheet = self._sheet
         times = tuple(next(iter(self._blocks.values())).columns)
         named = [column for column in self._labels if self._roles[column] == "tag"]
-        tag = named[:1] if self._named("value") or self._slots or not times else []
+        tag = named[:1]
 
         def count(columns: list[int]) -> int:
             return len(sheet.cells[[*times, *columns]].drop_duplicates()) if times or columns else 1
@@ -232,9 +241,8 @@ class Guess:
         # Autumn repeats an hour.
         enough = 0.8 * len(sheet.cells) - 4 if len(sheet.cells) > 30 else 0.8 * len(sheet.cells)
         texts = [column for column in self._labels if not self._holds_numbers(column)]
-        while (distinct := count(tag)) < enough and (
-            rest := [i for i in self._labels if i not in tag]
-        ):
+        while (distinct := count(tag)) < enough and len(tag) < len(self._labels):
+            rest = [column for column in self._labels if column not in tag]
             best = max(
                 rest, key=lambda i: (count([*tag, i]) > distinct, i in named, i in texts, -i)
             )
@@ -243,7 +251,7 @@ class Guess:
             tag.append(best)
         if self._sheet.trade_format:
             return tuple(sorted(named))
-        return tuple(sorted(tag or named[:1] or (texts[:1] if self._slots else [])))
+        return tuple(sorted(tag or (texts[:1] if self._slots else [])))
 
     def by_itself(self) -> Layout | None:
         """Without a list, by what tells the readings apart."""
@@ -257,9 +265,9 @@ class Guess:
             return None
         if tag and COLUMN not in tag and (len(named) == 1 or len(numbers) == 1):
             return self._layout(named if len(named) == 1 else numbers, tag)
-        return self._layout(
-            self._chosen("value") or numbers, tag if COLUMN in tag else (*tag, COLUMN)
-        )
+        if COLUMN not in tag:
+            tag = (*tag, COLUMN)
+        return self._layout(self._chosen("value") or numbers, tag)
 
 
 def not_understood(sheet: Sheet, listed: list[str] | None) -> str:

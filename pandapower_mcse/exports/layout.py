@@ -32,6 +32,12 @@ class Layout(NamedTuple):
     others: dict[str, int]  # by role: the unit, std_dev, and the columns of a list of meters
     slots: tuple[str, ...] = ()  # beside `values`, where each is one interval of its row's day
 
+    def unused(self, sheet: Sheet) -> list[int]:
+        """The sheet's other columns."""
+        used = {*self.values, *self.flags.values(), *self.others.values(), *self.tag}
+        used |= {column for times in set(self.values.values()) for column in times.columns}
+        return [column for column in range(len(sheet.header)) if column not in used]
+
 
 class Tags(NamedTuple):
     """Those of a sheet's readings."""
@@ -121,6 +127,8 @@ def describe(sheet: Sheet, layout: Layout) -> dict[str, str]:
         "time": _of_times(sheet, layout),
         "quality": _names(sheet, sorted(set(layout.flags.values()))) or "no flags",
     }
-    return words | (
-        {"unit": _names(sheet, [layout.others["unit"]])} if "unit" in layout.others else {}
-    )
+    if "unit" in layout.others:
+        words["unit"] = _names(sheet, [layout.others["unit"]])
+    if unused := [sheet.header[column] for column in layout.unused(sheet) if sheet.header[column]]:
+        words["unused"] = quoted(unused)
+    return words

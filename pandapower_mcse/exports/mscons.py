@@ -22,7 +22,8 @@ _UNITS = {
     "K3": "kvarh",
     "KVR": "kvar",
 }
-_START, _END = "163", "164"
+_START = "163"
+_END = "164"
 _OF_A_READING = ("7", "9", "367", "368")  # the qualifiers of the time at which a register was read
 _TIME = re.compile(r"(\d{8})(\d{4})?(\d\d)?(?:([+-]\d\d)(\d\d)?)?")
 # The third and fourth groups of an OBIS code: what is measured, and whether it is integrated.

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ..errors import quoted
 from ..linalg.arrays import Bools, Floats, Ints
-from .rows import Rows, blocks
+from .rows import Rows
 from .sheets import Notes
 from .spelled_times import DAY
 
@@ -38,15 +38,27 @@ def _idle(value: Floats, is_there: Bools, is_import: Bools, ticks: Ints) -> Bool
         if not is_there[direction].any() or (value[direction] == 0).any():
             continue
         heard = ticks[is_there[direction].any(axis=0)]
-        omitted = (
-            is_absent[direction]
-            & may_be_zero
-            & (ticks > heard[0] - DAY)
-            & (ticks < heard[-1] + DAY)
-        )
+        is_in_use = (ticks > heard[0] - DAY) & (ticks < heard[-1] + DAY)
+        omitted = is_absent[direction] & may_be_zero & is_in_use
         if omitted.any(axis=0).sum() >= max(_SELDOM * len(ticks), _LEAST_OMITTED):
             is_idle[direction] |= omitted
     return is_idle & ~is_there
+
+
+def _zeros_of_place(rows: Rows, members: Ints, is_import: Bools, ticks: Ints, told: bool) -> Rows:
+    """The zeros that one place's `rows` lack. `members` are its meters, in order."""
+    steps, first_row, step = np.unique(rows.step, return_index=True, return_inverse=True)
+    cells = np.searchsorted(members, rows.meter), step
+    value = np.full((len(members), len(steps)), np.nan)
+    value[cells] = rows.value
+    is_there = np.zeros(value.shape, bool)
+    is_there[cells] = True
+    if told:
+        is_idle = ~is_there
+    else:
+        is_idle = _idle(value, is_there, is_import[members], ticks[steps]) & _same_pace(is_there)
+    member, step = np.nonzero(is_idle)
+    return rows.take(first_row[step])._replace(meter=members[member], value=np.zeros(len(step)))
 
 
 def with_omitted_zeros(
@@ -56,46 +68,28 @@ def with_omitted_zeros(
     place = _places(meters)
     place[np.isin(place, place[meters.is_cumulative.eq(True)])] = -1
     count = np.bincount(rows.meter, minlength=len(meters))
-    is_import = (meters.part == "import").to_numpy()
-    if told is False or (place < 0).all() or (count[place >= 0] == len(ticks)).all():
+    if told is False or (count[place >= 0] == len(ticks)).all():
         return rows
-    of_place = np.where(place >= 0, place, place.max() + 1)[rows.meter]
-    order = np.concatenate(
-        blocks(of_place, np.arange(place.max() + 2) <= place.max()) or [count[:0]]
-    )
-    members_of = pd.Series(np.arange(len(meters))).groupby(place).indices
-    added = []
-    for of_one in (
-        np.split(order, np.flatnonzero(np.diff(of_place[order])) + 1) if len(order) else ()
-    ):
-        members = members_of[of_place[of_one[0]]]
-        steps, first, step = np.unique(rows.step[of_one], return_index=True, return_inverse=True)
-        cells = np.searchsorted(members, rows.meter[of_one]), step
-        value = np.full((len(members), len(steps)), np.nan)
-        is_there = np.zeros(value.shape, bool)
-        value[cells] = rows.value[of_one]
-        is_there[cells] = True
-        is_idle = (
-            ~is_there
-            if told
-            else _idle(value, is_there, is_import[members], ticks[steps]) & _same_pace(is_there)
-        )
-        member, step = np.nonzero(is_idle)
-        like = rows.take(of_one[first[step]])
-        added.append(like._replace(meter=members[member], value=np.zeros(len(step))))
-    zeros = Rows(*map(np.concatenate, zip(rows.take(count[:0]), *added)))
-    if not len(zeros.meter):
+    is_import = (meters.part == "import").to_numpy()
+    members_of = pd.Series(place).groupby(place).indices
+    rows_of = pd.Series(rows.meter).groupby(place[rows.meter]).indices
+    zeros = [
+        _zeros_of_place(rows.take(rows_of[i]), members_of[i], is_import, ticks, bool(told))
+        for i in rows_of
+        if i >= 0
+    ]
+    both = Rows(*map(np.concatenate, zip(rows, *zeros)))
+    idle_meter = both.meter[len(rows.meter) :]
+    if not len(idle_meter):
         return rows
     if not told:
         notes.remarks.append(
-            f"{quoted(meters.tag[np.unique(zeros.meter)], 5)} seem to be left out while they count "
-            f"nothing, so {len(zeros.meter)} absent values count as zero. "
+            f"{quoted(meters.tag[np.unique(idle_meter)], 5)} seem to be left out while they count "
+            f"nothing, so {len(idle_meter)} absent values count as zero. "
             "Else pass omitted_zeros=False"
         )
-    both = Rows(*map(np.concatenate, zip(rows, zeros)))
-    return both.take(
-        np.argsort(both.step.astype(np.int64) * len(meters) + both.meter, kind="stable")
-    )
+    order = np.argsort(both.step.astype(np.int64) * len(meters) + both.meter, kind="stable")
+    return both.take(order)
 
 
 def _same_pace(is_there: Bools) -> Bools:

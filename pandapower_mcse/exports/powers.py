@@ -6,13 +6,12 @@ import pandas as pd
 from ..errors import quoted
 from ..linalg.arrays import Bools, Floats, Ints
 from ..nets.net import Net
-from .energy import Trend, from_totals, interval_hours, resolution
+from .energy import MANY_RISES, Trend, from_totals, interval_hours, resolution
 from .places import rated_mva
 from .rows import Rows, blocks
 from .sheets import Notes
 
 _BEYOND_RATING = 10.0  # times its place's, from which a rising value is surely a total
-_MANY_RISES = 40
 
 
 class Converter:
@@ -73,7 +72,7 @@ class Converter:
             self._notes.problems.append(
                 f"{sentence}, and would be {1e3 * least_mw:.0f} kW or more. {cure}"
             )
-        elif rises >= _MANY_RISES or not rating:
+        elif rises >= MANY_RISES or not rating:
             self._notes.remarks.append(f"{sentence}. {cure}")
 
     def from_totals(self) -> None:

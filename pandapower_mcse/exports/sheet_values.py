@@ -48,7 +48,7 @@ class SheetReader:
     def __init__(
         self, sheet: Sheet, layout: Layout, meters: MeterList, spellings: Spellings, notes: Notes
     ) -> None:
-        self._unused = self._unused_columns(sheet, layout)
+        self._unused = [] if layout.slots else layout.unused(sheet)
         self._sheet, self._layout = unfolded(sheet, layout) if layout.slots else (sheet, layout)
         self._meters = meters
         self._spellings = spellings
@@ -57,14 +57,6 @@ class SheetReader:
         self._decimal = spellings.decimal or sheet.decimal
         self._tags = tags_of(self._sheet, self._layout.tag)
         self._series = self._tags.of_row if self._layout.tag else self._meters_described()
-
-    @staticmethod
-    def _unused_columns(sheet: Sheet, layout: Layout) -> list[int]:
-        if layout.slots:
-            return []
-        used = {*layout.values, *layout.flags.values(), *layout.others.values(), *layout.tag}
-        used |= {column for times in set(layout.values.values()) for column in times.columns}
-        return [column for column in range(len(sheet.header)) if column not in used]
 
     def read(self) -> list[Values]:
         """Those of each set of columns that share their times."""

@@ -191,6 +191,12 @@ def _blocks(sheet: Sheet, columns: list[int]) -> list[range]:
     )
 
 
+def _holds_lengths(sheet: Sheet, column: int) -> bool:
+    """By its name, or by ISO 8601's durations, such as PT15M."""
+    first = spelling(sheet.cells[column].iat[0])
+    return role_of(sheet.header[column]) == "length" or bool(re.fullmatch(r"PT\d+[HMS]", first))
+
+
 def _as_told(sheet: Sheet, times: TimeColumns, block: range, stamp: str | None) -> TimeColumns:
     """With the option `stamp`, and any column of lengths."""
     if times.start and times.end:
@@ -198,7 +204,7 @@ def _as_told(sheet: Sheet, times: TimeColumns, block: range, stamp: str | None) 
     if stamp and times.columns:
         only = times.start or times.end
         times = TimeColumns(start=only) if stamp == "start" else TimeColumns(end=only)
-    lengths = [column for column in block if role_of(sheet.header[column]) == "length"]
+    lengths = [column for column in block[:40] if _holds_lengths(sheet, column)]
     return times._replace(length=lengths[0]) if len(lengths) == 1 and times.columns else times
 
 
