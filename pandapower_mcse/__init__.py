@@ -14,6 +14,7 @@ from .api.estimate_mc_3ph import estimate_mc_3ph
 from .api.estimate_mc_series import estimate_mc_series
 from .api.estimate_mc_to_parquet import estimate_mc_to_parquet
 from .api.estimator import Estimator
+from .api.from_opendss import from_opendss
 from .api.learn_prior import learn_prior
 from .api.load_prior import load_prior
 from .api.read_measurements import read_measurements
@@ -42,6 +43,7 @@ __all__ = [
     "estimate_mc_3ph",
     "estimate_mc_series",
     "estimate_mc_to_parquet",
+    "from_opendss",
     "learn_prior",
     "load_prior",
     "read_measurements",

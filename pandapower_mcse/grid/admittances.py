@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Complexes, Floats, Ints, accumulate, distinct, marked
+from ..linalg.arrays import Bools, Complexes, Floats, Ints, accumulate, distinct, marked
 from .no_load import Admittances, Strength, components
 
 
@@ -51,6 +51,8 @@ class Grid:
     islands: int
     sites: int  # places of the single-line diagram, which `ends` counts in
     site: Ints  # by node
+    neutral_node: Ints  # by site: the node that a neutral adds, or -1
+    exists: Bools  # by terminal: false for a phase that is not there
     phases: int = 1
 
     @property
@@ -58,17 +60,26 @@ class Grid:
         """The site of each slack."""
         return self.site[self.slack.node]
 
+    @property
+    def has_neutrals(self) -> bool:
+        """Whether any site has a neutral that is not earth."""
+        return self.phases > 1 and bool(self.neutral_node.max() >= 0)
+
     def terminals_at(self, single: Ints) -> Ints:
         """The terminals of these numbers of the single-line diagram, with a last axis for the
         phases.
         """
-        source_nodes = self.size - self.phases * self.sites
-        behind = np.where(np.asarray(single) >= self.sites, source_nodes, 0)
+        further_nodes = self.size - self.phases * self.sites
+        behind = np.where(np.asarray(single) >= self.sites, further_nodes, 0)
         return self.nodes_at(single) + behind[..., None]
 
     def nodes_at(self, site: Ints) -> Ints:
         """The nodes of these sites, with a last axis for the phases."""
         return self.phases * np.asarray(site)[..., None] + np.arange(self.phases)
+
+    def phases_at(self, single: Ints) -> Bools:
+        """Which phases these sites or ends of branches have; all of them for a dead one, at -1."""
+        return self.exists[self.terminals_at(single)] | (np.asarray(single)[..., None] < 0)
 
     def terminals_of(self, branch: Ints) -> Ints:
         """The terminals of these branches: (branches, 2, phases)."""
@@ -208,4 +219,6 @@ def build_grid(
         islands=islands,
         sites=size,
         site=nodes,
+        neutral_node=np.broadcast_to(-1, size),
+        exists=np.broadcast_to(True, len(terminals.at)),
     )

@@ -16,11 +16,11 @@ from ..linalg.sparse import Rows
 from . import quantities as h
 from .admittances import Grid
 from .configuration import Configuration, Readings
-from .delta import WithDeltas
+from .connections import WithConnections
 from .direct_readings import DirectReadings
 from .quantities import Evaluated, MeasurementFunctions, Quantities, wrapped
 from .set_points import first_slacks, set_point_rows
-from .state import Injections, state_of
+from .state import WYE, Injections, state_of
 from .three_phases import with_sources_in_step
 
 _EXACT = 1e-8  # the std_dev of an exact reading, in p.u. or as a share of the grid's power
@@ -118,8 +118,8 @@ class Equations:
         rows = Quantities.join(*parts)
         triples = self.injections.triples
         self.functions: MeasurementFunctions
-        if triples is not None and triples.is_delta.any():
-            self.functions = WithDeltas(self.grid, rows, self.injections)
+        if triples is not None and (triples.connection != WYE).any():
+            self.functions = WithConnections(self.grid, rows, self.injections)
         else:
             self.functions = MeasurementFunctions(self.grid, rows)
 

@@ -34,7 +34,8 @@ class Elements:
     va_degree: Floats
     mvar_limits: Floats  # (elements, 2), infinite but for generators that have them
     by_phase: Complexes | None = None  # (elements, 3) shares of `expected`; 0 if they are even
-    is_delta: Bools | None = None
+    connection: Ints | None = None
+    only_phase: Ints | None = None  # the one that its table says it is on, else -1
 
 
 class Branches(NamedTuple):
@@ -48,6 +49,7 @@ class Branches(NamedTuple):
     rated_ka: Floats
     max_loading: Floats  # (rows,), NaN where the table has none
     by_power: bool = False  # whether the loading is the current's times the voltage
+    share: Floats | None = None  # of three phases' power that its conductors carry at one current
 
 
 class Shunts(NamedTuple):
@@ -106,6 +108,7 @@ class Network:
     base_mva: float
     enforces_reactive_limits: bool
     line_ohm_per_km: Floats | None  # at the lines' temperatures, where the net asks for that
+    has_conductors: bool  # whether the net describes any element conductor by conductor
 
     def sided(self, name: str) -> Branches | None:
         """The table of this name, if its readings have sides."""
@@ -125,7 +128,13 @@ class Network:
     @property
     def bus_nodes(self) -> Ints:
         """The nodes that belong to a bus, once for each."""
-        return self.grid.nodes_at(self.bus_node[self.bus_node >= 0]).ravel()
+        nodes = self.grid.nodes_at(self.bus_node[self.bus_node >= 0]).ravel()
+        return nodes[self.grid.exists[nodes]]
+
+    @property
+    def bus_phases(self) -> Bools:
+        """(buses, phases): those that each has."""
+        return self.grid.phases_at(self.bus_node)
 
 
 def loading_percent(current_ka: Floats, rated_ka: Floats) -> Floats:

@@ -214,7 +214,10 @@ class MeasurementFunctions:
         self.columns = self.arrays.columns
         if self._has_sums:
             is_mean = (parts.stride > 0) & (parts.kind > REACTIVE)
-            self._weight = np.where(is_mean, 1 / 3, 1)
+            exists = grid.exists[parts.terminal]
+            count = np.add.reduceat(exists, self._first_part, dtype=float)
+            of_part = count.repeat(np.diff(self._first_part, append=len(exists)))
+            self._weight = np.where(is_mean, exists / np.maximum(of_part, 1), 1)
             self._slope_weight = self._weight.repeat(np.diff(self.indptr))
             self.indptr = np.append(self.indptr[self._first_part], self.indptr[-1])
 

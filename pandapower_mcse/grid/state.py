@@ -11,13 +11,22 @@ import scipy.sparse.linalg
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from .admittances import Grid
 
+# What an injection lies between: a phase and the neutral, two phases, or a phase and earth.
+WYE, DELTA, EARTH = range(3)
+
 
 class Triples(NamedTuple):
     """The injections of a three-phase grid, three to each group of elements."""
 
     injection: Ints  # (groups, 3)
-    is_delta: Bools
+    connection: Ints
     is_even: Bools  # whether nothing is known of the phases. The prior is then about `COMPONENTS`
+
+
+def possible_phases(has_phase: Bools, connection: Ints) -> Bools:
+    """(groups, 3): the injections that can be, where a site has these phases."""
+    has_pair = has_phase & np.roll(has_phase, -1, axis=1)
+    return np.where((connection == DELTA)[:, None], has_pair, has_phase)
 
 
 # The sum over the phases, and two contrasts that say how it is shared.

@@ -1,9 +1,10 @@
-"""The grid by phase, from its sequence admittances.
+"""The grid by phase, from the admittances among its conductors.
 
 Site s has the nodes 3 s to 3 s + 2. Then comes a node for each source: its positive-sequence
-voltage, which a huge admittance ties to its site. Last come two `unbalance_nodes` for each source.
-The terminals are those of the nodes; three for each end of a branch; three for each source; a
-neutral for each end of a branch; and for each site the voltages `SITE_VOLTAGES`.
+voltage, which a huge admittance ties to its site. Then come two `unbalance_nodes` for each source,
+and last a node for each site with a neutral. The terminals are those of the nodes; three for each
+end of a branch; three for each source; a neutral for each end of a branch; for each site the
+voltages `SITE_VOLTAGES`; and the voltage of each neutral.
 """
 
 from collections.abc import Sequence
@@ -13,28 +14,23 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..linalg.arrays import Complexes, Floats, Ints, accumulate
+from ..linalg.arrays import Bools, Complexes, Floats, Ints, accumulate, side_by_side
 from .admittances import Grid, SetPoints, Terminals
+from .conductors import (
+    ROTATION,
+    TO_PHASES,
+    Conductors,
+    N,
+    first_phase,
+    node_blocks,
+    node_numbers,
+    phase_blocks,
+)
 from .state import Injections, voltage_of
 
-ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
-_TO_PHASES = np.stack((np.ones(3), ROTATION, ROTATION.conj()), axis=1)
 # Line to line ab, bc and ca; then the negative sequence.
 SITE_VOLTAGES = np.vstack(((np.eye(3) - np.roll(np.eye(3), 1, axis=1)) / np.sqrt(3), ROTATION / 3))
 _STIFF = 1e7  # MW at 1 p.u., up to 20 kV
-_EARTHED = 1e-9  # of a site's admittance, so that a zero sequence without earth has a solution
-
-
-class Sequences(NamedTuple):
-    """Admittances in MW for each phase. The last axis is zero, positive and negative."""
-
-    two_ports: Complexes  # (branches, 2, 2, 3)
-    shunt: Complexes  # (sites, 3)
-    source: Complexes  # (slacks, 3); NaN where it is ideal
-
-
-def _blocks(sequences: Complexes) -> Complexes:
-    return np.einsum("pk,...k,qk->...pq", _TO_PHASES, sequences, _TO_PHASES.conj()) / 3
 
 
 def source_terminals(grid: Grid) -> Ints:
@@ -61,8 +57,13 @@ def voltage_terminals(grid: Grid, site: Ints, which: Ints | int) -> Ints:
     return grid.size + 8 * len(grid.ends) + 3 * len(grid.slack.node) + 4 * site + which
 
 
+def neutral_voltage_terminals(grid: Grid, site: Ints) -> Ints:
+    """The terminals of these sites whose "current" is the neutral's voltage against earth."""
+    return len(grid.terminals.at) - grid.size + grid.neutral_node[site]
+
+
 class _EvenTerminals(NamedTuple):
-    """Terminals that have equally many entries."""
+    """Terminals with room for equally many entries. A node of -1 is none."""
 
     at: Ints
     node: Ints  # (terminals, entries), and so is the next
@@ -71,99 +72,148 @@ class _EvenTerminals(NamedTuple):
     @classmethod
     def of(cls, at: Ints, node: Ints, admittance: Complexes) -> "_EvenTerminals":
         node = np.broadcast_to(node, admittance.shape).reshape(-1, admittance.shape[-1])
-        return cls(at.ravel(), node, admittance.reshape(node.shape))
+        is_there = at.ravel() >= 0
+        return cls(at.ravel()[is_there], node[is_there], admittance.reshape(node.shape)[is_there])
+
+    @property
+    def lengths(self) -> Ints:
+        """How many entries each has."""
+        return np.count_nonzero(self.node >= 0, axis=1)
 
 
-def _earthed_shunts(sequences: Sequences, ends: Ints) -> Complexes:
-    """With a trace of earthing at the ends of each branch that passes no zero sequence."""
-    shunt = sequences.shunt.copy()
-    strength = np.abs(sequences.two_ports[:, [0, 1], [0, 1], 1])
-    blocks_zero_sequence = np.abs(sequences.two_ports[:, :1, 1, 0]) < 1e-9
-    np.add.at(shunt[:, 0], ends, np.where(blocks_zero_sequence, _EARTHED * strength, 0))
-    return shunt
+def _entries(parts: Sequence[_EvenTerminals]) -> tuple[Ints, Complexes]:
+    """The nodes and admittances of all their entries, one after another."""
+    node = np.concatenate([part.node.ravel() for part in parts])
+    admittance = np.concatenate([part.admittance.ravel() for part in parts])
+    return node[node >= 0], admittance[node >= 0]
 
 
 def _terminals(
     size: int, at_nodes: Sequence[_EvenTerminals], further: Sequence[_EvenTerminals]
 ) -> Terminals:
     """One for each node, which sums all of `at_nodes` there; and then the `further` ones."""
-    row = np.concatenate([part.at.repeat(part.node.shape[1]) for part in at_nodes])
-    column = np.concatenate([part.node.ravel() for part in at_nodes])
-    value = np.concatenate([part.admittance.ravel() for part in at_nodes])
+    row = np.concatenate([part.at.repeat(part.lengths) for part in at_nodes])
+    column, value = _entries(at_nodes)
     matrix = scipy.sparse.csr_array((value, (row, column)), (size, size))
-    lengths = [np.full(len(part.node), part.node.shape[1]) for part in further]
+    node, admittance = _entries(further)
+    lengths = np.concatenate([np.diff(matrix.indptr), *(part.lengths for part in further)])
     return Terminals(
         at=np.concatenate([np.arange(size), *(part.at for part in further)]),
-        indptr=np.append(0, np.cumsum(np.concatenate([np.diff(matrix.indptr), *lengths]))),
-        node=np.concatenate(
-            [matrix.indices.astype(np.int64), *(part.node.ravel() for part in further)]
-        ),
-        admittance=np.concatenate([matrix.data, *(part.admittance.ravel() for part in further)]),
+        indptr=np.append(0, np.cumsum(lengths)),
+        node=np.concatenate([matrix.indices.astype(np.int64), node]),
+        admittance=np.concatenate([matrix.data, admittance]),
     )
 
 
-def _terminals_by_phase(single: Grid, sequences: Sequences, kilovolts: Floats) -> Terminals:
+def _sources(
+    single: Grid, admittance: Complexes, kilovolts: Floats
+) -> tuple[_EvenTerminals, _EvenTerminals]:
+    """The terminals of the sources' phases, and of their inner nodes."""
     slacks = single.slack.node
-    ends = single.ends
-    nodes = np.arange(3 * single.size).reshape(-1, 3)
-    inner = nodes.size + np.arange(len(slacks))
-
-    both_ends = nodes[ends].reshape(-1, 6)
-    blocks = _blocks(sequences.two_ports).transpose(0, 1, 3, 2, 4).reshape(-1, 2, 3, 6)
-    branches = _EvenTerminals.of(nodes[ends], both_ends[:, None, None], blocks)
-    neutrals = _EvenTerminals.of(nodes[ends][..., 0], both_ends[:, None], blocks.sum(axis=2))
-
+    phases = 3 * slacks[:, None] + np.arange(3)
+    inner = 3 * single.size + np.arange(len(slacks))
     stiff = -1j * _STIFF * np.maximum(kilovolts[slacks] / 20, 1) ** 2
-    source = np.where(np.isnan(sequences.source), stiff[:, None], sequences.source)
-    at_source = np.hstack((nodes[slacks], inner[:, None]))
-    unbalance = unbalance_nodes(single.size, len(slacks))
-    to_unbalance = -source[:, None, ::2] * _TO_PHASES[:, ::2]
+    source = np.where(np.isnan(admittance), stiff[:, None], admittance)
+    at_source = np.hstack((phases, inner[:, None]))
+    to_unbalance = -source[:, None, ::2] * TO_PHASES[:, ::2]
     to_inner = -stiff[:, None, None] * ROTATION[:, None] - to_unbalance.sum(axis=2, keepdims=True)
-    sources = _EvenTerminals.of(
-        nodes[slacks],
-        np.hstack((at_source, unbalance))[:, None],
-        np.dstack((_blocks(source), to_inner, to_unbalance)),
+    of_phases = _EvenTerminals.of(
+        phases,
+        np.hstack((at_source, unbalance_nodes(single.size, len(slacks))))[:, None],
+        np.dstack((phase_blocks(source), to_inner, to_unbalance)),
     )
-    inner_nodes = _EvenTerminals.of(
-        inner, at_source, stiff[:, None] * np.append(-ROTATION.conj(), 3)
-    )
+    of_inner = _EvenTerminals.of(inner, at_source, stiff[:, None] * np.append(-ROTATION.conj(), 3))
+    return of_phases, of_inner
 
-    shunts = _EvenTerminals.of(nodes, nodes[:, None], _blocks(_earthed_shunts(sequences, ends)))
+
+def _terminals_by_phase(
+    conductors: Conductors, nodes: Ints, size: int, sources: tuple[_EvenTerminals, _EvenTerminals]
+) -> Terminals:
+    """`nodes` are (sites, 4)."""
+    blocks = node_blocks(conductors)
+    ends = nodes[conductors.ends]
+    both_ends = ends.reshape(-1, 1, 1, 8)
+    currents = blocks.branch.reshape(-1, 2, 4, 8)
+    phases = _EvenTerminals.of(ends[..., :N], both_ends, currents[:, :, :N])
+    to_earth = _EvenTerminals.of(ends[..., N:], both_ends, currents[:, :, N:])
+    neutrals = _EvenTerminals.of(ends[..., 0], both_ends, blocks.neutral.reshape(-1, 2, 1, 8))
+    shunts = _EvenTerminals.of(nodes, nodes[:, None], blocks.shunt)
     voltages = _EvenTerminals.of(
-        nodes[:, [0, 1, 2, 0]], nodes[:, None], np.broadcast_to(SITE_VOLTAGES, (single.size, 4, 3))
+        nodes[:, [0, 1, 2, 0]], nodes[:, None, :N], np.tile(SITE_VOLTAGES, (len(nodes), 1, 1))
     )
+    first = nodes[np.arange(len(nodes)), first_phase(conductors.at_site)]
+    neutral_voltages = _EvenTerminals.of(
+        nodes[:, N], side_by_side(nodes[:, N], first), np.tile([1 + 0j, -1], (len(nodes), 1))
+    )
+    of_phases, of_inner = sources
     return _terminals(
-        nodes.size + len(slacks) + unbalance.size,
-        at_nodes=(branches, sources, shunts, inner_nodes),
-        further=(branches, sources, neutrals, voltages),
+        size,
+        at_nodes=(phases, to_earth, of_phases, shunts, of_inner),
+        further=(phases, of_phases, neutrals, voltages, neutral_voltages),
     )
 
 
-def by_phase(single: Grid, sequences: Sequences, kilovolts: Floats) -> Grid:
-    """The three-phase grid of a balanced one. `kilovolts` is by site."""
+def _existing_terminals(conductors: Conductors, slacks: int) -> Bools:
+    """By terminal, whether the conductors that it speaks of are there."""
+    has_phase = conductors.at_site[:, :N]
+    neutrals = np.count_nonzero(conductors.at_site[:, N])
+    has_pair = has_phase & np.roll(has_phase, -1, axis=1)
+    parts = (
+        has_phase,
+        np.ones(3 * slacks + neutrals, bool),
+        conductors.at_end[..., :N],
+        np.ones(3 * slacks + conductors.ends.size, bool),
+        np.column_stack((has_pair, has_phase.all(axis=1))),
+        np.ones(neutrals, bool),
+    )
+    return np.concatenate([part.ravel() for part in parts])
+
+
+def by_phase(
+    single: Grid,
+    conductors: Conductors,
+    source: Complexes,
+    kilovolts: Floats,
+    no_load: Complexes | None,
+) -> Grid:
+    """The three-phase grid of a balanced one. `kilovolts` is by site.
+
+    `source` has each slack's sequence admittances, NaN where it is ideal. `no_load` has the
+    (sites, 4) voltages, unless they are symmetrical.
+    """
     slacks = single.slack.node
     behind_sources = np.append(slacks, slacks.repeat(2))
-    site = np.append(np.arange(single.size).repeat(3), behind_sources)
+    has_neutral = conductors.at_site[:, N]
+    site = np.concatenate(
+        (np.arange(single.size).repeat(3), behind_sources, np.flatnonzero(has_neutral))
+    )
+    nodes = node_numbers(conductors.at_site, 3 * (single.size + len(slacks)))
     inner = 3 * single.size + np.arange(len(slacks))
     wards = (3 * single.sources.node[:, None] + np.arange(3)).ravel()
+    sources = _sources(single, source, kilovolts)
 
-    def symmetrical(voltage: Complexes) -> Complexes:
-        return np.append(voltage[:, None] * ROTATION, voltage[behind_sources])
+    def by_node(balanced: Complexes) -> Complexes:
+        if no_load is None:
+            return np.append(balanced[:, None] * ROTATION, balanced[behind_sources])
+        parts = no_load[:, :N].ravel(), balanced[behind_sources], no_load[has_neutral, N]
+        return np.concatenate(parts)
 
     return replace(
         single,
         size=len(site),
-        terminals=_terminals_by_phase(single, sequences, kilovolts),
+        terminals=_terminals_by_phase(conductors, nodes, len(site), sources),
         level=single.level[site],
         slack=single.slack._replace(node=inner),
         regulated=single.regulated._replace(node=3 * single.regulated.node),
         sources=SetPoints(wards, single.sources.magnitude.repeat(3)),
-        no_load=symmetrical(single.no_load),
-        start=symmetrical(single.start),
+        no_load=by_node(single.no_load),
+        start=by_node(single.start),
         front=single.front[site],
         island=single.island[site],
         site=site,
         phases=3,
+        neutral_node=nodes[:, N],
+        exists=_existing_terminals(conductors, len(slacks)),
     )
 
 

@@ -18,7 +18,7 @@ def estimated_voltages(net: Net, network: Network) -> Floats | None:
     if table is None or not set(names) <= set(table.columns):
         return None
     polar = table.reindex(network.bus_labels[live])[names].to_numpy(float)
-    magnitude, degrees = polar.reshape(-1, 2).T
+    magnitude, degrees = polar.reshape(-1, 2)[network.bus_phases[live].ravel()].T
     if not (np.isfinite(degrees) & (magnitude > 0)).all():
         return None
     voltage = grid.start.copy()
@@ -30,4 +30,8 @@ def estimated_voltages(net: Net, network: Network) -> Floats | None:
     for here, there in ends, ends[::-1]:
         inner = ~np.isin(here, node) & np.isin(there, node)
         change[here[inner]] = change[there[inner]]
+    if grid.phases > 1:  # and so do the phases that are not there, and the neutrals
+        first = 3 * np.arange(grid.sites) + np.argmax(grid.phases_at(np.arange(grid.sites)), axis=1)
+        follows = ~grid.exists[: grid.size] | np.isin(np.arange(grid.size), grid.neutral_node)
+        change[follows] = change[first[grid.site[follows]]]
     return state_of(voltage * change, 0)

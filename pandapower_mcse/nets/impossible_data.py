@@ -51,18 +51,21 @@ def is_working(net: Net, name: str) -> Bools:
     return in_service(table) & (np.sum(ends, axis=0) >= (1 if name == "line" else 2))
 
 
+def with_harmless_rows(net: Net, name: str, rows: Bools) -> pd.DataFrame:
+    """A table in which pandapower can model these rows, whose results are then not used."""
+    if not rows.any():
+        return net[name]
+    table = net[name].copy()
+    for label, value in _HARMLESS[name].items():
+        cells = table[label].to_numpy(object) if label in table else np.array(np.nan, object)
+        table[label] = pd.Series(np.where(rows, value, cells), table.index).infer_objects()
+    return table
+
+
 def make_idle_rows_harmless(work: Net) -> None:
     """Replaces tables of this shallow copy. pandapower computes with all rows, also idle ones."""
-    for name, harmless in _HARMLESS.items():
-        is_idle = ~is_working(work, name)
-        if is_idle.any():
-            table = work[name].copy()
-            for label, value in harmless.items():
-                cells = table[label].to_numpy(object) if label in table else np.nan
-                table[label] = pd.Series(
-                    np.where(is_idle, value, cells), table.index
-                ).infer_objects()
-            work[name] = table
+    for name in _HARMLESS:
+        work[name] = with_harmless_rows(work, name, ~is_working(work, name))
 
 
 class _Fault(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,23 +11,26 @@ import pandas as pd
 from ..errors import InputError, listing, warn
 from ..estimation.options import BUS_LISTS, Options
 from ..grid.admittances import SetPoints, VoltageControl, build_grid
+from ..grid.conductors import Balanced, Conductors, as_balanced
 from ..grid.network import SIDES, Branches, Elements, Network
-from ..grid.three_phases import Sequences, by_phase
-from ..linalg.arrays import Floats, Ints, side_by_side
+from ..grid.three_phases import by_phase
+from ..linalg.arrays import Complexes, Floats, Ints, side_by_side
 from ..prior.ratings import MACHINE, SLACK
 from .columns import column, in_service
 from .elements import INJECTING, bus_positions, no_slack, read_elements
 from .energised import Energised
 from .net import Net, require_net, user_options
-from .power_flow_case import CaseOptions, read_case, read_sequences
+from .power_flow_case import CaseOptions, read_case
+from .primitives import has_conductors
 from .shunts import read_shunts
 from .switches import read_switches
 from .three_phases import (
-    require_zero_sequence,
+    require_source_data,
     source_admittances,
     with_phases,
     without_idle_trafo3w,
 )
+from .wiring import Wiring, checked_no_load, read_wiring, symmetrical_conductors, wired_conductors
 
 NetworkReader = Callable[[Net], Network]  # `read_network` with its other arguments given
 
@@ -44,25 +48,38 @@ def _rated_ka(name: str, table: pd.DataFrame) -> Floats:
     return side_by_side(*ratio) * share[:, None] / np.sqrt(3)
 
 
-def _branches(net: Net, name: str, bus: Ints, energised: Energised) -> Branches:
-    """One table of branches. `bus` has the labels at its ends."""
+def _branches(
+    net: Net, name: str, bus: Ints, energised: Energised, shares: Floats | None
+) -> Branches:
+    """One table of branches. `bus` has the labels at its ends.
+
+    `shares` are those of `Branches.share` by end of the grid's branches, unless they are all 1.
+    """
     table = net[name]
     ends = energised.sides(name, energised.case.ends)
+    terminal = energised.sides(name, energised.terminal)
     ka_per_mva = 1 / (np.sqrt(3) * energised.case.kilovolts[ends])
     rated_ka = _rated_ka(name, table)
     by_power = name.startswith("trafo") and user_options(net).get("trafo_loading") == "power"
     if by_power:
         kilovolts = side_by_side(*(column(table, f"vn_{side}_kv") for side in SIDES[name]))
         rated_ka = rated_ka * np.sqrt(3) * kilovolts * ka_per_mva
+    share = None
+    if shares is not None:
+        end = np.where(terminal >= 0, terminal - np.count_nonzero(energised.nodes), -1)
+        share = np.append(shares, 1)[end]
+        if name == "trafo":
+            rated_ka = rated_ka / share
     return Branches(
         labels=table.index,
         bus=bus,
         node=energised.node[ends],
-        terminal=energised.sides(name, energised.terminal),
+        terminal=terminal,
         ka_per_mva=ka_per_mva,
         rated_ka=rated_ka,
         max_loading=column(table, "max_loading_percent"),
         by_power=by_power,
+        share=share,
     )
 
 
@@ -123,20 +140,52 @@ def _case_options(net: Net, options: Options, metered_switches: frozenset[int]) 
     return CaseOptions(options.calculate_voltage_angles and net_allows_angles, metered_switches)
 
 
+class _Wired(NamedTuple):
+    """The grid of a net that describes elements conductor by conductor."""
+
+    conductors: Conductors
+    no_load: Complexes  # (sites, 4)
+    balanced: Balanced
+
+
+def _wired(
+    net: Net,
+    wiring: Wiring,
+    energised: Energised,
+    bus_node: Ints,
+    control: VoltageControl,
+    case_options: CaseOptions,
+) -> _Wired:
+    conductors = wired_conductors(net, wiring, energised, bus_node, case_options)
+    slack_voltage = control.slack.magnitude * np.exp(1j * control.slack_angle)
+    no_load = checked_no_load(net, conductors, bus_node, control.slack.node, slack_voltage)
+    balanced = as_balanced(conductors, no_load, wiring.is_winding[energised.branches])
+    return _Wired(conductors, no_load, balanced)
+
+
 def _in_three_phases(
-    net: Net, balanced: Network, energised: Energised, case_options: CaseOptions
+    net: Net,
+    balanced: Network,
+    conductors: Conductors,
+    kilovolts: Floats,
+    no_load: Complexes | None,
 ) -> Network:
-    require_zero_sequence(net)
+    require_source_data(net)
     elements = balanced.elements
-    two_ports, shunt = read_sequences(net, case_options)
     site = balanced.bus_node[elements.bus]
-    sequences = Sequences(
-        two_ports=two_ports[energised.branches],
-        shunt=shunt[energised.nodes],
-        source=source_admittances(net, elements, site, balanced.grid.slack.node),
-    )
-    grid = by_phase(balanced.grid, sequences, energised.case.kilovolts[energised.nodes])
-    return replace(balanced, grid=grid, elements=with_phases(net, elements), shunts={})
+    source = source_admittances(net, elements, site, balanced.grid.slack.node)
+    grid = by_phase(balanced.grid, conductors, source, kilovolts, no_load)
+    elements = with_phases(net, elements, grid.phases_at(balanced.bus_node))
+    return replace(balanced, grid=grid, elements=elements, shunts={})
+
+
+def _in_each_conductor(network: Network) -> Network:
+    """The balanced network, with the currents that the conductors which are there carry."""
+    branches = {
+        name: table._replace(ka_per_mva=table.ka_per_mva / table.share)
+        for name, table in network.branches.items()
+    }
+    return replace(network, branches=branches)
 
 
 def read_network(net: Net, options: Options, metered_switches: frozenset[int]) -> Network:
@@ -164,20 +213,27 @@ def read_network(net: Net, options: Options, metered_switches: frozenset[int]) -
 
     case_options = _case_options(net, options, metered_switches)
     case = read_case(net, case_options)
-    energised = Energised(case, case.node_of_bus[labels[slacks]])
+    slack_nodes = case.node_of_bus[labels[slacks]]
+    wiring = read_wiring(net, case, slack_nodes) if has_conductors(net) else None
+    energised = Energised(wiring.case if wiring else case, slack_nodes)
     bus_node = np.where(bus_is_on, energised.node[case.node_of_bus[labels]], -1)
     bus_kv = column(buses, "vn_kv")
-    branches = {name: _branches(net, name, bus, energised) for name, bus in end_buses.items()}
-    shunts, shunt_terminals = read_shunts(net, energised, bus_node, bus_kv)
-    grid = build_grid(
-        branches=energised.branch_models(),
-        shunt=case.shunt[energised.nodes],
-        kilovolts=case.kilovolts[energised.nodes],
-        control=_voltage_control(
-            net, elements, bus_node[elements.bus], energised, case_options.angles
-        ),
-        extra=shunt_terminals,
+    kilovolts = case.kilovolts[energised.nodes]
+    control = _voltage_control(
+        net, elements, bus_node[elements.bus], energised, case_options.angles
     )
+    if wiring:
+        wired = _wired(net, wiring, energised, bus_node, control, case_options)
+        models, shunt, shares = wired.balanced
+    else:
+        models = energised.branch_models()
+        shunt = case.shunt[energised.nodes]
+        shares = None
+    branches = {
+        name: _branches(net, name, bus, energised, shares) for name, bus in end_buses.items()
+    }
+    shunts, shunt_terminals = read_shunts(net, energised, bus_node, bus_kv)
+    grid = build_grid(models, shunt, kilovolts, control, extra=shunt_terminals)
     network = Network(
         grid=grid,
         bus_labels=buses.index,
@@ -193,10 +249,14 @@ def read_network(net: Net, options: Options, metered_switches: frozenset[int]) -
         base_mva=float(net["sn_mva"]),
         enforces_reactive_limits=bool(user_options(net).get("enforce_q_lims")),
         line_ohm_per_km=case.line_ohm_per_km,
+        has_conductors=wiring is not None,
     )
-    if options.three_phase:
-        return _in_three_phases(net, network, energised, case_options)
-    return network
+    if not options.three_phase:
+        return _in_each_conductor(network) if wiring else network
+    if wiring:
+        return _in_three_phases(net, network, wired.conductors, kilovolts, wired.no_load)
+    conductors = symmetrical_conductors(net, energised, case_options)
+    return _in_three_phases(net, network, conductors, kilovolts, None)
 
 
 def network_reader(options: Options, metered_switches: frozenset[int]) -> NetworkReader:

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..errors import InputError, listing, warn
 from ..grid.network import Elements
-from ..linalg.arrays import Complexes, Floats, Ints
+from ..grid.state import DELTA, EARTH, WYE, possible_phases
+from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from .columns import column, in_service
+from .conductor_cells import is_given, refuse_rows, spelled
 from .impossible_data import is_working
 from .net import Net
 from .vector_groups import UNEARTHED, vector_group_problems, windings
@@ -38,29 +40,45 @@ _USUAL = {
         name.replace("_", "0_"): name for name in ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu")
     },
 }
-_VOLTAGE_FACTOR = 1.1  # of the short-circuit power, as in runpp_3ph
+VOLTAGE_FACTOR = 1.1  # of the short-circuit power, as in runpp_3ph
+_PAIRS = {"ab": 0, "bc": 1, "ac": 2}
 
 
-def require_zero_sequence(net: Net) -> None:
-    """Raises an `InputError` that names all missing data, with its usual values."""
+def _lacking(net: Net, name: str) -> list[str]:
+    """Names the zero-sequence data that a table lacks, with its usual values."""
+    table = net[name]
+    usual = _USUAL[name]
+    needed = in_service(table) if name == "ext_grid" else is_working(net, name)
+    if name == "trafo":
+        needed &= ~windings(table).isin(UNEARTHED).to_numpy()
+    blanks = {
+        label: needed & table[label].isna().to_numpy() if label in table else needed
+        for label in usual
+    }
+    lacking = [label for label in usual if blanks[label].any()]
+    if not lacking:
+        return []
+    rows = listing(table.index[np.any([blanks[label] for label in lacking], axis=0)], 5)
+    values = "; ".join(f"{label} (usually {usual[label]})" for label in lacking)
+    return [f"net.{name}, rows {rows}: three phases need {values}"]
+
+
+def require_zero_sequence(net: Net, sources: bool) -> None:
+    """Raises an `InputError` that names all missing data; that of `sources` only if asked to."""
     problems = vector_group_problems(net["trafo"], is_working(net, "trafo"))
     if len(net["trafo3w"]):
         rows = listing(net["trafo3w"].index)
         problems.append(f"net.trafo3w, rows {rows}: pandapower has no three-phase model of it")
-    for name, usual in _USUAL.items():
-        table = net[name]
-        needed = in_service(table) if name == "ext_grid" else is_working(net, name)
-        if name == "trafo":
-            needed &= ~windings(table).isin(UNEARTHED).to_numpy()
-        blanks = {
-            label: needed & table[label].isna().to_numpy() if label in table else needed
-            for label in usual
-        }
-        if lacking := [label for label in usual if blanks[label].any()]:
-            rows = listing(table.index[np.any([blanks[label] for label in lacking], axis=0)], 5)
-            values = "; ".join(f"{label} (usually {usual[label]})" for label in lacking)
-            problems.append(f"net.{name}, rows {rows}: three phases need {values}")
+    for name in _USUAL:
+        if sources or name != "ext_grid":
+            problems += _lacking(net, name)
     if problems:
+        raise InputError(*problems)
+
+
+def require_source_data(net: Net) -> None:
+    """Raises an `InputError` if a source lacks its short-circuit data."""
+    if problems := _lacking(net, "ext_grid"):
         raise InputError(*problems)
 
 
@@ -82,7 +100,7 @@ def source_admittances(net: Net, elements: Elements, site: Ints, slack_sites: In
     table = net["ext_grid"]
     is_on = in_service(table)
     r_over_x = column(table, "rx_max")[is_on]
-    x = 3 * _VOLTAGE_FACTOR / column(table, "s_sc_max_mva")[is_on] / np.hypot(r_over_x, 1)
+    x = 3 * VOLTAGE_FACTOR / column(table, "s_sc_max_mva")[is_on] / np.hypot(r_over_x, 1)
     zero = x * column(table, "x0x_max")[is_on] * (column(table, "r0x0_max")[is_on] + 1j)
     negative = x * (r_over_x + 1j)
     by_site = np.zeros((site.max() + 2, 3), complex)
@@ -103,16 +121,79 @@ def _uneven_shares(table: pd.DataFrame, nominal: Floats) -> Complexes:
     return np.where(is_uneven[:, None], shares, 0)
 
 
-def with_phases(net: Net, elements: Elements) -> Elements:
+def _named_phases(word: str, is_delta: bool) -> list[int]:
+    """The phases or pairs that a cell of `phases` names; none if it is no such cell."""
+    if not is_delta or sorted(word) == list("abc"):
+        is_valid = set(word) <= set("abc") and len(set(word)) == len(word)
+        return sorted(map("abc".index, word)) if is_valid else []
+    pairs = [_PAIRS.get("".join(sorted(pair)), -1) for pair in word.split()]
+    return sorted(set(pairs)) if min(pairs) >= 0 else []
+
+
+def _declared(name: str, table: pd.DataFrame, connection: Ints) -> Bools:
+    """(rows, 3): what the column `phases` says that each element is on; nothing if it is blank."""
+    is_on = np.zeros((len(table), 3), bool)
+    given = is_given(table, "phases")
+    words = spelled(table, "phases", "")
+    for row in np.flatnonzero(given).tolist():
+        is_on[row, _named_phases(words[row], connection[row] == DELTA)] = True
+    cause = (
+        "phases must be some of a, b and c; with the type 'delta', pairs such as 'ab' or 'ab bc'"
+    )
+    refuse_rows(name, table, given & ~is_on.any(axis=1), cause)
+    return is_on
+
+
+def _connections(name: str, table: pd.DataFrame) -> Ints:
+    if not name.endswith(("load", "sgen", "storage")) or "type" not in table:
+        return np.full(len(table), WYE)
+    # runpp_3ph reads no type of a storage unit, so that counts only beside its phases.
+    kind = table["type"].to_numpy(object, na_value="")
+    kind = np.where(is_given(table, "phases") | (name != "storage"), kind, "")
+    return np.select((kind == "delta", kind == "earth"), (DELTA, EARTH), WYE)
+
+
+def _report_misplaced(name: str, table: pd.DataFrame, is_unfed: Bools, lacks_one: Bools) -> None:
+    """An element without any of its phases is dead. One with only some cannot be modelled."""
+    is_on = in_service(table)
+    cause = "its bus lacks one of its phases, or nothing feeds that"
+    refuse_rows(name, table, is_on & lacks_one & ~is_unfed, cause)
+    if (is_on & is_unfed).any():
+        rows = listing(table.index[is_on & is_unfed])
+        warn(f"net.{name}, rows {rows}: left out, since their bus has no voltage on their phases")
+
+
+def with_phases(net: Net, elements: Elements, bus_phases: Bools) -> Elements:
     """The elements with their shares by phase and their connection, and no reactive limits."""
     by_phase = np.zeros((len(elements.bus), 3), complex)
-    is_delta = np.zeros(len(elements.bus), bool)
+    connection = np.zeros(len(elements.bus), np.int64)
+    only_phase = np.full(len(elements.bus), -1)
+    is_working = elements.in_service.copy()
     for name, first in elements.first.items():
         table = net[name]
         rows = slice(first, first + len(table))
-        if name.endswith(("load", "sgen")) and "type" in table:
-            is_delta[rows] = (table["type"] == "delta").to_numpy(bool, na_value=False)
+        connection[rows] = _connections(name, table)
+        possible = possible_phases(bus_phases[elements.bus[rows]], connection[rows])
+        declared = _declared(name, table, connection[rows])
+        is_on = np.where(declared.any(axis=1, keepdims=True), declared, possible)
+        count = is_on.sum(axis=1, keepdims=True)
+        shares = np.where(count < 3, is_on / np.maximum(count, 1), 0)
         if name.startswith("asymmetric"):
-            by_phase[rows] = _uneven_shares(table, elements.nominal[rows])
-    unlimited = np.full(elements.mvar_limits.shape, (-np.inf, np.inf))
-    return replace(elements, by_phase=by_phase, is_delta=is_delta, mvar_limits=unlimited)
+            rated = _uneven_shares(table, elements.nominal[rows])
+            shares = np.where(rated.any(axis=1, keepdims=True), rated, shares)
+        is_wanted = declared | (shares != 0)
+        is_unfed = ~(np.where(is_wanted.any(axis=1)[:, None], is_wanted, True) & possible).any(
+            axis=1
+        )
+        _report_misplaced(name, table, is_unfed, np.max(is_wanted & ~possible, axis=1))
+        is_working[rows] &= ~is_unfed
+        by_phase[rows] = shares
+        only_phase[rows] = np.where(count[:, 0] == 1, np.argmax(is_on, axis=1), -1)
+    return replace(
+        elements,
+        in_service=is_working,
+        by_phase=by_phase,
+        connection=connection,
+        only_phase=only_phase,
+        mvar_limits=np.full(elements.mvar_limits.shape, (-np.inf, np.inf)),
+    )

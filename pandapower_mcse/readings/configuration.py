@@ -23,6 +23,7 @@ from ..grid.three_phases import neutral_terminals, source_terminals, voltage_ter
 from ..linalg.arrays import Bools, Floats, Ints, distinct, marked
 from ..nets.elements import INJECTING
 from ..prior.ratings import LOAD, MACHINE, SLACK
+from .cells import BLANK
 from .injections import Rated, element_of
 from .measurements import BUS, FIRST_PAIR, NEUTRAL, TABLES, Measurements
 from .sensors import Sensors
@@ -99,6 +100,9 @@ def _wire_table(
         quantities.terminal[rows] = branches.terminal[position, sensors.side[rows]]
         wiring.node[rows] = branches.node[position, sensors.side[rows]]
         wiring.is_live[rows] = quantities.terminal[rows] >= 0
+        if branches.share is not None and network.grid.phases == 1:
+            share = branches.share[position, sensors.side[rows]]
+            wiring.unit[rows] *= np.where(sensors.kind[rows] == CURRENT, share, 1)
     if name == "switch" and network.switches:
         _wire_switches(wiring, rows, network.switches, sensors, measurements)
     if name in network.shunts:
@@ -167,6 +171,30 @@ def _of_phases(grid: Grid, single: Quantities, phase: Ints, source: Ints) -> Qua
     )
 
 
+def _phases_there(wiring: _Wiring, network: Network) -> Bools:
+    """(rows, 3): the phases of each row's bus, or end of a branch."""
+    terminal = wiring.quantities.terminal
+    return network.grid.phases_at(np.where(terminal >= 0, terminal, wiring.node))
+
+
+def _phases_read(
+    wiring: _Wiring, network: Network, sensors: Sensors, measurements: Measurements
+) -> Ints:
+    """By row, its position in `PHASES`. A blank one is that of a place which has only one."""
+    phase = measurements.phase
+    assert network.elements.only_phase is not None
+    has_phase = _phases_there(wiring, network)
+    exists = np.hstack((has_phase, has_phase & np.roll(has_phase, -1, axis=1)))
+    is_named = wiring.is_live & (phase >= 0) & (phase < NEUTRAL)
+    is_absent = is_named & ~exists[np.arange(len(phase)), phase.clip(0, NEUTRAL - 1)]
+    measurements.fault(is_absent, "phase", "its bus or branch does not have this phase")
+    measurements.raise_problems()
+    only = np.where(has_phase.sum(axis=1) == 1, np.argmax(has_phase, axis=1), BLANK)
+    of_element = np.append(network.elements.only_phase, -1)[element_of(network, sensors)]
+    only = np.where((of_element >= 0) & (sensors.kind <= REACTIVE), of_element, only)
+    return np.where(phase == BLANK, only, phase)
+
+
 def _wire_phases(wiring: _Wiring, network: Network, sensors: Sensors, phase: Ints) -> None:
     grid = network.grid
     reads_slack = np.append(network.elements.role, LOAD)[element_of(network, sensors)] == SLACK
@@ -221,8 +249,10 @@ def configure(
         _wire_table(wiring, code, rated, sensors, measurements)
     _wire_nodes(wiring, rated, sensors, measurements)
     measurements.raise_problems()
+    phase = measurements.phase
     if grid.phases > 1:
-        _wire_phases(wiring, network, sensors, measurements.phase)
+        phase = _phases_read(wiring, network, sensors, measurements)
+        _wire_phases(wiring, network, sensors, phase)
     island = grid.island[grid.phases * np.maximum(wiring.node, 0)]
     _refer_angles(wiring.quantities, measurements.is_local, island, rated)
 
@@ -236,7 +266,7 @@ def configure(
         junctions=(~has_injection & (network.bus_node >= 0)).nonzero()[0],
         rows=rows,
         bus=sensors.bus[rows],
-        phase=np.where(measurements.phase < FIRST_PAIR, measurements.phase, -1)[rows],
+        phase=np.where(phase < FIRST_PAIR, phase, -1)[rows],
         island=island[rows],
         on_bus=sensors.table[rows] == BUS,
         quantities=wiring.quantities.take(rows),

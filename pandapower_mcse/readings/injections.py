@@ -7,7 +7,7 @@ import numpy as np
 from ..estimation.options import ZeroInjection
 from ..grid.network import Elements, Network
 from ..grid.quantities import CURRENT, REACTIVE
-from ..grid.state import Injections, Triples
+from ..grid.state import WYE, Injections, Triples, possible_phases
 from ..linalg.arrays import Bools, Complexes, Ints, distinct, marked
 from ..prior.ratings import (
     EMPTY_SPREAD,
@@ -24,10 +24,10 @@ from .measurements import BUS, TABLES, Measurements
 from .sensors import Sensors
 
 _NOT_ZERO = 5.0  # standard deviations at which a reading proves that a bus is no junction
-# Elements share an injection only if their style is the same. It is a sum of these.
+# Elements share an injection only if their style is the same: twice their connection, plus this.
 _KNOWN_PHASES = 1
-_DELTA = 2
-_STYLES = 4
+_STYLES = 6
+_ABSENT_SPREAD = 1e-6  # as `EMPTY_SPREAD`, of a phase that is not there
 
 
 class Rated(NamedTuple):
@@ -107,12 +107,21 @@ def _stand_alone(network: Network, sensors: Sensors) -> Bools:
     return metered | limited | (elements.role == SLACK)
 
 
-def _styles(elements: Elements, element: Ints) -> Ints | int:
-    if elements.by_phase is None or elements.is_delta is None:
+def _shares_by_phase(network: Network, element: Ints, bus: Ints) -> Complexes:
+    """(members, 3), as `Elements.by_phase`. A bare bus, at -1, draws on the phases that it has."""
+    assert network.elements.by_phase is not None
+    has_phase = network.bus_phases[bus]
+    count = has_phase.sum(axis=1, keepdims=True)
+    of_bare_buses = np.where(count < 3, has_phase / count, 0)
+    return np.where(element[:, None] < 0, of_bare_buses, network.elements.by_phase[element])
+
+
+def _styles(network: Network, element: Ints, bus: Ints) -> Ints | int:
+    connection = network.elements.connection
+    if connection is None:
         return 0
-    style = np.where(elements.is_delta, _DELTA, 0)
-    style[elements.by_phase.any(axis=1)] += _KNOWN_PHASES
-    return np.append(style, 0)[element]
+    is_known = _shares_by_phase(network, element, bus).any(axis=1)
+    return 2 * np.append(connection, WYE)[element] + _KNOWN_PHASES * is_known
 
 
 def _units(elements: Elements, element: Ints, injection: Ints) -> Units:
@@ -140,7 +149,7 @@ def _balanced(network: Network, sensors: Sensors, shows_power: Bools, rule: Zero
     bus = np.concatenate((elements.bus[active], bare_buses))
     element = np.concatenate((active, np.full(len(bare_buses), -1)))
     apart = np.where(np.append(alone, False)[element], element + 1, 0)
-    key = _STYLES * (bus * (count + 1) + apart) + _styles(elements, element)
+    key = _STYLES * (bus * (count + 1) + apart) + _styles(network, element, bus)
     keys_per_bus = _STYLES * (count + 1)
     keys = distinct(key)
     by_node = network.bus_node[keys // keys_per_bus].argsort(kind="stable")
@@ -179,7 +188,7 @@ def _triples(balanced: Rated) -> Triples:
     of_phase_a = 2 * first_of_site + np.arange(len(site))
     return Triples(
         injection=of_phase_a[:, None] + np.arange(3) * at_site[:, None],
-        is_delta=(balanced.key & _DELTA) > 0,
+        connection=balanced.key % _STYLES // 2,
         is_even=(balanced.key & _KNOWN_PHASES) == 0,
     )
 
@@ -188,11 +197,11 @@ def _units_by_phase(balanced: Rated, triples: Triples) -> Units:
     """Three for each: its phases where those are known, and else their sum and two contrasts."""
     network = balanced.network
     units = balanced.units
-    assert network.elements.by_phase is not None
-    share = np.vstack((network.elements.by_phase, np.zeros(3)))[balanced.element]
-    spread = np.where(share == 0, EMPTY_SPREAD, share)
-    is_even = triples.is_even[units.injection]
     bus = balanced.injections.bus[balanced.injections.non_slack][units.injection]
+    share = _shares_by_phase(network, balanced.element, bus)
+    possible = possible_phases(network.bus_phases[bus], triples.connection[units.injection])
+    spread = np.where(share == 0, np.where(possible, EMPTY_SPREAD, _ABSENT_SPREAD), share)
+    is_even = triples.is_even[units.injection]
     is_low_voltage = network.bus_kv[bus] <= 1
     share[is_even, 0] = spread[is_even, 0] = 1
     spread[is_even, 1:] = unbalance_spread(units.nominal, units.role, is_low_voltage)[is_even, None]

@@ -15,7 +15,7 @@ from ..grid.state import physical_estimate
 from ..linalg.arrays import Floats, Ints
 from .balanced import COLUMNS
 from .tables import columns_for, result_values
-from .three_phases import COLUMNS_3PH, std_3ph
+from .three_phases import columns_by_phase, std_3ph
 
 STD_COLUMNS = {"bus": COLUMNS["bus"], "line": pd.Index(["i_ka", "loading_percent"])} | {
     name: pd.Index([*(f"i_{side}_ka" for side in SIDES[name]), "loading_percent"])
@@ -25,7 +25,7 @@ STD_COLUMNS = {"bus": COLUMNS["bus"], "line": pd.Index(["i_ka", "loading_percent
 
 def std_columns_for(network: Network) -> dict[str, pd.Index]:
     """By table, the columns that have error bars."""
-    return STD_COLUMNS if network.grid.phases == 1 else STD_COLUMNS | COLUMNS_3PH
+    return STD_COLUMNS if network.grid.phases == 1 else STD_COLUMNS | columns_by_phase(network)
 
 
 def with_error_bars(network: Network, name: str) -> Ints:

@@ -57,9 +57,9 @@ def probability_beyond(estimate: Uncertain, limit: Limit) -> Floats:
 
 
 def probability_outside(phases: list[Uncertain], limits: list[Limit]) -> Floats:
-    """The probability that any of the phases breaks any of the limits."""
+    """The probability that any of the phases which are there breaks any of the limits."""
     inside = [
         1 - np.sum([probability_beyond(phase, limit) for limit in limits], axis=0)
         for phase in phases
     ]
-    return 1 - np.prod(inside, axis=0)
+    return np.where(np.isnan(inside).all(axis=0), np.nan, 1 - np.nanprod(inside, axis=0))

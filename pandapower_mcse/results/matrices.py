@@ -19,7 +19,8 @@ def _frame(configuration: Configuration, *columns: Floats) -> pd.DataFrame:
     if network.grid.phases > 1:
         index = pd.MultiIndex.from_product((index, list("abc")), names=("bus", "phase"))
     values = np.stack([column.ravel() for column in columns], axis=1)
-    return pd.DataFrame(values[rows.repeat(network.grid.phases)], index, MATRIX_COLUMNS)
+    frame = pd.DataFrame(values[rows.repeat(network.grid.phases)], index, MATRIX_COLUMNS)
+    return frame[network.bus_phases[rows].ravel()] if network.has_conductors else frame
 
 
 def bus_readings(configuration: Configuration, readings: Readings) -> dict[int, Floats]:

@@ -15,7 +15,7 @@ from ..grid.state import Estimate
 from ..linalg.arrays import Floats, Ints
 from ..nets.net import Net
 from .balanced import COLUMNS, balanced_values
-from .three_phases import COLUMNS_3PH, values_3ph
+from .three_phases import columns_by_phase, values_3ph
 
 _NO_ROWS = pd.Index([], dtype=np.int64)
 
@@ -33,12 +33,12 @@ def result_values(configuration: Configuration, estimate: Estimate | None) -> Ta
 
 def columns_for(network: Network) -> dict[str, pd.Index]:
     """The columns of each result table: those of `runpp`, or of `runpp_3ph`."""
-    return COLUMNS if network.grid.phases == 1 else COLUMNS_3PH
+    return COLUMNS if network.grid.phases == 1 else columns_by_phase(network)
 
 
 def voltage_columns(network: Network) -> list[str]:
     """The column of the voltage magnitude, or those of each phase."""
-    return [name for name in columns_for(network)["bus"] if name.startswith("vm_")]
+    return ["vm_pu"] if network.grid.phases == 1 else [f"vm_{phase}_pu" for phase in "abc"]
 
 
 def row_labels(network: Network) -> dict[str, pd.Index]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.uncertainty import Posterior
+from ..grid.conductors import ROTATION
 from ..grid.configuration import (
     Configuration,
     at_terminals,
@@ -15,8 +16,8 @@ from ..grid.configuration import (
 from ..grid.network import SIDES, Branches, Network, loading_percent
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities, terminal_currents
 from ..grid.state import Estimate, voltage_of
-from ..grid.three_phases import ROTATION, neutral_terminals, voltage_terminals
-from ..linalg.arrays import Complexes, Floats, accumulate, real_pairs
+from ..grid.three_phases import neutral_terminals, neutral_voltage_terminals, voltage_terminals
+from ..linalg.arrays import Complexes, Floats, Ints, accumulate, real_pairs
 
 
 def _names(forms: Iterable[str], sides: Iterable[str] = ("",)) -> list[str]:
@@ -32,12 +33,20 @@ def _branch_columns(name: str) -> pd.Index:
     return pd.Index([*columns, *_names(["loading_{}_percent"]), "loading_percent"])
 
 
+_NOTHING = complex(np.nan, np.nan)
 _POLAR_COLUMNS = _names(("vm_{}_pu", "va_{}_degree"))
 _POWER_COLUMNS = _names(("p_{}_mw", "q_{}_mvar"))
 COLUMNS_3PH = {
     "bus": pd.Index([*_POLAR_COLUMNS, *_POWER_COLUMNS, "unbalance_percent"]),
     **{name: _branch_columns(name) for name in ("line", "trafo")},
 }
+
+_WITH_NEUTRALS = COLUMNS_3PH | {"bus": pd.Index([*COLUMNS_3PH["bus"], "vm_n_pu"])}
+
+
+def columns_by_phase(network: Network) -> dict[str, pd.Index]:
+    """Those of `runpp_3ph`, and the neutral's voltage if the grid has any."""
+    return _WITH_NEUTRALS if network.grid.has_neutrals else COLUMNS_3PH
 
 
 class _Parts(NamedTuple):
@@ -53,9 +62,8 @@ class _Parts(NamedTuple):
         """Where a column is the larger of several, `values` says which that is."""
 
         def of_largest(candidates: Floats, by: Floats) -> Floats:
-            return np.take_along_axis(
-                candidates, np.argmax(np.nan_to_num(by), axis=1)[:, None], axis=1
-            )
+            largest = np.argmax(np.nan_to_num(by, nan=-1), axis=1)
+            return np.take_along_axis(candidates, largest[:, None], axis=1)
 
         count = len(self.loss)
         columns = [real_pairs(self.power), real_pairs(self.loss), self.current.transpose(0, 2, 1)]
@@ -73,23 +81,56 @@ class _Parts(NamedTuple):
 
 
 def _parts(
-    table: Branches, power: Complexes, loss: Complexes, current: Floats, neutral: Floats
+    network: Network,
+    table: Branches,
+    power: Complexes,
+    loss: Complexes,
+    current: Floats,
+    neutral: Floats,
 ) -> _Parts:
-    """With the currents in kA, from MVA at 1 p.u."""
+    """With the currents in kA, from MVA at 1 p.u.; and NaN for a phase that is not there."""
+    exists = network.grid.phases_at(table.terminal)
     per_mva = np.where(table.node < 0, np.nan, 3 * table.ka_per_mva)
-    current = current * per_mva[..., None]
+    current = np.where(exists, current * per_mva[..., None], np.nan)
     return _Parts(
-        power, loss, current, neutral * per_mva, loading_percent(current, table.rated_ka[..., None])
+        power=np.where(exists, power, _NOTHING),
+        loss=np.where(exists.any(axis=1), loss, _NOTHING),
+        current=current,
+        neutral=neutral * per_mva,
+        loading=loading_percent(current, table.rated_ka[..., None]),
     )
 
 
 def _flows(network: Network, table: Branches, voltage: Complexes, current: Complexes) -> _Parts:
-    terminal = network.grid.terminals_at(table.terminal)
-    current = np.where((table.terminal >= 0)[..., None], current[terminal], 0)
-    voltage = voltage[network.grid.terminals.at[terminal]]
+    grid = network.grid
+    terminal = grid.terminals_at(table.terminal)
+    is_live = table.terminal >= 0
+    neutral = np.where(is_live, current[neutral_terminals(grid, table.terminal)], 0)
+    current = np.where(is_live[..., None], current[terminal], 0)
+    voltage = voltage[grid.terminals.at[terminal]]
     power = np.where(current == 0, 0, voltage * current.conj())
-    parts = _parts(table, power, power.sum(axis=1), np.abs(current), np.abs(current.sum(axis=2)))
+    parts = _parts(network, table, power, power.sum(axis=1), np.abs(current), np.abs(neutral))
     return parts._replace(loading=parts.loading * np.abs(voltage)) if table.by_power else parts
+
+
+def _with_a_neutral(network: Network) -> tuple[Ints, Ints]:
+    """The buses that have one, and the terminals of its voltage."""
+    site = network.bus_node
+    buses = np.flatnonzero((site >= 0) & (network.grid.neutral_node[site] >= 0))
+    return buses, neutral_voltage_terminals(network.grid, site[buses])
+
+
+def _bus_table(
+    network: Network, polar: Floats, power: Floats, unbalance: Floats, neutral: Floats
+) -> Floats:
+    """`polar` and `power` are (buses, 6). `neutral` is of the buses that have one."""
+    exists = network.bus_phases
+    by_phase = np.where(np.tile(exists.repeat(2, axis=1), 2), np.hstack((polar, power)), np.nan)
+    columns = [by_phase, np.where(exists.all(axis=1), unbalance, np.nan)]
+    if network.grid.has_neutrals:
+        columns.append(np.full(len(exists), np.nan))
+        columns[-1][_with_a_neutral(network)[0]] = neutral
+    return np.column_stack(columns)
 
 
 def _drawn_by_phase(
@@ -110,16 +151,17 @@ def _drawn_by_phase(
 
 
 def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Floats]:
-    """By table that has rows, an array in the order of those and of `COLUMNS_3PH`."""
+    """By table that has rows, an array in the order of those and of its columns."""
     network = configuration.network
     current = terminal_currents(network.grid, estimate.flow_voltage)
     nodes = network.grid.nodes_at(network.bus_node.clip(0))
     voltage = estimate.voltage[nodes]
     polar = real_pairs(estimate.magnitude[nodes] + 1j * np.angle(voltage, deg=True))
-    unbalance = 100 * np.abs(voltage @ ROTATION) / np.abs(voltage @ ROTATION.conj())
+    unbalance = 100 * np.abs(voltage @ ROTATION) / (np.abs(voltage @ ROTATION.conj()) + 1e-300)
     polar[network.bus_node < 0] = unbalance[network.bus_node < 0] = np.nan
     drawn = real_pairs(_drawn_by_phase(configuration, estimate, current))
-    values = {"bus": np.column_stack((polar, drawn, unbalance))}
+    neutral = np.abs(current[_with_a_neutral(network)[1]])
+    values = {"bus": _bus_table(network, polar, drawn, unbalance, neutral)}
     for name in COLUMNS_3PH.keys() & network.branches.keys():
         parts = _flows(network, network.branches[name], estimate.flow_voltage, current)
         values[name] = parts.table(name, parts)
@@ -147,7 +189,8 @@ def _bus_std(network: Network, posterior: Posterior) -> Floats:
     unbalance = np.full(buses, np.nan)
     negative_sequence = voltage_terminals(grid, site, 3)
     unbalance[live] = 100 * np.sqrt(posterior.current_variance(negative_sequence))
-    return np.column_stack((polar.reshape(buses, 6), power.reshape(buses, 6), unbalance))
+    neutral = np.sqrt(posterior.current_variance(_with_a_neutral(network)[1]))
+    return _bus_table(network, polar.reshape(buses, 6), power.reshape(buses, 6), unbalance, neutral)
 
 
 def _branch_std(network: Network, table: Branches, posterior: Posterior) -> _Parts:
@@ -170,7 +213,7 @@ def _branch_std(network: Network, table: Branches, posterior: Posterior) -> _Par
     neutrals = neutral_terminals(grid, table.terminal[live].ravel())
     neutral = np.zeros((count, 2))
     neutral[live] = np.sqrt(posterior.current_variance(neutrals)).reshape(-1, 2)
-    return _parts(table, power, loss, current, neutral)
+    return _parts(network, table, power, loss, current, neutral)
 
 
 def std_3ph(name: str, network: Network, posterior: Posterior) -> Floats:

@@ -1,0 +1,23 @@
+"""`from_opendss`: a feeder of OpenDSS as a pandapower net."""
+
+from os import PathLike
+from pathlib import Path
+
+from ..errors import InputError
+from ..nets.net import Net
+from ..opendss.conversion import read_opendss
+
+
+def from_opendss(path: str | PathLike[str]) -> Net:
+    """Read an OpenDSS script into a net for `estimate_mc_3ph`, conductor by conductor.
+
+    The net has OpenDSS's names and coordinates. Taps and capacitors stand where the script's power
+    flow puts them, and the loads' powers are ratings. The script's reports are not written.
+    It needs the extra "opendss".
+
+    Raises:
+        InputError: With the file and the cause, or the elements that cannot be modelled.
+    """
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"path must name a .dss file, but is a {type(path).__name__}")
+    return read_opendss(Path(path))

@@ -1,0 +1,1 @@
+"""Reads OpenDSS circuits into pandapower nets."""
