@@ -90,6 +90,8 @@ def _quantities(network: Network, table: str | None = None) -> dict[str, str]:
             for x in "abc"
         ]
         labels = dict(by_phase) | _OF_ALL_PHASES
+        if network.grid.has_neutrals:
+            labels["vm_n_pu"] = "voltage of the neutral (p.u.)"
     return {
         name: label for name, label in labels.items() if table in (None, _table_of(network, name))
     }
@@ -175,22 +177,23 @@ def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes
     distance, parent = feeding_tree(net)
     names = voltage_columns(result._snapshot.configuration.network)
     by_phase = len(names) > 1
-    child = np.flatnonzero((parent >= 0) & np.isfinite(estimates[names[0]].to_numpy()))
+    child = np.flatnonzero((parent >= 0) & estimates[names].notna().any(axis=1).to_numpy())
     ends = np.stack((parent[child], child), axis=1)
-    x = distance[ends]
     for phase, (name, (colour, pale)) in enumerate(zip(names, _PHASE_COLOURS)):
         value = estimates[name].to_numpy()
         margin = BAND * result.bus_std[name].to_numpy()
-        low = (value - margin)[ends]
-        high = (value + margin)[ends]
+        drawn = ends[np.isfinite(value[ends]).all(axis=1)]
+        x = distance[drawn]
+        low = (value - margin)[drawn]
+        high = (value + margin)[drawn]
         _add_band(ax, x, low, high, color=pale, label="" if phase else "95 % band")
         label = f"phase {'abc'[phase]}" if by_phase else "estimate"
-        _add_lines(ax, np.dstack((x, value[ends])), color=colour, linewidth=1, label=label)
+        _add_lines(ax, np.dstack((x, value[drawn])), color=colour, linewidth=1, label=label)
         ax.plot(distance, value, ".", color=colour, markersize=1 if by_phase else 3)
         _add_voltage_readings(
             ax, result._snapshot, distance, phase, colour if by_phase else _READING
         )
-    _add_voltage_limits(ax, net, ends, x)
+    _add_voltage_limits(ax, net, ends, distance[ends])
     ax.autoscale_view()
     ax.set(xlabel="distance from the slack (km)", ylabel=_LABELS["vm_pu"])
     ax.legend(loc="upper right", bbox_to_anchor=(1, 0.95), ncols=2, fontsize="small")

@@ -11,7 +11,7 @@ SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 CORE = {"analysis", "estimation", "completion", "prior", "grid", "linalg"}
 EDGE = {"results", "readings", "nets"}
-FEATURES = {"report", "exports", "diagnosis", "series", "history", "operation"}
+FEATURES = {"report", "exports", "diagnosis", "series", "history", "operation", "opendss"}
 BELOW_FEATURES = EDGE | CORE
 MAY_IMPORT = {
     "cli": {"api", *FEATURES, *BELOW_FEATURES},
@@ -21,6 +21,7 @@ MAY_IMPORT = {
     "series": {"history", *BELOW_FEATURES},
     "history": BELOW_FEATURES,
     "operation": BELOW_FEATURES,
+    "opendss": {"nets", *CORE},
     "exports": BELOW_FEATURES,
     "results": {"readings", "nets", *CORE},
     "readings": {"nets", *CORE},

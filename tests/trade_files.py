@@ -38,13 +38,20 @@ def mscons():
         "PIA+5+1-1?:1.29.0:SRW",
     ]
     for i, quantity in enumerate(["220:0,25", "220:0,5", "67:9", "220:1"]):
-        segments += [f"QTY+{quantity}", f"DTM+163:20261025{edges[i]}:303", f"DTM+164:20261025{edges[i + 1]}:303"]
+        segments += [
+            f"QTY+{quantity}",
+            f"DTM+163:20261025{edges[i]}:303",
+            f"DTM+164:20261025{edges[i + 1]}:303",
+        ]
     segments += [f"UNT+{len(segments)}+1", "UNZ+1+REF1"]
     return ("UNA:+,? '" + "".join(f"{segment}'\n" for segment in segments)).encode()
 
 
 def _entry(address, content, related=(), title=""):
-    links = [f'<link rel="self" href="{address}"/>', *(f'<link rel="related" href="{href}"/>' for href in related)]
+    links = [
+        f'<link rel="self" href="{address}"/>',
+        *(f'<link rel="related" href="{href}"/>' for href in related),
+    ]
     return f"<entry>{''.join(links)}<title>{title}</title><content>{content}</content></entry>"
 
 
@@ -52,7 +59,9 @@ def green_button(prologue=""):
     """Three hours from 2026-05-04 10:00 UTC, in tenths of Wh taken and in Wh fed in."""
     point = "Customer/1/UsagePoint/7"
     entries = [_entry(point, "<espi:UsagePoint/>", [f"{point}/MeterReading"], "Mill")]
-    for number, (direction, power, values) in enumerate([(1, -1, (15000, 25000, 35000)), (19, 0, (500, 0, 0))]):
+    for number, (direction, power, values) in enumerate(
+        [(1, -1, (15000, 25000, 35000)), (19, 0, (500, 0, 0))]
+    ):
         address = f"{point}/MeterReading/{number}"
         readings = "".join(
             f"<espi:IntervalReading><espi:timePeriod><espi:duration>3600</espi:duration>"
@@ -66,9 +75,15 @@ def green_button(prologue=""):
             "<espi:uom>72</espi:uom></espi:ReadingType>"
         )
         entries += [
-            _entry(address, "<espi:MeterReading/>", [f"{address}/IntervalBlock", f"ReadingType/{number}"]),
+            _entry(
+                address,
+                "<espi:MeterReading/>",
+                [f"{address}/IntervalBlock", f"ReadingType/{number}"],
+            ),
             _entry(f"ReadingType/{number}", reading_type),
-            _entry(f"{address}/IntervalBlock/1", f"<espi:IntervalBlock>{readings}</espi:IntervalBlock>"),
+            _entry(
+                f"{address}/IntervalBlock/1", f"<espi:IntervalBlock>{readings}</espi:IntervalBlock>"
+            ),
         ]
     feed = '<feed xmlns="http://www.w3.org/2005/Atom" xmlns:espi="http://naesb.org/espi">'
     return f'<?xml version="1.0"?>{prologue}{feed}{"".join(entries)}</feed>'.encode()

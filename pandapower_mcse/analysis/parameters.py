@@ -31,6 +31,8 @@ class Parameters:
         self.grid = fit.equations.grid
         self.voltage = voltage_of(fit.state, self.grid.size)
         self.current = terminal_currents(self.grid, self.voltage)
+        # The balances' slopes are at these. Without earth, currents must cancel to the last digit.
+        self._linearised_at = voltage_of(fit.linear.state, self.grid.size)
 
     def of_currents(self, terminal: Ints, change: Complexes, owner: Ints, count: int) -> Rows:
         """The directions of `count` parameters, each of which changes the currents that it owns.
@@ -38,7 +40,7 @@ class Parameters:
         No terminal may stand twice.
         """
         node = self.grid.terminals.at[terminal]
-        power = self.voltage[node] * change.conj()
+        power = self._linearised_at[node] * change.conj()
         of_balances = Rows.empty(count).with_entries(
             np.concatenate((owner, owner)),
             np.concatenate((2 * node, 2 * node + 1)),
@@ -87,16 +89,24 @@ class Parameters:
 
     def of_injections(self) -> Rows:
         """The directions of a P and then a Q for each site, drawn evenly from its phases."""
-        rows = 2 * self.grid.nodes_at(np.arange(self.grid.sites))[:, None] + np.arange(2)[:, None]
-        return Rows.even(rows, np.full(rows.shape, 1 / self.grid.phases))
+        sites = np.arange(self.grid.sites)
+        rows = 2 * self.grid.nodes_at(sites)[:, None] + np.arange(2)[:, None]
+        has_phase = self.grid.phases_at(sites)[:, None].repeat(2, axis=1)
+        return Rows.even(rows, has_phase / has_phase.sum(axis=2, keepdims=True))
 
     def score(self, directions: Rows) -> Floats:
         """The slope of the log evidence along each direction."""
         return directions.times(self.fit.multipliers)
 
     def information(self, directions: Rows) -> Floats:
-        """The curvature along each direction."""
-        return curvature(self.fit.factorised(), directions)
+        """The curvature along each direction.
+
+        Where a part of the grid has no earth, the entries of the inverse would cancel to noise.
+        """
+        if not len(self.grid.floating):
+            return curvature(self.fit.factorised(), directions)
+        falls = [self.response(directions, unit)[1] for unit in np.eye(directions.height)]
+        return np.array([directions.times(fall)[i] for i, fall in enumerate(falls)]).clip(0)
 
     def response(self, directions: Rows, amounts: Floats) -> tuple[Floats, Floats]:
         """How the state moves with these amounts of parameters, and how the multipliers fall."""

@@ -54,8 +54,15 @@ class Taps(NamedTuple):
 
 
 def parallel_groups(taps: list[TapChanger], network: Network) -> Ints:
-    """Numbers the taps. Those of parallel transformers share a number, since they move together."""
-    keys = [(tap.table, *network.branches[tap.table].node[tap.row]) for tap in taps]
+    """Numbers the taps. Those of parallel transformers share a number, since they move together.
+
+    Single-phase regulators side by side are not parallel.
+    """
+    keys = []
+    for tap in taps:
+        table = network.branches[tap.table]
+        phases = network.grid.phases_at(table.terminal[tap.row]).ravel()
+        keys.append((tap.table, *table.node[tap.row], *phases))
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
     return np.array([numbers[key] for key in keys], np.int64)
 

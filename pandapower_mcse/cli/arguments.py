@@ -46,7 +46,9 @@ def _probability(word: str) -> float:
 
 
 def _add_files(command: argparse.ArgumentParser, needs_readings: bool) -> None:
-    command.add_argument("grid", type=Path, metavar="GRID", help="pandapower's JSON or Excel")
+    command.add_argument(
+        "grid", type=Path, metavar="GRID", help="pandapower's JSON or Excel, or OpenDSS's .dss"
+    )
     command.add_argument(
         "readings",
         type=Path,

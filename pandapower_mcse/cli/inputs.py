@@ -11,6 +11,8 @@ from ..errors import InputError
 from ..exports.columns import CHOOSABLE
 from ..history.learned_prior import LearnedPrior
 from ..nets.grid_file import read_grid
+from ..nets.primitives import has_conductors
+from ..opendss.conversion import read_opendss
 from ..readings.cells import BLANK, codes, columns_of
 from ..readings.expected import Expected
 from ..readings.measurements import PHASE_CODES
@@ -40,7 +42,8 @@ class Invocation:
         check_output(arguments)
         self.arguments = arguments
         self.say(f"reading {arguments.grid}")
-        self.net = read_grid(arguments.grid)
+        is_script = arguments.grid.suffix.lower() == ".dss"
+        self.net = read_opendss(arguments.grid) if is_script else read_grid(arguments.grid)
         chosen = {role: getattr(arguments, f"{role}_column") for role in CHOOSABLE}
         columns = {role: names for role, names in chosen.items() if names}
         options = {name: getattr(arguments, name) for name in READING_OPTIONS}
@@ -75,6 +78,7 @@ class Invocation:
         elif arguments.prior or arguments.align:
             raise InputError("--prior and --align need readings with times")
         has_phases = "phase" in cells and bool((codes(cells["phase"], PHASE_CODES) != BLANK).any())
+        has_phases |= has_conductors(self.net)
         prior = load_prior(arguments.prior, self.net) if arguments.prior else "auto"
         return Inputs(readings, times, has_phases, prior)
 

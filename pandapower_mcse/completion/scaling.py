@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ..grid.admittances import Grid
+from ..grid.three_phases import source_terminals
 from ..linalg.arrays import Floats, Ints, side_by_side
 from ..linalg.sparse import Rows
 from .native import closest_fit
@@ -36,6 +37,27 @@ def _orthonormal(
         triangle = np.linalg.qr(rows[group].toarray().T)[1]
         mixing[np.ix_(group, group)] = np.linalg.inv(triangle.T)
     return mixing.tocsr() @ rows, mixing @ target
+
+
+def _source_flows(problem: Problem) -> Ints:
+    """The readings of a three-phase source's powers, which its stiff sequence dominates too."""
+    equations = problem.equations
+    grid = equations.grid
+    if grid.phases == 1:
+        return np.zeros(0, np.int64)
+    of_sources = grid.terminals_at(source_terminals(grid))
+    return equations.readings.start + np.flatnonzero(
+        np.isin(equations.quantities.terminal, of_sources)
+    )
+
+
+def _less_their_projection(
+    rows: scipy.sparse.csr_array, target: Floats, chosen: Ints, onto: Ints
+) -> tuple[scipy.sparse.csr_array, Floats]:
+    """The same equations, with nothing left in the chosen ones of these orthonormal exact ones."""
+    pick = scipy.sparse.eye_array(len(target), format="csr")
+    shares = pick[chosen].T @ (rows[chosen] @ rows[onto].T) @ pick[onto]
+    return rows - shares @ rows, target - shares @ target
 
 
 def _variable_sizes(problem: Problem, flow: float) -> Floats:
@@ -103,7 +125,8 @@ class Scaled:
         injections = equations.injections
         flow = injections.scale / np.sqrt(max(len(injections.non_slack), 1))
         sources = _source_balances(equations.grid)
-        differences = _differences(problem, sources, flow)
+        source_flows = _source_flows(problem)
+        differences = _differences(problem, np.append(sources, source_flows), flow)
         self._count = len(problem.start)
         self._size = np.append(_variable_sizes(problem, flow), differences.size)
         self.width = len(self._size)
@@ -117,6 +140,7 @@ class Scaled:
             target = problem.rows.times(closest_fit(problem))
         if sources.size:
             rows, target = _orthonormal(rows, target, sources)
+            rows, target = _less_their_projection(rows, target, source_flows, sources.ravel())
         self._set_exact(rows[np.flatnonzero(is_exact)], target[is_exact], differences)
 
         fitted = np.flatnonzero(problem.weight > 0)

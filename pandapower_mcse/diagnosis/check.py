@@ -124,6 +124,8 @@ def find_flaws(
                 series = _with_phases(series, sensors, given)
 
         if len(series.times) > 1:
+            # A move becomes a finding, so it needs clear evidence even of a tap that is on load.
+            series.taps = series.taps._replace(unknown=np.zeros_like(series.taps.unknown))
             series.estimate()
         averager = Averager(history, signals, series.verdicts)
         moved_taps, during = moving_taps(series)

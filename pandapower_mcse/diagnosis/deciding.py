@@ -32,7 +32,7 @@ def _forecast(posterior: Posterior, kind: int, terminal: Ints) -> _Forecast:
     value[is_live] = posterior.linearised(quantities).value.reshape(-1, grid.phases)
     variance[is_live] = posterior.variance(quantities).reshape(-1, grid.phases)
     error = _VOLTAGE_ERROR if kind == MAGNITUDE else _CURRENT_ERROR * value
-    return _Forecast(value, variance + error**2)
+    return _Forecast(np.where(grid.phases_at(terminal), value, 0), variance + error**2)
 
 
 def _forecasts(fit: Fit) -> _Forecast:

@@ -1,5 +1,6 @@
 """What may be other than the model says: the open points, the lines, the houses' phases."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from ..grid.equipment import Change
 from ..grid.network import Network
 from ..linalg.arrays import Floats, Ints
 from ..nets.columns import column, in_service
+from ..nets.conductor_cells import spelled
+from ..nets.elements import INJECTING
 from ..nets.net import Net
 
 _SWITCH_TYPES = {"line": "l", "trafo": "t"}
@@ -158,8 +161,29 @@ def read_equipment(net: Net, network: Network) -> Equipment:
 
 class _SinglePhase(NamedTuple):
     name: ElementName
-    powers: Floats  # (phases, P and Q)
     phase: int
+    powers: Floats | None  # (phases, P and Q), unless its column `phases` says where it is
+
+    def moved(self, phase: int) -> list[Change]:
+        if self.powers is None:
+            return [Change(*self.name, "phases", "abc"[phase])]
+        powers = np.roll(self.powers, phase - self.phase, axis=0).ravel().tolist()
+        return [Change(*self.name, *cell) for cell in zip(_BY_PHASE, powers)]
+
+
+def _single_phase_elements(net: Net, bus: int) -> Iterator[_SinglePhase]:
+    for name in INJECTING:
+        table = net[name][net[name]["bus"].to_numpy() == bus] if len(net[name]) else net[name]
+        for index, letters in zip(table.index, spelled(table, "phases", "")):
+            if letters in ("a", "b", "c"):
+                yield _SinglePhase(ElementName(name, index), "abc".index(letters), None)
+        if name.startswith("asymmetric"):
+            for index, cells in zip(
+                table.index, table[_BY_PHASE].to_numpy(float).reshape(-1, 3, 2)
+            ):
+                is_loaded = cells.any(axis=1)
+                if np.count_nonzero(is_loaded) == 1:
+                    yield _SinglePhase(ElementName(name, index), int(np.argmax(is_loaded)), cells)
 
 
 def rephasing(net: Net, bus: int, label: int, phase: int) -> tuple[list[Change], int]:
@@ -167,20 +191,21 @@ def rephasing(net: Net, bus: int, label: int, phase: int) -> tuple[list[Change],
 
     Where they are on several phases, only those on the meter's `label` are its own.
     """
-    elements = []
-    for name in "asymmetric_load", "asymmetric_sgen":
-        table = net[name][net[name]["bus"] == bus]
-        for index, powers in zip(table.index, table[_BY_PHASE].to_numpy(float).reshape(-1, 3, 2)):
-            is_loaded = powers.any(axis=1)
-            if np.count_nonzero(is_loaded) == 1:
-                elements.append(
-                    _SinglePhase(ElementName(name, index), powers, int(np.argmax(is_loaded)))
-                )
+    elements = list(_single_phase_elements(net, bus))
     if len({element.phase for element in elements}) > 1:
         elements = [element for element in elements if element.phase == label]
-    changes = []
-    for element in elements:
-        if element.phase != phase:
-            moved = np.roll(element.powers, phase - element.phase, axis=0).ravel().tolist()
-            changes += [Change(*element.name, *cell) for cell in zip(_BY_PHASE, moved)]
+    changes = [
+        change for element in elements if element.phase != phase for change in element.moved(phase)
+    ]
     return changes, elements[0].phase if elements else label
+
+
+def rewiring(net: Net, rows: list[int], phase: int) -> list[Change]:
+    """The changes that put these single-phase lines on this phase."""
+    lines = net["line"].iloc[rows]
+    return [
+        Change("line", index, label, re.sub("[abc]", "abc"[phase], letters))
+        for label in ("phases", "to_phases")
+        for index, letters in zip(lines.index, spelled(lines, label, ""))
+        if letters
+    ]

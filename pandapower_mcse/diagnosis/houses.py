@@ -11,11 +11,14 @@ import numpy as np
 from ..estimation.fit import Fit
 from ..grid.admittances import Grid
 from ..grid.configuration import Configuration, Readings
-from ..grid.quantities import MAGNITUDE, REACTIVE, MeasurementFunctions, Quantities
+from ..grid.quantities import MAGNITUDE, REACTIVE
 from ..grid.tree import Tree
 from ..linalg.arrays import Bools, Floats, Ints
+from ..linalg.sparse import Rows
 from .row_errors import sceptical_variances
+from .services import services_of
 
+_ALONG_SERVICE = np.array([1.0, 1.0, -1.0])
 _MODEL_ERROR = 0.1  # as a share of what the metered powers do to an output
 
 
@@ -24,6 +27,13 @@ class Houses(NamedTuple):
 
     bus: Ints  # position in net.bus
     phase: Ints
+    joint: Ints  # the site at which it is joined to the three phases, or -1
+    service_lines: list[list[int]]  # from there to the house, as positions in net.line
+
+    def take(self, which: Ints) -> "Houses":
+        """Those at these positions."""
+        lines = [self.service_lines[i] for i in which.tolist()]
+        return Houses(self.bus[which], self.phase[which], self.joint[which], lines)
 
 
 def houses_of(configuration: Configuration) -> Houses:
@@ -35,7 +45,13 @@ def houses_of(configuration: Configuration) -> Houses:
     is_read[configuration.bus[is_of_bus], configuration.phase[is_of_bus]] = True
     is_read[injections.bus[injections.is_slack], 3] = True
     single = np.flatnonzero((is_read.sum(axis=1) == 1) & ~is_read[:, 3])
-    return Houses(single, np.argmax(is_read[single], axis=1))
+    services = services_of(configuration, single)
+    return Houses(
+        bus=single,
+        phase=np.argmax(is_read[single], axis=1),
+        joint=np.array([service.site for service in services], np.int64),
+        service_lines=[service.lines for service in services],
+    )
 
 
 def areas_of(grid: Grid) -> Ints:
@@ -71,6 +87,18 @@ class AreaModel(NamedTuple):
     is_unheard: Bools  # (steps, inputs)
 
 
+def _nodes_on_each_phase(configuration: Configuration, houses: Houses) -> Ints:
+    """(houses, phases, 3), to be summed with the signs `_ALONG_SERVICE`.
+
+    On any phase, a house has that phase's voltage at its joint, and the drop along its service.
+    """
+    grid = configuration.network.grid
+    at_joint = grid.nodes_at(houses.joint)
+    at_house = 3 * configuration.network.site_of(houses.bus) + houses.phase
+    labelled = 3 * houses.joint + houses.phase
+    return np.stack(np.broadcast_arrays(at_joint, at_house[:, None], labelled[:, None]), axis=2)
+
+
 def _influences(fit: Fit, nodes: Ints, others: Ints) -> Floats:
     """(outputs, rows of the fit's system): how each grows with each row's target."""
     equations = fit.equations
@@ -78,15 +106,16 @@ def _influences(fit: Fit, nodes: Ints, others: Ints) -> Floats:
     variance = sceptical_variances(fit)
     prior = fit.prior._replace(variance=variance[equations.height :])
     fit.model.load(system, fit.linear, variance[: equations.height], prior)
-    voltages = MeasurementFunctions(equations.grid, Quantities.at(MAGNITUDE, nodes))(fit.state)
-    rows = voltages.jacobian.above(fit.linear.jacobian.take(equations.readings.start + others))
+    voltages = Rows.even(2 * nodes + 1, _ALONG_SERVICE * np.ones(nodes.shape))
+    rows = voltages.above(fit.linear.jacobian.take(equations.readings.start + others))
     outputs = (rows.transposed_times(unit, system.width) for unit in np.eye(rows.height))
     return np.array([system.influence(output) for output in outputs])
 
 
 def _of_power_drawn(influence: Floats, nodes: Ints) -> Floats:
-    """(…, 2, outputs): the effect of a P and of a Q that are drawn at these nodes."""
-    return -influence.T[2 * nodes[..., None] + np.arange(2)]
+    """(houses, phases, 2, outputs): the effect of a P and of a Q that are drawn there."""
+    of_nodes = influence.T[2 * nodes[..., None] + np.arange(2)]
+    return -np.einsum("hpnko,n->hpko", of_nodes, _ALONG_SERVICE)
 
 
 def _drawn(inputs: Ints, house: Ints, kind: Ints, value: Floats, houses: int) -> Floats:
@@ -111,8 +140,8 @@ def area_model(fit: Fit, houses: Houses, others: Ints, steps: Readings) -> AreaM
     equations = fit.equations
     kind = configuration.quantities.kind
     count = len(houses.bus)
-    nodes = equations.grid.nodes_at(configuration.network.site_of(houses.bus))
-    influence = _influences(fit, nodes.ravel(), others)
+    nodes = _nodes_on_each_phase(configuration, houses)
+    influence = _influences(fit, nodes, others)
     house_of_bus = np.full(len(configuration.network.bus_labels), -1)
     house_of_bus[houses.bus] = np.arange(count)
     house = house_of_bus[configuration.bus]
@@ -129,8 +158,9 @@ def area_model(fit: Fit, houses: Houses, others: Ints, steps: Readings) -> AreaM
     predicted = value[:, inputs] @ of_inputs.T
     noise = steps.variance[:, reading] + (_MODEL_ERROR * predicted) ** 2
     residual = value[:, reading] - predicted
-    residual[-1, : nodes.size] = value[-1, reading[: nodes.size]] - fit.magnitudes[nodes.ravel()]
-    residual[-1, nodes.size :] = fit.reading_residual()[others]
+    fitted = (fit.magnitudes[nodes] @ _ALONG_SERVICE).ravel()
+    residual[-1, : 3 * count] = value[-1, reading[: 3 * count]] - fitted
+    residual[-1, 3 * count :] = fit.reading_residual()[others]
 
     variance = sceptical_variances(fit)
     root = influence * np.sqrt(np.where(variance < np.inf, variance, 0))

@@ -19,8 +19,8 @@ from ..nets.network import read_network
 from ..readings.measurements import PHASES, Measurements
 from ..readings.reader import Reader
 from .averaging import Averager
-from .equipment import read_equipment, rephasing
-from .houses import Houses, area_model, areas_of, houses_of, is_customer_power
+from .equipment import read_equipment, rephasing, rewiring
+from .houses import area_model, areas_of, houses_of, is_customer_power
 from .hypotheses import (
     DOUBTFUL,
     NEARLY,
@@ -49,7 +49,9 @@ class PhaseCheck:
         self._sensors = sensors
         self._options = options
         self._configuration = self._reader(()).configuration
-        self._houses = houses_of(self._configuration)
+        houses = houses_of(self._configuration)
+        self._houses = houses.take(np.flatnonzero(houses.joint >= 0))
+        self._on_shared_laterals = houses.bus[houses.joint < 0]
         self._is_unsure = np.ones(len(self._houses.bus), bool)
         self._tree = Tree(self._configuration.network.grid)
         self._equipment = read_equipment(net, self._configuration.network)
@@ -77,7 +79,8 @@ class PhaseCheck:
         if phase != label:
             is_of_bus = configuration.on_bus | (configuration.quantities.summed > 0)
             rows = configuration.rows[(configuration.bus == bus) & is_of_bus]
-            changes += changes_to_sensors(rows, "phase", phase)
+            changes += changes_to_sensors(rows[self._sensors.phase[rows] >= 0], "phase", phase)
+            changes += rewiring(self._net, self._houses.service_lines[house], phase)
         wrong = label if label != phase else in_model
         return Hypothesis(
             PHASE, "bus", (index,), tuple(changes), 0.0, model=PHASES[wrong], readings=PHASES[phase]
@@ -131,9 +134,19 @@ class PhaseCheck:
     def run(self, averager: Averager, held_out: Bools, tick: Callable[[], object]) -> Outcome:
         """A finding for each house on another phase, and the houses whose phase stays in doubt."""
         outcome = Outcome([], [], [], [])
+        if len(self._houses.bus):
+            self._judge_all(averager, held_out, tick, outcome)
+        unsure = np.union1d(self._houses.bus[self._is_unsure], self._on_shared_laterals)
+        if len(unsure):
+            labels = self._configuration.network.bus_labels[unsure]
+            outcome.blind_spots.append(BlindSpot(PHASE, "bus", tuple(labels.tolist())))
+        return outcome
+
+    def _judge_all(
+        self, averager: Averager, held_out: Bools, tick: Callable[[], object], outcome: Outcome
+    ) -> None:
+        """Area by area, with each house first put where its readings are labelled."""
         houses = self._houses
-        if not len(houses.bus):
-            return outcome
         as_labelled = [self._hypothesis(*pair) for pair in enumerate(houses.phase.tolist())]
         reader = self._reader(changes_of(as_labelled))
         configuration = reader.configuration
@@ -152,12 +165,8 @@ class PhaseCheck:
             tick()
             members = np.flatnonzero(area[houses.bus] == number)
             others = np.flatnonzero(is_other & (area[configuration.bus] == number))
-            local = Houses(houses.bus[members], houses.phase[members])
+            local = houses.take(members)
             odds = real_phases(area_model(fit, local, others, departures), local.phase)
             self._is_unsure[members] = odds.probability.max(axis=1) < SUREST
             for house, probability, by_step in zip(members.tolist(), *odds):
                 self._judge(house, probability, by_step @ is_held_out, outcome)
-        unsure = configuration.network.bus_labels[houses.bus[self._is_unsure]].tolist()
-        if unsure:
-            outcome.blind_spots.append(BlindSpot(PHASE, "bus", tuple(unsure)))
-        return outcome

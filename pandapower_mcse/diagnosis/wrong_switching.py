@@ -53,11 +53,12 @@ def _driven_currents(parameters: Parameters, child_site: Ints) -> Complexes:
     grid = parameters.grid
     terminals = grid.terminals
     terminal = grid.terminals_of(np.arange(len(grid.ends)))
-    entries = slice(terminals.indptr[grid.size], terminals.indptr[grid.size + terminal.size])
-    node = terminals.node[entries].reshape(*terminal.shape, 2 * grid.phases)
-    terms = terminals.admittance[entries].reshape(node.shape) * parameters.voltage[node]
-    at_child = node // grid.phases == child_site[:, None, None, None]
-    return -np.sum(np.where(at_child, terms, 0), axis=3)
+    bounds = terminals.indptr[grid.size : grid.size + terminal.size + 1]
+    entries = slice(bounds[0], bounds[-1])
+    node = terminals.node[entries]
+    at_child = grid.site[node] == child_site.repeat(2 * grid.phases).repeat(np.diff(bounds))
+    terms = np.where(at_child, terminals.admittance[entries] * parameters.voltage[node], 0)
+    return -np.add.reduceat(terms, bounds[:-1] - bounds[0]).reshape(terminal.shape)
 
 
 class _Loops:

@@ -9,7 +9,7 @@ import scipy.special
 
 from ..grid.configuration import Readings
 from ..grid.equations import Equations, Linearised
-from ..grid.newton import COLLAPSED, Iteration, Stepper
+from ..grid.newton import COLLAPSED, Iteration, Stepper, along_tangents
 from ..linalg.arrays import Floats
 from ..prior.learning import Metered, Prior, first_prior, learned_prior
 from .fit import Fit
@@ -137,7 +137,10 @@ def converge(
     `last_step` is the Newton step that led to the state, if one did.
     """
     equations = fit.equations
-    stepper = Stepper(state, equations.grid.size, limits.tolerance)
+    straight = limits.refine and equations.grid.phases > 1 and equations.network.has_conductors
+    if straight and state is fit.state:
+        state = along_tangents(fit.linear.state, state - fit.linear.state, equations.grid.size)
+    stepper = Stepper(state, equations.grid.size, limits.tolerance, straight)
     if last_step is not None:
         stepper.size = float(np.abs(last_step[: 2 * equations.grid.size]).max())
     while fit.iterations < limits.maximum:

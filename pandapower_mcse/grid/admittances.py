@@ -53,6 +53,7 @@ class Grid:
     site: Ints  # by node
     neutral_node: Ints  # by site: the node that a neutral adds, or -1
     exists: Bools  # by terminal: false for a phase that is not there
+    floating: Ints  # the nodes of the parts without earth
     phases: int = 1
 
     @property
@@ -219,6 +220,7 @@ def build_grid(
         islands=islands,
         sites=size,
         site=nodes,
+        floating=nodes[:0],
         neutral_node=np.broadcast_to(-1, size),
         exists=np.broadcast_to(True, len(terminals.at)),
     )

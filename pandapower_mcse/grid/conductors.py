@@ -21,6 +21,7 @@ N = 3  # the neutral's place among the conductors
 ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
 TO_PHASES = np.stack((np.ones(3), ROTATION, ROTATION.conj()), axis=1)
 _TO_THE_STAR = np.hstack((np.eye(3), -np.ones((3, 1))))  # each phase's voltage less the neutral's
+_FLOATING = 500.0  # the zero sequence's impedance over the positive one's
 _EARTHED = 1e-9  # of a site's admittance, so that a zero sequence without earth has a solution
 
 
@@ -113,27 +114,49 @@ def node_blocks(conductors: Conductors) -> NodeBlocks:
     return NodeBlocks(_with_earth_current(branch, axis=2), neutral, shunt)
 
 
-def no_load_voltages(conductors: Conductors, slacks: Ints, slack_voltage: Complexes) -> Complexes:
-    """(sites, 4), by node, where these sites are held symmetrical. NaN if there is no solution."""
+class Unloaded(NamedTuple):
+    """The grid without load."""
+
+    voltage: Complexes  # (sites, 4), by node; NaN if there is no solution
+    is_floating: Bools  # by site: no current can return from there through earth or a neutral
+
+
+def _node_matrix(conductors: Conductors, node: Ints, held: Ints) -> scipy.sparse.csc_array:
+    """The balances of these (sites, 4) nodes. The row of one that is `held` states its voltage."""
     blocks = node_blocks(conductors)
-    node = node_numbers(conductors.at_site, 3 * len(conductors.at_site))
     ends = node[conductors.ends]
     of_branches = np.broadcast_arrays(ends[..., None, None], ends[:, None, None], blocks.branch)
     of_shunts = np.broadcast_arrays(node[..., None], node[:, None], blocks.shunt)
     row, column, value = (np.append(*parts) for parts in zip(of_branches, of_shunts))
-    held = node[slacks, :N].ravel()
     is_kept = (row >= 0) & (column >= 0) & (value != 0) & ~np.isin(row, held)
     cells = np.append(row[is_kept], held), np.append(column[is_kept], held)
-    matrix = scipy.sparse.csc_array(
-        (np.append(value[is_kept], np.ones(len(held))), cells), (node.max() + 1,) * 2
-    )
-    target = np.zeros(node.max() + 1, complex)
-    target[held] = (slack_voltage[:, None] * ROTATION).ravel()
+    values = np.append(value[is_kept], np.ones(len(held)))
+    return scipy.sparse.csc_array((values, cells), (node.max() + 1,) * 2)
+
+
+def without_load(conductors: Conductors, slacks: Ints, slack_voltage: Complexes) -> Unloaded:
+    """Solves the grid, where these sites are held at symmetrical voltages."""
+    has_phase = conductors.at_site[:, :N]
+    node = node_numbers(conductors.at_site, has_phase.size)
+    held = node[slacks, :N].ravel()
     try:
-        voltage = scipy.sparse.linalg.splu(matrix).solve(target)
+        factors = scipy.sparse.linalg.splu(_node_matrix(conductors, node, held))
     except RuntimeError:  # exactly singular
-        voltage = target * np.nan
-    return np.append(voltage, 0)[node]
+        return Unloaded(np.full(node.shape, np.nan, complex), np.zeros(len(node), bool))
+
+    def solved(currents: Complexes, at_slacks: Complexes | float) -> Complexes:
+        target = np.zeros(node.max() + 1, complex)
+        target[: has_phase.size] = (has_phase * currents).ravel()
+        target[held] = at_slacks
+        return np.append(factors.solve(target), 0)[node]
+
+    voltage = solved(np.zeros(3, complex), (slack_voltage[:, None] * ROTATION).ravel())
+    # Like currents in all phases meet a far higher impedance than a load's, if they cannot return.
+    phases = np.where(has_phase, voltage[:, :N], 0)
+    of_loads = phases - phases.sum(axis=1, keepdims=True) / has_phase.sum(axis=1, keepdims=True)
+    common = np.abs(solved(np.ones(3, complex), 0)[:, :N]).max(axis=1)
+    between = np.abs(solved(np.where(has_phase.sum(axis=1)[:, None] > 1, of_loads, phases), 0))
+    return Unloaded(voltage, common > _FLOATING * between[:, :N].max(axis=1) + 1e-12)
 
 
 class Balanced(NamedTuple):
@@ -154,16 +177,19 @@ def _power_shares(conductors: Conductors, shape: Complexes, is_winding: Bools) -
 
 
 def _without_earth_return(conductors: Conductors) -> Complexes:
-    """(branches, 2, 3, 2, 3) among the phases, were each neutral the only way back."""
-    branch = node_blocks(conductors).branch
+    """(branches, 2, 3, 2, 3) among the phases, were each neutral the only way back.
+
+    All four voltages of one end then move together, until no current is left for earth.
+    """
+    branch = conductors.branch
     rows = np.arange(len(branch))
     end = np.argmax(conductors.at_end[:, :, N], axis=1)
-    pivot = branch[rows, end, N, end, N]
+    driven = branch[rows, :, :, end].sum(axis=3)
+    to_earth = branch[rows, end].sum(axis=1)
+    pivot = driven[rows, end].sum(axis=1)
     is_free = conductors.at_end[rows, end, N] & (pivot != 0)
     inverse = np.divide(1, pivot, out=np.zeros_like(pivot), where=is_free)
-    coupled = np.einsum(
-        "bip,b,bjq->bipjq", branch[rows, :, :, end, N], inverse, branch[rows, end, N]
-    )
+    coupled = np.einsum("bip,b,bjq->bipjq", driven, inverse, to_earth)
     return (branch - coupled)[:, :, :N, :, :N]
 
 

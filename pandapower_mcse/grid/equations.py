@@ -18,6 +18,7 @@ from .admittances import Grid
 from .configuration import Configuration, Readings
 from .connections import WithConnections
 from .direct_readings import DirectReadings
+from .floating import balance_currents, entries_at_own_node
 from .quantities import Evaluated, MeasurementFunctions, Quantities, wrapped
 from .set_points import first_slacks, set_point_rows
 from .state import WYE, Injections, state_of
@@ -173,6 +174,10 @@ class Equations:
         """The paper's linearisation."""
         return self._expansion(self.grid.no_load)
 
+    @cached_property
+    def _floating_entries(self) -> Ints:
+        return entries_at_own_node(self.at_start.jacobian, self.grid.floating, self.grid.size)
+
     def linearise(
         self, state: Floats | None, readings: Readings, refine: bool = True
     ) -> Linearised:
@@ -186,6 +191,8 @@ class Equations:
             if self.grid.phases > 1:
                 state = with_sources_in_step(self.grid, self.injections, state)
             value, rows = self.functions(state)
+            if len(self.grid.floating):
+                balance_currents(self._floating_entries, state, value, rows)
         else:
             value, rows = self.around(self.at_no_load, state)
         residual = self.target - value

@@ -26,11 +26,28 @@ def has_settled(size: float, before: float, tolerance: float) -> bool:
     return size < tolerance or (before < np.inf and size * size < 0.15 * tolerance * before)
 
 
+def along_tangents(state: Floats, step: Floats, nodes: int) -> Floats:
+    """The state after a step that moves each complex voltage in a straight line.
+
+    All that is linear in the voltages then holds exactly, as the step has meant it to. A step in
+    polar form misses by its square, which drives a huge current through a stiff branch that joins
+    unlike conductors.
+    """
+    moved = state + step
+    magnitude = state[1 : 2 * nodes : 2]
+    ratio = 1 + step[1 : 2 * nodes : 2] / magnitude + 1j * step[: 2 * nodes : 2]
+    moved[: 2 * nodes : 2] = state[: 2 * nodes : 2] + np.angle(ratio)
+    moved[1 : 2 * nodes : 2] = magnitude * np.abs(ratio)
+    return moved
+
+
 class Stepper:
     """Takes Newton steps on one state, shortened where they are long or swing back and forth."""
 
-    def __init__(self, state: Floats, nodes: int, tolerance: float) -> None:
+    def __init__(self, state: Floats, nodes: int, tolerance: float, straight: bool = False) -> None:
+        """With `straight`, it moves `along_tangents`."""
         self.state = state
+        self._straight = straight
         self._voltages = 2 * nodes
         self._tolerance = tolerance
         self._previous: Floats | None = None
@@ -51,7 +68,10 @@ class Stepper:
         share = self._share
         if size > LONGEST_STEP:
             share = min(share, 1 / float(np.abs(voltage.reshape(-1, 2) / _LONGEST_STEPS).max()))
-        self.state = self.state + share * step
+        if self._straight:
+            self.state = along_tangents(self.state, share * step, self._voltages // 2)
+        else:
+            self.state = self.state + share * step
         self._previous = voltage
         self.size = size
         return has_settled(size, before if share == 1 else np.inf, self._tolerance)

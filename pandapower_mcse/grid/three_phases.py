@@ -21,6 +21,7 @@ from .conductors import (
     TO_PHASES,
     Conductors,
     N,
+    Unloaded,
     first_phase,
     node_blocks,
     node_numbers,
@@ -174,12 +175,12 @@ def by_phase(
     conductors: Conductors,
     source: Complexes,
     kilovolts: Floats,
-    no_load: Complexes | None,
+    unloaded: Unloaded | None,
 ) -> Grid:
     """The three-phase grid of a balanced one. `kilovolts` is by site.
 
-    `source` has each slack's sequence admittances, NaN where it is ideal. `no_load` has the
-    (sites, 4) voltages, unless they are symmetrical.
+    `source` has each slack's sequence admittances, NaN where it is ideal. `unloaded` is None if
+    the whole grid is symmetrical.
     """
     slacks = single.slack.node
     behind_sources = np.append(slacks, slacks.repeat(2))
@@ -193,9 +194,10 @@ def by_phase(
     sources = _sources(single, source, kilovolts)
 
     def by_node(balanced: Complexes) -> Complexes:
-        if no_load is None:
+        if unloaded is None:
             return np.append(balanced[:, None] * ROTATION, balanced[behind_sources])
-        parts = no_load[:, :N].ravel(), balanced[behind_sources], no_load[has_neutral, N]
+        voltage = unloaded.voltage
+        parts = voltage[:, :N].ravel(), balanced[behind_sources], voltage[has_neutral, N]
         return np.concatenate(parts)
 
     return replace(
@@ -212,6 +214,7 @@ def by_phase(
         island=single.island[site],
         site=site,
         phases=3,
+        floating=np.flatnonzero(unloaded.is_floating[site]) if unloaded else inner[:0],
         neutral_node=nodes[:, N],
         exists=_existing_terminals(conductors, len(slacks)),
     )

@@ -11,10 +11,10 @@ import pandas as pd
 from ..errors import InputError, listing, warn
 from ..estimation.options import BUS_LISTS, Options
 from ..grid.admittances import SetPoints, VoltageControl, build_grid
-from ..grid.conductors import Balanced, Conductors, as_balanced
+from ..grid.conductors import Balanced, Conductors, Unloaded, as_balanced
 from ..grid.network import SIDES, Branches, Elements, Network
 from ..grid.three_phases import by_phase
-from ..linalg.arrays import Complexes, Floats, Ints, side_by_side
+from ..linalg.arrays import Floats, Ints, side_by_side
 from ..prior.ratings import MACHINE, SLACK
 from .columns import column, in_service
 from .elements import INJECTING, bus_positions, no_slack, read_elements
@@ -144,7 +144,7 @@ class _Wired(NamedTuple):
     """The grid of a net that describes elements conductor by conductor."""
 
     conductors: Conductors
-    no_load: Complexes  # (sites, 4)
+    unloaded: Unloaded
     balanced: Balanced
 
 
@@ -158,9 +158,9 @@ def _wired(
 ) -> _Wired:
     conductors = wired_conductors(net, wiring, energised, bus_node, case_options)
     slack_voltage = control.slack.magnitude * np.exp(1j * control.slack_angle)
-    no_load = checked_no_load(net, conductors, bus_node, control.slack.node, slack_voltage)
-    balanced = as_balanced(conductors, no_load, wiring.is_winding[energised.branches])
-    return _Wired(conductors, no_load, balanced)
+    unloaded = checked_no_load(net, conductors, bus_node, control.slack.node, slack_voltage)
+    balanced = as_balanced(conductors, unloaded.voltage, wiring.is_winding[energised.branches])
+    return _Wired(conductors, unloaded, balanced)
 
 
 def _in_three_phases(
@@ -168,14 +168,15 @@ def _in_three_phases(
     balanced: Network,
     conductors: Conductors,
     kilovolts: Floats,
-    no_load: Complexes | None,
+    unloaded: Unloaded | None,
 ) -> Network:
     require_source_data(net)
     elements = balanced.elements
     site = balanced.bus_node[elements.bus]
     source = source_admittances(net, elements, site, balanced.grid.slack.node)
-    grid = by_phase(balanced.grid, conductors, source, kilovolts, no_load)
-    elements = with_phases(net, elements, grid.phases_at(balanced.bus_node))
+    grid = by_phase(balanced.grid, conductors, source, kilovolts, unloaded)
+    is_floating = np.isin(3 * site, grid.floating)
+    elements = with_phases(net, elements, grid.phases_at(site), is_floating)
     return replace(balanced, grid=grid, elements=elements, shunts={})
 
 
@@ -254,7 +255,7 @@ def read_network(net: Net, options: Options, metered_switches: frozenset[int]) -
     if not options.three_phase:
         return _in_each_conductor(network) if wiring else network
     if wiring:
-        return _in_three_phases(net, network, wired.conductors, kilovolts, wired.no_load)
+        return _in_three_phases(net, network, wired.conductors, kilovolts, wired.unloaded)
     conductors = symmetrical_conductors(net, energised, case_options)
     return _in_three_phases(net, network, conductors, kilovolts, None)
 

@@ -69,6 +69,8 @@ def _changers_of(net: Net, name: str, network: Network, change: Complexes) -> It
 
 def read_tap_changers(net: Net, network: Network, read: NetworkReader) -> list[TapChanger]:
     """Those that have an effect. What a step does is left to pandapower, whatever their kind."""
+    if network.has_conductors and network.grid.phases == 1:
+        return []  # a step on one phase is no change of one balanced branch
     position = {name: column(net[name], "tap_pos") for name in _TRAFOS if len(net[name])}
     if all(np.isnan(taps).all() for taps in position.values()):
         return []

@@ -163,8 +163,25 @@ def _report_misplaced(name: str, table: pd.DataFrame, is_unfed: Bools, lacks_one
         warn(f"net.{name}, rows {rows}: left out, since their bus has no voltage on their phases")
 
 
-def with_phases(net: Net, elements: Elements, bus_phases: Bools) -> Elements:
-    """The elements with their shares by phase and their connection, and no reactive limits."""
+def _without_earth(
+    name: str, table: pd.DataFrame, connection: Ints, shares: Complexes, is_floating: Bools
+) -> Ints:
+    """Where no current can return, a star on three phases draws what a delta does."""
+    is_star = is_floating & (connection != DELTA)
+    is_uneven = shares.any(axis=1)
+    if (is_odd := is_star & is_uneven & in_service(table)).any():
+        warn(
+            f"net.{name}, rows {listing(table.index[is_odd])}: their current has no way back, "
+            "since that part of the grid has no earth. Should their type be 'delta'?"
+        )
+    return np.where(is_star & ~is_uneven, DELTA, connection)
+
+
+def with_phases(net: Net, elements: Elements, has_phase: Bools, is_floating: Bools) -> Elements:
+    """The elements with their shares by phase and their connection, and no reactive limits.
+
+    The last two arguments say which phases each element's bus has, and whether it lacks earth.
+    """
     by_phase = np.zeros((len(elements.bus), 3), complex)
     connection = np.zeros(len(elements.bus), np.int64)
     only_phase = np.full(len(elements.bus), -1)
@@ -173,7 +190,7 @@ def with_phases(net: Net, elements: Elements, bus_phases: Bools) -> Elements:
         table = net[name]
         rows = slice(first, first + len(table))
         connection[rows] = _connections(name, table)
-        possible = possible_phases(bus_phases[elements.bus[rows]], connection[rows])
+        possible = possible_phases(has_phase[rows], connection[rows])
         declared = _declared(name, table, connection[rows])
         is_on = np.where(declared.any(axis=1, keepdims=True), declared, possible)
         count = is_on.sum(axis=1, keepdims=True)
@@ -182,12 +199,12 @@ def with_phases(net: Net, elements: Elements, bus_phases: Bools) -> Elements:
             rated = _uneven_shares(table, elements.nominal[rows])
             shares = np.where(rated.any(axis=1, keepdims=True), rated, shares)
         is_wanted = declared | (shares != 0)
-        is_unfed = ~(np.where(is_wanted.any(axis=1)[:, None], is_wanted, True) & possible).any(
-            axis=1
-        )
+        is_wanted_or_any = is_wanted | ~is_wanted.any(axis=1, keepdims=True)
+        is_unfed = ~np.max(is_wanted_or_any & possible, axis=1)
         _report_misplaced(name, table, is_unfed, np.max(is_wanted & ~possible, axis=1))
         is_working[rows] &= ~is_unfed
         by_phase[rows] = shares
+        connection[rows] = _without_earth(name, table, connection[rows], shares, is_floating[rows])
         only_phase[rows] = np.where(count[:, 0] == 1, np.argmax(is_on, axis=1), -1)
     return replace(
         elements,

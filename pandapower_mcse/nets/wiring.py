@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, warn
-from ..grid.conductors import Conductors, N, from_sequences, no_load_voltages
+from ..grid.conductors import Conductors, N, Unloaded, from_sequences, without_load
 from ..grid.no_load import components
 from ..linalg.arrays import Bools, Complexes, Ints, marked
 from .columns import column, in_service
@@ -199,15 +199,15 @@ def wired_conductors(
 
 def checked_no_load(
     net: Net, conductors: Conductors, bus_site: Ints, slacks: Ints, slack_voltage: Complexes
-) -> Complexes:
-    """`no_load_voltages`, or an `InputError` where a phase has next to none."""
-    voltage = no_load_voltages(conductors, slacks, slack_voltage)
-    if np.isnan(voltage).any():
+) -> Unloaded:
+    """The grid without load, or an `InputError` where a phase has next to no voltage."""
+    unloaded = without_load(conductors, slacks, slack_voltage)
+    if np.isnan(unloaded.voltage).any():
         raise InputError("the conductors of this net have no solution, even without load")
-    is_faint = np.max(conductors.at_site & (np.abs(voltage) < _LEAST_VOLTAGE), axis=1)
+    is_faint = np.max(conductors.at_site & (np.abs(unloaded.voltage) < _LEAST_VOLTAGE), axis=1)
     cause = (
         "without load, a phase has next to no voltage there. It may be an earthed conductor, "
         "which needs the letter n or e; or a transformer lacks a phase, or vn_kv is wrong"
     )
     refuse_rows("bus", net["bus"], is_faint[bus_site] & (bus_site >= 0), cause)
-    return voltage
+    return unloaded

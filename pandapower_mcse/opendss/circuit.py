@@ -34,7 +34,7 @@ class Bus(NamedTuple):
     """A bus of the circuit."""
 
     kilovolts: float  # its base, line to line
-    volts: dict[int, complex]  # by node, as the file solves
+    volts: dict[int, complex]  # by node, as the file solves; empty if it does not
     place: tuple[float, float] | None
 
 
@@ -116,11 +116,12 @@ def _solve(engine: Engine) -> None:
 
 
 def _buses(engine: Engine) -> dict[str, Bus]:
+    is_solved = engine.Solution.Converged() and np.isfinite(engine.Circuit.AllBusVolts()).all()
     buses = {}
     bus = engine.Bus
     for position, name in enumerate(engine.Circuit.AllBusNames()):
         engine.Circuit.SetActiveBusi(position)
-        volts = np.array(bus.Voltages(), float).view(complex).tolist()
+        volts = np.array(bus.Voltages(), float).view(complex).tolist() if is_solved else []
         place = (bus.X(), bus.Y()) if bus.Coorddefined() else None
         buses[name] = Bus(math.sqrt(3) * bus.kVBase(), dict(zip(bus.Nodes(), volts)), place)
     return buses
@@ -179,21 +180,39 @@ def _properties(engine: Engine, kind: str, name: str) -> dict[str, str]:
     return properties
 
 
+def _terminals(engine: Engine, kind: str, state: _State) -> list[Terminal]:
+    """Those of the active element."""
+    element = engine.CktElement
+    buses = [bus.partition(".")[0].lower() for bus in element.BusNames()]
+    nodes = np.reshape(element.NodeOrder(), (len(buses), -1))
+    terminals = list(map(Terminal, buses, nodes.tolist(), state.is_open))
+    if kind == "autotrans":  # its series winding ends at the common winding's bus
+        bus, nodes, is_open = terminals[0]
+        half = len(nodes) // 2
+        terminals[:1] = (
+            Terminal(bus, nodes[:half], is_open[:half]),
+            Terminal(buses[1], nodes[half:], is_open[half:]),
+        )
+    return terminals
+
+
 def _element(engine: Engine, label: str, state: _State, regulated: set[tuple[str, int]]) -> Element:
     kind, _, name = label.partition(".")
     engine.Circuit.SetActiveElement(label)
     element = engine.CktElement
-    buses = [bus.partition(".")[0].lower() for bus in element.BusNames()]
-    nodes = np.reshape(element.NodeOrder(), (len(buses), -1))
+    terminals = _terminals(engine, kind, state)
+    size = sum(len(terminal.nodes) for terminal in terminals)
     admittance = np.zeros((0, 0), complex)
     if kind not in INJECTING_CLASSES:
-        admittance = np.array(element.YPrim(), float).view(complex).reshape(nodes.size, -1).T
+        admittance = np.array(element.YPrim(), float).view(complex).reshape(size, size).T
+        if not np.isfinite(admittance).all():
+            raise InputError(f"{label} has no finite admittance. Is one of its values 0?")
     return Element(
         kind=kind,
         name=name,
         is_enabled=state.is_enabled,
         phases=element.NumPhases(),
-        terminals=list(map(Terminal, buses, nodes.tolist(), state.is_open)),
+        terminals=terminals,
         admittance=admittance,
         properties=_properties(engine, kind, name) | {"step": "0" if state.is_off else "1"},
         windings=list(_windings(engine, name, regulated)) if kind == "transformer" else [],
@@ -220,7 +239,7 @@ def _with_bases(engine: Engine, solved: dict[str, Bus], has_bases: bool) -> dict
     engine.Text.Command("calcvoltagebases")
     buses = _buses(engine)
     for name, bus in solved.items():
-        is_live = max(map(abs, bus.volts.values()), default=0) > 100 * bus.kilovolts > 0
+        is_live = max(map(abs, bus.volts.values()), default=np.inf) > 100 * bus.kilovolts > 0
         kilovolts = bus.kilovolts if is_live else buses[name].kilovolts
         buses[name] = bus._replace(kilovolts=kilovolts)
     return buses

@@ -19,7 +19,7 @@ from .script import cause_of, run_script
 from .three_windings import with_star_points
 
 _MOST_PROBLEMS = 10
-_LINK_OHM = 1e-7  # at 1 kV
+_STIFFER = 1e3  # than the source, is the link to a bus of its own
 _DEFAULTS: dict[str, Row] = {
     "line": {"g_us_per_km": 0.0, "df": 1.0, "parallel": 1},
     "trafo": {"pfe_kw": 0.0, "i0_percent": 0.0, "df": 1.0, "parallel": 1},
@@ -41,7 +41,7 @@ def _with_own_source_buses(circuit: Circuit, with_neutral: set[str]) -> Circuit:
         if is_earthed and first.bus in with_neutral:
             behind = first._replace(bus=f"{first.bus}_{element.name}")
             buses[behind.bus] = buses[first.bus]
-            siemens = 1 / (_LINK_OHM * buses[first.bus].kilovolts ** 2)
+            siemens = _STIFFER * np.abs(element.admittance).max()
             link = np.kron([[1, -1], [-1, 1]], -1j * siemens * np.eye(len(first.nodes)))
             elements.append(
                 element._replace(kind="reactor", terminals=[behind, first], admittance=link)

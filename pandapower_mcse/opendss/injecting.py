@@ -89,7 +89,7 @@ def source_row(element: Element, circuit: Circuit) -> Row:
         )
     bus = circuit.buses[first.bus]
     volts = np.mean([bus.volts.get(node, 0) for node in first.nodes] * ROTATION.conj())
-    if not element.is_enabled:
+    if not (element.is_enabled and bus.volts):
         nominal = element.number("pu") * element.number("basekv") * 1e3 / math.sqrt(3)
         volts = nominal * np.exp(1j * np.radians(element.number("angle")))
     zero, _, negative = 3 / np.diag(TO_PHASES.conj().T @ element.admittance[:3, :3] @ TO_PHASES)

@@ -169,6 +169,8 @@ class _Script:
             if name == "redirect":
                 self._folder = folder
         elif command := self._command(name, rest, first_value):
+            if name in _OF_COORDINATES:  # they are lost for buses that are not listed yet
+                yield _Line(place, "makebuslist")
             yield _Line(place, command)
 
     def lines(self, path: Path) -> Iterator[_Line]:

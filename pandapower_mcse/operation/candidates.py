@@ -15,7 +15,7 @@ from ..grid.configuration import (
 )
 from ..grid.network import SIDES, Network, loading_percent
 from ..grid.quantities import CURRENT, MAGNITUDE, REACTIVE, Quantities
-from ..linalg.arrays import Ints
+from ..linalg.arrays import Bools, Ints
 from ..readings.measurements import KINDS
 from .placement import Candidates, Targets
 
@@ -56,6 +56,7 @@ class _Offer(NamedTuple):
     labels: pd.Index
     side: str | None
     readings: dict[str, Quantities]  # by measurement type, for all those places and each phase
+    exists: Bools  # (places, phases)
 
 
 def _positions(network: Network, candidates: Places) -> dict[str, Ints]:
@@ -95,7 +96,8 @@ def _at_buses(configuration: Configuration, buses: Ints, kinds: Sequence[str]) -
         readings = {"v": at_terminals(network.grid, MAGNITUDE, network.bus_node[places])}
         for power in powers:
             readings[power] = bus_quantities_by_phase(network, injections, KINDS[power], places)
-        offers.append(_Offer(kind, "bus", network.bus_labels[places], None, readings))
+        labels = network.bus_labels[places]
+        offers.append(_Offer(kind, "bus", labels, None, readings, network.bus_phases[places]))
     return offers
 
 
@@ -108,7 +110,8 @@ def _at_branches(network: Network, name: str, rows: Ints) -> _Offer:
         power: at_terminals(network.grid, KINDS[power], table.terminal[rows, side])
         for power in "pq"
     }
-    return _Offer("flow", name, table.labels[rows], SIDES[name][side], readings)
+    exists = network.grid.phases_at(table.terminal[rows, side])
+    return _Offer("flow", name, table.labels[rows], SIDES[name][side], readings, exists)
 
 
 def _offers(configuration: Configuration, request: MeterRequest) -> list[_Offer]:
@@ -135,7 +138,8 @@ def read_targets(network: Network, objective: str) -> Targets:
         raise InputError("objective='loading' needs a line or transformer with a rating")
     phases = network.grid.phases
     currents = at_terminals(network.grid, CURRENT, terminal[rated])
-    return Targets(currents, phases * weight[rated].repeat(phases))
+    exists = np.flatnonzero(network.grid.exists[currents.terminal])
+    return Targets(currents.take(exists), phases * weight[rated].repeat(phases)[exists])
 
 
 def _keys(quantities: Quantities) -> list[tuple[int, ...]]:
@@ -157,8 +161,8 @@ def read_candidates(
     for offer in offers:
         numbers = len(meters) + np.arange(len(offer.labels))
         for readings in offer.readings.values():
-            parts.append(readings)
-            owners.append(numbers.repeat(configuration.network.grid.phases))
+            parts.append(readings.take(np.flatnonzero(offer.exists)))
+            owners.append(numbers.repeat(offer.exists.sum(axis=1)))
         types = ", ".join(offer.readings)
         meters += [
             NewMeter(offer.kind, offer.table, label, offer.side, types) for label in offer.labels

@@ -19,7 +19,7 @@ from ..nets.tap_changers import read_tap_changers
 from .measurements import Measurements
 from .reader import Reader
 
-_MOST_PASSES = 4
+_SPARE_PASSES = 3  # beside one for each tap, since one transformer may feed the next
 
 
 def _said_to_be_unknown(changers: list[TapChanger], options: Options) -> Bools:
@@ -48,6 +48,11 @@ def taps_to_estimate(
     """In a series, all tap changers that `is_watched` admits; else only the unknown ones."""
     option = options.unknown_taps
     are_wanted = option is not False and (is_watched is not None or option is not None)
+    if option and network.has_conductors and not options.three_phase:
+        raise InputError(
+            "on a net with conductors of its own, unknown_taps needs estimate_mc_3ph, "
+            "or three_phase=True"
+        )
     changers = read_tap_changers(net, network, read) if are_wanted else []
     unknown = _said_to_be_unknown(changers, options)
     kept = [i for i, tap in enumerate(changers) if (is_watched(tap) if is_watched else unknown[i])]
@@ -76,7 +81,7 @@ class TappedNetworks:
         """Moves to the positions that fit this table best, and returns the network there."""
         if not self.taps.changers:
             return self.network
-        for _ in range(_MOST_PASSES):
+        for _ in range(_SPARE_PASSES + self.taps.groups):
             offsets = self._better_offsets(measurements)
             if np.array_equal(offsets, self.offsets):
                 break

@@ -45,8 +45,8 @@ function drawGrid(time, now) {
       marker: { size: size / 2, color: value, ...scale("loading (%)", 0, top, heat) },
     });
   } else {
-    // Of three phases, the one farthest from nominal.
-    const worst = buses.map((_, i) => now.reduce((a, b) => (Math.abs(b.value[i] - 1) > Math.abs(a.value[i] - 1) ? b : a)));
+    // Of the phases that a bus has, the one farthest from nominal.
+    const worst = buses.map((_, i) => now.reduce((a, b) => (isNaN(a.value[i]) || Math.abs(b.value[i] - 1) > Math.abs(a.value[i] - 1) ? b : a)));
     const [value, band] = [worst.map((one, i) => one.value[i]), worst.map((one, i) => 1.96 * one.std[i])];
     const reach = Math.max(1 - lowest, highest - 1, 0.02);
     const colours = colour.value === "voltage"

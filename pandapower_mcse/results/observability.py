@@ -27,7 +27,8 @@ class Observability:
         observable: Whether the readings and junctions determine all voltages, as WLS needs.
         needs_junctions: Whether WLS has to be told the `junctions`, as its `zero_injection`.
         junctions: The buses that are taken to have no injection.
-        bus: Columns energised, vm_pu, va_degree, p_mw and q_mvar; or those of each phase.
+        bus: Columns energised, vm_pu, va_degree, p_mw and q_mvar; or those of each phase, which
+            are True for a phase that the bus lacks.
         line, trafo, trafo3w: Columns energised and flow.
         islands: The observable islands, largest first: buses joined by branches of known flow.
     """
@@ -119,7 +120,7 @@ def _bus_frame(configuration: Configuration, unseen: NullSpace) -> pd.DataFrame:
     ):
         known = np.zeros((len(bus), grid.phases), bool)
         known[live] = unseen.determines(quantities).reshape(-1, grid.phases)
-        bus[[form.format(phase) for phase in phases]] = known
+        bus[[form.format(phase) for phase in phases]] = known | ~network.bus_phases
     return bus
 
 

@@ -124,7 +124,7 @@ class Series:
         steps = Steps(self.network, len(self.times), columns_for(self.network))
         evidence = np.zeros((len(self.times), len(TapEvidence._fields), self.taps.groups))
         affected = None  # at first, all steps
-        for passes_left in reversed(range(_MOST_PASSES)):
+        for passes_left in reversed(range(_MOST_PASSES + np.count_nonzero(self.taps.unknown))):
             for t, outcome in self._without_suspects("values", affected):
                 steps.put(t, outcome)
                 self.verdicts.note(outcome)

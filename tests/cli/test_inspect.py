@@ -36,10 +36,22 @@ def test_each_file_and_each_meter_is_shown(run, tmp_path):
     meters.to_csv(tmp_path / "meters.csv", index=False)
     flags = "--meters", tmp_path / "meters.csv", "--timezone", "Europe/Berlin", "--out", tmp_path
     code, text = run("inspect", _export(tmp_path), *flags)
-    wanted = "a column for each tag", "the start in 'Start'", "Europe/Berlin", "15 min", "has starts"
+    wanted = (
+        "a column for each tag",
+        "the start in 'Start'",
+        "Europe/Berlin",
+        "15 min",
+        "has starts",
+    )
     assert code == 0 and [words for words in wanted if words not in text] == []
     table = pd.read_csv(tmp_path / "inspected_meters.csv", index_col="tag", keep_default_na=False)
-    assert table.loc["Mill", ["count", "gaps", "min", "max", "unit"]].tolist() == [12, 1, 2, 6, "kW"]
+    assert table.loc["Mill", ["count", "gaps", "min", "max", "unit"]].tolist() == [
+        12,
+        1,
+        2,
+        6,
+        "kW",
+    ]
     assert table["first"]["Mill"] == "2026-05-04 10:15:00+02:00"
     assert table.implausible.tolist() == ["", "364 times its place's rating", ""]
     np.testing.assert_allclose(table.loc["School U", ["min", "max"]].astype(float), (231, 233))
@@ -61,7 +73,11 @@ def _drafted(run, folder, *words):
 
 def test_the_draft_has_units_and_running_totals(run, tmp_path):
     draft = _drafted(run, tmp_path, _export(tmp_path))
-    assert draft.unit.tolist() == ["kWh", "kWh", "V"] and draft.cumulative.tolist() == ["", "yes", ""]
+    assert draft.unit.tolist() == ["kWh", "kWh", "V"] and draft.cumulative.tolist() == [
+        "",
+        "yes",
+        "",
+    ]
     assert draft.element.tolist() == ["Mill", "Farm", "School"]
 
 
@@ -74,16 +90,25 @@ def test_the_draft_of_a_trades_format(run, tmp_path):
 
 def test_the_draft_finds_what_tells_the_rows_apart(run, tmp_path):
     times = every("2026-05-04", 4)
-    rows = [f"{house},flat,{way},{time},0.5" for house in "KL" for way in ("in", "out") for time in times]
+    rows = [
+        f"{house},flat,{way},{time},0.5"
+        for house in "KL"
+        for way in ("in", "out")
+        for time in times
+    ]
     draft = _drafted(run, tmp_path, written(tmp_path, "House,Plan,Way,When,Used", *rows))
     assert draft.tag.tolist() == ["K in", "K out", "L in", "L out"]
 
 
 def test_the_draft_of_a_file_for_each_customer(run, tmp_path):
     rows = [f"{time},0.5" for time in every("2026-05-04", 4)]
-    files = [written(tmp_path, "Time,Used kWh", *rows, name=f"{house}.csv") for house in ("Mill", "Farm")]
+    files = [
+        written(tmp_path, "Time,Used kWh", *rows, name=f"{house}.csv") for house in ("Mill", "Farm")
+    ]
     draft = _drafted(run, tmp_path, *files)
-    assert draft[["tag", "element", "unit"]].values.tolist() == [[x, x, "kWh"] for x in ("Mill", "Farm")]
+    assert draft[["tag", "element", "unit"]].values.tolist() == [
+        [x, x, "kWh"] for x in ("Mill", "Farm")
+    ]
 
 
 def test_the_draft_fails_where_nothing_is_understood(run, tmp_path):

@@ -105,7 +105,9 @@ def test_a_running_total_is_recognised(tmp_path):
         read(path, listed("E|Mill|import|kWh|yes"))
 
 
-@pytest.mark.parametrize("out, shown", [(slice(4, 7), 0), (slice(0, 3), 0), (slice(9, 12), 0), (slice(4, 7), 17)])
+@pytest.mark.parametrize(
+    "out, shown", [(slice(4, 7), 0), (slice(0, 3), 0), (slice(9, 12), 0), (slice(4, 7), 17)]
+)
 def test_a_register_that_drops_out_gives_no_zero_power(tmp_path, out, shown):
     total = 5000 + 0.25 * np.arange(12)
     total[out] = shown
@@ -117,7 +119,9 @@ def test_a_register_that_drops_out_gives_no_zero_power(tmp_path, out, shown):
 
 def test_registers_of_two_tariffs_take_turns(tmp_path):
     times = every("2026-05-04 05:00", 8)
-    path = written(tmp_path, "Time,Night,Day", *_rows(times, [1] * 3 + [""] * 5, [""] * 3 + [2] * 5))
+    path = written(
+        tmp_path, "Time,Night,Day", *_rows(times, [1] * 3 + [""] * 5, [""] * 3 + [2] * 5)
+    )
     meters = listed("Night|Mill|import|kWh", "Day|Mill|import|kWh")
     assert_powers(read(path, meters), times, [4] * 3 + [8] * 5)
     with pytest.raises(InputError, match="omitted_zeros=True"):
@@ -190,7 +194,9 @@ def test_the_hour_that_spring_skips(tmp_path, filler):
         with pytest.raises(InputError, match="row 4.*skip this time"):
             read(path, POWER, timezone=ZONE)
     else:
-        assert_powers(read(path, POWER, timezone=ZONE), every("2026-03-29", 5, "h", ZONE), [1, 2, 4, 5, 6])
+        assert_powers(
+            read(path, POWER, timezone=ZONE), every("2026-03-29", 5, "h", ZONE), [1, 2, 4, 5, 6]
+        )
 
 
 def test_a_day_of_23_hours(tmp_path):

@@ -58,7 +58,10 @@ def _spoilt(content, random):
 
 
 def _try(path, random):
-    options = {"timezone": [None, ZONE][random.integers(2)], "dayfirst": [None, True][random.integers(2)]}
+    options = {
+        "timezone": [None, ZONE][random.integers(2)],
+        "dayfirst": [None, True][random.integers(2)],
+    }
     with contextlib.suppress(InputError):
         table = read(path, METERS, **options)
         assert np.isfinite(table.value).all() and (table.std_dev > 0).all()
@@ -87,7 +90,18 @@ def test_any_text_as_a_time_or_a_number(column):
     for _ in range(ROUNDS):
         cell = _spoilt(sound[column].encode(), random).decode(errors="replace")
         with contextlib.suppress(InputError):
-            tables += len(read(pd.DataFrame([sound | {column: cell}, sound | {"Start": "2026-05-04 09:45", "End": sound["Start"]}]), METERS, timezone=ZONE))
+            tables += len(
+                read(
+                    pd.DataFrame(
+                        [
+                            sound | {column: cell},
+                            sound | {"Start": "2026-05-04 09:45", "End": sound["Start"]},
+                        ]
+                    ),
+                    METERS,
+                    timezone=ZONE,
+                )
+            )
     assert tables < 2 * ROUNDS and len(read(pd.DataFrame([sound]), METERS)) == 1
 
 
@@ -102,5 +116,7 @@ def test_any_time_format():
 
 def test_an_exponent_of_many_digits(tmp_path):
     """pandas' default parser of numbers ends the process on it."""
-    (tmp_path / "a.csv").write_text("Time,A\n2026-05-04 10:00,1e4001777889700\n2026-05-04 10:15,2\n")
+    (tmp_path / "a.csv").write_text(
+        "Time,A\n2026-05-04 10:00,1e4001777889700\n2026-05-04 10:15,2\n"
+    )
     assert read(tmp_path / "a.csv", listed("A|Mill|p|kW")).value.tolist() == [2e-3]

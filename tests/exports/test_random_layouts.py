@@ -46,7 +46,10 @@ class Export:
             {"Date": day, "Start": starts.strftime("%H:%M"), "End": last_minute.strftime("%H:%M")},
             {"Day": day, "A": starts.strftime("%H:%M"), "B": by_the_wall.strftime("%H:%M")},
             {"Period": starts.strftime(stamp) + self.pick(" to ", " - ") + ends.strftime(stamp)},
-            {"Period": starts.strftime(stamp) + by_the_wall.strftime(self.pick("-%H:%M", " - %H:%M"))},
+            {
+                "Period": starts.strftime(stamp)
+                + by_the_wall.strftime(self.pick("-%H:%M", " - %H:%M"))
+            },
             {"Period": [f"{a.isoformat()}/{b.isoformat()}" for a, b in zip(starts, ends)]},
             {"Date": day, "Slot": starts.strftime("%H:%M") + by_the_wall.strftime("-%H:%M")},
             {"Date": day, "Period": self._number_in_day()},
@@ -66,14 +69,18 @@ class Export:
 
     def long(self):
         name = self.pick("Meter", "House")
-        frames = [rows.assign(**{name: tag}, Plan="flat") for tag, rows in zip(TAGS, self._by_meter())]
+        frames = [
+            rows.assign(**{name: tag}, Plan="flat") for tag, rows in zip(TAGS, self._by_meter())
+        ]
         frame = pd.concat(frames)
         return {"export": self.pick(frame, frame.sort_index(kind="stable"))}, TAGS
 
     def two_part_tags(self):
         parts = ("North", "In"), ("North", "Heat"), ("South", "In")
         frames = [rows.assign(Site=a, Circuit=b) for (a, b), rows in zip(parts, self._by_meter())]
-        return {"export": pd.concat(frames)}, [self.pick(" ", "/", "_").join(part) for part in parts]
+        return {"export": pd.concat(frames)}, [
+            self.pick(" ", "/", "_").join(part) for part in parts
+        ]
 
     def a_file_for_each(self):
         return dict(zip(TAGS, self._by_meter())), TAGS
@@ -96,7 +103,9 @@ class Export:
         title = self.pick("", "Energy export\n\n")
         encoding = self.pick("utf-8", "utf-8-sig", "utf-16")
         texts = {
-            name: (title + frame.to_csv(sep=separator, decimal=decimal, index=False)).encode(encoding)
+            name: (title + frame.to_csv(sep=separator, decimal=decimal, index=False)).encode(
+                encoding
+            )
             for name, frame in frames.items()
         }
         packing = self.pick("csv", "csv", "csv.gz", "zip")
@@ -106,14 +115,22 @@ class Export:
                     archive.writestr(f"data/{name}.csv", text)
             return [folder / "all.zip"]
         for name, text in texts.items():
-            (folder / f"{name}.{packing}").write_bytes(gzip.compress(text) if "gz" in packing else text)
+            (folder / f"{name}.{packing}").write_bytes(
+                gzip.compress(text) if "gz" in packing else text
+            )
         return [folder / f"{name}.{packing}" for name in texts]
 
 
 @pytest.mark.parametrize("seed", range(200))
 def test_it_comes_back(seed, tmp_path):
     export = Export(seed)
-    shapes = export.wide, export.long, export.two_part_tags, export.a_file_for_each, export.a_row_a_day
+    shapes = (
+        export.wide,
+        export.long,
+        export.two_part_tags,
+        export.a_file_for_each,
+        export.a_row_a_day,
+    )
     frames, tags = shapes[seed % len(shapes)]()
     meters = listed(*(f"{tag}|{house}|import|kWh" for tag, house in zip(tags, HOUSES)))
     table = read(export.write(frames, tmp_path), meters, timezone=ZONE)

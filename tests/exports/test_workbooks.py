@@ -33,7 +33,10 @@ def _book(path, rows, merge=None, formats=()):
 
 def _list(accuracy="1 %", factors=(None, None)):
     rows = zip("AB", ("Mill", "Farm"), factors)
-    return [HEADER, *([tag, "load", load, "p", "kW", accuracy, factor] for tag, load, factor in rows)]
+    return [
+        HEADER,
+        *([tag, "load", load, "p", "kW", accuracy, factor] for tag, load, factor in rows),
+    ]
 
 
 def test_a_formula_without_a_result_is_refused(tmp_path):

@@ -128,7 +128,9 @@ def test_an_extended_folder_of_release_0_2_1_has_the_calibrations(readings, tmp_
 def _counting(monkeypatch):
     """A list that grows with each part that is estimated."""
     parts, estimate = [], MODULE.estimate_mc_series
-    monkeypatch.setattr(MODULE, "estimate_mc_series", lambda *a, **k: parts.append(1) or estimate(*a, **k))
+    monkeypatch.setattr(
+        MODULE, "estimate_mc_series", lambda *a, **k: parts.append(1) or estimate(*a, **k)
+    )
     return parts
 
 
@@ -138,7 +140,9 @@ def test_an_outage_costs_only_its_own_steps(readings, tmp_path, first):
     lost = TIMES[first : first + 4]
     gappy = readings.assign(value=readings.value.mask(readings.time.isin(lost)))
     status = estimate_mc_to_parquet(feeder(), gappy, tmp_path, window=4)
-    assert list(status.index) == list(TIMES) and list(status.index[status.readings == 0]) == list(lost)
+    assert list(status.index) == list(TIMES) and list(status.index[status.readings == 0]) == list(
+        lost
+    )
     buses = pd.read_parquet(tmp_path / "bus")
     series = estimate_mc_series(feeder(), gappy[gappy.time < TIMES[12]], window=4)
     np.testing.assert_allclose(buses.vm_pu[: 12 * 8], series.res_bus["vm_pu"].values.ravel())
@@ -195,9 +199,13 @@ def test_a_folder_with_profiles_in_its_mark_is_taken_over(readings, tmp_path, mo
 def test_an_updated_prior_gives_what_one_call_would(readings, tmp_path):
     days = pd.date_range("2026-10-01", periods=96 * 10, freq="15min", tz="Europe/Berlin")
     powers = readings.query("measurement_type != 'v'")
-    history = pd.concat(powers[powers.time == TIMES[t % 14]].assign(time=time) for t, time in enumerate(days))
+    history = pd.concat(
+        powers[powers.time == TIMES[t % 14]].assign(time=time) for t, time in enumerate(days)
+    )
     prior = learn_prior(feeder(), history[history.time < days[96 * 9]])
-    estimate_mc_to_parquet(feeder(), readings[readings.time < TIMES[4]], tmp_path / "a", window=4, prior=prior)
+    estimate_mc_to_parquet(
+        feeder(), readings[readings.time < TIMES[4]], tmp_path / "a", window=4, prior=prior
+    )
     prior.update(history[history.time >= days[96 * 9]])
     for name in "ab":
         estimate_mc_to_parquet(feeder(), readings, tmp_path / name, window=4, prior=prior)
@@ -207,7 +215,9 @@ def test_an_updated_prior_gives_what_one_call_would(readings, tmp_path):
 @pytest.mark.slow
 def test_text_with_offsets_extends_it_across_a_change_of_clock(readings, tmp_path):
     times = pd.date_range("2026-10-25 01:30", periods=len(TIMES), freq="15min", tz="Europe/Berlin")
-    as_text = readings.assign(time=readings.time.map(dict(zip(TIMES, times.map(pd.Timestamp.isoformat)))))
+    as_text = readings.assign(
+        time=readings.time.map(dict(zip(TIMES, times.map(pd.Timestamp.isoformat))))
+    )
     estimate_mc_to_parquet(feeder(), as_text[readings.time < TIMES[4]], tmp_path, window=4)
     status = estimate_mc_to_parquet(feeder(), as_text, tmp_path, window=4)
     assert isinstance(status.index, pd.DatetimeIndex) and list(status.index) == list(times)

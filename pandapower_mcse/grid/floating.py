@@ -1,0 +1,31 @@
+"""Newton steps in a part of the grid that has no earth.
+
+Only a faint admittance holds its voltages against earth. In the slopes of a balance of powers, the
+mismatch of an unfinished iteration would swamp that. A balance of currents has no such term, and
+the two agree at a solution.
+"""
+
+import numpy as np
+
+from ..linalg.arrays import Floats, Ints
+from ..linalg.sparse import Rows
+
+
+def entries_at_own_node(jacobian: Rows, nodes: Ints, size: int) -> Ints:
+    """(nodes, 4): the slopes of each one's P and then its Q, by its angle and its magnitude."""
+    row = jacobian.row_of_entry[: jacobian.indptr[2 * size]]
+    column = jacobian.columns[: len(row)]
+    entry = np.flatnonzero(row >> 1 == column >> 1)
+    entries = np.full(4 * size, -1)
+    entries[2 * row[entry] + (column[entry] & 1)] = entry
+    entries = entries.reshape(-1, 4)[nodes]
+    return entries[entries.min(axis=1) >= 0]  # an extended ward's inner node has no balance of Q
+
+
+def balance_currents(entries: Ints, state: Floats, value: Floats, jacobian: Rows) -> None:
+    """Makes these nodes' slopes those of their currents' balance, times their voltage."""
+    node = jacobian.columns[entries[:, 0]] >> 1
+    p = value[2 * node]
+    q = value[2 * node + 1]
+    magnitude = state[2 * node + 1]
+    jacobian.values[entries] -= np.stack((-q, p / magnitude, p, q / magnitude), axis=1)
