@@ -1,6 +1,8 @@
 """Where tap changers stand, at one moment or step by step."""
 
+from collections import defaultdict
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from ..estimation.heavy_tails import unsure_set_points
 from ..grid.equipment import Change, TapChanger
 from ..grid.network import Network
 from ..grid.set_points import SOURCE
+from ..grid.tree import Tree
 from ..linalg.arrays import Bools, Floats, Ints, side_by_side
 from ..linalg.sparse import Rows
 from ..prior.tails import updated
@@ -32,6 +35,7 @@ class Taps(NamedTuple):
     changers: list[TapChanger]
     group: Ints  # by changer, from `parallel_groups`
     unknown: Bools  # by changer: said to be unknown, rather than only watched
+    in_series: Ints  # (pairs, 2): groups of which one feeds the other
 
     @property
     def groups(self) -> int:
@@ -65,6 +69,23 @@ def parallel_groups(taps: list[TapChanger], network: Network) -> Ints:
         keys.append((tap.table, *table.node[tap.row], *phases))
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
     return np.array([numbers[key] for key in keys], np.int64)
+
+
+def groups_in_series(taps: list[TapChanger], group: Ints, network: Network) -> Ints:
+    """(pairs, 2): each group, and one on the way from there to the slack."""
+    if group.max(initial=0) == 0:
+        return np.zeros((0, 2), np.int64)
+    tree = Tree(network.grid)
+    feeding: dict[int, set[int]] = defaultdict(set)
+    for tap, number in zip(taps, group.tolist()):
+        if (branch := tap.branch(network)) >= 0:
+            ends = network.grid.ends[branch].tolist()
+            feeding[max(ends, key=tree.rank.__getitem__)].add(number)
+    pairs: list[tuple[int, int]] = []
+    for site, numbers in feeding.items():
+        while (site := tree.parent[site]) != tree.root:
+            pairs += product(numbers, feeding.get(site, ()))
+    return np.array(pairs, np.int64).reshape(-1, 2)
 
 
 def tap_directions(parameters: Parameters, taps: list[TapChanger], group: Ints) -> Rows:
@@ -181,7 +202,8 @@ def _likeliest_path(first: Floats, gains: Floats, move_cost: float) -> Ints:
 def tracked(evidence: Floats, now: Ints, taps: Taps) -> Ints:
     """(times, groups): better offsets than `now`, from each time's `tap_evidence` there.
 
-    Only the clearest moves are made at a time, since one transformer may feed another.
+    Only the clearest moves are made at a time. Of two transformers in series, each would seem to
+    explain what the other does.
     """
     proposed = now.copy()
     total_gain = np.zeros(taps.groups)
@@ -204,7 +226,10 @@ def tracked(evidence: Floats, now: Ints, taps: Taps) -> Ints:
         path = _likeliest_path(first, capped, move_cost)
         proposed[:, group] = offsets[path]
         total_gain[group] = gain[np.arange(len(path)), path].sum()
-    return np.where(total_gain >= 0.5 * total_gain.max(), proposed, now)
+    is_moved = total_gain >= 0.5 * total_gain.max()
+    weaker = np.argmin(total_gain[taps.in_series], axis=1)
+    is_moved[taps.in_series[np.arange(len(weaker)), weaker]] = False
+    return np.where(is_moved, proposed, now)
 
 
 def _one_step(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..analysis.taps import Taps, parallel_groups, tap_evidence, tracked
+from ..analysis.taps import Taps, groups_in_series, parallel_groups, tap_evidence, tracked
 from ..errors import InputError, listing
 from ..estimation.gaussian import GaussianModel
 from ..estimation.optima import best_fit
@@ -57,7 +57,8 @@ def taps_to_estimate(
     unknown = _said_to_be_unknown(changers, options)
     kept = [i for i, tap in enumerate(changers) if (is_watched(tap) if is_watched else unknown[i])]
     changers = [changers[i] for i in kept]
-    return Taps(changers, parallel_groups(changers, network), unknown[kept])
+    group = parallel_groups(changers, network)
+    return Taps(changers, group, unknown[kept], groups_in_series(changers, group, network))
 
 
 class TappedNetworks:
