@@ -26,7 +26,7 @@ from .results.observability import Observability
 from .results.result import Result
 from .series.result import SeriesResult
 
-__version__ = "0.2.5"
+__version__ = "0.2.6"
 __all__ = [
     "EstimationWarning",
     "Estimator",

@@ -23,6 +23,7 @@ PARAMETERS = {
     mcse.Findings.apply: "net which readings",
     mcse.learn_prior: "net history timezone rank",
     mcse.load_prior: "path net",
+    mcse.from_opendss: "path",
     mcse.LearnedPrior.at: "time",
     mcse.LearnedPrior.update: "readings",
     mcse.LearnedPrior.band: "element_type element times phase",

@@ -55,6 +55,7 @@ def _some_lines(leads: Leads, directions: Rows, lines: Bools, score: Floats, wei
     information = leads.fall_of_scores(directions, lines.astype(float))[lines].sum()
     change = score[lines].sum() / (information + 1 / _GROSS[-1])
     price = np.log1p(information * max(change**2, _GROSS[0])) / 2 + 1
+    price += np.log1p(change**2 / _GROSS[-1])  # few lines are ten times as long as is thought
     odds = float(log_prior(len(score)) + np.log(lines.sum()) - price)
     # The flaw has distorted the flows, and with them this factor.
     for stretch in 1, 1.5:

@@ -18,6 +18,8 @@ from .fronts import MULTIPLIER, NUMBER, ROW, VARIABLE, Fronts
 from .sparse import Rows
 
 _ROW_WEIGHT = 1e4  # how much an augmented row is preferred as a pivot to a normal equation
+_LEAST_VARIANCE = 1e-24
+_OF_EXACT_ROW = _ROW_WEIGHT / math.sqrt(_LEAST_VARIANCE)
 
 
 class SaddlePoint(NamedTuple):
@@ -79,6 +81,7 @@ def _factorise(
         while child >= 0:
             _add_complement(fronts.in_parent, _front(fronts, child), front, lu)
             child = fronts.sibling[child] - 1
+        _equilibrate(front, lu, weight)
         _eliminate(front, lu, pivots, weight)
 
 
@@ -104,7 +107,7 @@ def _start_front(
         lu[at(base + i * (size + 1))] = diagonal if diagonal > -np.inf else -1.0
         # Pivots are compared as if each row were divided by its standard deviation.
         spread = -diagonal if diagonal > -1e30 else 1e30
-        weight[at(i)] = 1.0 if u < variables else _ROW_WEIGHT / math.sqrt(spread + 1e-24)
+        weight[at(i)] = 1.0 if u < variables else _ROW_WEIGHT / math.sqrt(spread + _LEAST_VARIANCE)
 
 
 @subroutine
@@ -144,6 +147,23 @@ def _add_complement(in_parent: Ints, child: _Front, parent: _Front, lu: Floats) 
         source = child.base + i * child.size
         for j in range(child.owned, child.size):
             lu[at(line + in_parent[at(child.begin + j)])] += lu[at(source + j)]
+
+
+@subroutine
+def _equilibrate(front: _Front, lu: Floats, weight: Floats) -> None:
+    """An exact row has no standard deviation to be measured in, so it counts by its largest entry.
+
+    Else the rows of a stiff branch would be pivots even for what they barely touch.
+    """
+    _, base, owned, size = front
+    at = np.uint64
+    for i in range(owned):
+        if weight[at(i)] > 0.1 * _OF_EXACT_ROW:
+            largest = 1e-30
+            for j in range(base + i * size, base + (i + 1) * size):
+                magnitude = abs(lu[at(j)])
+                largest = magnitude if magnitude > largest else largest
+            weight[at(i)] /= largest
 
 
 @subroutine

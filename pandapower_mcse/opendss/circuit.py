@@ -187,11 +187,11 @@ def _terminals(engine: Engine, kind: str, state: _State) -> list[Terminal]:
     nodes = np.reshape(element.NodeOrder(), (len(buses), -1))
     terminals = list(map(Terminal, buses, nodes.tolist(), state.is_open))
     if kind == "autotrans":  # its series winding ends at the common winding's bus
-        bus, nodes, is_open = terminals[0]
-        half = len(nodes) // 2
+        series = terminals[0]
+        half = len(series.nodes) // 2
         terminals[:1] = (
-            Terminal(bus, nodes[:half], is_open[:half]),
-            Terminal(buses[1], nodes[half:], is_open[half:]),
+            Terminal(buses[0], series.nodes[:half], series.is_open[:half]),
+            Terminal(buses[1], series.nodes[half:], series.is_open[half:]),
         )
     return terminals
 

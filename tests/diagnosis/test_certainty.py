@@ -84,8 +84,9 @@ def test_a_meter_is_named_where_it_is_listed():
     readings = readings[~_of(readings, "vpq", 21)].copy()
     readings.loc[_of(readings, "v", 30), "value"] += 0.012
     readings.loc[_of(readings, "vpq", 30), "element"] = 21
-    table = check_model(substation(), readings).table
-    assert list(zip(table.kind, table.element)) == [("meter", 21)]
+    findings = check_model(substation(), readings)
+    (text,) = [*findings.table.text, *findings.blind_spots.query("suspected").text]
+    assert text.startswith("The meter at bus 21 reads a wrong voltage")
 
 
 @pytest.mark.slow

@@ -2,8 +2,8 @@
 
 import copy
 import json
-from pathlib import Path
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
