@@ -20,17 +20,20 @@ ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 40))
 METERS = listed("A|Mill|p|kWh", "B|Farm|import|kWh|yes", f"{NMI} E1|Farm|p|kWh")
 METERS = pd.concat([METERS, listed(f"{LOCATION}|School|p|kWh", "Mill import|Mill|p|Wh")])
 PIECES = [
-    *"0123456789", *"-+.,:/ TZ%=e'\"<>;\t\n", "00", "24", "60", "99", "2026", "9999", "0001", "1e400",
-    "nan", "inf", " to ", " - ", "am", "pm", "UTC", "+01:00", "Mar", "²", "٣", "−", "\0", "A", "9" * 30,
+    *"0123456789", *"-+.,:/ TZ%=e'\"<>;\t\n", "00", "24", "60", "99", "2026", "9999", "0001",
+    "1e400", "nan", "inf", " to ", " - ", "am", "pm", "UTC", "+01:00", "Mar", "²", "٣",
+    "\N{MINUS SIGN}", "\0", "A", "9" * 30,
 ]  # fmt: skip
 DAY = "Meter,Date," + ",".join(f"{hour:02}:00" for hour in range(24))
 TEXTS = [
     "Time,A,B\n2026-10-25 01:45,1.5,10\n2026-10-25 02:00,2.5,11\n2026-10-25 02:15,3,12\n",
     "Datum;von;bis;A;A Status\n29.03.2026;01:45;03:00;1,5;good\n29.03.2026;03:00;03:15;2;bad\n",
-    "Period,Tag,Value,Unit\n2026-05-04 10:00 to 2026-05-04 11:00,A,1,kWh\n4 May 2026 11:00-12:00,A,2,kWh\n",
+    "Period,Tag,Value,Unit\n2026-05-04 10:00 to 2026-05-04 11:00,A,1,kWh\n"
+    "4 May 2026 11:00-12:00,A,2,kWh\n",
     "Date,Hour,A\n25/10/2026,1,1\n25/10/2026,2,2\n25/10/2026,25,3\n",
     "Start (UTC+1),Duration,A\n2026-05-04T10:00:00,PT15M,1\n2026-05-04T10:15:00,15,2\n",
-    "Start,A,Start,B\n2026-05-04 10:00,1,2026-05-04 10:00,5\n2026-05-04 10:15,1,2026-05-04 10:15,6\n",
+    "Start,A,Start,B\n2026-05-04 10:00,1,2026-05-04 10:00,5\n"
+    "2026-05-04 10:15,1,2026-05-04 10:15,6\n",
     f"{DAY}\nA,2026-05-04{',1' * 24}\n",
     "1777888800,A,1\n1777889700,A,2\n",
 ]
