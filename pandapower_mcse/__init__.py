@@ -15,19 +15,23 @@ from .api.estimate_mc_series import estimate_mc_series
 from .api.estimate_mc_to_parquet import estimate_mc_to_parquet
 from .api.estimator import Estimator
 from .api.from_opendss import from_opendss
+from .api.hosting_capacity import hosting_capacity
 from .api.learn_prior import learn_prior
 from .api.load_prior import load_prior
+from .api.operating_envelopes import operating_envelopes
 from .api.read_measurements import read_measurements
 from .api.suggest_meters import suggest_meters
 from .diagnosis.findings import Findings
 from .errors import EstimationWarning, InputError
 from .history.learned_prior import LearnedPrior
+from .operation.envelope_tables import Envelopes
 from .results.observability import Observability
 from .results.result import Result
 from .series.result import SeriesResult
 
 __version__ = "0.2.6"
 __all__ = [
+    "Envelopes",
     "EstimationWarning",
     "Estimator",
     "Findings",
@@ -44,8 +48,10 @@ __all__ = [
     "estimate_mc_series",
     "estimate_mc_to_parquet",
     "from_opendss",
+    "hosting_capacity",
     "learn_prior",
     "load_prior",
+    "operating_envelopes",
     "read_measurements",
     "suggest_meters",
 ]

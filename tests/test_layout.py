@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "diagnosis": {"series", "history", *BELOW_FEATURES},
     "series": {"history", *BELOW_FEATURES},
     "history": BELOW_FEATURES,
-    "operation": BELOW_FEATURES,
+    "operation": {"series", *BELOW_FEATURES},
     "opendss": {"nets", *CORE},
     "exports": BELOW_FEATURES,
     "results": {"readings", "nets", *CORE},

@@ -28,7 +28,8 @@ def test_the_code_of_a_page_runs(page):
     for block in _code(page):
         exec(block, names)
     voltages = names["net"].get("res_bus_3ph_est", names["net"].res_bus_est).filter(like="vm_")
-    assert voltages.size and (voltages - 1).abs().values.max() < 0.15
+    of_phases = voltages.drop(columns="vm_n_pu", errors="ignore")
+    assert of_phases.size and (of_phases - 1).abs().max(axis=None) < 0.15
 
 
 def test_links_lead_somewhere_and_every_public_name_is_documented():

@@ -1,5 +1,6 @@
 """`estimate_mc_series`: many steps, cut into windows that may run in parallel."""
 
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from ..errors import InputError
 from ..history.learned_prior import SeriesPrior
 from ..nets.net import Net
-from ..readings.series_table import read_series
+from ..readings.series_table import read_series, read_series_at
 from ..readings.timeline import Alignment
 from ..report.page import write_report
 from ..series.profiles import Profiles
@@ -21,8 +22,9 @@ from .options import read_series_options
 
 def estimate_mc_series(
     net: Net,
-    measurements: pd.DataFrame,
+    measurements: pd.DataFrame | None = None,
     *,
+    times: Iterable[Any] | None = None,
     profiles: Profiles | None = None,
     align: Alignment = None,
     window: int = 96,
@@ -37,6 +39,8 @@ def estimate_mc_series(
     Args:
         measurements: The columns of `net.measurement`, and `time`: timestamps, ISO 8601 text or
             whole step numbers. Any order, and any sensors at any step.
+        times: Further steps, which need no readings: tomorrow, from a learned prior or from
+            `profiles` of forecasts.
         profiles: Frames of time x element, keyed like ("load", "p_mw"), ("trafo", "tap_pos") or
             ("switch", "closed"). A row holds until the next. Powers serve as the prior.
         align: Move each reading to the nearest multiple of this, such as "15min".
@@ -51,8 +55,15 @@ def estimate_mc_series(
     checked = read_series_options(options, window)
     if not isinstance(n_jobs, Integral | None) or n_jobs == 0:
         raise InputError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores")
-    table = read_series(measurements, align)
-    series = Series(net, table, checked, prior, profiles, Schedule(int(window), n_jobs))
+    if times is not None:
+        table = read_series_at(measurements, times, align)
+    elif measurements is None:
+        raise InputError("a series needs measurements, or times at which it is to have none")
+    else:
+        table = read_series(measurements, align)
+    schedule = Schedule(int(window), n_jobs)
+    is_silent = not len(table.step)
+    series = Series(net, table, checked, prior, profiles, schedule, may_be_silent=is_silent)
     result = SeriesResult(series, series.estimate(), write_report)
     warn_about(result, series)
     return result

@@ -36,7 +36,7 @@ _EXIT_CODES = """exit codes:
   1  a fault of the program
   2  the input cannot be used, or the output cannot be written
   3  some or all steps have no estimate
-  4  done, and --alarm has something to tell"""
+  4  done, and --alarm has something to tell, or the envelopes are not safe"""
 
 
 def _probability(word: str) -> float:
@@ -85,6 +85,16 @@ def _add_prior(command: argparse.ArgumentParser) -> None:
     command.add_argument("--align", help="move each reading to the nearest 15min, or the like")
 
 
+def _add_estimating(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--bad-data",
+        choices=("keep", "reject"),
+        default="reject",
+        help="what to do with suspect readings (reject)",
+    )
+    command.add_argument("--jobs", type=int, metavar="N", help="windows to run at once")
+
+
 def _add_alarm(command: argparse.ArgumentParser, cause: str) -> None:
     command.add_argument(
         "--alarm",
@@ -117,14 +127,18 @@ def parser() -> argparse.ArgumentParser:
     estimate = command("estimate", "write CSV tables and report.html")
     _add_prior(estimate)
     _add_alarm(estimate, "a broken limit")
-    estimate.add_argument(
-        "--bad-data",
-        choices=("keep", "reject"),
-        default="reject",
-        help="what to do with suspect readings (reject)",
-    )
+    _add_estimating(estimate)
     estimate.add_argument("--no-check", action="store_true", help="do not check the grid model")
-    estimate.add_argument("--jobs", type=int, metavar="N", help="windows to run at once")
+
+    envelopes = command("envelopes", "write the range of power of each controllable unit")
+    _add_prior(envelopes)
+    _add_estimating(envelopes)
+    envelopes.add_argument(
+        "--risk", type=_probability, default=0.01, metavar="P", help="of a broken limit (0.01)"
+    )
+    envelopes.add_argument(
+        "--guaranteed-kw", type=float, metavar="KW", help="that each controllable load gets"
+    )
 
     check = command("check", "find what is wrong with the grid model", needs_out=False)
     _add_prior(check)

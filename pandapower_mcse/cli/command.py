@@ -19,6 +19,7 @@ from ..files import replacing
 from ..report.gathering import with_names
 from ..report.spreadsheets import findings_table, write_csv
 from .arguments import ALARM, BAD_INPUT, DONE, INTERRUPTED, parser
+from .envelopes import envelopes
 from .estimate import estimate
 from .inputs import Invocation
 from .output import INSPECTED_METERS, SUGGESTED_METERS, filling
@@ -106,6 +107,7 @@ def _inspect(call: Invocation) -> int:
 
 _SUBCOMMANDS = {
     "estimate": estimate,
+    "envelopes": envelopes,
     "check": _check,
     "suggest-meters": _suggest_meters,
     "learn": _learn,

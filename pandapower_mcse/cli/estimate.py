@@ -20,7 +20,7 @@ from .output import FILES_OF_ESTIMATE, filling
 from .terminal import tell
 
 
-def _estimate(call: Invocation, inputs: Inputs) -> Result | SeriesResult:
+def estimated(call: Invocation, inputs: Inputs) -> Result | SeriesResult:
     """A series if there are several times, and else a snapshot."""
     net = call.net
     bad_data = call.arguments.bad_data
@@ -57,7 +57,7 @@ def _check(call: Invocation, inputs: Inputs) -> Findings | str:
 
 def _write(out: Path, report: Report, result: Result | SeriesResult, findings: object) -> None:
     tables = {name: element_table(report, name) for name in report.risks}
-    tables["limits"] = report.ranking.drop(columns="step")
+    tables["limits"] = report.ranking.drop(columns=["step", "position", "district"])
     tables["suspects"] = report.suspects
     if isinstance(result, SeriesResult):
         tables["status"] = result.status.reset_index()
@@ -73,7 +73,7 @@ def estimate(call: Invocation) -> int:
     """Writes the tables and the report. Returns the exit code."""
     out = call.arguments.out
     inputs = call.inputs()
-    result = _estimate(call, inputs)
+    result = estimated(call, inputs)
     if not has_estimate(result):
         tell("error: there is no estimate, and nothing was written")
         return NO_ESTIMATE

@@ -14,6 +14,7 @@ FILES_OF_ESTIMATE = [
     f"{name}.csv"
     for name in ("bus", "line", "trafo", "trafo3w", "limits", "suspects", "findings", "status")
 ]
+FILES_OF_ENVELOPES = "envelopes.csv", "violations.csv"
 SUGGESTED_METERS = "suggested_meters.csv"
 INSPECTED_METERS = "inspected_meters.csv"
 
@@ -26,10 +27,8 @@ def check_output(arguments: Namespace) -> None:
     inputs = {
         path.resolve() for path in (arguments.grid, arguments.meters, *arguments.readings) if path
     }
-    written = [
-        out,
-        *(out / name for name in (*FILES_OF_ESTIMATE, SUGGESTED_METERS, INSPECTED_METERS)),
-    ]
+    names = *FILES_OF_ESTIMATE, *FILES_OF_ENVELOPES, SUGGESTED_METERS, INSPECTED_METERS
+    written = [out, *(out / name for name in names)]
     if clash := inputs & {path.resolve() for path in written}:
         raise InputError(f"--out would overwrite the input {clash.pop()}")
     wants_a_file = arguments.command in WRITE_ONE_FILE

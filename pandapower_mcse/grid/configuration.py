@@ -45,6 +45,7 @@ class Configuration:
     injections: Injections
     injection_key: Ints  # tells the same non-slack injection in another switching state
     slack_key: Ints  # and the same slack
+    injection_of: Ints  # by element: its first injection, or -1
     junctions: Ints  # positions in net.bus
     rows: Ints
     bus: Ints  # position in net.bus

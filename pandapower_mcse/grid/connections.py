@@ -7,49 +7,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats, Ints
+from ..linalg.arrays import Floats, Ints, side_by_side
 from ..linalg.sparse import Rows
 from .admittances import Grid
 from .quantities import Evaluated, MeasurementFunctions, Quantities
-from .state import DELTA, WYE, Injections, voltage_of
+from .state import DELTA, EARTH, WYE, Injections, voltage_of
 
 
-class _Across(NamedTuple):
+class Across(NamedTuple):
     """Injections, each with the voltage sum(sign * v[node]). Arrays are (injections, 3)."""
 
-    injection: Ints  # (injections,)
     node: Ints  # the first is the one that it counts to
     voltage_sign: Floats
     current_sign: Floats  # with which its current enters these nodes' balances
 
 
-def _across(grid: Grid, injections: Injections) -> _Across:
-    triples = injections.triples
-    assert triples is not None
-    is_chosen = triples.connection != WYE
-    node = injections.node[triples.injection[is_chosen]]
-    is_delta = (triples.connection[is_chosen] == DELTA)[:, None, None]
-    following = np.roll(node, -1, axis=1)
-    exists = grid.exists[node]
-    first = node[:, :1] + np.argmax(exists, axis=1)[:, None]
+def across(grid: Grid, node: Ints, connection: Ints) -> Across:
+    """What the injections that count to these nodes of a three-phase grid lie between."""
+    phases = grid.nodes_at(grid.site[node])
+    following = phases[:, 0] + (node + 1) % 3
+    first = phases[:, 0] + np.argmax(grid.exists[phases], axis=1)
     # The neutral's voltage is its own node's less the first phase's. See `conductors.py`.
     of_neutral = grid.neutral_node[grid.site[node]]
-    to_earth = np.stack(np.broadcast_arrays(node, of_neutral, first), axis=2)
-    nodes = np.where(is_delta, np.stack((node, following, node), axis=2), to_earth)
-    voltage_sign = np.where(is_delta, [1.0, -1, 0], [1.0, 1, -1]) * np.ones(nodes.shape)
-    current_sign = voltage_sign * (1, 1, 0)
-    is_real = grid.exists[nodes].all(axis=2) & (nodes >= 0).all(axis=2)
-    # One whose conductors are not there feeds nothing; one to an earthed neutral is a wye.
-    is_wye = ~is_real & ~is_delta[..., 0]
-    nodes[~is_real] = node[~is_real][:, None]
-    voltage_sign[~is_real] = 1, 0, 0
-    current_sign[~is_real] = 0
-    return _Across(
-        triples.injection[is_chosen][~is_wye],
-        nodes[~is_wye],
-        voltage_sign[~is_wye],
-        current_sign[~is_wye],
-    )
+    is_delta = connection == DELTA
+    is_to_earth = (connection == EARTH) & (of_neutral >= 0)
+    nodes = node[:, None].repeat(3, axis=1)
+    voltage_sign = np.tile([1.0, 0, 0], (len(node), 1))
+    nodes[is_delta, 1] = following[is_delta]
+    voltage_sign[is_delta] = 1, -1, 0
+    nodes[is_to_earth, 1:] = side_by_side(of_neutral, first)[is_to_earth]
+    voltage_sign[is_to_earth] = 1, 1, -1
+    # One whose conductors are not there feeds nothing.
+    is_there = grid.exists[nodes].min(axis=1, keepdims=True)
+    current_sign = voltage_sign * (1, 1, 0) * is_there
+    return Across(nodes, np.where(is_there, voltage_sign, (1, 0, 0)), current_sign)
 
 
 class WithConnections(MeasurementFunctions):
@@ -57,9 +48,11 @@ class WithConnections(MeasurementFunctions):
 
     def __init__(self, grid: Grid, quantities: Quantities, injections: Injections) -> None:
         super().__init__(grid, quantities)
-        self._across = _across(grid, injections)
+        connection = injections.connection
+        chosen = np.flatnonzero(connection != WYE)
+        self._across = across(grid, injections.node[chosen], connection[chosen])
         node = self._across.node
-        self._power = grid.size + self._across.injection
+        self._power = grid.size + chosen
         # An injection enters two balances. Each depends on four pairs of the state.
         pairs = np.column_stack((self._power, node))
         columns = (2 * pairs[..., None] + np.arange(2)).reshape(-1, 1, 8)
@@ -79,7 +72,7 @@ class WithConnections(MeasurementFunctions):
         A power s at the voltage u brings s v / u into the balance of a node at the voltage v.
         """
         value, rows = super().__call__(state)
-        _, node, voltage_sign, current_sign = self._across
+        node, voltage_sign, current_sign = self._across
         voltage = voltage_of(state, self.grid.size)[node]
         power = (state[2 * self._power] + 1j * state[2 * self._power + 1])[:, None]
         relative = voltage / np.sum(voltage_sign * voltage, axis=1, keepdims=True)

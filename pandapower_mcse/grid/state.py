@@ -48,6 +48,14 @@ class Injections(NamedTuple):
         """How many there are."""
         return len(self.node)
 
+    @property
+    def connection(self) -> Ints:
+        """That of each."""
+        connection = np.full(self.size, WYE)
+        if self.triples is not None:
+            connection[self.triples.injection] = self.triples.connection[:, None]
+        return connection
+
     def of_prior(self) -> tuple[Ints, Floats]:
         """What each row of the prior is about: (non-slack, terms) injections, and their weights."""
         terms = self.non_slack[:, None]

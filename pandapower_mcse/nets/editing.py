@@ -33,3 +33,8 @@ def changed(net: Net, changes: Iterable[Change]) -> Net:
     other = copy.copy(net)
     make_changes(other, (change for change in changes if change.table != "measurement"))
     return other
+
+
+def empty_net(name: str, hertz: float) -> Net:
+    """A net with all of pandapower's tables, and no rows."""
+    return pandapower.create_empty_network(name, f_hz=hertz)

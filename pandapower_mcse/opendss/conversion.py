@@ -5,10 +5,10 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-import pandapower
 import pandas as pd
 
 from ..errors import InputError, listing, warn
+from ..nets.editing import empty_net
 from ..nets.net import Net
 from .branches import Row, line_row, shunt_row, trafo_row
 from .circuit import PASSIVE, Circuit, Element, Terminal, read_circuit
@@ -141,7 +141,7 @@ def net_of(circuit: Circuit) -> Net:
             problems += error.problems
     if problems:
         raise InputError(*problems[:_MOST_PROBLEMS])
-    net = pandapower.create_empty_network(circuit.name, f_hz=circuit.hertz)
+    net = empty_net(circuit.name, circuit.hertz)
     bus_index = {name: index for index, name in enumerate(circuit.buses)}
     for name, of_table in rows.of.items():
         if of_table:

@@ -17,10 +17,12 @@ from ..grid.network import SIDES, Network, loading_percent
 from ..grid.quantities import CURRENT, MAGNITUDE, REACTIVE, Quantities
 from ..linalg.arrays import Bools, Ints
 from ..readings.measurements import KINDS
+from .margins import deviations
 from .placement import Candidates, Targets
 
 METER_KINDS = ("bus", "voltage", "flow")
 OBJECTIVES = ("voltage", "loading")
+OBJECTIVE_OF = {"vm_pu": "voltage", "loading_percent": "loading"}  # the keys of `until`
 _TABLES = ("bus", "line", "trafo")
 
 Places = Mapping[str, Iterable[int]] | Iterable[int] | None  # the option `candidates`
@@ -36,6 +38,8 @@ class MeterRequest:
     kinds: Sequence[str] = METER_KINDS
     voltage_noise: float = 0.003
     power_noise: float = 0.02
+    until: Mapping[str, float] | None = None  # then `count` is the most
+    confidence: float = 0.99
 
 
 class NewMeter(NamedTuple):
@@ -140,6 +144,19 @@ def read_targets(network: Network, objective: str) -> Targets:
     currents = at_terminals(network.grid, CURRENT, terminal[rated])
     exists = np.flatnonzero(network.grid.exists[currents.terminal])
     return Targets(currents.take(exists), phases * weight[rated].repeat(phases)[exists])
+
+
+def accuracy_targets(network: Network, until: Mapping[str, float], confidence: float) -> Targets:
+    """Weighted so that each has a variance of 1 where it is just accurate enough."""
+    band = deviations((1 - confidence) / 2)
+    quantities = []
+    weights = []
+    for name, accuracy in until.items():
+        targets = read_targets(network, OBJECTIVE_OF[name])
+        to_its_unit = np.ones(len(targets.weight)) if name == "vm_pu" else targets.weight
+        quantities.append(targets.quantities)
+        weights.append(to_its_unit * band / accuracy)
+    return Targets(Quantities.join(*quantities), np.concatenate(weights))
 
 
 def _keys(quantities: Quantities) -> list[tuple[int, ...]]:

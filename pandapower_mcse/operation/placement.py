@@ -4,9 +4,11 @@ A meter with rows H and noise R gains tr (H C H' + R)^-1 H C G' G C H', for cova
 targets G. Random sketches of G rank all candidates at once; the best are then computed exactly.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..analysis.uncertainty import Posterior
 from ..grid.quantities import Quantities
@@ -40,7 +42,7 @@ class Choice(NamedTuple):
     variance: Floats  # the targets' mean, before the first and after each
 
 
-class _Covariance:
+class Covariance:
     """The state's covariance C as meters are added. It is C - learned learned'."""
 
     def __init__(self, posterior: Posterior, candidates: Candidates) -> None:
@@ -53,6 +55,7 @@ class _Covariance:
         self._learned: Floats = np.zeros((self._system.width, 0))
 
     def times(self, columns: Floats) -> Floats:
+        """C times these columns."""
         product = np.stack([self._system.covariance_times(vector) for vector in columns.T], axis=1)
         return product - self._learned @ (self._learned.T @ columns)
 
@@ -64,33 +67,57 @@ class _Covariance:
         return cross @ (vectors / np.sqrt(np.maximum(values, self.noise[rows].min())))
 
     def learn(self, effect: Floats) -> None:
+        """Adds a meter, by its `effect`."""
         self.variance = np.maximum(self.variance - np.sum((self.sensing @ effect) ** 2, axis=1), 0)
         self._learned = np.hstack((self._learned, effect))
+
+
+def best_meter(
+    covariance: Covariance, candidates: Candidates, sketch: Floats, gain: Callable[[int], float]
+) -> tuple[int, float]:
+    """Of those that are available, and its gain. `sketch` is H C G' times random signs."""
+    of_quantities = np.sum(sketch**2, axis=1) / (covariance.variance + covariance.noise)
+    ranking = np.argsort(-np.bincount(candidates.meter, of_quantities), kind="stable")
+    shortlist = ranking[candidates.available[ranking]][:_SHORTLIST]
+    gains = list(map(gain, shortlist))
+    return int(shortlist[np.argmax(gains)]), float(max(gains))
+
+
+def random_signs(count: int) -> Floats:
+    """For a sketch of so many targets."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], (count, _SKETCHES))
+
+
+def weighted_targets(
+    posterior: Posterior, targets: Targets
+) -> tuple[scipy.sparse.csr_array, Floats]:
+    """G, and the variance of each of its rows."""
+    rows = posterior.linearised(targets.quantities).jacobian
+    aims = rows.matrix(posterior.system.width).multiply(targets.weight[:, None]).tocsr()
+    return aims, posterior.system.variances(rows) * targets.weight**2
 
 
 def choose_meters(
     posterior: Posterior, targets: Targets, candidates: Candidates, count: int
 ) -> Choice:
     """Up to so many of the available candidates, each the best given those before it."""
-    covariance = _Covariance(posterior, candidates)
-    target_rows = posterior.linearised(targets.quantities).jacobian
-    aims = target_rows.matrix(posterior.system.width).multiply(targets.weight[:, None]).tocsr()
-    total = [float(posterior.system.variances(target_rows) @ targets.weight**2)]
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(targets.weight), _SKETCHES))
-    sketched_aims = aims.T @ signs
+    covariance = Covariance(posterior, candidates)
+    aims, variance = weighted_targets(posterior, targets)
+    total = [float(variance.sum())]
+    sketched_aims = aims.T @ random_signs(len(variance))
     sketch = covariance.sensing @ covariance.times(sketched_aims)
     chosen: list[int] = []
-    available = candidates.available.copy()
-    while len(chosen) < count and available.any():
-        of_quantities = np.sum(sketch**2, axis=1) / (covariance.variance + covariance.noise)
-        ranking = np.argsort(-np.bincount(candidates.meter, of_quantities), kind="stable")
-        shortlist = ranking[available[ranking]][:_SHORTLIST]
-        gains = [np.sum((aims @ covariance.effect(meter)) ** 2) for meter in shortlist]
-        best = int(shortlist[np.argmax(gains)])
+    candidates = candidates._replace(available=candidates.available.copy())
+
+    def gain(meter: int) -> float:
+        return float(np.sum((aims @ covariance.effect(meter)) ** 2))
+
+    while len(chosen) < count and candidates.available.any():
+        best, gained = best_meter(covariance, candidates, sketch, gain)
         effect = covariance.effect(best)
         sketch -= (covariance.sensing @ effect) @ (effect.T @ sketched_aims)
         covariance.learn(effect)
-        available[best] = False
+        candidates.available[best] = False
         chosen.append(best)
-        total.append(max(total[-1] - float(max(gains)), 0.0))
-    return Choice(chosen, np.array(total) / len(targets.weight))
+        total.append(max(total[-1] - gained, 0.0))
+    return Choice(chosen, np.array(total) / len(variance))

@@ -36,6 +36,7 @@ _PER_GENERATING_ROLE = 0.7
 IDLE_SHARE = 0.1
 IDLE_CATEGORY = 64
 _PER_IDLE_CLASS = 4.0
+CONTROLLED_CATEGORY = 2 * IDLE_CATEGORY  # idle, kept apart, and no sign of what others do
 EMPTY_SPREAD = 0.02  # of a phase that the model has nothing on, as a share of the usual spread
 _HOUSE = 0.01  # MVA up to which a load is one house, on one phase
 _LEAST_UNBALANCE = 0.03
@@ -205,7 +206,7 @@ def build_ratings(units: Units, disconnected: Units, surroundings: Surroundings)
         island=surroundings.island,
         islands=surroundings.islands,
         feeds=keys % SLACK == GENERATION,
-        teaches=by_injection(expects) > 0,
+        teaches=by_injection(expects & (units.category != CONTROLLED_CATEGORY)) > 0,
         empty=by_injection(expects | (np.abs(units.spread) > EMPTY_SPREAD)) == 0,
         scale=scale or float(surroundings.typical_power().max()),
     )

@@ -262,6 +262,7 @@ def configure(
         network=network,
         injections=rated.injections._replace(scale=scale),
         injection_key=rated.key,
+        injection_of=rated.injection_of,
         slack_key=np.array([(network.bus_node == site).argmax() for site in grid.slack_sites]),
         junctions=(~has_injection & (network.bus_node >= 0)).nonzero()[0],
         rows=rows,

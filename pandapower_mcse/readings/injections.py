@@ -10,6 +10,7 @@ from ..grid.quantities import CURRENT, REACTIVE
 from ..grid.state import WYE, Injections, Triples, possible_phases
 from ..linalg.arrays import Bools, Complexes, Ints, distinct, marked
 from ..prior.ratings import (
+    CONTROLLED_CATEGORY,
     EMPTY_SPREAD,
     IDLE_CATEGORY,
     LOAD,
@@ -99,12 +100,13 @@ def _injecting_buses(
 
 
 def _stand_alone(network: Network, sensors: Sensors) -> Bools:
-    """The elements with an injection of their own: slacks, metered ones, and those with limits."""
+    """The elements with an injection of their own: slacks, metered, limited and controlled ones."""
     elements = network.elements
     element = element_of(network, sensors)
     metered = marked(len(elements.bus), element[(element >= 0) & (sensors.kind <= REACTIVE)])
     limited = np.isfinite(elements.mvar_limits[:, 0]) | np.isfinite(elements.mvar_limits[:, 1])
-    return metered | limited | (elements.role == SLACK)
+    is_controlled = elements.category == CONTROLLED_CATEGORY
+    return metered | limited | is_controlled | (elements.role == SLACK)
 
 
 def _shares_by_phase(network: Network, element: Ints, bus: Ints) -> Complexes:

@@ -1,5 +1,6 @@
 """The long table of a series: a measurement table with the column `time`."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ from ..errors import InputError
 from ..linalg.arrays import Ints
 from .cells import columns_of
 from .measurements import KIND_NAMES, PHASES, TABLES, Measurements, read_table, sensor_numbers
-from .timeline import Alignment, read_times, refuse_repeated_hour
+from .timeline import Alignment, read_times, refuse_repeated_hour, same_kind
 
 TIME_COLUMN = "measurement column 'time'"  # as errors call it
+_COLUMNS = ["measurement_type", "element_type", "element", "value", "std_dev"]
 
 
 class TimedMeasurements(NamedTuple):
@@ -42,6 +44,27 @@ def read_series(table: pd.DataFrame, align: Alignment = None) -> TimedMeasuremen
         moved, times = read_times(times, TIME_COLUMN, align)
         step = np.append(moved, -1)[step]
     return TimedMeasurements(measurements, step, times)
+
+
+def read_series_at(
+    table: pd.DataFrame | None, times: object, align: Alignment
+) -> TimedMeasurements:
+    """As `read_series`, with a step for each of these times too. There may be no readings."""
+    if isinstance(times, str) or not isinstance(times, Iterable):
+        raise InputError(f"times={times!r} must be a list of times, such as a pandas.date_range")
+    step, asked = read_times(pd.Index(list(times)), "times", align)
+    if (step < 0).any():
+        raise InputError("times has a blank one")
+    if table is None or (isinstance(table, pd.DataFrame) and table.empty):
+        silent = read_table(pd.DataFrame(columns=_COLUMNS), may_be_empty=True)
+        return TimedMeasurements(silent, step[:0], asked)
+    measurements, step, heard = read_series(table, align)
+    if not same_kind(asked, heard):
+        raise InputError(f"times is {asked.dtype}, but the readings' times are {heard.dtype}")
+    if zone := getattr(heard, "tz", None):
+        asked = asked.tz_convert(zone)
+    every = heard.union(asked).rename(heard.name)
+    return TimedMeasurements(measurements, np.append(every.get_indexer(heard), -1)[step], every)
 
 
 def read_snapshot_or_series(table: pd.DataFrame, align: Alignment = None) -> TimedMeasurements:

@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..diagnosis.check import find_flaws
@@ -16,14 +17,20 @@ from ..linalg.arrays import Floats, Ints
 from ..nets.geometry import bus_coordinates, end_buses, feeding_tree
 from ..nets.net import Net
 from ..operation.candidates import MeterRequest
+from ..operation.envelope_tables import envelopes_of, unsafe_sentences
 from ..operation.planning import plan_meters
+from ..operation.posteriors import with_present_limits
+from ..operation.units import has_controllable_units, read_controlled
 from ..readings.cells import spelling
 from ..results.result import Result
 from ..series.result import SeriesResult
+from .districts import Districts, district_of_branches, districts_of
 from .risks import Estimates, Risk, rank_risks, risk_of
+from .shown_readings import ShownReadings
 from .subjects import Subject, subject_of
 
 _SUGGESTED = 5
+ENVELOPE_RISK = 0.01
 
 
 class Drawing(NamedTuple):
@@ -34,6 +41,16 @@ class Drawing(NamedTuple):
     distance: Floats
     parent: Ints
     ends: dict[str, Ints]  # (rows, 2) by table of branches
+    districts: Districts
+    district: dict[str, Ints]  # of each row, by table
+
+
+class ShownEnvelopes(NamedTuple):
+    """Those of one step, the most limited units first."""
+
+    step: int
+    table: pd.DataFrame
+    remarks: list[str]
 
 
 class Report(NamedTuple):
@@ -49,6 +66,8 @@ class Report(NamedTuple):
     suspects: pd.DataFrame
     findings: list[str]
     suggested: pd.DataFrame | str  # or why there are none
+    shown: ShownReadings
+    envelopes: ShownEnvelopes | str | None  # or why there are none; None without units
 
 
 def _names_in(net: Net, table: str) -> list[str]:
@@ -72,7 +91,11 @@ def _drawing(net: Net, tables: list[str]) -> Drawing:
     }
     distance, parent = feeding_tree(net)
     place, is_map = bus_coordinates(net, parent)
-    return Drawing(place, is_map, distance, parent, ends)
+    transformers = [end_buses(net, name, net[name].index) for name in ("trafo", "trafo3w")]
+    districts = districts_of(parent, distance, np.concatenate(transformers))
+    district = {"bus": districts.of_bus}
+    district |= {name: district_of_branches(districts, parent, ends[name]) for name in ends}
+    return Drawing(place, is_map, distance, parent, ends, districts, district)
 
 
 def _plain_options(subject: Subject) -> Options:
@@ -96,6 +119,23 @@ def _suggested(subject: Subject, step: int) -> pd.DataFrame | str:
     shown["reads"] = meters["measurement_types"]
     shown["less uncertainty in voltage"] = meters["gain_percent"].map("{:.0f} %".format)
     return shown
+
+
+def _envelopes(result: Result | SeriesResult, net: Net, step: int) -> ShownEnvelopes | str | None:
+    if not has_controllable_units(net):
+        return None
+    try:
+        with muted():
+            network = with_present_limits(net, result)
+            units = read_controlled(net, network, None, None)
+            envelopes = envelopes_of(result, network, units, ENVELOPE_RISK, only=step)
+    except InputError as error:
+        return f"Not known: {error}"
+    table = with_names(net, envelopes.table.reset_index())
+    share = (table["max_p_mw"] - table["min_p_mw"]) / (units.highest - units.lowest + 1e-12)
+    return ShownEnvelopes(
+        step, table.iloc[np.argsort(share, kind="stable")], unsafe_sentences(envelopes)
+    )
 
 
 def findings_or_reason(
@@ -135,7 +175,11 @@ def gather(result: Result | SeriesResult, findings: Findings | bool | str) -> Re
     estimates = subject.estimates
     names = {table: _names_in(net, table) for table in estimates.tables}
     risks = {table: risk_of(estimates, table) for table in estimates.tables}
+    drawing = _drawing(net, estimates.tables)
     ranking = rank_risks(estimates, risks, names)
+    places = zip(ranking["element_type"], ranking["position"])
+    ranking["district"] = [drawing.district[table][position] for table, position in places]
+    worst_step = int(ranking["step"].iloc[0])
     if findings is True:
         findings = findings_or_reason(net, subject.readings, _plain_options(subject), subject.prior)
     return Report(
@@ -144,9 +188,11 @@ def gather(result: Result | SeriesResult, findings: Findings | bool | str) -> Re
         names=names,
         risks=risks,
         ranking=ranking,
-        drawing=_drawing(net, estimates.tables),
+        drawing=drawing,
         remarks=_remarks(subject, findings),
         suspects=with_names(net, subject.suspects),
         findings=_lines_on_the_model(findings),
-        suggested=_suggested(subject, int(ranking["step"].iloc[0])),
+        suggested=_suggested(subject, worst_step),
+        shown=subject.shown,
+        envelopes=_envelopes(result, net, worst_step),
     )

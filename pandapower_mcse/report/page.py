@@ -1,10 +1,12 @@
 """The report as one HTML file. Users' text is escaped here, and in `page.js` for plots."""
 
 import json
+import math
 from html import escape
 from importlib.resources import files
 from os import PathLike
 from string import Template
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,30 +18,30 @@ from ..files import replacing
 from ..linalg.arrays import Ints
 from ..results.result import Result
 from ..series.result import SeriesResult
-from .gathering import Report, gather
-from .plot_data import SHOWN_ROWS, plot_data, shown_steps
+from .gathering import ENVELOPE_RISK, Report, ShownEnvelopes, gather
+from .overview import POSSIBLE, SHOWN_ROWS, by_district, worst_elements
+from .plot_data import first_branches, plot_data, shown_steps
 
 _LIKELY = 0.5
-_POSSIBLE = 0.05
+_MOST_UNITS = 2000
 
 
 def _paragraphs(texts: list[str], attributes: str = "") -> str:
     return "".join(f"<p{attributes}>{escape(text)}</p>" for text in texts)
 
 
-def _table(frame: pd.DataFrame, if_empty: str, steps: Ints | None = None) -> str:
-    """Its first rows. With `steps`, a click on each moves the plots to that of the shown steps."""
+def _table(frame: pd.DataFrame, if_empty: str, attributes: list[str] | None = None) -> str:
+    """With `attributes` for each row, all of them; else only the first rows."""
     if frame.empty:
         return _paragraphs([if_empty])
     head = "".join(f"<th>{escape(str(name).replace('_', ' '))}</th>" for name in frame.columns)
     rows = []
-    for i, row in enumerate(frame.head(SHOWN_ROWS).itertuples(index=False)):
+    for row, of_row in zip(frame.itertuples(index=False), attributes or [""] * SHOWN_ROWS):
         cells = "".join(f"<td>{'' if pd.isna(cell) else escape(str(cell))}</td>" for cell in row)
-        link = "" if steps is None else f" data-step={steps[i]}"
-        rows.append(f"<tr{link}>{cells}</tr>")
+        rows.append(f"<tr{of_row}>{cells}</tr>")
     html = f"<div class=scroll><table><tr>{head}</tr>{''.join(rows)}</table></div>"
-    if len(frame) > SHOWN_ROWS:
-        html += f"<p class=note>And {len(frame) - SHOWN_ROWS} more.</p>"
+    if len(frame) > len(rows):
+        html += f"<p class=note>And {len(frame) - len(rows)} more.</p>"
     return html
 
 
@@ -64,32 +66,98 @@ def _percent(share: float) -> str:
     return f"{100 * share:.0f} %"
 
 
-def _ranked(rows: pd.DataFrame, labels: list[str], shown: Ints, unit: str, digits: int) -> str:
-    """The rows of the ranking that may break a limit, and at least three."""
-    rows = rows.head(max(int(np.sum(rows["probability"] >= _POSSIBLE)), 3))
+def with_band(value: float, std: float, digits: int) -> str:
+    """With as many more digits as it takes for the band not to read 0."""
+    band = BAND * std
+    if band > 0:
+        digits = min(max(digits, -math.floor(math.log10(1.05 * band))), digits + 2)
+    shown = f"{band:.{digits}f}"
+    return f"{value:.{digits}f}" + (f" ± {shown}" if float(shown) else "")
+
+
+def _name(name: str, kind: str, index: int) -> str:
+    return f"{name} ({kind} {index})" if name else f"{kind} {index}"
+
+
+def _risk_cells(rows: pd.DataFrame, labels: list[str], heading: str) -> dict[str, Any]:
+    """Of these rows of the ranking."""
+    is_bus = rows["element_type"] == "bus"
     cells = {
-        "": [
-            f"{name} ({kind} {index})" if name else f"{kind} {index}"
-            for name, kind, index in zip(rows["name"], rows["element_type"], rows["element"])
+        heading: list(map(_name, rows["name"], rows["element_type"], rows["element"])),
+        "probability": list(map(_percent, rows["probability"])),
+        "estimate": [
+            f"{with_band(value, std, 3)} p.u." if of_bus else f"{with_band(value, std, 0)} %"
+            for value, std, of_bus in zip(rows["value"], rows["std"], is_bus)
         ],
-        "probability": rows["probability"].map(_percent),
-        f"estimate, {unit}": [
-            f"{value:.{digits}f} ± {BAND * std:.{digits}f}"
-            for value, std in zip(rows["value"], rows["std"])
-        ],
-        "limit": rows["limit"].map("{:g}".format),
+        "limit": list(map("{:g}".format, rows["limit"])),
     }
     if len(labels) > 1:
         cells["worst at"] = [labels[step] for step in rows["step"]]
-        cells["share of time"] = rows["share_of_time"].map(_percent)
+        cells["share of time"] = list(map(_percent, rows["share_of_time"]))
+    return cells
+
+
+def _links(report: Report, rows: pd.DataFrame, shown: Ints) -> list[str]:
+    """What the script needs to show each row's element at its worst time."""
+    first = first_branches(report)
     steps = np.searchsorted(shown, rows["step"]).clip(max=len(shown) - 1)
-    return _table(pd.DataFrame(cells), "There are none.", steps)
+    elements = (
+        f"bus {position}" if table == "bus" else f"branch {first[table] + position}"
+        for table, position in zip(rows["element_type"], rows["position"])
+    )
+    return [f' data-step={step} data-element="{name}"' for step, name in zip(steps, elements)]
+
+
+def _ranked(report: Report, labels: list[str], shown: Ints, buses: bool) -> str:
+    rows = worst_elements(report, buses)
+    cells = pd.DataFrame(_risk_cells(rows, labels, ""))
+    return _table(cells, "There are none.", _links(report, rows, shown))
+
+
+def _districts(report: Report, labels: list[str], shown: Ints) -> str:
+    rows = by_district(report)
+    district = rows["district"].where(rows["is_feeder"], rows["substation"])
+    buses = report.estimates.network.bus_labels
+    places = []
+    attributes = []
+    for number, is_feeder, link in zip(district, rows["is_feeder"], _links(report, rows, shown)):
+        head = report.drawing.districts.head[number]
+        name = _name(report.names["bus"][head], "bus", buses[head])
+        places.append(f"feeder to {name}" if is_feeder else name)
+        attributes.append(
+            f"{link} class={'feeder' if is_feeder else 'station'} data-district={number}"
+        )
+    cells = {"substation and feeder": places} | _risk_cells(rows, labels, "nearest to a limit")
+    return _table(pd.DataFrame(cells), "There are none.", attributes)
+
+
+def _envelopes(envelopes: ShownEnvelopes | str | None, labels: list[str]) -> str:
+    if envelopes is None:
+        return ""
+    heading = "<h2>What each controllable unit may have</h2>"
+    if isinstance(envelopes, str):
+        return heading + _paragraphs([envelopes])
+    table = envelopes.table.head(_MOST_UNITS)
+    cells = {
+        "": list(map(_name, table["name"], table["element_type"], table["element"])),
+        "from, kW": (1e3 * table["min_p_mw"]).map("{:.1f}".format),
+        "to, kW": (1e3 * table["max_p_mw"]).map("{:.1f}".format),
+        "limited by": table["limited_by"],
+    }
+    when = f"At {labels[envelopes.step]}, the worst time. " if len(labels) > 1 else ""
+    note = f"{when}The risk is {100 * ENVELOPE_RISK:g} %. The most limited units come first."
+    return (
+        heading
+        + _paragraphs(envelopes.remarks, " class=remark")
+        + _paragraphs([note], " class=note")
+        + _table(pd.DataFrame(cells), "", [""] * len(table))
+    )
 
 
 def _headline(report: Report) -> tuple[str, str]:
     """The style sheet's class for the level of alarm, and the text."""
     ranking = report.ranking
-    for level, word, least in ("likely", "probably", _LIKELY), ("possible", "possibly", _POSSIBLE):
+    for level, word, least in ("likely", "probably", _LIKELY), ("possible", "possibly", POSSIBLE):
         is_bus = ranking["element_type"][ranking["probability"] >= least] == "bus"
         counts = {"bus": int(is_bus.sum()), "branch": int((~is_bus).sum())}
         parts = [counted(count, noun, "es") for noun, count in counts.items() if count]
@@ -118,7 +186,6 @@ def page(report: Report) -> str:
 
     labels = _time_labels(report.estimates.times)
     shown = shown_steps(report, len(labels))
-    is_bus = report.ranking["element_type"] == "bus"
     level, headline = _headline(report)
     data = json.dumps(plot_data(report, labels, shown), separators=(",", ":"))
     folder = files(__package__)
@@ -128,8 +195,10 @@ def page(report: Report) -> str:
         level=level,
         headline=headline,
         remarks=_paragraphs(report.remarks, " class=remark"),
-        buses=_ranked(report.ranking[is_bus], labels, shown, "p.u.", digits=3),
-        branches=_ranked(report.ranking[~is_bus], labels, shown, "%", digits=0),
+        districts=_districts(report, labels, shown),
+        buses=_ranked(report, labels, shown, buses=True),
+        branches=_ranked(report, labels, shown, buses=False),
+        envelopes=_envelopes(report.envelopes, labels),
         suspects=_table(
             report.suspects,
             "No meter is suspect. One that nothing else can check may still be wrong.",

@@ -4,13 +4,15 @@ import base64
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..linalg.arrays import Floats, Ints
 from ..results.tables import voltage_columns
 from .gathering import Report
+from .overview import SHOWN_ROWS, by_district, worst_elements
 
 _MOST_CELLS = 1_500_000  # of time x element
-SHOWN_ROWS = 10  # of a table on the page
+_MOST_READINGS = 500_000
 _NO_VALUE = 2**16 - 1
 
 
@@ -30,9 +32,31 @@ def shown_steps(report: Report, count: int) -> Ints:
     phases = report.estimates.network.grid.phases
     most = max(_MOST_CELLS // (len(ranking) * phases), 2)
     spread = np.linspace(0, count - 1, min(count, most)).round().astype(int)
-    is_bus = ranking["element_type"] == "bus"
-    worst = [*ranking["step"][is_bus][:SHOWN_ROWS], *ranking["step"][~is_bus][:SHOWN_ROWS]]
+    listed = worst_elements(report, buses=True), worst_elements(report, buses=False)
+    worst = pd.concat([*listed, by_district(report).head(2 * SHOWN_ROWS)])["step"]
     return np.union1d(spread, worst)
+
+
+def first_branches(report: Report) -> dict[str, int]:
+    """Where each table begins in the page's one list of branches."""
+    tables = [name for name in report.risks if name != "bus"]
+    sizes = [len(report.names[name]) for name in tables]
+    return dict(zip(tables, np.cumsum([0, *sizes]).tolist()))
+
+
+def _readings(report: Report, shown: Ints) -> dict[str, Any]:
+    """By "bus 7" or "branch 3": the positions among the shown steps, and the values there."""
+    table = report.shown.table
+    table = table[table["step"].isin(shown) & (len(shown) > 1)].head(_MOST_READINGS)
+    first = table["element_type"].map(first_branches(report) | {"bus": 0}).to_numpy(np.int64)
+    kind = np.where(table["element_type"] == "bus", "bus", "branch")
+    time = np.searchsorted(shown, table["step"])
+    value = table["value"].to_numpy(float).round(4)
+    groups = table.groupby([kind, first + table["position"].to_numpy(np.int64)]).indices
+    return {
+        f"{name} {position}": [time[rows].tolist(), value[rows].tolist()]
+        for (name, position), rows in groups.items()
+    }
 
 
 def plot_data(report: Report, time_labels: list[str], shown: Ints) -> dict[str, Any]:
@@ -64,6 +88,13 @@ def plot_data(report: Report, time_labels: list[str], shown: Ints) -> dict[str, 
         "isMap": drawing.is_map,
         "km": np.nan_to_num(drawing.distance).round(4).tolist(),
         "parent": drawing.parent.tolist(),
+        "busDistrict": drawing.district["bus"].tolist(),
+        "branchDistrict": [
+            number for table in tables for number in drawing.district[table].tolist()
+        ],
+        "substation": drawing.districts.substation.tolist(),
+        "metered": report.shown.metered_buses.tolist(),
+        "readings": _readings(report, shown),
         "limits": np.unique(np.clip(report.risks["bus"].limit, 0, 9)).tolist()[:6],
         "phases": [
             {"value": _packed(phase.value[shown]), "std": _packed(phase.std[shown])}

@@ -89,6 +89,7 @@ def rank_risks(
     parts = []
     for table, risk in risks.items():
         places = {"element_type": table, "element": labels[table], "name": names[table]}
+        places["position"] = np.arange(len(labels[table]))
         parts.append(pd.DataFrame(places | _at_worst_times(risk)).dropna(subset="value"))
     ranking = pd.concat(parts).sort_values("urgency", ascending=False, ignore_index=True)
     ranking = ranking.drop(columns="urgency")

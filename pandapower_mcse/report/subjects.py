@@ -19,6 +19,7 @@ from ..results.tables import row_labels
 from ..series.result import SeriesResult
 from ..series.warning import failed_steps
 from .risks import Estimates
+from .shown_readings import ShownReadings, shown_readings
 
 
 class Subject(NamedTuple):
@@ -28,6 +29,7 @@ class Subject(NamedTuple):
     options: Options
     estimates: Estimates
     readings: pd.DataFrame  # as a measurement table, with times for a series
+    shown: ShownReadings
     prior: SeriesPrior  # to check the model with
     suspects: pd.DataFrame
     fits: bool  # whether the fit test has passed
@@ -57,17 +59,20 @@ def _suspect_readings(result: Result) -> pd.DataFrame:
 
 def _of_snapshot(result: Result) -> Subject:
     snapshot = result._solved
-    readings = table_of(result._origin.measurements)
+    network = snapshot.configuration.network
+    measurements = result._origin.measurements
+    readings = table_of(measurements)
     return Subject(
         net=result._origin.net,
         options=snapshot.options,
         estimates=Estimates(
-            network=snapshot.configuration.network,
+            network=network,
             times=None,
             value=lambda table, column: result._frame(table)[column].to_numpy()[None],
             std=partial(_std_of, result),
         ),
         readings=readings,
+        shown=shown_readings(network, measurements, np.zeros(len(measurements.kind), np.int64)),
         prior=snapshot.options.prior or "auto",
         suspects=_suspect_readings(result),
         fits=result.goodness_of_fit.passed,
@@ -98,6 +103,7 @@ def _of_series(result: SeriesResult) -> Subject:
             std=partial(_std_of, result),
         ),
         readings=readings,
+        shown=shown_readings(series.network, series.measurements, series.step),
         prior=series.prior,
         suspects=result.meters.query("verdict != 'ok'"),
         fits=result.goodness_of_fit.passed,

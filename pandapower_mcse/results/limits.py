@@ -1,18 +1,22 @@
 """The limits of buses and branches, and the probability that they are broken."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
+from ..errors import InputError, hint
 from ..grid.network import Network
 from ..linalg.arrays import Floats
+from .tables import voltage_columns
 
 # For an element without limits of its own.
 VOLTAGE_LIMITS = (0.9, 1.1)
 LOADING_LIMIT = 100.0
 LOWER = -1
 UPPER = 1
+_BRANCHES = ("line", "trafo", "trafo3w")
 
 
 class Limit(NamedTuple):
@@ -63,3 +67,24 @@ def probability_outside(phases: list[Uncertain], limits: list[Limit]) -> Floats:
         for phase in phases
     ]
     return np.where(np.isnan(inside).all(axis=0), np.nan, 1 - np.nanprod(inside, axis=0))
+
+
+Column = Callable[[str, str], Uncertain]  # by table and column, for one time or for many
+
+
+def voltage_risk(network: Network, of: Column, low: float | None, high: float | None) -> Floats:
+    """The probability that each bus is outside these limits, or else its own."""
+    limits = voltage_limits(network, low, high)
+    if (limits[0].value > limits[1].value).any():
+        raise InputError("min_vm_pu lies above max_vm_pu")
+    return probability_outside([of("bus", name) for name in voltage_columns(network)], limits)
+
+
+def overload_risk(network: Network, of: Column, table: str, high: float | None) -> Floats:
+    """The probability that each branch of a table is above this loading, or else its own limit."""
+    if table not in _BRANCHES:
+        raise InputError(f"element_type={table!r} is unknown; {hint(table, _BRANCHES)}")
+    loading = of(table, "loading_percent")
+    if not loading.value.size:
+        return loading.value
+    return probability_beyond(loading, loading_limit(network, table, high))

@@ -13,21 +13,19 @@ from ..analysis.fit_test import GoodnessOfFit
 from ..analysis.snapshot import RESIDUAL_COLUMNS, Snapshot
 from ..analysis.taps import Taps
 from ..completion.problem import Bounds
-from ..errors import InputError, hint
+from ..errors import InputError
 from ..linalg.arrays import Ints
 from ..nets.net import Net
 from ..readings.measurements import Measurements
 from .balanced import COLUMNS
-from .error_bars import STD_COLUMNS, std_columns_for, std_values
+from .error_bars import std_columns_for, std_values
 from .limits import (
     Uncertain,
-    loading_limit,
-    probability_beyond,
-    probability_outside,
-    voltage_limits,
+    overload_risk,
+    voltage_risk,
 )
 from .matrices import completed_matrix, known_matrix
-from .tables import Tables, columns_for, result_values, row_labels, tap_frame, voltage_columns
+from .tables import Tables, columns_for, result_values, row_labels, tap_frame
 
 # Takes a `Result` or a `SeriesResult`, and the arguments of its `to_html`. The report builds on
 # the results, so it is handed to them.
@@ -195,21 +193,19 @@ class Result(dict[str, Any]):
         """The same for the three-winding transformers."""
         return self._std("trafo3w")
 
+    def _column(self, table: str, name: str) -> Uncertain:
+        return Uncertain(self._frame(table)[name].to_numpy(), self._std_of(table)[name].to_numpy())
+
+    def _std_of(self, table: str) -> pd.DataFrame:
+        return getattr(self, f"{table}_std")
+
     def voltage_violation_probability(
         self, *, min_vm_pu: float | None = None, max_vm_pu: float | None = None
     ) -> pd.Series:
         """That each bus is outside these limits: by default its own, else 0.9 and 1.1 p.u."""
         network = self._solved.configuration.network
-        low, high = voltage_limits(network, min_vm_pu, max_vm_pu)
-        if (low.value > high.value).any():
-            raise InputError("min_vm_pu lies above max_vm_pu")
-        value = self._frame("bus")
-        std = self.bus_std
-        phases = [
-            Uncertain(value[name].to_numpy(), std[name].to_numpy())
-            for name in voltage_columns(network)
-        ]
-        return pd.Series(probability_outside(phases, [low, high]), std.index, name="probability")
+        risk = voltage_risk(network, self._column, min_vm_pu, max_vm_pu)
+        return pd.Series(risk, self.bus_std.index, name="probability")
 
     def _frame(self, table: str) -> pd.DataFrame:
         network = self._solved.configuration.network
@@ -225,18 +221,9 @@ class Result(dict[str, Any]):
         self, element_type: str = "line", *, max_loading_percent: float | None = None
     ) -> pd.Series:
         """That each branch is above this loading: by default its own limit, else 100 %."""
-        tables = [name for name in STD_COLUMNS if name != "bus"]
-        if element_type not in tables:
-            raise InputError(
-                f"element_type={element_type!r} is unknown; {hint(element_type, tables)}"
-            )
-        std = getattr(self, f"{element_type}_std")["loading_percent"]
-        if std.empty:
-            return std.rename("probability")
-        limit = loading_limit(self._solved.configuration.network, element_type, max_loading_percent)
-        value = self._frame(element_type)["loading_percent"].to_numpy()
-        above = probability_beyond(Uncertain(value, std.to_numpy()), limit)
-        return pd.Series(above, std.index, name="probability")
+        network = self._solved.configuration.network
+        risk = overload_risk(network, self._column, element_type, max_loading_percent)
+        return pd.Series(risk, self._std_of(element_type).index, name="probability")
 
     @cached_property
     def residuals(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """What a worker returns of each step, and the arrays in which a series gathers that."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ class StepOutcome(NamedTuple):
     rows: Ints  # the positions of its readings in the series' table
     by_reading: dict[str, np.ndarray]  # beside those
     tap_evidence: Floats | None = None
+    answer: Any = None  # to a `Question`
 
     @classmethod
     def invalid(cls, error: InputError) -> "StepOutcome":

@@ -13,6 +13,7 @@ from ..nets.net import Net, require_net
 from ..readings.timeline import read_time, same_kind
 from ..results.balanced import COLUMNS
 from ..results.error_bars import std_columns_for
+from ..results.limits import Uncertain, overload_risk, voltage_risk
 from ..results.result import ReportWriter
 from ..results.tables import columns_for, row_labels, tap_frame, write_tables
 from .outcomes import Steps, StepStatus
@@ -99,6 +100,28 @@ class SeriesResult:
     def tap_pos(self) -> pd.DataFrame:
         """Time x (element_type, element), for the tap changers that have no profile."""
         return tap_frame(self._series.taps, self._series.tap_offsets, self.times)
+
+    def _column(self, table: str, name: str) -> Uncertain:
+        if table not in row_labels(self._series.network):
+            return Uncertain(*np.zeros((2, len(self.times), 0)))
+        frames = getattr(self, f"res_{table}"), getattr(self, f"{table}_std")
+        return Uncertain(*(frame[name].to_numpy() for frame in frames))
+
+    def voltage_violation_probability(
+        self, *, min_vm_pu: float | None = None, max_vm_pu: float | None = None
+    ) -> pd.DataFrame:
+        """Time x bus, as for a `Result`."""
+        network = self._series.network
+        risk = voltage_risk(network, self._column, min_vm_pu, max_vm_pu)
+        return pd.DataFrame(risk, self.times, network.bus_labels)
+
+    def overload_probability(
+        self, element_type: str = "line", *, max_loading_percent: float | None = None
+    ) -> pd.DataFrame:
+        """Time x branch, as for a `Result`."""
+        network = self._series.network
+        risk = overload_risk(network, self._column, element_type, max_loading_percent)
+        return pd.DataFrame(risk, self.times, row_labels(network).get(element_type))
 
     def _step_of(self, time: object) -> int:
         times = self.times

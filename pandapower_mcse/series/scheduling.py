@@ -66,9 +66,7 @@ class Windows:
             numbers = np.unique(np.searchsorted(self._first_step, only, side="right") - 1)
             windows = [windows[number] for number in numbers]
         tasks = (
-            joblib.delayed(estimate_window)(
-                self._input(measurements, steps), job._replace(tap_offsets=job.tap_offsets[steps])
-            )
+            joblib.delayed(estimate_window)(self._input(measurements, steps), job.during(steps))
             for steps in windows
         )
         try:

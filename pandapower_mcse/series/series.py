@@ -1,6 +1,7 @@
 """A series' input, and its runs with and without the suspects."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..errors import InputError
 from ..estimation.options import Options
 from ..grid.network import Network
 from ..history.learned_prior import SeriesPrior, moments_of
-from ..linalg.arrays import Floats, Ints
+from ..linalg.arrays import Floats, Ints, marked
 from ..nets.net import Net
 from ..nets.network import network_reader
 from ..readings.expected import report_changes
@@ -24,7 +25,7 @@ from .meter_verdicts import MeterVerdicts
 from .outcomes import StepOutcome, Steps
 from .profiles import NetworkStates, Profiles
 from .scheduling import Schedule, Windows
-from .worker import Job, Wanted
+from .worker import Job, Question, Wanted
 
 _MOST_PASSES = 7
 _MOST_STEPS = 500_000
@@ -168,6 +169,14 @@ class Series:
             with np.errstate(invalid="ignore"):
                 error_bars[name] = np.hypot(std, estimate - centre)
         return error_bars
+
+    def answers(self, question: Question, steps: Ints) -> list[Any]:
+        """Those of these steps, which are in order; None where there is no estimate."""
+        count = len(self.times)
+        is_asked = marked(count, steps)
+        job = Job(self.options, count, "answers", self.taps, self.tap_offsets, question, is_asked)
+        outcomes = self._windows.run(self.measurements.without(self.verdicts.convicted), job, steps)
+        return [outcome.answer for t, outcome in outcomes if is_asked[t]]
 
     def residuals(self) -> dict[str, np.ndarray]:
         """The columns of `SeriesResult.residuals`."""

@@ -53,5 +53,6 @@ def warn_about(result: SeriesResult, series: Series) -> None:
     # The readings of a step without a usable net are reported with that step.
     is_invalid = (result.status["status"] == "invalid").to_numpy()
     placed = result.status["readings"].sum() + is_invalid[series.step[measurements.present]].sum()
-    report_skipped(measurements.count, int(placed), measurements.missing)
+    if len(series.step):
+        report_skipped(measurements.count, int(placed), measurements.missing)
     warn_of([*failed_steps(result), *_misfits(result, series), *_moved_taps(series)])

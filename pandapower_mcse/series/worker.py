@@ -1,6 +1,7 @@
 """What a worker does with one window."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from ..analysis.taps import Taps, with_unsure_taps
 from ..errors import InputError
 from ..estimation.options import Options
 from ..grid.configuration import Readings
-from ..linalg.arrays import Floats, Ints, marked
+from ..grid.network import Network
+from ..linalg.arrays import Bools, Floats, Ints, marked
 from ..readings.expected import Expected
 from ..readings.measurements import Measurements
 from ..results.error_bars import STD_COLUMNS, std_values, with_error_bars
@@ -19,7 +21,14 @@ from .profiles import NetworkStates
 from .steps import Step, read_steps, usable_steps
 from .window import Window
 
-Wanted = Literal["values", "std", "residuals"]
+Wanted = Literal["values", "std", "residuals", "answers"]
+
+
+class Question(NamedTuple):
+    """Something that is asked of each step's posterior. Both functions are sent to the workers."""
+
+    adapted: Callable[[Network], Network]  # the network to estimate with
+    answer: Callable[[Snapshot], Any]
 
 
 class Job(NamedTuple):
@@ -30,6 +39,13 @@ class Job(NamedTuple):
     wanted: Wanted
     taps: Taps
     tap_offsets: Ints  # (steps, groups of taps)
+    question: Question | None = None
+    is_asked: Bools | None = None  # by step
+
+    def during(self, steps: slice) -> "Job":
+        """Only for these steps."""
+        is_asked = None if self.is_asked is None else self.is_asked[steps]
+        return self._replace(tap_offsets=self.tap_offsets[steps], is_asked=is_asked)
 
 
 class WindowInput(NamedTuple):
@@ -66,11 +82,15 @@ def _for_verdicts(snapshot: Snapshot, predicted: Readings | None) -> dict[str, n
 
 def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> StepOutcome:
     """`rows` has each reading's position in the step's table, and `labels` that table's labels."""
-    snapshot = window.snapshot(t, error_bars=job.wanted == "std")
+    snapshot = window.snapshot(t, error_bars=job.wanted in ("std", "answers"))
     completed = snapshot.completed
     tables = result_values(snapshot.configuration, completed.estimate)
     columns = {}
-    if job.wanted == "std":
+    answer = None
+    if job.question and job.is_asked is not None:
+        if job.is_asked[t] and completed.status == "optimal":
+            answer = job.question.answer(with_unsure_taps(snapshot, job.taps, job.tap_offsets[t]))
+    elif job.wanted == "std":
         tables = _std_beside_values(
             with_unsure_taps(snapshot, job.taps, job.tap_offsets[t]), tables
         )
@@ -93,12 +113,17 @@ def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> Step
         rows=labels[rows[reported]],
         by_reading={name: values[reported] for name, values in columns.items()},
         tap_evidence=window.tap_evidence.get(t),
+        answer=answer,
     )
 
 
 def estimate_window(given: WindowInput, job: Job) -> list[StepOutcome]:
     """Estimates these steps jointly, and returns what the job wants of each."""
     networks = given.states.networks(len(given.times))
+    if job.question:
+        distinct = {id(network): network for network in networks if isinstance(network, Network)}
+        adapted = {key: job.question.adapted(network) for key, network in distinct.items()}
+        networks = [adapted.get(id(network), network) for network in networks]
     steps = [
         Step(time, networks[t], given.tables[t], given.states.expected(t), given.priors[t])
         for t, time in enumerate(given.times)

@@ -113,7 +113,7 @@ def _spur():
 def test_what_the_readings_cannot_decide_is_named_and_left_alone():
     net = _spur()
     net.measurement = simulation.readings_at(solve(changed(net)), [1, 2], voltage_noise=0.001)
-    net.measurement.loc[_of(net.measurement, "v", 2), "value"] -= 0.06
+    net.measurement.loc[_of(net.measurement, "v", 2), "value"] -= 0.03
     before = copy.deepcopy(net)
     findings = check_model(net)
     findings.apply(net)

@@ -1,0 +1,95 @@
+"""From a result to what `operating_envelopes` returns."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..errors import counted
+from ..grid.network import Network
+from ..results.result import Result
+from ..series.result import SeriesResult
+from ..series.worker import Question
+from .envelopes import Ranges, Violation, ranges_at
+from .posteriors import ask
+from .units import Controlled, with_units_apart
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Envelopes:
+    """True only if all ranges are safe. For a series, both frames have the time as first level.
+
+    Attributes:
+        table: By (element_type, element): min_p_mw, max_p_mw, limited_by and safe.
+        violations: By (element_type, element), the limits that even the least ranges break:
+            quantity, limit, value and excess.
+        risk: As it was asked for.
+    """
+
+    table: pd.DataFrame
+    violations: pd.DataFrame
+    risk: float
+
+    def __bool__(self) -> bool:
+        return bool(self.table["safe"].all())
+
+    def __repr__(self) -> str:
+        limited = np.count_nonzero(self.table["limited_by"] != "")
+        counts = (
+            f"{counted(len(self.table), 'range')} at a risk of {self.risk:g}, {limited} limited"
+        )
+        return f"<Envelopes: {'. '.join((counts, *unsafe_sentences(self)))}>"
+
+
+def unsafe_sentences(envelopes: Envelopes) -> list[str]:
+    """Why not all ranges are safe; nothing if they are."""
+    sentences = []
+    if len(violations := envelopes.violations):
+        worst = violations.iloc[np.argmax(violations["excess"] / violations["limit"])]
+        *time, name, index = worst.name
+        sentences.append(
+            f"NOT SAFE: even the least ranges may break {counted(len(violations), 'limit')}. "
+            f"The worst is {name} {index}{f' at {time[0]}' if time else ''}, whose "
+            f"{worst['quantity']} may reach {worst['value']:.4g} against {worst['limit']:g}"
+        )
+    if lacking := int(envelopes.table["max_p_mw"].isna().sum()):
+        sentences.append(f"{counted(lacking, 'range')} are missing, at steps without an estimate")
+    return sentences
+
+
+def _table(ranges: Ranges | None, index: pd.MultiIndex) -> pd.DataFrame:
+    unknown = np.full(len(index), np.nan)
+    low, high, limited_by, violations = ranges or (unknown, unknown, "no estimate", [])
+    cells = {"min_p_mw": low, "max_p_mw": high, "limited_by": limited_by}
+    return pd.DataFrame(cells | {"safe": ranges is not None and not violations}, index)
+
+
+def _as_tables(
+    by_step: list[Ranges | None], times: pd.Index | None, index: pd.MultiIndex, risk: float
+) -> Envelopes:
+    """The ranges of one moment, or of these times, as tables."""
+    tables = [_table(ranges, index) for ranges in by_step]
+    broken = [(t, row) for t, ranges in enumerate(by_step) if ranges for row in ranges.violations]
+    violations = pd.DataFrame([row for _, row in broken], columns=Violation._fields)
+    if times is None:
+        return Envelopes(tables[0], violations.set_index(index.names), risk)
+    violations["time"] = times[[t for t, _ in broken]]
+    table = pd.concat(tables, keys=times, names=["time"])
+    return Envelopes(table, violations.set_index(table.index.names), risk)
+
+
+def envelopes_of(
+    result: Result | SeriesResult,
+    network: Network,
+    units: Controlled,
+    risk: float,
+    only: int | None = None,
+) -> Envelopes:
+    """At each step, or at `only` this one. `network` has the limits."""
+    question = Question(
+        adapted=partial(with_units_apart, units=units),
+        answer=partial(ranges_at, units=units, limits_of=network, risk=risk),
+    )
+    times, by_step = ask(result, question, only)
+    return _as_tables(by_step, times, units.index, risk)
