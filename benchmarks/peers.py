@@ -207,3 +207,16 @@ class PowerGridModel:
             return True
 
         return call
+
+
+class PeerInput(dict):
+    """power-grid-model's input, whose components get consecutive ids."""
+
+    def add(self, component, **fields):
+        """As many as the first field has values. Returns their ids."""
+        array = pgm.initialize_array("input", component, len(next(iter(fields.values()))))
+        array["id"] = sum(map(len, self.values())) + np.arange(len(array))
+        for name, values in fields.items():
+            array[name] = values
+        self[component] = array
+        return array["id"]

@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks
 import power_grid_model as pgm
+from peers import PeerInput
 from report import duration, seconds, table
 
 from pandapower_mcse import Estimator, estimate_mc, estimate_mc_3ph, simulation
@@ -42,17 +43,18 @@ class AsymmetricPeer:
     """An unread house gets the mean of the read ones on its own phase, and zero on the others."""
 
     def __init__(self, net, method):
-        self._method, self._input, self._count = method, {}, 0
+        self._method = method
+        self._input = PeerInput()
         line, loads = net.line, net.asymmetric_load
         volts = 1e3 * net.bus.vn_kv.to_numpy()
-        self._add("node", u_rated=volts)
+        self._input.add("node", u_rated=volts)
         closed = {"from_status": 1, "to_status": 1}
         ohms = {
             f"{p}{s}": line[f"{p}{own}_ohm_per_km"] * line.length_km
             for p in "rx"
             for s, own in ((1, ""), (0, 0))
         }
-        self._add(
+        self._input.add(
             "line",
             from_node=line.from_bus,
             to_node=line.to_bus,
@@ -64,8 +66,8 @@ class AsymmetricPeer:
             **closed,
         )
         # It cannot find the zero sequence behind a delta winding, so its grid starts at the busbar.
-        source = self._add("source", node=[1], status=1, u_ref=1.05, sk=1e10)
-        houses = self._add("asym_load", node=loads.bus, status=1, type=0)
+        source = self._input.add("source", node=[1], status=1, u_ref=1.05, sk=1e10)
+        houses = self._input.add("asym_load", node=loads.bus, status=1, type=0)
 
         read = net.measurement.set_index(["measurement_type", "element_type", "element", "phase"])
         by_phase = {
@@ -82,7 +84,7 @@ class AsymmetricPeer:
             fields[f"{kind}_measured"] = np.vstack((np.where(np.isnan(value), guess, value), -head))
             fields[f"{kind}_sigma"] = np.vstack((np.where(np.isnan(value), spread, std), head_std))
         kinds = [4] * len(houses) + [2]
-        self._add(
+        self._input.add(
             "asym_power_sensor",
             measured_object=np.append(houses, source),
             measured_terminal_type=kinds,
@@ -90,20 +92,12 @@ class AsymmetricPeer:
         )
         # Its voltage sensors read all three phases, so it cannot take those of the houses.
         busbar = by_phase["value"].loc["v", "bus", 1].to_numpy() * volts[1] / np.sqrt(3)
-        self._add(
+        self._input.add(
             "asym_voltage_sensor",
             measured_object=[1],
             u_measured=busbar,
             u_sigma=0.001 * busbar.mean(),
         )
-
-    def _add(self, component, **fields):
-        array = pgm.initialize_array("input", component, len(next(iter(fields.values()))))
-        array["id"] = self._count + np.arange(len(array))
-        for name, values in fields.items():
-            array[name] = values
-        self._input[component], self._count = array, self._count + len(array)
-        return array["id"]
 
     def __call__(self):
         output = pgm.PowerGridModel(self._input).calculate_state_estimation(

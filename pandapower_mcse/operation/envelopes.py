@@ -26,7 +26,6 @@ _MOST_CELLS = 3e8  # watched values times claims
 _CHUNK = 128  # claims
 _TOLERANCE = 0.002  # of a limit's room: how far below it the rounds aim, and may end
 _NEGLIGIBLE = 0.01  # of a limit's room: claims that together load it less are not stopped by it
-_THRESHOLDS = 3.0 ** -np.arange(2, 10)  # shares of a limit's largest load
 _NONLINEAR = 1.5  # how much more than its linear load a limit might bear
 
 
@@ -103,13 +102,9 @@ def _slopes(background: Background, power: scipy.sparse.csc_array) -> Floats:
 
 def _without_negligible(load: Floats, room: Floats) -> Floats:
     """Else one weak street would hold back a whole town, for next to no gain of its own."""
-    largest = load.max(axis=1, initial=0)
-    threshold = np.zeros(len(load), np.float32)
-    for share in _THRESHOLDS[::-1]:
-        below = np.sum(load, axis=1, where=load < share * largest[:, None])
-        threshold = np.where(below <= _NEGLIGIBLE * room, share * largest, threshold)
-    is_negligible = load.sum(axis=1) <= _NEGLIGIBLE * room
-    return np.where((load < threshold[:, None]) | is_negligible[:, None], 0, load)
+    ascending = np.pad(np.sort(load, axis=1), ((0, 0), (0, 1)), constant_values=np.inf)
+    count = np.count_nonzero(ascending.cumsum(axis=1) <= _NEGLIGIBLE * room[:, None], axis=1)
+    return load * (load >= np.take_along_axis(ascending, count[:, None], axis=1))
 
 
 class _Limits:
@@ -202,8 +197,8 @@ def _shared(limits: _Limits, claims: Claims, risk: float) -> _Sharing:
         binding = shares.limit[shares.limit >= 0]
         is_tight = (aim - value)[binding] < 2 * _TOLERANCE * limits.scale[binding]
         is_safe = is_hopeless | (value <= limits.bound)
-        has_settled = is_tight.all() and wanted > 0.98 * margin
-        if is_safe.all() and wanted < 1.02 * margin and (has_settled or rounds > 4):
+        has_settled = is_tight.all() and wanted >= 0.98 * margin
+        if is_safe.all() and wanted <= 1.02 * margin and (has_settled or rounds > 4):
             return _Sharing(shares, value, is_hopeless)
         beyond_linear = worst - linear
         margin = wanted if rounds < 4 else max(wanted, margin)

@@ -178,7 +178,7 @@ def test_in_three_phases_a_load_that_lifts_another_phase_counts():
 
 
 def test_on_a_four_wire_street_the_ranges_hold_in_opendss(tmp_path):
-    path = written(tmp_path, "four wires")
+    path = written(tmp_path, "street")
     net = mcse.from_opendss(path)
     reference = Reference(path)
     net.measurement = reference.readings(net)
