@@ -28,7 +28,7 @@ HOUSE = 0.0008  # MW, the mean
 APPLIANCE = 0.002
 LIMITS = 0.96, 1.05
 RISKS = 0.05, 0.01
-STREETS = 25
+STREETS = 20
 STEPS = 12
 SOURCE = {"rx_max": 0.1, "r0x0_max": 0.1, "x0x_max": 1.0}
 TRANSFORMER = {
@@ -202,7 +202,7 @@ def readings(street, setting, output, mw, meters):
 
 
 def corners(street, setting):
-    """All chargers, and all roofs. In three phases also those with the roofs of each phase alone."""
+    """All chargers, or all roofs. In three phases also the roofs of one phase, or all but those."""
     share = street.share[street.houses :]
     masks = [share.sum(axis=1) > 0]
     if setting.three_phase:

@@ -84,13 +84,15 @@ class PowerGridModel:
     """For nets of one slack, lines, loads, and transformers at their nominal ratio."""
 
     def __init__(self, net: pp.pandapowerNet, method: str) -> None:
-        self._net, self._method, self._input, self._count = net, method, {}, 0
+        self._net = net
+        self._method = method
+        self._input = PeerInput()
         volts, lines = 1e3 * net.bus.vn_kv.to_numpy(), net.line[net.line.in_service]
         self._lines = lines.index
-        self._add("node", u_rated=volts)
+        self._input.add("node", u_rated=volts)
         closed = {"from_status": 1, "to_status": 1}
         r, x = (lines[f"{part}_ohm_per_km"] * lines.length_km for part in "rx")
-        self._add(
+        self._input.add(
             "line",
             from_node=lines.from_bus,
             to_node=lines.to_bus,
@@ -103,7 +105,7 @@ class PowerGridModel:
         trafo = net.trafo
         ohms = trafo.vn_lv_kv**2 / trafo.sn_mva / 100
         r, x = trafo.vkr_percent * ohms, np.sqrt(trafo.vk_percent**2 - trafo.vkr_percent**2) * ohms
-        trafos = self._add(
+        trafos = self._input.add(
             "generic_branch",
             from_node=trafo.hv_bus,
             to_node=trafo.lv_bus,
@@ -113,12 +115,12 @@ class PowerGridModel:
             b1=0,
             **closed,
         )
-        source = self._add("source", node=net.ext_grid.bus, status=1, u_ref=1)
-        loads = self._add("sym_load", node=customers(net), status=1, type=0)
+        source = self._input.add("source", node=net.ext_grid.bus, status=1, u_ref=1)
+        loads = self._input.add("sym_load", node=customers(net), status=1, type=0)
         readings = with_load_allocation(net)
         v = readings[readings.measurement_type == "v"]
         scale = volts[v.element]
-        self._add(
+        self._input.add(
             "sym_voltage_sensor",
             measured_object=v.element,
             u_measured=v.value * scale,
@@ -135,7 +137,7 @@ class PowerGridModel:
             values=["value", "std_dev"],
         )
         ids, terminal, sign = np.array([places[place] for place in powers.index]).T
-        self._add(
+        self._input.add(
             "sym_power_sensor",
             measured_object=ids,
             measured_terminal_type=terminal,
@@ -144,16 +146,6 @@ class PowerGridModel:
             p_sigma=powers["std_dev", "p"],
             q_sigma=powers["std_dev", "q"],
         )
-
-    def _add(self, component: str, **fields) -> np.ndarray:
-        from power_grid_model import initialize_array
-
-        array = initialize_array("input", component, len(next(iter(fields.values()))))
-        array["id"] = self._count + np.arange(len(array))
-        for name, values in fields.items():
-            array[name] = values
-        self._input[component], self._count = array, self._count + len(array)
-        return array["id"]
 
     def repeated(self, others: list["PowerGridModel"]) -> Callable[[], bool]:
         """Keeps its model, takes values ready in its own arrays, and fills tables as we do."""
@@ -214,7 +206,9 @@ class PeerInput(dict):
 
     def add(self, component, **fields):
         """As many as the first field has values. Returns their ids."""
-        array = pgm.initialize_array("input", component, len(next(iter(fields.values()))))
+        from power_grid_model import initialize_array
+
+        array = initialize_array("input", component, len(next(iter(fields.values()))))
         array["id"] = sum(map(len, self.values())) + np.arange(len(array))
         for name, values in fields.items():
             array[name] = values
