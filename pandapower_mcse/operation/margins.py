@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.special
 
+from ..analysis.uncertainty import BAND
 from ..estimation.fit import Fit
 from ..linalg.arrays import Floats
 
@@ -24,6 +25,18 @@ def deviations(tail: float) -> float:
     return float(-_SCALE * scipy.special.stdtrit(_FREEDOM, tail))
 
 
+def _highest_mean(fit: Fit) -> Floats:
+    """By injection, the size that its expected P may have, as far as the class factors are unsure.
+
+    Limits break where the few metered houses happen to draw little. Their level would then give
+    the others too small a spread as well.
+    """
+    loadings = fit.prior.basis[:, 0]
+    covariance = fit.factor_covariance()[fit.prior.island]
+    variance = np.einsum("if,ifg,ig->i", loadings, covariance, loadings)
+    return np.abs(fit.expected_injections()[:, 0]) + BAND * np.sqrt(np.maximum(variance, 0))
+
+
 def household_growth(fit: Fit) -> Floats:
     """By injection, the factor that makes the variance of its P at least a household's.
 
@@ -35,7 +48,7 @@ def household_growth(fit: Fit) -> Floats:
     if ratings.learned is not None:
         return np.ones(len(prior.doubt))
     stated = fit.widening * prior.injection_variance * prior.doubt / prior.whitening[:, 0, 0] ** 2
-    least = _APPLIANCE_MW * np.abs(fit.expected_injections()[:, 0]) * (ratings.direction < 0)
+    least = _APPLIANCE_MW * _highest_mean(fit) * (ratings.direction < 0)
     return np.maximum(least / stated, 1)
 
 
