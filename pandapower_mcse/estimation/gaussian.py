@@ -209,7 +209,7 @@ class GaussianModel:
 
     def factor_covariance(self, system: LeastSquares) -> Floats:
         """(islands, factors, factors): the class factors' covariance in a factorised system."""
-        return system.covariances(self._factor_rows, self.factors, last=True)
+        return system.covariances(self._factor_rows, self.factors)
 
     def prior_rows(self, prior: Prior, state: Floats) -> PriorRows:
         """The prior's rows, for a step from this state."""

@@ -1,10 +1,10 @@
-"""Compiled multifrontal LU of a sparse saddle-point matrix, and variances from its inverse.
+"""Compiled multifrontal LU of a sparse saddle-point matrix.
 
 Both diagonal blocks of the matrix hold zeros, so a factorisation without pivoting breaks down.
 
 In the loops, front f has `size` unknowns, from `begin` on in `fronts.unknown`, and eliminates the
-first `owned` of them. Its square lies row by row in `lu`, from `base` on. Indices are cast to
-unsigned by `at`, which spares the test for negative ones and halves the time.
+first `owned` of them. Its square lies in `lu` from `base` on, in rows that are `stride` apart.
+Indices are cast to unsigned by `at`, which spares the test for negative ones and halves the time.
 """
 
 import math
@@ -15,6 +15,7 @@ import numpy as np
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled, subroutine
 from .fronts import MULTIPLIER, NUMBER, ROW, VARIABLE, Fronts
+from .lanes import LANES, WHOLE, add_scaled
 from .sparse import Rows
 
 _ROW_WEIGHT = 1e4  # how much an augmented row is preferred as a pivot to a normal equation
@@ -35,85 +36,78 @@ class SaddlePoint(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """The LU factors of all fronts. A diagonal entry is kept as its inverse."""
+    """The LU factors of all fronts. A pivot is kept as its inverse, and L is not divided by it."""
 
     lu: Floats
     pivots: Ints  # beside `Fronts.unknown`
 
 
-class Probes(NamedTuple):
-    """Vectors to apply the inverse to: a row times its weight, or else one multiplier."""
+class Front(NamedTuple):
+    """Where one front lies."""
 
-    rows: Rows
-    weight: Floats
-    multiplier: Ints  # its number among the unknowns, or -1 for the row itself
-
-
-class _Front(NamedTuple):
     begin: int
     base: int
     owned: int
     size: int
+    stride: int
 
 
-class _Scratch(NamedTuple):
-    place: Ints  # one past each unknown's latest position in `Fronts.unknown`
-    reduced: Floats  # a group's probes over one front, with its own unknowns eliminated
-    dense: Floats  # and as they came
+@subroutine
+def front_at(fronts: Fronts, f: int) -> Front:
+    """The front of this number."""
+    begin = fronts.start[f]
+    size = fronts.start[f + 1] - begin
+    return Front(begin, fronts.offset[f], fronts.owned[f], size, (size + LANES - 1) & WHOLE)
 
 
 def factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors) -> None:
     """Fills `factors` with those of the matrix."""
-    _factorise(fronts, matrix, factors.lu, factors.pivots, np.empty(fronts.widest))
+    _factorise(fronts, matrix, factors, np.empty(fronts.widest), np.empty(fronts.widest))
 
 
 @compiled
 def _factorise(
-    fronts: Fronts, matrix: SaddlePoint, lu: Floats, pivots: Ints, weight: Floats
+    fronts: Fronts, matrix: SaddlePoint, factors: Factors, weight: Floats, pivot_row: Floats
 ) -> None:
     """Each front is assembled just before it is eliminated, while it is in the cache."""
+    lu, pivots = factors
     for f in range(len(fronts.owned)):
-        front = _front(fronts, f)
+        front = front_at(fronts, f)
         _start_front(fronts.unknown, matrix, front, lu, weight)
         entries = fronts.entries[fronts.entry_start[f] : fronts.entry_start[f + 1]]
         _assemble(entries, matrix, front, lu)
         child = fronts.child[f] - 1
         while child >= 0:
-            _add_complement(fronts.in_parent, _front(fronts, child), front, lu)
+            _add_complement(fronts.in_parent, front_at(fronts, child), front, lu)
             child = fronts.sibling[child] - 1
         _equilibrate(front, lu, weight)
-        _eliminate(front, lu, pivots, weight)
-
-
-@subroutine
-def _front(fronts: Fronts, f: int) -> _Front:
-    begin = fronts.start[f]
-    return _Front(begin, fronts.offset[f], fronts.owned[f], fronts.start[f + 1] - begin)
+        _eliminate(front, lu, pivots, weight, pivot_row)
 
 
 @subroutine
 def _start_front(
-    unknown: Ints, matrix: SaddlePoint, front: _Front, lu: Floats, weight: Floats
+    unknown: Ints, matrix: SaddlePoint, front: Front, lu: Floats, weight: Floats
 ) -> None:
     """Leaves only the diagonal in the front, and gives each row its `weight` as a pivot."""
-    begin, base, owned, size = front
+    begin, base, owned, size, stride = front
     variables = len(matrix.damping)
     at = np.uint64
-    for i in range(base, base + size * size):
+    for i in range(base, base + size * stride):
         lu[at(i)] = 0.0
     for i in range(owned):
         u = unknown[at(begin + i)]
         diagonal = matrix.damping[u] if u < variables else -matrix.variance[u - variables]
-        lu[at(base + i * (size + 1))] = diagonal if diagonal > -np.inf else -1.0
+        lu[at(base + i * (stride + 1))] = diagonal if diagonal > -np.inf else -1.0
         # Pivots are compared as if each row were divided by its standard deviation.
         spread = -diagonal if diagonal > -1e30 else 1e30
         weight[at(i)] = 1.0 if u < variables else _ROW_WEIGHT / math.sqrt(spread + _LEAST_VARIANCE)
 
 
 @subroutine
-def _assemble(entries: Ints, matrix: SaddlePoint, front: _Front, lu: Floats) -> None:
+def _assemble(entries: Ints, matrix: SaddlePoint, front: Front, lu: Floats) -> None:
     """Adds these entries of the rows: augmented ones as they are, soft ones squared."""
-    _, base, _, size = front
+    base = front.base
+    stride = front.stride
     values = matrix.rows.values
     variance = matrix.variance
     at = np.uint64
@@ -125,250 +119,120 @@ def _assemble(entries: Ints, matrix: SaddlePoint, front: _Front, lu: Floats) -> 
         column = entries[at(e), VARIABLE]
         multiplier = entries[at(e), MULTIPLIER]
         if multiplier >= 0:
-            lu[at(base + column * size + multiplier)] += value
-            lu[at(base + multiplier * size + column)] += value
+            lu[at(base + column * stride + multiplier)] += value
+            lu[at(base + multiplier * stride + column)] += value
             continue
         weighted = value / variance[at(r)]
-        lu[at(base + column * (size + 1))] += weighted * value
+        lu[at(base + column * (stride + 1))] += weighted * value
         other = e + 1
         while other < len(entries) and entries[at(other), ROW] == r:
             product = weighted * values[at(entries[at(other), NUMBER])]
-            lu[at(base + column * size + entries[at(other), VARIABLE])] += product
-            lu[at(base + entries[at(other), VARIABLE] * size + column)] += product
+            lu[at(base + column * stride + entries[at(other), VARIABLE])] += product
+            lu[at(base + entries[at(other), VARIABLE] * stride + column)] += product
             other += 1
 
 
 @subroutine
-def _add_complement(in_parent: Ints, child: _Front, parent: _Front, lu: Floats) -> None:
+def _add_complement(in_parent: Ints, child: Front, parent: Front, lu: Floats) -> None:
     """Adds a child's Schur complement to its parent."""
     at = np.uint64
     for i in range(child.owned, child.size):
-        line = parent.base + in_parent[at(child.begin + i)] * parent.size
-        source = child.base + i * child.size
+        line = parent.base + in_parent[at(child.begin + i)] * parent.stride
+        source = child.base + i * child.stride
         for j in range(child.owned, child.size):
             lu[at(line + in_parent[at(child.begin + j)])] += lu[at(source + j)]
 
 
 @subroutine
-def _equilibrate(front: _Front, lu: Floats, weight: Floats) -> None:
+def _equilibrate(front: Front, lu: Floats, weight: Floats) -> None:
     """An exact row has no standard deviation to be measured in, so it counts by its largest entry.
 
     Else the rows of a stiff branch would be pivots even for what they barely touch.
     """
-    _, base, owned, size = front
+    _, base, owned, size, stride = front
     at = np.uint64
     for i in range(owned):
         if weight[at(i)] > 0.1 * _OF_EXACT_ROW:
             largest = 1e-30
-            for j in range(base + i * size, base + (i + 1) * size):
+            for j in range(base + i * stride, base + i * stride + size):
                 magnitude = abs(lu[at(j)])
                 largest = magnitude if magnitude > largest else largest
             weight[at(i)] /= largest
 
 
 @subroutine
-def _eliminate(front: _Front, lu: Floats, pivots: Ints, weight: Floats) -> None:
+def _eliminate(front: Front, lu: Floats, pivots: Ints, weight: Floats, pivot_row: Floats) -> None:
     """Eliminates the front's own unknowns, with partial pivoting among them."""
-    begin, base, owned, size = front
+    begin, base, owned, size, stride = front
     at = np.uint64
     for k in range(owned):
         best = k
         largest = 0.0
         for i in range(k, owned):
-            magnitude = abs(lu[at(base + i * size + k)]) * weight[at(i)]
+            magnitude = abs(lu[at(base + i * stride + k)]) * weight[at(i)]
             if magnitude > largest:
                 best = i
                 largest = magnitude
         pivots[at(begin + k)] = best
-        top = base + k * size
-        other = base + best * size
-        if best != k:
-            weight[at(best)] = weight[at(k)]
-            for j in range(k, size):
-                lu[at(top + j)], lu[at(other + j)] = lu[at(other + j)], lu[at(top + j)]
+        weight[at(best)] = weight[at(k)]
+        top = base + k * stride
+        other = base + best * stride
+        pivot = lu[at(other + k)]
         # An exact reading that repeats others leaves no pivot, and drops out.
-        inverse = 1.0 / lu[at(top + k)] if lu[at(top + k)] != 0.0 else 0.0
+        inverse = 1.0 / pivot if pivot != 0.0 else 0.0
+        first = k & WHOLE
+        for j in range(LANES):  # so that whole lanes leave L as it is
+            pivot_row[at(first + j)] = 0.0
+        for j in range(k + 1, stride):
+            entry = lu[at(other + j)]
+            lu[at(other + j)] = lu[at(top + j)]
+            lu[at(top + j)] = entry
+            pivot_row[at(j)] = -inverse * entry
+        lu[at(other + k)] = lu[at(top + k)]
         lu[at(top + k)] = inverse
         for i in range(k + 1, size):
-            line = base + i * size
+            line = base + i * stride
             if lu[at(line + k)] != 0.0:
-                ratio = lu[at(line + k)] * inverse
-                lu[at(line + k)] = ratio
-                for j in range(k + 1, size):
-                    lu[at(line + j)] -= ratio * lu[at(top + j)]
+                add_scaled(lu, line + first, lu[at(line + k)], pivot_row, first, stride - first)
+
+
+def substitute(fronts: Fronts, factors: Factors, x: Floats) -> None:
+    """Overwrites the right-hand side `x` with the solution."""
+    _substitute(fronts, factors, x, np.empty(fronts.widest))
 
 
 @compiled
-def substitute(fronts: Fronts, lu: Floats, pivots: Ints, x: Floats) -> None:
-    """Overwrites the right-hand side `x` with the solution."""
-    start = fronts.start
+def _substitute(fronts: Fronts, factors: Factors, x: Floats, local: Floats) -> None:
+    """`local` is scratch space for the part of `x` that one front has."""
+    lu, pivots = factors
     unknown = fronts.unknown
     at = np.uint64
     for f in range(len(fronts.owned)):
-        begin = start[f]
-        base = fronts.offset[f]
-        size = start[f + 1] - begin
-        for k in range(fronts.owned[f]):
-            here = at(unknown[at(begin + k)])
-            there = at(unknown[at(begin + pivots[at(begin + k)])])
-            value = x[there]
-            x[there] = x[here]
-            x[here] = value
-            if value != 0.0:
-                for i in range(k + 1, size):
-                    x[at(unknown[at(begin + i)])] -= lu[at(base + i * size + k)] * value
-    for f in range(len(fronts.owned) - 1, -1, -1):
-        begin = start[f]
-        base = fronts.offset[f]
-        size = start[f + 1] - begin
-        for k in range(fronts.owned[f] - 1, -1, -1):
-            value = x[at(unknown[at(begin + k)])]
-            for j in range(size - 1, k, -1):
-                value -= lu[at(base + k * size + j)] * x[at(unknown[at(begin + j)])]
-            x[at(unknown[at(begin + k)])] = value * lu[at(base + k * size + k)]
-
-
-@subroutine
-def _reduce(lu: Floats, pivots: Ints, front: _Front, h: Floats, row: int) -> None:
-    """With the front as [[D, B], [B', .]], turns a row [a, b] of h into [D^-1 a, b - B' D^-1 a]."""
-    begin, base, owned, size = front
-    for k in range(owned):
-        best = pivots[begin + k]
-        h[row, k], h[row, best] = h[row, best], h[row, k]
-        for i in range(k + 1, size):
-            h[row, i] -= lu[base + i * size + k] * h[row, k]
-    for k in range(owned - 1, -1, -1):
-        for j in range(k + 1, owned):
-            h[row, k] -= lu[base + k * size + j] * h[row, j]
-        h[row, k] *= lu[base + k * size + k]
-
-
-def invert(fronts: Fronts, factors: Factors) -> Floats:
-    """The inverse's entries on the pattern of the fronts (Takahashi's recursion)."""
-    inverse = np.empty(len(factors.lu))
-    reduced = np.empty((fronts.owned.max(), fronts.widest))
-    _invert(fronts, factors.lu, factors.pivots, reduced, inverse)
-    return inverse
-
-
-@compiled
-def _invert(fronts: Fronts, lu: Floats, pivots: Ints, reduced: Floats, inverse: Floats) -> None:
-    start = fronts.start
-    in_parent = fronts.in_parent
-    for f in range(len(fronts.owned) - 1, -1, -1):
-        begin = start[f]
-        base = fronts.offset[f]
-        owned = fronts.owned[f]
-        parent = fronts.parent[f]
-        size = start[f + 1] - begin
-        # The parent has the block of the later unknowns.
-        for i in range(owned, size):
-            width = start[parent + 1] - start[parent]
-            line = fronts.offset[parent] + in_parent[begin + i] * width
-            for j in range(owned, size):
-                inverse[base + i * size + j] = inverse[line + in_parent[begin + j]]
+        begin, base, owned, size, stride = front_at(fronts, f)
+        is_zero = True
         for k in range(owned):
-            for i in range(size):
-                reduced[k, i] = i == k
-            _reduce(lu, pivots, _Front(begin, base, owned, size), reduced, k)
-            for j in range(owned, size):
-                total = 0.0
-                for i in range(owned, size):
-                    total += reduced[k, i] * inverse[base + j * size + i]
-                inverse[base + k * size + j] = inverse[base + j * size + k] = total
-            for j in range(k + 1):
-                total = reduced[k, j]
-                for i in range(owned, size):
-                    total += inverse[base + k * size + i] * reduced[j, i]
-                inverse[base + k * size + j] = inverse[base + j * size + k] = total
-
-
-def bilinear_forms(
-    fronts: Fronts, factors: Factors, inverse: Floats, probes: Probes, groups: Ints
-) -> Floats:
-    """(groups, k, k): u' K^-1 v among the probes of each group, which -1 fills up.
-
-    A group must lie within one front, or else gives NaN. The front's own unknowns are eliminated
-    from each probe first. Summing entries of the inverse instead would cancel to noise for the flow
-    through a very short line.
-    """
-    count, k = groups.shape
-    forms = np.zeros((count, k, k))
-    scratch = _Scratch(
-        place=np.zeros(len(fronts.home), np.int64),
-        reduced=np.zeros((k, fronts.widest)),
-        dense=np.zeros((k, fronts.widest)),
-    )
-    _forms(fronts, factors, inverse, probes, np.ascontiguousarray(groups), scratch, forms)
-    return forms
-
-
-@compiled
-def _forms(
-    fronts: Fronts,
-    factors: Factors,
-    inverse: Floats,
-    probes: Probes,
-    groups: Ints,
-    scratch: _Scratch,
-    forms: Floats,
-) -> None:
-    _, k = groups.shape
-    place, reduced, dense = scratch
-    for g in range(len(groups)):
-        f = _first_front(fronts, probes, groups[g])
-        if f < 0:
+            local[at(k)] = x[at(unknown[at(begin + k)])]
+            is_zero &= local[at(k)] == 0.0
+        if is_zero:
             continue
-        front = _front(fronts, f)
-        begin, base, owned, size = front
-        for i in range(size):
-            place[fronts.unknown[begin + i]] = begin + i + 1
-        outside = 0.0
-        for a in range(k):
-            if not _scatter(probes, groups[g, a], place, front, dense[a]):
-                outside = np.nan
-            for i in range(size):
-                reduced[a, i] = dense[a, i]
-            _reduce(factors.lu, factors.pivots, front, reduced, a)
-            for b in range(a + 1):
-                total = outside
-                for i in range(owned):
-                    total += dense[b, i] * reduced[a, i]
-                for i in range(owned, size):
-                    for j in range(owned, size):
-                        total += reduced[b, i] * inverse[base + i * size + j] * reduced[a, j]
-                forms[g, a, b] = forms[g, b, a] = total
-
-
-@subroutine
-def _first_front(fronts: Fronts, probes: Probes, group: Ints) -> int:
-    """The first front that owns any of the group's unknowns, or -1 if it has none."""
-    indptr, columns, _ = probes.rows
-    count = len(fronts.owned)
-    first = count
-    for r in group:
-        if r >= 0 and probes.weight[r] != 0.0:
-            single = probes.multiplier[r] >= 0
-            for e in range(indptr[r], indptr[r] + 1 if single else indptr[r + 1]):
-                home = fronts.home[probes.multiplier[r] if single else columns[e]]
-                if home < first:
-                    first = home
-    return first if first < count else -1
-
-
-@subroutine
-def _scatter(probes: Probes, r: int, place: Ints, front: _Front, dense: Floats) -> bool:
-    """Writes probe r over the front's unknowns. False if some of it lies outside the front."""
-    indptr, columns, values = probes.rows
-    for i in range(front.size):
-        dense[i] = 0.0
-    is_inside = True
-    if r >= 0 and probes.weight[r] != 0.0:
-        single = probes.multiplier[r] >= 0
-        for e in range(indptr[r], indptr[r] + 1 if single else indptr[r + 1]):
-            i = place[probes.multiplier[r] if single else columns[e]] - 1 - front.begin
-            if 0 <= i < front.size:
-                dense[i] += 1.0 if single else values[e] * probes.weight[r]
-            else:
-                is_inside = False
-    return is_inside
+        for k in range(owned):
+            best = at(pivots[at(begin + k)])
+            x[at(unknown[at(begin + k)])] = value = local[best]
+            local[best] = local[at(k)]
+            local[at(k)] = value = value * lu[at(base + k * stride + k)]
+            for i in range(k + 1, owned):
+                local[at(i)] -= lu[at(base + i * stride + k)] * value
+        for i in range(owned, size):
+            total = 0.0
+            for k in range(owned):
+                total += lu[at(base + i * stride + k)] * local[at(k)]
+            x[at(unknown[at(begin + i)])] -= total
+    for f in range(len(fronts.owned) - 1, -1, -1):
+        begin, base, owned, size, stride = front_at(fronts, f)
+        for j in range(size):
+            local[at(j)] = x[at(unknown[at(begin + j)])]
+        for k in range(owned - 1, -1, -1):
+            value = local[at(k)]
+            for j in range(size - 1, k, -1):
+                value -= lu[at(base + k * stride + j)] * local[at(j)]
+            local[at(k)] = x[at(unknown[at(begin + k)])] = value * lu[at(base + k * stride + k)]

@@ -11,6 +11,7 @@ import numpy as np
 
 from .arrays import Bools, Ints
 from .compiling import compiled
+from .lanes import LANES, WHOLE
 from .sparse import Rows
 
 
@@ -28,7 +29,7 @@ class Fronts(NamedTuple):
     sibling: Ints  # the next of its parent's; both numbered from 1, with 0 for none
     entry_start: Ints  # where each front's part of `entries` begins
     entries: Ints  # (entries, 4): number, row, and the positions of its variable and multiplier
-    widest: int
+    widest: int  # the longest row, with its padding
 
 
 # The columns of `Fronts.entries`.
@@ -163,4 +164,5 @@ def analyse(pattern: Rows, augmented: Bools, row_front: Ints, variable_front: In
             break
         room *= 4
     size = np.diff(fronts.start)
-    return fronts._replace(offset=np.append(0, np.cumsum(size**2)), widest=int(size.max()))
+    stride = (size + LANES - 1) & WHOLE
+    return fronts._replace(offset=np.append(0, np.cumsum(size * stride)), widest=int(stride.max()))

@@ -11,7 +11,9 @@ import scipy.sparse.linalg
 from . import frontal
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled
-from .frontal import Factors, Probes, SaddlePoint
+from .frontal import Factors, SaddlePoint
+from .inverse import Inverse, Probes
+from .lanes import LANES, WHOLE
 from .fronts import analyse
 from .sparse import Rows
 
@@ -101,7 +103,7 @@ class LeastSquares:
         self._matrix = SaddlePoint(self.rows, self._augmented, variance, damping)
         frontal.factorise(self._fronts, self._matrix, self._factors)
         self._needs_refinement = bool((variance < self._ill_conditioned).any())
-        self._inverse: Floats | None = None
+        self._inverse: Inverse | None = None
         self._pivoted: scipy.sparse.linalg.SuperLU | None = None
 
     def solve(self, target: Floats) -> Minimiser:
@@ -152,13 +154,10 @@ class LeastSquares:
         """The variance of h x for each row h, which may span one node and its neighbours."""
         return np.maximum(self.covariances(rows, np.arange(rows.height)[:, None]).ravel(), 0)
 
-    def covariances(self, rows: Rows, groups: Ints, last: bool = False) -> Floats:
-        """(groups, k, k): the covariances of h x among the rows h of each group.
-
-        Variables that are eliminated `last` need no inverse.
-        """
+    def covariances(self, rows: Rows, groups: Ints) -> Floats:
+        """(groups, k, k): the covariances of h x among the rows h of each group."""
         probes = Probes(rows, np.ones(rows.height), np.full(rows.height, -1))
-        return self._forms(probes, groups, last)
+        return self._forms(probes, groups)
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
         """(groups, k, k): the covariances of these rows' multipliers. Row -1 fills up a group."""
@@ -169,27 +168,26 @@ class LeastSquares:
             weight=np.where(self._augmented, self.variance < np.inf, weight),
             multiplier=np.where(self._augmented, unknown, -1),
         )
-        forms = self._forms(probes, groups, last=False)
+        forms = self._forms(probes, groups)
         return np.append(weight, 0)[groups][:, None] * np.eye(groups.shape[1]) - forms
 
     def multiplier_variances(self, rows: Ints) -> Floats:
         """The variance of each of these rows' multipliers."""
         return self.multiplier_covariances(rows[:, None]).ravel()
 
-    def _forms(self, probes: Probes, groups: Ints, last: bool) -> Floats:
-        if self._inverse is None and not last:
-            self._inverse = frontal.invert(self._fronts, self._factors)
-        inverse = np.empty(0) if self._inverse is None else self._inverse
-        if len(self._factors.lu) > _LARGEST_KEPT_INVERSE:
-            self._inverse = None
-        return frontal.bilinear_forms(self._fronts, self._factors, inverse, probes, groups)
+    def _forms(self, probes: Probes, groups: Ints) -> Floats:
+        inverse = self._inverse or Inverse(self._fronts, self._factors)
+        if len(self._factors.lu) <= _LARGEST_KEPT_INVERSE:
+            self._inverse = inverse
+        return inverse.bilinear_forms(probes, groups)
 
     def log_determinant(self) -> float:
         """That of the saddle-point matrix, as if every row that is in use were augmented."""
         fronts = self._fronts
         front = np.arange(len(fronts.owned)).repeat(fronts.owned)
         pivot = np.arange(len(front)) - (np.cumsum(fronts.owned) - fronts.owned)[front]
-        diagonal = fronts.offset[front] + pivot * (np.diff(fronts.start)[front] + 1)
+        stride = (np.diff(fronts.start) + LANES - 1) & WHOLE
+        diagonal = fronts.offset[front] + pivot * (stride[front] + 1)
         inverse = np.abs(self._factors.lu[diagonal])
         soft = self.variance[~self._augmented & (self.variance < np.inf)]
         return float(np.log(soft).sum() - np.log(inverse[inverse > 0]).sum())
@@ -200,7 +198,7 @@ class LeastSquares:
 
     def _substitute(self, vector: Floats) -> None:
         if self._pivoted is None:
-            frontal.substitute(self._fronts, self._factors.lu, self._factors.pivots, vector)
+            frontal.substitute(self._fronts, self._factors, vector)
         else:
             vector[:] = self._pivoted.solve(vector)
 
