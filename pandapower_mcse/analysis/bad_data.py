@@ -4,6 +4,7 @@ A reading's normalised residual is its distance, in standard deviations, from wh
 predicts. Only where some are large do the suspects have to compete.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +19,8 @@ from ..grid.configuration import Readings
 from ..grid.newton import Iteration
 from ..grid.quantities import ACTIVE
 from ..grid.set_points import SOURCE
-from ..linalg.arrays import Bools, Floats, marked
+from ..linalg.arrays import Bools, Floats, Ints, marked
+from ..linalg.compiling import compiled
 from .fit_test import GoodnessOfFit, goodness_of_fit
 from .residuals import against_the_rest, normalized_residuals
 from .suspects import Doubt, Suspects, are_merely_unusual
@@ -27,8 +29,8 @@ _LEAST_THRESHOLD = 3.5  # standard deviations
 _FALSE_ALARMS = 0.02  # the probability of one in a whole table of good readings
 _MOST_ROUNDS = 12  # of fitting again without the readings found
 GIVEN_WAY = 4.0  # the variance of a class factor that is some four standard deviations out
-EXACT = 1e-14  # a variance below this, relative to the value, claims no noise at all
-AGAINST = 3  # standard deviations that a meter may read against its injection's direction
+_EXACT = 1e-14  # a variance below this, relative to the value, claims no noise at all
+_AGAINST = 3  # standard deviations that a meter may read against its injection's direction
 
 
 class Screening(NamedTuple):
@@ -54,27 +56,43 @@ def alarm_threshold(readings: Readings, steps: int = 1) -> float:
     return max(_LEAST_THRESHOLD, -float(scipy.special.ndtri(_FALSE_ALARMS / 2 / count)))
 
 
+@compiled
+def _stands_out(
+    readings: Readings,
+    normalized: Floats,
+    direction: Floats,
+    direct: Ints,
+    cell: Ints,
+    threshold: float,
+) -> bool:
+    """Whether any reading is far off, claims no noise, or has the wrong sign for its injection."""
+    value, variance = readings
+    for i in range(len(value)):
+        if abs(normalized[i]) > threshold or variance[i] < _EXACT * (1 + value[i] * value[i]):
+            return True
+    for j in range(len(direct)):
+        against = direction[cell[j] >> 1] * value[direct[j]]
+        if cell[j] & 1 == ACTIVE and against > _AGAINST * math.sqrt(variance[direct[j]]):
+            return True
+    return False
+
+
 def _looks_ordinary(fit: Fit, normalized: Floats, threshold: float) -> bool:
     """Whether no reading stands out, so that no suspects need to compete."""
     direct = fit.equations.direct
-    injection = direct.cell // 2
-    value = fit.readings.value
-    variance = fit.variance[fit.equations.readings]
-    direction = np.where(direct.cell % 2 == ACTIVE, fit.model.ratings.direction[injection], 0)
-    backwards = direction * value[direct.reading] > AGAINST * np.sqrt(variance[direct.reading])
-    claims_no_noise = variance < EXACT * (1 + value**2)
-    surprise = np.abs(normalized)
-    if (surprise > threshold).any() or backwards.any() or claims_no_noise.any():
+    as_fitted = Readings(fit.readings.value, fit.variance[fit.equations.readings])
+    direction = fit.model.ratings.direction
+    if _stands_out(as_fitted, normalized, direction, direct.reading, direct.cell, threshold):
         return False
     # An injection whose variance has grown would hide its meter's error.
-    surprise[direct.reading] *= np.sqrt(np.maximum(fit.prior.injection_variance[injection], 1))
-    surprising = np.flatnonzero(surprise > threshold)
+    as_usual = normalized[direct.reading] ** 2 * fit.prior.variance[direct.cell]
+    surprising = direct.reading[as_usual > threshold**2]
     return not len(surprising) or are_merely_unusual(fit, surprising)
 
 
 def _gave_way(fit: Fit) -> bool:
     """A gross error may leave no power flow, or be explained away by a whole class of loads."""
-    return bool(fit.failure or (fit.prior.factor_variance > GIVEN_WAY).any())
+    return bool(fit.failure or np.count_nonzero(fit.prior.factor_variance > GIVEN_WAY))
 
 
 def _with_all(clean: Fit, readings: Readings) -> Fit:

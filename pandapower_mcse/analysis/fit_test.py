@@ -6,7 +6,6 @@ import numpy as np
 import scipy.special
 
 from ..estimation.fit import Fit
-from ..grid.set_points import INFEED_ANGLE, REFERENCE_ANGLE, SOURCE
 
 _PASSES = 0.01
 
@@ -31,13 +30,14 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     """The test of a converged fit."""
     equations = fit.equations
     variance = fit.variance[equations.readings.start : equations.set_points.stop]
-    rows = equations.readings.start + ((variance > 0) & (variance < np.inf)).nonzero()[0]
+    counts = (variance > 0) & (variance < np.inf)
     if fit.model.assumptions.prior:
-        # The prior's rows and the power flow settle all variables but these.
-        kind = equations.set_point_list.kind
-        of_phasors = (kind >= INFEED_ANGLE) & (kind <= REFERENCE_ANGLE)
-        is_free = (kind == SOURCE) | (of_phasors & (fit.variance[equations.set_points] > 0))
-        return GoodnessOfFit.of(fit.cost(), len(rows) - int(np.count_nonzero(is_free)))
+        # The prior's rows and the power flow settle all variables but those of the sources.
+        free = len(equations.slack_rows) + np.count_nonzero(
+            fit.variance[equations.source_phasor_rows]
+        )
+        return GoodnessOfFit.of(fit.cost(), int(np.count_nonzero(counts) - free))
+    rows = equations.readings.start + counts.nonzero()[0]
     # Readings less unknowns is the trace of the residuals' sensitivity matrix.
     system = fit.model.system(all_augmented=True)
     fit.load(system, fit.linear, fit.variance)

@@ -1,5 +1,6 @@
 """Each reading against what all else predicts of it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from ..estimation.fit import Fit
 from ..grid.configuration import Readings
 from ..grid.set_points import REGULATOR
 from ..linalg.arrays import Bools, Floats
+from ..linalg.compiling import compiled
 from .suspects import SOURCE_RANGE
 from .uncertainty import Posterior
 
-TELLING = 1e-10  # the least share of a reading's variance that its residual must have
+_TELLING = 1e-10  # the least share of a reading's variance that its residual must have
 
 
 class Residuals(NamedTuple):
@@ -21,13 +23,21 @@ class Residuals(NamedTuple):
     precision: Floats  # one over that distance's variance
 
 
+@compiled
+def _normalise(multipliers: Floats, spread: Floats, variance: Floats, residuals: Residuals) -> None:
+    for i in range(len(multipliers)):
+        if variance[i] < np.inf and spread[i] * variance[i] > _TELLING:
+            residuals.normalized[i] = multipliers[i] / math.sqrt(spread[i])
+            residuals.precision[i] = spread[i]
+
+
 def normalized_residuals(fit: Fit) -> Residuals:
     """Those of the readings that the fit uses, from their Lagrange multipliers."""
-    rows = np.arange(fit.equations.readings.start, fit.equations.readings.stop)
-    multipliers = fit.all_multipliers()[rows]
-    precision = fit.multiplier_covariances(rows[:, None]).ravel()
-    precision[~(precision * np.minimum(fit.variance[rows], 1e100) > TELLING)] = 0
-    return Residuals(multipliers / np.sqrt(np.where(precision > 0, precision, np.inf)), precision)
+    rows = fit.equations.readings
+    spread = fit.multiplier_variances(rows)
+    residuals = Residuals(np.zeros(len(spread)), np.zeros(len(spread)))
+    _normalise(fit.multipliers[rows], spread, fit.variance[rows], residuals)
+    return residuals
 
 
 def against_the_rest(fit: Fit, readings: Readings, left_out: Bools) -> Floats:

@@ -97,7 +97,7 @@ class Snapshot:
 def screened_fit(fit: Fit, options: Options) -> Screened:
     """Screens a fit of all readings, and keeps or rejects the bad ones as the options say."""
     screening = screen(fit, options.iteration)
-    if options.bad_data == "reject" or not screening.bad.any():
+    if options.bad_data == "reject" or not np.count_nonzero(screening.bad):
         return Screened(screening.fit, screening, screening.test)
     return Screened(fit, screening, screening.test if fit.failure else goodness_of_fit(fit))
 
@@ -121,19 +121,14 @@ def estimate_snapshot(
     """Fits, screens and completes one moment. `start` is the first part of a state."""
     if options.lam == 0 and not is_observable(model, readings):
         return _unobservable(model, readings, options)
-    return snapshot_of(best_fit(model, readings, options.iteration, start), options, bar)
-
-
-def snapshot_of(best: Fit, options: Options, bar: Progress) -> Snapshot:
-    """Screens and completes the best fit of all readings."""
-    screened = screened_fit(best, options)
+    screened = screened_fit(best_fit(model, readings, options.iteration, start), options)
     fit, lost = without_failing_islands(screened.fit, options.iteration)
     completed = complete(fit, options, bar)
-    blank_islands(completed, best.model.configuration, lost, screened.fit.failure)
+    blank_islands(completed, model.configuration, lost, screened.fit.failure)
     clean = screened.screening.fit
     return Snapshot(
         options=options,
-        readings=best.readings,
+        readings=readings,
         fit=fit,
         completed=completed,
         screened=screened,

@@ -97,7 +97,7 @@ def are_merely_unusual(fit: Fit, readings: Ints) -> bool:
     rows, meters = meters_of(fit, pairs[np.isin(pairs, readings).any(axis=1)])
     if not (meters.unit_variance < _ABSURD).all():
         return False
-    multipliers = np.where(rows >= 0, fit.all_multipliers()[rows], 0)
+    multipliers = np.where(rows >= 0, fit.multipliers[rows], 0)
     covariance = fit.meter_covariances(rows)
     agrees = _against_other_readings(multipliers, covariance) < 0.9 * _CORROBORATED
     doubted = np.flatnonzero(~agrees)
@@ -250,7 +250,8 @@ class Suspects:
         """The variances that these groups of the prior would take, and the evidence of that."""
         priors = self._priors.take(groups)
         multipliers = self._multipliers[priors.rows]
-        return priors.update(self._variance, multipliers, self._prior_covariance[groups])[0]
+        variance = self._variance[priors.rows[:, 0]]
+        return priors.update(variance, multipliers, self._prior_covariance[groups])
 
     def _contest(self, candidates: Ints, odds: Odds, best: int) -> _Contest:
         """A rival's odds are by how much its evidence falls once the best candidate is left out."""

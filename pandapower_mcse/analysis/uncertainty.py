@@ -38,7 +38,7 @@ class Posterior:
         fit = self.fit
         target = self._target if fit.shift is None else self._target + fit.shift
         state = fit.linear.state + self.system.solve(target).x[: fit.equations.width]
-        return *fit.alternatives, Alternative(_IF_WIDER, state - fit.state)
+        return *fit.alternatives, *fit.rivals(), Alternative(_IF_WIDER, state - fit.state)
 
     def linearised(self, quantities: Quantities) -> Evaluated:
         """The values and slopes of these quantities at the fit's state."""

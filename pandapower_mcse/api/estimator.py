@@ -1,15 +1,12 @@
 """`Estimator`: repeated estimates of one net."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from ..analysis.ordinary import OrdinaryMoments, has_ordinary_moments
 from ..analysis.snapshot import Snapshot, estimate_snapshot
 from ..errors import InputError
-from ..estimation.gaussian import GaussianModel
 from ..estimation.options import HANDED_OVER, Options
 from ..history.learned_prior import LearnedPrior, is_learned
 from ..linalg.arrays import Floats
@@ -55,13 +52,7 @@ class Estimator:
         self._tables = TableReader()
         self._watch = NetWatch()
         self._metered: frozenset[int] = frozenset()
-        self._last: Snapshot | None = None
-        self._ordinary: OrdinaryMoments | None = None
         self._read_the_net(self._metered)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The compiled way holds views of other arrays, which a copy would cut loose."""
-        return self.__dict__ | {"_ordinary": None}
 
     def _read_the_net(self, metered_switches: frozenset[int]) -> None:
         """Drops all that was kept of an earlier state of the net."""
@@ -120,24 +111,14 @@ class Estimator:
         kept = self._prepared and reused(self._prepared, measurements, options)
         self._prepared = kept or prepare(self._network, measurements, options)
         reader, model = self._prepared
-        estimate = self._method_for(model)
         readings = readings_for(reader, measurements, options)
         stopwatch.has_read()
-        snapshot = estimate(model, readings, options, self._voltages, progress_bar)
+        snapshot = estimate_snapshot(model, readings, options, self._voltages, progress_bar)
         if options.algorithm in HANDED_OVER:
             snapshot = handed_over(self.net, measurements, snapshot)
-        self._last = snapshot
         fit = snapshot.fit
         self._voltages = None if fit.failure else fit.state[: 2 * self._network.grid.size]
         return snapshot
-
-    def _method_for(self, model: GaussianModel) -> Callable[..., Snapshot]:
-        """Once the same sensors come again, it pays to set up the compiled way."""
-        if self._last is None or self._last.fit.equations is not model.equations:
-            self._ordinary = None
-        elif self._ordinary is None and has_ordinary_moments(self._last):
-            self._ordinary = OrdinaryMoments(self._last)
-        return self._ordinary.estimate if self._ordinary else estimate_snapshot
 
     def _options_at(self, time: object, prior: object) -> Options:
         if prior is None:

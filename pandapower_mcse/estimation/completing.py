@@ -159,7 +159,7 @@ def _warn_if_unsupported(completed: Completed, fit: Fit, options: Options) -> No
         warn(f"voltages are up to {distance:.2f} p.u. from what the readings support: {cause}")
 
 
-def at_the_mean(fit: Fit, optimum: Optimum, options: Options) -> Completed:
+def _at_the_mean(fit: Fit, optimum: Optimum, options: Options) -> Completed:
     """The outcome where the fit's mean has proved to be the optimum of (4)."""
     parameters: dict[str, Any] = {}
     if "k" in options.kind.parameters:
@@ -181,7 +181,7 @@ def complete(fit: Fit, options: Options, progress: Progress) -> Completed:
     if fit.failure:
         return Completed("not_converged", fit.failure, fit.iterations)
     if options.is_calibrated and not options.chooses_blocks and (optimum := optimum_at(fit)):
-        return at_the_mean(fit, optimum, options)
+        return _at_the_mean(fit, optimum, options)
 
     deadline = deadline_of(options)
     completion = Completion(

@@ -1,20 +1,24 @@
 """A magnitude does not say which way a current flows, so fits are tried from several starts."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..grid.configuration import Readings
 from ..grid.newton import Iteration
 from ..grid.quantities import terminal_currents
 from ..grid.set_points import REFERENCE_ANGLE
 from ..grid.state import voltage_of
 from ..linalg.arrays import Bools, Complexes, Floats
 from .evidence import likeliest
-from .fit import Fit
-from .fitting import converge, learn, reconverge
+from .fit import Alternative, Fit
+from .fitting import converge, learn, linear_fit, nonlinear_fit, reconverge
+from .gaussian import GaussianModel
 
 _CLEAR = 4.0  # standard deviations from zero at which a current's direction is known
+_KNOWN_LEVEL = 0.15  # the standard deviation of a class's level, as a share of its rating
 _MOST_REVERSALS = 6
 
 
@@ -44,18 +48,41 @@ def _state_at(fit: Fit, hour: _Hour) -> Floats:
     return fit.model.solved_state(equations.linearise(None, fit.readings), variance, prior)
 
 
+def _reversal_odds(fit: Fit) -> Floats:
+    """By current, the log odds that it alone flows the other way; -inf if it is hardly there."""
+    rows = fit.equations.currents
+    size = fit.linear.value[rows]
+    odds = 2 * size * (fit.multipliers[rows] - size * fit.multiplier_variances(rows))
+    return np.where(size * size > 9 * fit.variance[rows], odds, -np.inf)
+
+
 def _reversals(fit: Fit) -> list[Floats]:
     """States with one current reversed, for those where that would cost little."""
     rows = fit.equations.currents
-    system = fit.factorised()
     size = fit.linear.value[rows]
-    gain = 2 * size * (fit.multipliers[rows] - size * system.multiplier_variances(rows))
-    gain[~(size**2 > 9 * fit.variance[rows])] = -np.inf
-    count = min(_MOST_REVERSALS, np.count_nonzero(gain > -5))
+    odds = _reversal_odds(fit)
+    count = min(_MOST_REVERSALS, np.count_nonzero(odds > -5))
     return [
-        fit.state + system.response(rows[i], -2 * size[i]).x[: fit.equations.width]
-        for i in np.argsort(-gain)[:count]
+        fit.state + fit.factorised().response(rows[i], -2 * size[i]).x[: fit.equations.width]
+        for i in np.argsort(-odds)[:count]
     ]
+
+
+def _knows_the_levels(initial: Fit) -> bool:
+    """Whether the other readings tell how each class stands, so that no other hour could fit."""
+    mixing = initial.model.ratings.mixing
+    variance = np.add.reduce((mixing @ initial.factor_covariance()) * mixing, axis=2)
+    return not np.count_nonzero(variance > _KNOWN_LEVEL**2)
+
+
+def _has_no_better(initial: Fit, first: Fit) -> bool:
+    """Whether each current fits, points as the other readings say, and is likelier so than not."""
+    rows = first.equations.currents
+    odds = _reversal_odds(first)
+    expected = first.linear.value + first.linear.jacobian.times(initial.state - first.linear.state)
+    is_against = (expected[rows] < 0) & (odds > -np.inf)
+    is_surprising = first.multipliers[rows] ** 2 > _CLEAR**2 * first.multiplier_variances(rows)
+    return not np.count_nonzero((odds > 0) | is_against | is_surprising)
 
 
 def _is_in_doubt(initial: Fit, first: Fit, used: Bools) -> bool:
@@ -110,15 +137,10 @@ class _Optima:
         )
 
 
-def with_current_directions(initial: Fit, first: Fit, limits: Iteration) -> Fit:
-    """The likeliest fit over the currents' directions.
-
-    `initial` is the linear fit, and `first` went on from it the way that the other readings point.
-    """
+def _searched(initial: Fit, first: Fit, limits: Iteration) -> Fit:
+    """The likeliest fit of those from several starts. `first` has gone on from the linear fit."""
     used = initial.stated_variance()[initial.equations.currents] < np.inf
-    if not used.any() or not initial.model.assumptions.prior:
-        return first
-    if not _is_in_doubt(initial, first, used) and not first.failure:
+    if not used.any() or not (first.failure or _is_in_doubt(initial, first, used)):
         return first
     optima = _Optima(initial, used, limits)
     if not first.failure:
@@ -132,3 +154,32 @@ def with_current_directions(initial: Fit, first: Fit, limits: Iteration) -> Fit:
             optima.try_from(state)
     best = likeliest(optima.fits)
     return first if best.failure else best
+
+
+def _rivals(
+    model: GaussianModel, readings: Readings, state: Floats, limits: Iteration
+) -> list[Alternative]:
+    """All that the search finds, as seen from the optimum at this state."""
+    initial = linear_fit(model, readings)
+    first = nonlinear_fit(initial, limits, state)
+    best = _searched(initial, first, limits)
+    if best is first or first.failure:
+        return []
+    change = best.state - first.state
+    others = [other._replace(change=other.change + change) for other in best.alternatives]
+    return [Alternative(1 - sum(other.probability for other in others), change), *others]
+
+
+def fit_with_currents(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
+    """As `nonlinear_fit`, and the likeliest over the currents' directions.
+
+    Where the first fit is plainly that, the search waits until error bars ask for its rivals.
+    """
+    knows_the_levels = _knows_the_levels(initial)
+    first = nonlinear_fit(initial, limits, start)
+    if not initial.model.assumptions.prior:
+        return first
+    if first.failure or not (knows_the_levels and _has_no_better(initial, first)):
+        return _searched(initial, first, limits)
+    first.rivals = partial(_rivals, first.model, first.readings, first.state, limits)
+    return first

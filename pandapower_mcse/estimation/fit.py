@@ -1,5 +1,6 @@
 """One solution of the Gaussian model, and what can be asked of it."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from ..grid.configuration import Readings
 from ..grid.equations import Equations, Linearised
 from ..grid.state import magnitudes_of
 from ..linalg.arrays import Complexes, Floats, Ints
+from ..linalg.compiling import compiled
 from ..linalg.least_squares import LeastSquares, Minimiser
 from ..prior.learning import Prior, expected
 from .gaussian import GaussianModel
@@ -30,6 +32,16 @@ class Alternative(NamedTuple):
     admittance: AdmittanceChange | None = None
 
 
+@compiled
+def _cost(multipliers: Floats, variance: Floats, of_prior: Floats, scale: float) -> float:
+    total = 0.0
+    for r in range(len(multipliers)):
+        of_row = variance[r] if r < len(variance) else scale * of_prior[r - len(variance)]
+        if of_row < np.inf:
+            total += multipliers[r] * multipliers[r] * of_row
+    return total
+
+
 @dataclass
 class Fit:
     """The posterior mean, and the linear problem whose solution it is."""
@@ -43,20 +55,25 @@ class Fit:
     linear: Linearised
     state: Floats
     factors: Floats
-    multipliers: Floats  # of the augmented rows at least
+    multipliers: Floats  # Lagrange's: of the equations' rows, then of the prior's
     widening: float = 1.0  # a factor on the prior's variances
     variance_factor: float = 1.0  # another, where readings agree better than they claim
     shift: Floats | None = None  # of all rows' targets, by what other steps show
     iterations: int = 0
     failure: str = ""
     alternatives: tuple[Alternative, ...] = ()
+    rivals: Callable[[], Iterable[Alternative]] = tuple  # further ones, which take a search
     _loaded: Floats | None = None  # the variances that this fit last put into the shared system
     _target: Floats | None = None  # and that system's target
 
-    @property
-    def equations(self) -> Equations:
-        """Those of the model."""
-        return self.model.equations
+    def __post_init__(self) -> None:
+        self.equations: Equations = self.model.equations
+
+    def copy(self) -> "Fit":
+        """One that can be solved again while this one stays. `replace` takes longer."""
+        other = object.__new__(Fit)
+        other.__dict__.update(self.__dict__)
+        return other
 
     @property
     def prior_scale(self) -> float:
@@ -98,22 +115,9 @@ class Fit:
         variance = self.variance[first:]
         return self.residual()[first:] / np.sqrt(np.where(variance > 0, variance, np.inf))
 
-    def deviations(self) -> Floats:
-        """The residuals of the prior's rows."""
-        terms = self.state[self.equations.prior_columns]
-        power = np.einsum("it,itk->ik", self.equations.prior_weights, terms)
-        whitened = np.einsum("ijk,ik->ij", self.prior.whitening, power - self.expected_injections())
-        return np.concatenate((whitened.ravel(), self.factors))
-
     def cost(self) -> float:
-        """The weighted sum of squares that the fit minimises."""
-        if self._swept():
-            variance = self.all_variances()
-            return float(self.multipliers**2 @ np.where(variance < np.inf, variance, 0))
-        misfit = self.misfit()
-        deviations = self.deviations()
-        of_prior = deviations @ (deviations / self.prior.variance)
-        return float(misfit @ misfit + of_prior / self.prior_scale)
+        """The weighted sum of squares that the last solve has minimised."""
+        return _cost(self.multipliers, self.variance, self.prior.variance, self.prior_scale)
 
     def load(self, system: LeastSquares, linear: Linearised, variance: Floats) -> Floats:
         """Factorises a system with this fit's prior, and returns its target."""
@@ -142,27 +146,20 @@ class Fit:
         """Those of the equations' rows, then of the prior's."""
         return np.concatenate((self.variance, self.prior.variance * self.prior_scale))
 
-    def all_multipliers(self) -> Floats:
-        """The Lagrange multipliers of the equations' rows, then of the prior's."""
-        if self._swept():
-            return self.multipliers
-        x = np.append(self.state - self.linear.state, self.factors)
-        return self.factorised().all_multipliers(self.target(), Minimiser(x, self.multipliers))
+    def multiplier_variances(self, rows: Ints | slice) -> Floats:
+        """The variance of the multiplier of each of these readings or set points."""
+        if sweeps := self._swept():
+            return sweeps.multiplier_variances()[rows]
+        return self.factorised().multiplier_variances(np.arange(self.equations.height)[rows])
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
         """(groups, k, k): among the multipliers of each group's rows, which -1 fills up."""
-        sweeps = self._swept()
         first = groups[:, 0]
-        # The sweeps give the variances of single readings and set points.
-        if (
-            sweeps
-            and first.max(initial=0) < self.equations.set_points.stop
-            and not (groups[:, 1:] >= 0).any()
-        ):
-            covariance = np.zeros((*groups.shape, groups.shape[1]))
-            covariance[:, 0, 0] = sweeps.multiplier_variances()[first]
-            return covariance
-        return self.factorised().multiplier_covariances(groups)
+        if np.count_nonzero(groups[:, 1:] >= 0) or np.count_nonzero(first >= self.equations.height):
+            return self.factorised().multiplier_covariances(groups)
+        covariance = np.zeros((*groups.shape, groups.shape[1]))
+        covariance[:, 0, 0] = self.multiplier_variances(first)
+        return covariance
 
     def meter_covariances(self, rows: Ints) -> Floats:
         """The same, for meters on injections: two readings, then the injection's prior rows."""
@@ -195,7 +192,7 @@ class Fit:
         self.factors = x[self.equations.width :]
         return step
 
-    def _by_sweeps(self, linear: Linearised, variance: Floats) -> tuple[Floats, Floats] | None:
+    def _by_sweeps(self, linear: Linearised, variance: Floats) -> Minimiser | None:
         if self.shift is not None or not (sweeps := self.model.sweeps):
             return None
         self._loaded = None
@@ -205,7 +202,9 @@ class Fit:
         system = self.model.system()
         self._target = self.load(system, linear, variance)
         self._loaded = system.variance
-        return system.solve(self._target if self.shift is None else self._target + self.shift)
+        target = self._target if self.shift is None else self._target + self.shift
+        solution = system.solve(target)
+        return Minimiser(solution.x, system.all_multipliers(target, solution))
 
     def log_evidence(self) -> float:
         """The log density of the readings under the linearised model, up to a constant."""

@@ -9,43 +9,44 @@ import scipy.special
 
 from ..grid.configuration import Readings
 from ..grid.equations import Equations, Linearised
-from ..grid.newton import COLLAPSED, Iteration, Stepper, along_tangents
-from ..linalg.arrays import Floats
-from ..prior.learning import Metered, Prior, first_prior, learned_prior
+from ..grid.newton import COLLAPSED, Iteration, Stepper, along_tangents, longest_step
+from ..grid.quantities import CURRENT
+from ..linalg.arrays import Floats, Ints
+from ..linalg.compiling import compiled
+from ..prior.learning import Metered, Prior, learned_prior
 from .fit import Fit
 from .gaussian import GaussianModel
 
 # What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
 _VOLTAGE_ERROR = 0.002
 _FLOW_ERROR = 0.03
-FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
-LESSONS = 3
+_FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
+_LESSONS = 3
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)
-SURPRISING = 4.0  # the growth of a class factor's variance after which it is fitted again
+_NOTHING = np.empty(0)
+_SURPRISING = 4.0  # the growth of a class factor's variance after which it is fitted again
 
 
 def _inflated(equations: Equations, stated: Floats, error: Floats) -> Floats:
     """Row variances with these errors added to the readings'."""
     variance = stated.copy()
-    variance[equations.readings] += error**2
+    variance[equations.readings] += error * error
     return variance
 
 
-class FirstErrors(NamedTuple):
+class _FirstErrors(NamedTuple):
     """What the first linearisation may be off by at each reading."""
 
     least: Floats
     share: Floats  # of the reading's value, on top
 
 
-def first_errors(model: GaussianModel) -> FirstErrors:
-    """For the readings of this model."""
-    is_per_unit = model.equations.is_per_unit
-    is_flow = (model.equations.quantities.terminal >= 0) & ~is_per_unit
-    return FirstErrors(
-        least=np.where(is_per_unit, _VOLTAGE_ERROR, 1e-6 * model.ratings.scale),
-        share=np.where(is_flow, _FLOW_ERROR, 0.0),
-    )
+def _first_errors(model: GaussianModel) -> _FirstErrors:
+    equations = model.equations
+    is_flow = (equations.quantities.terminal >= 0) & ~equations.is_per_unit
+    least = np.where(equations.is_per_unit, _VOLTAGE_ERROR, 1e-6 * model.ratings.scale)
+    least[equations.quantities.kind >= CURRENT] = np.inf  # they have no slope at no load
+    return _FirstErrors(least, share=np.where(is_flow, _FLOW_ERROR, 0.0))
 
 
 def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) -> None:
@@ -54,23 +55,22 @@ def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) 
     `first` and `metered` spare their computation where the caller has them.
     """
     model = fit.model
-    metered = metered or fit.model.metered(fit.readings)
+    metered = metered or model.metered(fit.readings)
     covariance = fit.factor_covariance()
-    first = first or first_prior(model.ratings, metered)
+    first = first or model.first_prior(metered)
     fit.prior = learned_prior(model.ratings, metered, first, fit.prior, fit.factors, covariance)
 
 
 def linear_fit(model: GaussianModel, readings: Readings) -> Fit:
     """The fit on the first linearisation. The prior is learned there, whatever the start."""
     equations = model.equations
-    errors = first_errors(model)
+    errors = equations.kept("first errors", model.ratings.scale, lambda: _first_errors(model))
     set_points = model.set_point_variances(readings)
     stated = equations.variance(readings, set_points.for_estimate)
     variance = _inflated(equations, stated, errors.least + errors.share * np.abs(readings.value))
-    variance[equations.without_slope_at_no_load] = np.inf
     linear = equations.linearise(None, readings)
     metered = model.metered(readings)
-    first = first_prior(model.ratings, metered)
+    first = model.first_prior(metered)
     fit = Fit(
         model=model,
         readings=readings,
@@ -80,16 +80,16 @@ def linear_fit(model: GaussianModel, readings: Readings) -> Fit:
         variance=variance,
         linear=linear,
         state=linear.state,
-        factors=np.empty(0),
-        multipliers=np.empty(0),
+        factors=_NOTHING,
+        multipliers=_NOTHING,
     )
-    for lesson in range(LESSONS):
+    for lesson in range(_LESSONS):
         fit.solve(linear, variance)
         before = fit.prior.factor_variance
         learn(fit, first, metered)
-        gave_way = (fit.prior.factor_variance > SURPRISING * before).any()
+        gave_way = np.count_nonzero(fit.prior.factor_variance > _SURPRISING * before)
         # Classes without a rating always get a second lesson.
-        if not gave_way and (lesson > 0 or model.ratings.rated.all()):
+        if not gave_way and (lesson > 0 or model.ratings.are_all_rated):
             break
     fit.widening = model.widening
     return fit
@@ -103,7 +103,7 @@ def sceptical_fit(fit: Fit) -> Fit:
     model = fit.model
     readings = fit.readings
     fit = linear_fit(model, readings) if fit.failure else replace(fit)
-    first = first_prior(model.ratings, model.metered(readings))
+    first = model.first_prior(model.metered(readings))
     fit.factors = np.clip(fit.factors, -2, 2)
     learn(fit, first)
     fit.prior.factor_variance[:] = 1
@@ -117,16 +117,24 @@ def with_currents(fit: Fit, linear: Linearised, variance: Floats) -> Floats:
     if not len(equations.without_slope_at_no_load):
         return variance
     variance = variance.copy()
-    # The Hessian of |I| is 1 / |I| across the current, times the reading's multiplier.
-    size = linear.value[equations.currents]
-    multiplier = -fit.multipliers[equations.currents]
-    across = np.divide(size, multiplier, out=np.full(len(size), np.inf), where=multiplier > 0)
-    variance[equations.quadratures] = np.maximum(across, variance[equations.currents])
-    # The angle of a vanishing current is rounding noise.
-    size = equations.current_sizes(linear.state)
-    faint = size < 1e-7 * equations.injections.scale
-    variance[equations.current_angles[faint]] = np.inf
+    quadratures = variance[equations.quadratures]
+    _curvatures(equations.currents, linear.value, fit.multipliers, variance, quadratures)
+    if len(equations.current_angles):
+        # The angle of a vanishing current is rounding noise.
+        faint = equations.current_sizes(linear.state) < 1e-7 * equations.injections.scale
+        variance[equations.current_angles[faint]] = np.inf
     return variance
+
+
+@compiled
+def _curvatures(
+    currents: Ints, size: Floats, multipliers: Floats, variance: Floats, quadratures: Floats
+) -> None:
+    """The Hessian of |I| is 1 / |I| across the current, times the reading's multiplier."""
+    for i in range(len(currents)):
+        row = currents[i]
+        across = -size[row] / multipliers[row] if multipliers[row] < 0 else np.inf
+        quadratures[i] = across if across > variance[row] else variance[row]
 
 
 def converge(
@@ -142,7 +150,7 @@ def converge(
         state = along_tangents(fit.linear.state, state - fit.linear.state, equations.grid.size)
     stepper = Stepper(state, equations.grid.size, limits.tolerance, straight)
     if last_step is not None:
-        stepper.size = float(np.abs(last_step[: 2 * equations.grid.size]).max())
+        stepper.size = longest_step(last_step, equations.grid.size)
     while fit.iterations < limits.maximum:
         fit.iterations += 1
         linear = equations.linearise(stepper.state, fit.readings, limits.refine)
@@ -156,12 +164,12 @@ def converge(
 
 def reconverge(fit: Fit, limits: Iteration, start: Floats | None = None) -> None:
     """Converges after a change of variances, with as many iterations again."""
-    further = limits._replace(maximum=fit.iterations + limits.maximum)
+    further = Iteration(limits.tolerance, fit.iterations + limits.maximum, limits.refine)
     converge(fit, fit.state if start is None else start, fit.stated_variance(), further)
 
 
 def _directly(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
-    fit = replace(initial)
+    fit = initial.copy()
     if start is None and len(fit.equations.without_slope_at_no_load):
         # Magnitudes cannot tell which way a current flows, so the other readings go first.
         converge(fit, fit.state, fit.variance, Iteration(1e-3, limits.maximum // 2, limits.refine))
@@ -178,7 +186,7 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
     equations = initial.equations
     readings = initial.readings
     ratings = initial.model.ratings
-    first = first_prior(ratings, initial.model.metered(readings))
+    first = initial.model.first_prior(initial.model.metered(readings))
     stated = initial.stated_variance()
     fit = replace(initial, prior=first, state=initial.linear.state, widening=1.0)
     size = np.hypot(readings.value, ratings.scale / np.sqrt(equations.injections.size))
@@ -202,37 +210,24 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
     return fit
 
 
-class Redundancy(NamedTuple):
-    """What is left to check the readings' stated accuracy with."""
-
-    spare: int  # readings beyond the unknowns
-    least_misfit: float  # a sum of squares that they would hardly stay below; 0 if they are few
-
-
-def redundancy(equations: Equations, readings: Readings) -> Redundancy:
-    """That of these readings, without the prior's help."""
-    unknowns = equations.injection_columns.size + len(equations.slack_rows)
-    spare = int(np.count_nonzero(readings.used)) - unknowns
-    return Redundancy(spare, float(scipy.special.chdtri(spare, 1 - 1e-5)) if spare >= 4 else 0.0)
-
-
 def with_variance_factor(fit: Fit, limits: Iteration) -> Fit:
     """The fit, trusting the readings more if they agree far better than their std_dev claims.
 
     Else exact readings with a nominal std_dev would be biased towards the ratings.
     """
-    spare, least = redundancy(fit.equations, fit.readings)
-    if not least or fit.failure:
+    unknowns = fit.equations.injection_columns.size + len(fit.equations.slack_rows)
+    spare = int(np.count_nonzero(fit.readings.used)) - unknowns
+    if spare < 4 or fit.failure:
         return fit
     squared = float(np.sum(fit.misfit()[: len(fit.readings.value)] ** 2))
-    if not 1e-10 < squared < least:
+    if not 1e-10 < squared < scipy.special.chdtri(spare, 1 - 1e-5):
         return fit
     loose = replace(fit, variance_factor=min(100 * spare / squared, 1e6))
     reconverge(loose, limits)
     return fit if loose.failure else loose
 
 
-def plausible_cost(readings: Readings) -> float:
+def _plausible_cost(readings: Readings) -> float:
     """The cost from which a fit has probably ended in a wrong minimum."""
     return 50.0 + 4 * len(readings.value)
 
@@ -244,17 +239,16 @@ def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) 
     """
     directly = partial(_directly, initial, limits, start)
     by_continuation = partial(_by_continuation, initial, limits)
-    voltages = slice(2 * initial.equations.grid.size)
     if not limits.refine:
         ways = [directly]
-    elif np.abs(initial.state[voltages] - initial.linear.state[voltages]).max() < FAR:
+    elif longest_step(initial.state - initial.linear.state, initial.equations.grid.size) < _FAR:
         ways = [directly, by_continuation]
     else:
         ways = [by_continuation, directly]
     fits = []
     for way in ways:
         fit = way()
-        if not fit.failure and fit.cost() < plausible_cost(initial.readings):
+        if not fit.failure and fit.cost() < _plausible_cost(initial.readings):
             return fit
         fits.append(fit)
     return min(fits, key=lambda fit: np.inf if fit.failure else fit.cost())

@@ -25,13 +25,13 @@ from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.compiling import compiled
 from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
-from ..prior.learning import Metered, Prior
+from ..prior.learning import Metered, Prior, first_prior, rated_prior
 from ..prior.ratings import Ratings
 from ..prior.tails import MEAN_VARIANCE
 from .radial import Sweeps, is_radial
 
 EXACT_SET_POINT = 1e-12  # the variance of a set point that is taken as exact
-VAGUE = 0.1  # p.u.; a reading with such a std_dev does not replace a set point
+_VAGUE = 0.1  # p.u.; a reading with such a std_dev does not replace a set point
 _NO_PRIOR = 1e6  # times the prior's variance, where lam = 0 asks for none
 
 
@@ -83,6 +83,7 @@ class GaussianModel:
         factors: (islands, factors), each class factor's number.
         prior_height: How many rows the prior has.
         set_point_unit: By set point, the variance that its law is in units of.
+        exact_set_points: By set point, the variance up to which it has no heavy tails.
     """
 
     def __init__(
@@ -96,7 +97,12 @@ class GaussianModel:
         self.factors = np.arange(ratings.islands * count).reshape(ratings.islands, count)
         self.prior_height = self.equations.injection_columns.size + self.factors.size
         self.widening = 1.0 if self.assumptions.prior else _NO_PRIOR
-        self.set_point_unit = np.ones(len(self.equations.set_point_list.kind))
+        self._rated_prior: Prior | None = None
+        kind = self.equations.set_point_list.kind
+        self.exact_set_points = np.where(kind == SOURCE, EXACT_SET_POINT, 0)
+        if not self.assumptions.prior:
+            self.exact_set_points[:] = np.inf
+        self.set_point_unit = np.ones(len(kind))
         limits = configuration.reactive_limits.mvar
         if len(limits):
             size = np.abs(np.where(np.isfinite(limits), limits, 0)).max(axis=1) + 1e-3
@@ -119,7 +125,7 @@ class GaussianModel:
             equations.systems["prior"] = of_injections.above(self._factor_rows)
         return equations.systems["prior"]
 
-    @property
+    @cached_property
     def damping(self) -> Floats:
         """That of the equations, and none for the class factors."""
         return np.concatenate((self.equations.damping, np.zeros(self.factors.size)))
@@ -161,14 +167,39 @@ class GaussianModel:
         """The same equations and systems, with other expectations of the injections."""
         other = copy.copy(self)
         other.ratings = ratings
+        other._rated_prior = None
         return other
 
     def metered(self, readings: Readings) -> Metered:
         """What the readings say directly of each injection."""
         return Metered(*self.equations.direct.by_injection(readings))
 
+    def first_prior(self, metered: Metered) -> Prior:
+        """The prior before the class factors are known."""
+        ratings = self.ratings
+        rated = self._rated_prior
+        if rated is None:
+            rated = rated_prior(ratings, metered)
+            if ratings.class_size is not None or ratings.are_all_rated:  # else the meters size it
+                self._rated_prior = rated
+        return first_prior(ratings, rated, metered)
+
+    @cached_property
+    def _telling_variance(self) -> Floats:
+        """By reading, the variance below which it bears on the set points."""
+        variance = np.where(self.equations.is_voltage_magnitude, _VAGUE**2, 0)
+        variance[self.equations.phasors] = np.inf
+        return variance
+
     def set_point_variances(self, readings: Readings) -> SetPointVariances:
-        """How far to trust each set point. A magnitude's counts only where no reading gives it."""
+        """How far to trust each set point. A magnitude's counts only where no reading gives it.
+
+        Calls share the arrays.
+        """
+        tells = readings.variance < self._telling_variance
+        return self.equations.kept("set points", tells.tobytes(), lambda: self._trust(tells))
+
+    def _trust(self, tells: Bools) -> SetPointVariances:
         grid = self.equations.grid
         assumed = self.assumptions
         kind = self.equations.set_point_list.kind
@@ -178,31 +209,27 @@ class GaussianModel:
             variance[kind == SOURCE] = EXACT_SET_POINT
             variance[(kind == INFEED_ANGLE) | (kind == UNBALANCE)] = 0
 
-        read_nodes = self._nodes_with_a_voltage_reading(readings)
+        is_read_voltage = tells & self.equations.is_voltage_magnitude
+        read_nodes = grid.terminals.at[self.equations.quantities.terminal[is_read_voltage]]
         is_read = np.full(grid.size, not assumed.set_points)
         is_read[grid.site[read_nodes]] = True
         replaceable = kind == REGULATOR if assumed.exact_slack else kind <= REGULATOR
         replaced = is_read[grid.site[node]] & replaceable
         variance[replaced | (kind == REACTIVE_LIMIT)] = np.inf
         references = kind == REFERENCE_ANGLE
-        variance[references] = np.where(self._has_open_reference(readings), variance[references], 0)
+        variance[references] = np.where(self._has_open_reference(tells), variance[references], 0)
 
         # Powers and currents tell nothing of the level of all voltages, but would bias it.
         voltages = np.concatenate((node[kind <= REGULATOR], read_nodes))
         alone = (kind == SOURCE) & (np.bincount(grid.island[voltages])[grid.island[node]] == 1)
         return SetPointVariances(np.where(alone & ~replaced, EXACT_SET_POINT, variance), variance)
 
-    def _nodes_with_a_voltage_reading(self, readings: Readings) -> Ints:
-        equations = self.equations
-        telling = equations.is_voltage_magnitude & (readings.variance < VAGUE**2)
-        return equations.grid.terminals.at[equations.quantities.terminal[telling]]
-
-    def _has_open_reference(self, readings: Readings) -> Bools:
+    def _has_open_reference(self, tells: Bools) -> Bools:
         """By island, whether phasor units are in use whose reference has to be estimated."""
         equations = self.equations
         is_open = np.zeros(equations.grid.islands, bool)
         if len(equations.phasors) and self.assumptions.uncertain:
-            used = equations.phasors[readings.used[equations.phasors]]
+            used = equations.phasors[tells[equations.phasors]]
             # The references are the last columns, so this counts from the end.
             is_open[equations.quantities.relative_to[used] - equations.width] = True
         return is_open

@@ -4,27 +4,25 @@ This is expectation propagation on the factors of `prior.tails`. Injections that
 explain the same surprise all end up wider, and so do their error bars.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..grid.newton import Iteration
-from ..grid.set_points import SOURCE
-from ..linalg.arrays import Floats, Ints, side_by_side
+from ..grid.set_points import REFERENCE_ANGLE
+from ..linalg.arrays import Floats, Ints, distinct, side_by_side
 from ..prior.tails import DEVIATION, Update, uncorrelated, updated
 from .fit import Fit
 from .fitting import reconverge
-from .gaussian import EXACT_SET_POINT, GaussianModel
+from .gaussian import GaussianModel
 
-MOST_UPDATES = 12
-NEGLIGIBLE = 0.1  # standard deviations that an update moves a row by, or the log of its spread
+_MOST_UPDATES = 12
+_NEGLIGIBLE = 0.1  # of an update's `effect`
 
 
 def unsure_set_points(model: GaussianModel, variance: Floats) -> Ints:
     """The positions of the set points that are used and not exact, and so have heavy tails."""
-    exact = np.where(model.equations.set_point_list.kind == SOURCE, EXACT_SET_POINT, 0)
-    return ((variance > exact) & (variance < np.inf) & model.assumptions.prior).nonzero()[0]
+    return ((variance > model.exact_set_points) & (variance < np.inf)).nonzero()[0]
 
 
 class PriorGroups(NamedTuple):
@@ -56,38 +54,102 @@ class PriorGroups(NamedTuple):
         """Those at these positions."""
         return PriorGroups(self.rows[which], self.law[which], self.unit[which])
 
-    def update(
-        self, variance: Floats, multipliers: Floats, covariance: Floats
-    ) -> tuple[Update, Floats]:
-        """Each group's new variance, and how much that change matters, as for `NEGLIGIBLE`.
-
-        `variance` is by row of the system. The multipliers and their covariance are by group.
-        """
+    def update(self, variance: Floats, multipliers: Floats, covariance: Floats) -> Update:
+        """From each group's present variance, its two multipliers and their covariance."""
         principal = uncorrelated(multipliers, covariance)
-        multiplier = principal.value * np.sqrt(self.unit)[:, None]
-        spread = principal.variance * self.unit[:, None]
-        now = variance[self.rows[:, 0]] / self.unit
-        update = updated(self.law, now, multiplier, spread)
-        change = (update.variance - now)[:, None]
-        spread = np.maximum(spread, 0)
-        ratio = np.maximum(1 + change * spread, 1e-12)
-        moved = np.abs(multiplier * change / ratio) * np.sqrt(spread * np.maximum(ratio, 1))
-        return update, np.maximum(moved, np.abs(np.log(ratio)) / 4).max(axis=1)
+        unit = self.unit[:, None]
+        now = variance / self.unit
+        return updated(self.law, now, principal.value * np.sqrt(unit), principal.variance * unit)
 
 
-def _move_towards(fit: Fit, groups: PriorGroups, update: Update) -> None:
-    """Solves the fit again, with variances that are nearer to the update's."""
+class _Sites(NamedTuple):
+    """Set points that lie at one site in each island, as those of its source do."""
+
+    rows: Ints  # (islands, set points), filled up with -1
+    cell: Ints  # by group, its place in that array when flattened
+
+
+class _Plan(NamedTuple):
+    groups: PriorGroups
+    sites: _Sites | None
+
+
+def _plan(fit: Fit, injections: bool) -> _Plan:
+    groups = PriorGroups.of(fit, injections)
+    if (groups.law >= DEVIATION).any() or (groups.law == REFERENCE_ANGLE).any():
+        return _Plan(groups, None)
     equations = fit.equations
-    variance = fit.all_variances()
-    is_row = groups.rows >= 0
-    rows = groups.rows[is_row]
-    wanted = (update.variance * groups.unit)[:, None].repeat(2, axis=1)[is_row]
-    # Half a step at a time, since rivals all move at once.
-    share = 1.0 if len(groups.law) == 1 else 0.5
-    variance[rows] *= (wanted / variance[rows]) ** share
+    rows = groups.rows[:, 0]
+    node = equations.set_point_list.node[rows - equations.set_points.start]
+    site = equations.grid.site[node]
+    sites = distinct(site)
+    if len(sites) > len(distinct(equations.grid.island[node])):
+        return _Plan(groups, None)
+    order = site.argsort(kind="stable")
+    position = np.empty(len(rows), np.int64)
+    position[order] = np.arange(len(rows)) - site[order].searchsorted(site[order])
+    by_site = np.full((len(sites), position.max(initial=0) + 1), -1)
+    cell = sites.searchsorted(site) * by_site.shape[1] + position
+    by_site.flat[cell] = rows
+    return _Plan(groups, _Sites(by_site, cell))
+
+
+def _set_variances(fit: Fit, groups: PriorGroups, of_groups: Floats) -> Floats:
+    """Gives them to the fit's set points and prior. Returns the variances of the equations."""
+    equations = fit.equations
+    variance = np.append(fit.all_variances(), 0)
+    variance[groups.rows] = of_groups[:, None]
     fit.set_point_variance = variance[equations.set_points]
-    fit.prior = fit.prior._replace(variance=variance[equations.height :] / fit.prior_scale)
-    fit.solve(fit.linear, variance[: equations.height])
+    fit.prior = fit.prior._replace(variance=variance[equations.height : -1] / fit.prior_scale)
+    return variance[: equations.height]
+
+
+class _BySolving:
+    """The groups' multipliers and their covariances, which follow new variances by a solve."""
+
+    def __init__(self, fit: Fit, groups: PriorGroups) -> None:
+        self._fit = fit
+        self._groups = groups
+
+    def update(self, variance: Floats) -> Update:
+        """That of the groups, which have these variances."""
+        rows = self._groups.rows
+        multipliers = np.append(self._fit.multipliers, 0)[rows]
+        return self._groups.update(variance, multipliers, self._fit.multiplier_covariances(rows))
+
+    def follow(self, before: Floats, variance: Floats) -> None:
+        """Moves from one set of variances to another."""
+        self._fit.solve(self._fit.linear, _set_variances(self._fit, self._groups, variance))
+
+
+class _AtOneSite:
+    """The same without a solve: a site's multipliers m have a joint covariance C.
+
+    As their rows' variances grow by the diagonal D, both are multiplied by (1 + C D)^-1.
+    """
+
+    def __init__(self, fit: Fit, groups: PriorGroups, sites: _Sites) -> None:
+        self._groups = groups
+        self._sites = sites
+        multipliers = np.where(sites.rows >= 0, fit.multipliers[sites.rows], 0)
+        covariance = fit.multiplier_covariances(sites.rows)
+        self._both = np.concatenate((covariance, multipliers[..., None]), axis=2)
+
+    def update(self, variance: Floats) -> Update:
+        """That of the groups, which have these variances."""
+        cell = self._sites.cell
+        multipliers = np.zeros((len(cell), 2))
+        multipliers[:, 0] = self._both[..., -1].take(cell)
+        covariance = np.zeros((len(cell), 2, 2))
+        covariance[:, 0, 0] = self._both.diagonal(0, 1, 2).take(cell)
+        return self._groups.update(variance, multipliers, covariance)
+
+    def follow(self, before: Floats, variance: Floats) -> None:
+        """Moves from one set of variances to another."""
+        growth = np.zeros(self._sites.rows.shape)
+        growth.put(self._sites.cell, variance - before)
+        matrix = np.eye(growth.shape[1]) + self._both[..., :-1] * growth[:, None]
+        self._both = np.linalg.solve(matrix, self._both)
 
 
 def _widen_error_bars(fit: Fit, groups: PriorGroups, update: Update, injections: bool) -> None:
@@ -108,22 +170,28 @@ def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:
 
     It is the same fit if there are no such rows, or if the new one fails.
     """
-    if fit.failure or not (injections or len(unsure_set_points(fit.model, fit.set_point_variance))):
+    unsure = unsure_set_points(fit.model, fit.set_point_variance)
+    if fit.failure or not (len(unsure) or (injections and fit.model.assumptions.prior)):
         return fit
-    groups = PriorGroups.of(fit, injections)
+    key = unsure.tobytes(), injections, fit.variance_factor
+    groups, sites = fit.equations.kept("reweighting", key, lambda: _plan(fit, injections))
     if not len(groups.law):
         return fit
-    new = replace(fit)
+    new = fit.copy()
+    evidence = _BySolving(new, groups) if sites is None else _AtOneSite(new, groups, sites)
+    variance = fit.all_variances()[groups.rows[:, 0]]
+    share = 1.0 if len(variance) == 1 else 0.5  # of a step, since rivals all move at once
     rounds = 0
     while True:
-        multipliers = np.append(new.all_multipliers(), 0)[groups.rows]
-        covariance = new.multiplier_covariances(groups.rows)
-        update, effect = groups.update(new.all_variances(), multipliers, covariance)
-        if not (effect.max() > NEGLIGIBLE and rounds < MOST_UPDATES):
+        update = evidence.update(variance)
+        if not (update.effect.max() > _NEGLIGIBLE and rounds < _MOST_UPDATES):
             break
-        _move_towards(new, groups, update)
+        before = variance
+        variance = before * (update.variance * groups.unit / before) ** share
+        evidence.follow(before, variance)
         rounds += 1
     _widen_error_bars(new, groups, update, injections)
     if rounds:
+        _set_variances(new, groups, variance)
         reconverge(new, limits)
     return fit if new.failure else new

@@ -36,7 +36,7 @@ def blank_islands(
 ) -> None:
     """Takes the lost islands out of an estimate, and notes why in its status."""
     estimate = completed.estimate
-    if not lost.any() or estimate is None or completed.residual is None:
+    if not np.count_nonzero(lost) or estimate is None or completed.residual is None:
         return
     network = configuration.network
     nothing = complex(np.nan, np.nan)

@@ -9,7 +9,7 @@ from ..grid.newton import Iteration
 from ..grid.set_points import REACTIVE_LIMIT, REGULATOR
 from ..linalg.arrays import Bools, Floats
 from ..prior.tails import MEAN_VARIANCE
-from .current_directions import with_current_directions
+from .current_directions import fit_with_currents
 from .evidence import likeliest
 from .fit import Fit
 from .fitting import learn, linear_fit, nonlinear_fit, reconverge, with_variance_factor
@@ -78,9 +78,11 @@ def best_fit(
     `voltages` is the first part of a state to start from.
     """
     initial = linear_fit(model, readings)
-    start = None if voltages is None else np.append(voltages, initial.state[len(voltages) :])
-    fit = nonlinear_fit(initial, limits, start)
-    fit = with_current_directions(initial, fit, limits)
+    start = None if voltages is None else np.concatenate((voltages, initial.state[len(voltages) :]))
+    if len(model.equations.currents):
+        fit = fit_with_currents(initial, limits, start)
+    else:
+        fit = nonlinear_fit(initial, limits, start)
     fit = _within_reactive_limits(fit, limits)
     fit = reweighted(fit, limits, injections=False)
     return with_variance_factor(fit, limits)

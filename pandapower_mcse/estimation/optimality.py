@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..completion.matrix import WEAKEST_COLUMN, lam_of_fit
-from ..grid.equations import Equations
-from ..linalg.arrays import Bools, Floats, Ints
+from ..grid.equations import Linearised
+from ..linalg.arrays import Floats, Ints
 from ..linalg.compiling import compiled
+from ..prior.learning import Prior
 from .fit import Fit
 
 _TOLERANCE = 1e-7  # of each condition, as a share of the terms that it sums
@@ -27,94 +28,115 @@ class Optimum(NamedTuple):
     squared_misfit: float  # of the readings
     residual: Floats
 
-    @classmethod
-    def of(
-        cls, fit: Fit, residuals: Floats, misfit: float, gram: tuple[float, float, float]
-    ) -> "Optimum":
-        """From all rows' residuals, rho^2, and the upper triangle of Y'Y."""
-        pp, pq, qq = gram
-        rho = math.sqrt(misfit)
-        penalty = pp + qq
-        weaker = (pp + qq - math.hypot(pp - qq, 2 * pq)) / 2
-        if weaker < WEAKEST_COLUMN * penalty:  # that direction is counted to M0
-            penalty -= weaker
-        lam = lam_of_fit(rho, fit.variance_factor)
-        rows = fit.equations.readings
-        residual = residuals[rows]
-        squared_misfit = float(residual @ (residual / fit.variance[rows]))
-        return cls(lam, rho + lam * penalty, squared_misfit, residual)
+
+@compiled
+def _add_penalty(
+    prior: Prior,
+    columns: Ints,
+    weights: Floats,
+    state: Floats,
+    factors: Floats,
+    variance_factor: float,
+    gradient: Floats,
+) -> tuple[float, float, float]:
+    """Returns the upper triangle of Y'Y.
+
+    `gradient` is (state, 2): each entry, and the summed sizes of its terms.
+    """
+    count = prior.basis.shape[2]
+    pp = pq = qq = 0.0
+    for i in range(len(columns)):
+        p = -prior.mean[i, 0]
+        q = -prior.mean[i, 1]
+        for f in range(count):
+            p -= prior.basis[i, 0, f] * factors[prior.island[i] * count + f]
+            q -= prior.basis[i, 1, f] * factors[prior.island[i] * count + f]
+        for term in range(weights.shape[1]):
+            p += weights[i, term] * state[columns[i, term, 0]]
+            q += weights[i, term] * state[columns[i, term, 1]]
+        whitening = prior.whitening[i]
+        along = whitening[0, 0] * p
+        across = whitening[1, 0] * p + whitening[1, 1] * q
+        first = along / prior.variance[2 * i]
+        second = across / prior.variance[2 * i + 1]
+        pp += along * first
+        pq += along * across / math.sqrt(prior.variance[2 * i] * prior.variance[2 * i + 1])
+        qq += across * second
+        for term in range(weights.shape[1]):
+            weight = -weights[i, term] / variance_factor
+            for j in range(2):
+                a = weight * first * whitening[0, j]
+                b = weight * second * whitening[1, j]
+                gradient[columns[i, term, j], 0] += a + b
+                gradient[columns[i, term, j], 1] += abs(a) + abs(b)
+    return pp, pq, qq
 
 
 @compiled
-def conditions(
-    problem: tuple[Ints, Ints, Floats, Floats, Floats, Floats],
-    solved: tuple[Floats, Floats, Bools],
+def _misfit_if_optimal(
+    linear: Linearised,
+    variances: Floats,
+    state: Floats,
+    multipliers: Floats,
     gradient: Floats,
-    size: Floats,
     residuals: Floats,
-) -> tuple[bool, float]:
-    """Whether each residual is its variance times its multiplier, and the gradient vanishes.
+) -> float:
+    """rho^2, if each residual is its variance times its multiplier and the gradient vanishes.
 
-    Also returns rho^2, and fills `residuals`. `gradient` comes with the penalty's part, and `size`
-    with the size of that one's terms. `problem` has the form that the sweeps take.
+    Else -1. It fills `residuals`. `gradient` comes with the penalty's part.
     """
-    indptr, columns, values, target, variances, start = problem
-    state, multipliers, augmented = solved
+    indptr, columns, values = linear.jacobian
     at = np.uint64  # spares the test for negative indices
     holds = True
     misfit = 0.0
-    for r in range(len(target)):
-        entries = range(indptr[r], indptr[r + 1])
-        residual = target[r]
+    for r in range(len(residuals)):
+        variance = variances[r]
+        multiplier = multipliers[r] if variance < math.inf else 0.0
+        residual = linear.residual[r]
         terms = abs(residual)
-        for e in entries:
+        for e in range(indptr[r], indptr[r + 1]):
             j = at(columns[at(e)])
-            term = values[at(e)] * (state[j] - start[j])
+            slope = values[at(e)]
+            term = slope * (state[j] - linear.state[j])
             residual -= term
             # The step is known only as well as the state is.
-            terms = terms + abs(term) + 1e-8 * abs(values[at(e)] * state[j])
+            terms = terms + abs(term) + 1e-8 * abs(slope * state[j])
+            gradient[j, 0] += slope * multiplier
+            gradient[j, 1] += abs(slope * multiplier)
         residuals[r] = residual
-        variance = variances[r]
-        multiplier = multipliers[r]
-        if variance == math.inf:
-            continue
-        if variance > 0:
-            misfit += residual * residual / variance
-            if multiplier == 0.0 and not augmented[r]:
-                multiplier = residual / variance
-        holds &= abs(residual - variance * multiplier) <= _TOLERANCE * terms + 1e-12
-        for e in entries:
-            j = at(columns[at(e)])
-            term = values[at(e)] * multiplier
-            gradient[j] += term
-            size[j] += abs(term)
-    for column in range(len(size)):
-        holds &= abs(gradient[column]) <= _TOLERANCE * (size[column] + 1.0)
-    return holds, misfit
-
-
-def _by_column(equations: Equations, weights: Floats, terms: Floats) -> Floats:
-    """Adds the terms of each injection's two prior rows into the columns of the state."""
-    values = weights[..., None] * (terms[:, :1] + terms[:, 1:])
-    summed = np.bincount(equations.prior_columns.ravel(), values.ravel(), equations.width)
-    return summed.astype(float, copy=False)  # without any injection, NumPy counts in integers
+        if variance < math.inf:
+            misfit += residual * residual / variance if variance > 0 else 0.0
+            holds &= abs(residual - variance * multiplier) <= _TOLERANCE * terms + 1e-12
+    for j in range(len(gradient)):
+        holds &= abs(gradient[j, 0]) <= _TOLERANCE * (gradient[j, 1] + 1.0)
+    return misfit if holds else -1.0
 
 
 def optimum_at(fit: Fit) -> Optimum | None:
     """The value of (4) at the fit's mean, or None if that is not its optimum."""
     equations = fit.equations
-    linear = fit.linear
-    prior = fit.prior
-    std = np.sqrt(prior.variance[: prior.mean.size]).reshape(-1, 2)
-    y = fit.deviations()[: std.size].reshape(-1, 2) / std
-    terms = (y / (-fit.variance_factor * std))[..., None] * prior.whitening
-    gradient = _by_column(equations, equations.prior_weights, terms)
-    size = _by_column(equations, np.abs(equations.prior_weights), np.abs(terms))
-    problem = (*linear.jacobian, linear.residual, fit.variance, linear.state)
-    solved = (fit.state, fit.multipliers, equations.augmented)
+    gradient = np.zeros((equations.width, 2))
+    pp, pq, qq = _add_penalty(
+        fit.prior,
+        equations.prior_columns,
+        equations.prior_weights,
+        fit.state,
+        fit.factors,
+        fit.variance_factor,
+        gradient,
+    )
     residuals = np.empty(equations.height)
-    holds, misfit = conditions(problem, solved, gradient, size, residuals)
-    if not holds:
+    misfit = _misfit_if_optimal(
+        fit.linear, fit.variance, fit.state, fit.multipliers, gradient, residuals
+    )
+    if misfit < 0:
         return None
-    (pp, pq), (_, qq) = (y.T @ y).tolist()
-    return Optimum.of(fit, residuals, misfit, (pp, pq, qq))
+    rho = math.sqrt(misfit)
+    penalty = pp + qq
+    weaker = (pp + qq - math.hypot(pp - qq, 2 * pq)) / 2
+    if weaker < WEAKEST_COLUMN * penalty:  # that direction is counted to M0
+        penalty -= weaker
+    lam = lam_of_fit(rho, fit.variance_factor)
+    residual = residuals[equations.readings]
+    squared_misfit = float(residual.dot(residual / fit.variance[equations.readings]))
+    return Optimum(lam, rho + lam * penalty, squared_misfit, residual)

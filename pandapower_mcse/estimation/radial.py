@@ -1,90 +1,112 @@
 """Solves the Gaussian fit's linear problems by sweeps, where the grid and its readings allow it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..grid.equations import Equations, Linearised
-from ..grid.quantities import MAGNITUDE
+from ..grid.quantities import CURRENT, MAGNITUDE
 from ..grid.set_points import REFERENCE_ANGLE
 from ..linalg.arrays import Floats, Ints
+from ..linalg.least_squares import Minimiser
 from ..prior.learning import Prior
-from .sweeps import (
-    INJECTION,
-    LINK,
-    NODE,
-    SLACK,
-    UPDATE,
-    VERTEX,
-    Space,
-    backward,
-    covariances,
-    forward,
-)
+from .sweeps import INJECTION, LINK, NODE, SLACK, UPDATE, VERTEX, Tree, Workspace, sweep
+from .swept_variances import Covariances, fill_variances
 
 
 def is_radial(equations: Equations) -> bool:
-    """A balanced tree from each slack, with readings of single voltages, flows and injections."""
-    grid, quantities = equations.grid, equations.quantities
-    return (
+    """A balanced tree from each slack, whose readings are each of one node, branch or injection."""
+    grid = equations.grid
+    read = equations.quantities
+    is_branch_current = (read.kind == CURRENT) & (read.terminal >= grid.size)
+    return bool(
         grid.phases == 1
         and not grid.has_loops
         and np.count_nonzero(equations.injections.is_slack) == grid.islands
-        and quantities.kind.max(initial=0) <= MAGNITUDE
-        and quantities.summed.max(initial=0) <= 1
+        and (((read.kind <= MAGNITUDE) | is_branch_current) & (read.summed <= 1)).all()
     )
+
+
+def _describe_nodes(equations: Equations, nodes: np.ndarray) -> None:
+    """Fills in their vertices. A node's parent is the neighbour that is eliminated later."""
+    grid = equations.grid
+    bounds = grid.terminals.indptr[: grid.size + 1]
+    # By entry of the admittance matrix:
+    row = np.arange(grid.size).repeat(bounds[1:] - bounds[:-1])
+    column = grid.terminals.node[: bounds[-1]]
+    shift = equations.functions.indptr[: 2 * grid.size : 2] - 2 * bounds[:-1]
+    in_jacobian = shift[row] + 2 * np.arange(len(row))
+    later = grid.front[column] - grid.front[row]
+    up = later > 0
+    down = later < 0
+
+    nodes["kind"] = NODE
+    nodes["island"] = grid.island
+    nodes["pair"] = 2 * np.arange(grid.size)
+    nodes["itself"] = in_jacobian[later == 0]
+    nodes["parent"][row[up]] = column[up]
+    nodes["up"][row[up]] = in_jacobian[up]
+    nodes["down"][column[down]] = in_jacobian[down]
 
 
 def _vertices(equations: Equations) -> np.ndarray:
     """In the state's order: by node, then by injection. A slack stands for its node's balance."""
-    grid, injections, indptr = equations.grid, equations.injections, equations.functions.indptr
+    grid = equations.grid
+    injections = equations.injections
     vertices = np.zeros(grid.size + injections.size, VERTEX)
-    nodes, fed = vertices[: grid.size], vertices[grid.size :]
-    bounds = grid.terminals.indptr[: grid.size + 1]
-    row, node = (
-        np.arange(grid.size).repeat(bounds[1:] - bounds[:-1]),
-        grid.terminals.node[: bounds[-1]],
-    )
-    entry = (indptr[: 2 * grid.size : 2] - 2 * bounds[:-1])[row] + 2 * np.arange(len(row))
-    later = grid.front[node] - grid.front[row]
-    up, down = later > 0, later < 0
-    nodes["kind"], nodes["itself"], nodes["pair"] = (
-        NODE,
-        entry[later == 0],
-        2 * np.arange(grid.size),
-    )
-    nodes["parent"][row[up]], nodes["up"][row[up]] = node[up], entry[up]
-    nodes["down"][node[down]], nodes["island"] = entry[down], grid.island
-    fed["kind"], fed["island"] = INJECTION, grid.island[injections.node]
+    _describe_nodes(equations, vertices[: grid.size])
+    fed = vertices[grid.size :]
+    fed["kind"] = INJECTION
+    fed["island"] = grid.island[injections.node]
     fed["pair"][injections.non_slack] = equations.height + 2 * np.arange(len(injections.non_slack))
-    fed[injections.is_slack] = nodes[injections.node[injections.is_slack]]
-    fed["kind"][injections.is_slack], fed["parent"] = SLACK, injections.node
-    vertices["own"] = np.arange(len(vertices))
+    fed[injections.is_slack] = vertices[injections.node[injections.is_slack]]
+    fed["kind"][injections.is_slack] = SLACK
+    fed["parent"] = injections.node
+    vertices["number"] = np.arange(len(vertices))
     return vertices
 
 
-def _tree(equations: Equations) -> tuple[np.ndarray, Ints, Ints]:
-    """The vertices, leaves first; their rows; and the vertex of each node and injection."""
-    grid, injections, functions = equations.grid, equations.injections, equations.functions
+class _Order(NamedTuple):
+    """Of the nodes and injections, which are numbered as in the state."""
+
+    leaves_first: Ints  # without the slacks' nodes
+    vertex: Ints  # each one's place in that order. A slack's node has the slack's
+
+
+def _order(equations: Equations) -> _Order:
+    grid = equations.grid
+    injections = equations.injections
     roots = injections.node[injections.is_slack]
-    rank = np.concatenate(
-        (2 * grid.front + 1, 2 * grid.front[injections.node] + injections.is_slack)
-    )
+    of_injections = 2 * grid.front[injections.node] + injections.is_slack
+    rank = np.concatenate((2 * grid.front + 1, of_injections))
     rank[roots] = -1
-    order = rank.argsort(kind="stable")[len(roots) :]
-    position = np.empty(len(rank), np.int64)
-    position[order] = np.arange(len(order))
-    position[roots] = position[grid.size :][injections.is_slack]
-    is_used = np.concatenate(
-        (equations.quantities.kind >= 0, equations.set_point_list.kind != REFERENCE_ANGLE)
-    )
-    rows = equations.readings.start + is_used.nonzero()[0]
+    leaves_first = rank.argsort(kind="stable")[len(roots) :]
+    vertex = np.empty(len(rank), np.int64)
+    vertex[leaves_first] = np.arange(len(leaves_first))
+    vertex[roots] = vertex[grid.size :][injections.is_slack]
+    return _Order(leaves_first, vertex)
+
+
+def _tree(equations: Equations, order: _Order) -> Tree:
+    functions = equations.functions
+    is_swept = np.ones(equations.height, bool)
+    is_swept[equations.exact] = False
+    is_swept[equations.set_points] = equations.set_point_list.kind != REFERENCE_ANGLE
+    rows = is_swept.nonzero()[0]
     # A row belongs to the lower end of its branch. An empty one may go anywhere.
-    start, stop, columns = functions.indptr[rows], functions.indptr[rows + 1], functions.columns
-    at = np.minimum(position[columns[start] // 2], position[columns[stop - 1] // 2])
-    at[start == stop] = len(order) - 1
-    vertices, count = _vertices(equations).take(order), np.bincount(at, minlength=len(order))
-    vertices["last"] = last = count.cumsum()
-    vertices["first"], vertices["above"] = last - count, position[vertices["parent"]]
-    return vertices, rows[at.argsort(kind="stable")], position
+    start = functions.indptr[rows]
+    stop = functions.indptr[rows + 1]
+    ends = (order.vertex[functions.columns[entry] // 2] for entry in (start, stop - 1))
+    vertex = np.minimum(*ends)
+    vertex[start == stop] = len(order.leaves_first) - 1
+
+    vertices = _vertices(equations).take(order.leaves_first)
+    count = np.bincount(vertex, minlength=len(vertices))
+    last = count.cumsum()
+    vertices["last"] = last
+    vertices["first"] = last - count
+    vertices["above"] = order.vertex[vertices["parent"]]
+    return Tree(vertices, rows[vertex.argsort(kind="stable")], 2 * equations.grid.size)
 
 
 class Sweeps:
@@ -92,52 +114,54 @@ class Sweeps:
 
     def __init__(self, equations: Equations, factors: int) -> None:
         """`factors` is their number in each island."""
-        islands, k = equations.grid.islands, factors + 2
-        self.width = equations.width + islands * factors
-        self.height = equations.height + equations.injection_columns.size + islands * factors
-        vertices, rows, position = _tree(equations)
-        count, updates = len(vertices), len(rows) + equations.grid.size
-        self.tree, self._of_injection = (vertices, rows), position[equations.grid.size :]
-        # One buffer, so that it is cleared at once.
-        sizes = count * LINK.itemsize // 8, count * 3 * k
-        self.sums = np.empty(sum(sizes) + islands * k * k)
-        self.space = Space(
-            self.sums[: sizes[0]].view(LINK), self.sums[sizes[0] : sum(sizes)].reshape(count, 3, k),
-            np.empty(updates, UPDATE), np.empty((updates, k)),
-            self.sums[sum(sizes) :].reshape(islands, k, k),
-        )  # fmt: skip
-        self.row_scratch, self.joint = np.empty((3, k)), np.empty((count, 4, max(k + 1, 4)))
-        self.scratch = np.empty((k + 3, k + 3)), *np.zeros((3, k + 3))
+        islands = equations.grid.islands
+        k = factors + 2
+        order = _order(equations)
+        self._width = equations.width + islands * factors
+        self._height = equations.height + equations.injection_columns.size + islands * factors
+        self._tree = _tree(equations, order)
+        self._vertex_of_injection = order.vertex[equations.grid.size :]
+        count = len(self._tree.vertices)
+        updates = len(self._tree.rows) + equations.grid.size
+        # One buffer for all that is summed, so that it is cleared at once.
+        after_links = count * LINK.itemsize // 8
+        after_slopes = after_links + count * 3 * k
+        self._sums = np.empty(after_slopes + islands * k * k)
+        self._workspace = Workspace(
+            links=self._sums[:after_links].view(LINK),
+            slopes=self._sums[after_links:after_slopes].reshape(count, 3, k),
+            updates=np.empty(updates, UPDATE),
+            innovations=np.empty((updates, k)),
+            top=self._sums[after_slopes:].reshape(islands, k, k),
+            filtered=np.empty((3, k)),
+        )
+        self._covariances = Covariances.empty(count, k)
+        self._variances: Floats | None = None
         self.multipliers: Floats | None = None
-        self.spread: Floats | None = None
-        self._nodes = equations.grid.size
 
     def solve(
         self, linear: Linearised, variance: Floats, prior: Prior, scale: float
-    ) -> tuple[Floats, Floats] | None:
-        """The step and the factors; and all multipliers. None if a reading is too precise."""
-        self.multipliers = self.spread = None
-        self.sums.fill(0)
-        problem = *linear.jacobian, linear.residual, variance, linear.state
-        if not backward(
-            self.tree, problem, (*prior[:3], prior.variance), scale, self.space, self.row_scratch
-        ):
+    ) -> Minimiser | None:
+        """The step and the factors, and all multipliers. None if a reading is too precise."""
+        self.multipliers = self._variances = None
+        self._sums.fill(0)
+        x = np.zeros(self._width)
+        multipliers = np.zeros(self._height + 1)
+        if not sweep(self._tree, linear, variance, prior, scale, self._workspace, x, multipliers):
             return None
-        solution, multipliers = np.zeros(self.width), np.zeros(self.height + 1)
-        given = linear.residual[2 * self._nodes :], prior.variance[prior.mean.size :], scale
-        forward(self.tree[0], *given, self.space, solution, multipliers)
         self.multipliers = multipliers[:-1]
-        return solution, self.multipliers
+        return Minimiser(x, self.multipliers)
 
     def factor_covariance(self) -> Floats:
-        return self.space.top[:, 1:-1, 1:-1].copy()
+        """(islands, factors, factors): that of the class factors."""
+        return self._workspace.top[:, 1:-1, 1:-1].copy()
 
     def multiplier_variances(self) -> Floats:
-        """By row of the readings and set points."""
-        if self.spread is None:
-            self.spread = np.zeros(self.height + 1)
-            covariances(self.tree[0], self.space, self.scratch, self.joint, self.spread)
-        return self.spread
+        """By row of the equations; 0 for the exact ones."""
+        if self._variances is None:
+            self._variances = np.zeros(self._height + 1)
+            fill_variances(self._tree.vertices, self._workspace, self._covariances, self._variances)
+        return self._variances
 
     def meter_covariances(self, injection: Ints, kinds: Ints) -> Floats:
         """(meters, 4, 4), of the multipliers of two readings and of their injection's prior rows.
@@ -145,10 +169,8 @@ class Sweeps:
         `kinds` tells P from Q, with -1 for no reading. The injection must have no other rows.
         """
         self.multiplier_variances()
+        slot = self._workspace.links["slot"][self._vertex_of_injection[injection]]
         pick = np.zeros((len(injection), 4, 4))
-        pick[:, :2, 2:], pick[:, 2:, :2] = -1.0 * (kinds[..., None] == (0, 1)), np.eye(2)
-        return (
-            -pick
-            @ self.joint[self.space.links["slot"][self._of_injection[injection]], :, :4]
-            @ pick.swapaxes(1, 2)
-        )
+        pick[:, :2, 2:] = -1.0 * (kinds[..., None] == (0, 1))
+        pick[:, 2:, :2] = np.eye(2)
+        return -pick @ self._covariances.kept[slot, :, :4] @ pick.swapaxes(1, 2)

@@ -8,19 +8,21 @@ the large admittances of a short line have cancelled.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats
+from ..grid.equations import Linearised
+from ..linalg.arrays import Floats, Ints
 from ..linalg.compiling import compiled, record, subroutine
+from ..prior.learning import Prior
 
 INJECTION, NODE, SLACK = range(3)
 VERTEX = np.dtype(
     record(
         np.uint32,
         "kind",
-        "own",  # half the column of its x in the state
+        "number",  # half the column of its x in the state
         "parent",  # the same of the parent node; for a slack, of the node that it feeds
         "above",  # the parent's vertex. A slack stands for its node, and is above itself
         "island",
@@ -42,279 +44,325 @@ LINK = np.dtype(
         np.uint32,
         "first last",  # its span of updates
         "is_read",  # whether there are rows here or below
-        "slot",  # its place in `joint`
+        "slot",  # its place among the covariances that are kept
     )
 )
 UPDATE = np.dtype(record(float, "gain0 gain1 slope0 slope1 weight") + record(np.int64, "row"))
+Record = Any  # one element of an array of those
 _MOST_GAIN = 1e10  # of precision by one reading. Beyond it, W would be rounding noise
 
 
-class Space(NamedTuple):
+class Tree(NamedTuple):
+    """The order of the sweeps."""
+
+    vertices: np.ndarray  # a VERTEX each, leaves first
+    rows: Ints  # of the readings and set points, by vertex
+    first_angle: int  # the row of the first island's angle
+
+
+class Workspace(NamedTuple):
     """What the sweeps leave for each other. The last axes are as long as z."""
 
     links: np.ndarray  # a LINK by vertex
-    slopes: (
-        Floats  # (vertices, 3, .): T, then R, with R z what rows below say of a node's magnitude
-    )
+    slopes: Floats  # (vertices, 3, .): T; then R, with R z what rows below say of its magnitude
     updates: np.ndarray  # an UPDATE for each row that is applied, and each R
     innovations: Floats  # (updates, .), each over its variance
     top: Floats  # (islands, ., .): the normal equations at the source, then their inverse
+    filtered: Floats  # (3, .): one vertex's T as it is updated; then u of its row h x + u z
 
 
-@subroutine
-def _congruent(
-    a: float, b: float, c: float, d: float, s00: float, s01: float, s11: float
-) -> tuple[float, float, float]:
-    """The upper triangle of [[a, b], [c, d]] S [[a, b], [c, d]]'."""
-    p, q = a * s00 + b * s01, a * s01 + b * s11
-    return p * a + q * b, p * c + q * d, (c * s00 + d * s01) * c + (c * s01 + d * s11) * d
+class _Covariance(NamedTuple):
+    """The upper triangle of a 2 x 2 one."""
+
+    w00: float
+    w01: float
+    w11: float
 
 
 @compiled
-def backward(
-    tree: tuple, problem: tuple, prior: tuple, scale: float, space: Space, t: Floats
+def sweep(
+    tree: Tree,
+    linear: Linearised,
+    variance: Floats,
+    prior: Prior,
+    scale: float,
+    workspace: Workspace,
+    solution: Floats,
+    multipliers: Floats,
 ) -> bool:
-    """From the leaves to the sources. False if a reading is too precise for this method.
+    """Fills the last two, with the prior's variances times `scale`. False if a reading is too
+    precise for this method.
 
-    Links, slopes and top come as zeros. `t` is scratch space for T and an innovation.
+    The last two, and links, slopes and top, come as zeros. `multipliers` has a spare last place.
     """
-    (vertices, rows), (indptr, columns, values, target, variance, state) = tree, problem
-    (mean, basis, whitening, prior_variance), (links, slopes, updates, innovations, top) = (
-        prior,
-        space,
-    )
-    (_, k), count, at = t.shape, 0, np.uint64
-    for vertex in range(len(vertices)):
-        v, link, here = vertices[at(vertex)], links[at(vertex)], slopes[at(vertex)]
-        parent, above = links[v.above], slopes[v.above]
+    count = 0
+    for vertex in range(len(tree.vertices)):
+        v = tree.vertices[np.uint64(vertex)]
+        link = workspace.links[np.uint64(vertex)]
+        slopes = workspace.slopes[np.uint64(vertex)]
         if v.kind == INJECTION:
-            first = v.pair - len(target)
-            link.w00, link.w11 = scale * prior_variance[first], scale * prior_variance[first + 1]
-            i, link.l00, link.l11 = at(first >> 1), -1.0, -1.0
-            link.i00, link.i11 = 1 / whitening[i, 0, 0], 1 / whitening[i, 1, 1]
-            link.i10 = -whitening[i, 1, 0] * link.i00 * link.i11
-            for a in range(2):
-                here[a, k - 1] = mean[i, a] - state[2 * v.own + a]
-                for c in range(k - 2):
-                    here[a, c + 1] = basis[i, a, c]
+            _start_from_prior(v, linear, prior, scale, link, slopes)
         else:
-            # So far T and W hold what the children add to the balance.
-            stride = indptr[v.pair + 1] - indptr[v.pair]
-            p, q = here[0, 0] + values[v.itself + 1], here[1, 0] + values[v.itself + stride + 1]
-            link.i00 = link.i11 = -1.0
-            if v.kind == NODE:
-                r, s = -values[v.up], -values[v.up + stride]
-                inverse = 1 / (r * q - p * s)
-                link.i00, link.i01, link.i10, link.i11 = (
-                    q * inverse,
-                    -p * inverse,
-                    -s * inverse,
-                    r * inverse,
-                )
-                p, q = values[v.up + 1], values[v.up + stride + 1]
-                second = v.down + indptr[2 * v.parent + 1] - indptr[2 * v.parent]
-                link.l00, link.l01 = values[v.down], values[v.down + 1]
-                link.l10, link.l11 = values[second], values[second + 1]
-            for c in range(k):
-                if c:
-                    p, q = here[0, c], here[1, c]
-                if c == k - 1:
-                    p, q = p - target[v.pair], q - target[v.pair + 1]
-                here[0, c], here[1, c] = -link.i00 * p - link.i01 * q, -link.i10 * p - link.i11 * q
-        w00, w01, w11 = _congruent(
-            link.i00, link.i01, link.i10, link.i11, link.w00, link.w01, link.w11
-        )
-        link.w00, link.w01, link.w11, link.first = w00, w01, w11, count
-        for c in range(k):
-            t[0, c], t[1, c] = here[0, c], here[1, c]
-
-        told = here[2, 0] if v.kind == NODE else 0.0
-        for place in range(v.first - (told != 0.0), v.last):
-            # The row is h x + u z, and t[2] is u.
-            h0, h1, noise, update, is_row = 0.0, told, 1.0, updates[count], place >= v.first
-            update.row, link.is_read = -1, 1
-            for c in range(k):
-                t[2, c] = 0.0 if is_row or c == 0 else here[2, c]
-            if is_row:
-                update.row = row = rows[place]
-                h1, noise, t[2, k - 1] = 0.0, variance[row], -target[row]
-                for e in range(indptr[row], indptr[row + 1]):
-                    column, value = columns[e] - 2 * v.own, values[e]
-                    if column == 0:
-                        h0 += value
-                    elif column == 1:
-                        h1 += value
-                    elif column & 1:
-                        t[2, 0] += value
-            g0, g1 = w00 * h0 + w01 * h1, w01 * h0 + w11 * h1
-            expected = h0 * g0 + h1 * g1
-            if not expected < _MOST_GAIN * noise:
-                return False
-            update.weight = weight = 1 / (expected + noise)
-            update.gain0, update.gain1, update.slope0, update.slope1 = (
-                g0 * weight,
-                g1 * weight,
-                h0,
-                h1,
-            )
-            w00, w01, w11 = (
-                w00 - g0 * update.gain0,
-                w01 - g0 * update.gain1,
-                w11 - g1 * update.gain1,
-            )
-            # A rotation adds the innovation to the parent's R. The rest is about the factors alone.
-            root, cos, sin = math.sqrt(weight), 1.0, 0.0
-            for c in range(k):
-                u = t[2, c] + h0 * t[0, c] + h1 * t[1, c]
-                t[0, c] -= update.gain0 * u
-                t[1, c] -= update.gain1 * u
-                innovations[count, c], p, q = u * weight, above[2, c], u * root
-                if c == 0 and q * q > 0:
-                    size = math.sqrt(p * p + q * q)
-                    cos, sin = p / size, q / size
-                above[2, c], left = cos * p + sin * q, cos * q - sin * p
-                t[2, c] = left
-                for d in range(1, c + 1):
-                    top[v.island, d, c] += t[2, d] * left
-            count += 1
-
-        for c in range(k):
-            p, q = t[0, c], t[1, c]
-            above[0, c] += link.l00 * p + link.l01 * q
-            above[1, c] += link.l10 * p + link.l11 * q
-        w00, w01, w11 = _congruent(link.l00, link.l01, link.l10, link.l11, w00, w01, w11)
-        parent.w00, parent.w01, parent.w11 = parent.w00 + w00, parent.w01 + w01, parent.w11 + w11
-        link.last, parent.is_read = count, parent.is_read | link.is_read
+            _start_from_balance(v, linear, link, slopes)
+        link.first = count
+        if not _filter(v, tree.rows, linear, variance, link, slopes, workspace):
+            return False
+        count = link.last
+    for vertex in range(len(tree.vertices) - 1, -1, -1):
+        v = tree.vertices[np.uint64(vertex)]
+        link = workspace.links[np.uint64(vertex)]
+        slopes = workspace.slopes[np.uint64(vertex)]
+        if v.kind == SLACK:
+            solution[2 * v.parent] = linear.residual[tree.first_angle + v.island]
+            _solve_top(v, slopes, prior.variance, scale, workspace.top, solution, multipliers)
+        _substitute(v, link, slopes, workspace, solution, multipliers)
     return True
 
 
-@compiled
-def forward(
-    vertices: np.ndarray, angles: Floats, of_factors: Floats, scale: float, space: Space,
-    solution: Floats, multipliers: Floats,
-) -> None:  # fmt: skip
-    """From the sources to the leaves. `angles` are the steps of the sources', and `of_factors` the
-    prior's variances. The last two come as zeros, `multipliers` with a spare place at its end.
-    """
-    links, slopes, updates, innovations, top = space
-    (_, k), at = innovations.shape, np.uint64
-    one = k - 1
-    for vertex in range(len(vertices) - 1, -1, -1):
-        v, link, here = vertices[at(vertex)], links[at(vertex)], slopes[at(vertex)]
-        normal, node = top[v.island], 2 * v.parent
-        if v.kind == SLACK:
-            first = (
-                v.island * (k - 2) - len(of_factors) - 1
-            )  # of the factors, from the arrays' ends
-            for c in range(k):
-                for d in range(c + 1):
-                    normal[c, d] = normal[d, c] = normal[d, c] + here[2, c] * here[2, d]
-            for c in range(one):  # Gauss-Jordan, in place. The last column becomes -z
-                pivot = 1 / (normal[c, c] + (1 / (scale * of_factors[first + c]) if c else 0.0))
-                normal[c, c] = 1.0
-                for a in range(c, c + one):
-                    row = a % one
-                    ratio = normal[row, c]
-                    normal[row, c] = a == c
-                    for d in range(k):
-                        normal[row, d] = (
-                            normal[row, d] * pivot
-                            if a == c
-                            else normal[row, d] - ratio * normal[c, d]
-                        )
-            for c in range(1, one):
-                solution[first + c] = factor = -normal[c, one]
-                multipliers[first + c - 1] = -factor / (scale * of_factors[first + c])
-            solution[node], solution[node + 1] = angles[v.island], -normal[0, one]
-
-        # p is what the parent's balance and the vertex's rows pull x by.
-        magnitude, active, reactive = solution[node + 1], multipliers[node], multipliers[node + 1]
-        p0, p1 = link.l00 * active + link.l10 * reactive, link.l01 * active + link.l11 * reactive
-        for place in range(link.last - 1, link.first - 1, -1):
-            update = updates[place]
-            own = innovations[place, 0] * magnitude + innovations[place, one]
-            for c in range(1, one):
-                own -= innovations[place, c] * normal[c, one]
-            multipliers[update.row] = own = -own - update.gain0 * p0 - update.gain1 * p1
-            p0, p1 = p0 + update.slope0 * own, p1 + update.slope1 * own
-        x0 = link.w00 * p0 + link.w01 * p1 + (solution[node] if v.kind == NODE else 0.0)
-        x1 = link.w01 * p0 + link.w11 * p1
-        for c in range(k):
-            z = magnitude if c == 0 else 1.0 if c == one else -normal[c, one]
-            x0, x1 = x0 + here[0, c] * z, x1 + here[1, c] * z
-        solution[2 * v.own], solution[2 * v.own + 1] = x0, x1
-        multipliers[v.pair], multipliers[v.pair + 1] = (
-            -link.i00 * p0 - link.i10 * p1,
-            -link.i01 * p0 - link.i11 * p1,
-        )
+@subroutine
+def _start_from_prior(
+    v: Record, linear: Linearised, prior: Prior, scale: float, link: Record, slopes: Floats
+) -> None:
+    """An injection's T and link. W is still that of its two rows."""
+    _, k = slopes.shape
+    row = v.pair - len(linear.residual)
+    i = np.uint64(row >> 1)
+    link.w00 = scale * prior.variance[row]
+    link.w11 = scale * prior.variance[row + 1]
+    link.l00 = link.l11 = -1.0
+    link.i00 = 1 / prior.whitening[i, 0, 0]
+    link.i11 = 1 / prior.whitening[i, 1, 1]
+    link.i10 = -prior.whitening[i, 1, 0] * link.i00 * link.i11
+    for a in range(2):
+        slopes[a, k - 1] = prior.mean[i, a] - linear.state[2 * v.number + a]
+        for factor in range(k - 2):
+            slopes[a, factor + 1] = prior.basis[i, a, factor]
 
 
 @subroutine
-def _turn(m: Floats, p: int, a: float, b: float, c: float, d: float) -> None:
-    """The covariance m, once its variables p and p + 1 are multiplied by [[a, b], [c, d]]."""
-    q = p + 1
-    for j in range(len(m)):
-        first, second = m[p, j], m[q, j]
-        m[p, j], m[q, j] = a * first + b * second, c * first + d * second
-    for j in range(len(m)):
-        first, second = m[j, p], m[j, q]
-        m[j, p], m[j, q] = a * first + b * second, c * first + d * second
+def _start_from_balance(v: Record, linear: Linearised, link: Record, slopes: Floats) -> None:
+    """The same for a node or a slack. So far T and W hold what the children add to its balance."""
+    indptr, _, values = linear.jacobian
+    _, k = slopes.shape
+    to_q = indptr[v.pair + 1] - indptr[v.pair]  # from an entry of P's row to that of Q's
+    p = slopes[0, 0] + values[v.itself + 1]
+    q = slopes[1, 0] + values[v.itself + to_q + 1]
+    link.i00 = link.i11 = -1.0
+    if v.kind == NODE:
+        p_by_angle = -values[v.up]
+        q_by_angle = -values[v.up + to_q]
+        inverse = 1 / (p_by_angle * q - p * q_by_angle)
+        link.i00 = q * inverse
+        link.i01 = -p * inverse
+        link.i10 = -q_by_angle * inverse
+        link.i11 = p_by_angle * inverse
+        p = values[v.up + 1]
+        q = values[v.up + to_q + 1]
+        of_parents_q = v.down + indptr[2 * v.parent + 1] - indptr[2 * v.parent]
+        link.l00 = values[v.down]
+        link.l01 = values[v.down + 1]
+        link.l10 = values[of_parents_q]
+        link.l11 = values[of_parents_q + 1]
+    slopes[0, 0] = p
+    slopes[1, 0] = q
+    slopes[0, k - 1] -= linear.residual[v.pair]
+    slopes[1, k - 1] -= linear.residual[v.pair + 1]
+    for c in range(k):
+        p = slopes[0, c]
+        q = slopes[1, c]
+        slopes[0, c] = -link.i00 * p - link.i01 * q
+        slopes[1, c] = -link.i10 * p - link.i11 * q
 
 
-@compiled
-def covariances(
-    vertices: np.ndarray, space: Space, scratch: tuple, joint: Floats, spread: Floats
+@subroutine
+def _congruent(a: float, b: float, c: float, d: float, w: _Covariance) -> _Covariance:
+    """[[a, b], [c, d]] W [[a, b], [c, d]]'."""
+    p = a * w.w00 + b * w.w01
+    q = a * w.w01 + b * w.w11
+    last = (c * w.w00 + d * w.w01) * c + (c * w.w01 + d * w.w11) * d
+    return _Covariance(p * a + q * b, p * c + q * d, last)
+
+
+@subroutine
+def _filter(
+    v: Record,
+    rows: Ints,
+    linear: Linearised,
+    variance: Floats,
+    link: Record,
+    slopes: Floats,
+    workspace: Workspace,
+) -> bool:
+    """Updates one vertex by its R and its rows, and adds it to its parent's balance."""
+    filtered = workspace.filtered
+    parent = workspace.links[v.above]
+    above = workspace.slopes[v.above]
+    _, k = filtered.shape
+    w = _Covariance(link.w00, link.w01, link.w11)
+    w = _congruent(link.i00, link.i01, link.i10, link.i11, w)
+    link.w00, link.w01, link.w11 = w
+    for c in range(k):
+        filtered[0, c] = slopes[0, c]
+        filtered[1, c] = slopes[1, c]
+
+    link.last = link.first
+    has_r = v.kind == NODE and slopes[2, 0] != 0.0
+    for place in range(v.first - has_r, v.last):
+        update = workspace.updates[link.last]
+        update.row = rows[place] if place >= v.first else -1
+        _take_row(v, linear, slopes, update, filtered)
+        noise = variance[update.row] if update.row >= 0 else 1.0
+        first = w.w00 * update.slope0 + w.w01 * update.slope1
+        second = w.w01 * update.slope0 + w.w11 * update.slope1
+        expected = update.slope0 * first + update.slope1 * second
+        if not expected < _MOST_GAIN * noise:
+            return False
+        update.weight = 1 / (expected + noise)
+        update.gain0 = first * update.weight
+        update.gain1 = second * update.weight
+        w = _Covariance(
+            w.w00 - first * update.gain0,
+            w.w01 - first * update.gain1,
+            w.w11 - second * update.gain1,
+        )
+        _innovate(
+            update, filtered, workspace.innovations[link.last], above, workspace.top[v.island]
+        )
+        link.last += 1
+        link.is_read = 1
+
+    for c in range(k):
+        p = filtered[0, c]
+        q = filtered[1, c]
+        above[0, c] += link.l00 * p + link.l01 * q
+        above[1, c] += link.l10 * p + link.l11 * q
+    w = _congruent(link.l00, link.l01, link.l10, link.l11, w)
+    parent.w00 += w.w00
+    parent.w01 += w.w01
+    parent.w11 += w.w11
+    parent.is_read |= link.is_read
+    return True
+
+
+@subroutine
+def _take_row(
+    v: Record, linear: Linearised, slopes: Floats, update: Record, filtered: Floats
 ) -> None:
-    """A second forward sweep, along the paths to the rows: fills each one's multiplier's variance.
+    """Writes the update's row as h x + u z. Row -1 is the vertex's R."""
+    indptr, columns, values = linear.jacobian
+    _, k = filtered.shape
+    row = update.row
+    for c in range(k):
+        filtered[2, c] = slopes[2, c] if row < 0 < c else 0.0
+    update.slope0 = 0.0
+    update.slope1 = slopes[2, 0] if row < 0 else 0.0
+    if row >= 0:
+        filtered[2, k - 1] = -linear.residual[row]
+        for e in range(indptr[row], indptr[row + 1]):
+            column = columns[e] - 2 * v.number
+            if column == 0:
+                update.slope0 += values[e]
+            elif column == 1:
+                update.slope1 += values[e]
+            elif column & 1:  # the parent's magnitude. A turn of both angles changes no row
+                filtered[2, 0] += values[e]
 
-    m is the inverse of the saddle-point matrix among z less its 1, the pull p, and the part of p
-    that the vertex's rows add. `joint` keeps four rows of it: for a node's magnitude, for the
-    multipliers of the own equations, and for an injection's part of p.
-    """
-    (links, slopes, updates, innovations, top), (m, weights, image, added) = space, scratch
-    size, slot = len(m), 0
-    p = size - 4
-    for vertex in range(len(vertices) - 1, -1, -1):
-        v, link = vertices[vertex], links[vertex]
-        if not link.is_read:
-            continue
-        above = links[v.above].slot
-        for a in range(size):
-            j = a - p + 1 if a else 0
-            for b in range(a + 1):
-                own = top[v.island, a, b] if a < p else 0.0
-                if v.kind != SLACK and a < p + 2 and (b == 0 or a >= p):
-                    own = joint[above, j, b] if a >= p else joint[above, 0, a]
-                m[a, b] = m[b, a] = own
-        _turn(m, p, link.l00, link.l10, link.l01, link.l11)
-        # Each update's multiplier, and last a node's magnitude, is a sum of those variables.
-        for place in range(link.last - 1, link.first - 1 - (v.kind == NODE), -1):
-            update, is_update = updates[place], place >= link.first
-            for a in range(p):
-                weights[a] = innovations[place, a] if is_update else slopes[vertex, 1, a]
-            variance, weights[p], weights[p + 1] = (
-                (-update.weight, update.gain0, update.gain1)
-                if is_update
-                else (link.w11, link.w01, link.w11)
-            )
-            for a in range(size):
-                total = 0.0
-                for b in range(p + 2):
-                    total += m[a, b] * weights[b]
-                image[a], variance = total, variance + total * weights[a]
-                added[a] = 0.0 if a < p else update.slope1 if (a - p) & 1 else update.slope0
-            if is_update:
-                spread[update.row] = -variance
-                for a in range(p, size):
-                    for b in range(a + 1):
-                        change = added[a] * (added[b] * variance - image[b]) - image[a] * added[b]
-                        m[a, b] = m[b, a] = m[a, b] + change
-            else:
-                for a in range(size):
-                    m[0, a] = m[a, 0] = image[a] + (a == p + 1) if a else variance
-        _turn(m, p, -link.i00, -link.i10, -link.i01, -link.i11)
-        link.slot, shift = slot, p * (v.kind == INJECTION)
-        for j in range(4):
-            for b in range(4 if shift else p + 2):
-                joint[slot, j, b] = m[p + j if shift else p + j - 1 if j else 0, shift + b]
-        slot += 1
+
+@subroutine
+def _innovate(
+    update: Record, filtered: Floats, innovation: Floats, above: Floats, top: Floats
+) -> None:
+    """Updates T. A rotation adds the innovation to the parent's R, and the rest to the top."""
+    root = math.sqrt(update.weight)
+    cos = 1.0
+    sin = 0.0
+    for c in range(len(innovation)):
+        u = filtered[2, c] + update.slope0 * filtered[0, c] + update.slope1 * filtered[1, c]
+        filtered[0, c] -= update.gain0 * u
+        filtered[1, c] -= update.gain1 * u
+        innovation[c] = u * update.weight
+        known = above[2, c]
+        new = u * root
+        if c == 0 and new * new > 0:
+            size = math.sqrt(known * known + new * new)
+            cos = known / size
+            sin = new / size
+        above[2, c] = cos * known + sin * new
+        filtered[2, c] = rest = cos * new - sin * known
+        for d in range(1, c + 1):
+            top[d, c] += filtered[2, d] * rest
+
+
+@subroutine
+def _solve_top(
+    v: Record,
+    slopes: Floats,
+    prior_variance: Floats,
+    scale: float,
+    top: Floats,
+    solution: Floats,
+    multipliers: Floats,
+) -> None:
+    """Solves for a slack's z, by Gauss-Jordan in place. The last column of its top becomes -z."""
+    islands, k, _ = top.shape
+    normal = top[v.island]
+    last = k - 1
+    # Entry c of z is factor `before + c`, counted from the end of all unknowns or rows.
+    before = (v.island - islands) * (k - 2) - 1
+    for c in range(k):
+        for d in range(c + 1):
+            normal[c, d] = normal[d, c] = normal[d, c] + slopes[2, c] * slopes[2, d]
+    for c in range(last):
+        of_prior = 1 / (scale * prior_variance[before + c]) if c else 0.0
+        pivot = 1 / (normal[c, c] + of_prior)
+        normal[c, c] = 1.0
+        for d in range(k):
+            normal[c, d] *= pivot
+        for row in range(last):
+            if row != c:
+                ratio = normal[row, c]
+                normal[row, c] = 0.0
+                for d in range(k):
+                    normal[row, d] -= ratio * normal[c, d]
+    for c in range(1, last):
+        solution[before + c] = -normal[c, last]
+        multipliers[before + c - 1] = normal[c, last] / (scale * prior_variance[before + c])
+    solution[2 * v.parent + 1] = -normal[0, last]
+
+
+@subroutine
+def _substitute(
+    v: Record,
+    link: Record,
+    slopes: Floats,
+    workspace: Workspace,
+    solution: Floats,
+    multipliers: Floats,
+) -> None:
+    """One vertex's x and multipliers, from its parent's."""
+    normal = workspace.top[v.island]
+    last = len(normal) - 1
+    parent = 2 * v.parent
+    magnitude = solution[parent + 1]
+    # What the parent's balance and the vertex's rows pull x by.
+    pull0 = link.l00 * multipliers[parent] + link.l10 * multipliers[parent + 1]
+    pull1 = link.l01 * multipliers[parent] + link.l11 * multipliers[parent + 1]
+    for place in range(link.last - 1, link.first - 1, -1):
+        update = workspace.updates[place]
+        innovation = workspace.innovations[place]
+        multiplier = -innovation[0] * magnitude - innovation[last]
+        for c in range(1, last):
+            multiplier += innovation[c] * normal[c, last]
+        multiplier -= update.gain0 * pull0 + update.gain1 * pull1
+        multipliers[update.row] = multiplier
+        pull0 += update.slope0 * multiplier
+        pull1 += update.slope1 * multiplier
+    x0 = link.w00 * pull0 + link.w01 * pull1 + slopes[0, 0] * magnitude + slopes[0, last]
+    x1 = link.w01 * pull0 + link.w11 * pull1 + slopes[1, 0] * magnitude + slopes[1, last]
+    for c in range(1, last):
+        x0 -= slopes[0, c] * normal[c, last]
+        x1 -= slopes[1, c] * normal[c, last]
+    solution[2 * v.number] = x0 + solution[parent] if v.kind == NODE else x0
+    solution[2 * v.number + 1] = x1
+    multipliers[v.pair] = -link.i00 * pull0 - link.i10 * pull1
+    multipliers[v.pair + 1] = -link.i01 * pull0 - link.i11 * pull1

@@ -5,12 +5,14 @@ Y w = 0, it is Y_LL (v - w) = conj(s) / conj(w) with |v| = |w| + Re(conj(w) (v -
 paper's (2d), without its dense matrices A and C.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..linalg.arrays import Complexes, Floats, Ints, accumulate
+from ..linalg.compiling import compiled
 from ..linalg.least_squares import Layout
 from ..linalg.sparse import Rows
 from . import quantities as h
@@ -20,9 +22,11 @@ from .connections import WithConnections
 from .direct_readings import DirectReadings
 from .floating import balance_currents, entries_at_own_node
 from .quantities import Evaluated, MeasurementFunctions, Quantities, wrapped
-from .set_points import first_slacks, set_point_rows
+from .set_points import INFEED_ANGLE, REFERENCE_ANGLE, first_slacks, set_point_rows
 from .state import WYE, Injections, state_of
 from .three_phases import with_sources_in_step
+
+Kept = TypeVar("Kept")
 
 _EXACT = 1e-8  # the std_dev of an exact reading, in p.u. or as a share of the grid's power
 
@@ -63,6 +67,18 @@ def _exact_rows(grid: Grid, injections: Injections) -> tuple[Quantities, Floats]
         quantities.kind[reactive_rows] = h.MAGNITUDE
         target[reactive_rows] = grid.sources.magnitude
     return quantities, target
+
+
+@compiled
+def _subtract(
+    target: Floats, read: Floats, first_reading: int, value: Floats, angles: Ints, residual: Floats
+) -> None:
+    for r in range(len(residual)):
+        residual[r] = target[r] - value[r]
+    for i in range(len(read)):
+        residual[first_reading + i] += read[i]
+    for r in angles:
+        residual[r] = wrapped(residual[r])
 
 
 def _following(rows: slice, count: int) -> slice:
@@ -108,6 +124,8 @@ class Equations:
         self.height = self.quadratures.stop
         self.currents = self.readings.start + currents
         self.slack_rows = self.set_points.start + np.arange(len(self.grid.slack.node))
+        of_phasors = (set_points.kind >= INFEED_ANGLE) & (set_points.kind <= REFERENCE_ANGLE)
+        self.source_phasor_rows = self.set_points.start + of_phasors.nonzero()[0]
         self.target = np.zeros(self.height)
         self.target[self.exact] = exact_target
         self.target[self.set_points] = set_points.target
@@ -145,6 +163,13 @@ class Equations:
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "systems": {}}
+
+    def kept(self, name: str, key: object, make: Callable[[], Kept]) -> Kept:
+        """What `make` returned the last time under this name, unless the key has changed."""
+        last = self.systems.get(name)
+        if last is None or last[0] != key:
+            last = self.systems[name] = key, make()
+        return last[1]
 
     @cached_property
     def damping(self) -> Floats:
@@ -195,9 +220,8 @@ class Equations:
                 balance_currents(self._floating_entries, state, value, rows)
         else:
             value, rows = self.around(self.at_no_load, state)
-        residual = self.target - value
-        residual[self.readings] += readings.value
-        residual[self._angles] = wrapped(residual[self._angles])
+        residual = np.empty(self.height)
+        _subtract(self.target, readings.value, self.readings.start, value, self._angles, residual)
         if len(self.phasors):
             self._wrap_alike(residual[self.readings], readings)
         return Linearised(state, rows, residual, value)

@@ -1,14 +1,15 @@
 """Re-linearising until the state stands still."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..linalg.arrays import Floats
-from ..linalg.compiling import subroutine
+from ..linalg.compiling import compiled
 
-LONGEST_STEP = 0.2  # p.u.
-_LONGEST_STEPS = np.array([0.7, LONGEST_STEP])  # of angles and magnitudes
+_LONGEST_STEP = 0.2  # p.u.
+_LONGEST_STEPS = np.array([0.7, _LONGEST_STEP])  # of angles and magnitudes
 COLLAPSED = 0.05  # p.u.
 
 
@@ -20,8 +21,18 @@ class Iteration(NamedTuple):
     refine: bool
 
 
-@subroutine
-def has_settled(size: float, before: float, tolerance: float) -> bool:
+@compiled
+def longest_step(step: Floats, nodes: int) -> float:
+    """The largest change of an angle or a magnitude; NaN if any part of the step is not finite."""
+    size = total = 0.0
+    for j in range(len(step)):
+        total += step[j]
+        if j < 2 * nodes and abs(step[j]) > size:
+            size = abs(step[j])
+    return size if math.isfinite(total) else math.nan
+
+
+def _has_settled(size: float, before: float, tolerance: float) -> bool:
     """The step is below the tolerance, or at this rate of shrinking the next would be well so."""
     return size < tolerance or (before < np.inf and size * size < 0.15 * tolerance * before)
 
@@ -56,31 +67,33 @@ class Stepper:
 
     def take(self, step: Floats) -> bool:
         """Moves on by this step, and tells whether the state has settled."""
-        if not np.isfinite(step).all():
-            self.size = np.nan
+        size = longest_step(step, self._voltages // 2)
+        if math.isnan(size):
+            self.size = size
             return False
         voltage = step[: self._voltages]
-        size = float(np.abs(voltage).max())
         before = self.size
         if self._previous is not None:
             swings = size > 0.5 * before and voltage @ self._previous < 0
             self._share = self._share / 2 if swings else min(1.0, 1.5 * self._share)
         share = self._share
-        if size > LONGEST_STEP:
+        if size > _LONGEST_STEP:
             share = min(share, 1 / float(np.abs(voltage.reshape(-1, 2) / _LONGEST_STEPS).max()))
+        if share < 1:
+            step = share * step
         if self._straight:
-            self.state = along_tangents(self.state, share * step, self._voltages // 2)
+            self.state = along_tangents(self.state, step, self._voltages // 2)
         else:
-            self.state = self.state + share * step
+            self.state = self.state + step
         self._previous = voltage
         self.size = size
-        return has_settled(size, before if share == 1 else np.inf, self._tolerance)
+        return _has_settled(size, before if share == 1 else np.inf, self._tolerance)
 
     def breakdown(self) -> str:
         """Why the iteration cannot go on; empty if it can."""
-        if not np.isfinite(self.size):
+        if not math.isfinite(self.size):
             return "the linearised equations are singular"
-        if self.state[1 : self._voltages : 2].min() < COLLAPSED:
+        if np.count_nonzero(self.state[1 : self._voltages : 2] < COLLAPSED):
             return "the voltage collapses: no power flow fits these readings"
         return ""
 

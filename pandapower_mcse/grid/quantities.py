@@ -19,7 +19,8 @@ class Quantities(NamedTuple):
     """A power is the power into `terminal` less `summed` injections from `first` on.
 
     So a node's balance is zero, and a quantity without a terminal is consumption-positive.
-    CURRENT_QUADRATURE is the current's component at right angles to where it points now.
+    CURRENT_QUADRATURE is the current's component at right angles to where it points now, in a
+    frame that turns with the terminal's voltage.
     """
 
     kind: Ints
@@ -198,7 +199,7 @@ def _of_current(kind: int, a: float, b: float) -> _AtTerminal:
     if kind == CURRENT_ANGLE:
         size = size if size > 1e-12 else 1e-12
         return _AtTerminal(math.atan2(b, a), d / size, -c / size, 0.0, 0.0)
-    return _AtTerminal(0.0, d, -c, 0.0, 0.0)
+    return _AtTerminal(0.0, d, -c, -size, 0.0)
 
 
 class MeasurementFunctions:
@@ -246,6 +247,7 @@ def by_phases(quantities: Quantities) -> Phases:
     )
 
 
+@subroutine
 def wrapped(angle: Floats) -> Floats:
     """The same angle, in radians from -pi up to pi."""
     return (angle + np.pi) % (2 * np.pi) - np.pi

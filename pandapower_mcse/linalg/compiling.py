@@ -72,4 +72,4 @@ def compiled(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """Lets compiled functions call this one. Called from Python, it stays Python."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)

@@ -12,9 +12,9 @@ from . import frontal
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled
 from .frontal import Factors, SaddlePoint
+from .fronts import analyse
 from .inverse import Inverse, Probes
 from .lanes import LANES, WHOLE
-from .fronts import analyse
 from .sparse import Rows
 
 logger = logging.getLogger(__name__)

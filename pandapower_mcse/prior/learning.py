@@ -22,8 +22,8 @@ _WEIGHT_ACROSS = 1.0
 _TRUST_IN_HISTORY = 10.0  # times those, for spreads that were measured
 _LARGEST_SQUARE = 100.0  # that one metered deviation counts for in the error bars of the others
 # Rounds in which the P, Q covariance and the metered units' own variances follow each other.
-SHAPE_ROUNDS = 2
-SHAPE = np.dtype(
+_SHAPE_ROUNDS = 2
+_SHAPE = np.dtype(
     record(
         float,
         "along tilt across",  # of an island's P, Q covariance, against that of the ratings
@@ -68,26 +68,8 @@ class Prior(NamedTuple):
         return self._replace(mean=expected(self, factors), basis=0 * self.basis)
 
 
-class Spreads(NamedTuple):
-    """What the loops below need of the `Ratings`."""
-
-    class_moments: Floats
-    fixed_moments: Floats
-    mixing: Floats
-    teaches: Bools
-    trust: float
-
-    @classmethod
-    def of(cls, ratings: Ratings) -> "Spreads":
-        """Picks them from the ratings."""
-        trust = 1.0 if ratings.learned is None else _TRUST_IN_HISTORY
-        return cls(
-            ratings.class_moments, ratings.fixed_moments, ratings.mixing, ratings.teaches, trust
-        )
-
-
 @compiled
-def follow_factors(
+def _follow_factors(
     mixing: Floats,
     first_size: Floats,
     factors: Floats,
@@ -95,13 +77,9 @@ def follow_factors(
     variance: Floats,
     size: Floats,
     unsure: Floats,
-) -> float:
-    """Fills each class's `size` and the variance of that, and updates the factors' `variance`.
-
-    Returns the largest ratio by which one of those has grown.
-    """
+) -> None:
+    """Fills each class's `size` and the variance of that, and updates the factors' `variance`."""
     classes, count = mixing.shape
-    growth = 0.0
     for k in range(len(size)):  # by island
         floor = 1e-3  # a class that seems idle may be so only on balance
         for c in range(classes):
@@ -122,15 +100,11 @@ def follow_factors(
             left = covariance[k, f, f]
             spread = (now - left) / (now * now) if left > 0 else 1 / now
             rows = (factors[row] / now, 0.0, spread, 0.0) if spread > 0 else (0.0, 0.0, 0.0, 0.0)
-            learned, _, _ = posterior(_LAW, now, rows)
-            variance[row] = learned
-            if learned > growth * now:
-                growth = learned / now
-    return growth
+            variance[row], _, _ = posterior(_LAW, now, rows)
 
 
 @compiled
-def whiten(
+def _whiten(
     class_moments: Floats,
     fixed_moments: Floats,
     island: Ints,
@@ -163,7 +137,7 @@ def whiten(
 
 
 @compiled
-def fit_to_meters(
+def _fit_to_meters(
     metered: Metered,
     teaches: Bools,
     trust: float,
@@ -175,7 +149,7 @@ def fit_to_meters(
     """Gives each metered injection its variance in the prior.
 
     With `rounds`, the precise meters also shape the prior's whitening and doubt. `shapes` is
-    scratch space, with a SHAPE by island.
+    scratch space, with a _SHAPE by island.
     """
     for turn in range(rounds + 1):
         _next_shapes(shapes, trust, turn > 0)
@@ -308,7 +282,7 @@ def metered_sizes(ratings: Ratings, metered: Metered) -> Floats:
 def _whitened(ratings: Ratings, size: Floats, unsure: Floats) -> tuple[Floats, Floats]:
     whitening = np.empty((len(ratings.island), 2, 2))
     doubt = np.empty(len(ratings.island))
-    whiten(
+    _whiten(
         ratings.class_moments, ratings.fixed_moments, ratings.island, size, unsure, whitening, doubt
     )
     return whitening, doubt
@@ -320,7 +294,7 @@ def rated_prior(ratings: Ratings, metered: Metered) -> Prior:
     scaled = ratings.mean
     reactive = ratings.reactive
     factors = ratings.mixing.shape[1]
-    if ratings.class_size is not None or not ratings.rated.all():
+    if ratings.class_size is not None or not ratings.are_all_rated:
         of_injection = size[ratings.island]
         guess = np.abs(ratings.mean[:, 0]) + 1e-300
         scaled = scaled * of_injection[:, None]
@@ -340,26 +314,28 @@ def rated_prior(ratings: Ratings, metered: Metered) -> Prior:
 def _fitted(
     ratings: Ratings, metered: Metered, prior: Prior, factors: Floats, rounds: int
 ) -> Prior:
-    spreads = Spreads.of(ratings)
-    shapes = np.zeros(ratings.islands, SHAPE)
-    fit_to_meters(metered, spreads.teaches, spreads.trust, factors, rounds, prior, shapes)
+    trust = 1.0 if ratings.learned is None else _TRUST_IN_HISTORY
+    shapes = np.zeros(ratings.islands, _SHAPE)
+    _fit_to_meters(metered, ratings.teaches, trust, factors, rounds, prior, shapes)
     return prior
 
 
-def first_prior(ratings: Ratings, metered: Metered) -> Prior:
-    """The prior before the class factors are known."""
-    factors = np.zeros(ratings.islands * ratings.mixing.shape[1])
-    return _fitted(ratings, metered, rated_prior(ratings, metered), factors, 0)
+def first_prior(ratings: Ratings, rated: Prior, metered: Metered) -> Prior:
+    """The `rated` prior with each metered injection's variance, before the factors are known."""
+    mean, basis, whitening, island, size, variance, doubt = rated
+    prior = Prior(mean, basis, whitening, island, size, variance.copy(), doubt)
+    return _fitted(ratings, metered, prior, np.zeros(len(variance) - mean.size), 0)
 
 
 def sized_prior(
     ratings: Ratings, first: Prior, now: Prior, factors: Floats, covariance: Floats
 ) -> Prior:
     """The prior with spreads that follow the factors which a fit with `now` has found."""
-    size, unsure = np.empty((2, *first.class_size.shape))
+    size = np.empty(first.class_size.shape)
+    unsure = np.empty(size.shape)
     variance = now.variance.copy()
     of_factors = variance[first.mean.size :]
-    follow_factors(ratings.mixing, first.class_size, factors, covariance, of_factors, size, unsure)
+    _follow_factors(ratings.mixing, first.class_size, factors, covariance, of_factors, size, unsure)
     whitening, doubt = _whitened(ratings, size, unsure)
     return Prior(first.mean, first.basis, whitening, first.island, size, variance, doubt)
 
@@ -374,7 +350,7 @@ def learned_prior(
 ) -> Prior:
     """As `sized_prior`, with spreads that follow the meters as well."""
     prior = sized_prior(ratings, first, now, factors, covariance)
-    return _fitted(ratings, metered, prior, factors, SHAPE_ROUNDS)
+    return _fitted(ratings, metered, prior, factors, _SHAPE_ROUNDS)
 
 
 def expected(prior: Prior, factors: Floats) -> Floats:

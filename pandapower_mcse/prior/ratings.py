@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -87,6 +87,11 @@ class Ratings:
     empty: Bools  # a phase that the model has nothing on
     class_size: Floats | None = None  # of the unrated classes, where a whole window has set it
     learned: Learned | None = None
+
+    @cached_property
+    def are_all_rated(self) -> bool:
+        """Whether each class has its size from ratings."""
+        return bool(self.rated.all())
 
 
 class Surroundings(NamedTuple):

@@ -64,6 +64,7 @@ class Update(NamedTuple):
     variance: Floats  # at which a Gaussian has the posterior's mean
     mean_variance: Floats  # the factor's own posterior mean, which is what error bars need
     log_evidence: Floats  # of the law, over that of the present factor
+    effect: Floats  # standard deviations that the change moves a row by, or the log of its spread
 
 
 _VARIANCE = LAWS.variance
@@ -99,8 +100,30 @@ def posterior(law: int, now: float, rows: tuple[float, float, float, float]) -> 
 @compiled
 def _update(law: Ints, now: Floats, multiplier: Floats, spread: Floats, updates: Floats) -> None:
     for i in range(len(law)):
-        rows = multiplier[i, 0], multiplier[i, 1], spread[i, 0], spread[i, 1]
+        first, first_spread = _admissible(multiplier[i, 0], spread[i, 0], now[i])
+        second, second_spread = _admissible(multiplier[i, 1], spread[i, 1], now[i])
+        rows = first, second, first_spread, second_spread
         updates[0, i], updates[1, i], updates[2, i] = posterior(law[i], now[i], rows)
+        change = updates[0, i] - now[i]
+        of_first = _effect(first, first_spread, change)
+        of_second = _effect(second, second_spread, change)
+        updates[3, i] = of_second if of_second > of_first else of_first
+
+
+@subroutine
+def _admissible(multiplier: float, spread: float, now: float) -> tuple[float, float]:
+    """Rounding may leave a multiplier's variance below 0, or above the row's precision."""
+    if spread <= 0:
+        return 0.0, 0.0
+    return multiplier, 1 / now if spread * now > 1 else spread
+
+
+@subroutine
+def _effect(multiplier: float, spread: float, change: float) -> float:
+    ratio = 1 + change * spread if change * spread > 1e-12 - 1 else 1e-12
+    moved = abs(multiplier * change / ratio) * math.sqrt(spread * ratio if ratio > 1 else spread)
+    widened = abs(math.log(ratio)) / 4
+    return widened if widened > moved else moved
 
 
 def updated(law: Ints, now: Floats, multiplier: Floats, spread: Floats) -> Update:
@@ -108,10 +131,9 @@ def updated(law: Ints, now: Floats, multiplier: Floats, spread: Floats) -> Updat
 
     `multiplier` and its variance `spread` are (pairs, 2), uncorrelated.
     """
-    spread = np.clip(spread, 0, 1 / now[:, None])
-    updates = np.empty((3, len(law)))
-    _update(law, now, np.where(spread > 0, multiplier, 0), spread, updates)
-    return Update(*updates)
+    updates = np.empty((4, len(law)))
+    _update(*map(np.ascontiguousarray, (law, now, multiplier, spread)), updates)
+    return Update(updates[0], updates[1], updates[2], updates[3])
 
 
 class Uncorrelated(NamedTuple):
@@ -122,15 +144,26 @@ class Uncorrelated(NamedTuple):
     axes: Floats  # (pairs, 2, 2)
 
 
+@compiled
+def _turn(multiplier: Floats, covariance: Floats, turned: Uncorrelated) -> None:
+    value, variance, axes = turned
+    for i in range(len(multiplier)):
+        half_difference = (covariance[i, 0, 0] - covariance[i, 1, 1]) / 2
+        angle = math.atan2(covariance[i, 0, 1], half_difference) / 2
+        radius = math.hypot(half_difference, covariance[i, 0, 1])
+        cos = axes[i, 0, 0] = axes[i, 1, 1] = math.cos(angle)
+        sin = axes[i, 1, 0] = math.sin(angle)
+        axes[i, 0, 1] = -sin
+        value[i, 0] = cos * multiplier[i, 0] + sin * multiplier[i, 1]
+        value[i, 1] = cos * multiplier[i, 1] - sin * multiplier[i, 0]
+        mean = (covariance[i, 0, 0] + covariance[i, 1, 1]) / 2
+        variance[i, 0] = mean + radius
+        variance[i, 1] = mean - radius
+
+
 def uncorrelated(multiplier: Floats, covariance: Floats) -> Uncorrelated:
-    """Turns each pair so that its covariance [[a, b], [b, c]] becomes diagonal."""
-    a = covariance[:, 0, 0]
-    b = covariance[:, 0, 1]
-    c = covariance[:, 1, 1]
-    angle = np.arctan2(2 * b, a - c) / 2
-    radius = np.hypot((a - c) / 2, b)
-    cos = np.cos(angle)
-    sin = np.sin(angle)
-    axes = np.stack((cos, -sin, sin, cos), axis=1).reshape(-1, 2, 2)
-    variance = (a + c)[:, None] / 2 + radius[:, None] * (1, -1)
-    return Uncorrelated(np.einsum("gi,gij->gj", multiplier, axes), variance, axes)
+    """Turns each pair so that its covariance becomes diagonal."""
+    count = len(multiplier)
+    turned = Uncorrelated(np.empty((count, 2)), np.empty((count, 2)), np.empty((count, 2, 2)))
+    _turn(np.ascontiguousarray(multiplier), np.ascontiguousarray(covariance), turned)
+    return turned

@@ -10,7 +10,7 @@ from ..analysis.residuals import Residuals, normalized_residuals
 from ..estimation.fit import Fit
 from ..grid.set_points import first_slacks
 from ..linalg.arrays import Floats, Ints, side_by_side
-from ..prior.learning import Prior, first_prior, sized_prior, whitened_readings
+from ..prior.learning import Prior, sized_prior, whitened_readings
 from .gains import Gains
 from .processes import LoadProcesses, Observations, VectorAutoregression, likeliest_noise
 from .sources import SourceRows, source_processes, white_precision
@@ -44,8 +44,8 @@ class FittedStep(NamedTuple):
             time=step.time,
             sensor=step.sensor,
             residuals=normalized_residuals(fit),
-            first=first_prior(model.ratings, model.metered(fit.readings)),
-            factor_covariance=model.factor_covariance(fit.factorised()),
+            first=model.first_prior(model.metered(fit.readings)),
+            factor_covariance=fit.factor_covariance(),
             sources=SourceRows.of(fit),
         )
 
