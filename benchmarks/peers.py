@@ -9,7 +9,7 @@ import pandas as pd
 from cases import customers
 from pandapower.estimation import estimate
 
-from pandapower_mcse.results.tables import frame
+from pandapower_mcse.nets.pandas_internals import frame
 
 SPREAD = 0.4  # of a pseudo-measurement, as a share of its value
 

@@ -35,14 +35,6 @@ MAY_IMPORT = {
 }
 SHARED = {"errors", "files", "progress"}
 PUBLIC_MODULES = {"__init__", "__main__", "networks", "simulation", "plotting"}
-# The quick solver for radial grids is written for numba, in long positional calls.
-PACKED = {
-    "estimation/repeated.py",
-    "estimation/sweeps.py",
-    "estimation/radial.py",
-    "analysis/ordinary.py",
-}
-PLAIN = [path for path in SOURCES if path.relative_to(PACKAGE).as_posix() not in PACKED]
 
 
 @cache
@@ -128,13 +120,13 @@ def _assigns_several(node):
 
 
 def test_a_line_assigns_one_thing():
-    packed = [where for node, where in _nodes(PLAIN, ast.Assign) if _assigns_several(node)]
+    packed = [where for node, where in _nodes(SOURCES, ast.Assign) if _assigns_several(node)]
     assert packed == []
 
 
 def test_names_say_what_a_thing_is():
     # The public modules keep the names that were released.
-    private = [path for path in PLAIN if path.stem not in PUBLIC_MODULES]
+    private = [path for path in SOURCES if path.stem not in PUBLIC_MODULES]
     vague = [
         where
         for node, where in _nodes(private, ast.Name | ast.arg)

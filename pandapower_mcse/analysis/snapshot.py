@@ -14,6 +14,7 @@ from ..estimation.gaussian import GaussianModel
 from ..estimation.islands import blank_islands, without_failing_islands
 from ..estimation.optima import best_fit
 from ..estimation.options import Options
+from ..estimation.whole_grid import on_whole_grid
 from ..grid.configuration import Configuration, Readings
 from ..grid.state import physical_estimate, state_of
 from ..linalg.arrays import Bools, Complexes, Floats
@@ -56,7 +57,7 @@ class Snapshot:
 
     options: Options
     readings: Readings  # rejected ones too
-    fit: Fit
+    fit: Fit  # this and the other fits may be of the grid without its joints
     completed: Completed
     screened: Screened
     trusted: Fit  # that the error bars are centred on
@@ -64,12 +65,13 @@ class Snapshot:
     @property
     def configuration(self) -> Configuration:
         """What is read where."""
-        return self.fit.model.configuration
+        model = self.fit.model
+        return (model.whole or model).configuration
 
     @cached_property
     def posterior(self) -> Posterior:
         """The source of the error bars."""
-        return Posterior(self.trusted)
+        return Posterior(on_whole_grid(self.trusted))
 
     def residuals(self) -> dict[str, np.ndarray]:
         """RESIDUAL_COLUMNS for the readings that reach the live grid, in the table's units."""
@@ -115,15 +117,41 @@ def _unobservable(model: GaussianModel, readings: Readings, options: Options) ->
     )
 
 
+def _start_for(model: GaussianModel, start: Floats | Fit | None) -> Floats | None:
+    """The voltages of this model's state."""
+    if isinstance(start, Fit):
+        voltages = start.state[: 2 * start.equations.grid.size]
+        if start.equations is model.equations:
+            return voltages
+        earlier = start.model.whole and start.model.whole.joints
+        start = earlier.whole_state(voltages) if earlier else voltages
+    joints = model.whole and model.whole.joints
+    return joints.narrowed(start) if joints and start is not None else start
+
+
 def estimate_snapshot(
-    model: GaussianModel, readings: Readings, options: Options, start: Floats | None, bar: Progress
+    model: GaussianModel,
+    readings: Readings,
+    options: Options,
+    start: Floats | Fit | None,
+    bar: Progress,
 ) -> Snapshot:
-    """Fits, screens and completes one moment. `start` is the first part of a state."""
+    """Fits, screens and completes one moment.
+
+    `start` is the voltages of a state, or an earlier fit of the same nodes.
+    """
     if options.lam == 0 and not is_observable(model, readings):
         return _unobservable(model, readings, options)
-    screened = screened_fit(best_fit(model, readings, options.iteration, start), options)
+    # Other settings than the calibrated ones make each node's row of the matrix count.
+    is_calibrated = options.is_calibrated and options.refine and not options.chooses_blocks
+    joints = model.joints if is_calibrated and options.three_phase else None
+    fitted = model.without_joints() if joints else model
+    best = best_fit(fitted, readings, options.iteration, _start_for(fitted, start))
+    screened = screened_fit(best, options)
     fit, lost = without_failing_islands(screened.fit, options.iteration)
     completed = complete(fit, options, bar)
+    if joints and completed.estimate:
+        completed.estimate = joints.whole_estimate(completed.estimate)
     blank_islands(completed, model.configuration, lost, screened.fit.failure)
     clean = screened.screening.fit
     return Snapshot(

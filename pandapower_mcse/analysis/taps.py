@@ -10,6 +10,7 @@ import scipy.special
 
 from ..estimation.fit import AdmittanceChange, Alternative, Fit
 from ..estimation.heavy_tails import unsure_set_points
+from ..estimation.whole_grid import on_whole_grid
 from ..grid.equipment import Change, TapChanger
 from ..grid.network import Network
 from ..grid.set_points import SOURCE
@@ -257,12 +258,14 @@ def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:
     fit = snapshot.screened.screening.fit
     if not np.count_nonzero(taps.unknown) or fit.failure:
         return snapshot
+    fit = on_whole_grid(fit)
+    trusted = on_whole_grid(snapshot.trusted)
     parameters = Parameters(fit)
     directions = tap_directions(parameters, taps.changers, taps.group)
     evidence = _evidence(parameters, directions)
     if evidence.coupling.any():
         parameters = Parameters(_with_free_sources(fit))
-    alternatives = list(snapshot.trusted.alternatives)
+    alternatives = list(trusted.alternatives)
     for group in range(taps.groups):
         live = [tap for tap in taps.members(group) if tap.branch(fit.equations.network) >= 0]
         if not live or not taps.unknown[taps.group == group].any():
@@ -273,4 +276,4 @@ def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:
         mean_square = scipy.special.softmax(log_weight) @ move**2
         if mean_square > 1e-3:
             alternatives.append(_one_step(parameters, directions, group, live, mean_square))
-    return replace(snapshot, trusted=replace(snapshot.trusted, alternatives=tuple(alternatives)))
+    return replace(snapshot, trusted=replace(trusted, alternatives=tuple(alternatives)))

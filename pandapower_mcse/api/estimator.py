@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..analysis.snapshot import Snapshot, estimate_snapshot
 from ..errors import InputError
+from ..estimation.fit import Fit
 from ..estimation.options import HANDED_OVER, Options
 from ..history.learned_prior import LearnedPrior, is_learned
 from ..linalg.arrays import Floats
@@ -50,7 +51,6 @@ class Estimator:
         self._window = TrailingWindow(int(window)) if window > 1 else None
         self._times = CallTimes(are_needed=window > 1)
         self._tables = TableReader()
-        self._watch = NetWatch()
         self._metered: frozenset[int] = frozenset()
         self._read_the_net(self._metered)
 
@@ -60,12 +60,12 @@ class Estimator:
         self._network = self._networks.network
         self._metered = metered_switches
         self._prepared: Prepared | None = None
-        self._voltages: Floats | None = None
+        self._start: Floats | Fit | None = None
         if self._options.init == "results":
-            self._voltages = estimated_voltages(self.net, self._network)
+            self._start = estimated_voltages(self.net, self._network)
         if self._window:
             self._window.forget_if_other_customers(self._network)
-        self._watch.remember(self.net)
+        self._watch = NetWatch(self.net)
 
     def estimate(
         self,
@@ -113,11 +113,10 @@ class Estimator:
         reader, model = self._prepared
         readings = readings_for(reader, measurements, options)
         stopwatch.has_read()
-        snapshot = estimate_snapshot(model, readings, options, self._voltages, progress_bar)
+        snapshot = estimate_snapshot(model, readings, options, self._start, progress_bar)
         if options.algorithm in HANDED_OVER:
             snapshot = handed_over(self.net, measurements, snapshot)
-        fit = snapshot.fit
-        self._voltages = None if fit.failure else fit.state[: 2 * self._network.grid.size]
+        self._start = None if snapshot.fit.failure else snapshot.fit
         return snapshot
 
     def _options_at(self, time: object, prior: object) -> Options:

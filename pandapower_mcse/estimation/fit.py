@@ -192,6 +192,15 @@ class Fit:
         self.factors = x[self.equations.width :]
         return step
 
+    def step_for(self, rows: Ints, change: Floats) -> Floats | None:
+        """How the state moves as these rows' targets change; None where a new solve is as quick."""
+        if self._swept():
+            return None
+        system = self.factorised()
+        target = np.zeros(len(system.variance))
+        target[rows] = change
+        return system.solve(target).x[: self.equations.width]
+
     def _by_sweeps(self, linear: Linearised, variance: Floats) -> Minimiser | None:
         if self.shift is not None or not (sweeps := self.model.sweeps):
             return None
@@ -203,7 +212,7 @@ class Fit:
         self._target = self.load(system, linear, variance)
         self._loaded = system.variance
         target = self._target if self.shift is None else self._target + self.shift
-        solution = system.solve(target)
+        solution = system.solve(target, is_typical=True)
         return Minimiser(solution.x, system.all_multipliers(target, solution))
 
     def log_evidence(self) -> float:

@@ -162,10 +162,15 @@ def converge(
     fit.failure = stepper.exhausted()
 
 
-def reconverge(fit: Fit, limits: Iteration, start: Floats | None = None) -> None:
-    """Converges after a change of variances, with as many iterations again."""
+def reconverge(fit: Fit, limits: Iteration, step: Floats | None = None) -> None:
+    """Converges after a change of variances, with as many iterations again.
+
+    `step` is the first, where the caller has found it.
+    """
     further = Iteration(limits.tolerance, fit.iterations + limits.maximum, limits.refine)
-    converge(fit, fit.state if start is None else start, fit.stated_variance(), further)
+    if step is not None:
+        fit.state = fit.state + step
+    converge(fit, fit.state, fit.stated_variance(), further, last_step=step)
 
 
 def _directly(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:

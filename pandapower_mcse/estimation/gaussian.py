@@ -13,6 +13,7 @@ import numpy as np
 
 from ..grid.configuration import Configuration, Readings
 from ..grid.equations import Equations, Linearised
+from ..grid.joints import WithoutJoints, without_joints
 from ..grid.set_points import (
     INFEED_ANGLE,
     REACTIVE_LIMIT,
@@ -59,14 +60,21 @@ class PriorRows(NamedTuple):
 
 
 @compiled
-def _fill_prior_rows(prior: Prior, weights: Floats, values: Floats, centre: Floats) -> None:
-    """Fills the entries [W, -W basis] of the injections' rows, and their centres W mean."""
+def _fill_prior_rows(
+    prior: Prior, columns: Ints, weights: Floats, state: Floats, values: Floats, target: Floats
+) -> None:
+    """Fills the entries [W, -W basis] of the injections' rows, and their targets W (mean - s)."""
     e = 0
     for i in range(len(prior.mean)):
+        p = prior.mean[i, 0]
+        q = prior.mean[i, 1]
+        for term in range(weights.shape[1]):
+            p -= weights[i, term] * state[columns[i, term, 0]]
+            q -= weights[i, term] * state[columns[i, term, 1]]
         for j in range(2):
             on_p = prior.whitening[i, j, 0]
             on_q = prior.whitening[i, j, 1]
-            centre[2 * i + j] = on_p * prior.mean[i, 0] + on_q * prior.mean[i, 1]
+            target[2 * i + j] = on_p * p + on_q * q
             for term in range(weights.shape[1]):
                 values[e] = on_p * weights[i, term]
                 values[e + 1] = on_q * weights[i, term]
@@ -83,6 +91,7 @@ class GaussianModel:
         factors: (islands, factors), each class factor's number.
         prior_height: How many rows the prior has.
         set_point_unit: By set point, the variance that its law is in units of.
+        whole: For a model without joints, that of the whole grid.
         exact_set_points: By set point, the variance up to which it has no heavy tails.
     """
 
@@ -97,6 +106,7 @@ class GaussianModel:
         self.factors = np.arange(ratings.islands * count).reshape(ratings.islands, count)
         self.prior_height = self.equations.injection_columns.size + self.factors.size
         self.widening = 1.0 if self.assumptions.prior else _NO_PRIOR
+        self.whole: GaussianModel | None = None
         self._rated_prior: Prior | None = None
         kind = self.equations.set_point_list.kind
         self.exact_set_points = np.where(kind == SOURCE, EXACT_SET_POINT, 0)
@@ -148,6 +158,24 @@ class GaussianModel:
     def free_sweeps(self) -> None:
         """Lets go of the sweeps, which take a third of the memory, when no further fit is due."""
         self.equations.systems.pop("sweeps", None)
+
+    @property
+    def joints(self) -> WithoutJoints | None:
+        """The grid without its joints, where that pays."""
+        return self.equations.kept("joints", None, lambda: without_joints(self.configuration))
+
+    def without_joints(self) -> "GaussianModel":
+        """The model of that smaller grid; else this one."""
+        if (joints := self.joints) is None:
+            return self
+
+        def smaller() -> GaussianModel:
+            model = GaussianModel(joints.configuration, self.ratings, self.assumptions)
+            model.whole = self
+            return model
+
+        model = self.equations.kept("without joints", None, smaller)
+        return model if model.ratings is self.ratings else model.with_ratings(self.ratings)
 
     def system(self, all_augmented: bool = False) -> LeastSquares:
         """The general solver. All fits share it, so it holds the values of the last to load it."""
@@ -241,11 +269,13 @@ class GaussianModel:
     def prior_rows(self, prior: Prior, state: Floats) -> PriorRows:
         """The prior's rows, for a step from this state."""
         pattern = self._prior_pattern
-        rows = pattern._replace(values=pattern.values.copy())
-        centre = np.zeros(self.prior_height)
-        _fill_prior_rows(prior, self.equations.prior_weights, rows.values, centre)
-        at_state = np.concatenate((state, np.zeros(self.factors.size)))
-        return PriorRows(rows, centre - rows.times(at_state))
+        equations = self.equations
+        values = pattern.values.copy()
+        target = np.zeros(self.prior_height)
+        _fill_prior_rows(
+            prior, equations.prior_columns, equations.prior_weights, state, values, target
+        )
+        return PriorRows(Rows(pattern.indptr, pattern.columns, values), target)
 
     def load(
         self,

@@ -121,6 +121,10 @@ class _BySolving:
         """Moves from one set of variances to another."""
         self._fit.solve(self._fit.linear, _set_variances(self._fit, self._groups, variance))
 
+    def step(self, variance: Floats) -> Floats | None:
+        """None, since the fit has moved already."""
+        return None
+
 
 class _AtOneSite:
     """The same without a solve: a site's multipliers m have a joint covariance C.
@@ -129,6 +133,7 @@ class _AtOneSite:
     """
 
     def __init__(self, fit: Fit, groups: PriorGroups, sites: _Sites) -> None:
+        self._fit = fit
         self._groups = groups
         self._sites = sites
         multipliers = np.where(sites.rows >= 0, fit.multipliers[sites.rows], 0)
@@ -150,6 +155,12 @@ class _AtOneSite:
         growth.put(self._sites.cell, variance - before)
         matrix = np.eye(growth.shape[1]) + self._both[..., :-1] * growth[:, None]
         self._both = np.linalg.solve(matrix, self._both)
+
+    def step(self, variance: Floats) -> Floats | None:
+        """What is left to move the state by. More variance acts like a shift of the target."""
+        rows = self._groups.rows[:, 0]
+        multipliers = self._both[..., -1].take(self._sites.cell)
+        return self._fit.step_for(rows, (self._fit.variance[rows] - variance) * multipliers)
 
 
 def _widen_error_bars(fit: Fit, groups: PriorGroups, update: Update, injections: bool) -> None:
@@ -192,6 +203,7 @@ def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:
         rounds += 1
     _widen_error_bars(new, groups, update, injections)
     if rounds:
+        step = evidence.step(variance)
         _set_variances(new, groups, variance)
-        reconverge(new, limits)
+        reconverge(new, limits, step)
     return fit if new.failure else new

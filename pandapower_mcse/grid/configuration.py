@@ -75,6 +75,12 @@ class Configuration:
         return (value - self.shift) / self.unit
 
 
+def source_of_bus(grid: Grid, injections: Injections) -> tuple[Ints, Ints]:
+    """In three phases: the bus that each source counts to, and the terminal of its phase a."""
+    first = injections.node.searchsorted(grid.slack.node)
+    return injections.bus[first], grid.terminals_at(source_terminals(grid))[:, 0]
+
+
 def bus_quantities(
     network: Network, injections: Injections, kind: int | Ints, bus: Ints
 ) -> Quantities:
@@ -100,9 +106,8 @@ def bus_quantities(
     # A three-phase slack feeds in through the terminals of its source.
     grid = network.grid
     terminal = np.full(buses, NO_TERMINAL)
-    node, slack = np.unique(injections.node[injections.is_slack], return_index=True)
-    source = grid.terminals_at(source_terminals(grid)[node - 3 * grid.sites])[:, 0]
-    terminal[injections.bus[injections.is_slack][slack]] = source
+    at_source, source = source_of_bus(grid, injections)
+    terminal[at_source] = source
     stride = np.bincount(injections.node, minlength=grid.size)[3 * network.bus_node[bus].clip(0)]
     return powers._replace(terminal=terminal[bus], stride=np.maximum(stride, 1))
 

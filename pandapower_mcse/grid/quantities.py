@@ -256,6 +256,6 @@ def wrapped(angle: Floats) -> Floats:
 def terminal_currents(grid: Grid, voltage: Complexes) -> Complexes:
     """The current into each terminal at these node voltages, in MVA at 1 p.u."""
     terminals = grid.terminals
-    terms = voltage[terminals.node]
-    terms *= terminals.admittance
-    return np.add.reduceat(terms, terminals.indptr[:-1])
+    return Rows(terminals.indptr, terminals.node, terminals.admittance).times(
+        np.ascontiguousarray(voltage)
+    )

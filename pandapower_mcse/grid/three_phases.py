@@ -7,6 +7,7 @@ end of a branch; three for each source; a neutral for each end of a branch; for 
 voltages `SITE_VOLTAGES`; and the voltage of each neutral.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..linalg.arrays import Bools, Complexes, Floats, Ints, accumulate, side_by_side
+from ..linalg.arrays import Bools, Complexes, Floats, Ints, side_by_side
+from ..linalg.compiling import compiled, subroutine
 from .admittances import Grid, SetPoints, Terminals
 from .conductors import (
     ROTATION,
@@ -27,7 +29,7 @@ from .conductors import (
     node_numbers,
     phase_blocks,
 )
-from .state import Injections, voltage_of
+from .state import Injections
 
 # Line to line ab, bc and ca; then the negative sequence.
 SITE_VOLTAGES = np.vstack(((np.eye(3) - np.roll(np.eye(3), 1, axis=1)) / np.sqrt(3), ROTATION / 3))
@@ -226,17 +228,37 @@ def with_sources_in_step(grid: Grid, injections: Injections, state: Floats) -> F
     A Newton step in polar form misses that by its square. Across the huge admittance, even so
     little would drive a current that spoils the next linearisation.
     """
-    inner = grid.slack.node
-    voltage = voltage_of(state, grid.size)
-    powers = state[2 * grid.size : -grid.islands].view(complex)
-    fed = accumulate(injections.node, powers, grid.size)[inner]
-    # An inner node's entries are the three phases of its site, and then itself.
-    entries = grid.terminals.indptr[inner, None] + np.arange(4)
-    admittance = grid.terminals.admittance[entries]
-    current = np.sum(admittance * voltage[grid.terminals.node[entries]], axis=1)
-    excess = (current - np.conj(fed / voltage[inner])) / admittance[:, 3]
-    ratio = 1 - excess / voltage[inner]
     state = state.copy()
-    state[2 * inner] += np.angle(ratio)
-    state[2 * inner + 1] *= np.abs(ratio)
+    _step_sources(grid.terminals, grid.slack.node, injections.node, state, grid.size)
     return state
+
+
+@compiled
+def _step_sources(
+    terminals: Terminals, inner: Ints, fed_at: Ints, state: Floats, nodes: int
+) -> None:
+    """An inner node's entries are the three phases of its site, and then itself."""
+    i = len(fed_at) - 1  # the slacks' injections come last
+    for source in range(len(inner) - 1, -1, -1):
+        node = inner[source]
+        fed = 0j
+        while i >= 0 and fed_at[i] >= node:
+            if fed_at[i] == node:
+                fed += complex(state[2 * (nodes + i)], state[2 * (nodes + i) + 1])
+            i -= 1
+        current = voltage = admittance = 0j
+        for e in range(terminals.indptr[node], terminals.indptr[node] + 4):
+            angle = state[2 * terminals.node[e]]
+            voltage = state[2 * terminals.node[e] + 1] * complex(math.cos(angle), math.sin(angle))
+            admittance = terminals.admittance[e]
+            current += admittance * voltage
+        excess = current - (fed * _reciprocal(voltage)).conjugate()
+        ratio = 1 - excess * _reciprocal(admittance * voltage)
+        state[2 * node] += math.atan2(ratio.imag, ratio.real)
+        state[2 * node + 1] *= abs(ratio)
+
+
+@subroutine
+def _reciprocal(z: complex) -> complex:
+    """Compiled complex division raises at 0, which a diverging state may reach."""
+    return z.conjugate() * (1 / (z.real * z.real + z.imag * z.imag))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Bools, Floats, Ints
+from .arrays import Floats, Ints
 from .compiling import compiled, subroutine
 from .frontal import Factors, Front, front_at
 from .fronts import Fronts
@@ -20,10 +20,14 @@ _UNKNOWN, _WANTED, _KNOWN = range(3)
 
 
 class Probes(NamedTuple):
-    """Vectors to apply the inverse to: a row times its weight, or else one multiplier."""
+    """Vectors to apply the inverse to: a row times a weight, or else one multiplier.
+
+    They come in groups, and the last three arrays are (groups, k).
+    """
 
     rows: Rows
-    weight: Floats
+    row: Ints
+    weight: Floats  # 0 where there is none
     multiplier: Ints  # its number among the unknowns, or -1 for the row itself
 
 
@@ -42,18 +46,18 @@ class Inverse:
         self._entries = np.empty(len(factors.lu))
         self._progress = np.zeros(len(fronts.owned), np.int8)
 
-    def bilinear_forms(self, probes: Probes, groups: Ints) -> Floats:
-        """(groups, k, k): u' K^-1 v among the probes of each group, which -1 fills up.
+    def bilinear_forms(self, probes: Probes) -> Floats:
+        """(groups, k, k): u' K^-1 v among the probes of each group.
 
         A group must lie within one front, or else gives NaN. The front's own unknowns are
         eliminated from each probe first. Summing entries of the inverse instead would cancel to
         noise for the flow through a very short line.
         """
         fronts = self._fronts
-        groups = np.ascontiguousarray(groups)
-        count, k = groups.shape
+        probes = Probes(probes.rows, *map(np.ascontiguousarray, probes[1:]))
+        count, k = probes.row.shape
         home = np.empty(count, np.int64)
-        _locate(fronts, probes, groups, home, self._progress)
+        _locate(fronts, probes, home, self._progress)
         solved, product = np.empty((2, fronts.widest**2))
         _invert(fronts, self._factors, self._progress, solved, product, self._entries)
         forms = np.zeros((count, k, k))
@@ -62,24 +66,25 @@ class Inverse:
             reduced=np.empty((k, fronts.widest)),
             dense=np.empty((k, fronts.widest)),
         )
-        _forms(fronts, self._factors, self._entries, probes, groups, home, scratch, forms)
+        _forms(fronts, self._factors, self._entries, probes, home, scratch, forms)
         return forms
 
 
 @compiled
-def _locate(fronts: Fronts, probes: Probes, groups: Ints, home: Ints, progress: Bools) -> None:
+def _locate(fronts: Fronts, probes: Probes, home: Ints, progress: Ints) -> None:
     """Fills in the first front that owns any of each group's unknowns, or -1 if it has none.
 
     That front and those above it become wanted.
     """
     indptr, columns, _ = probes.rows
-    for g in range(len(groups)):
+    for g in range(len(home)):
         f = -1
-        for r in groups[g]:
-            if r >= 0 and probes.weight[r] != 0.0:
-                single = probes.multiplier[r] >= 0
-                for e in range(indptr[r], indptr[r] + 1 if single else indptr[r + 1]):
-                    owner = fronts.home[probes.multiplier[r] if single else columns[e]]
+        for a in range(probes.row.shape[1]):
+            r = probes.row[g, a]
+            single = probes.multiplier[g, a]
+            if probes.weight[g, a] != 0.0:
+                for e in range(indptr[r], indptr[r] + 1 if single >= 0 else indptr[r + 1]):
+                    owner = fronts.home[single if single >= 0 else columns[e]]
                     if f < 0 or owner < f:
                         f = owner
         home[g] = f
@@ -119,7 +124,7 @@ def _invert(
             for j in range(owned, size):
                 entry = product[at(k * stride + j)]
                 inverse[at(base + k * stride + j)] = inverse[at(base + j * stride + k)] = entry
-        _times_later(solved, inverse, front, owned - owned, (owned + LANES - 1) & WHOLE, product)
+        _times_later(solved, inverse, front, np.int64(0), (owned + LANES - 1) & WHOLE, product)
         for k in range(owned):
             for j in range(k + 1):
                 entry = solved[at(k * stride + j)] + product[at(k * stride + j)]
@@ -179,15 +184,14 @@ def _forms(
     factors: Factors,
     inverse: Floats,
     probes: Probes,
-    groups: Ints,
     home: Ints,
     scratch: _Scratch,
     forms: Floats,
 ) -> None:
-    _, k = groups.shape
+    _, k = probes.row.shape
     place, reduced, dense = scratch
     at = np.uint64
-    for g in range(len(groups)):
+    for g in range(len(home)):
         if home[g] < 0:
             continue
         front = front_at(fronts, home[g])
@@ -197,7 +201,7 @@ def _forms(
         outside = 0.0
         for a in range(k):
             probe = reduced[a]
-            if not _scatter(probes, groups[g, a], place, front, probe):
+            if not _scatter(probes, g, a, place, front, probe):
                 outside = np.nan
             for i in range(owned):
                 dense[a, i] = probe[i]
@@ -215,18 +219,19 @@ def _forms(
 
 
 @subroutine
-def _scatter(probes: Probes, r: int, place: Ints, front: Front, dense: Floats) -> bool:
-    """Writes probe r over the front's unknowns. False if some of it lies outside the front."""
+def _scatter(probes: Probes, g: int, a: int, place: Ints, front: Front, dense: Floats) -> bool:
+    """Writes one probe over the front's unknowns. False if some of it lies outside the front."""
     indptr, columns, values = probes.rows
+    r = probes.row[g, a]
+    single = probes.multiplier[g, a]
     for i in range(front.size):
         dense[i] = 0.0
     is_inside = True
-    if r >= 0 and probes.weight[r] != 0.0:
-        single = probes.multiplier[r] >= 0
-        for e in range(indptr[r], indptr[r] + 1 if single else indptr[r + 1]):
-            i = place[probes.multiplier[r] if single else columns[e]] - 1 - front.begin
+    if probes.weight[g, a] != 0.0:
+        for e in range(indptr[r], indptr[r] + 1 if single >= 0 else indptr[r + 1]):
+            i = place[single if single >= 0 else columns[e]] - 1 - front.begin
             if 0 <= i < front.size:
-                dense[i] += 1.0 if single else values[e] * probes.weight[r]
+                dense[i] += 1.0 if single >= 0 else values[e] * probes.weight[g, a]
             else:
                 is_inside = False
     return is_inside

@@ -19,6 +19,9 @@ from .sparse import Rows
 
 logger = logging.getLogger(__name__)
 
+_ACCURACY = 1e-7  # of a solution, as a share of its largest entry
+_SIMILAR = 1e-3  # the share that a variance may fall to. The error grows at most as much
+_MOST_REFINEMENTS = 7
 _LARGEST_KEPT_INVERSE = 2**25  # entries
 
 
@@ -26,7 +29,7 @@ class Minimiser(NamedTuple):
     """The solution of a least-squares problem."""
 
     x: Floats
-    multipliers: Floats  # (target - a x) / variance for augmented rows, else 0
+    multipliers: Floats  # (target - a x) / variance. `solve` leaves those of soft rows at 0
 
 
 class Layout(NamedTuple):
@@ -49,25 +52,44 @@ class Layout(NamedTuple):
 
 @compiled
 def _defect(matrix: SaddlePoint, target: Floats, x: Floats, defect: Floats) -> None:
-    """What `x` leaves of the saddle-point system's right-hand side. `defect` comes as zeros."""
+    """What `x` leaves of the saddle-point system's right-hand side. An empty `x` counts as 0.
+
+    `defect` comes as zeros.
+    """
     indptr, columns, values = matrix.rows
     variance = matrix.variance
     n = len(matrix.damping)
     at = np.uint64
-    for j in range(n):
+    for j in range(n if len(x) else 0):
         defect[j] = -matrix.damping[j] * x[j]
     for r in range(len(target)):
         if variance[r] == np.inf:
             continue
         residual = target[r]
-        for e in range(indptr[r], indptr[r + 1]):
-            residual -= values[at(e)] * x[at(columns[at(e)])]
+        multiplier = 0.0
+        if len(x):
+            multiplier = -x[n + r]
+            for e in range(indptr[r], indptr[r + 1]):
+                residual -= values[at(e)] * x[at(columns[at(e)])]
         if matrix.is_augmented[r]:
-            defect[n + r] = residual + variance[r] * x[n + r]
-        multiplier = -x[n + r] if matrix.is_augmented[r] else residual / variance[r]
+            defect[n + r] = residual - variance[r] * multiplier
+        else:
+            multiplier = residual / variance[r]
         if multiplier != 0.0:
             for e in range(indptr[r], indptr[r + 1]):
                 defect[at(columns[at(e)])] += values[at(e)] * multiplier
+
+
+@compiled
+def _fill_soft(matrix: SaddlePoint, target: Floats, x: Floats, multipliers: Floats) -> None:
+    indptr, columns, values = matrix.rows
+    at = np.uint64
+    for r in range(len(target)):
+        if not matrix.is_augmented[r]:
+            residual = target[r]
+            for e in range(indptr[r], indptr[r + 1]):
+                residual -= values[at(e)] * x[at(columns[at(e)])]
+            multipliers[r] = residual / matrix.variance[r]
 
 
 class LeastSquares:
@@ -102,26 +124,34 @@ class LeastSquares:
         self.variance = variance
         self._matrix = SaddlePoint(self.rows, self._augmented, variance, damping)
         frontal.factorise(self._fronts, self._matrix, self._factors)
-        self._needs_refinement = bool((variance < self._ill_conditioned).any())
+        self._needs_refinement = np.count_nonzero(variance < self._ill_conditioned) > 0
         self._inverse: Inverse | None = None
         self._pivoted: scipy.sparse.linalg.SuperLU | None = None
 
-    def solve(self, target: Floats) -> Minimiser:
-        """The solution for these targets, refined iteratively where rows are ill-conditioned."""
-        solution = np.zeros(self.width + len(target))
-        for attempt in range(8):
-            correction = np.zeros(len(solution))
-            _defect(self._matrix, target, solution, correction)
-            self._substitute(correction)
+    def solve(self, target: Floats, is_typical: bool = False) -> Minimiser:
+        """The solution for these targets, refined iteratively where rows are ill-conditioned.
+
+        If a target that `is_typical` needs no refinement, similar variances get none from then on.
+        """
+        solution = self._correction(target, target[:0])
+        for attempt in range(_MOST_REFINEMENTS if self._needs_refinement else 0):
+            correction = self._correction(target, solution)
             solution += correction
-            if not self._needs_refinement:
-                break
             size = np.abs(solution[: self.width]).max()
-            if np.abs(correction[: self.width]).max() <= 1e-7 * size + 1e-13 < np.inf:
+            error = np.abs(correction[: self.width]).max()
+            if is_typical and attempt == 0 and error < _ACCURACY * _SIMILAR / 10 * size:
+                self._ill_conditioned = np.minimum(self._ill_conditioned, _SIMILAR * self.variance)
+            if error <= _ACCURACY * size + 1e-13 < np.inf:
                 break
-            if attempt == 3 and self._pivoted is None and self._pivot_across_fronts():
+            if attempt == 2 and self._pivoted is None and self._pivot_across_fronts():
                 solution[:] = 0
         return Minimiser(solution[: self.width], -solution[self.width :])
+
+    def _correction(self, target: Floats, solution: Floats) -> Floats:
+        correction = np.zeros(self.width + len(target))
+        _defect(self._matrix, target, solution, correction)
+        self._substitute(correction)
+        return correction
 
     def response(self, row: int, amount: float = 1.0) -> Minimiser:
         """How the solution changes as this row's target grows by this amount."""
@@ -144,8 +174,9 @@ class LeastSquares:
 
     def all_multipliers(self, target: Floats, solution: Minimiser) -> Floats:
         """The multipliers of soft rows too, from what `solve` returned for this target."""
-        soft = (target - self.rows.times(solution.x)) * self._soft_weight()
-        return np.where(self._augmented, solution.multipliers, soft)
+        multipliers = solution.multipliers.copy()
+        _fill_soft(self._matrix, target, solution.x, multipliers)
+        return multipliers
 
     def _soft_weight(self) -> Floats:
         return 1 / np.where(self._augmented, np.inf, self.variance)
@@ -156,30 +187,26 @@ class LeastSquares:
 
     def covariances(self, rows: Rows, groups: Ints) -> Floats:
         """(groups, k, k): the covariances of h x among the rows h of each group."""
-        probes = Probes(rows, np.ones(rows.height), np.full(rows.height, -1))
-        return self._forms(probes, groups)
+        return self._forms(Probes(rows, groups, 1.0 * (groups >= 0), np.full(groups.shape, -1)))
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
         """(groups, k, k): the covariances of these rows' multipliers. Row -1 fills up a group."""
-        weight = self._soft_weight()
-        unknown = self.width + np.arange(len(self.variance))
-        probes = Probes(
-            self.rows,
-            weight=np.where(self._augmented, self.variance < np.inf, weight),
-            multiplier=np.where(self._augmented, unknown, -1),
-        )
-        forms = self._forms(probes, groups)
-        return np.append(weight, 0)[groups][:, None] * np.eye(groups.shape[1]) - forms
+        variance = self.variance[groups]
+        is_augmented = self._augmented[groups]
+        soft_weight = (groups >= 0) / np.where(is_augmented, np.inf, variance)
+        weight = np.where(is_augmented & (groups >= 0), variance < np.inf, soft_weight)
+        probes = Probes(self.rows, groups, weight, np.where(is_augmented, self.width + groups, -1))
+        return soft_weight[:, None] * np.eye(groups.shape[1]) - self._forms(probes)
 
     def multiplier_variances(self, rows: Ints) -> Floats:
         """The variance of each of these rows' multipliers."""
         return self.multiplier_covariances(rows[:, None]).ravel()
 
-    def _forms(self, probes: Probes, groups: Ints) -> Floats:
+    def _forms(self, probes: Probes) -> Floats:
         inverse = self._inverse or Inverse(self._fronts, self._factors)
         if len(self._factors.lu) <= _LARGEST_KEPT_INVERSE:
             self._inverse = inverse
-        return inverse.bilinear_forms(probes, groups)
+        return inverse.bilinear_forms(probes)
 
     def log_determinant(self) -> float:
         """That of the saddle-point matrix, as if every row that is in use were augmented."""

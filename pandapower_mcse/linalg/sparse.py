@@ -12,7 +12,7 @@ from .compiling import compiled
 @compiled
 def _multiply(indptr: Ints, columns: Ints, values: Floats, x: Floats, product: Floats) -> None:
     for r in range(len(product)):
-        total = 0.0
+        total = product[r]
         for e in range(indptr[r], indptr[r + 1]):
             total += values[np.uint64(e)] * x[np.uint64(columns[np.uint64(e)])]
         product[r] = total
@@ -61,7 +61,7 @@ class Rows(NamedTuple):
 
     def times(self, x: Floats) -> Floats:
         """The product with a vector."""
-        product = np.empty(self.height)
+        product = np.zeros(self.height, self.values.dtype)
         _multiply(self.indptr, self.columns, self.values, x, product)
         return product
 

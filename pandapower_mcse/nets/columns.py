@@ -6,11 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.arrays import Bools, Ints
-
-
-def array_at(table: pd.DataFrame, position: int) -> Any:
-    """A column's own array, not to be written. A Series would cost more than most uses of it."""
-    return table._mgr.iget_values(position)
+from .pandas_internals import array_at
 
 
 def column(

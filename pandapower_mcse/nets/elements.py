@@ -18,8 +18,9 @@ from ..prior.ratings import (
     SLACK,
     TWO_WAY,
 )
-from .columns import array_at, column, in_service, positions
+from .columns import column, in_service, positions
 from .net import Net, user_options
+from .pandas_internals import array_at
 
 
 class Injecting(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .columns import array_at
+from .pandas_internals import array_at
 
 
 class WorkingNet(dict[str, Any]):

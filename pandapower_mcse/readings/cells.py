@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.arrays import Bools, Floats, Ints
-from ..nets.columns import array_at
+from ..nets.pandas_internals import array_at
 
 BLANK = -1
 UNKNOWN = -2

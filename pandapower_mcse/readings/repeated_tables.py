@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..nets.changes import contents_of
-from ..nets.columns import array_at
+from ..nets.pandas_internals import array_at
 from .cells import Cells, text
 from .measurements import Measurements, read_table
 

@@ -1,5 +1,8 @@
 """From a balanced state to the tables of `runpp`, with its columns and conventions."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +11,7 @@ from ..grid.network import SIDES, Branches, Couplers, Network, Switches, loading
 from ..grid.quantities import terminal_currents
 from ..grid.state import Estimate
 from ..linalg.arrays import Complexes, Floats, Ints, accumulate, real_pairs
+from ..linalg.compiling import compiled, subroutine
 
 
 def _branch_columns(name: str) -> list[str]:
@@ -30,61 +34,114 @@ COLUMNS = {
     "switch": pd.Index(["i_ka", "loading_percent", *_branch_columns("line")[:4]]),
     "shunt": pd.Index(["p_mw", "q_mvar", "vm_pu"]),
 }
+_WIDTHS = {name: len(columns) for name, columns in COLUMNS.items()}
 _DEAD = complex(np.nan, np.nan)
 
 
-class _Flows:
-    """Each array has a last entry for the dead, which index -1 finds.
+class _Flows(NamedTuple):
+    """Each array has a last entry for the dead, which index -1 finds."""
 
-    Attributes:
-        power: By terminal.
-        polar: By node, the magnitude plus j times the angle in degrees.
-    """
+    power: Complexes  # by terminal, and so is the next
+    current: Floats  # in MVA at 1 p.u.
+    polar: Complexes  # by node, the magnitude plus j times the angle in degrees
 
-    def __init__(self, network: Network, estimate: Estimate) -> None:
+    @classmethod
+    def of(cls, network: Network, estimate: Estimate) -> "_Flows":
         grid = network.grid
-        voltage = estimate.voltage
         current = terminal_currents(grid, estimate.flow_voltage)
-        # In place, since fresh memory is much of the time on a large grid.
-        self._current = np.zeros(len(current) + 1)
-        np.abs(current, out=self._current[:-1])
-        self.power = np.zeros(len(current) + 1, complex)
-        np.conjugate(current, out=current)
-        np.multiply(estimate.flow_voltage[grid.terminals.at], current, out=self.power[:-1])
-        self.polar = np.empty(grid.size + 1, complex)
-        self.polar.real[:-1] = estimate.magnitude
-        np.multiply(np.arctan2(voltage.imag, voltage.real), 180 / np.pi, out=self.polar.imag[:-1])
-        self.polar[-1] = _DEAD
+        count = len(current) + 1
+        flows = cls(np.zeros(count, complex), np.zeros(count), np.empty(grid.size + 1, complex))
+        _fill_terminals(grid.terminals.at, estimate.flow_voltage, current, flows)
+        voltage = estimate.voltage
+        flows.polar.real[:-1] = estimate.magnitude
+        flows.polar.imag[:-1] = np.arctan2(voltage.imag, voltage.real) * (180 / np.pi)
+        flows.polar[-1] = _DEAD
+        return flows
 
     def current_ka(self, table: Branches) -> Floats:
-        current = self._current[table.terminal] * table.ka_per_mva
+        current = self.current[table.terminal] * table.ka_per_mva
         current[table.node < 0] = np.nan
         return current
 
 
-def _over_sides(operation: np.ufunc, values: Floats) -> Floats:
-    """As a column. Reducing along so short an axis would take far longer."""
-    reduced = operation(values[:, 0], values[:, 1])
-    if values.shape[1] == 3:
-        reduced = operation(reduced, values[:, 2])
-    return reduced[:, None]
+@compiled
+def _fill_terminals(node: Ints, voltage: Complexes, current: Complexes, flows: _Flows) -> None:
+    for t in range(len(current)):
+        flows.power[t] = voltage[node[t]] * current[t].conjugate()
+        flows.current[t] = math.sqrt(current[t].real ** 2 + current[t].imag ** 2)
+
+
+class _Places(NamedTuple):
+    """Where the parts of a branch's row begin, after its powers and losses; -1 if it lacks one."""
+
+    largest_current: int
+    polar: int
+
+
+_PLACES = {
+    name: _Places(*COLUMNS[name].get_indexer(["i_ka", f"vm_{sides[0]}_pu"]).tolist())
+    for name, sides in SIDES.items()
+}
+
+
+@compiled
+def _fill_branches(
+    flows: _Flows,
+    node: Ints,
+    terminal: Ints,
+    ka_per_mva: Floats,
+    rated_ka: Floats,
+    by_power: bool,
+    places: _Places,
+    values: Floats,
+) -> None:
+    """The arrays after `flows` are those of `Branches`. A star point's columns are left open."""
+    rows, sides = node.shape
+    for b in range(rows):
+        loss = 0j
+        largest = loading = -math.inf
+        for side in range(sides):
+            power = flows.power[terminal[b, side]]
+            polar = flows.polar[node[b, side]]
+            current = flows.current[terminal[b, side]] * ka_per_mva[b, side]
+            current = current if node[b, side] >= 0 else math.nan
+            values[b, 2 * side] = power.real
+            values[b, 2 * side + 1] = power.imag
+            values[b, 2 * sides + 2 + side] = current
+            if places.polar >= 0:
+                values[b, places.polar + 2 * side] = polar.real
+                values[b, places.polar + 2 * side + 1] = polar.imag
+            loss += power
+            largest = _larger(largest, current)
+            load = current * polar.real if by_power else current
+            rated = rated_ka[b, side]
+            loading = _larger(loading, 100 * (load / rated) if rated != 0 else math.inf)
+        values[b, 2 * sides] = loss.real
+        values[b, 2 * sides + 1] = loss.imag
+        if places.largest_current >= 0:
+            values[b, places.largest_current] = largest
+        if places.polar >= 0:
+            values[b, -1] = loading
+
+
+@subroutine
+def _larger(a: float, b: float) -> float:
+    """NaN if either is."""
+    return a if a > b or a != a else b
 
 
 def _branch_values(name: str, network: Network, flows: _Flows) -> Floats:
     table = network.branches[name]
-    power = flows.power[table.terminal]
-    current = flows.current_ka(table)
-    parts = [real_pairs(power), _over_sides(np.add, power).view(float), current]
-    if name == "line":
-        parts.append(_over_sides(np.maximum, current))
-    if name != "impedance":
-        parts.append(real_pairs(flows.polar[table.node]))
-        if name == "trafo3w":
-            parts.append(real_pairs(flows.polar[network.star_node, None])[:, ::-1])
-        if table.by_power:
-            current = current * flows.polar[table.node].real
-        parts.append(_over_sides(np.maximum, loading_percent(current, table.rated_ka)))
-    return np.concatenate(parts, axis=1)
+    values = np.empty((len(table.node), _WIDTHS[name]))
+    arrays = map(
+        np.ascontiguousarray, (table.node, table.terminal, table.ka_per_mva, table.rated_ka)
+    )
+    _fill_branches(flows, *arrays, table.by_power, _PLACES[name], values)
+    if name == "trafo3w":
+        star = flows.polar[network.star_node]
+        values[:, -3] = star.imag
+        values[:, -2] = star.real
+    return values
 
 
 def _coupler_flows(couplers: Couplers, flows: _Flows, drawn: Complexes) -> tuple[Ints, Complexes]:
@@ -125,7 +182,7 @@ def _switch_values(network: Network, switches: Switches, flows: _Flows, drawn: C
 def balanced_values(configuration: Configuration, estimate: Estimate) -> dict[str, Floats]:
     """By table that has rows, an array in the order of those and of `COLUMNS`."""
     network = configuration.network
-    flows = _Flows(network, estimate)
+    flows = _Flows.of(network, estimate)
     bus = np.zeros((len(network.bus_node), 2), complex)
     bus[:, 0] = flows.polar[network.bus_node]
     drawn = bus[:, 1]

@@ -98,7 +98,7 @@ def std_values(name: str, snapshot: Snapshot, values: Floats) -> Floats:
         std = _bus_std(network, posterior)
     else:
         std = _branch_std(name, network, posterior, values)
-    centre = snapshot.trusted.state
+    centre = posterior.fit.state
     with np.errstate(invalid="ignore"):  # the loading of a branch rated 0 is infinite
         variance = std**2 + squared_distance(centre)
         for other in posterior.alternatives:

@@ -4,9 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas._libs.internals import BlockPlacement
-from pandas.core.internals.blocks import NumpyBlock
-from pandas.core.internals.managers import BlockManager
 
 from ..analysis.taps import Taps
 from ..grid.configuration import Configuration
@@ -14,6 +11,7 @@ from ..grid.network import Network
 from ..grid.state import Estimate
 from ..linalg.arrays import Floats, Ints
 from ..nets.net import Net
+from ..nets.pandas_internals import frame
 from .balanced import COLUMNS, balanced_values
 from .three_phases import columns_by_phase, values_3ph
 
@@ -60,13 +58,6 @@ def tap_frame(taps: Taps, offsets: Ints, times: pd.Index) -> pd.DataFrame:
         names=("element_type", "element"),
     )
     return pd.DataFrame(offsets[:, taps.group] + [tap.position for tap in changers], times, columns)
-
-
-def frame(values: Floats, index: pd.Index, columns: pd.Index) -> pd.DataFrame:
-    """A frame around these floats. pandas' own checks take longer than a small estimate."""
-    block = NumpyBlock(values.T, BlockPlacement(slice(0, values.shape[1])), 2)
-    manager = BlockManager((block,), [columns._view(), index._view()], verify_integrity=False)
-    return pd.DataFrame._from_mgr(manager, manager.axes)
 
 
 def write_tables(net: Net, network: Network, values: Tables) -> None:

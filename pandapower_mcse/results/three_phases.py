@@ -1,5 +1,6 @@
 """The tables of `runpp_3ph`, and the error bars of all their columns."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -7,17 +8,20 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.uncertainty import Posterior
+from ..grid.admittances import Grid
 from ..grid.conductors import ROTATION
 from ..grid.configuration import (
     Configuration,
     at_terminals,
     bus_quantities_by_phase,
+    source_of_bus,
 )
-from ..grid.network import SIDES, Branches, Network, loading_percent
+from ..grid.network import SIDES, Branches, Network
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities, terminal_currents
 from ..grid.state import Estimate, voltage_of
 from ..grid.three_phases import neutral_terminals, neutral_voltage_terminals, voltage_terminals
-from ..linalg.arrays import Complexes, Floats, Ints, accumulate, real_pairs
+from ..linalg.arrays import Bools, Complexes, Floats, Ints, real_pairs
+from ..linalg.compiling import compiled, subroutine
 
 
 def _names(forms: Iterable[str], sides: Iterable[str] = ("",)) -> list[str]:
@@ -33,7 +37,6 @@ def _branch_columns(name: str) -> pd.Index:
     return pd.Index([*columns, *_names(["loading_{}_percent"]), "loading_percent"])
 
 
-_NOTHING = complex(np.nan, np.nan)
 _POLAR_COLUMNS = _names(("vm_{}_pu", "va_{}_degree"))
 _POWER_COLUMNS = _names(("p_{}_mw", "q_{}_mvar"))
 COLUMNS_3PH = {
@@ -50,67 +53,127 @@ def columns_by_phase(network: Network) -> dict[str, pd.Index]:
 
 
 class _Parts(NamedTuple):
-    """Of a table of branches, as values or as standard deviations. Currents are in kA."""
+    """Of a table of branches, as values or as standard deviations. Currents are in MVA at 1 p.u."""
 
     power: Complexes  # (rows, 2, 3)
     loss: Complexes  # (rows, 3)
     current: Floats  # (rows, 2, 3)
+    load: Floats  # the same, times the voltage where the loading is by power
     neutral: Floats  # (rows, 2)
-    loading: Floats  # (rows, 2, 3)
-
-    def table(self, name: str, values: "_Parts") -> Floats:
-        """Where a column is the larger of several, `values` says which that is."""
-
-        def of_largest(candidates: Floats, by: Floats) -> Floats:
-            largest = np.argmax(np.nan_to_num(by, nan=-1), axis=1)
-            return np.take_along_axis(candidates, largest[:, None], axis=1)
-
-        count = len(self.loss)
-        columns = [real_pairs(self.power), real_pairs(self.loss), self.current.transpose(0, 2, 1)]
-        if name == "line":
-            columns += [
-                of_largest(self.current, values.current),
-                self.neutral,
-                of_largest(self.neutral, values.neutral),
-            ]
-        columns += [
-            of_largest(self.loading, values.loading),
-            of_largest(self.loading.reshape(count, 6), values.loading.reshape(count, 6)),
-        ]
-        return np.hstack([part.reshape(count, -1) for part in columns])
 
 
-def _parts(
-    network: Network,
-    table: Branches,
-    power: Complexes,
-    loss: Complexes,
-    current: Floats,
-    neutral: Floats,
+class _Ends(NamedTuple):
+    """Of a table of branches. Arrays are (rows, 2)."""
+
+    terminal: Ints  # that of phase a, which those of b and c follow; -1 if it is dead
+    neutral: Ints  # the terminal of the neutral
+    ka_per_mva: Floats  # NaN where there is no voltage
+    rated_ka: Floats
+    exists: Bools  # by terminal of the grid
+
+    @classmethod
+    def of(cls, grid: Grid, table: Branches) -> "_Ends":
+        first = grid.phases * (table.terminal - grid.sites) + grid.size
+        return cls(
+            terminal=np.where(table.terminal >= 0, first, -1),
+            neutral=neutral_terminals(grid, table.terminal),
+            ka_per_mva=np.where(table.node < 0, np.nan, 3 * table.ka_per_mva),
+            rated_ka=np.ascontiguousarray(table.rated_ka),
+            exists=grid.exists,
+        )
+
+
+# Where the parts of a branch's row begin. A transformer's has no _LARGEST or _NEUTRAL.
+_LOSS, _CURRENT, _LARGEST, _NEUTRAL, _LOADING = 12, 18, 24, 27, -4
+
+
+@compiled
+def _fill_rows(ends: _Ends, parts: _Parts, values: _Parts, rows: Floats) -> None:
+    """Fills a table, which comes as NaN, with `parts`.
+
+    Where a column is the largest of several, `values` says which that is.
+    """
+    is_line = rows.shape[1] > _NEUTRAL + 3
+    for b in range(len(rows)):
+        row = rows[b]
+        worst = -1.0
+        for phase in range(3):
+            most = highest = -1.0
+            for side in range(2):
+                terminal = ends.terminal[b, side]
+                if terminal >= 0 and not ends.exists[terminal + phase]:
+                    continue
+                ka = ends.ka_per_mva[b, side]
+                rated = ends.rated_ka[b, side]
+                row[6 * side + 2 * phase] = parts.power[b, side, phase].real
+                row[6 * side + 2 * phase + 1] = parts.power[b, side, phase].imag
+                row[_LOSS + 2 * phase] = parts.loss[b, phase].real
+                row[_LOSS + 2 * phase + 1] = parts.loss[b, phase].imag
+                row[_CURRENT + 2 * phase + side] = ka * parts.current[b, side, phase]
+                if is_line and ka * values.current[b, side, phase] > most:
+                    most = ka * values.current[b, side, phase]
+                    row[_LARGEST + phase] = ka * parts.current[b, side, phase]
+                per_mva = 100 * ka / rated
+                loading = per_mva * parts.load[b, side, phase] if rated else np.inf
+                usage = per_mva * values.load[b, side, phase] if rated else np.inf
+                if usage > highest:
+                    highest = usage
+                    row[_LOADING + phase] = loading
+                if usage > worst:
+                    worst = usage
+                    row[-1] = loading
+        most = -1.0
+        for side in range(2 if is_line else 0):
+            row[_NEUTRAL + side] = ends.ka_per_mva[b, side] * parts.neutral[b, side]
+            if ends.ka_per_mva[b, side] * values.neutral[b, side] > most:
+                most = ends.ka_per_mva[b, side] * values.neutral[b, side]
+                row[_NEUTRAL + 2] = row[_NEUTRAL + side]
+
+
+def _table(name: str, ends: _Ends, parts: _Parts, values: _Parts) -> Floats:
+    rows = np.full((len(ends.terminal), len(COLUMNS_3PH[name])), np.nan)
+    _fill_rows(ends, parts, values, rows)
+    return rows
+
+
+@compiled
+def _fill_flows(
+    ends: _Ends, node: Ints, voltage: Complexes, current: Complexes, by_power: bool, flows: _Parts
+) -> None:
+    """`flows` come as zeros. `node` and `current` are by terminal."""
+    for b in range(len(ends.terminal)):
+        for side in range(2):
+            if ends.terminal[b, side] < 0:
+                continue
+            flows.neutral[b, side] = _size(current[ends.neutral[b, side]])
+            for phase in range(3):
+                t = ends.terminal[b, side] + phase
+                if current[t] != 0:
+                    flows.power[b, side, phase] = voltage[node[t]] * current[t].conjugate()
+                    flows.loss[b, phase] += flows.power[b, side, phase]
+                flows.current[b, side, phase] = size = _size(current[t])
+                flows.load[b, side, phase] = size * _size(voltage[node[t]]) if by_power else size
+
+
+@subroutine
+def _size(z: complex) -> float:
+    """`abs` guards against an overflow, and takes several times as long."""
+    return math.sqrt(z.real * z.real + z.imag * z.imag)
+
+
+def _flows(
+    grid: Grid, ends: _Ends, by_power: bool, voltage: Complexes, current: Complexes
 ) -> _Parts:
-    """With the currents in kA, from MVA at 1 p.u.; and NaN for a phase that is not there."""
-    exists = network.grid.phases_at(table.terminal)
-    per_mva = np.where(table.node < 0, np.nan, 3 * table.ka_per_mva)
-    current = np.where(exists, current * per_mva[..., None], np.nan)
-    return _Parts(
-        power=np.where(exists, power, _NOTHING),
-        loss=np.where(exists.any(axis=1), loss, _NOTHING),
-        current=current,
-        neutral=neutral * per_mva,
-        loading=loading_percent(current, table.rated_ka[..., None]),
+    count = len(ends.terminal)
+    flows = _Parts(
+        power=np.zeros((count, 2, 3), complex),
+        loss=np.zeros((count, 3), complex),
+        current=np.zeros((count, 2, 3)),
+        load=np.zeros((count, 2, 3)),
+        neutral=np.zeros((count, 2)),
     )
-
-
-def _flows(network: Network, table: Branches, voltage: Complexes, current: Complexes) -> _Parts:
-    grid = network.grid
-    terminal = grid.terminals_at(table.terminal)
-    is_live = table.terminal >= 0
-    neutral = np.where(is_live, current[neutral_terminals(grid, table.terminal)], 0)
-    current = np.where(is_live[..., None], current[terminal], 0)
-    voltage = voltage[grid.terminals.at[terminal]]
-    power = np.where(current == 0, 0, voltage * current.conj())
-    parts = _parts(network, table, power, power.sum(axis=1), np.abs(current), np.abs(neutral))
-    return parts._replace(loading=parts.loading * np.abs(voltage)) if table.by_power else parts
+    _fill_flows(ends, grid.terminals.at, voltage, current, by_power, flows)
+    return flows
 
 
 def _with_a_neutral(network: Network) -> tuple[Ints, Ints]:
@@ -124,13 +187,16 @@ def _bus_table(
     network: Network, polar: Floats, power: Floats, unbalance: Floats, neutral: Floats
 ) -> Floats:
     """`polar` and `power` are (buses, 6). `neutral` is of the buses that have one."""
-    exists = network.bus_phases
-    by_phase = np.where(np.tile(exists.repeat(2, axis=1), 2), np.hstack((polar, power)), np.nan)
-    columns = [by_phase, np.where(exists.all(axis=1), unbalance, np.nan)]
+    columns = [polar, power, unbalance[:, None]]
     if network.grid.has_neutrals:
-        columns.append(np.full(len(exists), np.nan))
-        columns[-1][_with_a_neutral(network)[0]] = neutral
-    return np.column_stack(columns)
+        columns.append(np.full((len(polar), 1), np.nan))
+        columns[-1][_with_a_neutral(network)[0], 0] = neutral
+    table = np.concatenate(columns, axis=1)
+    if network.has_conductors:
+        bus, phase = np.nonzero(~network.bus_phases)
+        table[bus[:, None], 2 * phase[:, None] + (0, 1, 6, 7)] = np.nan
+        table[bus, 12] = np.nan
+    return table
 
 
 def _drawn_by_phase(
@@ -138,33 +204,37 @@ def _drawn_by_phase(
 ) -> Complexes:
     """(buses, 3): what the injections draw, and at a slack what its source does."""
     network = configuration.network
+    grid = network.grid
     injections = configuration.injections
-    buses = np.arange(len(network.bus_node))
     non_slack = injections.non_slack
+    drawn = np.zeros((len(network.bus_node), 3), complex)
     cell = 3 * injections.bus[non_slack] + injections.node[non_slack] % 3
-    drawn = 0.0 - accumulate(cell, estimate.injection[non_slack], 3 * len(buses))
-    terminal = bus_quantities_by_phase(network, injections, ACTIVE, buses).terminal
-    at_source = terminal >= 0
-    voltage = estimate.flow_voltage[network.grid.terminals.at[terminal[at_source]]]
-    drawn[at_source] += voltage * current[terminal[at_source]].conj()
-    return drawn.reshape(-1, 3)
+    np.subtract.at(drawn.ravel(), cell, estimate.injection[non_slack])
+    bus, source = source_of_bus(grid, injections)
+    terminal = source[:, None] + np.arange(3)
+    drawn[bus] += estimate.flow_voltage[grid.terminals.at[terminal]] * current[terminal].conj()
+    return drawn
 
 
 def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Floats]:
     """By table that has rows, an array in the order of those and of its columns."""
     network = configuration.network
     current = terminal_currents(network.grid, estimate.flow_voltage)
-    nodes = network.grid.nodes_at(network.bus_node.clip(0))
-    voltage = estimate.voltage[nodes]
-    polar = real_pairs(estimate.magnitude[nodes] + 1j * np.angle(voltage, deg=True))
+    phases = slice(3 * network.grid.sites)
+    voltage = estimate.voltage[phases].reshape(-1, 3).take(network.bus_node, axis=0)
+    polar = np.empty((len(voltage), 6))
+    polar[:, ::2] = estimate.magnitude[phases].reshape(-1, 3).take(network.bus_node, axis=0)
+    polar[:, 1::2] = np.angle(voltage, deg=True)
     unbalance = 100 * np.abs(voltage @ ROTATION) / (np.abs(voltage @ ROTATION.conj()) + 1e-300)
     polar[network.bus_node < 0] = unbalance[network.bus_node < 0] = np.nan
     drawn = real_pairs(_drawn_by_phase(configuration, estimate, current))
     neutral = np.abs(current[_with_a_neutral(network)[1]])
     values = {"bus": _bus_table(network, polar, drawn, unbalance, neutral)}
     for name in COLUMNS_3PH.keys() & network.branches.keys():
-        parts = _flows(network, network.branches[name], estimate.flow_voltage, current)
-        values[name] = parts.table(name, parts)
+        table = network.branches[name]
+        ends = _Ends.of(network.grid, table)
+        flows = _flows(network.grid, ends, table.by_power, estimate.flow_voltage, current)
+        values[name] = _table(name, ends, flows, flows)
     return values
 
 
@@ -213,7 +283,7 @@ def _branch_std(network: Network, table: Branches, posterior: Posterior) -> _Par
     neutrals = neutral_terminals(grid, table.terminal[live].ravel())
     neutral = np.zeros((count, 2))
     neutral[live] = np.sqrt(posterior.current_variance(neutrals)).reshape(-1, 2)
-    return _parts(network, table, power, loss, current, neutral)
+    return _Parts(power, loss, current, current, neutral)
 
 
 def std_3ph(name: str, network: Network, posterior: Posterior) -> Floats:
@@ -221,6 +291,8 @@ def std_3ph(name: str, network: Network, posterior: Posterior) -> Floats:
     if name == "bus":
         return _bus_std(network, posterior)
     table = network.branches[name]
-    voltage = voltage_of(posterior.fit.state, network.grid.size)
-    values = _flows(network, table, voltage, terminal_currents(network.grid, voltage))
-    return _branch_std(network, table, posterior).table(name, values)
+    grid = network.grid
+    ends = _Ends.of(grid, table)
+    voltage = voltage_of(posterior.fit.state, grid.size)
+    values = _flows(grid, ends, table.by_power, voltage, terminal_currents(grid, voltage))
+    return _table(name, ends, _branch_std(network, table, posterior), values)

@@ -28,7 +28,7 @@ def test_solution_multipliers_and_covariances(kind):
     assert fit.model.sweeps.multipliers is fit.multipliers and optimum_at(fit)
     x, multipliers = system.solve(target := fit.load(system, fit.linear, fit.variance))
     _assert_close(np.append(fit.state - fit.linear.state, fit.factors), x)
-    _assert_close(fit.all_multipliers(), system.all_multipliers(target, Minimiser(x, multipliers)))
+    _assert_close(fit.multipliers, system.all_multipliers(target, Minimiser(x, multipliers)))
     _assert_close(fit.factor_covariance(), fit.model.factor_covariance(system))
     rows = np.arange(equations.readings.start, equations.set_points.stop)
     rows = rows[fit.variance[rows] > 1e-10, None]

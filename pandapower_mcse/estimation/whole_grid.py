@@ -1,0 +1,40 @@
+"""Carries a fit of a grid without its joints over to the whole grid."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..grid.joints import WithoutJoints
+from .fit import Alternative, Fit
+
+
+def _carried(joints: WithoutJoints, fit: Fit, others: Iterable[Alternative]) -> list[Alternative]:
+    state = joints.whole_state(fit.state)
+    changes = ((other, joints.whole_state(fit.state + other.change) - state) for other in others)
+    return [other._replace(change=change) for other, change in changes]
+
+
+def _rivals(joints: WithoutJoints, fit: Fit) -> list[Alternative]:
+    return _carried(joints, fit, fit.rivals())
+
+
+def on_whole_grid(fit: Fit) -> Fit:
+    """The same fit with a state and rows for every node, at the cost of one solve."""
+    model = fit.model.whole
+    if model is None:
+        return fit
+    joints = model.joints
+    assert joints is not None
+    model = model.with_ratings(fit.model.ratings)
+    balances_of_joints = np.zeros(model.equations.height - fit.equations.height)
+    whole = replace(
+        fit,
+        model=model,
+        alternatives=tuple(_carried(joints, fit, fit.alternatives)),
+        rivals=partial(_rivals, joints, fit),
+    )
+    linear = model.equations.linearise(joints.whole_state(fit.state), fit.readings)
+    whole.solve(linear, np.concatenate((balances_of_joints, fit.variance)))
+    return whole

@@ -1,0 +1,193 @@
+"""A three-phase grid without its joints: the sites that have no injection, meter or fork.
+
+No current leaves a joint, so its voltages are linear in those of the one or two nearest sites that
+remain. Eliminating it from the admittance matrix (Kron's reduction) is exact. The European LV
+feeder keeps an eighth of its sites.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from ..linalg.arrays import Bools, Complexes, Floats, Ints, distinct, marked
+from .admittances import Grid, Terminals
+from .configuration import Configuration
+from .no_load import components
+from .quantities import by_phases
+from .state import Estimate, state_of, voltage_of
+
+_LEAST_JOINTS = 40  # below which eliminating them costs more than one estimate gains
+
+
+class WithoutJoints(NamedTuple):
+    """A configuration on the smaller grid, and the way back to the whole one.
+
+    Its network has only the buses that remain, and no branches.
+    """
+
+    configuration: Configuration
+    nodes: Ints  # of the whole grid, those that remain
+    spreading: scipy.sparse.csr_array  # from their voltages to those of all nodes
+
+    def narrowed(self, voltages: Floats) -> Floats:
+        """The part that remains of the voltages of the whole grid's state."""
+        return voltages.reshape(-1, 2)[self.nodes].ravel()
+
+    def whole_state(self, state: Floats) -> Floats:
+        """That of the whole grid."""
+        kept = len(self.nodes)
+        voltages = state_of(self.spreading @ voltage_of(state, kept), 0)
+        voltages.reshape(-1, 2)[self.nodes] = state[: 2 * kept].reshape(-1, 2)
+        return np.concatenate((voltages, state[2 * kept :]))
+
+    def whole_estimate(self, estimate: Estimate) -> Estimate:
+        """That of the whole grid, for one whose power flow holds exactly."""
+        voltage = self.spreading @ estimate.voltage
+        return Estimate(voltage, voltage, estimate.injection, np.abs(voltage))
+
+
+def _rows_of(terminals: Terminals, nodes: int) -> scipy.sparse.csr_array:
+    arrays = terminals.admittance, terminals.node, terminals.indptr
+    return scipy.sparse.csr_array(arrays, shape=(len(terminals.at), nodes))
+
+
+def _remaining_sites(grid: Grid, needed: Bools) -> Bools:
+    """The needed ones, and the forks of the paths that join them."""
+    rank = grid.front[grid.nodes_at(np.arange(grid.sites))[:, 0]]
+    is_downward = rank[grid.ends[:, 0]] > rank[grid.ends[:, 1]]
+    ends = np.where(is_downward[:, None], grid.ends[:, ::-1], grid.ends)
+    above = np.bincount(ends[:, 0], minlength=grid.sites)
+    is_on_a_path = (needed | (above > 1)).tolist()
+    below = [0] * grid.sites
+    for site, parent in ends[rank[ends[:, 0]].argsort()].tolist():
+        if is_on_a_path[site]:
+            is_on_a_path[parent] = True
+            below[parent] += 1
+    return needed | (above + below > 2)
+
+
+def _spreading(nodal: scipy.sparse.csr_array, remains: Bools) -> scipy.sparse.csr_array:
+    """(nodes, remaining nodes). Each run of joints has few neighbours, so all runs are solved at
+    once: first for their first neighbour, then for their second, and so on.
+    """
+    joints = np.flatnonzero(~remains)
+    kept = np.flatnonzero(remains)
+    of_joints = nodal[joints]
+    inner = of_joints[:, joints].tocoo()
+    border = of_joints[:, kept].tocoo()
+    run = components(np.column_stack((inner.row, inner.col)).astype(np.int64), len(joints))
+    pairs, pair = np.unique(run[border.row] * len(kept) + border.col, return_inverse=True)
+    run_of_pair, neighbour = np.divmod(pairs, len(kept))
+    turn = np.arange(len(pairs)) - run_of_pair.searchsorted(run_of_pair)
+    neighbours = np.zeros((len(joints), turn.max() + 1), np.int64)
+    neighbours[run_of_pair, turn] = neighbour
+    currents = np.zeros(neighbours.shape, complex)
+    currents[border.row, turn[pair]] = -border.data
+    weights = scipy.sparse.linalg.splu(inner.tocsc()).solve(currents)
+    joint, turn = weights.nonzero()
+    values = np.append(weights[joint, turn], np.ones(len(kept)))
+    rows = np.append(joints[joint], kept)
+    columns = np.append(neighbours[run[joint], turn], np.arange(len(kept)))
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=(len(remains), len(kept)))
+
+
+def _joined(
+    rows: scipy.sparse.csr_array, spreading: scipy.sparse.csr_array, nodes: Ints
+) -> scipy.sparse.csr_array:
+    """These terminals in terms of the remaining nodes. Their entries of 0 keep a place."""
+    through = (rows @ spreading).tocoo()
+    direct = rows[:, nodes].tocoo()
+    values: Complexes = np.append(through.data, np.zeros(direct.nnz))
+    places = np.append(through.row, direct.row), np.append(through.col, direct.col)
+    return scipy.sparse.csr_array((values, places), shape=through.shape)
+
+
+def _numbers(kept: Ints, count: int) -> Ints:
+    """By old number the new one, or -1. A further last entry keeps -1 as it is."""
+    numbers = np.full(count + 1, -1)
+    numbers[kept] = np.arange(len(kept))
+    return numbers
+
+
+def _smaller_grid(
+    grid: Grid, sites: Ints, nodes: Ints, terminals: Ints, joined: scipy.sparse.csr_array
+) -> Grid:
+    """With these sites, their nodes, and these terminals, whose rows are `joined`."""
+    node = _numbers(nodes, grid.size)
+    return replace(
+        grid,
+        size=len(nodes),
+        terminals=Terminals(
+            at=node[grid.terminals.at[terminals]],
+            indptr=joined.indptr.astype(np.int64),
+            node=joined.indices.astype(np.int64),
+            admittance=joined.data,
+        ),
+        ends=grid.ends[:0],
+        level=grid.level[nodes],
+        slack=grid.slack._replace(node=node[grid.slack.node]),
+        regulated=grid.regulated._replace(node=node[grid.regulated.node]),
+        sources=grid.sources._replace(node=node[grid.sources.node]),
+        no_load=grid.no_load[nodes],
+        start=grid.start[nodes],
+        front=np.unique(grid.front[nodes], return_inverse=True)[1],
+        island=grid.island[nodes],
+        sites=len(sites),
+        site=_numbers(sites, grid.sites)[grid.site[nodes]],
+        neutral_node=node[grid.neutral_node[sites]],
+        exists=grid.exists[terminals],
+        floating=node[grid.floating],
+    )
+
+
+def without_joints(configuration: Configuration) -> WithoutJoints | None:
+    """None unless the grid has three phases and many joints."""
+    network = configuration.network
+    grid = network.grid
+    if grid.phases == 1 or grid.sites < _LEAST_JOINTS:
+        return None
+    rows = _rows_of(grid.terminals, grid.size)
+    read = by_phases(configuration.quantities).quantities.terminal
+    further = distinct(read[read >= grid.size])
+    needed_nodes = (
+        configuration.injections.node,
+        grid.regulated.node,
+        grid.sources.node,
+        grid.floating,  # rounding would swamp the faint admittance that earths them
+        grid.terminals.at[read[read >= 0]],
+        rows[further].indices,
+    )
+    needed = marked(grid.sites, grid.site[np.concatenate(needed_nodes)])
+    remains = _remaining_sites(grid, needed)
+    sites = np.flatnonzero(remains)
+    if grid.sites - len(sites) < max(_LEAST_JOINTS, grid.sites // 4):
+        return None
+
+    nodes = np.flatnonzero(remains[grid.site])
+    terminals = np.append(nodes, further)
+    spreading = _spreading(rows[: grid.size], remains[grid.site])
+    smaller = _smaller_grid(
+        grid, sites, nodes, terminals, _joined(rows[terminals], spreading, nodes)
+    )
+    bus_node = _numbers(sites, grid.sites)[network.bus_node]
+    node = _numbers(nodes, grid.size)
+    quantities = configuration.quantities
+    relative_to = quantities.relative_to
+    # Those are a node's angle, or else an island's reference at the end of the state.
+    is_node = relative_to < 2 * grid.size
+    of_node = 2 * node[np.where(is_node, relative_to >> 1, -1)] + (relative_to & 1)
+    reduced = replace(
+        configuration,
+        network=replace(
+            network, grid=smaller, bus_node=bus_node, branches={}, shunts={}, switches=None
+        ),
+        injections=configuration.injections._replace(node=node[configuration.injections.node]),
+        quantities=quantities._replace(
+            terminal=_numbers(terminals, len(grid.terminals.at))[quantities.terminal],
+            relative_to=np.where(is_node, of_node, relative_to - 2 * (grid.size - len(nodes))),
+        ),
+    )
+    return WithoutJoints(reduced, nodes, spreading)
