@@ -64,6 +64,6 @@ def estimate_mc_series(
     schedule = Schedule(int(window), n_jobs)
     is_silent = not len(table.step)
     series = Series(net, table, checked, prior, profiles, schedule, may_be_silent=is_silent)
-    result = SeriesResult(series, series.estimate(), write_report)
+    result = SeriesResult(series, series.estimate(for_error_bars=True), write_report)
     warn_about(result, series)
     return result

@@ -67,6 +67,6 @@ def estimate_mc_to_parquet(
             net, table, checked, prior, profiles, Schedule(int(window)), may_be_silent=True
         )
         warn(f"no reading from {series.times[0]} to {series.times[-1]} can be used")
-        return SeriesResult(series, series.estimate(), write_report)
+        return SeriesResult(series, series.estimate(run.error_bars), write_report)
 
     return write_in_parts(Path(folder), run, measurements, Estimators(estimate, of_outage))

@@ -181,6 +181,14 @@ class Fit:
             return sweeps.factor_covariance()
         return self.model.factor_covariance(self.factorised())
 
+    def source_variances(self, rows: Ints) -> Floats:
+        """The variances of what these set points of the sources are about."""
+        if sweeps := self._swept():
+            equations = self.equations
+            node = equations.set_point_list.node[rows - equations.set_points.start]
+            return sweeps.source_variances()[equations.grid.island[node]]
+        return self.factorised().variances(self.linear.jacobian.take(rows))
+
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
         """Moves to the solution of one linear problem, and returns the step of the state."""
         solution = self._by_sweeps(linear, variance) or self._by_factorisation(linear, variance)

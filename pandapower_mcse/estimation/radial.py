@@ -156,6 +156,10 @@ class Sweeps:
         """(islands, factors, factors): that of the class factors."""
         return self._workspace.top[:, 1:-1, 1:-1].copy()
 
+    def source_variances(self) -> Floats:
+        """By island, the variance of its source's voltage magnitude."""
+        return self._workspace.top[:, 0, 0]
+
     def multiplier_variances(self) -> Floats:
         """By row of the equations; 0 for the exact ones."""
         if self._variances is None:

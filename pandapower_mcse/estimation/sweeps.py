@@ -14,7 +14,7 @@ import numpy as np
 
 from ..grid.equations import Linearised
 from ..linalg.arrays import Floats, Ints
-from ..linalg.compiling import compiled, record, subroutine
+from ..linalg.compiling import compiled, inlined, record
 from ..prior.learning import Prior
 
 INJECTION, NODE, SLACK = range(3)
@@ -119,7 +119,7 @@ def sweep(
     return True
 
 
-@subroutine
+@inlined
 def _start_from_prior(
     v: Record, linear: Linearised, prior: Prior, scale: float, link: Record, slopes: Floats
 ) -> None:
@@ -139,7 +139,7 @@ def _start_from_prior(
             slopes[a, factor + 1] = prior.basis[i, a, factor]
 
 
-@subroutine
+@inlined
 def _start_from_balance(v: Record, linear: Linearised, link: Record, slopes: Floats) -> None:
     """The same for a node or a slack. So far T and W hold what the children add to its balance."""
     indptr, _, values = linear.jacobian
@@ -174,7 +174,7 @@ def _start_from_balance(v: Record, linear: Linearised, link: Record, slopes: Flo
         slopes[1, c] = -link.i10 * p - link.i11 * q
 
 
-@subroutine
+@inlined
 def _congruent(a: float, b: float, c: float, d: float, w: _Covariance) -> _Covariance:
     """[[a, b], [c, d]] W [[a, b], [c, d]]'."""
     p = a * w.w00 + b * w.w01
@@ -183,7 +183,7 @@ def _congruent(a: float, b: float, c: float, d: float, w: _Covariance) -> _Covar
     return _Covariance(p * a + q * b, p * c + q * d, last)
 
 
-@subroutine
+@inlined
 def _filter(
     v: Record,
     rows: Ints,
@@ -244,7 +244,7 @@ def _filter(
     return True
 
 
-@subroutine
+@inlined
 def _take_row(
     v: Record, linear: Linearised, slopes: Floats, update: Record, filtered: Floats
 ) -> None:
@@ -268,7 +268,7 @@ def _take_row(
                 filtered[2, 0] += values[e]
 
 
-@subroutine
+@inlined
 def _innovate(
     update: Record, filtered: Floats, innovation: Floats, above: Floats, top: Floats
 ) -> None:
@@ -293,7 +293,7 @@ def _innovate(
             top[d, c] += filtered[2, d] * rest
 
 
-@subroutine
+@inlined
 def _solve_top(
     v: Record,
     slopes: Floats,
@@ -330,7 +330,7 @@ def _solve_top(
     solution[2 * v.parent + 1] = -normal[0, last]
 
 
-@subroutine
+@inlined
 def _substitute(
     v: Record,
     link: Record,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Floats
-from ..linalg.compiling import compiled, subroutine
+from ..linalg.compiling import compiled, inlined
 from .sweeps import INJECTION, NODE, SLACK, Record, Workspace
 
 
@@ -68,7 +68,7 @@ def fill_variances(
         slot += 1
 
 
-@subroutine
+@inlined
 def _inherit(top: Floats, of_parent: Floats, is_slack: bool, m: Floats) -> None:
     """Starts m with the multipliers of the parent's balance in the place of the pulls."""
     pull = len(m) - 4
@@ -80,7 +80,7 @@ def _inherit(top: Floats, of_parent: Floats, is_slack: bool, m: Floats) -> None:
             m[a, b] = m[b, a] = entry
 
 
-@subroutine
+@inlined
 def _turn(m: Floats, a: float, b: float, c: float, d: float) -> None:
     """Multiplies the two pulls by [[a, b], [c, d]]."""
     pull = len(m) - 4
@@ -94,7 +94,7 @@ def _turn(m: Floats, a: float, b: float, c: float, d: float) -> None:
         m[j, pull + 1] = c * first + d * m[j, pull + 1]
 
 
-@subroutine
+@inlined
 def _of_sum(on_z: Floats, on_pull0: float, on_pull1: float, covariances: Covariances) -> float:
     """The variance of a sum with these weights. It fills `image`."""
     _, m, weights, image = covariances
@@ -114,7 +114,7 @@ def _of_sum(on_z: Floats, on_pull0: float, on_pull1: float, covariances: Covaria
     return variance
 
 
-@subroutine
+@inlined
 def _add_to_pulls(update: Record, variance: float, image: Floats, added: Floats, m: Floats) -> None:
     """Adds an update's multiplier, times its slopes, to the pulls and to the rows' part of them."""
     pull = len(m) - 4
@@ -128,7 +128,7 @@ def _add_to_pulls(update: Record, variance: float, image: Floats, added: Floats,
             m[a, b] = m[b, a] = m[a, b] + change
 
 
-@subroutine
+@inlined
 def _keep(m: Floats, is_injection: bool, kept: Floats) -> None:
     pull = len(m) - 4
     if is_injection:

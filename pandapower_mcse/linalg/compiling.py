@@ -72,4 +72,9 @@ def compiled(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """Lets compiled functions call this one. Called from Python, it stays Python."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """A `subroutine` that does so little that a call would take longer."""
     return register_jitable(forceinline=True, **_OPTIONS)(function)

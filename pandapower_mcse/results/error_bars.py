@@ -1,20 +1,22 @@
 """Standard deviations by table row, in the units of the result tables."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..analysis.snapshot import Snapshot
 from ..analysis.uncertainty import Posterior
-from ..estimation.fit import AdmittanceChange
+from ..estimation.fit import AdmittanceChange, Alternative
 from ..grid.configuration import Configuration, bus_quantities
 from ..grid.network import SIDES, Network, loading_percent
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities, wrapped
 from ..grid.state import physical_estimate
+from ..grid.three_phases import with_sources_in_step
 from ..linalg.arrays import Floats, Ints
 from .balanced import COLUMNS
-from .tables import columns_for, result_values
+from .tables import Tables, columns_for, result_values
 from .three_phases import columns_by_phase, std_3ph
 
 STD_COLUMNS = {"bus": COLUMNS["bus"], "line": pd.Index(["i_ka", "loading_percent"])} | {
@@ -30,7 +32,8 @@ def std_columns_for(network: Network) -> dict[str, pd.Index]:
 
 def with_error_bars(network: Network, name: str) -> Ints:
     """The positions of those columns of a result table that have them."""
-    return columns_for(network)[name].get_indexer(std_columns_for(network)[name])
+    labels = columns_for(network)[name].tolist()
+    return np.array([labels.index(label) for label in std_columns_for(network)[name]])
 
 
 def _bus_std(network: Network, posterior: Posterior) -> Floats:
@@ -72,37 +75,54 @@ def _with_admittances(configuration: Configuration, change: AdmittanceChange) ->
     return replace(configuration, network=replace(network, grid=grid))
 
 
-def std_values(name: str, snapshot: Snapshot, values: Floats) -> Floats:
-    """The error bars of one table, whose estimates are `values`.
+class ErrorBars:
+    """Those of a snapshot, whose estimates are `values`.
 
     They are centred on the fit without the flagged readings. The estimate's distance from that
     counts as error too, and so does that of each other explanation, by its probability.
     """
-    network = snapshot.configuration.network
-    posterior = snapshot.posterior
-    columns = with_error_bars(network, name)
-    is_angle = np.array([label.startswith("va_") for label in std_columns_for(network)[name]])
 
-    def squared_distance(state: Floats, admittance: AdmittanceChange | None = None) -> Floats:
-        configuration = snapshot.configuration
+    def __init__(self, snapshot: Snapshot, values: Tables) -> None:
+        self._snapshot = snapshot
+        self._values = values
+
+    def _values_at(self, state: Floats, admittance: AdmittanceChange | None) -> Tables:
+        configuration = self._snapshot.configuration
+        grid = configuration.network.grid
+        refine = self._snapshot.options.refine
+        if grid.phases > 1 and refine:
+            state = with_sources_in_step(grid, configuration.injections, state)
         if admittance is not None:
             configuration = _with_admittances(configuration, admittance)
-        estimate = physical_estimate(network.grid, state, snapshot.options.refine)
-        distance = (values - result_values(configuration, estimate)[name])[:, columns]
-        distance[:, is_angle] = np.degrees(wrapped(np.radians(distance[:, is_angle])))
-        return distance**2
+        return result_values(configuration, physical_estimate(grid, state, refine))
 
-    if network.grid.phases > 1:
-        std = std_3ph(name, network, posterior)
-    elif name == "bus":
-        std = _bus_std(network, posterior)
-    else:
-        std = _branch_std(name, network, posterior, values)
-    centre = posterior.fit.state
-    with np.errstate(invalid="ignore"):  # the loading of a branch rated 0 is infinite
-        variance = std**2 + squared_distance(centre)
-        for other in posterior.alternatives:
-            variance += other.probability * squared_distance(
-                centre + other.change, other.admittance
-            )
-    return np.sqrt(variance)
+    @cached_property
+    def _of_explanations(self) -> Tables:
+        """By table, the variance that the distances add."""
+        network = self._snapshot.configuration.network
+        posterior = self._snapshot.posterior
+        centre = posterior.fit.state
+        names = self._values.keys() & STD_COLUMNS.keys()
+        variances: Tables = {}
+        for other in Alternative(1.0, np.zeros(len(centre))), *posterior.alternatives:
+            values = self._values_at(centre + other.change, other.admittance)
+            for name in names:
+                distance = (self._values[name] - values[name])[:, with_error_bars(network, name)]
+                if name == "bus":
+                    is_angle = [label.startswith("va_") for label in std_columns_for(network)[name]]
+                    distance[:, is_angle] = np.degrees(wrapped(np.radians(distance[:, is_angle])))
+                variances[name] = variances.get(name, 0.0) + other.probability * distance**2
+        return variances
+
+    def of(self, name: str) -> Floats:
+        """Those of one table."""
+        network = self._snapshot.configuration.network
+        posterior = self._snapshot.posterior
+        if network.grid.phases > 1:
+            std = std_3ph(name, network, posterior)
+        elif name == "bus":
+            std = _bus_std(network, posterior)
+        else:
+            std = _branch_std(name, network, posterior, self._values[name])
+        with np.errstate(invalid="ignore"):  # the loading of a branch rated 0 is infinite
+            return np.sqrt(std**2 + self._of_explanations[name])

@@ -18,7 +18,7 @@ from ..linalg.arrays import Ints
 from ..nets.net import Net
 from ..readings.measurements import Measurements
 from .balanced import COLUMNS
-from .error_bars import std_columns_for, std_values
+from .error_bars import ErrorBars, std_columns_for
 from .limits import (
     Uncertain,
     overload_risk,
@@ -164,14 +164,17 @@ class Result(dict[str, Any]):
         """How many nodes S2 has searched."""
         return None if self.bounds is None else int(self.bounds["nodes"].iloc[-1])
 
+    @cached_property
+    def _error_bars(self) -> ErrorBars:
+        return ErrorBars(self._solved, self._values)
+
     def _std(self, table: str) -> pd.DataFrame:
         network = self._solved.configuration.network
         labels = row_labels(network)
         columns = std_columns_for(network)[table].view()
         if table not in labels:
             return pd.DataFrame(columns=columns, dtype=float)
-        std = std_values(table, self._solved, self._values[table])
-        return pd.DataFrame(std, labels[table].view(), columns)
+        return pd.DataFrame(self._error_bars.of(table), labels[table].view(), columns)
 
     @cached_property
     def bus_std(self) -> pd.DataFrame:

@@ -84,7 +84,11 @@ class _Ends(NamedTuple):
 
 
 # Where the parts of a branch's row begin. A transformer's has no _LARGEST or _NEUTRAL.
-_LOSS, _CURRENT, _LARGEST, _NEUTRAL, _LOADING = 12, 18, 24, 27, -4
+_LOSS = 12
+_CURRENT = 18
+_LARGEST = 24
+_NEUTRAL = 27
+_LOADING = -4
 
 
 @compiled

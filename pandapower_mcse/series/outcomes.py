@@ -7,6 +7,7 @@ import pandas as pd
 import scipy.special
 
 from ..analysis.fit_test import GoodnessOfFit
+from ..analysis.snapshot import Snapshot
 from ..errors import InputError
 from ..grid.network import Network
 from ..linalg.arrays import Floats, Ints
@@ -33,6 +34,7 @@ class StepOutcome(NamedTuple):
     by_reading: dict[str, np.ndarray]  # beside those
     tap_evidence: Floats | None = None
     answer: Any = None  # to a `Question`
+    snapshot: Snapshot | None = None  # where it is kept for its error bars
 
     @classmethod
     def invalid(cls, error: InputError) -> "StepOutcome":
@@ -65,8 +67,12 @@ class Steps:
         self.statuses[t] = outcome.status
         self._chi2[t] = outcome.test.chi2
         self._freedom[t] = outcome.test.degrees_of_freedom
+        self.put_tables(t, outcome.tables)
+
+    def put_tables(self, t: int, tables: Tables) -> None:
+        """Takes in those of step t. One that it lacks becomes NaN."""
         for name, values in self.tables.items():
-            values[t] = outcome.tables[name].T if name in outcome.tables else np.nan
+            values[t] = tables[name].T if name in tables else np.nan
 
     def goodness_of_fit(self) -> GoodnessOfFit:
         """The test of all steps, which are far from independent.

@@ -24,7 +24,7 @@ class SeriesResult:
     """True only if every step succeeded.
 
     Frames have a row for each time, and columns (quantity, element): `res_bus["vm_pu"]` is time x
-    bus. A failed step is NaN. Error bars and residuals each run the windows again on first use.
+    bus. A failed step is NaN. Error bars and residuals are computed on first use.
 
     Attributes:
         times: The steps, in order.

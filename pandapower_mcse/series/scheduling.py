@@ -46,6 +46,13 @@ class Windows:
         count = math.ceil(steps / schedule.window)
         self._first_step = np.linspace(0, steps, count + 1).round().astype(int)  # by window
 
+    @property
+    def run_here(self) -> bool:
+        """Whether they run one after another, in this process."""
+        import joblib
+
+        return joblib.effective_n_jobs(self._n_jobs) == 1
+
     def _input(self, measurements: Measurements, steps: slice) -> WindowInput:
         bounds = self._first_row[steps.start : steps.stop + 1]
         return WindowInput(

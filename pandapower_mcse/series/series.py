@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.snapshot import Snapshot
 from ..analysis.taps import TapEvidence, tracked
 from ..errors import InputError
 from ..estimation.options import Options
@@ -20,16 +21,17 @@ from ..readings.series_table import TimedMeasurements
 from ..readings.unknown_taps import taps_to_estimate
 from ..results.error_bars import std_columns_for, with_error_bars
 from ..results.result import blank_residuals
-from ..results.tables import columns_for, row_labels
+from ..results.tables import Tables, columns_for, row_labels
 from .meter_verdicts import MeterVerdicts
 from .outcomes import StepOutcome, Steps
 from .profiles import NetworkStates, Profiles
 from .scheduling import Schedule, Windows
-from .worker import Job, Question, Wanted
+from .worker import Job, Question, Wanted, std_beside_values
 
 _MOST_PASSES = 7
 _MOST_STEPS = 500_000
 _MOST_GIB = 8
+_MOST_KEPT = 800_000  # steps times entries of the admittance matrix, at some 300 bytes each
 _DEFAULT_SCHEDULE = Schedule()
 
 
@@ -85,6 +87,10 @@ class Series:
         self.tap_offsets = np.zeros((len(self.times), self.taps.groups), np.int64)
         self._windows = Windows(table, self._states, self.prior_at, schedule)
         self.verdicts = MeterVerdicts(table)
+        self._snapshots: dict[int, Snapshot | None] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_snapshots": {}}
 
     def _check_prior(self, network: Network) -> None:
         first = self.prior_at(0)
@@ -109,9 +115,10 @@ class Series:
         return self.options.bad_data == "keep" and bool(self.verdicts.bad.any())
 
     def _without_suspects(
-        self, wanted: Wanted, only: Ints | None = None
+        self, wanted: Wanted, only: Ints | None = None, keeps: bool = False
     ) -> Iterator[tuple[int, StepOutcome]]:
-        job = Job(self.options, len(self.times), wanted, self.taps, self.tap_offsets)
+        steps = len(self.times)
+        job = Job(self.options, steps, wanted, self.taps, self.tap_offsets, keeps_snapshots=keeps)
         return self._windows.run(self.measurements.without(self.verdicts.convicted), job, only)
 
     def _with_kept_suspects(self, wanted: Wanted) -> Iterator[tuple[int, StepOutcome]]:
@@ -120,14 +127,22 @@ class Series:
             job = Job(self.options, 0, wanted, self.taps, self.tap_offsets)
             yield from self._windows.run(self.measurements, job, self.step[self.verdicts.bad])
 
-    def estimate(self) -> Steps:
-        """Runs without the suspects until no new one turns up; then with them, if they are kept."""
+    def estimate(self, for_error_bars: bool = False) -> Steps:
+        """Runs without the suspects until no new one turns up; then with them, if they are kept.
+
+        `for_error_bars` keeps the fits where they are not too large, which spares `std` a run.
+        """
+        grid = self.network.grid
+        is_small = len(self.times) * grid.terminals.indptr[grid.size] <= _MOST_KEPT
+        keeps = bool(for_error_bars and is_small and self._windows.run_here)
         steps = Steps(self.network, len(self.times), columns_for(self.network))
         evidence = np.zeros((len(self.times), len(TapEvidence._fields), self.taps.groups))
         affected = None  # at first, all steps
         for passes_left in reversed(range(_MOST_PASSES + np.count_nonzero(self.taps.unknown))):
-            for t, outcome in self._without_suspects("values", affected):
+            for t, outcome in self._without_suspects("values", affected, keeps):
                 steps.put(t, outcome)
+                if keeps:
+                    self._snapshots[t] = outcome.snapshot
                 self.verdicts.note(outcome)
                 evidence[t] = 0 if outcome.tap_evidence is None else outcome.tap_evidence
             if not passes_left:
@@ -151,6 +166,17 @@ class Series:
         self._states.set_taps(self.taps.changers, self.tap_offsets[:, self.taps.group])
         return np.flatnonzero((before != self.tap_offsets).any(axis=1))
 
+    def _std_by_step(self) -> Iterator[tuple[int, Tables]]:
+        """From the fits that are kept, which it lets go of; else from a further run."""
+        snapshots = self._snapshots
+        self._snapshots = {}
+        if not snapshots:
+            yield from ((t, outcome.tables) for t, outcome in self._without_suspects("std"))
+        while snapshots:
+            t, snapshot = snapshots.popitem()
+            if snapshot is not None:
+                yield t, std_beside_values(snapshot, self.taps, self.tap_offsets[t])
+
     def std(self, values: dict[str, Floats]) -> dict[str, Floats]:
         """The error bars of the estimate's tables, which are (steps, columns, rows).
 
@@ -160,8 +186,8 @@ class Series:
             name: labels.append(labels) for name, labels in std_columns_for(self.network).items()
         }
         steps = Steps(self.network, len(self.times), twice)
-        for t, outcome in self._without_suspects("std"):
-            steps.put(t, outcome)
+        for t, tables in self._std_by_step():
+            steps.put_tables(t, tables)
         error_bars = {}
         for name, both in steps.tables.items():
             std, centre = np.split(both, 2, axis=1)

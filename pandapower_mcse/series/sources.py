@@ -29,7 +29,7 @@ class SourceRows(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "SourceRows":
-        """It factorises the model's shared system."""
+        """It asks the model's shared solver."""
         equations = fit.equations
         set_points = equations.set_point_list
         of_unbalance = np.flatnonzero(set_points.kind == UNBALANCE)
@@ -42,7 +42,7 @@ class SourceRows(NamedTuple):
         position = rows - equations.set_points.start
 
         before = fit.variance[rows]
-        after = np.maximum(fit.factorised().variances(fit.linear.jacobian.take(rows)), 1e-12)
+        after = np.maximum(fit.source_variances(rows), 1e-12)
         spread = np.sqrt(np.maximum(before, MEAN_VARIANCE[set_points.kind[position]]))
         return cls(
             rows=rows,

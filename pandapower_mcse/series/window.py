@@ -128,14 +128,17 @@ class Window:
         assumptions = self._options.assumptions
         model = GaussianModel(steps[0].configuration, steps[0].ratings, assumptions)
         size = None
-        if not model.ratings.rated.all():
+        if not model.ratings.are_all_rated:
             # A class factor has to mean the same at every step.
             size = metered_sizes(model.ratings, _pooled(model, steps))
             size = self._class_sizes.setdefault(size.shape, size)
         for t, step in zip(members, steps):
             if not model.suits(step.ratings):  # a prior of another rank
                 model = GaussianModel(step.configuration, step.ratings, assumptions)
-            self._fit_alone(t, model.with_ratings(replace(step.ratings, class_size=size)))
+            ratings = step.ratings if size is None else replace(step.ratings, class_size=size)
+            if ratings is not model.ratings:
+                model = model.with_ratings(ratings)
+            self._fit_alone(t, model)
 
     def _fit_alone(self, t: int, model: GaussianModel) -> None:
         step = self._steps[t]

@@ -14,7 +14,7 @@ from ..grid.network import Network
 from ..linalg.arrays import Bools, Floats, Ints, marked
 from ..readings.expected import Expected
 from ..readings.measurements import Measurements
-from ..results.error_bars import STD_COLUMNS, std_values, with_error_bars
+from ..results.error_bars import STD_COLUMNS, ErrorBars, with_error_bars
 from ..results.tables import Tables, result_values
 from .outcomes import StepOutcome, StepStatus
 from .profiles import NetworkStates
@@ -41,6 +41,7 @@ class Job(NamedTuple):
     tap_offsets: Ints  # (steps, groups of taps)
     question: Question | None = None
     is_asked: Bools | None = None  # by step
+    keeps_snapshots: bool = False
 
     def during(self, steps: slice) -> "Job":
         """Only for these steps."""
@@ -57,13 +58,15 @@ class WindowInput(NamedTuple):
     priors: list[Expected | None]
 
 
-def _std_beside_values(snapshot: Snapshot, values: Tables) -> Tables:
+def std_beside_values(snapshot: Snapshot, taps: Taps, tap_offsets: Ints) -> Tables:
     """Each table's error bars, and then the values that they are centred on."""
     network = snapshot.configuration.network
+    values = result_values(snapshot.configuration, snapshot.completed.estimate)
+    if not values:
+        return {}
+    error_bars = ErrorBars(with_unsure_taps(snapshot, taps, tap_offsets), values)
     return {
-        name: np.hstack(
-            (std_values(name, snapshot, table), table[:, with_error_bars(network, name)])
-        )
+        name: np.hstack((error_bars.of(name), table[:, with_error_bars(network, name)]))
         for name, table in values.items()
         if name in STD_COLUMNS
     }
@@ -82,21 +85,22 @@ def _for_verdicts(snapshot: Snapshot, predicted: Readings | None) -> dict[str, n
 
 def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> StepOutcome:
     """`rows` has each reading's position in the step's table, and `labels` that table's labels."""
-    snapshot = window.snapshot(t, error_bars=job.wanted in ("std", "answers"))
+    snapshot = window.snapshot(
+        t, error_bars=job.keeps_snapshots or job.wanted in ("std", "answers")
+    )
     completed = snapshot.completed
-    tables = result_values(snapshot.configuration, completed.estimate)
+    tables = {}
     columns = {}
     answer = None
     if job.question and job.is_asked is not None:
         if job.is_asked[t] and completed.status == "optimal":
             answer = job.question.answer(with_unsure_taps(snapshot, job.taps, job.tap_offsets[t]))
     elif job.wanted == "std":
-        tables = _std_beside_values(
-            with_unsure_taps(snapshot, job.taps, job.tap_offsets[t]), tables
-        )
+        tables = std_beside_values(snapshot, job.taps, job.tap_offsets[t])
     elif job.wanted == "residuals":
         columns = snapshot.residuals()
     else:
+        tables = result_values(snapshot.configuration, completed.estimate)
         columns = _for_verdicts(snapshot, window.predictions.get(t)) | window.instruments(t)
     reported = rows >= 0  # the other sensors are silent at this step
     status = StepStatus(
@@ -114,6 +118,7 @@ def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> Step
         by_reading={name: values[reported] for name, values in columns.items()},
         tap_evidence=window.tap_evidence.get(t),
         answer=answer,
+        snapshot=snapshot if job.keeps_snapshots else None,
     )
 
 
