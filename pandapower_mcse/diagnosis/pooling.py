@@ -157,8 +157,8 @@ class PooledFits:
         shared = self._shared_variances(roughness)
         damping = np.append(np.tile(fits[0].model.damping, len(fits)), 1 / shared)
         self.system.factorise(self._values, variance.ravel(), damping)
-        solution = self.system.solve(self._target)
-        multipliers = self.system.all_multipliers(self._target, solution)
+        solution = self.system.minimiser_for(self._target)
+        multipliers = solution.multipliers
         cost = (
             multipliers**2 @ np.where(variance < np.inf, variance, 0).ravel()
             + damping @ solution.x**2

@@ -15,6 +15,7 @@ from ..linalg.least_squares import LeastSquares, Minimiser
 from ..prior.learning import Prior, expected
 from .gaussian import GaussianModel
 from .radial import Sweeps
+from .sweeps import Problem
 
 
 class AdmittanceChange(NamedTuple):
@@ -200,28 +201,34 @@ class Fit:
         self.factors = x[self.equations.width :]
         return step
 
-    def step_for(self, rows: Ints, change: Floats) -> Floats | None:
-        """How the state moves as these rows' targets change; None where a new solve is as quick."""
-        if self._swept():
-            return None
-        system = self.factorised()
-        target = np.zeros(len(system.variance))
-        target[rows] = change
-        return system.solve(target).x[: self.equations.width]
+    def response(self, change: Floats) -> Floats:
+        """How the state moves as the targets of all rows change."""
+        solver = self._swept() or self.factorised()
+        return solver.minimiser_for(change).x[: self.equations.width]
+
+    def solved_apart(
+        self, linear: Linearised, variance: Floats
+    ) -> tuple[Minimiser, Sweeps | LeastSquares]:
+        """The solution of a linear problem, and a solver that holds it whatever other fits do."""
+        if sweeps := self.model.sweeps:
+            sweeps = sweeps.twin()
+            if solution := sweeps.solve(Problem(linear, variance, self.prior, self.prior_scale)):
+                return solution, sweeps
+        system = self.model.system().twin()
+        return system.minimiser_for(self.load(system, linear, variance), is_typical=True), system
 
     def _by_sweeps(self, linear: Linearised, variance: Floats) -> Minimiser | None:
-        if self.shift is not None or not (sweeps := self.model.sweeps):
+        if not (sweeps := self.model.sweeps):
             return None
         self._loaded = None
-        return sweeps.solve(linear, variance, self.prior, self.prior_scale)
+        return sweeps.solve(Problem(linear, variance, self.prior, self.prior_scale), self.shift)
 
     def _by_factorisation(self, linear: Linearised, variance: Floats) -> Minimiser:
         system = self.model.system()
         self._target = self.load(system, linear, variance)
         self._loaded = system.variance
         target = self._target if self.shift is None else self._target + self.shift
-        solution = system.solve(target, is_typical=True)
-        return Minimiser(solution.x, system.all_multipliers(target, solution))
+        return system.minimiser_for(target, is_typical=True)
 
     def log_evidence(self) -> float:
         """The log density of the readings under the linearised model, up to a constant."""
@@ -229,8 +236,7 @@ class Fit:
         system = self.model.system().twin()
 
         def deviance(variance: Floats) -> float:
-            target = self.load(system, self.linear, variance)
-            return system.deviance(target, system.solve(target))
+            return system.deviance(self.load(system, self.linear, variance))
 
         variance = self.variance.copy()
         variance[equations.quadratures] = np.inf

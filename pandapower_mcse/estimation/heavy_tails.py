@@ -160,7 +160,9 @@ class _AtOneSite:
         """What is left to move the state by. More variance acts like a shift of the target."""
         rows = self._groups.rows[:, 0]
         multipliers = self._both[..., -1].take(self._sites.cell)
-        return self._fit.step_for(rows, (self._fit.variance[rows] - variance) * multipliers)
+        change = np.zeros(len(self._fit.multipliers))
+        change[rows] = (self._fit.variance[rows] - variance) * multipliers
+        return self._fit.response(change)
 
 
 def _widen_error_bars(fit: Fit, groups: PriorGroups, update: Update, injections: bool) -> None:

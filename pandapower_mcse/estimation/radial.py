@@ -1,17 +1,19 @@
 """Solves the Gaussian fit's linear problems by sweeps, where the grid and its readings allow it."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from ..grid.equations import Equations, Linearised
+from ..grid.equations import Equations
 from ..grid.quantities import CURRENT, MAGNITUDE
 from ..grid.set_points import REFERENCE_ANGLE
 from ..linalg.arrays import Floats, Ints
 from ..linalg.least_squares import Minimiser
-from ..prior.learning import Prior
-from .sweeps import INJECTION, LINK, NODE, SLACK, UPDATE, VERTEX, Tree, Workspace, sweep
+from .sweeps import INJECTION, LINK, NODE, SLACK, UPDATE, VERTEX, Problem, Tree, Workspace, sweep
 from .swept_variances import Covariances, fill_variances
+
+_NO_SHIFT = np.empty(0)
 
 
 def is_radial(equations: Equations) -> bool:
@@ -114,47 +116,70 @@ class Sweeps:
 
     def __init__(self, equations: Equations, factors: int) -> None:
         """`factors` is their number in each island."""
-        islands = equations.grid.islands
-        k = factors + 2
+        self._islands = equations.grid.islands
+        self._z_size = factors + 1
+        all_factors = self._islands * factors
+        self._width = equations.width + all_factors
+        self._height = equations.height + equations.injection_columns.size + all_factors
         order = _order(equations)
-        self._width = equations.width + islands * factors
-        self._height = equations.height + equations.injection_columns.size + islands * factors
         self._tree = _tree(equations, order)
         self._vertex_of_injection = order.vertex[equations.grid.size :]
+        self._most_updates = len(self._tree.rows) + equations.grid.size
+        self._make_room()
+
+    def _make_room(self) -> None:
         count = len(self._tree.vertices)
-        updates = len(self._tree.rows) + equations.grid.size
+        k = self._z_size
         # One buffer for all that is summed, so that it is cleared at once.
         after_links = count * LINK.itemsize // 8
         after_slopes = after_links + count * 3 * k
-        self._sums = np.empty(after_slopes + islands * k * k)
+        self._sums = np.empty(after_slopes + self._islands * (k + 1) * k)
         self._workspace = Workspace(
             links=self._sums[:after_links].view(LINK),
             slopes=self._sums[after_links:after_slopes].reshape(count, 3, k),
-            updates=np.empty(updates, UPDATE),
-            innovations=np.empty((updates, k)),
-            top=self._sums[after_slopes:].reshape(islands, k, k),
+            updates=np.empty(self._most_updates, UPDATE),
+            innovations=np.empty((self._most_updates, 2, k)),
+            top=self._sums[after_slopes:].reshape(self._islands, k + 1, k),
             filtered=np.empty((3, k)),
         )
-        self._covariances = Covariances.empty(count, k)
+        self._covariances: Covariances | None = None
         self._variances: Floats | None = None
         self.multipliers: Floats | None = None
 
-    def solve(
-        self, linear: Linearised, variance: Floats, prior: Prior, scale: float
-    ) -> Minimiser | None:
-        """The step and the factors, and all multipliers. None if a reading is too precise."""
-        self.multipliers = self._variances = None
+    def twin(self) -> "Sweeps":
+        """The same tree, with room for a problem of its own."""
+        twin = copy.copy(self)
+        twin._make_room()
+        return twin
+
+    def solve(self, problem: Problem, shift: Floats | None = None) -> Minimiser | None:
+        """The step and the factors, and all multipliers. None if a reading is too precise.
+
+        `shift` is added to the targets of all rows.
+        """
+        self._problem = problem
+        self._variances = None
         self._sums.fill(0)
+        solution = self._sweep(True, _NO_SHIFT if shift is None else shift)
+        self.multipliers = None if solution is None else solution.multipliers
+        return solution
+
+    def minimiser_for(self, target: Floats) -> Minimiser:
+        """The solution of the last problem with these targets for all rows."""
+        solution = self._sweep(False, target)
+        assert solution is not None
+        return solution
+
+    def _sweep(self, is_new: bool, shift: Floats) -> Minimiser | None:
         x = np.zeros(self._width)
         multipliers = np.zeros(self._height + 1)
-        if not sweep(self._tree, linear, variance, prior, scale, self._workspace, x, multipliers):
-            return None
-        self.multipliers = multipliers[:-1]
-        return Minimiser(x, self.multipliers)
+        if sweep(self._tree, self._problem, is_new, shift, self._workspace, x, multipliers):
+            return Minimiser(x, multipliers[:-1])
+        return None
 
     def factor_covariance(self) -> Floats:
         """(islands, factors, factors): that of the class factors."""
-        return self._workspace.top[:, 1:-1, 1:-1].copy()
+        return self._workspace.top[:, 1:-1, 1:].copy()
 
     def source_variances(self) -> Floats:
         """By island, the variance of its source's voltage magnitude."""
@@ -164,6 +189,8 @@ class Sweeps:
         """By row of the equations; 0 for the exact ones."""
         if self._variances is None:
             self._variances = np.zeros(self._height + 1)
+            if self._covariances is None:
+                self._covariances = Covariances.empty(len(self._tree.vertices), self._z_size)
             fill_variances(self._tree.vertices, self._workspace, self._covariances, self._variances)
         return self._variances
 
@@ -173,6 +200,7 @@ class Sweeps:
         `kinds` tells P from Q, with -1 for no reading. The injection must have no other rows.
         """
         self.multiplier_variances()
+        assert self._covariances is not None
         slot = self._workspace.links["slot"][self._vertex_of_injection[injection]]
         pick = np.zeros((len(injection), 4, 4))
         pick[:, :2, 2:] = -1.0 * (kinds[..., None] == (0, 1))

@@ -2,9 +2,10 @@
 
 Each vertex of the tree has two unknowns x. A node's are its angle less its parent's, and its
 magnitude; an injection's and a slack's are P and Q. With z = (the parent's magnitude, the class
-factors, 1), all that lies below a vertex says x = T z + noise of covariance W. Its readings update
-that one by one, as in a Kalman filter, and pass on what they say of z. Nothing is squared before
-the large admittances of a short line have cancelled.
+factors), all that lies below a vertex says x = T z + t + noise of covariance W. Its rows update
+that one by one, as in a Kalman filter. What they say of z goes to the parent as one row
+R z + r = noise, and the rest, which is about the factors alone, to the top of the tree. Nothing
+is squared before the large admittances of a short line have cancelled.
 """
 
 import math
@@ -14,7 +15,7 @@ import numpy as np
 
 from ..grid.equations import Linearised
 from ..linalg.arrays import Floats, Ints
-from ..linalg.compiling import compiled, inlined, record
+from ..linalg.compiling import compiled, inlined, record, subroutine
 from ..prior.learning import Prior
 
 INJECTION, NODE, SLACK = range(3)
@@ -39,6 +40,7 @@ LINK = np.dtype(
         "w00 w01 w11",  # W before the updates
         "i00 i01 i10 i11",  # the inverse of the own equations' slope in x
         "l00 l01 l10 l11",  # the slope in x of the parent's balance
+        "t0 t1 r",  # t before the updates, and r; all 0 between two solves
     )
     + record(
         np.uint32,
@@ -47,7 +49,17 @@ LINK = np.dtype(
         "slot",  # its place among the covariances that are kept
     )
 )
-UPDATE = np.dtype(record(float, "gain0 gain1 slope0 slope1 weight") + record(np.int64, "row"))
+UPDATE = np.dtype(
+    record(
+        float,
+        "slope0 slope1",  # h, of the row h x + u z
+        "gain0 gain1",
+        "weight root",  # one over the innovation's variance, and over its standard deviation
+        "cos sin",  # of the rotation that adds it to the parent's R
+        "innovation",  # at z = 0, times the weight
+    )
+    + record(np.int64, "row")  # or -1 for the vertex's R
+)
 Record = Any  # one element of an array of those
 _MOST_GAIN = 1e10  # of precision by one reading. Beyond it, W would be rounding noise
 
@@ -64,11 +76,22 @@ class Workspace(NamedTuple):
     """What the sweeps leave for each other. The last axes are as long as z."""
 
     links: np.ndarray  # a LINK by vertex
-    slopes: Floats  # (vertices, 3, .): T; then R, with R z what rows below say of its magnitude
+    slopes: Floats  # (vertices, 3, .): T, then R
     updates: np.ndarray  # an UPDATE for each row that is applied, and each R
-    innovations: Floats  # (updates, .), each over its variance
-    top: Floats  # (islands, ., .): the normal equations at the source, then their inverse
-    filtered: Floats  # (3, .): one vertex's T as it is updated; then u of its row h x + u z
+    # (updates, 2, .): the innovation's slope in z times its weight; and what the rotation leaves.
+    innovations: Floats
+    # (islands, . + 1, .): normal equations in z and their right side; then the covariance and z.
+    top: Floats
+    filtered: Floats  # (3, .): one vertex's T as it is updated; then u
+
+
+class Problem(NamedTuple):
+    """One linear problem. Its rows are the equations', then the prior's."""
+
+    linear: Linearised
+    variance: Floats  # of the equations' rows
+    prior: Prior
+    scale: float  # a factor on the prior's variances
 
 
 class _Covariance(NamedTuple):
@@ -82,49 +105,59 @@ class _Covariance(NamedTuple):
 @compiled
 def sweep(
     tree: Tree,
-    linear: Linearised,
-    variance: Floats,
-    prior: Prior,
-    scale: float,
+    problem: Problem,
+    is_new: bool,
+    shift: Floats,
     workspace: Workspace,
     solution: Floats,
     multipliers: Floats,
 ) -> bool:
-    """Fills the last two, with the prior's variances times `scale`. False if a reading is too
-    precise for this method.
+    """Fills the last two, which come as zeros. False if a reading is too precise for this method.
 
-    The last two, and links, slopes and top, come as zeros. `multipliers` has a spare last place.
+    A problem that `is_new` is solved with `shift` added to its targets, unless that is empty.
+    Links, slopes and top then come as zeros. Else the targets are `shift` alone.
+    `multipliers` has a spare last place.
     """
     count = 0
+    for island in range(len(workspace.top)):
+        for c in range(workspace.top.shape[2]):
+            workspace.top[island, -1, c] = 0.0
     for vertex in range(len(tree.vertices)):
         v = tree.vertices[np.uint64(vertex)]
         link = workspace.links[np.uint64(vertex)]
-        slopes = workspace.slopes[np.uint64(vertex)]
-        if v.kind == INJECTION:
-            _start_from_prior(v, linear, prior, scale, link, slopes)
-        else:
-            _start_from_balance(v, linear, link, slopes)
-        link.first = count
-        if not _filter(v, tree.rows, linear, variance, link, slopes, workspace):
-            return False
-        count = link.last
+        if is_new:
+            slopes = workspace.slopes[np.uint64(vertex)]
+            if v.kind == INJECTION:
+                _start_from_prior(v, problem, link, slopes)
+            else:
+                _start_from_balance(v, problem.linear, link, slopes)
+            link.first = count
+            if not _filter(v, tree.rows, problem, link, slopes, workspace):
+                return False
+            count = link.last
+        _carry_targets(v, problem.linear, is_new, shift, link, workspace)
     for vertex in range(len(tree.vertices) - 1, -1, -1):
         v = tree.vertices[np.uint64(vertex)]
         link = workspace.links[np.uint64(vertex)]
         slopes = workspace.slopes[np.uint64(vertex)]
         if v.kind == SLACK:
-            solution[2 * v.parent] = linear.residual[tree.first_angle + v.island]
-            _solve_top(v, slopes, prior.variance, scale, workspace.top, solution, multipliers)
+            top = workspace.top[v.island]
+            # Entry c of z is this far from the end of the unknowns, and of the rows, less c.
+            before = (np.int64(v.island) - len(workspace.top)) * (len(top) - 2) - 1
+            if is_new:
+                _invert_top(slopes[2], problem, before, top)
+            _solve_top(link.r, slopes[2], problem, shift, before, top, solution, multipliers)
+            angle_row = tree.first_angle + v.island
+            solution[2 * v.parent] = _target(problem.linear, is_new, shift, angle_row)
+            solution[2 * v.parent + 1] = top[-1, 0]
         _substitute(v, link, slopes, workspace, solution, multipliers)
     return True
 
 
 @inlined
-def _start_from_prior(
-    v: Record, linear: Linearised, prior: Prior, scale: float, link: Record, slopes: Floats
-) -> None:
-    """An injection's T and link. W is still that of its two rows."""
-    _, k = slopes.shape
+def _start_from_prior(v: Record, problem: Problem, link: Record, slopes: Floats) -> None:
+    """An injection's T, t and link. W is still that of its two rows."""
+    linear, _, prior, scale = problem
     row = v.pair - len(linear.residual)
     i = np.uint64(row >> 1)
     link.w00 = scale * prior.variance[row]
@@ -133,17 +166,17 @@ def _start_from_prior(
     link.i00 = 1 / prior.whitening[i, 0, 0]
     link.i11 = 1 / prior.whitening[i, 1, 1]
     link.i10 = -prior.whitening[i, 1, 0] * link.i00 * link.i11
-    for a in range(2):
-        slopes[a, k - 1] = prior.mean[i, a] - linear.state[2 * v.number + a]
-        for factor in range(k - 2):
-            slopes[a, factor + 1] = prior.basis[i, a, factor]
+    link.t0 = prior.mean[i, 0] - linear.state[2 * v.number]
+    link.t1 = prior.mean[i, 1] - linear.state[2 * v.number + 1]
+    for factor in range(prior.basis.shape[2]):
+        slopes[0, factor + 1] = prior.basis[i, 0, factor]
+        slopes[1, factor + 1] = prior.basis[i, 1, factor]
 
 
 @inlined
 def _start_from_balance(v: Record, linear: Linearised, link: Record, slopes: Floats) -> None:
-    """The same for a node or a slack. So far T and W hold what the children add to its balance."""
+    """A node's or a slack's T and link. So far T and W hold what children add to its balance."""
     indptr, _, values = linear.jacobian
-    _, k = slopes.shape
     to_q = indptr[v.pair + 1] - indptr[v.pair]  # from an entry of P's row to that of Q's
     p = slopes[0, 0] + values[v.itself + 1]
     q = slopes[1, 0] + values[v.itself + to_q + 1]
@@ -165,9 +198,7 @@ def _start_from_balance(v: Record, linear: Linearised, link: Record, slopes: Flo
         link.l11 = values[of_parents_q + 1]
     slopes[0, 0] = p
     slopes[1, 0] = q
-    slopes[0, k - 1] -= linear.residual[v.pair]
-    slopes[1, k - 1] -= linear.residual[v.pair + 1]
-    for c in range(k):
+    for c in range(slopes.shape[1]):
         p = slopes[0, c]
         q = slopes[1, c]
         slopes[0, c] = -link.i00 * p - link.i01 * q
@@ -187,8 +218,7 @@ def _congruent(a: float, b: float, c: float, d: float, w: _Covariance) -> _Covar
 def _filter(
     v: Record,
     rows: Ints,
-    linear: Linearised,
-    variance: Floats,
+    problem: Problem,
     link: Record,
     slopes: Floats,
     workspace: Workspace,
@@ -210,8 +240,8 @@ def _filter(
     for place in range(v.first - has_r, v.last):
         update = workspace.updates[link.last]
         update.row = rows[place] if place >= v.first else -1
-        _take_row(v, linear, slopes, update, filtered)
-        noise = variance[update.row] if update.row >= 0 else 1.0
+        _take_row(v, problem.linear, slopes, update, filtered)
+        noise = problem.variance[update.row] if update.row >= 0 else 1.0
         first = w.w00 * update.slope0 + w.w01 * update.slope1
         second = w.w01 * update.slope0 + w.w11 * update.slope1
         expected = update.slope0 * first + update.slope1 * second
@@ -248,7 +278,7 @@ def _filter(
 def _take_row(
     v: Record, linear: Linearised, slopes: Floats, update: Record, filtered: Floats
 ) -> None:
-    """Writes the update's row as h x + u z. Row -1 is the vertex's R."""
+    """Writes the update's row as h x + u z."""
     indptr, columns, values = linear.jacobian
     _, k = filtered.shape
     row = update.row
@@ -257,7 +287,6 @@ def _take_row(
     update.slope0 = 0.0
     update.slope1 = slopes[2, 0] if row < 0 else 0.0
     if row >= 0:
-        filtered[2, k - 1] = -linear.residual[row]
         for e in range(indptr[row], indptr[row + 1]):
             column = columns[e] - 2 * v.number
             if column == 0:
@@ -273,61 +302,119 @@ def _innovate(
     update: Record, filtered: Floats, innovation: Floats, above: Floats, top: Floats
 ) -> None:
     """Updates T. A rotation adds the innovation to the parent's R, and the rest to the top."""
-    root = math.sqrt(update.weight)
-    cos = 1.0
-    sin = 0.0
-    for c in range(len(innovation)):
+    update.root = math.sqrt(update.weight)
+    update.cos = 1.0
+    update.sin = 0.0
+    for c in range(filtered.shape[1]):
         u = filtered[2, c] + update.slope0 * filtered[0, c] + update.slope1 * filtered[1, c]
         filtered[0, c] -= update.gain0 * u
         filtered[1, c] -= update.gain1 * u
-        innovation[c] = u * update.weight
+        innovation[0, c] = u * update.weight
         known = above[2, c]
-        new = u * root
+        new = u * update.root
         if c == 0 and new * new > 0:
             size = math.sqrt(known * known + new * new)
-            cos = known / size
-            sin = new / size
-        above[2, c] = cos * known + sin * new
-        filtered[2, c] = rest = cos * new - sin * known
+            update.cos = known / size
+            update.sin = new / size
+        above[2, c] = update.cos * known + update.sin * new
+        innovation[1, c] = update.cos * new - update.sin * known
         for d in range(1, c + 1):
-            top[d, c] += filtered[2, d] * rest
+            top[d, c] += innovation[1, d] * innovation[1, c]
 
 
 @inlined
+def _target(linear: Linearised, is_new: bool, shift: Floats, row: int) -> float:
+    """That of one of the equations' rows."""
+    return (linear.residual[row] if is_new else 0.0) + (shift[row] if len(shift) else 0.0)
+
+
+@inlined
+def _carry_targets(
+    v: Record, linear: Linearised, is_new: bool, shift: Floats, link: Record, workspace: Workspace
+) -> None:
+    """Does to t and r what was done to T and R."""
+    parent = workspace.links[v.above]
+    right_side = workspace.top[v.island, -1]
+    if v.kind != INJECTION:
+        p = _target(linear, is_new, shift, v.pair) - link.t0
+        q = _target(linear, is_new, shift, v.pair + 1) - link.t1
+        link.t0 = link.i00 * p + link.i01 * q
+        link.t1 = link.i10 * p + link.i11 * q
+    elif len(shift):
+        link.t0 += link.i00 * shift[v.pair]
+        link.t1 += link.i10 * shift[v.pair] + link.i11 * shift[v.pair + 1]
+    t0 = link.t0
+    t1 = link.t1
+    for place in range(link.first, link.last):
+        update = workspace.updates[place]
+        u = link.r if update.row < 0 else -_target(linear, is_new, shift, update.row)
+        u += update.slope0 * t0 + update.slope1 * t1
+        t0 -= update.gain0 * u
+        t1 -= update.gain1 * u
+        update.innovation = u * update.weight
+        rest = update.cos * u * update.root - update.sin * parent.r
+        parent.r = update.cos * parent.r + update.sin * u * update.root
+        for c in range(1, len(right_side)):
+            right_side[c] -= workspace.innovations[place, 1, c] * rest
+    parent.t0 += link.l00 * t0 + link.l01 * t1
+    parent.t1 += link.l10 * t0 + link.l11 * t1
+
+
+@subroutine
+def _invert_top(of_magnitude: Floats, problem: Problem, before: int, top: Floats) -> None:
+    """From the factors' normal equations and the slack's R to the covariance of z."""
+    k = len(of_magnitude)
+    for c in range(1, k):
+        top[c, c] += 1 / (problem.scale * problem.prior.variance[before + c])
+        for d in range(1, c):
+            top[c, d] = top[d, c]
+    for c in range(1, k):  # Gauss-Jordan, in place
+        pivot = 1 / top[c, c]
+        top[c, c] = 1.0
+        for d in range(1, k):
+            top[c, d] *= pivot
+        for row in range(1, k):
+            if row != c:
+                ratio = top[row, c]
+                top[row, c] = 0.0
+                for d in range(1, k):
+                    top[row, d] -= ratio * top[c, d]
+    top[0, 0] = 1 / (of_magnitude[0] * of_magnitude[0])
+    for c in range(1, k):
+        total = 0.0
+        for d in range(1, k):
+            total -= top[c, d] * of_magnitude[d] / of_magnitude[0]
+        top[0, c] = top[c, 0] = total
+        top[0, 0] -= total * of_magnitude[c] / of_magnitude[0]
+
+
+@subroutine
 def _solve_top(
-    v: Record,
-    slopes: Floats,
-    prior_variance: Floats,
-    scale: float,
+    r: float,
+    of_magnitude: Floats,
+    problem: Problem,
+    shift: Floats,
+    before: int,
     top: Floats,
     solution: Floats,
     multipliers: Floats,
 ) -> None:
-    """Solves for a slack's z, by Gauss-Jordan in place. The last column of its top becomes -z."""
-    islands, k, _ = top.shape
-    normal = top[v.island]
-    last = k - 1
-    # Entry c of z is factor `before + c`, counted from the end of all unknowns or rows.
-    before = (v.island - islands) * (k - 2) - 1
-    for c in range(k):
-        for d in range(c + 1):
-            normal[c, d] = normal[d, c] = normal[d, c] + slopes[2, c] * slopes[2, d]
-    for c in range(last):
-        of_prior = 1 / (scale * prior_variance[before + c]) if c else 0.0
-        pivot = 1 / (normal[c, c] + of_prior)
-        normal[c, c] = 1.0
-        for d in range(k):
-            normal[c, d] *= pivot
-        for row in range(last):
-            if row != c:
-                ratio = normal[row, c]
-                normal[row, c] = 0.0
-                for d in range(k):
-                    normal[row, d] -= ratio * normal[c, d]
-    for c in range(1, last):
-        solution[before + c] = -normal[c, last]
-        multipliers[before + c - 1] = normal[c, last] / (scale * prior_variance[before + c])
-    solution[2 * v.parent + 1] = -normal[0, last]
+    """Turns the right side into a slack's z, and fills in the factors and their multipliers."""
+    k = len(of_magnitude)
+    z = top[k]
+    for c in range(1, k if len(shift) else 0):
+        z[c] += shift[before + c] / (problem.scale * problem.prior.variance[before + c])
+    for c in range(1, k):
+        for d in range(1, k):
+            solution[before + c] += top[c, d] * z[d]
+    for c in range(1, k):
+        z[c] = solution[before + c]
+        r += of_magnitude[c] * z[c]
+        residual = (shift[before + c] if len(shift) else 0.0) - z[c]
+        multipliers[before + c - 1] = residual / (
+            problem.scale * problem.prior.variance[before + c]
+        )
+    z[0] = -r / of_magnitude[0]
 
 
 @inlined
@@ -340,8 +427,7 @@ def _substitute(
     multipliers: Floats,
 ) -> None:
     """One vertex's x and multipliers, from its parent's."""
-    normal = workspace.top[v.island]
-    last = len(normal) - 1
+    z = workspace.top[v.island, -1]
     parent = 2 * v.parent
     magnitude = solution[parent + 1]
     # What the parent's balance and the vertex's rows pull x by.
@@ -349,20 +435,20 @@ def _substitute(
     pull1 = link.l01 * multipliers[parent] + link.l11 * multipliers[parent + 1]
     for place in range(link.last - 1, link.first - 1, -1):
         update = workspace.updates[place]
-        innovation = workspace.innovations[place]
-        multiplier = -innovation[0] * magnitude - innovation[last]
-        for c in range(1, last):
-            multiplier += innovation[c] * normal[c, last]
+        multiplier = -update.innovation - workspace.innovations[place, 0, 0] * magnitude
+        for c in range(1, len(z)):
+            multiplier -= workspace.innovations[place, 0, c] * z[c]
         multiplier -= update.gain0 * pull0 + update.gain1 * pull1
         multipliers[update.row] = multiplier
         pull0 += update.slope0 * multiplier
         pull1 += update.slope1 * multiplier
-    x0 = link.w00 * pull0 + link.w01 * pull1 + slopes[0, 0] * magnitude + slopes[0, last]
-    x1 = link.w01 * pull0 + link.w11 * pull1 + slopes[1, 0] * magnitude + slopes[1, last]
-    for c in range(1, last):
-        x0 -= slopes[0, c] * normal[c, last]
-        x1 -= slopes[1, c] * normal[c, last]
+    x0 = link.w00 * pull0 + link.w01 * pull1 + slopes[0, 0] * magnitude + link.t0
+    x1 = link.w01 * pull0 + link.w11 * pull1 + slopes[1, 0] * magnitude + link.t1
+    for c in range(1, len(z)):
+        x0 += slopes[0, c] * z[c]
+        x1 += slopes[1, c] * z[c]
     solution[2 * v.number] = x0 + solution[parent] if v.kind == NODE else x0
     solution[2 * v.number + 1] = x1
     multipliers[v.pair] = -link.i00 * pull0 - link.i10 * pull1
     multipliers[v.pair + 1] = -link.i01 * pull0 - link.i11 * pull1
+    link.t0 = link.t1 = link.r = 0.0

@@ -1,6 +1,6 @@
 """The multipliers' variances on a radial grid: a second forward sweep, along the paths to the rows.
 
-At each vertex, m is the inverse of the saddle-point matrix among these variables: z less its 1, as
+At each vertex, m is the inverse of the saddle-point matrix among these variables: z, as
 `sweeps.py` has it; from `pull` on, the two pulls on x; and last the part of those that the vertex's
 own rows add.
 """
@@ -28,7 +28,7 @@ class Covariances(NamedTuple):
     def empty(cls, vertices: int, k: int) -> "Covariances":
         """For a z of k entries."""
         return cls(
-            np.empty((vertices, 4, max(k + 1, 4))), np.empty((k + 3, k + 3)), *np.zeros((2, k + 3))
+            np.empty((vertices, 4, max(k + 2, 4))), np.empty((k + 4, k + 4)), *np.zeros((2, k + 4))
         )
 
 
@@ -50,7 +50,7 @@ def fill_variances(
         for place in range(link.last - 1, link.first - 1, -1):
             update = workspace.updates[place]
             variance = _of_sum(
-                workspace.innovations[place], update.gain0, update.gain1, covariances
+                workspace.innovations[place, 0], update.gain0, update.gain1, covariances
             )
             variance -= update.weight
             variances[update.row] = -variance

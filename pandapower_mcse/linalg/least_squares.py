@@ -159,6 +159,12 @@ class LeastSquares:
         target[row] = amount
         return self.solve(target)
 
+    def minimiser_for(self, target: Floats, is_typical: bool = False) -> Minimiser:
+        """As `solve`, with the multipliers of soft rows too."""
+        solution = self.solve(target, is_typical)
+        _fill_soft(self._matrix, target, solution.x, solution.multipliers)
+        return solution
+
     def covariance_times(self, vector: Floats) -> Floats:
         """The covariance of the minimiser, applied to a vector."""
         padded = np.concatenate((vector, np.zeros(len(self._augmented))))
@@ -171,12 +177,6 @@ class LeastSquares:
         self._substitute(padded)
         of_soft = self.rows.times(padded[: self.width]) * self._soft_weight()
         return np.where(self._augmented, padded[self.width :], of_soft)
-
-    def all_multipliers(self, target: Floats, solution: Minimiser) -> Floats:
-        """The multipliers of soft rows too, from what `solve` returned for this target."""
-        multipliers = solution.multipliers.copy()
-        _fill_soft(self._matrix, target, solution.x, multipliers)
-        return multipliers
 
     def _soft_weight(self) -> Floats:
         return 1 / np.where(self._augmented, np.inf, self.variance)
@@ -219,9 +219,9 @@ class LeastSquares:
         soft = self.variance[~self._augmented & (self.variance < np.inf)]
         return float(np.log(soft).sum() - np.log(inverse[inverse > 0]).sum())
 
-    def deviance(self, target: Floats, solution: Minimiser) -> float:
+    def deviance(self, target: Floats) -> float:
         """-2 log of the targets' marginal likelihood, up to a constant."""
-        return target @ self.all_multipliers(target, solution) + self.log_determinant()
+        return target @ self.minimiser_for(target).multipliers + self.log_determinant()
 
     def _substitute(self, vector: Floats) -> None:
         if self._pivoted is None:

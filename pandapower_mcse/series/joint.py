@@ -38,12 +38,12 @@ class _Step:
         self.variance, of_prior = self.spread(fit.stated_variance(), link.white)
         fit.prior = fit.prior._replace(variance=of_prior)
         linear = fit.equations.linearise(fit.state, fit.readings)
-        self._system = fit.model.system().twin()
         variance = with_currents(fit, linear, self.variance)
-        self._target = fit.load(self._system, linear, variance)
-        self._pull = link.weight / self._system.variance[link.rows]
-        self._offset_rows = self._system.rows.take(link.rows)
-        self._start = linear.state
+        solution, self._solver = fit.solved_apart(linear, variance)
+        self._height = len(solution.multipliers)
+        self._state = linear.state
+        self._step = solution.x[: fit.equations.width]
+        self._force = -link.weight * solution.multipliers[link.rows]
 
     def spread(self, variance: Floats, with_offsets: Floats) -> tuple[Floats, Floats]:
         """The variances of the equations and of the prior, with these for the linked rows."""
@@ -53,28 +53,24 @@ class _Step:
 
     def _shift(self, offset: Floats) -> Floats:
         """What these offsets add to the target of each row."""
-        shift = np.zeros(len(self._target))
+        shift = np.zeros(self._height)
         shift[self.link.rows] = self.link.weight * offset
         return shift
 
-    def _force(self, target: Floats) -> Floats:
-        """How the solution for this target pulls at the offsets."""
-        x = self._system.solve(target).x
-        return self._pull * (self._offset_rows.times(x) - target[self.link.rows])
-
     def gradient(self, offset: Floats) -> Floats:
         """b - Lambda offset."""
-        return self._force(self._target + self._shift(offset))
+        return self._force - self.curvature_times(offset)
 
     def curvature_times(self, change: Floats) -> Floats:
         """Lambda change."""
-        return -self._force(self._shift(change))
+        response = self._solver.minimiser_for(self._shift(change))
+        return self.link.weight * response.multipliers[self.link.rows]
 
     def converged(self, offset: Floats, limits: Iteration) -> Fit:
         fit = self.fit
         fit.shift = self._shift(offset)
-        step = self._system.solve(self._target + fit.shift).x[: fit.equations.width]
-        converge(fit, self._start + step, self.variance, limits, last_step=step)
+        step = self._step + self._solver.minimiser_for(fit.shift).x[: fit.equations.width]
+        converge(fit, self._state + step, self.variance, limits, last_step=step)
         return fit
 
 
