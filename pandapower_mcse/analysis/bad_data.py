@@ -6,6 +6,7 @@ predicts. Only where some are large do the suspects have to compete.
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +51,14 @@ def unscreened(fit: Fit) -> Screening:
     return Screening(np.zeros(count, bool), np.zeros(count), fit, test)
 
 
+@lru_cache
+def _threshold_among(count: int) -> float:
+    return max(_LEAST_THRESHOLD, -float(scipy.special.ndtri(_FALSE_ALARMS / 2 / count)))
+
+
 def alarm_threshold(readings: Readings, steps: int = 1) -> float:
     """The normalised residual that sound readings hardly reach, in so many tables like this."""
-    count = max(int(np.count_nonzero(readings.used)), 1) * steps
-    return max(_LEAST_THRESHOLD, -float(scipy.special.ndtri(_FALSE_ALARMS / 2 / count)))
+    return _threshold_among(max(np.count_nonzero(readings.used), 1) * steps)
 
 
 @compiled
@@ -85,9 +90,11 @@ def _looks_ordinary(fit: Fit, normalized: Floats, threshold: float) -> bool:
     if _stands_out(as_fitted, normalized, direction, direct.reading, direct.cell, threshold):
         return False
     # An injection whose variance has grown would hide its meter's error.
-    as_usual = normalized[direct.reading] ** 2 * fit.prior.variance[direct.cell]
-    surprising = direct.reading[as_usual > threshold**2]
-    return not len(surprising) or are_merely_unusual(fit, surprising)
+    residual = normalized[direct.reading]
+    is_surprising = residual * residual * fit.prior.variance[direct.cell] > threshold**2
+    return not np.count_nonzero(is_surprising) or are_merely_unusual(
+        fit, direct.reading[is_surprising]
+    )
 
 
 def _gave_way(fit: Fit) -> bool:

@@ -1,14 +1,13 @@
 """Finds a Gaussian fit: learns the prior, then re-linearises until the AC equations hold."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
 from ..grid.configuration import Readings
-from ..grid.equations import Equations, Linearised
+from ..grid.equations import Linearised
 from ..grid.newton import COLLAPSED, Iteration, Stepper, along_tangents, longest_step
 from ..grid.quantities import CURRENT
 from ..linalg.arrays import Floats, Ints
@@ -27,11 +26,12 @@ _NOTHING = np.empty(0)
 _SURPRISING = 4.0  # the growth of a class factor's variance after which it is fitted again
 
 
-def _inflated(equations: Equations, stated: Floats, error: Floats) -> Floats:
-    """Row variances with these errors added to the readings'."""
-    variance = stated.copy()
-    variance[equations.readings] += error * error
-    return variance
+@compiled
+def _inflate(variance: Floats, least: Floats, share: Floats, value: Floats) -> None:
+    """Adds errors to the readings' variances: the least, and on top a share of each value."""
+    for i in range(len(variance)):
+        error = least[i] + share[i] * abs(value[i])
+        variance[i] += error * error
 
 
 class _FirstErrors(NamedTuple):
@@ -66,8 +66,8 @@ def linear_fit(model: GaussianModel, readings: Readings) -> Fit:
     equations = model.equations
     errors = equations.kept("first errors", model.ratings.scale, lambda: _first_errors(model))
     set_points = model.set_point_variances(readings)
-    stated = equations.variance(readings, set_points.for_estimate)
-    variance = _inflated(equations, stated, errors.least + errors.share * np.abs(readings.value))
+    variance = equations.variance(readings, set_points.for_estimate)
+    _inflate(variance[equations.readings], errors.least, errors.share, readings.value)
     linear = equations.linearise(None, readings)
     metered = model.metered(readings)
     first = model.first_prior(metered)
@@ -182,11 +182,11 @@ def _directly(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
     return fit
 
 
-def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
+def _by_continuation(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
     """From inflated variances down to the stated ones, learning the prior on the way.
 
     Precise readings would blame a linearisation's error on whatever they determine least, and so
-    lead to a wrong minimum or to none.
+    lead to a wrong minimum or to none. With a `start`, it goes there once the prior is learned.
     """
     equations = initial.equations
     readings = initial.readings
@@ -197,10 +197,11 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
     size = np.hypot(readings.value, ratings.scale / np.sqrt(equations.injections.size))
     size[equations.is_per_unit] = 0.2
     for stage, error in enumerate(_INFLATIONS):
-        variance = _inflated(equations, stated, error * size)
+        variance = stated.copy()
+        variance[equations.readings] += (error * size) ** 2
         if stage == 0:
             variance[equations.without_slope_at_no_load] = np.inf
-        elif stage > 2 and (variance <= 4 * stated).all():
+        elif stage > 2 and (start is not None or (variance <= 4 * stated).all()):
             break
         before = replace(fit)
         few = Iteration(0.01, min(fit.iterations + 4, limits.maximum - 1), refine=True)
@@ -211,7 +212,7 @@ def _by_continuation(initial: Fit, limits: Iteration) -> Fit:
         if stage < 3:
             learn(fit, first)
     fit.widening = initial.widening
-    converge(fit, fit.state, stated, limits)
+    converge(fit, fit.state if start is None else start, stated, limits)
     return fit
 
 
@@ -242,17 +243,17 @@ def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) 
 
     If one way there fails, or ends at an implausible cost, the other is tried as well.
     """
-    directly = partial(_directly, initial, limits, start)
-    by_continuation = partial(_by_continuation, initial, limits)
     if not limits.refine:
-        ways = [directly]
+        ways = [(_directly, start)]
     elif longest_step(initial.state - initial.linear.state, initial.equations.grid.size) < _FAR:
-        ways = [directly, by_continuation]
+        ways = [(_directly, start), (_by_continuation, None)]
     else:
-        ways = [by_continuation, directly]
+        ways = [(_by_continuation, None), (_directly, start)]
+        if start is not None:
+            ways.insert(0, (_by_continuation, start))
     fits = []
-    for way in ways:
-        fit = way()
+    for way, state in ways:
+        fit = way(initial, limits, state)
         if not fit.failure and fit.cost() < _plausible_cost(initial.readings):
             return fit
         fits.append(fit)

@@ -126,6 +126,8 @@ class Equations:
         self.slack_rows = self.set_points.start + np.arange(len(self.grid.slack.node))
         of_phasors = (set_points.kind >= INFEED_ANGLE) & (set_points.kind <= REFERENCE_ANGLE)
         self.source_phasor_rows = self.set_points.start + of_phasors.nonzero()[0]
+        self._unused = np.zeros(self.height)  # the variances, were only the exact rows in use
+        self._unused[self.exact.stop :] = np.inf
         self.target = np.zeros(self.height)
         self.target[self.exact] = exact_target
         self.target[self.set_points] = set_points.target
@@ -251,10 +253,9 @@ class Equations:
 
     def variance(self, readings: Readings, set_points: Floats | float = np.inf) -> Floats:
         """Every row's variance, given those of the set points: 0 if exact, infinite if unused."""
-        variance = np.zeros(self.height)
-        variance[self.readings] = np.maximum(readings.variance, self.least_variance)
+        variance = self._unused.copy()
+        np.maximum(readings.variance, self.least_variance, variance[self.readings])
         variance[self.set_points] = set_points
-        variance[self.quadratures] = np.inf
         return variance
 
     @cached_property

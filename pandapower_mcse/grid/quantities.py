@@ -253,6 +253,12 @@ def wrapped(angle: Floats) -> Floats:
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
+@subroutine
+def size_of(z: complex) -> float:
+    """For compiled loops, where `abs` takes several times as long to rule out an overflow."""
+    return math.sqrt(z.real * z.real + z.imag * z.imag)
+
+
 def terminal_currents(grid: Grid, voltage: Complexes) -> Complexes:
     """The current into each terminal at these node voltages, in MVA at 1 p.u."""
     terminals = grid.terminals

@@ -14,7 +14,6 @@ from .power_flow_case import NOT_MODELLED
 
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
 _TABLES = ("bus", "switch", "shunt", *SIDES, *INJECTING, *NOT_MODELLED, *_CHARACTERISTICS)
-_NAMES = {name: np.array(name) for name in _TABLES}
 _DESCRIPTIVE = {"name", "geo", "std_type", "zone", "subnet", "profile", "substation"}
 
 
@@ -56,14 +55,7 @@ def contents_of(values: Any) -> Any:
 
 
 def _stored(net: Net) -> list[Any]:
-    """The arrays of all tables, each table's after its name."""
-    arrays: list[Any] = []
-    for name in _TABLES:
-        table = net.get(name)
-        if table is not None and (of_table := stored_arrays(table, _DESCRIPTIVE)):
-            arrays.append(_NAMES[name])
-            arrays += of_table
-    return arrays
+    return stored_arrays(map(net.get, _TABLES), _DESCRIPTIVE)
 
 
 def _contents(net: Net) -> list[Any]:

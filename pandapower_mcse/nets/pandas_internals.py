@@ -5,7 +5,7 @@ parts are missing, or work differently.
 """
 
 import logging
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ import pandas as pd
 from ..linalg.arrays import Floats
 
 logger = logging.getLogger(__name__)
+
+_NO_ROWS = np.zeros(0)
 
 try:
     from pandas._libs.internals import BlockPlacement
@@ -30,21 +32,22 @@ def _private_frame(values: Floats, index: pd.Index, columns: pd.Index) -> pd.Dat
     return pd.DataFrame._from_mgr(manager, manager.axes)
 
 
-def _private_arrays(table: pd.DataFrame, ignored: Container[object]) -> list[Any]:
-    manager = table._mgr
-    labels, index = manager.axes
-    rows = index._values
-    if not len(rows):
-        return []
-    arrays = [labels._values, rows, manager.blknos, manager.blklocs]
-    for block in manager.blocks:
-        values = block.values
-        if type(values) is np.ndarray:
-            arrays.append(values)
-        elif isinstance(values, BaseMaskedArray):
-            arrays += values._data, values._mask
-        elif any(label not in ignored for label in labels._values[block.mgr_locs.indexer]):
-            arrays.append(values)
+def _private_arrays(tables: Iterable[pd.DataFrame | None], ignored: Container[object]) -> list[Any]:
+    arrays: list[Any] = []
+    for table in tables:
+        if table is None or not len((manager := table._mgr).axes[1]._values):
+            arrays.append(_NO_ROWS)
+            continue
+        labels, index = manager.axes
+        arrays += labels._values, index._values, manager.blknos, manager.blklocs
+        for block in manager.blocks:
+            values = block.values
+            if type(values) is np.ndarray:
+                arrays.append(values)
+            elif isinstance(values, BaseMaskedArray):
+                arrays += values._data, values._mask
+            elif any(label not in ignored for label in labels._values[block.mgr_locs.indexer]):
+                arrays.append(values)
     return arrays
 
 
@@ -54,12 +57,12 @@ def _private_parts_work() -> bool:
     try:
         table = _private_frame(values, expected.index, expected.columns)
         table["c"] = pd.array([5, 6], "Int64")
-        stored = [array.tolist() for array in _private_arrays(table, ())]
+        stored = [array.tolist() for array in _private_arrays([table], ())]
         return (
             table[["a", "b"]].equals(expected)
             and table._mgr.iget_values(1).tolist() == [2.0, 4.0]
             and values.T.tolist() in stored
-            and [5, 6] in stored
+            and all(cells in stored for cells in ([5, 6], [7, 8], ["a", "b", "c"]))
         )
     except Exception:
         logger.debug("pandas %s lacks the private parts", pd.__version__, exc_info=True)
@@ -85,14 +88,18 @@ def array_at(table: pd.DataFrame, position: int) -> Any:
     return column.to_numpy() if is_plain else column.array
 
 
-def stored_arrays(table: pd.DataFrame, ignored: Container[object]) -> list[Any]:
-    """Arrays that hold the table's labels and cells, but perhaps for the `ignored` columns.
+def stored_arrays(tables: Iterable[pd.DataFrame | None], ignored: Container[object]) -> list[Any]:
+    """Arrays that hold the tables' labels and cells, but perhaps for the `ignored` columns.
 
-    There are none if it has no rows.
+    A table without rows has an empty one.
     """
     if USES_PRIVATE_PARTS:
-        return _private_arrays(table, ignored)
-    if not len(table.index):
-        return []
-    kept = (position for position, label in enumerate(table.columns) if label not in ignored)
-    return [table.columns.values, table.index.values, *(array_at(table, i) for i in kept)]
+        return _private_arrays(tables, ignored)
+    arrays: list[Any] = []
+    for table in tables:
+        if table is None or not len(table.index):
+            arrays.append(_NO_ROWS)
+            continue
+        arrays += table.columns.values, table.index.values
+        arrays += [array_at(table, i) for i, label in enumerate(table) if label not in ignored]
+    return arrays

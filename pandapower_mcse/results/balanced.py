@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..grid.configuration import Configuration
 from ..grid.network import SIDES, Branches, Couplers, Network, Switches, loading_percent
-from ..grid.quantities import terminal_currents
+from ..grid.quantities import size_of, terminal_currents
 from ..grid.state import Estimate
 from ..linalg.arrays import Complexes, Floats, Ints, accumulate, real_pairs
 from ..linalg.compiling import compiled, subroutine
@@ -51,11 +51,9 @@ class _Flows(NamedTuple):
         current = terminal_currents(grid, estimate.flow_voltage)
         count = len(current) + 1
         flows = cls(np.zeros(count, complex), np.zeros(count), np.empty(grid.size + 1, complex))
-        _fill_terminals(grid.terminals.at, estimate.flow_voltage, current, flows)
-        voltage = estimate.voltage
-        flows.polar.real[:-1] = estimate.magnitude
-        flows.polar.imag[:-1] = np.arctan2(voltage.imag, voltage.real) * (180 / np.pi)
-        flows.polar[-1] = _DEAD
+        angle = np.arctan2(estimate.voltage.imag, estimate.voltage.real)
+        magnitude = np.ascontiguousarray(estimate.magnitude)
+        _fill_flows(grid.terminals.at, estimate.flow_voltage, current, magnitude, angle, flows)
         return flows
 
     def current_ka(self, table: Branches) -> Floats:
@@ -65,10 +63,31 @@ class _Flows(NamedTuple):
 
 
 @compiled
-def _fill_terminals(node: Ints, voltage: Complexes, current: Complexes, flows: _Flows) -> None:
+def _fill_flows(
+    node: Ints,
+    voltage: Complexes,
+    current: Complexes,
+    magnitude: Floats,
+    angle: Floats,
+    flows: _Flows,
+) -> None:
     for t in range(len(current)):
         flows.power[t] = voltage[node[t]] * current[t].conjugate()
-        flows.current[t] = math.sqrt(current[t].real ** 2 + current[t].imag ** 2)
+        flows.current[t] = size_of(current[t])
+    for i in range(len(angle)):
+        flows.polar[i] = complex(magnitude[i], angle[i] * (180 / math.pi))
+    flows.polar[-1] = _DEAD
+
+
+@compiled
+def _fill_buses(
+    node: Ints, polar: Complexes, bus: Ints, injection: Complexes, values: Complexes
+) -> None:
+    """`values` come as zeros: (buses, 2), for the voltage and the power that is drawn."""
+    for b in range(len(node)):
+        values[b, 0] = polar[node[b]]
+    for i in range(len(bus)):
+        values[bus[i], 1] -= injection[i]
 
 
 class _Places(NamedTuple):
@@ -184,9 +203,10 @@ def balanced_values(configuration: Configuration, estimate: Estimate) -> dict[st
     network = configuration.network
     flows = _Flows.of(network, estimate)
     bus = np.zeros((len(network.bus_node), 2), complex)
-    bus[:, 0] = flows.polar[network.bus_node]
+    _fill_buses(
+        network.bus_node, flows.polar, configuration.injections.bus, estimate.injection, bus
+    )
     drawn = bus[:, 1]
-    np.subtract.at(drawn, configuration.injections.bus, estimate.injection)
     for table in network.shunts.values():
         np.add.at(drawn, table.bus, flows.power[table.terminal])
     values = {"bus": bus.view(float)}

@@ -16,6 +16,8 @@ from .balanced import COLUMNS, balanced_values
 from .three_phases import columns_by_phase, values_3ph
 
 _NO_ROWS = pd.Index([], dtype=np.int64)
+_KEYS = {name: f"res_{name}_est" for name in COLUMNS}
+_KEYS_3PH = {name: f"res_{name}_3ph_est" for name in COLUMNS}
 
 Tables = dict[str, Floats]  # by name, (rows, columns) in their order. One without rows is absent
 
@@ -63,12 +65,12 @@ def tap_frame(taps: Taps, offsets: Ints, times: pd.Index) -> pd.DataFrame:
 def write_tables(net: Net, network: Network, values: Tables) -> None:
     """Replaces every res_*_est table. They take over the arrays, or else are left empty."""
     labels = row_labels(network)
-    suffix = "_3ph_est" if network.grid.phases > 1 else "_est"
+    keys = _KEYS_3PH if network.grid.phases > 1 else _KEYS
     for name, columns in columns_for(network).items():
-        key = f"res_{name}{suffix}"
+        key = keys[name]
         if name in values:
             net[key] = frame(values[name], labels[name], columns)
-        elif key not in net or len(net[key].index):
+        elif key not in net or net[key].index.size:
             net[key] = frame(np.empty((0, len(columns))), _NO_ROWS, columns)
     if "line" in values and network.line_ohm_per_km is not None and network.grid.phases == 1:
         net["res_line_est"]["r_ohm_per_km"] = network.line_ohm_per_km

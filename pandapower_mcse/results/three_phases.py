@@ -1,6 +1,5 @@
 """The tables of `runpp_3ph`, and the error bars of all their columns."""
 
-import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -17,11 +16,19 @@ from ..grid.configuration import (
     source_of_bus,
 )
 from ..grid.network import SIDES, Branches, Network
-from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities, terminal_currents
+from ..grid.quantities import (
+    ACTIVE,
+    ANGLE,
+    MAGNITUDE,
+    REACTIVE,
+    Quantities,
+    size_of,
+    terminal_currents,
+)
 from ..grid.state import Estimate, voltage_of
 from ..grid.three_phases import neutral_terminals, neutral_voltage_terminals, voltage_terminals
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, real_pairs
-from ..linalg.compiling import compiled, subroutine
+from ..linalg.compiling import compiled
 
 
 def _names(forms: Iterable[str], sides: Iterable[str] = ("",)) -> list[str]:
@@ -149,20 +156,14 @@ def _fill_flows(
         for side in range(2):
             if ends.terminal[b, side] < 0:
                 continue
-            flows.neutral[b, side] = _size(current[ends.neutral[b, side]])
+            flows.neutral[b, side] = size_of(current[ends.neutral[b, side]])
             for phase in range(3):
                 t = ends.terminal[b, side] + phase
                 if current[t] != 0:
                     flows.power[b, side, phase] = voltage[node[t]] * current[t].conjugate()
                     flows.loss[b, phase] += flows.power[b, side, phase]
-                flows.current[b, side, phase] = size = _size(current[t])
-                flows.load[b, side, phase] = size * _size(voltage[node[t]]) if by_power else size
-
-
-@subroutine
-def _size(z: complex) -> float:
-    """`abs` guards against an overflow, and takes several times as long."""
-    return math.sqrt(z.real * z.real + z.imag * z.imag)
+                flows.current[b, side, phase] = size = size_of(current[t])
+                flows.load[b, side, phase] = size * size_of(voltage[node[t]]) if by_power else size
 
 
 def _flows(
