@@ -13,11 +13,17 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
-from cases import FIELD_GRIDS, day_cases, field_case, grid, paper_case
+from cases import FIELD_GRIDS, customers, day_cases, field_case, grid, paper_case, true_states
 from peers import prepare_wls
 from report import duration, peak_mib, seconds, table
 
-from pandapower_mcse import Estimator, estimate_mc, estimate_mc_series, estimate_mc_to_parquet
+from pandapower_mcse import (
+    Estimator,
+    estimate_mc,
+    estimate_mc_series,
+    estimate_mc_to_parquet,
+    simulation,
+)
 
 
 def against_wls(name):
@@ -29,6 +35,44 @@ def against_wls(name):
         )
     theirs, ours = np.median(pairs, axis=0)
     return name, duration(theirs), duration(ours), f"{theirs / ours:.1f}"
+
+
+def with_currents(name):
+    """A live call, without and with ammeters on the lines that leave the substation's busbars."""
+    generator = np.random.default_rng(0)
+    rated = grid(name)[0]
+    buses = generator.permutation(customers(rated))[: round(0.1 * len(customers(rated)))]
+    is_head = rated.line[["from_bus", "to_bus"]].isin(rated.trafo.lv_bus.tolist()).any(axis=1)
+    tables = {False: [], True: []}
+    for true in true_states(name, generator, 4):
+        readings = simulation.readings_at(true, buses, seed=generator)
+        ka = true.res_line.i_from_ka[is_head & (true.res_line.i_from_ka > 0)]
+        currents = pd.DataFrame(
+            {"element": ka.index, "value": generator.normal(ka, ka / 100), "std_dev": ka / 100}
+        ).assign(measurement_type="i", element_type="line", side="from")
+        tables[False].append(readings)
+        tables[True].append(pd.concat((readings, currents), ignore_index=True))
+    times = []
+    for of_moments in tables.values():
+        live = Estimator(copy.deepcopy(rated))
+        times.append(np.median([seconds(partial(live.estimate, t)) for t in of_moments * 10]))
+    return name, *map(duration, times), f"{times[1] / times[0]:.1f}"
+
+
+def with_error_bars(name):
+    """24 steps as a series, and one by one."""
+    cases = day_cases(name, 0)[:24]
+    readings = pd.concat(case.net.measurement.assign(time=t) for t, case in enumerate(cases))
+
+    def error_bars(result):
+        return result.bus_std, result.line_std
+
+    calls = (
+        lambda: error_bars(estimate_mc_series(cases[0].net, readings)),
+        lambda: [error_bars(estimate_mc(case.net)) for case in cases],
+    )
+    jointly, alone = np.median([list(map(seconds, calls)) for _ in range(3)], axis=0)
+    return name, duration(jointly), duration(alone), f"{jointly / alone:.2f}"
 
 
 def s2(name):
@@ -170,6 +214,14 @@ def on_two_cores():
 
 TABLES = {
     "wls": (["", "WLS", "estimate_mc", "ratio"], lambda: map(against_wls, FIELD_GRIDS)),
+    "currents": (
+        ["", "without", "with", "ratio"],
+        lambda: map(with_currents, ("case533mt", "1-MV-rural--0-sw")),
+    ),
+    "error-bars": (
+        ["", "a series", "its steps", "ratio"],
+        lambda: map(with_error_bars, ("case533mt", "case533mt x4")),
+    ),
     "s2": (
         ["", "S1", "S2", "ratio: median, worst", "worst gap", "errors"],
         lambda: map(s2, FIELD_GRIDS[:2]),

@@ -9,38 +9,38 @@ import numpy as np
 from report import duration, table
 
 PROGRAM = """
-import sys, time
-import pandapower, pandapower_mcse as mcse
+import time
+import pandapower.networks, pandapower_mcse as mcse
 
 net = mcse.networks.case141()
 pandapower.create_measurement(net, "v", "bus", 0.95, 0.01, 80)
-if sys.argv[1] == "meshed":
-    pandapower.create_line(net, 80, 120, 1.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
+street = pandapower.networks.ieee_european_lv_asymmetric()
+pandapower.create_measurement(street, "v", "bus", 1.04, 0.01, 80)
 moments = [time.perf_counter()]
 result = mcse.estimate_mc(net)
 moments.append(time.perf_counter())
 result.bus_std
 moments.append(time.perf_counter())
-estimator = mcse.Estimator(net)
-estimator.estimate(), estimator.estimate()
+pandapower.create_measurement(net, "i", "line", 0.1, 0.01, 1, side="from")
+mcse.estimate_mc(net).residuals
+mcse.estimate_mc_3ph(street).line_std
+mcse.estimate_mc_series(net, net.measurement.assign(time=0), times=[1, 2]).bus_std
 print(*moments, time.perf_counter())
 """
+PARTS = "the first estimate", "then its error bars", "then currents, three phases and a series"
 
 
-def first_and_later(kind):
+def first_and_later():
     runs = []
     for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:
             environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-            command = sys.executable, "-c", PROGRAM, kind
+            command = sys.executable, "-W", "ignore", "-c", PROGRAM
             outputs = [subprocess.check_output(command, env=environment) for _ in range(2)]
         runs.append([np.diff(list(map(float, output.split()[-4:]))) for output in outputs])
     first, later = np.median(runs, axis=0)
-    return kind, *(
-        f"{duration(more)} more than {duration(own)}" for more, own in zip(first - later, later)
-    )
+    return zip(PARTS, map(duration, first - later), map(duration, later))
 
 
 if __name__ == "__main__":
-    header = ["", "the first estimate", "then its error bars", "then two calls of an Estimator"]
-    table("start-up", header, map(first_and_later, ("radial", "meshed")))
+    table("start-up", ["", "compiling", "in a later process"], first_and_later())

@@ -7,11 +7,13 @@ import warnings
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pandas as pd
 import power_grid_model as pgm
 from peers import PeerInput
 from report import duration, seconds, table
 
 from pandapower_mcse import Estimator, estimate_mc, estimate_mc_3ph, simulation
+from pandapower_mcse.nets.pandas_internals import frame
 
 P, Q, VM, CURRENT = (
     [form.format(x) for x in "abc"] for form in ("p_{}_mw", "q_{}_mvar", "vm_{}_pu", "i_{}_ka")
@@ -40,10 +42,15 @@ def case(rated, seed):
 
 
 class AsymmetricPeer:
-    """An unread house gets the mean of the read ones on its own phase, and zero on the others."""
+    """An unread house gets the mean of the read ones on its own phase, and zero on the others.
+
+    It keeps its model, and fills tables by the same means as we do.
+    """
 
     def __init__(self, net, method):
+        self._net = net
         self._method = method
+        self._per_ka = 100 / net.line[["max_i_ka"]].to_numpy()
         self._input = PeerInput()
         line, loads = net.line, net.asymmetric_load
         volts = 1e3 * net.bus.vn_kv.to_numpy()
@@ -98,17 +105,38 @@ class AsymmetricPeer:
             u_measured=busbar,
             u_sigma=0.001 * busbar.mean(),
         )
+        self._model = pgm.PowerGridModel(self._input)
+        self._updates = itertools.cycle([self._update(factor) for factor in (1.0, 1.05)])
+
+    def _update(self, factor):
+        """The power sensors with their values times this factor, ready in its own arrays."""
+        sensors = self._input["asym_power_sensor"]
+        update = pgm.initialize_array("update", "asym_power_sensor", len(sensors))
+        update["id"] = sensors["id"]
+        for name in "p_measured", "q_measured":
+            update[name] = factor * sensors[name]
+        return {"asym_power_sensor": update}
 
     def __call__(self):
-        output = pgm.PowerGridModel(self._input).calculate_state_estimation(
+        self._model.update(update_data=next(self._updates))
+        output = self._model.calculate_state_estimation(
             symmetric=False,
+            output_component_types=["node", "line"],
             error_tolerance=1e-6,
             max_iterations=100,
             calculation_method=self._method,
         )
-        return output["node"]["u_pu"], np.maximum(
-            output["line"]["i_from"], output["line"]["i_to"]
-        ) / 1e3
+        node, line = output["node"], output["line"]
+        current = np.maximum(line["i_from"], line["i_to"]) / 1e3
+        at_buses = node["u_pu"], np.degrees(node["u_angle"]), node["p"] / -1e6, node["q"] / -1e6
+        flows = [line[f"{x}_{side}"] / 1e6 for side in ("from", "to") for x in "pq"]
+        losses = flows[0] + flows[2], flows[1] + flows[3]
+        in_lines = *flows, *losses, line["i_from"] / 1e3, line["i_to"] / 1e3, current
+        for name, parts in ("bus", at_buses), ("line", (*in_lines, current * self._per_ka)):
+            values = np.hstack(parts)
+            columns = pd.RangeIndex(values.shape[1])
+            self._net[f"res_{name}_3ph_est"] = frame(values, self._net[name].index, columns)
+        return node["u_pu"], current
 
 
 def ours(net, readings=None):
@@ -174,7 +202,7 @@ if __name__ == "__main__":
                 np.abs(current - truth).sum() / truth.sum(),
             )
             found[name].append(
-                (*np.multiply(errors, 100), np.median([seconds(call) for _ in range(6)]))
+                (*np.multiply(errors, 100), np.median([seconds(call) for _ in range(20)]))
             )
         once.append(seconds(lambda net=net: estimate_mc_3ph(net)))
     rows = [

@@ -15,7 +15,7 @@ COLUMNS = ["measurement_type", "element_type", "element", "value", "std_dev", "s
 SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 RADIAL = (
     "plain", "two islands", "a generator holds its voltage", "a very short line", "no ratings",
-    "a load at the slack, and a shunt", "an unread source", "1-MV-rural--0-sw",
+    "a load at the slack, and a shunt", "an unread source", "currents", "1-MV-rural--0-sw",
 )  # fmt: skip
 TABLES = "bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt"
 
@@ -195,8 +195,13 @@ def radial_case(kind, seed=0):
     heard[at_source & ~is_voltage] = kind != "a load at the slack, and a shunt"
     if kind == "an unread source":
         rated.ext_grid["vm_pu"] += 0.01
+    readings = readings[heard]
+    if kind == "currents":
+        currents = true.res_line.i_to_ka[::4].items()
+        rows = [("i", "line", line, ka, 0.01 * ka + 1e-5, "to") for line, ka in currents]
+        readings = pd.concat((readings, table(rows)), ignore_index=True)
     ratings = None if kind == "no ratings" else rated
-    return simulation.operator_view(true, readings[heard], ratings=ratings), true
+    return simulation.operator_view(true, readings, ratings=ratings), true
 
 
 def meshed_fit(loops):

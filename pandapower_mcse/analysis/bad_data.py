@@ -58,7 +58,7 @@ def _threshold_among(count: int) -> float:
 
 def alarm_threshold(readings: Readings, steps: int = 1) -> float:
     """The normalised residual that sound readings hardly reach, in so many tables like this."""
-    return _threshold_among(max(np.count_nonzero(readings.used), 1) * steps)
+    return _threshold_among(max(int(np.count_nonzero(readings.used)), 1) * steps)
 
 
 @compiled

@@ -26,23 +26,29 @@ class Posterior:
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
+        self._state = fit.state
+        self._linear = fit.linear
+        if fit.is_refined:
+            # A stiff branch's flow needs its slopes and the system's at the very same state.
+            self._linear = fit.equations.linearise(fit.state, fit.readings)
+            self._state = self._linear.state
         self.system = fit.model.system().twin()
         variance = fit.wide_variance()
         scale = np.full(len(fit.prior.variance), fit.widening)
         scale[: fit.prior.mean.size] *= fit.prior.doubt.repeat(2)
-        self._target = fit.model.load(self.system, fit.linear, variance, fit.prior, scale)
+        self._target = fit.model.load(self.system, self._linear, variance, fit.prior, scale)
 
     @cached_property
     def alternatives(self) -> tuple[Alternative, ...]:
         """The fit's other explanations; and one more, that the rows which may be wider are so."""
         fit = self.fit
         target = self._target if fit.shift is None else self._target + fit.shift
-        state = fit.linear.state + self.system.solve(target).x[: fit.equations.width]
+        state = self._linear.state + self.system.solve(target).x[: fit.equations.width]
         return *fit.alternatives, *fit.rivals(), Alternative(_IF_WIDER, state - fit.state)
 
     def linearised(self, quantities: Quantities) -> Evaluated:
         """The values and slopes of these quantities at the fit's state."""
-        return MeasurementFunctions(self.fit.equations.grid, quantities)(self.fit.state)
+        return MeasurementFunctions(self.fit.equations.grid, quantities)(self._state)
 
     def variance(self, quantities: Quantities) -> Floats:
         """The variance of each of these quantities."""

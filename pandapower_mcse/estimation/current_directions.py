@@ -19,6 +19,8 @@ from .gaussian import GaussianModel
 
 _CLEAR = 4.0  # standard deviations from zero at which a current's direction is known
 _KNOWN_LEVEL = 0.15  # the standard deviation of a class's level, as a share of its rating
+_HOPELESS = -5.0  # log odds, and so is the next
+_WORTH_REVERSING = 0.1
 _MOST_REVERSALS = 6
 
 
@@ -56,16 +58,19 @@ def _reversal_odds(fit: Fit) -> Floats:
     return np.where(size * size > 9 * fit.variance[rows], odds, -np.inf)
 
 
+def _reversed(fit: Fit, current: int) -> Floats:
+    """The state with the current of this number reversed."""
+    row = fit.equations.currents[current]
+    change = np.zeros(len(fit.multipliers))
+    change[row] = -2 * fit.linear.value[row]
+    return fit.state + fit.response(change)
+
+
 def _reversals(fit: Fit) -> list[Floats]:
     """States with one current reversed, for those where that would cost little."""
-    rows = fit.equations.currents
-    size = fit.linear.value[rows]
     odds = _reversal_odds(fit)
-    count = min(_MOST_REVERSALS, np.count_nonzero(odds > -5))
-    return [
-        fit.state + fit.factorised().response(rows[i], -2 * size[i]).x[: fit.equations.width]
-        for i in np.argsort(-odds)[:count]
-    ]
+    count = min(_MOST_REVERSALS, np.count_nonzero(odds > _HOPELESS))
+    return [_reversed(fit, current) for current in np.argsort(-odds)[:count]]
 
 
 def _knows_the_levels(initial: Fit) -> bool:
@@ -75,14 +80,28 @@ def _knows_the_levels(initial: Fit) -> bool:
     return not np.count_nonzero(variance > _KNOWN_LEVEL**2)
 
 
-def _has_no_better(initial: Fit, first: Fit) -> bool:
-    """Whether each current fits, points as the other readings say, and is likelier so than not."""
-    rows = first.equations.currents
-    odds = _reversal_odds(first)
-    expected = first.linear.value + first.linear.jacobian.times(initial.state - first.linear.state)
-    is_against = (expected[rows] < 0) & (odds > -np.inf)
-    is_surprising = first.multipliers[rows] ** 2 > _CLEAR**2 * first.multiplier_variances(rows)
-    return not np.count_nonzero((odds > 0) | is_against | is_surprising)
+def _stands_alone(initial: Fit, fit: Fit, odds: Floats) -> bool:
+    """Whether each current fits, and none is held by others against what the rest says."""
+    rows = fit.equations.currents
+    expected = fit.linear.value + fit.linear.jacobian.times(initial.state - fit.linear.state)
+    is_held = (expected[rows] < 0) & (odds > -np.inf) & (odds < _HOPELESS)
+    is_surprising = fit.multipliers[rows] ** 2 > _CLEAR**2 * fit.multiplier_variances(rows)
+    return not np.count_nonzero(is_held | is_surprising)
+
+
+def _by_single_reversals(initial: Fit, fit: Fit, limits: Iteration) -> Fit | None:
+    """Reverses one current at a time while that is likelier. None if more may be needed."""
+    for _ in range(_MOST_REVERSALS):
+        if fit.failure:
+            break
+        odds = _reversal_odds(fit)
+        if not _stands_alone(initial, fit, odds):
+            break
+        likeliest_reversal = int(odds.argmax())
+        if odds[likeliest_reversal] <= _WORTH_REVERSING:
+            return fit
+        fit = nonlinear_fit(initial, limits, _reversed(fit, likeliest_reversal))
+    return None
 
 
 def _is_in_doubt(initial: Fit, first: Fit, used: Bools) -> bool:
@@ -173,13 +192,14 @@ def _rivals(
 def fit_with_currents(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
     """As `nonlinear_fit`, and the likeliest over the currents' directions.
 
-    Where the first fit is plainly that, the search waits until error bars ask for its rivals.
+    Where single reversals lead there, the full search waits until error bars ask for its rivals.
     """
     knows_the_levels = _knows_the_levels(initial)
     first = nonlinear_fit(initial, limits, start)
     if not initial.model.assumptions.prior:
         return first
-    if first.failure or not (knows_the_levels and _has_no_better(initial, first)):
+    fit = _by_single_reversals(initial, first, limits) if knows_the_levels else None
+    if fit is None:
         return _searched(initial, first, limits)
-    first.rivals = partial(_rivals, first.model, first.readings, first.state, limits)
-    return first
+    fit.rivals = partial(_rivals, fit.model, fit.readings, fit.state, limits)
+    return fit

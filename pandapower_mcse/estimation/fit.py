@@ -61,6 +61,7 @@ class Fit:
     variance_factor: float = 1.0  # another, where readings agree better than they claim
     shift: Floats | None = None  # of all rows' targets, by what other steps show
     iterations: int = 0
+    is_refined: bool = False  # whether the linearisation has followed the state
     failure: str = ""
     alternatives: tuple[Alternative, ...] = ()
     rivals: Callable[[], Iterable[Alternative]] = tuple  # further ones, which take a search

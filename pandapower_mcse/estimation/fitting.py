@@ -145,6 +145,7 @@ def converge(
     `last_step` is the Newton step that led to the state, if one did.
     """
     equations = fit.equations
+    fit.is_refined = limits.refine
     straight = limits.refine and equations.grid.phases > 1 and equations.network.has_conductors
     if straight and state is fit.state:
         state = along_tangents(fit.linear.state, state - fit.linear.state, equations.grid.size)
@@ -238,15 +239,27 @@ def _plausible_cost(readings: Readings) -> float:
     return 50.0 + 4 * len(readings.value)
 
 
+def _if_nearer(initial: Fit, distance: float, start: Floats | None) -> Floats | None:
+    """The start, unless the linear fit is nearer to the solution and knows each current's way.
+
+    That is off by about the square of its `distance` from no load.
+    """
+    if start is None or len(initial.equations.without_slope_at_no_load):
+        return start
+    apart = longest_step(start - initial.state, initial.equations.grid.size)
+    return start if apart < 2 * distance**2 else None
+
+
 def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) -> Fit:
-    """A linear fit carried on to convergence, from its own state unless `start` is given.
+    """A linear fit carried on to convergence, from its own state or from `start`.
 
     If one way there fails, or ends at an implausible cost, the other is tried as well.
     """
+    distance = longest_step(initial.state - initial.linear.state, initial.equations.grid.size)
     if not limits.refine:
         ways = [(_directly, start)]
-    elif longest_step(initial.state - initial.linear.state, initial.equations.grid.size) < _FAR:
-        ways = [(_directly, start), (_by_continuation, None)]
+    elif distance < _FAR:
+        ways = [(_directly, _if_nearer(initial, distance, start)), (_by_continuation, None)]
     else:
         ways = [(_by_continuation, None), (_directly, start)]
         if start is not None:

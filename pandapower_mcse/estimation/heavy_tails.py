@@ -11,6 +11,7 @@ import numpy as np
 from ..grid.newton import Iteration
 from ..grid.set_points import REFERENCE_ANGLE
 from ..linalg.arrays import Floats, Ints, distinct, side_by_side
+from ..linalg.compiling import compiled
 from ..prior.tails import DEVIATION, Update, uncorrelated, updated
 from .fit import Fit
 from .fitting import reconverge
@@ -126,42 +127,54 @@ class _BySolving:
         return None
 
 
-class _AtOneSite:
-    """The same without a solve: a site's multipliers m have a joint covariance C.
+@compiled
+def _grow(cell: Ints, growth: Floats, multipliers: Floats, covariance: Floats) -> None:
+    """Updates each site's multipliers and their covariance, as one variance after another grows."""
+    _, k = multipliers.shape
+    for group in range(len(cell)):
+        site = cell[group] // k
+        i = cell[group] % k
+        m = multipliers[site]
+        c = covariance[site]
+        share = 1 / (1 + growth[group] * c[i, i])
+        for a in range(k):
+            if a != i:
+                gain = growth[group] * share * c[a, i]
+                m[a] -= gain * m[i]
+                for b in range(k):
+                    c[a, b] -= gain * c[i, b]
+        m[i] *= share
+        for b in range(k):
+            c[i, b] *= share
 
-    As their rows' variances grow by the diagonal D, both are multiplied by (1 + C D)^-1.
-    """
+
+class _AtOneSite:
+    """The same without a solve, since a site's multipliers have a joint covariance."""
 
     def __init__(self, fit: Fit, groups: PriorGroups, sites: _Sites) -> None:
         self._fit = fit
         self._groups = groups
-        self._sites = sites
-        multipliers = np.where(sites.rows >= 0, fit.multipliers[sites.rows], 0)
-        covariance = fit.multiplier_covariances(sites.rows)
-        self._both = np.concatenate((covariance, multipliers[..., None]), axis=2)
+        self._cell = sites.cell
+        self._multipliers = np.where(sites.rows >= 0, fit.multipliers[sites.rows], 0)
+        self._covariance = fit.multiplier_covariances(sites.rows)
 
     def update(self, variance: Floats) -> Update:
         """That of the groups, which have these variances."""
-        cell = self._sites.cell
-        multipliers = np.zeros((len(cell), 2))
-        multipliers[:, 0] = self._both[..., -1].take(cell)
-        covariance = np.zeros((len(cell), 2, 2))
-        covariance[:, 0, 0] = self._both.diagonal(0, 1, 2).take(cell)
+        multipliers = np.zeros((len(variance), 2))
+        multipliers[:, 0] = self._multipliers.take(self._cell)
+        covariance = np.zeros((len(variance), 2, 2))
+        covariance[:, 0, 0] = self._covariance.diagonal(0, 1, 2).take(self._cell)
         return self._groups.update(variance, multipliers, covariance)
 
     def follow(self, before: Floats, variance: Floats) -> None:
         """Moves from one set of variances to another."""
-        growth = np.zeros(self._sites.rows.shape)
-        growth.put(self._sites.cell, variance - before)
-        matrix = np.eye(growth.shape[1]) + self._both[..., :-1] * growth[:, None]
-        self._both = np.linalg.solve(matrix, self._both)
+        _grow(self._cell, variance - before, self._multipliers, self._covariance)
 
     def step(self, variance: Floats) -> Floats | None:
         """What is left to move the state by. More variance acts like a shift of the target."""
         rows = self._groups.rows[:, 0]
-        multipliers = self._both[..., -1].take(self._sites.cell)
         change = np.zeros(len(self._fit.multipliers))
-        change[rows] = (self._fit.variance[rows] - variance) * multipliers
+        change[rows] = (self._fit.variance[rows] - variance) * self._multipliers.take(self._cell)
         return self._fit.response(change)
 
 

@@ -107,8 +107,8 @@ def _misfit_if_optimal(
         if variance < math.inf:
             misfit += residual * residual / variance if variance > 0 else 0.0
             holds &= abs(residual - variance * multiplier) <= _TOLERANCE * terms + 1e-12
-    for j in range(len(gradient)):
-        holds &= abs(gradient[j, 0]) <= _TOLERANCE * (gradient[j, 1] + 1.0)
+    for column in range(len(gradient)):
+        holds &= abs(gradient[column, 0]) <= _TOLERANCE * (gradient[column, 1] + 1.0)
     return misfit if holds else -1.0
 
 

@@ -143,7 +143,7 @@ def sweep(
         if v.kind == SLACK:
             top = workspace.top[v.island]
             # Entry c of z is this far from the end of the unknowns, and of the rows, less c.
-            before = (np.int64(v.island) - len(workspace.top)) * (len(top) - 2) - 1
+            before = (v.island - len(workspace.top)) * (len(top) - 2) - 1
             if is_new:
                 _invert_top(slopes[2], problem, before, top)
             _solve_top(link.r, slopes[2], problem, shift, before, top, solution, multipliers)

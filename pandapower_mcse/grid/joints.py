@@ -19,7 +19,9 @@ from .no_load import components
 from .quantities import by_phases
 from .state import Estimate, state_of, voltage_of
 
-_LEAST_JOINTS = 40  # below which eliminating them costs more than one estimate gains
+# With fewer joints, eliminating them costs more than one estimate gains.
+_LEAST_JOINTS = 40
+_LEAST_SHARE = 0.25
 
 
 class WithoutJoints(NamedTuple):
@@ -163,7 +165,7 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
     needed = marked(grid.sites, grid.site[np.concatenate(needed_nodes)])
     remains = _remaining_sites(grid, needed)
     sites = np.flatnonzero(remains)
-    if grid.sites - len(sites) < max(_LEAST_JOINTS, grid.sites // 4):
+    if grid.sites - len(sites) < max(_LEAST_JOINTS, _LEAST_SHARE * grid.sites):
         return None
 
     nodes = np.flatnonzero(remains[grid.site])

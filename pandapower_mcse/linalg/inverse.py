@@ -5,7 +5,7 @@ G = -D^-1 B, the inverse there is [[D^-1 + G Z G', G Z], [Z G', Z]], where the p
 (Takahashi's recursion). Only the fronts that are asked about, and those above them, are computed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .lanes import LANES, WHOLE, add_scaled
 from .sparse import Rows
 
 _UNKNOWN, _WANTED, _KNOWN = range(3)
+_FIRST_COLUMN: Any = np.int64(0)  # numba would compile a function again for a plain constant
 
 
 class Probes(NamedTuple):
@@ -124,7 +125,7 @@ def _invert(
             for j in range(owned, size):
                 entry = product[at(k * stride + j)]
                 inverse[at(base + k * stride + j)] = inverse[at(base + j * stride + k)] = entry
-        _times_later(solved, inverse, front, np.int64(0), (owned + LANES - 1) & WHOLE, product)
+        _times_later(solved, inverse, front, _FIRST_COLUMN, (owned + LANES - 1) & WHOLE, product)
         for k in range(owned):
             for j in range(k + 1):
                 entry = solved[at(k * stride + j)] + product[at(k * stride + j)]

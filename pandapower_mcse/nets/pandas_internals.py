@@ -53,8 +53,8 @@ def _private_arrays(tables: Iterable[pd.DataFrame | None], ignored: Container[ob
 
 def _private_parts_work() -> bool:
     values = np.array([[1.0, 2.0], [3.0, 4.0]])
-    expected = pd.DataFrame(values, [7, 8], ["a", "b"])
     try:
+        expected = pd.DataFrame(values, [7, 8], ["a", "b"])
         table = _private_frame(values, expected.index, expected.columns)
         table["c"] = pd.array([5, 6], "Int64")
         stored = [array.tolist() for array in _private_arrays([table], ())]

@@ -132,7 +132,8 @@ def updated(law: Ints, now: Floats, multiplier: Floats, spread: Floats) -> Updat
     `multiplier` and its variance `spread` are (pairs, 2), uncorrelated.
     """
     updates = np.empty((4, len(law)))
-    _update(*map(np.ascontiguousarray, (law, now, multiplier, spread)), updates)
+    law, now, multiplier, spread = map(np.ascontiguousarray, (law, now, multiplier, spread))
+    _update(law, now, multiplier, spread, updates)
     return Update(updates[0], updates[1], updates[2], updates[3])
 
 

@@ -152,10 +152,12 @@ def _larger(a: float, b: float) -> float:
 def _branch_values(name: str, network: Network, flows: _Flows) -> Floats:
     table = network.branches[name]
     values = np.empty((len(table.node), _WIDTHS[name]))
-    arrays = map(
+    node, terminal, ka_per_mva, rated_ka = map(
         np.ascontiguousarray, (table.node, table.terminal, table.ka_per_mva, table.rated_ka)
     )
-    _fill_branches(flows, *arrays, table.by_power, _PLACES[name], values)
+    _fill_branches(
+        flows, node, terminal, ka_per_mva, rated_ka, table.by_power, _PLACES[name], values
+    )
     if name == "trafo3w":
         star = flows.polar[network.star_node]
         values[:, -3] = star.imag

@@ -1,4 +1,4 @@
-"""An `Estimator`'s compiled way, against `estimate_mc` of the same net and readings."""
+"""An `Estimator`'s repeated calls, against `estimate_mc` of the same net and readings."""
 
 import copy
 import pickle
@@ -10,9 +10,7 @@ import pytest
 from support import RADIAL, radial_case, sparse_case
 
 from pandapower_mcse import Estimator, InputError, estimate_mc
-from pandapower_mcse.analysis import ordinary
-
-pytestmark = pytest.mark.slow  # this path compiles for long
+from pandapower_mcse.nets import pandas_internals
 
 
 def _running(net, **options):
@@ -20,7 +18,6 @@ def _running(net, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         estimator.estimate(), estimator.estimate()
-    assert estimator._ordinary
     return estimator
 
 
@@ -56,18 +53,12 @@ def _assert_alike(estimator, **options):
 
 
 @pytest.mark.parametrize("kind", RADIAL)
-def test_ordinary_moments(kind, monkeypatch):
-    net, rng, general = radial_case(kind)[0], np.random.default_rng(0), []
+def test_ordinary_moments(kind):
+    net, rng = radial_case(kind)[0], np.random.default_rng(0)
     estimator, first = _running(net), net.measurement.value.copy()
-    for name in "estimate_snapshot", "snapshot_of":
-        own = getattr(ordinary, name)
-        monkeypatch.setattr(
-            ordinary, name, lambda *given, own=own: general.append(1) or own(*given)
-        )
     for _ in range(4):
         net.measurement["value"] = rng.normal(first, 0.3 * net.measurement.std_dev)
         assert _assert_alike(estimator)
-    assert not general
 
 
 def test_the_parameters_are_those_of_the_conic_solver():
@@ -136,12 +127,26 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-def test_a_change_of_the_net_is_noticed_however_it_is_made(change):
+@pytest.mark.parametrize("private", [True, False])
+def test_a_change_of_the_net_is_noticed_however_it_is_made(change, private, monkeypatch):
+    monkeypatch.setattr(pandas_internals, "USES_PRIVATE_PARTS", private)
     estimator = _running(net := sparse_case()[0])
     before = estimator._network
+    estimator.estimate()
+    assert estimator._network is before
     CHANGES[change](net)
     _assert_alike(estimator)
     assert estimator._network is not before
+
+
+def test_equal_values_that_are_written_again_are_no_change():
+    estimator = _running(net := sparse_case()[0])
+    networks = []
+    for _ in range(3):
+        net.line["length_km"] = net.line.length_km.to_numpy().copy()
+        estimator.estimate()
+        networks.append(estimator._network)
+    assert networks[-1] is networks[-2]
 
 
 def test_a_result_outlives_later_calls_and_changes_to_its_tables():
@@ -160,10 +165,8 @@ def test_a_result_outlives_later_calls_and_changes_to_its_tables():
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))])
-def test_a_copy_of_an_estimator_stands_by_itself(duplicate, monkeypatch):
+def test_a_copy_of_an_estimator_stands_by_itself(duplicate):
     other = duplicate(_running(sparse_case()[0]))
-    monkeypatch.delattr(ordinary, "estimate_snapshot")
-    monkeypatch.delattr(ordinary, "snapshot_of")
     assert _assert_alike(other) and _assert_alike(other)
     CHANGES["a cell, through NumPy"](other.net)
     assert _assert_alike(other)

@@ -25,3 +25,25 @@ def test_solutions_and_variances_are_those_of_the_dense_system(loops, way):
     dense = flows.matrix(width).toarray()
     expected = np.diag(dense @ inverse[:width, :width] @ dense.T)
     np.testing.assert_allclose(system.variances(flows), expected, 1e-4, 1e-10)
+
+
+def test_the_inverse_may_be_asked_for_in_pieces():
+    fit = meshed_fit(3)
+    rows = np.arange(fit.equations.height)
+    whole, pieces = (fit.model.system().twin() for _ in range(2))
+    for system in whole, pieces:
+        fit.load(system, fit.linear, fit.variance)
+    one_by_one = [pieces.multiplier_variances(rows[[row]])[0] for row in rows]
+    np.testing.assert_array_equal(one_by_one, whole.multiplier_variances(rows))
+
+
+def test_refinement_rests_while_the_variances_stay_near_ones_that_needed_none():
+    fit = meshed_fit(3)
+    system = fit.model.system(all_augmented=True)
+    target = fit.load(system, fit.linear, fit.variance)
+    assert system._needs_refinement
+    system.solve(target, is_typical=True)
+    fit.load(system, fit.linear, fit.variance / 10)
+    assert not system._needs_refinement
+    fit.load(system, fit.linear, fit.variance / 1e6)
+    assert system._needs_refinement

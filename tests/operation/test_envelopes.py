@@ -160,7 +160,7 @@ def test_in_three_phases_a_load_that_lifts_another_phase_counts():
                 phase=phase,
                 value=0.001 * (kind == "p" and phase == on),
                 std_dev=1e-6,
-            )  # fmt: skip
+            )
             for unit, on in zip(units, "ab")
             for phase in "abc"
             for kind in "pq"

@@ -1,0 +1,118 @@
+"""A grid without its joints, against the whole grid and the power flow."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from circuits import CIRCUITS, Reference, written
+from support import four_wire, solve_3ph, street
+
+import pandapower_mcse as mcse
+from pandapower_mcse import simulation
+from pandapower_mcse.estimation import gaussian
+from pandapower_mcse.grid import joints
+
+VOLTAGES = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
+pytestmark = pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
+
+
+def _jointed(seed, loops):
+    """A street with runs of joints, some very short, which lead to houses, nowhere, or around."""
+    generator, net = np.random.default_rng(seed), street()
+
+    def run(start, end):
+        buses = [start, *pp.create_buses(net, generator.integers(2, 7), 0.4), end]
+        km = 10 ** generator.uniform(-4, -1.5, len(buses) - 1)
+        pp.create_lines_from_parameters(net, buses[:-1], buses[1:], km, 0.32, 0.08, 260.0, 0.2)
+
+    for number in range(20):
+        run(generator.choice(net.bus.index[1:]), end := pp.create_bus(net, 0.4))
+        if number % 2:
+            pp.create_asymmetric_load(net, end, **{f"p_{'abc'[number % 3]}_mw": 0.002})
+    for _ in range(loops):
+        run(*generator.choice(net.bus.index[1:], 2, replace=False))
+    return four_wire(net)
+
+
+def _case(seed=0, loops=0):
+    rated = _jointed(seed, loops)
+    true = copy.deepcopy(rated)
+    true.asymmetric_load["scaling"] = np.random.default_rng(seed).uniform(0.5, 1.5, 19)
+    solve_3ph(true)
+    readings = simulation.readings_by_share(true, 0.4, three_phase=True, seed=seed)
+    line, bus, flows = 30, 50, true.res_line_3ph
+    at_joints = [
+        ("v", "bus", bus, None, "b", true.res_bus_3ph.vm_b_pu[bus], 0.002),
+        ("p", "line", line, "to", "a", flows.p_a_to_mw[line], 1e-4),
+        ("i", "line", 2, "from", "a", flows.i_a_from_ka[2], 1e-4),
+    ]
+    columns = ["measurement_type", "element_type", "element", "side", "phase", "value", "std_dev"]
+    readings = pd.concat((readings, pd.DataFrame(at_joints, columns=columns)), ignore_index=True)
+    return simulation.operator_view(true, readings, ratings=rated), true
+
+
+def _assert_as_on_the_whole_grid(net, monkeypatch, **options):
+    other = copy.deepcopy(net)
+    smaller = mcse.estimate_mc_3ph(net, **options)
+    assert smaller._snapshot.fit.model.whole is not None
+    frames = smaller.bus_std, smaller.line_std, smaller.residuals
+    monkeypatch.setattr(gaussian, "without_joints", lambda _: None)
+    whole = mcse.estimate_mc_3ph(other, **options)
+    assert whole._snapshot.fit.model.whole is None
+    for name in "res_bus_3ph_est", "res_line_3ph_est":
+        pd.testing.assert_frame_equal(net[name], other[name], rtol=1e-3, atol=2e-5)
+    for frame, expected in zip(frames, (whole.bus_std, whole.line_std, whole.residuals)):
+        pd.testing.assert_frame_equal(frame, expected, rtol=1e-2, atol=1e-3)
+    pd.testing.assert_frame_equal(frames[0][VOLTAGES], whole.bus_std[VOLTAGES], rtol=1e-3)
+    assert smaller.goodness_of_fit == pytest.approx(whole.goodness_of_fit, 1e-3)
+    return smaller
+
+
+@pytest.mark.parametrize("loops", [0, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_estimate_and_its_error_bars_are_those_of_the_whole_grid(seed, loops, monkeypatch):
+    net, true = _case(seed, loops)
+    result = _assert_as_on_the_whole_grid(net, monkeypatch)
+    assert result._snapshot.fit.equations.grid.sites < len(net.bus) / 2
+    error = (net.res_bus_3ph_est[VOLTAGES] - true.res_bus_3ph[VOLTAGES]).abs()
+    assert (error < 4 * result.bus_std[VOLTAGES]).values.all()
+
+
+def test_also_with_a_wrong_reading_and_an_unknown_tap(monkeypatch):
+    net, _ = _case()
+    row = net.measurement.query("measurement_type == 'v'").index[-2]
+    net.measurement.loc[row, "value"] += 0.05
+    result = _assert_as_on_the_whole_grid(net, monkeypatch, bad_data="reject", unknown_taps=True)
+    assert result.residuals.bad[row]
+
+
+@pytest.mark.parametrize("name", ["laterals", "four wires", "centre taps", "odd branches"])
+def test_also_with_neutrals_and_laterals(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(joints, "_LEAST_JOINTS", 1)
+    monkeypatch.setattr(joints, "_LEAST_SHARE", 0)
+    path = written(tmp_path, CIRCUITS[name])
+    net = mcse.from_opendss(path)
+    factors = np.arange(len(net.load)) % 3 == 0
+    truth = Reference(path).solve(factors)
+    net.load = net.load[factors]
+    net.measurement = truth.readings(net, loads=(), rng=np.random.default_rng(0))
+    _assert_as_on_the_whole_grid(net, monkeypatch)
+
+
+def test_the_power_of_a_stiff_source_is_known_as_well_as_the_transformers(monkeypatch):
+    monkeypatch.setattr(gaussian, "without_joints", lambda _: None)
+    result = mcse.estimate_mc_3ph(_case()[0])
+    assert result.bus_std.p_a_mw[0] == pytest.approx(result.trafo_std.p_a_hv_mw[0], 0.01)
+
+
+def test_an_estimator_goes_on_from_its_last_state_with_other_sensors():
+    net, _ = _case()
+    estimator = mcse.Estimator(net, three_phase=True)
+    for readings in net.measurement, net.measurement.iloc[:-3], net.measurement:
+        assert estimator.estimate(readings)
+        other = copy.deepcopy(net)
+        other.measurement = readings
+        mcse.estimate_mc_3ph(other, init="results")
+        pd.testing.assert_frame_equal(net.res_bus_3ph_est, other.res_bus_3ph_est, atol=1e-4)
