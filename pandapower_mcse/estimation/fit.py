@@ -66,7 +66,6 @@ class Fit:
     alternatives: tuple[Alternative, ...] = ()
     rivals: Callable[[], Iterable[Alternative]] = tuple  # further ones, which take a search
     _loaded: Floats | None = None  # the variances that this fit last put into the shared system
-    _target: Floats | None = None  # and that system's target
 
     def __post_init__(self) -> None:
         self.equations: Equations = self.model.equations
@@ -129,15 +128,9 @@ class Fit:
         """The model's shared system, holding this fit."""
         system = self.model.system()
         if self._loaded is None or system.variance is not self._loaded:
-            self._target = self.load(system, self.linear, self.variance)
+            self.load(system, self.linear, self.variance)
             self._loaded = system.variance
         return system
-
-    def target(self) -> Floats:
-        """The target of the system that `factorised` returns."""
-        self.factorised()
-        assert self._target is not None
-        return self._target
 
     def _swept(self) -> Sweeps | None:
         """The model's sweeps, if they still hold this fit."""
@@ -226,9 +219,10 @@ class Fit:
 
     def _by_factorisation(self, linear: Linearised, variance: Floats) -> Minimiser:
         system = self.model.system()
-        self._target = self.load(system, linear, variance)
+        target = self.load(system, linear, variance)
         self._loaded = system.variance
-        target = self._target if self.shift is None else self._target + self.shift
+        if self.shift is not None:
+            target += self.shift
         return system.minimiser_for(target, is_typical=True)
 
     def log_evidence(self) -> float:

@@ -6,7 +6,7 @@ equations, then the prior's.
 """
 
 import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -107,7 +107,9 @@ class GaussianModel:
         self.prior_height = self.equations.injection_columns.size + self.factors.size
         self.widening = 1.0 if self.assumptions.prior else _NO_PRIOR
         self.whole: GaussianModel | None = None
-        self._rated_prior: Prior | None = None
+        # By reading, the variance below which it bears on the set points.
+        self._telling_variance = np.where(self.equations.is_voltage_magnitude, _VAGUE**2, 0)
+        self._telling_variance[self.equations.phasors] = np.inf
         kind = self.equations.set_point_list.kind
         self.exact_set_points = np.where(kind == SOURCE, EXACT_SET_POINT, 0)
         if not self.assumptions.prior:
@@ -135,7 +137,7 @@ class GaussianModel:
             equations.systems["prior"] = of_injections.above(self._factor_rows)
         return equations.systems["prior"]
 
-    @cached_property
+    @property
     def damping(self) -> Floats:
         """That of the equations, and none for the class factors."""
         return np.concatenate((self.equations.damping, np.zeros(self.factors.size)))
@@ -168,14 +170,11 @@ class GaussianModel:
         """The model of that smaller grid; else this one."""
         if (joints := self.joints) is None:
             return self
-
-        def smaller() -> GaussianModel:
-            model = GaussianModel(joints.configuration, self.ratings, self.assumptions)
-            model.whole = self
-            return model
-
-        model = self.equations.kept("without joints", None, smaller)
-        return model if model.ratings is self.ratings else model.with_ratings(self.ratings)
+        make = partial(GaussianModel, joints.configuration, self.ratings, self.assumptions)
+        # A copy, since a cycle through `whole` would keep both models from being freed.
+        model = self.equations.kept("without joints", None, make).with_ratings(self.ratings)
+        model.whole = self
+        return model
 
     def system(self, all_augmented: bool = False) -> LeastSquares:
         """The general solver. All fits share it, so it holds the values of the last to load it."""
@@ -195,7 +194,6 @@ class GaussianModel:
         """The same equations and systems, with other expectations of the injections."""
         other = copy.copy(self)
         other.ratings = ratings
-        other._rated_prior = None
         return other
 
     def metered(self, readings: Readings) -> Metered:
@@ -205,19 +203,10 @@ class GaussianModel:
     def first_prior(self, metered: Metered) -> Prior:
         """The prior before the class factors are known."""
         ratings = self.ratings
-        rated = self._rated_prior
-        if rated is None:
-            rated = rated_prior(ratings, metered)
-            if ratings.class_size is not None or ratings.are_all_rated:  # else the meters size it
-                self._rated_prior = rated
+        if ratings.class_size is None and not ratings.are_all_rated:  # the meters size it
+            return first_prior(ratings, rated_prior(ratings, metered), metered)
+        rated = self.equations.kept("rated prior", ratings, lambda: rated_prior(ratings, metered))
         return first_prior(ratings, rated, metered)
-
-    @cached_property
-    def _telling_variance(self) -> Floats:
-        """By reading, the variance below which it bears on the set points."""
-        variance = np.where(self.equations.is_voltage_magnitude, _VAGUE**2, 0)
-        variance[self.equations.phasors] = np.inf
-        return variance
 
     def set_point_variances(self, readings: Readings) -> SetPointVariances:
         """How far to trust each set point. A magnitude's counts only where no reading gives it.

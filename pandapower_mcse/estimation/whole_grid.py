@@ -27,7 +27,6 @@ def on_whole_grid(fit: Fit) -> Fit:
         return fit
     joints = model.joints
     assert joints is not None
-    model = model.with_ratings(fit.model.ratings)
     balances_of_joints = np.zeros(model.equations.height - fit.equations.height)
     whole = replace(
         fit,

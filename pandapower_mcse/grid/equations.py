@@ -254,7 +254,7 @@ class Equations:
     def variance(self, readings: Readings, set_points: Floats | float = np.inf) -> Floats:
         """Every row's variance, given those of the set points: 0 if exact, infinite if unused."""
         variance = self._unused.copy()
-        np.maximum(readings.variance, self.least_variance, variance[self.readings])
+        np.maximum(readings.variance, self.least_variance, out=variance[self.readings])
         variance[self.set_points] = set_points
         return variance
 

@@ -64,7 +64,7 @@ class Learned(NamedTuple):
     basis: Floats  # (injections, 2, factors)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ratings:
     """Arrays have a row for each non-slack injection.
 

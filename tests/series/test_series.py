@@ -67,7 +67,10 @@ def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
     # One least-squares problem over the offsets and every step's variables, in saddle-point form.
     blocks, targets, couplings = [], [], []
     for t, step in enumerate(joint._steps):
-        system, used = step._system, step._system.variance < np.inf
+        system = step.fit.model.system().twin()
+        linear = step.fit.equations.linearise(step._state, step.fit.readings)
+        target = step.fit.load(system, linear, step.variance)
+        used = system.variance < np.inf
         rows, coupling = (
             system.rows.matrix(system.width).toarray()[used],
             np.zeros((len(used), *shape)),
@@ -79,7 +82,7 @@ def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
             )
         )
         couplings += [np.zeros((system.width, len(units))), coupling[used].reshape(used.sum(), -1)]
-        targets += [np.zeros(system.width), step._target[used]]
+        targets += [np.zeros(system.width), target[used]]
     coupling = np.vstack(couplings)
     # The offsets' rows are multiplied by `smooth`, since a gain's covariance has no inverse.
     matrix = np.block(

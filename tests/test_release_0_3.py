@@ -1,0 +1,51 @@
+"""The public surface of release 0.3. Add to this file; never take anything out."""
+
+import inspect
+
+import pandapower as pp
+import pytest
+from support import sparse_case
+
+import pandapower_mcse as mcse
+
+NAMES = """
+    Envelopes EstimationWarning Estimator Findings InputError LearnedPrior Observability Result
+    SeriesResult analyze_observability check_model create_pseudo_measurements estimate_mc
+    estimate_mc_3ph estimate_mc_series estimate_mc_to_parquet from_opendss hosting_capacity
+    learn_prior load_prior operating_envelopes read_measurements suggest_meters
+"""
+POSITIONAL = {
+    mcse.from_opendss: "path",
+    mcse.operating_envelopes: "net result risk",
+    mcse.hosting_capacity: "net result risk",
+}
+
+
+def test_names():
+    assert set(NAMES.split()) <= set(mcse.__all__) <= set(dir(mcse))
+
+
+@pytest.mark.parametrize("function", POSITIONAL, ids=lambda function: function.__name__)
+def test_what_may_be_passed_by_position(function):
+    names = POSITIONAL[function].split()
+    assert list(inspect.signature(function).bind(*names).arguments) == names
+
+
+def test_columns():
+    net = sparse_case("case33bw")[0]
+    pp.create_load(net, 17, 0.0, controllable=True, min_p_mw=0.0, max_p_mw=1.0)
+    net.bus["min_vm_pu"] = 0.85
+    net.bus["max_vm_pu"] = 1.1
+    result = mcse.estimate_mc(net)
+    envelopes = mcse.operating_envelopes(net, result)
+    assert isinstance(envelopes, mcse.Envelopes)
+    for frame, columns in (
+        (envelopes.table, "min_p_mw max_p_mw limited_by safe"),
+        (envelopes.violations, "quantity limit value excess"),
+    ):
+        assert set(columns.split()) <= set(frame)
+        assert frame.index.names == ["element_type", "element"]
+    room = mcse.hosting_capacity(net, result, buses=[5])
+    assert {"load_mw", "generation_mw", "load_limited_by", "generation_limited_by"} <= set(room)
+    meters = mcse.suggest_meters(net, until={"vm_pu": 0.5})
+    assert {"band_before", "band_after"} <= set(meters) and meters.attrs["reached"]
