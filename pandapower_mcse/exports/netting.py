@@ -66,7 +66,7 @@ def with_omitted_zeros(
 ) -> Rows:
     """With the zeros that a file has left out. `told` is the option `omitted_zeros`."""
     place = _places(meters)
-    place[np.isin(place, place[meters.is_cumulative.eq(True)])] = -1
+    place = np.where(np.isin(place, place[meters.is_cumulative.eq(True)]), -1, place)
     count = np.bincount(rows.meter, minlength=len(meters))
     if told is False or (count[place >= 0] == len(ticks)).all():
         return rows

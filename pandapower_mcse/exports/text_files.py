@@ -18,6 +18,8 @@ from .spelled_times import time_kind
 
 _SAMPLE_CHARACTERS = 2**21
 _MOST_SAMPLES = 16  # that are read until some rows are whole
+# Before pandas 3, the default crashes the process on a cell like 1e4000000000.
+_SAFE_FLOATS = {"float_precision": "legacy"} if pd.__version__.startswith("2.") else {}
 _SAMPLE_CELLS = 20_000
 _BY_MARK = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -145,7 +147,7 @@ def _sheet(file: File, options: SheetOptions, encoding: str) -> Sheet:
             skip_blank_lines=False,
             skipinitialspace=True,
             compression=None,
-            float_precision="legacy",  # the default crashes the process on a cell like 1e4000000000
+            **_SAFE_FLOATS,
         )
     if not isinstance(cells.index, pd.RangeIndex):
         raise InputError(f"{file.name} has rows of more cells than its header: pass separator")

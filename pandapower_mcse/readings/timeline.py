@@ -117,6 +117,9 @@ def _ticks(times: pd.Index) -> Ints:
 
 def read_times(cells: Cells, where: str, align: Alignment = None) -> tuple[Ints, pd.Index]:
     """Each cell's step, or -1 if it is blank, and the steps' times in order."""
+    if pd.api.types.infer_dtype(cells) == "datetime" and any(getattr(c, "fold", 0) for c in cells):
+        # Python takes the two times of an hour that comes twice for equal.
+        cells = np.array(list(map(pd.Timestamp, cells)), object)
     code, distinct = pd.factorize(cells)
     distinct = pd.Index(np.asarray(distinct) if distinct.dtype == "category" else distinct)
     filled = np.array([distinct.dtype.kind in "Mi" or bool(text(cell)) for cell in distinct], bool)

@@ -61,7 +61,7 @@ def replace_pseudo_measurements(net: Net, new: pd.DataFrame) -> pd.Index:
     highest = max((label for label in table.index if isinstance(label, Real)), default=-1)
     new.index = int(float(highest)) + 1 + np.arange(len(new))
     for label in new.columns.intersection(table.columns):
-        if new[label].dtype.kind == "O":
+        if new[label].dtype.kind == "O" and table[label].dtype != new[label].dtype:
             table = table.astype({label: object})
         elif {new[label].dtype.kind, table[label].dtype.kind} <= {"i", "u"}:
             needed = np.min_scalar_type(new[label].values.max(initial=0))

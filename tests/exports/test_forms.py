@@ -159,7 +159,7 @@ def test_a_file_without_a_header(tmp_path):
     with pytest.raises(InputError, match=r"'3', '4'. Pass columns=\{'value'"):
         read(path, POWER)
     assert_powers(read(path, POWER, columns={"value": 3}), times, [1.5, 2.5, 3.5])
-    path = written(tmp_path, *_rows(times.asi8 // 10**9, [1, 2, 3], [4, 5, 6], separator=" "))
+    path = written(tmp_path, *_rows(times.as_unit("s").asi8, [1, 2, 3], [4, 5, 6], separator=" "))
     table = read(path, listed("3|Mill|p|kW"), header=False, separator=" ")
     assert_powers(table, times.tz_localize("UTC"), [4, 5, 6])
 

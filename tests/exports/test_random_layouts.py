@@ -55,7 +55,7 @@ class Export:
             {"Date": day, "Period": self._number_in_day()},
             {"End (UTC+1)": ends.tz_convert("Etc/GMT-1").strftime(stamp)},
             {"Start": starts.map(pd.Timestamp.isoformat), "Duration": self.minutes},
-            {"start_time": starts.asi8 // 10**9, "end_time": ends.asi8 // 10**9},
+            {"start_time": starts.as_unit("s").asi8, "end_time": ends.as_unit("s").asi8},
         )
 
     def wide(self):

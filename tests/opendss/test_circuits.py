@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from circuits import CIRCUITS, Reference, by_name, written
 
@@ -96,7 +97,7 @@ def test_the_balanced_estimate_is_near_the_mean_of_the_phases(tmp_path, name):
     of_source = readings[readings.phase.notna()].groupby("measurement_type", as_index=False).first()
     truth = reference.voltages().filter(regex="vm_[abc]").mean(axis=1)
     of_source = of_source.assign(phase=None, value=truth["source"]).query("measurement_type == 'v'")
-    net.measurement = readings[readings.phase.isna()]._append(of_source, ignore_index=True)
+    net.measurement = pd.concat((readings[readings.phase.isna()], of_source), ignore_index=True)
     assert estimate_mc(net)
     error = (net.res_bus_est.vm_pu.set_axis(net.bus.name) - truth).abs()
     assert error.mean() < 0.005

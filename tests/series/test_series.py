@@ -1,4 +1,5 @@
 import copy
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandapower as pp
@@ -353,3 +354,10 @@ def test_written_tables_are_the_users_to_change():
     result.write(net, 1)
     net.res_bus_est.loc[:, "vm_pu"] = 0.0
     pd.testing.assert_frame_equal(result.res_bus, before)
+
+
+def test_datetime_objects_keep_an_hour_that_comes_twice_apart():
+    net, readings, _ = day()
+    times = [time.to_pydatetime().astimezone(ZoneInfo("Europe/Berlin")) for time in AUTUMN]
+    cells = pd.Series([times[step] for step in readings.time], readings.index, object)
+    assert (estimate_mc_series(net, readings.assign(time=cells)).times == AUTUMN).all()
