@@ -64,12 +64,14 @@ class _Step:
     def curvature_times(self, change: Floats) -> Floats:
         """Lambda change."""
         response = self._solver.minimiser_for(self._shift(change))
-        return self.link.weight * response.multipliers[self.link.rows]
+        return self.link.weight * response.multipliers.take(self.link.rows)
 
     def converged(self, offset: Floats, limits: Iteration) -> Fit:
+        """Only once, since it lets go of the solver."""
         fit = self.fit
         fit.shift = self._shift(offset)
         step = self._step + self._solver.minimiser_for(fit.shift).x[: fit.equations.width]
+        del self._solver
         converge(fit, self._state + step, self.variance, limits, last_step=step)
         return fit
 
@@ -89,9 +91,9 @@ class JointFit:
     def _by_step(self, method: Callable[[_Step, Floats], Floats], x: Floats) -> Floats:
         by_time = x.T.copy()
         image = np.zeros(by_time.shape)
-        for t, step in enumerate(self._steps):
-            image[t, step.link.offsets] = method(step, by_time[t, step.link.offsets])
-        return image.T
+        for step, given, returned in zip(self._steps, by_time, image):
+            returned[step.link.offsets] = method(step, given.take(step.link.offsets))
+        return np.ascontiguousarray(image.T)
 
     def _conjugate_gradients(self, least_progress: float) -> Floats:
         """The preconditioner's matrix is K^-1 + observed, which gives K^-1 without forming it."""
@@ -127,7 +129,7 @@ class JointFit:
         return self.gains.calibration(self.offsets[self._processes.gain_rows, 0])
 
     def fit(self, t: int, limits: Iteration) -> Fit:
-        """Step t at its offsets, re-linearised until the power flow holds."""
+        """Step t at its offsets, re-linearised until the power flow holds. Once for each step."""
         step = self._steps[t]
         return step.converged(self.offsets[step.link.offsets, t], limits)
 

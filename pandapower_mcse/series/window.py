@@ -157,7 +157,7 @@ class Window:
             )
 
     def snapshot(self, t: int, error_bars: bool) -> Snapshot:
-        """One step of the joint estimate. Its error bars are right only if they are asked for."""
+        """One step of the joint estimate. Once; its error bars are right only if asked for."""
         screened = self._alone[t]
         readings = self._steps[t].readings
         fit = screened.fit
