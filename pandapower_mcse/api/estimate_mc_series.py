@@ -1,7 +1,6 @@
 """`estimate_mc_series`: many steps, cut into windows that may run in parallel."""
 
 from collections.abc import Iterable
-from numbers import Integral
 from typing import Any
 
 import pandas as pd
@@ -14,10 +13,9 @@ from ..readings.timeline import Alignment
 from ..report.page import write_report
 from ..series.profiles import Profiles
 from ..series.result import SeriesResult
-from ..series.scheduling import Schedule
 from ..series.series import Series
 from ..series.warning import warn_about
-from .options import read_series_options
+from .options import read_schedule, read_series_options
 
 
 def estimate_mc_series(
@@ -53,17 +51,20 @@ def estimate_mc_series(
         InputError: With all that is wrong in the input. A step that fails is only reported.
     """
     checked = read_series_options(options, window)
-    if not isinstance(n_jobs, Integral | None) or n_jobs == 0:
-        raise InputError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores")
+    schedule = read_schedule(window, n_jobs)
     if times is not None:
         table = read_series_at(measurements, times, align)
     elif measurements is None:
         raise InputError("a series needs measurements, or times at which it is to have none")
     else:
         table = read_series(measurements, align)
-    schedule = Schedule(int(window), n_jobs)
     is_silent = not len(table.step)
     series = Series(net, table, checked, prior, profiles, schedule, may_be_silent=is_silent)
-    result = SeriesResult(series, series.estimate(for_error_bars=True), write_report)
+    return estimated(series, for_error_bars=True)
+
+
+def estimated(series: Series, for_error_bars: bool) -> SeriesResult:
+    """Runs the series, and warns of what does not fit."""
+    result = SeriesResult(series, series.estimate(for_error_bars), write_report)
     warn_about(result, series)
     return result

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +16,9 @@ from ..report.page import write_report
 from ..series.parquet import Estimators, Run, write_in_parts
 from ..series.profiles import Profiles
 from ..series.result import SeriesResult
-from ..series.scheduling import Schedule
 from ..series.series import Series
-from .estimate_mc_series import estimate_mc_series
-from .options import read_series_options
+from .estimate_mc_series import estimated
+from .options import read_schedule, read_series_options
 
 
 def estimate_mc_to_parquet(
@@ -43,7 +41,7 @@ def estimate_mc_to_parquet(
     Args:
         measurements: The long table, or chunks of it in order of time.
         folder: Gets the datasets "bus", "line", "trafo", "meters" and "status", for `read_parquet`.
-        error_bars: Whether to add the columns "..._std", which doubles the time.
+        error_bars: Whether to add the columns "..._std", which takes half as long again.
 
     Returns:
         The status of each step.
@@ -51,22 +49,16 @@ def estimate_mc_to_parquet(
     require_net(net)
     checked = read_series_options(options, window)
     run = Run(net, prior, profiles, checked, error_bars, align, window)
-    estimate = partial(
-        estimate_mc_series,
-        net,
-        profiles=profiles,
-        window=window,
-        n_jobs=n_jobs,
-        prior=prior,
-        **options,
-    )
+    schedule = read_schedule(window, n_jobs)
+
+    def estimate(readings: pd.DataFrame) -> SeriesResult:
+        series = Series(net, read_series(readings), checked, prior, profiles, schedule)
+        return estimated(series, error_bars)
 
     def of_outage(readings: pd.DataFrame) -> SeriesResult:
         table = read_series(readings)
-        series = Series(
-            net, table, checked, prior, profiles, Schedule(int(window)), may_be_silent=True
-        )
+        series = Series(net, table, checked, prior, profiles, schedule, may_be_silent=True)
         warn(f"no reading from {series.times[0]} to {series.times[-1]} can be used")
-        return SeriesResult(series, series.estimate(run.error_bars), write_report)
+        return SeriesResult(series, series.estimate(error_bars), write_report)
 
     return write_in_parts(Path(folder), run, measurements, Estimators(estimate, of_outage))

@@ -12,6 +12,7 @@ from ..errors import InputError, hint, listing
 from ..estimation.options import ALGORITHMS, BUS_LISTS, HANDED_OVER, WLS, Options
 from ..history.learned_prior import LearnedPrior
 from ..readings.expected import Expected
+from ..series.scheduling import Schedule
 
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "algorithm": tuple(ALGORITHMS),
@@ -210,6 +211,13 @@ def read_series_options(given: Mapping[str, Any], window: object) -> Options:
             f"use the default model, and take {', '.join(_OF_SERIES)}"
         )
     return options
+
+
+def read_schedule(window: int, n_jobs: Any) -> Schedule:
+    """The checked `n_jobs`, beside a `window` that `read_series_options` has checked."""
+    if not isinstance(n_jobs, Integral | None) or n_jobs == 0:
+        raise InputError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores")
+    return Schedule(int(window), n_jobs)
 
 
 def require_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:

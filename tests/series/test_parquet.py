@@ -53,7 +53,7 @@ def test_the_files_hold_the_series_however_it_is_chunked(readings, tmp_path):
 @pytest.mark.slow
 def test_it_goes_on_from_wherever_it_was_stopped(readings, tmp_path, monkeypatch, writes):
     estimate_mc_to_parquet(feeder(), readings, tmp_path / "whole", window=4)
-    calls, parts, write, estimate = [], [], pd.DataFrame.to_parquet, MODULE.estimate_mc_series
+    calls, parts, write, estimate = [], [], pd.DataFrame.to_parquet, MODULE.estimated
 
     def dying(frame, path, **options):
         if calls.append(path) or len(calls) == writes + 1:
@@ -65,7 +65,7 @@ def test_it_goes_on_from_wherever_it_was_stopped(readings, tmp_path, monkeypatch
     with pytest.raises(KeyboardInterrupt):
         estimate_mc_to_parquet(feeder(), readings, tmp_path / "resumed", window=4)
     monkeypatch.setattr(
-        MODULE, "estimate_mc_series", lambda *a, **k: parts.append(1) or estimate(*a, **k)
+        MODULE, "estimated", lambda *a, **k: parts.append(1) or estimate(*a, **k)
     )
     estimate_mc_to_parquet(feeder(), readings, tmp_path / "resumed", window=4)
     assert len(parts) == 4 - writes // 4
@@ -127,9 +127,9 @@ def test_an_extended_folder_of_release_0_2_1_has_the_calibrations(readings, tmp_
 
 def _counting(monkeypatch):
     """A list that grows with each part that is estimated."""
-    parts, estimate = [], MODULE.estimate_mc_series
+    parts, estimate = [], MODULE.estimated
     monkeypatch.setattr(
-        MODULE, "estimate_mc_series", lambda *a, **k: parts.append(1) or estimate(*a, **k)
+        MODULE, "estimated", lambda *a, **k: parts.append(1) or estimate(*a, **k)
     )
     return parts
 
