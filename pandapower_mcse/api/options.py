@@ -217,7 +217,7 @@ def read_schedule(window: int, n_jobs: Any) -> Schedule:
     """The checked `n_jobs`, beside a `window` that `read_series_options` has checked."""
     if not isinstance(n_jobs, Integral | None) or n_jobs == 0:
         raise InputError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores")
-    return Schedule(int(window), n_jobs)
+    return Schedule(int(window), None if n_jobs is None else int(n_jobs))
 
 
 def require_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:

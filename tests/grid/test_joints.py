@@ -92,7 +92,7 @@ def test_also_with_a_wrong_reading_and_an_unknown_tap(monkeypatch):
 def test_also_with_neutrals_and_laterals(name, tmp_path, monkeypatch):
     monkeypatch.setattr(joints, "_LEAST_JOINTS", 1)
     monkeypatch.setattr(joints, "_LEAST_SHARE", 0)
-    path = written(tmp_path, CIRCUITS[name])
+    path = written(tmp_path, name)
     net = mcse.from_opendss(path)
     factors = np.arange(len(net.load)) % 3 == 0
     truth = Reference(path).solve(factors)
