@@ -202,14 +202,22 @@ def on_two_cores():
         )
     net, day = one_day("case533mt")
     days = pd.concat(day.assign(time=day.time + 96 * number) for number in range(6))
-    call, ratios = partial(estimate_mc_series, net, days, n_jobs=2), []
-    one = seconds(partial(call, n_jobs=1))
+    call = partial(estimate_mc_series, net, days)
+    call()
+
+    def gain(backend):
+        with joblib.parallel_config(backend):
+            for _ in range(2):
+                call(n_jobs=2)  # until every worker has started and loaded the compiled code
+            times = [[seconds(partial(call, n_jobs=jobs)) for jobs in (1, 2)] for _ in range(3)]
+        one, two = np.median(times, axis=0)
+        return f"{one / two:.2f}"
+
+    row = ["six days of 533 buses", duration(seconds(call)), gain("threading"), gain("loky")]
+    # Last, since any later process would inherit Dask's setting of malloc.
     with Client(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"):
-        for backend in "threading", "loky", "dask":
-            with joblib.parallel_config(backend):
-                estimate_mc_series(net, days[days.time < 192], n_jobs=2)  # starts the workers
-                ratios.append(f"{one / seconds(call):.2f}")
-    yield "six days of 533 buses", duration(one), *ratios
+        row.append(gain("dask"))
+    yield row
 
 
 TABLES = {
