@@ -12,7 +12,7 @@ VERDICTS = "ok", "outliers", "wrong", "drifting", "swapped", "frozen"
 OK, OUTLIERS, WRONG, DRIFTING, SWAPPED, FROZEN = range(len(VERDICTS))
 _LEAST_READINGS = 8
 _CHANCE_OF_RUN = 1e-6  # below which equal values in a row are no accident
-_ROUNDED = 3  # repeats outside a run, from which a sensor counts as coarsely rounded
+_ROUNDED = 3  # returns to an earlier value outside a run, from which a sensor counts as rounded
 _DRIFT = 2.0  # standard deviations of a reading
 _DRIFT_SIGNIFICANCE = 6.0  # standard deviations of the trend
 _MOST_JUMPS = 6  # steps from which a swap is tried
@@ -30,6 +30,16 @@ class Predictions(NamedTuple):
     bad: Bools  # flagged at its own step
 
 
+def _returns(history: SensorHistory, counted: Bools) -> Ints:
+    """By sensor, how many of these readings have the value of an earlier one of them."""
+    sensor = history.sensor[counted]
+    value = history.value[counted]
+    order = np.lexsort((value, sensor))
+    is_known = (np.diff(sensor[order]) == 0) & (np.diff(value[order]) == 0)
+    sensors = history.sensor.max(initial=0) + 1
+    return np.bincount(sensor[order][1:][is_known], minlength=sensors)
+
+
 def frozen(history: SensorHistory) -> Bools:
     """The readings in runs of equal values, too long for how often the sensor repeats otherwise.
 
@@ -38,16 +48,18 @@ def frozen(history: SensorHistory) -> Bools:
     sensor = history.sensor
     value = history.value
     follows = np.append(False, sensor[1:] == sensor[:-1])[: len(sensor)]
-    could_repeat = follows & (value**2 > 9 * history.noise)
+    is_nonzero = value**2 > 9 * history.noise
+    could_repeat = follows & is_nonzero
     repeats = could_repeat & (value == np.roll(value, 1))
     run = np.cumsum(~repeats) - 1
     length = np.bincount(run, repeats)[run]
     # The sensor's record outside each reading's own run.
     chances = np.bincount(sensor, could_repeat)[sensor] - length
     other_repeats = np.bincount(sensor, repeats)[sensor] - length
+    other_returns = _returns(history, is_nonzero)[sensor] - length
     log_chance = np.log((other_repeats + 0.3) / (chances + 1))
     # A rounded value repeats in bursts, while the quantity is calm. It needs twice the run.
-    log_chance[other_repeats >= _ROUNDED] /= 2
+    log_chance[other_returns >= _ROUNDED] /= 2
     # A sensor that never moves is at rest or stuck, and only the residuals can tell which.
     moves = chances - other_repeats >= 2
     return repeats & moves & (length >= 3) & (length * log_chance < np.log(_CHANCE_OF_RUN))

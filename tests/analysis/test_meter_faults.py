@@ -13,6 +13,8 @@ from pandapower_mcse import (
     estimate_mc_series,
     simulation,
 )
+from pandapower_mcse.series.meter_history import frozen
+from pandapower_mcse.series.sensor_history import SensorHistory
 
 
 @pytest.mark.parametrize("factor, slip", [(-1, "reversed"), (5, ""), (1000, "kW for MW")])
@@ -145,3 +147,20 @@ def test_sound_meters_pass_also_if_coarsely_rounded(recorded):
     coarse.loc[coarse.measurement_type == "v", "std_dev"] = 0.004
     result = estimate_mc_series(net, coarse)
     assert set(result.meters.verdict) == {"ok"} and result.meters.readings.sum() == len(table)
+
+
+def _frozen_steps(volts):
+    """Of one voltage meter's readings."""
+    zeros, steps = np.zeros(len(volts), int), np.arange(len(volts))
+    value, noise = np.array(volts) / 230, np.full(len(volts), 0.003**2)
+    return steps[frozen(SensorHistory(steps, zeros, zeros, zeros, steps, value, noise))].tolist()
+
+
+def test_a_calm_voltage_in_half_volts_is_not_frozen():
+    before = np.array([234.5, 235.5, 236, 236.5, 237, 236.5, 238, 236, 237, 235])
+    after = np.array([235.5, 234.5, 235, 234, 234.5, 235.5])
+    calm = [236] * 7
+    assert _frozen_steps([*before, *calm, *after]) == []
+
+    fine = np.random.default_rng(0).uniform(-0.25, 0.25, 16)
+    assert _frozen_steps([*before + fine[:10], *calm, *after + fine[10:]]) == list(range(11, 17))

@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from circuits import CIRCUITS, Reference, written
+from circuits import Reference, written
 from support import four_wire, solve_3ph, street
 
 import pandapower_mcse as mcse
