@@ -13,12 +13,19 @@ from numba.extending import register_jitable
 from numpy.typing import DTypeLike
 
 from .code_cache import CodeCache
+from .lean_compiler import compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SAME_WAIT = 10.0  # seconds after one compilation within which the next is not announced
-# Without numba's runtime a loop cannot allocate, but it counts no references and compiles sooner.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True, "_nrt": False}
+_OPTIONS = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+    "pipeline_class": compiler(),
+    # Without its runtime a loop cannot allocate, but it counts no references and compiles sooner.
+    "_nrt": False,
+}
 
 
 def record(kind: DTypeLike, *names: str) -> list[tuple[str, DTypeLike]]:
@@ -29,14 +36,13 @@ def record(kind: DTypeLike, *names: str) -> list[tuple[str, DTypeLike]]:
 class _Compiling(event.Listener):
     """Tells of each long wait, and shortens it. Code from disk raises no such event.
 
-    numba compiles under a lock, so no one else's code meets these settings.
+    numba compiles under a lock, so the collector is paused and resumed by one thread at a time.
     """
 
     def __init__(self) -> None:
         self._ended_at = -math.inf
         self._depth = 0  # one function's compilation holds those of its callees
         self._was_collecting = True
-        self._was_vectorising = 1
 
     def on_start(self, started: event.Event) -> None:
         if not self._depth:
@@ -46,15 +52,12 @@ class _Compiling(event.Listener):
             if time.monotonic() > self._ended_at + _SAME_WAIT and sys.stderr is not None:
                 sys.stderr.write("pandapower-mcse is compiling, once. That takes some seconds.\n")
             self._was_collecting = gc.isenabled()
-            self._was_vectorising = numba.config.LOOP_VECTORIZE
             gc.disable()
-            numba.config.LOOP_VECTORIZE = 0  # the loops are too short to gain
         self._depth += 1
 
     def on_end(self, ended: event.Event) -> None:
         if self._depth == 1:
             self._ended_at = time.monotonic()
-            numba.config.LOOP_VECTORIZE = self._was_vectorising
             if self._was_collecting:
                 gc.enable()
         self._depth = max(self._depth - 1, 0)

@@ -109,7 +109,7 @@ class LeastSquares:
 
     def _empty_factors(self) -> Factors:
         return Factors(
-            np.empty(self._fronts.offset[-1]), np.empty(self._fronts.start[-1], np.int32)
+            np.empty(self._fronts.offset[-1]), np.zeros(self._fronts.start[-1], np.int32)
         )
 
     def twin(self) -> "LeastSquares":
