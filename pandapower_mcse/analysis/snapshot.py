@@ -118,11 +118,11 @@ def _unobservable(model: GaussianModel, readings: Readings, options: Options) ->
 
 
 def _start_for(model: GaussianModel, start: Floats | Fit | None) -> Floats | None:
-    """The voltages of this model's state."""
+    """The state of an earlier fit of this model; else the voltages of such a state."""
     if isinstance(start, Fit):
-        voltages = start.state[: 2 * start.equations.grid.size]
         if start.equations is model.equations:
-            return voltages
+            return start.state
+        voltages = start.state[: 2 * start.equations.grid.size]
         earlier = start.model.whole and start.model.whole.joints
         start = earlier.whole_state(voltages) if earlier else voltages
     joints = model.whole and model.whole.joints

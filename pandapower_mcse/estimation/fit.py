@@ -62,6 +62,7 @@ class Fit:
     shift: Floats | None = None  # of all rows' targets, by what other steps show
     iterations: int = 0
     is_refined: bool = False  # whether the linearisation has followed the state
+    is_paused: bool = False  # whether it has stopped shortly before it would have settled
     failure: str = ""
     alternatives: tuple[Alternative, ...] = ()
     rivals: Callable[[], Iterable[Alternative]] = tuple  # further ones, which take a search

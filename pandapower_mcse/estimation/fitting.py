@@ -20,6 +20,7 @@ from .gaussian import GaussianModel
 _VOLTAGE_ERROR = 0.002
 _FLOW_ERROR = 0.03
 _FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
+_NEARBY = 0.075  # from an earlier state, within which it matters little what state that was
 _LESSONS = 3
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)
 _NOTHING = np.empty(0)
@@ -41,12 +42,14 @@ class _FirstErrors(NamedTuple):
     share: Floats  # of the reading's value, on top
 
 
-def _first_errors(model: GaussianModel) -> _FirstErrors:
+def _first_errors(model: GaussianModel, reach: float) -> _FirstErrors:
+    """For a linearisation that serves up to this distance."""
+    growth = (reach / _FAR) ** 2
     equations = model.equations
     is_flow = (equations.quantities.terminal >= 0) & ~equations.is_per_unit
     least = np.where(equations.is_per_unit, _VOLTAGE_ERROR, 1e-6 * model.ratings.scale)
     least[equations.quantities.kind >= CURRENT] = np.inf  # they have no slope at no load
-    return _FirstErrors(least, share=np.where(is_flow, _FLOW_ERROR, 0.0))
+    return _FirstErrors(growth * least, share=np.where(is_flow, growth * _FLOW_ERROR, 0.0))
 
 
 def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) -> None:
@@ -61,14 +64,16 @@ def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) 
     fit.prior = learned_prior(model.ratings, metered, first, fit.prior, fit.factors, covariance)
 
 
-def linear_fit(model: GaussianModel, readings: Readings) -> Fit:
-    """The fit on the first linearisation. The prior is learned there, whatever the start."""
+def linear_fit(model: GaussianModel, readings: Readings, anchor: Floats | None = None) -> Fit:
+    """The fit on the first linearisation, where the prior is learned: at `anchor`, or at no load."""
     equations = model.equations
-    errors = equations.kept("first errors", model.ratings.scale, lambda: _first_errors(model))
+    reach = _FAR if anchor is None else _NEARBY
+    key = model.ratings.scale, reach
+    errors = equations.kept("first errors", key, lambda: _first_errors(model, reach))
     set_points = model.set_point_variances(readings)
     variance = equations.variance(readings, set_points.for_estimate)
     _inflate(variance[equations.readings], errors.least, errors.share, readings.value)
-    linear = equations.linearise(None, readings)
+    linear = equations.linearise(anchor, readings)
     metered = model.metered(readings)
     first = model.first_prior(metered)
     fit = Fit(
@@ -93,6 +98,25 @@ def linear_fit(model: GaussianModel, readings: Readings) -> Fit:
             break
     fit.widening = model.widening
     return fit
+
+
+def _distance(initial: Fit) -> float:
+    """How far a linear fit lies from the state at which it is linearised."""
+    return longest_step(initial.state - initial.linear.state, initial.equations.grid.size)
+
+
+def first_fit(
+    model: GaussianModel, readings: Readings, limits: Iteration, start: Floats | None
+) -> Fit:
+    """The linear fit at no load. Where that would mislead, the one at a whole state nearby."""
+    equations = model.equations
+    if start is not None and len(start) == equations.width and limits.refine:
+        from_no_load = longest_step(start - equations.at_start.state, equations.grid.size)
+        if from_no_load > _FAR:
+            anchored = linear_fit(model, readings, start)
+            if _distance(anchored) < _NEARBY:
+                return anchored
+    return linear_fit(model, readings)
 
 
 def sceptical_fit(fit: Fit) -> Fit:
@@ -146,6 +170,7 @@ def converge(
     """
     equations = fit.equations
     fit.is_refined = limits.refine
+    fit.is_paused = False
     straight = limits.refine and equations.grid.phases > 1 and equations.network.has_conductors
     if straight and state is fit.state:
         state = along_tangents(fit.linear.state, state - fit.linear.state, equations.grid.size)
@@ -158,7 +183,8 @@ def converge(
         step = fit.solve(linear, with_currents(fit, linear, variance))
         settled = stepper.take(step)
         fit.failure = stepper.breakdown()
-        if fit.failure or settled:
+        fit.is_paused = stepper.size < limits.pause and not (settled or fit.failure)
+        if fit.failure or settled or fit.is_paused:
             return
     fit.failure = stepper.exhausted()
 
@@ -171,6 +197,7 @@ def reconverge(fit: Fit, limits: Iteration, step: Floats | None = None) -> None:
     further = Iteration(limits.tolerance, fit.iterations + limits.maximum, limits.refine)
     if step is not None:
         fit.state = fit.state + step
+        step = fit.state - fit.linear.state
     converge(fit, fit.state, fit.stated_variance(), further, last_step=step)
 
 
@@ -242,7 +269,7 @@ def _plausible_cost(readings: Readings) -> float:
 def _if_nearer(initial: Fit, distance: float, start: Floats | None) -> Floats | None:
     """The start, unless the linear fit is nearer to the solution and knows each current's way.
 
-    That is off by about the square of its `distance` from no load.
+    That is off by about the square of its `distance`.
     """
     if start is None or len(initial.equations.without_slope_at_no_load):
         return start
@@ -255,7 +282,7 @@ def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) 
 
     If one way there fails, or ends at an implausible cost, the other is tried as well.
     """
-    distance = longest_step(initial.state - initial.linear.state, initial.equations.grid.size)
+    distance = _distance(initial)
     if not limits.refine:
         ways = [(_directly, start)]
     elif distance < _FAR:

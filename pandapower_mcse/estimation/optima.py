@@ -12,11 +12,12 @@ from ..prior.tails import MEAN_VARIANCE
 from .current_directions import fit_with_currents
 from .evidence import likeliest
 from .fit import Fit
-from .fitting import learn, linear_fit, nonlinear_fit, reconverge, with_variance_factor
+from .fitting import converge, first_fit, learn, nonlinear_fit, reconverge, with_variance_factor
 from .gaussian import GaussianModel
-from .heavy_tails import reweighted
+from .heavy_tails import reweighted, unsure_set_points
 
 _MOST_LIMIT_ROUNDS = 10
+_PAUSE = 2e-3  # p.u.; such a step leaves an error of some hundredths of a set point's spread
 _AT_THE_LIMIT = 0.75  # the prior probability that generators keep limits which no option enforces
 
 
@@ -70,17 +71,42 @@ def _within_reactive_limits(fit: Fit, limits: Iteration) -> Fit:
     return likeliest([limited, fit], np.log([_AT_THE_LIMIT, 1 - _AT_THE_LIMIT]))
 
 
+def _reweighted_on_the_way(initial: Fit, limits: Iteration, start: Floats | None) -> Fit | None:
+    """Reweights the set points before the last Newton step, which then serves both.
+
+    None if there are none, or if more than a last step or two turn out to be left.
+    """
+    model = initial.model
+    has_limits = len(model.configuration.reactive_limits.injection)
+    if has_limits or not len(unsure_set_points(model, initial.set_point_variance)):
+        return None
+    paused = nonlinear_fit(initial, limits._replace(pause=_PAUSE), start)
+    if paused.failure:
+        return paused
+    at_most = paused.iterations + 2
+    fit = reweighted(paused, limits, injections=False)
+    if fit.is_paused:
+        converge(fit, fit.state, fit.stated_variance(), limits, fit.state - fit.linear.state)
+    is_trusted = fit.iterations <= at_most and not fit.failure
+    return fit if is_trusted else None
+
+
 def best_fit(
-    model: GaussianModel, readings: Readings, limits: Iteration, voltages: Floats | None = None
+    model: GaussianModel, readings: Readings, limits: Iteration, start: Floats | None = None
 ) -> Fit:
     """The converged Gaussian fit of these readings, or one whose `failure` says why there is none.
 
-    `voltages` is the first part of a state to start from.
+    `start` is the state of an earlier moment, or only its voltages.
     """
-    initial = linear_fit(model, readings)
-    start = None if voltages is None else np.concatenate((voltages, initial.state[len(voltages) :]))
-    if len(model.equations.currents):
+    equations = model.equations
+    initial = first_fit(model, readings, limits, start)
+    if start is not None:
+        voltages = 2 * equations.grid.size
+        start = np.concatenate((start[:voltages], initial.state[voltages:]))
+    if len(equations.currents):
         fit = fit_with_currents(initial, limits, start)
+    elif settled := _reweighted_on_the_way(initial, limits, start):
+        return with_variance_factor(settled, limits)
     else:
         fit = nonlinear_fit(initial, limits, start)
     fit = _within_reactive_limits(fit, limits)

@@ -293,7 +293,9 @@ class Equations:
         ill_conditioned[self.readings] += np.where(self.augmented[self.readings], small**2, 0)
         row_front = np.full(pattern.height, -1)
         row_front[: 2 * grid.size] = grid.front.repeat(2)
-        at_nodes = np.append(grid.front, grid.front[self.injections.node]).repeat(2)
+        # A site's injections stay together, in its last front.
+        of_injections = grid.front[grid.nodes_at(grid.site[self.injections.node])].max(axis=1)
+        at_nodes = np.append(grid.front, of_injections).repeat(2)
         of_references = grid.size + np.arange(grid.islands)
         variable_front = np.concatenate((at_nodes, of_references, extra_front))
         return Layout(augmented, row_front, variable_front, ill_conditioned)

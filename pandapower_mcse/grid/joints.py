@@ -97,14 +97,25 @@ def _spreading(nodal: scipy.sparse.csr_array, remains: Bools) -> scipy.sparse.cs
 
 
 def _joined(
-    rows: scipy.sparse.csr_array, spreading: scipy.sparse.csr_array, nodes: Ints
+    grid: Grid, terminals: Ints, spreading: scipy.sparse.csr_array, nodes: Ints, is_idle: Bools
 ) -> scipy.sparse.csr_array:
-    """These terminals in terms of the remaining nodes. Their entries of 0 keep a place."""
+    """These terminals in terms of the remaining nodes.
+
+    Their entries of 0 keep a place, but for those of idle nodes.
+    """
+    rows = _rows_of(grid.terminals, grid.size)[terminals]
     through = (rows @ spreading).tocoo()
     direct = rows[:, nodes].tocoo()
-    values: Complexes = np.append(through.data, np.zeros(direct.nnz))
-    places = np.append(through.row, direct.row), np.append(through.col, direct.col)
+    is_kept = ~is_idle[grid.terminals.at[terminals[direct.row]]] & ~is_idle[nodes[direct.col]]
+    values: Complexes = np.append(through.data, np.zeros(np.count_nonzero(is_kept)))
+    places = np.append(through.row, direct.row[is_kept]), np.append(through.col, direct.col[is_kept])
     return scipy.sparse.csr_array((values, places), shape=through.shape)
+
+
+def _fronts(grid: Grid, nodes: Ints, is_idle: Bools) -> Ints:
+    """An idle node is eliminated alone, before its site. A lateral's front shrinks by up to half."""
+    place_in_site = np.where(is_idle[nodes], nodes % 3, 3)
+    return np.unique(4 * grid.front[nodes] + place_in_site, return_inverse=True)[1]
 
 
 def _numbers(kept: Ints, count: int) -> Ints:
@@ -115,9 +126,11 @@ def _numbers(kept: Ints, count: int) -> Ints:
 
 
 def _smaller_grid(
-    grid: Grid, sites: Ints, nodes: Ints, terminals: Ints, joined: scipy.sparse.csr_array
+    grid: Grid, sites: Ints, terminals: Ints, spreading: scipy.sparse.csr_array, is_idle: Bools
 ) -> Grid:
-    """With these sites, their nodes, and these terminals, whose rows are `joined`."""
+    """With these sites and terminals. The first of those are the sites' nodes."""
+    nodes = terminals[: spreading.shape[1]]
+    joined = _joined(grid, terminals, spreading, nodes, is_idle)
     node = _numbers(nodes, grid.size)
     return replace(
         grid,
@@ -135,7 +148,7 @@ def _smaller_grid(
         sources=grid.sources._replace(node=node[grid.sources.node]),
         no_load=grid.no_load[nodes],
         start=grid.start[nodes],
-        front=np.unique(grid.front[nodes], return_inverse=True)[1],
+        front=_fronts(grid, nodes, is_idle),
         island=grid.island[nodes],
         sites=len(sites),
         site=_numbers(sites, grid.sites)[grid.site[nodes]],
@@ -154,12 +167,13 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
     rows = _rows_of(grid.terminals, grid.size)
     read = by_phases(configuration.quantities).quantities.terminal
     further = distinct(read[read >= grid.size])
+    read_nodes = grid.terminals.at[read[read >= 0]]
     needed_nodes = (
         configuration.injections.node,
         grid.regulated.node,
         grid.sources.node,
         grid.floating,  # rounding would swamp the faint admittance that earths them
-        grid.terminals.at[read[read >= 0]],
+        read_nodes,
         rows[further].indices,
     )
     needed = marked(grid.sites, grid.site[np.concatenate(needed_nodes)])
@@ -171,9 +185,9 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
     nodes = np.flatnonzero(remains[grid.site])
     terminals = np.append(nodes, further)
     spreading = _spreading(rows[: grid.size], remains[grid.site])
-    smaller = _smaller_grid(
-        grid, sites, nodes, terminals, _joined(rows[terminals], spreading, nodes)
-    )
+    # The phases that a site lacks, unless a sum or mean over the phases is read there.
+    is_idle = ~grid.exists[: grid.size] & ~marked(grid.size, read_nodes)
+    smaller = _smaller_grid(grid, sites, terminals, spreading, is_idle)
     bus_node = _numbers(sites, grid.sites)[network.bus_node]
     node = _numbers(nodes, grid.size)
     quantities = configuration.quantities

@@ -19,6 +19,7 @@ class Iteration(NamedTuple):
     tolerance: float
     maximum: int
     refine: bool
+    pause: float = 0.0  # a step below which it stops before it has settled
 
 
 @compiled
