@@ -117,6 +117,11 @@ class AsymmetricPeer:
             update[name] = factor * sensors[name]
         return {"asym_power_sensor": update}
 
+    def results(self):
+        """The voltages and currents of the last call."""
+        bus, line = self._net.res_bus_3ph_est, self._net.res_line_3ph_est
+        return bus.to_numpy()[:, :3], line.to_numpy()[:, -6:-3]
+
     def __call__(self):
         self._model.update(update_data=next(self._updates))
         output = self._model.calculate_state_estimation(
@@ -136,26 +141,42 @@ class AsymmetricPeer:
             values = np.hstack(parts)
             columns = pd.RangeIndex(values.shape[1])
             self._net[f"res_{name}_3ph_est"] = frame(values, self._net[name].index, columns)
-        return node["u_pu"], current
 
 
-def ours(net, readings=None):
+class Ours:
     """Calls alternate between two tables, as in live use."""
-    readings = net.measurement if readings is None else readings
-    other = readings.assign(
-        value=readings.value * np.where(readings.measurement_type == "v", 1, 1.05)
-    )
-    estimator, tables = Estimator(net, three_phase=True), itertools.cycle((readings, other))
 
-    def call():
-        estimator.estimate(next(tables))
+    def __init__(self, net, readings=None):
+        readings = net.measurement if readings is None else readings
+        other = readings.assign(
+            value=readings.value * np.where(readings.measurement_type == "v", 1, 1.05)
+        )
+        self._estimator = Estimator(net, three_phase=True)
+        self._tables = itertools.cycle((readings, other))
+
+    def results(self):
+        net = self._estimator.net
         return net.res_bus_3ph_est[VM].to_numpy(), net.res_line_3ph_est[CURRENT].to_numpy()
 
-    return call
+    def __call__(self):
+        self._estimator.estimate(next(self._tables))
 
 
-def balanced(net):
-    """The same meters, summed over the phases."""
+class Balanced:
+    def __init__(self, net):
+        self._net = net
+        sum_over_phases(net)
+
+    def results(self):
+        net = self._net
+        return net.res_bus_est[["vm_pu"]].to_numpy(), net.res_line_est[["i_ka"]].to_numpy()
+
+    def __call__(self):
+        estimate_mc(self._net)
+
+
+def sum_over_phases(net):
+    """Leaves the net with the same meters, but balanced."""
     powers = net.measurement.assign(variance=net.measurement.std_dev**2)
     keys = ["measurement_type", "element_type", "element", "side"]
     net.measurement = (
@@ -169,21 +190,15 @@ def balanced(net):
         std_dev=table.variance**0.5,
     )
 
-    def call():
-        estimate_mc(net)
-        return net.res_bus_est[["vm_pu"]].to_numpy(), net.res_line_est[["i_ka"]].to_numpy()
-
-    return call
-
 
 ESTIMATORS = {
-    "Estimator(three_phase=True)": ours,
-    "the same without the houses' voltages": lambda net: ours(
+    "Estimator(three_phase=True)": Ours,
+    "the same without the houses' voltages": lambda net: Ours(
         net, net.measurement.query("measurement_type != 'v' or element == 1")
     ),
     "power-grid-model, iterative linear": lambda net: AsymmetricPeer(net, "iterative_linear"),
     "power-grid-model, Newton": lambda net: AsymmetricPeer(net, "newton_raphson"),
-    "estimate_mc, balanced": balanced,
+    "estimate_mc, balanced": Balanced,
 }
 
 if __name__ == "__main__":
@@ -191,19 +206,25 @@ if __name__ == "__main__":
     rated, found, once = rated_feeder(), {name: [] for name in ESTIMATORS}, []
     for seed in SEEDS:
         net, true = case(rated, seed)
+        calls, errors = {}, {}
         for name, prepare in ESTIMATORS.items():
             try:
-                voltage, current = (call := prepare(copy.deepcopy(net)))()
+                (call := prepare(copy.deepcopy(net)))()
             except pgm.errors.PowerGridError:
                 continue
+            voltage, current = call.results()
             truth = true.res_line_3ph[CURRENT].to_numpy()
-            errors = (
-                np.abs(voltage / true.res_bus_3ph[VM].to_numpy() - 1)[1:].mean(),
-                np.abs(current - truth).sum() / truth.sum(),
+            calls[name] = call
+            errors[name] = (
+                100 * np.abs(voltage / true.res_bus_3ph[VM].to_numpy() - 1)[1:].mean(),
+                100 * np.abs(current - truth).sum() / truth.sum(),
             )
-            found[name].append(
-                (*np.multiply(errors, 100), np.median([seconds(call) for _ in range(20)]))
-            )
+        times = {name: [] for name in calls}
+        for _ in range(5):  # in turns, so that all share any load
+            for name, call in calls.items():
+                times[name] += [seconds(call) for _ in range(10)]
+        for name in calls:
+            found[name].append((*errors[name], np.median(times[name])))
         once.append(seconds(lambda net=net: estimate_mc_3ph(net)))
     rows = [
         (

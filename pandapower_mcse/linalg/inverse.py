@@ -5,7 +5,7 @@ G = -D^-1 B, the inverse there is [[D^-1 + G Z G', G Z], [Z G', Z]], where the p
 (Takahashi's recursion). Only the fronts that are asked about, and those above them, are computed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +13,16 @@ from .arrays import Floats, Ints
 from .compiling import compiled, subroutine
 from .frontal import Factors, Front, front_at
 from .fronts import Fronts
-from .lanes import LANES, WHOLE, add_scaled
+from .lanes import LANES, WHOLE, add_scaled, solve_row
 from .sparse import Rows
 
 _UNKNOWN, _WANTED, _KNOWN = range(3)
-_FIRST_COLUMN: Any = np.int64(0)  # numba would compile a function again for a plain constant
 
 
 class Probes(NamedTuple):
     """Vectors to apply the inverse to: a row times a weight, or else one multiplier.
 
-    They come in groups, and the last three arrays are (groups, k).
+    They come in groups, and the last three arrays are (groups, k) and contiguous.
     """
 
     rows: Rows
@@ -32,20 +31,27 @@ class Probes(NamedTuple):
     multiplier: Ints  # its number among the unknowns, or -1 for the row itself
 
 
-class _Scratch(NamedTuple):
+class _Workspace(NamedTuple):
+    entries: Floats  # of the inverse, laid out as the factors are
+    progress: Ints  # by front
     place: Ints  # one past each unknown's latest position in `Fronts.unknown`
-    reduced: Floats  # a group's probes over one front, with its own unknowns eliminated
-    dense: Floats  # and as they came
 
 
 class Inverse:
-    """That of one factorisation, as far as it has been asked for."""
+    """That of these factors, as far as it has been asked for."""
 
     def __init__(self, fronts: Fronts, factors: Factors) -> None:
         self._fronts = fronts
         self._factors = factors
-        self._entries = np.empty(len(factors.lu))
-        self._progress = np.zeros(len(fronts.owned), np.int8)
+        self._workspace = _Workspace(
+            entries=np.empty(len(factors.lu)),
+            progress=np.full(len(fronts.owned), _UNKNOWN, np.int8),
+            place=np.zeros(len(fronts.home), np.int32),
+        )
+
+    def forget(self) -> None:
+        """Starts anew, since the factors have changed."""
+        self._workspace.progress.fill(_UNKNOWN)
 
     def bilinear_forms(self, probes: Probes) -> Floats:
         """(groups, k, k): u' K^-1 v among the probes of each group.
@@ -54,24 +60,36 @@ class Inverse:
         eliminated from each probe first. Summing entries of the inverse instead would cancel to
         noise for the flow through a very short line.
         """
-        fronts = self._fronts
-        probes = Probes(probes.rows, *map(np.ascontiguousarray, probes[1:]))
         count, k = probes.row.shape
-        home = np.empty(count, np.int64)
-        _locate(fronts, probes, home, self._progress)
-        solved, product = np.empty((2, fronts.widest**2))
-        _invert(fronts, self._factors, self._progress, solved, product, self._entries)
         forms = np.zeros((count, k, k))
-        scratch = _Scratch(
-            place=np.zeros(len(fronts.home), np.int32),
-            reduced=np.empty((k, fronts.widest)),
-            dense=np.empty((k, fronts.widest)),
-        )
-        _forms(fronts, self._factors, self._entries, probes, home, scratch, forms)
+        home = np.empty(count, np.int64)
+        vectors = np.empty((k + 1, self._fronts.widest))
+        _fill_forms(self._fronts, self._factors, self._workspace, probes, home, vectors, forms)
         return forms
 
 
 @compiled
+def _fill_forms(
+    fronts: Fronts,
+    factors: Factors,
+    workspace: _Workspace,
+    probes: Probes,
+    home: Ints,
+    vectors: Floats,
+    forms: Floats,
+) -> None:
+    """`home` and `vectors` are scratch space."""
+    _locate(fronts, probes, home, workspace.progress)
+    _invert(fronts, factors, workspace.progress, workspace.entries)
+    for g in range(len(home)):
+        if home[g] >= 0:
+            front = front_at(fronts, home[g])
+            for i in range(front.begin, front.begin + front.size):
+                workspace.place[np.uint64(fronts.unknown[np.uint64(i)])] = i + 1
+            _forms_of_group(factors, front, workspace, probes, g, vectors, forms[g])
+
+
+@subroutine
 def _locate(fronts: Fronts, probes: Probes, home: Ints, progress: Ints) -> None:
     """Fills in the first front that owns any of each group's unknowns, or -1 if it has none.
 
@@ -94,17 +112,11 @@ def _locate(fronts: Fronts, probes: Probes, home: Ints, progress: Ints) -> None:
             f = fronts.parent[f]
 
 
-@compiled
-def _invert(
-    fronts: Fronts,
-    factors: Factors,
-    progress: Ints,
-    solved: Floats,
-    product: Floats,
-    inverse: Floats,
-) -> None:
-    """Fills in the fronts that are wanted. `solved` and `product` are scratch space."""
+@subroutine
+def _invert(fronts: Fronts, factors: Factors, progress: Ints, inverse: Floats) -> None:
+    """Fills in the fronts that are wanted. With D = L U, their own rows come from U."""
     in_parent = fronts.in_parent
+    lu = factors.lu
     at = np.uint64
     for f in range(len(fronts.owned) - 1, -1, -1):
         if progress[f] != _WANTED:
@@ -112,111 +124,91 @@ def _invert(
         progress[f] = _KNOWN
         front = front_at(fronts, f)
         begin, base, owned, size, stride = front
+        for i in range(base, base + size * stride):
+            inverse[at(i)] = 0.0
+        # Z,
         parent = front_at(fronts, fronts.parent[f] if owned < size else f)
         for i in range(owned, size):
             line = parent.base + in_parent[at(begin + i)] * parent.stride
-            for j in range(stride):
-                is_later = owned <= j < size
-                entry = inverse[at(line + in_parent[at(begin + j)])] if is_later else 0.0
-                inverse[at(base + i * stride + j)] = entry
-        _solve_own_rows(factors, front, solved)
-        _times_later(solved, inverse, front, owned & WHOLE, stride, product)
-        for k in range(owned):
             for j in range(owned, size):
-                entry = product[at(k * stride + j)]
-                inverse[at(base + k * stride + j)] = inverse[at(base + j * stride + k)] = entry
-        _times_later(solved, inverse, front, _FIRST_COLUMN, (owned + LANES - 1) & WHOLE, product)
+                inverse[at(base + i * stride + j)] = inverse[at(line + in_parent[at(begin + j)])]
+        # then G Z and its transpose,
+        first = owned & WHOLE
+        for k in range(owned - 1, -1, -1):
+            top = base + k * stride
+            solve_row(inverse, top + first, lu, top + k, size - 1 - k, stride, stride - first)
+            for j in range(owned, size):
+                inverse[at(base + j * stride + k)] = inverse[at(top + j)]
+        # then the lower triangle of the rest, and all that lies opposite.
+        _invert_lower(factors, front, inverse)
+        for k in range(owned - 1, -1, -1):
+            top = base + k * stride
+            solve_row(inverse, top, lu, top + k, size - 1 - k, stride, (k + LANES) & WHOLE)
         for k in range(owned):
-            for j in range(k + 1):
-                entry = solved[at(k * stride + j)] + product[at(k * stride + j)]
-                inverse[at(base + k * stride + j)] = inverse[at(base + j * stride + k)] = entry
+            for j in range(k + 1, size):
+                inverse[at(base + k * stride + j)] = inverse[at(base + j * stride + k)]
 
 
 @subroutine
-def _solve_own_rows(factors: Factors, front: Front, solved: Floats) -> None:
-    """Fills `solved` with [D^-1, G]."""
+def _invert_lower(factors: Factors, front: Front, inverse: Floats) -> None:
+    """Writes L^-1, with its exchanges of rows, over the lanes that have the own columns."""
     lu, pivots = factors
     begin, base, owned, _, stride = front
-    own_width = (owned + LANES - 1) & WHOLE
+    width = (owned + LANES - 1) & WHOLE
     at = np.uint64
-    for i in range(owned * stride):
-        solved[at(i)] = 0.0
     for k in range(owned):
-        solved[at(k * stride + k)] = 1.0
+        for j in range(width):
+            inverse[at(base + k * stride + j)] = j == k
     for k in range(owned):
-        top = k * stride
-        other = pivots[at(begin + k)] * stride
+        top = base + k * stride
+        other = base + pivots[at(begin + k)] * stride
         for j in range(owned):
-            solved[at(top + j)], solved[at(other + j)] = solved[at(other + j)], solved[at(top + j)]
+            entry = inverse[at(top + j)]
+            inverse[at(top + j)] = inverse[at(other + j)]
+            inverse[at(other + j)] = entry
         for i in range(k + 1, owned):
-            ratio = -lu[at(base + i * stride + k)] * lu[at(base + top + k)]
-            add_scaled(solved, i * stride, ratio, solved, top, own_width)
-        for j in range(owned, stride):
-            solved[at(top + j)] = -lu[at(base + top + j)]
-    for k in range(owned - 1, -1, -1):
-        top = k * stride
-        inverse = lu[at(base + top + k)]
-        for i in range(k):
-            ratio = -lu[at(base + i * stride + k)] * inverse
-            add_scaled(solved, i * stride, ratio, solved, top, stride)
-        for j in range(stride):
-            solved[at(top + j)] *= inverse
+            ratio = -lu[at(base + i * stride + k)] * lu[at(top + k)]
+            if ratio != 0.0:
+                add_scaled(inverse, base + i * stride, ratio, inverse, top, width)
 
 
 @subroutine
-def _times_later(
-    solved: Floats, inverse: Floats, front: Front, first: int, stop: int, product: Floats
-) -> None:
-    """Fills these columns of `product` with G times the inverse's later rows."""
-    _, base, owned, size, stride = front
-    at = np.uint64
-    for i in range(owned * stride):
-        product[at(i)] = 0.0
-    for j in range(owned, size):
-        source = base + j * stride + first
-        for k in range(owned):
-            factor = solved[at(k * stride + j)]
-            add_scaled(product, k * stride + first, factor, inverse, source, stop - first)
-
-
-@compiled
-def _forms(
-    fronts: Fronts,
+def _forms_of_group(
     factors: Factors,
-    inverse: Floats,
+    front: Front,
+    workspace: _Workspace,
     probes: Probes,
-    home: Ints,
-    scratch: _Scratch,
+    g: int,
+    vectors: Floats,
     forms: Floats,
 ) -> None:
-    _, k = probes.row.shape
-    place, reduced, dense = scratch
+    """A form is the product of one probe's left vector and another's right one.
+
+    Of the probe [p, q], the left is [p, q + G' p], and the right [D^-1 p, Z (q + G' p)].
+    """
+    _, base, owned, size, stride = front
     at = np.uint64
-    for g in range(len(home)):
-        if home[g] < 0:
-            continue
-        front = front_at(fronts, home[g])
-        begin, base, owned, size, stride = front
-        for i in range(size):
-            place[at(fronts.unknown[at(begin + i)])] = begin + i + 1
-        outside = 0.0
-        for a in range(k):
-            probe = reduced[a]
-            if not _scatter(probes, g, a, place, front, probe):
-                outside = np.nan
-            for i in range(owned):
-                dense[a, i] = probe[i]
-            _reduce(factors, front, probe)
-            for b in range(a + 1):
-                total = outside
-                for i in range(owned):
-                    total += dense[b, i] * probe[i]
-                for i in range(owned, size):
-                    product = 0.0
-                    for j in range(owned, size):
-                        product += inverse[at(base + i * stride + j)] * probe[at(j)]
-                    total += reduced[b, at(i)] * product
-                forms[g, a, b] = forms[g, b, a] = total
+    right = vectors[-1]
+    outside = 0.0
+    for a in range(len(forms)):
+        left = vectors[a]
+        if not _scatter(probes, g, a, workspace.place, front, right):
+            outside = np.nan
+        for i in range(owned):
+            left[at(i)] = right[at(i)]
+        _reduce(factors, front, right)
+        for i in range(owned, size):
+            left[at(i)] = right[at(i)]
+        for i in range(owned, size):
+            product = 0.0
+            for j in range(owned, size):
+                product += workspace.entries[at(base + i * stride + j)] * left[at(j)]
+            right[at(i)] = product
+        for b in range(a + 1):
+            total = outside
+            for i in range(size):
+                total += vectors[at(b), at(i)] * right[at(i)]
+            forms[a, b] = forms[b, a] = total
 
 
 @subroutine
@@ -240,7 +232,7 @@ def _scatter(probes: Probes, g: int, a: int, place: Ints, front: Front, dense: F
 
 @subroutine
 def _reduce(factors: Factors, front: Front, probe: Floats) -> None:
-    """Turns the probe [a, b] into [D^-1 a, b + G' a]."""
+    """Turns the probe [p, q] into [D^-1 p, q + G' p]."""
     lu, pivots = factors
     begin, base, owned, size, stride = front
     at = np.uint64

@@ -105,17 +105,18 @@ class LeastSquares:
         self._pattern = pattern
         self._ill_conditioned = layout.ill_conditioned
         self._fronts = analyse(pattern, layout.augmented, layout.row_front, layout.variable_front)
-        self._factors = self._empty_factors()
+        self._make_room()
 
-    def _empty_factors(self) -> Factors:
-        return Factors(
+    def _make_room(self) -> None:
+        self._inverse: Inverse | None = None
+        self._factors = Factors(
             np.empty(self._fronts.offset[-1]), np.zeros(self._fronts.start[-1], np.int32)
         )
 
     def twin(self) -> "LeastSquares":
         """The same pattern, with room for a factorisation of its own."""
         twin = copy.copy(self)
-        twin._factors = self._empty_factors()
+        twin._make_room()
         return twin
 
     def factorise(self, values: Floats, variance: Floats, damping: Floats) -> None:
@@ -125,7 +126,8 @@ class LeastSquares:
         self._matrix = SaddlePoint(self.rows, self._augmented, variance, damping)
         frontal.factorise(self._fronts, self._matrix, self._factors)
         self._needs_refinement = np.count_nonzero(variance < self._ill_conditioned) > 0
-        self._inverse: Inverse | None = None
+        if self._inverse:
+            self._inverse.forget()
         self._pivoted: scipy.sparse.linalg.SuperLU | None = None
 
     def solve(self, target: Floats, is_typical: bool = False) -> Minimiser:
@@ -187,20 +189,28 @@ class LeastSquares:
 
     def covariances(self, rows: Rows, groups: Ints) -> Floats:
         """(groups, k, k): the covariances of h x among the rows h of each group."""
+        groups = np.ascontiguousarray(groups)
         return self._forms(Probes(rows, groups, 1.0 * (groups >= 0), np.full(groups.shape, -1)))
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
         """(groups, k, k): the covariances of these rows' multipliers. Row -1 fills up a group."""
-        variance = self.variance[groups]
-        is_augmented = self._augmented[groups]
-        soft_weight = (groups >= 0) / np.where(is_augmented, np.inf, variance)
-        weight = np.where(is_augmented & (groups >= 0), variance < np.inf, soft_weight)
-        probes = Probes(self.rows, groups, weight, np.where(is_augmented, self.width + groups, -1))
-        return soft_weight[:, None] * np.eye(groups.shape[1]) - self._forms(probes)
+        probes, own_part = self._of_multipliers(groups)
+        return own_part[:, None] * np.eye(groups.shape[1]) - self._forms(probes)
 
     def multiplier_variances(self, rows: Ints) -> Floats:
         """The variance of each of these rows' multipliers."""
-        return self.multiplier_covariances(rows[:, None]).ravel()
+        probes, own_part = self._of_multipliers(rows[:, None])
+        return own_part.ravel() - self._forms(probes).ravel()
+
+    def _of_multipliers(self, groups: Ints) -> tuple[Probes, Floats]:
+        """Their probes, and what a soft row's own variance adds to its multiplier's."""
+        groups = np.ascontiguousarray(groups)
+        variance = self.variance[groups]
+        is_augmented = self._augmented[groups]
+        is_used = (groups >= 0) & (variance < np.inf)
+        weight = is_used / np.where(is_augmented, 1.0, variance)
+        multiplier = np.where(is_augmented, self.width + groups, -1)
+        return Probes(self.rows, groups, weight, multiplier), np.where(is_augmented, 0.0, weight)
 
     def _forms(self, probes: Probes) -> Floats:
         inverse = self._inverse or Inverse(self._fronts, self._factors)
