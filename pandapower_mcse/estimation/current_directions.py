@@ -22,6 +22,7 @@ _KNOWN_LEVEL = 0.15  # the standard deviation of a class's level, as a share of 
 _HOPELESS = -5.0  # log odds, and so is the next
 _WORTH_REVERSING = 0.1
 _MOST_REVERSALS = 6
+_STAGES = 2e-3, 1e-4  # p.u.; the tolerances at which a start is asked where it leads
 
 
 class _Hour(NamedTuple):
@@ -43,11 +44,12 @@ def _state_at(fit: Fit, hour: _Hour) -> Floats:
     ratings = fit.model.ratings
     levels = np.where(ratings.feeds, hour.generation, hour.load) - 1
     factors = np.linalg.lstsq(ratings.mixing, levels, rcond=None)[0]
-    prior = fit.prior.fixed_at(np.tile(factors, ratings.islands))
+    at_hour = replace(fit, prior=fit.prior.fixed_at(np.tile(factors, ratings.islands)))
     no_readings = fit.readings.without(np.ones(1, bool))
     set_points = np.where(equations.set_point_list.kind <= REFERENCE_ANGLE, 1e-6, np.inf)
     variance = equations.variance(no_readings, set_points)
-    return fit.model.solved_state(equations.linearise(None, fit.readings), variance, prior)
+    at_hour.solve(equations.linearise(None, fit.readings), variance)
+    return at_hour.state
 
 
 def _reversal_odds(fit: Fit) -> Floats:
@@ -123,37 +125,42 @@ class _Optima:
         self._initial = initial
         self._terminals = equations.functions.quantities.terminal[equations.currents][used]
         self._limits = limits
+        self._known_currents: list[Complexes] = []
         self.fits: list[Fit] = []
 
     def try_from(self, state: Floats) -> None:
+        """Most starts lead to an optimum that is known, and are given up as soon as that shows."""
         if self._is_known(state):
             return
-        fit = self._converged(state)
-        if fit.failure or not self._is_known(fit.state):
-            self.fits.append(fit)
-
-    def _converged(self, state: Floats) -> Fit:
-        """The spreads follow the class factors, which only the currents may have shown."""
-        fit = replace(self._initial, iterations=0)
-        roughly = self._limits._replace(tolerance=max(self._limits.tolerance, 1e-4))
-        converge(fit, state, fit.stated_variance(), roughly)
+        fit = replace(self._initial, iterations=0, state=state)
+        for tolerance in _STAGES:
+            roughly = self._limits._replace(tolerance=max(self._limits.tolerance, tolerance))
+            converge(fit, fit.state, fit.stated_variance(), roughly)
+            if fit.failure:
+                break
+            if self._is_known(fit.state):
+                return
         if not fit.failure:
+            # The spreads follow the class factors, which only the currents may have shown.
             learn(fit)
             reconverge(fit, self._limits)
-        return fit
+        if fit.failure:
+            self.fits.append(fit)
+        elif not self._is_known(fit.state):
+            self.fits.append(fit)
+            self._known_currents.append(self._currents(fit.state))
 
     def _currents(self, state: Floats) -> Complexes:
         grid = self._initial.equations.grid
         return terminal_currents(grid, voltage_of(state, grid.size))[self._terminals]
 
     def _is_known(self, state: Floats) -> bool:
+        if not self._known_currents:
+            return False
         currents = self._currents(state)
-        near = 0.5 * np.abs(currents) + 1e-3 * np.abs(currents).max()
-        return any(
-            np.all(np.abs(currents - self._currents(fit.state)) <= near)
-            for fit in self.fits
-            if not fit.failure
-        )
+        size = np.abs(currents)
+        near = 0.5 * size + 1e-3 * size.max()
+        return any((np.abs(currents - known) <= near).all() for known in self._known_currents)
 
 
 def _searched(initial: Fit, first: Fit, limits: Iteration) -> Fit:
@@ -168,10 +175,12 @@ def _searched(initial: Fit, first: Fit, limits: Iteration) -> Fit:
     for hour in (_NIGHT, _NOON, _DAWN) if has_generation else (_NIGHT, _UNLISTED_GENERATION):
         optima.try_from(_state_at(initial, hour))
     best = likeliest(optima.fits)
+    found = len(optima.fits)
     if not best.failure:
         for state in _reversals(best):
             optima.try_from(state)
-    best = likeliest(optima.fits)
+    if len(optima.fits) > found:
+        best = likeliest(optima.fits)
     return first if best.failure else best
 
 

@@ -74,12 +74,8 @@ def _within_reactive_limits(fit: Fit, limits: Iteration) -> Fit:
 def _reweighted_on_the_way(initial: Fit, limits: Iteration, start: Floats | None) -> Fit | None:
     """Reweights the set points before the last Newton step, which then serves both.
 
-    None if there are none, or if more than a last step or two turn out to be left.
+    None if more than a last step or two turn out to be left.
     """
-    model = initial.model
-    has_limits = len(model.configuration.reactive_limits.injection)
-    if has_limits or not len(unsure_set_points(model, initial.set_point_variance)):
-        return None
     paused = nonlinear_fit(initial, limits._replace(pause=_PAUSE), start)
     if paused.failure:
         return paused
@@ -89,6 +85,22 @@ def _reweighted_on_the_way(initial: Fit, limits: Iteration, start: Floats | None
         converge(fit, fit.state, fit.stated_variance(), limits, fit.state - fit.linear.state)
     is_trusted = fit.iterations <= at_most and not fit.failure
     return fit if is_trusted else None
+
+
+def _settled(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
+    """The converged fit, within the generators' limits and with its set points reweighted."""
+    model = initial.model
+    if len(model.equations.currents):
+        fit = fit_with_currents(initial, limits, start)
+    elif len(model.configuration.reactive_limits.injection):
+        fit = nonlinear_fit(initial, limits, start)
+    elif not len(unsure_set_points(model, initial.set_point_variance)):
+        return nonlinear_fit(initial, limits, start)
+    elif on_the_way := _reweighted_on_the_way(initial, limits, start):
+        return on_the_way
+    else:
+        fit = nonlinear_fit(initial, limits, start)
+    return reweighted(_within_reactive_limits(fit, limits), limits, injections=False)
 
 
 def best_fit(
@@ -103,12 +115,4 @@ def best_fit(
     if start is not None:
         voltages = 2 * equations.grid.size
         start = np.concatenate((start[:voltages], initial.state[voltages:]))
-    if len(equations.currents):
-        fit = fit_with_currents(initial, limits, start)
-    elif settled := _reweighted_on_the_way(initial, limits, start):
-        return with_variance_factor(settled, limits)
-    else:
-        fit = nonlinear_fit(initial, limits, start)
-    fit = _within_reactive_limits(fit, limits)
-    fit = reweighted(fit, limits, injections=False)
-    return with_variance_factor(fit, limits)
+    return with_variance_factor(_settled(initial, limits, start), limits)
