@@ -14,7 +14,7 @@ from ..estimation.gaussian import GaussianModel
 from ..estimation.islands import blank_islands, without_failing_islands
 from ..estimation.optima import best_fit
 from ..estimation.options import Options
-from ..estimation.whole_grid import on_whole_grid
+from ..estimation.whole_grid import on_whole_grid, whole_estimate
 from ..grid.configuration import Configuration, Readings
 from ..grid.state import physical_estimate, state_of
 from ..linalg.arrays import Bools, Complexes, Floats
@@ -144,14 +144,13 @@ def estimate_snapshot(
         return _unobservable(model, readings, options)
     # Other settings than the calibrated ones make each node's row of the matrix count.
     is_calibrated = options.is_calibrated and options.refine and not options.chooses_blocks
-    joints = model.joints if is_calibrated and options.three_phase else None
-    fitted = model.without_joints() if joints else model
+    fitted = model.without_joints() if is_calibrated and options.three_phase else model
     best = best_fit(fitted, readings, options.iteration, _start_for(fitted, start))
     screened = screened_fit(best, options)
     fit, lost = without_failing_islands(screened.fit, options.iteration)
     completed = complete(fit, options, bar)
-    if joints and completed.estimate:
-        completed.estimate = joints.whole_estimate(completed.estimate)
+    if completed.estimate:
+        completed.estimate = whole_estimate(fit, completed.estimate)
     blank_islands(completed, model.configuration, lost, screened.fit.failure)
     clean = screened.screening.fit
     return Snapshot(

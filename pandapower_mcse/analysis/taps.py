@@ -173,6 +173,7 @@ def tap_evidence(fit: Fit, taps: Taps) -> Floats:
     """(fields of `TapEvidence`, groups). All are 0 where one wrong reading explains more."""
     if fit.failure:
         return np.zeros((len(TapEvidence._fields), taps.groups))
+    fit = on_whole_grid(fit)
     parameters = Parameters(fit)
     evidence = _evidence(parameters, tap_directions(parameters, taps.changers, taps.group))
     steps = evidence.score / (evidence.information + 1e-100)

@@ -22,7 +22,6 @@ _KNOWN_LEVEL = 0.15  # the standard deviation of a class's level, as a share of 
 _HOPELESS = -5.0  # log odds, and so is the next
 _WORTH_REVERSING = 0.1
 _MOST_REVERSALS = 6
-_STAGES = 2e-3, 1e-4  # p.u.; the tolerances at which a start is asked where it leads
 
 
 class _Hour(NamedTuple):
@@ -129,26 +128,27 @@ class _Optima:
         self.fits: list[Fit] = []
 
     def try_from(self, state: Floats) -> None:
-        """Most starts lead to an optimum that is known, and are given up as soon as that shows."""
         if self._is_known(state):
             return
-        fit = replace(self._initial, iterations=0, state=state)
-        for tolerance in _STAGES:
-            roughly = self._limits._replace(tolerance=max(self._limits.tolerance, tolerance))
-            converge(fit, fit.state, fit.stated_variance(), roughly)
-            if fit.failure:
-                break
-            if self._is_known(fit.state):
-                return
-        if not fit.failure:
-            # The spreads follow the class factors, which only the currents may have shown.
-            learn(fit)
-            reconverge(fit, self._limits)
+        fit = self._converged(state)
         if fit.failure:
             self.fits.append(fit)
         elif not self._is_known(fit.state):
             self.fits.append(fit)
             self._known_currents.append(self._currents(fit.state))
+
+    def _converged(self, state: Floats) -> Fit:
+        """The spreads follow the class factors, which only the currents may have shown.
+
+        A start is followed to its end: one that passes near a known optimum may reach another.
+        """
+        fit = replace(self._initial, iterations=0)
+        roughly = self._limits._replace(tolerance=max(self._limits.tolerance, 1e-4))
+        converge(fit, state, fit.stated_variance(), roughly)
+        if not fit.failure:
+            learn(fit)
+            reconverge(fit, self._limits)
+        return fit
 
     def _currents(self, state: Floats) -> Complexes:
         grid = self._initial.equations.grid
@@ -175,11 +175,11 @@ def _searched(initial: Fit, first: Fit, limits: Iteration) -> Fit:
     for hour in (_NIGHT, _NOON, _DAWN) if has_generation else (_NIGHT, _UNLISTED_GENERATION):
         optima.try_from(_state_at(initial, hour))
     best = likeliest(optima.fits)
-    found = len(optima.fits)
+    count = len(optima.fits)
     if not best.failure:
         for state in _reversals(best):
             optima.try_from(state)
-    if len(optima.fits) > found:
+    if len(optima.fits) > count:
         best = likeliest(optima.fits)
     return first if best.failure else best
 

@@ -21,6 +21,7 @@ _VOLTAGE_ERROR = 0.002
 _FLOW_ERROR = 0.03
 _FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
 _NEARBY = 0.075  # from an earlier state, within which it matters little what state that was
+_LARGE = 1000  # nodes
 _LESSONS = 3
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)
 _NOTHING = np.empty(0)
@@ -65,7 +66,7 @@ def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) 
 
 
 def linear_fit(model: GaussianModel, readings: Readings, anchor: Floats | None = None) -> Fit:
-    """The fit on the first linearisation, where the prior is learned: at `anchor`, or at no load."""
+    """The fit on the first linearisation, at `anchor` or at no load. The prior is learned there."""
     equations = model.equations
     reach = _FAR if anchor is None else _NEARBY
     key = model.ratings.scale, reach
@@ -108,9 +109,14 @@ def _distance(initial: Fit) -> float:
 def first_fit(
     model: GaussianModel, readings: Readings, limits: Iteration, start: Floats | None
 ) -> Fit:
-    """The linear fit at no load. Where that would mislead, the one at a whole state nearby."""
+    """The linear fit at no load. Where that would mislead, the one at a whole state nearby.
+
+    The latter spares the continuation, but lets the start bear a little on the prior. So it is
+    only for grids on which that saves more than some milliseconds.
+    """
     equations = model.equations
-    if start is not None and len(start) == equations.width and limits.refine:
+    may_anchor = limits.refine and equations.grid.size >= _LARGE
+    if may_anchor and start is not None and len(start) == equations.width:
         from_no_load = longest_step(start - equations.at_start.state, equations.grid.size)
         if from_no_load > _FAR:
             anchored = linear_fit(model, readings, start)

@@ -108,12 +108,15 @@ def _joined(
     direct = rows[:, nodes].tocoo()
     is_kept = ~is_idle[grid.terminals.at[terminals[direct.row]]] & ~is_idle[nodes[direct.col]]
     values: Complexes = np.append(through.data, np.zeros(np.count_nonzero(is_kept)))
-    places = np.append(through.row, direct.row[is_kept]), np.append(through.col, direct.col[is_kept])
+    places = (
+        np.append(through.row, direct.row[is_kept]),
+        np.append(through.col, direct.col[is_kept]),
+    )
     return scipy.sparse.csr_array((values, places), shape=through.shape)
 
 
 def _fronts(grid: Grid, nodes: Ints, is_idle: Bools) -> Ints:
-    """An idle node is eliminated alone, before its site. A lateral's front shrinks by up to half."""
+    """An idle node is eliminated alone, before its site, whose front so gets much smaller."""
     place_in_site = np.where(is_idle[nodes], nodes % 3, 3)
     return np.unique(4 * grid.front[nodes] + place_in_site, return_inverse=True)[1]
 

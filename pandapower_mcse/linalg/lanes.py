@@ -26,7 +26,9 @@ def add_scaled(target: Floats, to: int, factor: float, source: Floats, at: int, 
     target[to : to + count] += factor * source[at : at + count]
 
 
-def solve_row(x: Floats, to: int, upper: Floats, at: int, below: int, stride: int, count: int) -> None:
+def solve_row(
+    x: Floats, to: int, upper: Floats, at: int, below: int, stride: int, count: int
+) -> None:
     """One step of back substitution for `count` right sides, whose rows in `x` are `stride` apart.
 
     `upper` has the pivot's inverse `at` this place, and then an entry for each row `below`.

@@ -15,6 +15,7 @@ from ..estimation.gaussian import GaussianModel
 from ..estimation.islands import blank_islands, without_failing_islands
 from ..estimation.optima import best_fit
 from ..estimation.options import Options
+from ..estimation.whole_grid import whole_estimate
 from ..grid.configuration import Readings
 from ..grid.state import physical_estimate
 from ..linalg.arrays import Bools, Floats
@@ -138,7 +139,7 @@ class Window:
             ratings = step.ratings if size is None else replace(step.ratings, class_size=size)
             if ratings is not model.ratings:
                 model = model.with_ratings(ratings)
-            self._fit_alone(t, model)
+            self._fit_alone(t, model.without_joints())
 
     def _fit_alone(self, t: int, model: GaussianModel) -> None:
         step = self._steps[t]
@@ -167,16 +168,16 @@ class Window:
             failed = Completed("not_converged", fit.failure, fit.iterations)
             return Snapshot(self._options, readings, fit, failed, screened, trusted=fit)
         misfit = fit.misfit()[: len(readings.value)]
+        estimate = physical_estimate(fit.equations.grid, fit.state, refine=True)
         completed = Completed(
             status="optimal",
             message="",
             iterations=fit.iterations,
             squared_misfit=float(misfit @ misfit),
             residual=fit.reading_residual(),
-            estimate=physical_estimate(fit.equations.grid, fit.state, refine=True),
+            estimate=whole_estimate(fit, estimate),
         )
-        blank_islands(
-            completed, fit.model.configuration, self._lost[t], screened.screening.fit.failure
-        )
+        configuration = self._steps[t].configuration
+        blank_islands(completed, configuration, self._lost[t], screened.screening.fit.failure)
         trusted = self._joint.for_error_bars(self._position[t]) if error_bars else fit
         return Snapshot(self._options, readings, fit, completed, screened, trusted)

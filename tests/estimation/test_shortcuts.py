@@ -10,7 +10,7 @@ from support import chain, radial_case, solve, solve_3ph, street, table, varied
 
 import pandapower_mcse as mcse
 from pandapower_mcse import simulation
-from pandapower_mcse.estimation import current_directions, heavy_tails
+from pandapower_mcse.estimation import current_directions, fitting, heavy_tails, optima
 
 
 def _unbalanced_street():
@@ -42,6 +42,28 @@ def test_a_source_is_reweighted_as_by_solving_each_round(case, monkeypatch):
     np.testing.assert_allclose(quick.set_point_variance, slow.set_point_variance, 1e-4)
     np.testing.assert_allclose(quick.wide_set_point_variance, slow.wide_set_point_variance, 1e-4)
     np.testing.assert_allclose(quick.state, slow.state, atol=1e-6)
+
+
+@pytest.mark.parametrize("case", [_unbalanced_street, _two_unread_sources])
+def test_reweighting_before_the_last_step_gives_what_reweighting_after_it_does(case, monkeypatch):
+    net, estimate = case()
+    quick = estimate(net)._snapshot.fit
+    monkeypatch.setattr(optima, "_reweighted_on_the_way", lambda *_: None)
+    slow = estimate(net)._snapshot.fit
+    assert quick.iterations < slow.iterations and not quick.is_paused
+    np.testing.assert_allclose(quick.set_point_variance, slow.set_point_variance, 1e-2)
+    np.testing.assert_allclose(quick.state, slow.state, atol=1e-6)
+
+
+def test_a_pause_that_came_too_early_is_not_relied_on(monkeypatch):
+    net, _ = _heavily_loaded(1.0)
+    net.measurement = net.measurement.query("measurement_type != 'v' or element != 0")
+    mcse.estimate_mc(net)
+    expected = net.res_bus_est
+    monkeypatch.setattr(optima, "_PAUSE", np.inf)
+    monkeypatch.setattr(fitting, "_FAR", np.inf)
+    assert mcse.estimate_mc(net)
+    pd.testing.assert_frame_equal(net.res_bus_est, expected, atol=1e-5)
 
 
 def _village(last_mw):
@@ -87,11 +109,34 @@ def test_an_estimator_does_not_keep_a_direction_that_is_the_less_likely(monkeypa
     assert net.res_bus_est.p_mw[13] == pytest.approx(0.04, 0.05)
 
 
-def test_a_heavily_loaded_grid_gets_the_same_estimate_from_a_start():
+def _heavily_loaded(level):
     rated = chain([(2.9, 1.1)] * 6)
-    true = varied(solve(rated), spread=0.1)
+    true = copy.deepcopy(rated)
+    true.load[["p_mw", "q_mvar"]] *= level
+    true = varied(solve(true), spread=0.1)
+    readings = simulation.readings_by_share(true, 0.5)
+    return simulation.operator_view(true, readings, ratings=rated), true
+
+
+@pytest.mark.parametrize(("level", "is_anchored"), [(0.9, True), (1.05, True), (0.4, False)])
+def test_a_large_grid_learns_its_prior_at_the_last_state(level, is_anchored, monkeypatch):
+    monkeypatch.setattr(fitting, "_LARGE", 0)
+    before, _ = _heavily_loaded(1.0)
+    net, true = _heavily_loaded(level)
+    alone = mcse.estimate_mc(net)
+    estimator = mcse.Estimator(before)
+    estimator.estimate()
+    live = estimator.estimate(net.measurement)
+    assert (live["num_iterations"] < alone["num_iterations"] - 3) == is_anchored
+    std = alone.bus_std.vm_pu
+    assert ((before.res_bus_est.vm_pu - net.res_bus_est.vm_pu).abs() < 0.05 * std).all()
+    assert ((before.res_bus_est.vm_pu - true.res_bus.vm_pu).abs() < 3 * std).all()
+    pd.testing.assert_frame_equal(live.bus_std, alone.bus_std, rtol=0.03)
+
+
+def test_a_heavily_loaded_grid_gets_the_same_estimate_from_a_start():
+    net, true = _heavily_loaded(1.0)
     assert true.res_bus.vm_pu.min() < 0.8
-    net = simulation.operator_view(true, simulation.readings_by_share(true, 0.5), ratings=rated)
     estimator = mcse.Estimator(net)
     first = estimator.estimate()
     expected = net.res_bus_est

@@ -15,7 +15,7 @@ from pandapower_mcse.estimation import gaussian
 from pandapower_mcse.grid import joints
 
 VOLTAGES = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
-pytestmark = pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
+pytestmark = pytest.mark.filterwarnings("ignore:the readings do not fit|suspect")
 
 
 def _jointed(seed, loops):
@@ -99,6 +99,27 @@ def test_also_with_neutrals_and_laterals(name, tmp_path, monkeypatch):
     net.load = net.load[factors]
     net.measurement = truth.readings(net, loads=(), rng=np.random.default_rng(0))
     _assert_as_on_the_whole_grid(net, monkeypatch)
+
+
+def test_a_series_and_a_window_are_those_of_the_whole_grid(monkeypatch):
+    net, _ = _case()
+    is_power = net.measurement.measurement_type != "v"
+    tables = [
+        net.measurement.assign(time=t, value=net.measurement.value * np.where(is_power, factor, 1))
+        for t, factor in enumerate((1.0, 1.1, 0.9, 1.2))
+    ]
+
+    def frames(has_joints):
+        series = mcse.estimate_mc_series(net, pd.concat(tables), three_phase=True)
+        estimator = mcse.Estimator(net, three_phase=True, window=3)
+        *_, last = (estimator.estimate(table.drop(columns="time")) for table in tables)
+        assert (last._snapshot.fit.model.whole is None) == has_joints
+        return series.res_bus, series.bus_std, series.line_std, net.res_bus_3ph_est, last.bus_std
+
+    smaller = frames(has_joints=False)
+    monkeypatch.setattr(gaussian, "without_joints", lambda _: None)
+    for frame, expected in zip(smaller, frames(has_joints=True)):
+        pd.testing.assert_frame_equal(frame, expected, rtol=1e-2, atol=2e-5)
 
 
 def test_the_power_of_a_stiff_source_is_known_as_well_as_the_transformers(monkeypatch):

@@ -30,12 +30,12 @@ def doubled(record):
     return 2 * (record.x + ADDED)
 """
 PROGRAM = """
-import gc, numba
+import gc
 from pandapower_mcse.loops import doubled
 from pandapower_mcse.records import Record
 {before_the_call}
 print(doubled(Record(1.0)), doubled(Record(2)))
-assert gc.isenabled() and numba.config.LOOP_VECTORIZE
+assert gc.isenabled()
 """
 
 

@@ -37,6 +37,29 @@ def test_the_inverse_may_be_asked_for_in_pieces():
     np.testing.assert_array_equal(one_by_one, whole.multiplier_variances(rows))
 
 
+def test_the_factors_do_not_depend_on_the_pivots_before_them():
+    fit = meshed_fit(3)
+    fresh, used = (fit.model.system().twin() for _ in range(2))
+    last_rows = np.repeat(used._fronts.owned - 1, np.diff(used._fronts.start))
+    used._factors.pivots[:] = last_rows
+    solutions = [
+        system.solve(fit.load(system, fit.linear, fit.variance)).x for system in (fresh, used)
+    ]
+    np.testing.assert_array_equal(*solutions)
+
+
+def test_variances_follow_a_new_factorisation():
+    fit = meshed_fit(3)
+    rows = np.arange(fit.equations.height)
+    fresh, used = (fit.model.system().twin() for _ in range(2))
+    fit.load(used, fit.linear, 9 * fit.variance)
+    before = used.multiplier_variances(rows)
+    for system in fresh, used:
+        fit.load(system, fit.linear, fit.variance)
+    np.testing.assert_array_equal(used.multiplier_variances(rows), fresh.multiplier_variances(rows))
+    assert not np.allclose(before, fresh.multiplier_variances(rows))
+
+
 def test_refinement_rests_while_the_variances_stay_near_ones_that_needed_none():
     fit = meshed_fit(3)
     system = fit.model.system(all_augmented=True)

@@ -64,9 +64,7 @@ def test_it_goes_on_from_wherever_it_was_stopped(readings, tmp_path, monkeypatch
     monkeypatch.setattr(pd.DataFrame, "to_parquet", dying)
     with pytest.raises(KeyboardInterrupt):
         estimate_mc_to_parquet(feeder(), readings, tmp_path / "resumed", window=4)
-    monkeypatch.setattr(
-        MODULE, "estimated", lambda *a, **k: parts.append(1) or estimate(*a, **k)
-    )
+    monkeypatch.setattr(MODULE, "estimated", lambda *a, **k: parts.append(1) or estimate(*a, **k))
     estimate_mc_to_parquet(feeder(), readings, tmp_path / "resumed", window=4)
     assert len(parts) == 4 - writes // 4
     for name in "bus", "line", "status":
@@ -128,9 +126,7 @@ def test_an_extended_folder_of_release_0_2_1_has_the_calibrations(readings, tmp_
 def _counting(monkeypatch):
     """A list that grows with each part that is estimated."""
     parts, estimate = [], MODULE.estimated
-    monkeypatch.setattr(
-        MODULE, "estimated", lambda *a, **k: parts.append(1) or estimate(*a, **k)
-    )
+    monkeypatch.setattr(MODULE, "estimated", lambda *a, **k: parts.append(1) or estimate(*a, **k))
     return parts
 
 
