@@ -15,7 +15,7 @@ import numpy as np
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled, inlined, subroutine
 from .fronts import MULTIPLIER, NUMBER, ROW, VARIABLE, Fronts
-from .lanes import LANES, WHOLE, add_scaled
+from .lanes import LANES, WHOLE, add_scaled, exchange, scale_tail
 from .sparse import Rows
 
 _ROW_WEIGHT = 1e4  # how much an augmented row is preferred as a pivot to a normal equation
@@ -39,7 +39,7 @@ class Factors(NamedTuple):
     """The LU factors of all fronts. A pivot is kept as its inverse, and L is not divided by it."""
 
     lu: Floats
-    pivots: Ints  # beside `Fronts.unknown`
+    pivots: Ints  # beside `Fronts.unknown`: the row that each was exchanged with, L's part too
 
 
 class Front(NamedTuple):
@@ -193,16 +193,10 @@ def _eliminate(front: Front, lu: Floats, pivots: Ints, weight: Floats, pivot_row
         pivot = lu[at(other + k)]
         # An exact reading that repeats others leaves no pivot, and drops out.
         inverse = 1.0 / pivot if pivot != 0.0 else 0.0
-        first = k & WHOLE
-        for j in range(LANES):  # so that whole lanes leave L as it is
-            pivot_row[at(first + j)] = 0.0
-        for j in range(k + 1, stride):
-            entry = lu[at(other + j)]
-            lu[at(other + j)] = lu[at(top + j)]
-            lu[at(top + j)] = entry
-            pivot_row[at(j)] = -inverse * entry
-        lu[at(other + k)] = lu[at(top + k)]
+        scale_tail(pivot_row, -inverse, lu, other, k, stride)  # its zeros leave L as it is
+        exchange(lu, top, other, stride)
         lu[at(top + k)] = inverse
+        first = k & WHOLE
         for i in range(k + 1, size):
             line = base + i * stride
             if lu[at(line + k)] != 0.0:
@@ -230,11 +224,12 @@ def _substitute(fronts: Fronts, factors: Factors, x: Floats, local: Floats) -> N
             continue
         for k in range(owned):
             best = at(pivots[at(begin + k)])
-            x[at(unknown[at(begin + k)])] = value = local[best]
+            value = local[best]
             local[best] = local[at(k)]
-            local[at(k)] = value = value * lu[at(base + k * stride + k)]
-            for i in range(k + 1, owned):
-                local[at(i)] -= lu[at(base + i * stride + k)] * value
+            for j in range(k):
+                value -= lu[at(base + k * stride + j)] * local[at(j)]
+            x[at(unknown[at(begin + k)])] = value
+            local[at(k)] = value * lu[at(base + k * stride + k)]
         for i in range(owned, size):
             total = 0.0
             for k in range(owned):

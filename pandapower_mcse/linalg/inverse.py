@@ -13,7 +13,7 @@ from .arrays import Floats, Ints
 from .compiling import compiled, subroutine
 from .frontal import Factors, Front, front_at
 from .fronts import Fronts
-from .lanes import LANES, WHOLE, add_scaled, solve_row
+from .lanes import LANES, WHOLE, add_scaled, exchange, solve_row
 from .sparse import Rows
 
 _UNKNOWN, _WANTED, _KNOWN = range(3)
@@ -161,15 +161,11 @@ def _invert_lower(factors: Factors, front: Front, inverse: Floats) -> None:
             inverse[at(base + k * stride + j)] = j == k
     for k in range(owned):
         top = base + k * stride
-        other = base + pivots[at(begin + k)] * stride
-        for j in range(owned):
-            entry = inverse[at(top + j)]
-            inverse[at(top + j)] = inverse[at(other + j)]
-            inverse[at(other + j)] = entry
-        for i in range(k + 1, owned):
-            ratio = -lu[at(base + i * stride + k)] * lu[at(top + k)]
+        exchange(inverse, top, base + pivots[at(begin + k)] * stride, width)
+        for j in range(k):
+            ratio = -lu[at(top + j)] * lu[at(base + j * stride + j)]
             if ratio != 0.0:
-                add_scaled(inverse, base + i * stride, ratio, inverse, top, width)
+                add_scaled(inverse, top, ratio, inverse, base + j * stride, width)
 
 
 @subroutine
@@ -239,6 +235,7 @@ def _reduce(factors: Factors, front: Front, probe: Floats) -> None:
     for k in range(owned):
         best = at(pivots[at(begin + k)])
         probe[at(k)], probe[best] = probe[best], probe[at(k)]
+    for k in range(owned):
         value = probe[at(k)] * lu[at(base + k * stride + k)]
         if value != 0.0:
             for i in range(k + 1, size):

@@ -8,7 +8,7 @@ from numba.core.compiler import Compiler
 
 from pandapower_mcse.linalg import lean_compiler
 from pandapower_mcse.linalg.compiling import subroutine
-from pandapower_mcse.linalg.lanes import LANES, add_scaled, solve_row
+from pandapower_mcse.linalg.lanes import LANES, add_scaled, exchange, scale_tail, solve_row
 
 SIZE = 2 * LANES
 
@@ -22,6 +22,8 @@ def _back_substitute(x, upper):
 def _solve_and_add(x, upper):
     _back_substitute(x, upper)
     add_scaled(x, LANES, 2.0, upper, SIZE, LANES)
+    exchange(x, 0, SIZE, SIZE)
+    scale_tail(x, 3.0, upper, 0, 2, LANES)
 
 
 @pytest.mark.parametrize("compiler", [None, Compiler, lean_compiler.compiler()])
@@ -30,6 +32,8 @@ def test_plain_and_compiled_rows_solve_a_triangle(compiler):
     expected = scipy.linalg.solve_triangular(upper, right_sides)
     np.fill_diagonal(upper, 1 / upper.diagonal())
     expected[0, LANES:] += 2 * upper[1, :LANES]
+    expected[:2] = expected[[1, 0]]
+    expected[0, :LANES] = np.append(np.zeros(3), 3 * upper[0, 3:LANES])
     run = numba.njit(pipeline_class=compiler)(_solve_and_add) if compiler else _solve_and_add
     run(right_sides.ravel(), upper.ravel())
     np.testing.assert_allclose(right_sides, expected, atol=1e-12)
