@@ -4,6 +4,7 @@ python benchmarks/feeders.py MASTER.dss [MASTER.dss ...]
 """
 
 import argparse
+import itertools
 import warnings
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import numpy as np
 import opendssdirect
 import pandas as pd
 import scipy.optimize
-from report import duration, peak_mib, seconds, table
+from report import duration, in_turns, peak_mib, seconds, table
 
 from pandapower_mcse import Estimator, estimate_mc_3ph, from_opendss
 
@@ -59,15 +60,17 @@ class PowerFlow:
         supplied = -np.array(dss.CktElement.Powers()).view(complex)[:3] / 1e3
         return np.where(voltage > 0.3, voltage, np.nan), supplied
 
-    def seconds(self):
-        """Of one solution, after all loads have changed by 5 %."""
+    def repeated(self):
+        """A call that solves it again, after all loads have changed by 5 %."""
         solution = self._dss.Solution
         self._dss.Text.Command("set tolerance=1e-6")
-        times = []
-        for factor in (1.05, 1.0) * 5:
-            solution.LoadMult(factor)
-            times.append(seconds(solution.Solve))
-        return np.median(times)
+        factors = itertools.cycle((1.05, 1.0))
+
+        def call():
+            solution.LoadMult(next(factors))
+            solution.Solve()
+
+        return call
 
 
 def moment(net, flow, seed):
@@ -135,7 +138,8 @@ def row(path):
     live = Estimator(net, three_phase=True)
     readings = net.measurement
     other = readings.assign(value=readings.value * np.where(readings.phase.isna(), 1.05, 1))
-    calls = [seconds(lambda t=t: live.estimate(t)) for t in (readings, other) * 6]
+    tables = itertools.cycle((readings, other))
+    calls = lambda: live.estimate(next(tables)), flow.repeated()
     return (
         f"{path.parent.name}, {is_live.sum()} nodes",
         f"{ours:.3f}",
@@ -143,8 +147,7 @@ def row(path):
         f"{inside:.0f} %",
         duration(reading_time),
         f"{duration(np.median(runs, axis=0)[3])}, {peak_mib(lambda: estimate_mc_3ph(net)):.0f} MiB",
-        duration(np.median(calls[2:])),
-        duration(flow.seconds()),
+        *map(duration, in_turns(calls, turns=10, each=4)),
     )
 
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import re
+import statistics
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -11,6 +12,16 @@ def seconds(call: Callable[[], object]) -> float:
     started = time.perf_counter()
     call()
     return time.perf_counter() - started
+
+
+def in_turns(calls: Iterable[Callable[[], object]], turns: int, each: int) -> list[float]:
+    """Each call's median seconds. They take turns, so that all share any load of the machine."""
+    calls = list(calls)
+    times = [[] for _ in calls]
+    for _ in range(turns):
+        for call, taken in zip(calls, times):
+            taken += [seconds(call) for _ in range(each)]
+    return list(map(statistics.median, times))
 
 
 def duration(value: float) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from cases import customers, field_case, grid, handed_over, true_states
 from peers import PowerGridModel, prepare_wls
 from power_grid_model.errors import PowerGridError
-from report import duration, peak_mib, seconds, table
+from report import duration, in_turns, peak_mib, seconds, table
 
 from pandapower_mcse import Estimator, analyze_observability, estimate_mc, simulation
 
@@ -43,7 +43,8 @@ def side_by_side(name):
         calls[method] = PowerGridModel(net, method).repeated([PowerGridModel(other.net, method)])
     if len(case.net.bus) <= MOST_WLS_BUSES:
         calls["pandapower WLS"] = prepare_wls(nets[4])
-    cells, times = {}, {}
+    cells = {}
+    working = {}
     for net, (label, call) in zip(nets, calls.items()):
         try:
             for _ in range(3):  # the second sets up what repeated calls need
@@ -52,11 +53,10 @@ def side_by_side(name):
             cells[label] = "fails"
             continue
         voltage, current = case.errors_of(net)
-        cells[label], times[label] = f"{peak_mib(call):.0f} MiB, {voltage:.3f} / {current:.1f}", []
-    for _ in range(10 if len(case.net.bus) < 1000 else 4):  # in turns, so that all share any load
-        for label, taken in times.items():
-            taken += [seconds(calls[label]) for _ in range(10 if len(case.net.bus) < 1000 else 2)]
-    median = {label: np.median(taken) for label, taken in times.items()}
+        cells[label] = f"{peak_mib(call):.0f} MiB, {voltage:.3f} / {current:.1f}"
+        working[label] = call
+    turns, each = (10, 10) if len(case.net.bus) < 1000 else (4, 2)
+    median = dict(zip(working, in_turns(working.values(), turns, each)))
     fastest = min(one for label, one in median.items() if label.startswith(("iter", "newton")))
     row = [
         f"{duration(median[label])}, {text}" if label in median else text

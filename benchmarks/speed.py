@@ -1,6 +1,7 @@
 """The figures of speed and size that `scale.py` and `startup.py` leave. Memory needs Linux."""
 
 import copy
+import itertools
 import resource
 import subprocess
 import sys
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 from cases import FIELD_GRIDS, customers, day_cases, field_case, grid, paper_case, true_states
 from peers import prepare_wls
-from report import duration, peak_mib, seconds, table
+from report import duration, in_turns, peak_mib, seconds, table
 
 from pandapower_mcse import (
     Estimator,
@@ -52,10 +53,13 @@ def with_currents(name):
         ).assign(measurement_type="i", element_type="line", side="from")
         tables[False].append(readings)
         tables[True].append(pd.concat((readings, currents), ignore_index=True))
-    times = []
-    for of_moments in tables.values():
+
+    def live_call(of_moments):
         live = Estimator(copy.deepcopy(rated))
-        times.append(np.median([seconds(partial(live.estimate, t)) for t in of_moments * 10]))
+        moments = itertools.cycle(of_moments)
+        return lambda: live.estimate(next(moments))
+
+    times = in_turns(map(live_call, tables.values()), turns=10, each=12)
     return name, *map(duration, times), f"{times[1] / times[0]:.1f}"
 
 
@@ -71,7 +75,7 @@ def with_error_bars(name):
         lambda: error_bars(estimate_mc_series(cases[0].net, readings)),
         lambda: [error_bars(estimate_mc(case.net)) for case in cases],
     )
-    jointly, alone = np.median([list(map(seconds, calls)) for _ in range(3)], axis=0)
+    jointly, alone = in_turns(calls, turns=7, each=1)
     return name, duration(jointly), duration(alone), f"{jointly / alone:.2f}"
 
 

@@ -10,7 +10,7 @@ import pandapower.networks
 import pandas as pd
 import power_grid_model as pgm
 from peers import PeerInput
-from report import duration, seconds, table
+from report import duration, in_turns, seconds, table
 
 from pandapower_mcse import Estimator, estimate_mc, estimate_mc_3ph, simulation
 from pandapower_mcse.nets.pandas_internals import frame
@@ -219,12 +219,8 @@ if __name__ == "__main__":
                 100 * np.abs(voltage / true.res_bus_3ph[VM].to_numpy() - 1)[1:].mean(),
                 100 * np.abs(current - truth).sum() / truth.sum(),
             )
-        times = {name: [] for name in calls}
-        for _ in range(5):  # in turns, so that all share any load
-            for name, call in calls.items():
-                times[name] += [seconds(call) for _ in range(10)]
-        for name in calls:
-            found[name].append((*errors[name], np.median(times[name])))
+        for name, taken in zip(calls, in_turns(calls.values(), turns=5, each=10)):
+            found[name].append((*errors[name], taken))
         once.append(seconds(lambda net=net: estimate_mc_3ph(net)))
     rows = [
         (
