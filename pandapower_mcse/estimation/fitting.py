@@ -20,7 +20,7 @@ from .gaussian import GaussianModel
 _VOLTAGE_ERROR = 0.002
 _FLOW_ERROR = 0.03
 _FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
-_NEARBY = 0.075  # from an earlier state, within which it matters little what state that was
+_NEARBY = 0.1  # from an earlier state, within which it matters little what state that was
 _LARGE = 1000  # nodes
 _LESSONS = 3
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)

@@ -1,4 +1,4 @@
-"""numba's compiler without the work that it repeats, which is a quarter of its time.
+"""numba's compiler without the work that it repeats, which is a fifth of its time.
 
 numba optimises each function by itself, and twice more with its module. It does all that for a
 subroutine too, and makes machine code of it, though each caller takes in a copy and starts over.
