@@ -123,9 +123,9 @@ def _start_for(model: GaussianModel, start: Floats | Fit | None) -> Floats | Non
         if start.equations is model.equations:
             return start.state
         voltages = start.state[: 2 * start.equations.grid.size]
-        earlier = start.model.whole and start.model.whole.joints
+        earlier = start.model.eliminated_joints
         start = earlier.whole_state(voltages) if earlier else voltages
-    joints = model.whole and model.whole.joints
+    joints = model.eliminated_joints
     return joints.narrowed(start) if joints and start is not None else start
 
 

@@ -166,6 +166,11 @@ class GaussianModel:
         """The grid without its joints, where that pays."""
         return self.equations.kept("joints", None, lambda: without_joints(self.configuration))
 
+    @property
+    def eliminated_joints(self) -> WithoutJoints | None:
+        """For a model without joints, the way back to the whole grid."""
+        return self.whole.joints if self.whole else None
+
     def without_joints(self) -> "GaussianModel":
         """The model of that smaller grid; else this one."""
         if (joints := self.joints) is None:

@@ -23,7 +23,7 @@ def _rivals(joints: WithoutJoints, fit: Fit) -> list[Alternative]:
 
 def whole_estimate(fit: Fit, estimate: Estimate) -> Estimate:
     """An estimate of the fit's grid, with a voltage for every node."""
-    joints = fit.model.whole and fit.model.whole.joints
+    joints = fit.model.eliminated_joints
     return joints.whole_estimate(estimate) if joints else estimate
 
 

@@ -15,7 +15,7 @@ from pandapower_mcse.estimation import gaussian
 from pandapower_mcse.grid import joints
 
 VOLTAGES = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
-pytestmark = pytest.mark.filterwarnings("ignore:the readings do not fit|suspect")
+pytestmark = pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
 
 
 def _jointed(seed, loops):
@@ -101,6 +101,7 @@ def test_also_with_neutrals_and_laterals(name, tmp_path, monkeypatch):
     _assert_as_on_the_whole_grid(net, monkeypatch)
 
 
+@pytest.mark.filterwarnings("ignore:suspect meters")
 def test_a_series_and_a_window_are_those_of_the_whole_grid(monkeypatch):
     net, _ = _case()
     is_power = net.measurement.measurement_type != "v"
