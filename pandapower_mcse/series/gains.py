@@ -77,13 +77,14 @@ def _mean(values: Floats, where: Bools) -> Floats:
 
 
 class Gains:
-    """The sensors' gains, as a process of the joint fit. Arrays are (sensors, steps).
+    """The sensors' gains, as a process of the joint fit that has one value for all steps.
 
     Attributes:
         shares: By sensor.
-        weight: c. It is 0 where a sensor is silent or exact, or nothing can show its gain.
-        noise: The variance of all else.
-        evidence: What each step by itself says of g, times its precision.
+        weight: (steps, sensors): c. It is 0 where a sensor is silent or exact, or nothing can
+            show its gain.
+        noise: Beside it, the variance of all else.
+        evidence: By sensor, what the steps say of g, each by itself, times its precision.
     """
 
     def __init__(self, traces: Traces, timing: Floats, residuals: Residuals) -> None:
@@ -107,11 +108,10 @@ class Gains:
         of_residual = 1 / np.maximum(residuals.precision, 1e-100)
         of_others = np.maximum(of_residual - stated - timing, 1e-100)  # the prediction's variance
         residual = residuals.normalized * np.sqrt(of_residual)
-        self.weight = weight.T
-        self.noise = noise.T
-        self.evidence = (weight * residual / (noise + of_others)).T
-        self._precision = (weight**2 / (noise + of_others)).T
-        self._variance = 1 / (1 + self._precision.sum(axis=1, keepdims=True))
+        self.weight = weight
+        self.noise = noise
+        self.evidence = np.sum(weight * residual / (noise + of_others), axis=0)
+        self._precision = np.sum(weight**2 / (noise + of_others), axis=0)
 
         # The others' errors may last too, so only the sensor's own noise is taken to average out.
         averaged = noise / np.maximum(is_fitted.sum(axis=0), 1) + of_others
@@ -121,16 +121,16 @@ class Gains:
         self._share_of_value = np.sum(of_gain * value, axis=0) / size
 
     def smooth(self, rhs: Floats) -> Floats:
-        """(K^-1 + precision)^-1 rhs, where K ties all steps together."""
-        return np.broadcast_to(self._variance * rhs.sum(axis=1, keepdims=True), rhs.shape)
+        """(K^-1 + precision)^-1 rhs, where K is 1."""
+        return rhs / (1 + self._precision)
 
     def precision_times(self, x: Floats) -> Floats:
-        """The precision of what each step by itself says, times x."""
+        """The precision of what the steps say, each by itself, times x."""
         return self._precision * x
 
     def variance_from_others(self) -> Floats:
         """That of each g. Error bars take no sensor as calibrated by the other steps."""
-        return np.ones(self.weight.shape)
+        return np.ones(len(self.evidence))
 
     def calibration(self, gains: Floats) -> Calibration:
         """What these g mean. It is NaN for an angle, and for a sensor that reads nothing."""

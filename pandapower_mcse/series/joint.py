@@ -29,6 +29,11 @@ _LAST_ITERATIONS = 3
 _MOST_ITERATIONS = 300
 
 
+def _dot(a: Floats, b: Floats) -> float:
+    """Without BLAS, whose rounding depends on how many threads a worker has."""
+    return np.einsum("i,i", a, b)
+
+
 class _Step:
     """A step's least-squares problem, as a function of its offsets."""
 
@@ -77,7 +82,7 @@ class _Step:
 
 
 class JointFit:
-    """Solves for the offsets: (rows of all processes, steps)."""
+    """Solves for the offsets of all steps, which are numbered as `OffsetProcesses` has them."""
 
     def __init__(self, fitted: list[FittedStep], gains: Gains, progress: float = PROGRESS) -> None:
         self.gains = gains
@@ -89,11 +94,10 @@ class JointFit:
         self.offsets = self._conjugate_gradients(progress)
 
     def _by_step(self, method: Callable[[_Step, Floats], Floats], x: Floats) -> Floats:
-        by_time = x.T.copy()
-        image = np.zeros(by_time.shape)
-        for step, given, returned in zip(self._steps, by_time, image):
-            returned[step.link.offsets] = method(step, given.take(step.link.offsets))
-        return np.ascontiguousarray(image.T)
+        image = np.zeros(len(x))
+        for step in self._steps:
+            np.add.at(image, step.link.offsets, method(step, x.take(step.link.offsets)))
+        return image
 
     def _conjugate_gradients(self, least_progress: float) -> Floats:
         """The preconditioner's matrix is K^-1 + observed, which gives K^-1 without forming it."""
@@ -108,14 +112,14 @@ class JointFit:
         progress = [np.inf]
         while len(progress) < _MOST_ITERATIONS:
             smoothed = processes.smooth(residual)
-            size = np.sum(residual * smoothed)
+            size = _dot(residual, smoothed)
             if not (size > 0 and sum(progress[-_LAST_ITERATIONS:]) > least_progress):
                 break
             direction = smoothed + size / size_before * direction
             lifted = residual + size / size_before * lifted
             image = lifted - processes.precision_times(direction)
             image += self._by_step(_Step.curvature_times, direction)
-            curvature = np.sum(direction * image)
+            curvature = _dot(direction, image)
             if not curvature > 0:
                 break
             offsets += size / curvature * direction
@@ -126,12 +130,12 @@ class JointFit:
 
     def calibration(self) -> Calibration:
         """That of each of the window's sensors."""
-        return self.gains.calibration(self.offsets[self._processes.gain_rows, 0])
+        return self.gains.calibration(self.offsets[self._processes.gain_offsets])
 
     def fit(self, t: int, limits: Iteration) -> Fit:
         """Step t at its offsets, re-linearised until the power flow holds. Once for each step."""
         step = self._steps[t]
-        return step.converged(self.offsets[step.link.offsets, t], limits)
+        return step.converged(self.offsets[step.link.offsets], limits)
 
     def for_error_bars(self, t: int) -> Fit:
         """Step t's fit with the offsets' own uncertainty in its prior, and in its readings.
@@ -141,7 +145,7 @@ class JointFit:
         step = self._steps[t]
         fit = step.fit
         link = step.link
-        from_others = self._processes.variance_from_others[link.offsets, t]
+        from_others = self._processes.variance_from_others[link.offsets]
         variance, of_prior = step.spread(fit.variance, link.white + link.weight**2 * from_others)
         # A reading that the solve has switched off stays so.
         variance[fit.variance == np.inf] = np.inf

@@ -1,6 +1,7 @@
 """The offsets of a window's prior rows, and the processes over time that they follow."""
 
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -69,6 +70,10 @@ class _IslandAt(NamedTuple):
     island: int
 
 
+def _joined(arrays: Iterable[Floats]) -> Floats:
+    return np.concatenate(list(arrays), axis=None)
+
+
 def _factor_process(seen: Observations, spread: Floats) -> VectorAutoregression:
     """The process of one island's class factors.
 
@@ -83,10 +88,10 @@ def _factor_process(seen: Observations, spread: Floats) -> VectorAutoregression:
 class OffsetProcesses:
     """The processes of the gains, the sources, the class factors and the injections.
 
-    Arrays are (rows of all processes, steps).
+    The offsets are one vector, with the array of one process after that of another.
 
     Attributes:
-        gain_rows: Those of the sensors' gains.
+        gain_offsets: By sensor, the position of its gain.
         links: By step.
         priors: By step, with spreads that follow the smoothed class factors.
     """
@@ -95,10 +100,10 @@ class OffsetProcesses:
         self._fitted = fitted
         self._times = in_steps(np.array([step.time for step in fitted]))
         self._processes: list[tuple[slice, Process]] = []
-        self._height = 0
+        self._size = 0
         self._links: list[list[Link]] = [[] for _ in fitted]
         self._factors = [np.zeros(step.fit.factors.shape) for step in fitted]
-        self.gain_rows = self._add_gains(gains)
+        self.gain_offsets = self._add_gains(gains)
         self._add_sources(gains)
         self._add_factors()
         self.priors = [
@@ -112,54 +117,56 @@ class OffsetProcesses:
 
     @property
     def evidence(self) -> Floats:
-        """What each row's own meter sees, times its precision."""
-        return np.concatenate([process.evidence for _, process in self._processes])
+        """What each offset's own meter sees, times its precision."""
+        return _joined(process.evidence for _, process in self._processes)
 
     @cached_property
     def variance_from_others(self) -> Floats:
         """That of each offset, given its own meter at all other steps."""
-        return np.concatenate([process.variance_from_others() for _, process in self._processes])
+        return _joined(process.variance_from_others() for _, process in self._processes)
 
     def smooth(self, x: Floats) -> Floats:
         """(K^-1 + precision)^-1 x."""
-        return np.concatenate([process.smooth(x[rows]) for rows, process in self._processes])
+        return _joined(process.smooth(part) for process, part in self._parts(x))
 
     def precision_times(self, x: Floats) -> Floats:
-        """The precision of what each row's own meter sees, times x."""
-        return np.concatenate(
-            [process.precision_times(x[rows]) for rows, process in self._processes]
-        )
+        """The precision of what each offset's own meter sees, times x."""
+        return _joined(process.precision_times(part) for process, part in self._parts(x))
+
+    def _parts(self, x: Floats) -> Iterator[tuple[Process, Floats]]:
+        for span, process in self._processes:
+            yield process, x[span].reshape(process.evidence.shape)
 
     def _add(self, process: Process) -> Ints:
-        """Returns its rows."""
-        rows = slice(self._height, self._height + len(process.evidence))
-        self._processes.append((rows, process))
-        self._height = rows.stop
-        return np.arange(rows.start, rows.stop)
+        """Returns the positions of its offsets, in the shape of its arrays."""
+        span = slice(self._size, self._size + process.evidence.size)
+        self._processes.append((span, process))
+        self._size = span.stop
+        return np.arange(span.start, span.stop).reshape(process.evidence.shape)
 
     def _add_gains(self, gains: Gains) -> Ints:
-        """Returns their rows. A reading's target is its value less the gain's part of it."""
+        """Returns their positions. A reading's target is its value less the gain's part of it."""
         offsets = self._add(gains)
         for t, (step, links) in enumerate(zip(self._fitted, self._links)):
-            reading = np.flatnonzero(gains.weight[step.sensor, t])
+            reading = np.flatnonzero(gains.weight[t, step.sensor])
             sensor = step.sensor[reading]
             rows = step.fit.equations.readings.start + reading
             links.append(
-                Link(offsets[sensor], rows, -gains.weight[sensor, t], gains.noise[sensor, t])
+                Link(offsets[sensor], rows, -gains.weight[t, sensor], gains.noise[t, sensor])
             )
         return offsets
 
     def _add_sources(self, gains: Gains) -> None:
         sources = [step.sources for step in self._fitted]
         white = [
-            white_precision(step.fit, gains.noise[step.sensor, t])
+            white_precision(step.fit, gains.noise[t, step.sensor])
             for t, step in enumerate(self._fitted)
         ]
         processes = source_processes(self._times, sources, white)
-        offsets = {key: self._add(process)[0] for key, process in processes.items()}
-        for source, links in zip(sources, self._links):
+        offsets = {key: self._add(process) for key, process in processes.items()}
+        for t, (source, links) in enumerate(zip(sources, self._links)):
             keys = source.key.tolist()
-            of_rows = np.array([offsets[key] for key in keys], np.int64)
+            of_rows = np.array([offsets[key][t, 0] for key in keys], np.int64)
             variance = np.array([processes[key].white[0] for key in keys])
             links.append(Link.of_prior(of_rows, source.rows, variance))
 
@@ -199,32 +206,31 @@ class OffsetProcesses:
         offsets = self._add(process)
         smoothed = process.smooth(process.evidence)
         for t, fit, number in zip(steps, fits, numbers):
-            self._factors[t][number] = smoothed[:, t]
+            self._factors[t][number] = smoothed[t]
             rows = fit.equations.height + fit.prior.mean.size + number
-            self._links[t].append(Link.of_prior(offsets, rows, process.white))
+            self._links[t].append(Link.of_prior(offsets[t], rows, process.white))
 
     def _add_injections(self) -> None:
         """Two processes: of all deviations along P, and of all across it."""
         keys_by_step = [step.fit.model.configuration.injection_key for step in self._fitted]
         keys = np.unique(np.concatenate(keys_by_step))
         positions = [np.searchsorted(keys, of_step) for of_step in keys_by_step]
-        value = np.zeros((2, len(keys), len(self._fitted)))
+        value = np.zeros((2, len(self._fitted), len(keys)))
         noise = np.full(value.shape, np.inf)
         unusual = np.zeros(value.shape[1:])
 
         for t, (step, position) in enumerate(zip(self._fitted, positions)):
             metered = step.fit.model.metered(step.fit.readings)
             seen = whitened_readings(self.priors[t], metered, self._factors[t])
-            value[:, position, t] = seen.value.T
-            noise[:, position, t] = seen.variance.T
-
-            unusual[position, t] = step.fit.prior.injection_variance - 1
-        is_never_metered = (noise[0] == np.inf).all(axis=1)
-        lasting = np.where(is_never_metered, np.median(unusual, axis=1), 0)
+            value[:, t, position] = seen.value.T
+            noise[:, t, position] = seen.variance.T
+            unusual[t, position] = step.fit.prior.injection_variance - 1
+        is_never_metered = (noise[0] == np.inf).all(axis=0)
+        lasting = np.where(is_never_metered, np.median(unusual, axis=0), 0)
         along = LoadProcesses(self._times, value[0], noise[0], lasting)
         across = LoadProcesses(self._times, value[1], noise[1], lasting)
-        offsets = side_by_side(self._add(along), self._add(across))
+        offsets = np.dstack((self._add(along), self._add(across)))
         white = side_by_side(along.white, across.white)
-        for step, links, position in zip(self._fitted, self._links, positions):
+        for step, links, position, of_step in zip(self._fitted, self._links, positions, offsets):
             rows = step.fit.equations.height + np.arange(2 * len(position))
-            links.append(Link.of_prior(offsets[position].ravel(), rows, white[position].ravel()))
+            links.append(Link.of_prior(of_step[position].ravel(), rows, white[position].ravel()))

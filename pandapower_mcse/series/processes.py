@@ -2,7 +2,7 @@
 
 Both kinds are Markov, so their cost grows linearly with the window. `smooth(r)` is
 (K^-1 + precision)^-1 r for the process's covariance K and the observations' precision, and `white`
-is the variance of a further part that is new at each step. Arrays are (rows, steps).
+is the variance of a further part that is new at each step. Arrays are (steps, rows).
 """
 
 import itertools
@@ -26,33 +26,28 @@ _LEAST_WHITE = 0.15  # of what varies. Less gains little, and slows the conjugat
 def _markov_precision(kept: Floats) -> tuple[Floats, Floats]:
     """Diagonal and off-diagonal, for unit variance and these correlations between steps."""
     fresh = 1 - kept**2
-    diagonal = np.ones((*kept.shape[:-1], kept.shape[-1] + 1))
-    diagonal[..., 1:] += kept**2 / fresh
-    diagonal[..., :-1] += kept**2 / fresh
+    diagonal = np.ones((len(kept) + 1, *kept.shape[1:]))
+    diagonal[1:] += kept**2 / fresh
+    diagonal[:-1] += kept**2 / fresh
     return diagonal, -kept / fresh
 
 
 @compiled
-def _eliminate(pivots: Floats, off: Floats) -> None:
-    for row in range(len(pivots)):
-        for t in range(off.shape[1]):
-            pivots[row, t + 1] -= off[row, t] ** 2 / pivots[row, t]
-
-
-@compiled
 def _substitute(inverse_pivots: Floats, off: Floats, x: Floats) -> None:
-    steps = x.shape[1]
-    for row in range(len(x)):
-        for t in range(steps - 1):
-            x[row, t + 1] -= off[row, t] * inverse_pivots[row, t] * x[row, t]
-        x[row, steps - 1] *= inverse_pivots[row, steps - 1]
-        for t in range(steps - 2, -1, -1):
-            x[row, t] = (x[row, t] - off[row, t] * x[row, t + 1]) * inverse_pivots[row, t]
+    steps, rows = x.shape
+    for t in range(steps):
+        for row in range(rows):
+            before = off[t - 1, row] * x[t - 1, row] if t else 0.0
+            x[t, row] = (x[t, row] - before) * inverse_pivots[t, row]
+    for t in range(steps - 2, -1, -1):
+        for row in range(rows):
+            x[t, row] -= off[t, row] * inverse_pivots[t, row] * x[t + 1, row]
 
 
 def _pivots(diagonal: Floats, off: Floats) -> Floats:
     pivots = diagonal.copy()
-    _eliminate(pivots, np.ascontiguousarray(off))
+    for t in range(len(off)):
+        pivots[t + 1] -= off[t] ** 2 / pivots[t]
     return pivots
 
 
@@ -84,9 +79,9 @@ def _variogram(times: Floats, value: Floats, noise: Floats) -> _Variogram:
     near = second - first <= _LONGEST_LAG
     first = first[near]
     second = second[near]
-    squares = (seen * (value**2 - np.minimum(noise, 1))).T @ seen
-    total = ((squares + squares.T) / 2 - value.T @ value)[first, second]
-    pairs = (seen.T @ seen)[first, second]
+    squares = (seen * (value**2 - np.minimum(noise, 1))) @ seen.T
+    total = ((squares + squares.T) / 2 - value @ value.T)[first, second]
+    pairs = (seen @ seen.T)[first, second]
     lag = times[second] - times[first]
     # Near pairs say most about the next step, and far ones are many and alike.
     weight = 1 / np.maximum(lag, 1)
@@ -114,16 +109,16 @@ def _ceiling(squares: Floats, least: float) -> float:
 def learn_variances(times: Floats, value: Floats, noise: Floats) -> ProcessVariances:
     """The variances of like processes. `noise` is infinite where there is no observation."""
     seen = noise < np.inf
-    count = seen.sum(axis=1)
+    count = seen.sum(axis=0)
     value = np.where(seen, value, 0)
-    mean = value.sum(axis=1) / np.maximum(count, 1)
-    scatter = np.sum(np.where(seen, (value - mean[:, None]) ** 2, 0), axis=1)
+    mean = value.sum(axis=0) / np.maximum(count, 1)
+    scatter = np.sum(np.where(seen, (value - mean) ** 2, 0), axis=0)
     freedom = np.maximum(count - 1, 0)
     metered = count > 0
     ceiling = _ceiling(scatter[count > 1] / freedom[count > 1], 0.1)
     tamed = np.sqrt(np.minimum(1, ceiling * (freedom + 1) / (scatter + 1e-100)))
 
-    varying, memory, pairs = _variogram(times, (value * tamed[:, None])[metered], noise[metered])
+    varying, memory, pairs = _variogram(times, (value * tamed)[:, metered], noise[:, metered])
     trust = pairs / (pairs + _DEFAULT_WEIGHT)
     drifting, white = trust * varying + (1 - trust) * _DEFAULT_SHARES[1:] + 1e-3
     white = max(white, _LEAST_WHITE * (drifting + white))
@@ -150,21 +145,22 @@ class LoadProcesses:
         """`unusual` is a lasting variance that other readings than the rows' own have shown."""
         lasting, drifting, self.white, memory = learn_variances(times, value, noise)
         lasting = np.maximum(lasting, unusual)
-        self._precision = precision = 1 / (noise + self.white[:, None])
+        self._precision = precision = 1 / (noise + self.white)
         self.evidence = precision * np.where(precision > 0, value, 0)
         diagonal, off = _markov_precision(np.exp(-np.diff(times) / memory))
-        self._diagonal = diagonal / drifting[:, None] + precision
-        self._off = off / drifting[:, None]
+        self._diagonal = diagonal[:, None] / drifting + precision
+        self._off = off[:, None] / drifting
         self._inverse_pivots = 1 / _pivots(self._diagonal, self._off)
         # The share of the lasting offset that the drift does not make up for.
         self._exposed = 1 - _solve_tridiagonal(self._inverse_pivots, self._off, precision)
-        self._lasting = 1 / (1 / lasting + np.sum(precision * self._exposed, axis=1))[:, None]
+        self._lasting = 1 / (1 / lasting + np.sum(precision * self._exposed, axis=0))
 
     def smooth(self, rhs: Floats) -> Floats:
         """(K^-1 + precision)^-1 rhs."""
-        offset = self._lasting * np.sum(self._exposed * rhs, axis=1, keepdims=True)
-        drift = _solve_tridiagonal(self._inverse_pivots, self._off, rhs)
-        return drift + self._exposed * offset
+        offset = self._lasting * np.einsum("tr,tr->r", self._exposed, rhs)
+        smoothed = _solve_tridiagonal(self._inverse_pivots, self._off, rhs)
+        smoothed += self._exposed * offset
+        return smoothed
 
     def precision_times(self, x: Floats) -> Floats:
         """The observations' precision times x."""
@@ -172,7 +168,7 @@ class LoadProcesses:
 
     def variance_from_others(self) -> Floats:
         """The variance at each step, given the observations at all others."""
-        backward = _pivots(self._diagonal[:, ::-1], self._off[:, ::-1])[:, ::-1]
+        backward = _pivots(self._diagonal[::-1], self._off[::-1])[::-1]
         drift = 1 / (1 / self._inverse_pivots + backward - self._diagonal)
         posterior = drift + self._exposed**2 * self._lasting
         return 1 / (1 / posterior - self._precision)
@@ -208,24 +204,24 @@ class VectorAutoregression:
         inflation = np.eye(size) + seen.information * self.white
         solved = np.linalg.solve(inflation, np.dstack((seen.information, seen.weighted)))
         self._precision = solved[..., :-1]
-        self.evidence = solved[..., -1].T
+        self.evidence = solved[..., -1]
         volume = self._factorise(seen.times, noise) + np.linalg.slogdet(inflation)[1].sum()
 
-        explained = self.smooth(self.evidence) + self.white[:, None] * seen.weighted.T
+        explained = self.smooth(self.evidence) + self.white * seen.weighted
         self.deviance = float(volume - np.sum(self.evidence * explained))
 
     def _factorise(self, times: Floats, noise: Floats) -> float:
         """Factorises K^-1 + precision, and returns log det of K times that."""
         steps, size, _ = self._precision.shape
-        variance = self._spread[:, None] ** 2
-        rate = np.minimum(noise[:, None] ** 2 / variance, 1) / 2
-        kept = np.exp(-np.maximum(rate * np.diff(times), 1e-12))
+        variance = self._spread**2
+        rate = np.minimum(noise**2 / variance, 1) / 2
+        kept = np.exp(-np.maximum(rate * np.diff(times)[:, None], 1e-12))
         diagonal, off = (part / variance for part in _markov_precision(kept))
         bands = np.zeros((size + 1, steps, size))
         for below in range(size):
             bands[below, :, : size - below] = self._precision.diagonal(-below, 1, 2)
-        bands[0] += diagonal.T
-        bands[size, :-1] = off.T
+        bands[0] += diagonal
+        bands[size, :-1] = off
         self._factor = scipy.linalg.cholesky_banded(bands.reshape(size + 1, -1), lower=True)
         return 2 * np.log(self._factor[0]).sum() + np.log(1 - kept**2).sum()
 
@@ -235,22 +231,21 @@ class VectorAutoregression:
 
     def smooth(self, rhs: Floats) -> Floats:
         """(K^-1 + precision)^-1 rhs."""
-        return self._solve(rhs.T.ravel()).reshape(rhs.T.shape).T
+        return self._solve(rhs.ravel()).reshape(rhs.shape)
 
     def precision_times(self, x: Floats) -> Floats:
         """The observations' precision times x."""
-        return np.einsum("tij,jt->it", self._precision, x)
+        return np.einsum("tij,tj->ti", self._precision, x)
 
     def variance_from_others(self) -> Floats:
         """The variance at each step, given the observations at all others."""
-        size, steps = self.evidence.shape
-        variance = np.zeros((size, steps))
+        steps, size = self.evidence.shape
+        variance = np.zeros((steps, size))
         for t in range(steps):
-            posterior = self._solve(np.eye(size * steps, size, -t * size))[
-                t * size : (t + 1) * size
-            ]
-            variance[:, t] = np.linalg.inv(np.linalg.inv(posterior) - self._precision[t]).diagonal()
-        return np.clip(variance, 0, self._spread[:, None] ** 2)
+            columns = self._solve(np.eye(size * steps, size, -t * size))
+            posterior = columns[t * size : (t + 1) * size]
+            variance[t] = np.linalg.inv(np.linalg.inv(posterior) - self._precision[t]).diagonal()
+        return np.clip(variance, 0, self._spread**2)
 
 
 def likeliest_noise(seen: Observations, spread: Floats, candidates: Floats) -> Floats:

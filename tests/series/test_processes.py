@@ -19,7 +19,7 @@ def _observed(rows, steps, memory=5.0):
     times = np.cumsum(rng.choice([1.0, 1.0, 2.0], steps))
     kernel = 0.6 + 0.5 * np.exp(-np.abs(times[:, None] - times) / memory) + 0.2 * np.eye(steps)
     noise = np.where(rng.random((rows, steps)) < 0.3, 0.01, np.inf)
-    return times, rng.multivariate_normal(np.zeros(steps), kernel, rows), noise
+    return times, rng.multivariate_normal(np.zeros(steps), kernel, rows).T, noise.T
 
 
 def test_variances_are_learned_from_gappy_observed():
@@ -36,12 +36,12 @@ def test_a_customers_chain_is_the_dense_gaussian_process():
         learn_variances(times, value, noise),
     )
     kernel = lasting[0] + drifting[0] * np.exp(-np.abs(times[:, None] - times) / memory)
-    precision = 1 / (noise[0] + white[0])
+    precision = 1 / (noise[:, 0] + white[0])
     posterior = np.linalg.inv(np.linalg.inv(kernel) + np.diag(precision))
-    np.testing.assert_allclose(process.smooth(value)[0], posterior @ value[0])
+    np.testing.assert_allclose(process.smooth(value)[:, 0], posterior @ value[:, 0])
     t = np.argmax(precision)
     others = np.linalg.inv(np.linalg.inv(kernel) + np.diag(precision * (np.arange(20) != t)))
-    assert process.variance_from_others()[0, t] == pytest.approx(others[t, t])
+    assert process.variance_from_others()[t, 0] == pytest.approx(others[t, t])
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])
@@ -54,7 +54,7 @@ def test_a_factor_is_averaged_if_steady_and_followed_if_not(noise):
     spread = np.ones(1)
     likeliest = likeliest_noise(observed, spread, np.geomspace(1e-4, 1, 9))
     process = VectorAutoregression(observed, spread, likeliest)
-    assert np.std(process.smooth(process.evidence)[0] - truth) < (0.06 if noise else 0.005)
+    assert np.std(process.smooth(process.evidence)[:, 0] - truth) < (0.06 if noise else 0.005)
 
 
 def test_factors_are_the_dense_gaussian_process():
@@ -83,6 +83,6 @@ def test_factors_are_the_dense_gaussian_process():
     calm, lively = np.array([[0.1, 0.2], [0.5, 0.3]])
     process = VectorAutoregression(observed, spread, lively)
     posterior = np.linalg.inv(np.linalg.inv(kernel(lively)) + np.linalg.inv(of_errors(lively)))
-    np.testing.assert_allclose(process.smooth(seen.T).T.ravel(), posterior @ seen.ravel())
+    np.testing.assert_allclose(process.smooth(seen).ravel(), posterior @ seen.ravel())
     change = process.deviance - VectorAutoregression(observed, spread, calm).deviance
     assert change == pytest.approx(deviance(lively) - deviance(calm))

@@ -59,33 +59,32 @@ def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
     net, readings, _ = day()
     estimate_mc_series(net, readings[readings.time < 5])
     joint = joints[0]
-    shape = joint.offsets.shape
-    units = np.eye(joint.offsets.size).reshape(-1, *shape)
+    units = np.eye(joint.offsets.size)
     smooth, observed = (
-        np.array([getattr(joint._processes, m)(u).ravel() for u in units])
+        np.array([getattr(joint._processes, m)(u) for u in units])
         for m in ("smooth", "precision_times")
     )
     # One least-squares problem over the offsets and every step's variables, in saddle-point form.
     blocks, targets, couplings = [], [], []
-    for t, step in enumerate(joint._steps):
+    for step in joint._steps:
         system = step.fit.model.system().twin()
         linear = step.fit.equations.linearise(step._state, step.fit.readings)
         target = step.fit.load(system, linear, step.variance)
         used = system.variance < np.inf
         rows, coupling = (
             system.rows.matrix(system.width).toarray()[used],
-            np.zeros((len(used), *shape)),
+            np.zeros((len(used), len(units))),
         )
-        coupling[step.link.rows, step.link.offsets, t] = -step.link.weight
+        coupling[step.link.rows, step.link.offsets] = -step.link.weight
         blocks.append(
             np.block(
                 [[np.zeros((system.width,) * 2), rows.T], [rows, -np.diag(system.variance[used])]]
             )
         )
-        couplings += [np.zeros((system.width, len(units))), coupling[used].reshape(used.sum(), -1)]
+        couplings += [np.zeros((system.width, len(units))), coupling[used]]
         targets += [np.zeros(system.width), target[used]]
     coupling = np.vstack(couplings)
-    # The offsets' rows are multiplied by `smooth`, since a gain's covariance has no inverse.
+    # The offsets' rows are multiplied by `smooth`, which spares the covariance's inverse.
     matrix = np.block(
         [
             [np.eye(len(units)) - smooth @ observed, smooth @ coupling.T],
@@ -93,7 +92,7 @@ def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
         ]
     )
     solution = np.linalg.solve(matrix, np.concatenate((np.zeros(len(units)), *targets)))
-    np.testing.assert_allclose(joint.offsets.ravel(), solution[: len(units)], atol=2e-3)
+    np.testing.assert_allclose(joint.offsets, solution[: len(units)], atol=2e-3)
 
 
 def test_the_power_flow_holds_at_a_step_written_into_the_net():
