@@ -201,10 +201,9 @@ class Fit:
         solver = self._swept() or self.factorised()
         return solver.minimiser_for(change).x[: self.equations.width]
 
-    def solved_apart(
-        self, linear: Linearised, variance: Floats
-    ) -> tuple[Minimiser, Sweeps | LeastSquares]:
-        """The solution of a linear problem, and a solver that holds it whatever other fits do."""
+    def solved_apart(self, variance: Floats) -> tuple[Minimiser, Sweeps | LeastSquares]:
+        """The solution with these variances, and a solver that holds it whatever other fits do."""
+        linear = self.linear
         if sweeps := self.model.sweeps:
             sweeps = sweeps.twin()
             if solution := sweeps.solve(Problem(linear, variance, self.prior, self.prior_scale)):

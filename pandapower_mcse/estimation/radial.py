@@ -197,7 +197,8 @@ class Sweeps:
     def meter_covariances(self, injection: Ints, kinds: Ints) -> Floats:
         """(meters, 4, 4), of the multipliers of two readings and of their injection's prior rows.
 
-        `kinds` tells P from Q, with -1 for no reading. The injection must have no other rows.
+        `kinds` tells P from Q, with -1 for no reading. The injection must have no other rows,
+        and the first reading must be in use.
         """
         self.multiplier_variances()
         assert self._covariances is not None

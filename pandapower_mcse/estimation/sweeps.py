@@ -45,7 +45,7 @@ LINK = np.dtype(
     + record(
         np.uint32,
         "first last",  # its span of updates
-        "is_read",  # whether there are rows here or below
+        "is_read",  # whether rows are in use here or below
         "slot",  # its place among the covariances that are kept
     )
 )
@@ -240,8 +240,10 @@ def _filter(
     for place in range(v.first - has_r, v.last):
         update = workspace.updates[link.last]
         update.row = rows[place] if place >= v.first else -1
-        _take_row(v, problem.linear, slopes, update, filtered)
         noise = problem.variance[update.row] if update.row >= 0 else 1.0
+        if noise == np.inf:  # as most sensors of a series are at any one step
+            continue
+        _take_row(v, problem.linear, slopes, update, filtered)
         first = w.w00 * update.slope0 + w.w01 * update.slope1
         second = w.w01 * update.slope0 + w.w11 * update.slope1
         expected = update.slope0 * first + update.slope1 * second

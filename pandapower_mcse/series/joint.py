@@ -35,18 +35,20 @@ def _dot(a: Floats, b: Floats) -> float:
 
 
 class _Step:
-    """A step's least-squares problem, as a function of its offsets."""
+    """A step's least-squares problem, as a function of its offsets.
+
+    It is linearised where the step's own fit last was.
+    """
 
     def __init__(self, fit: Fit, link: Link) -> None:
         self.fit = fit
         self.link = link
         self.variance, of_prior = self.spread(fit.stated_variance(), link.white)
         fit.prior = fit.prior._replace(variance=of_prior)
-        linear = fit.equations.linearise(fit.state, fit.readings)
-        variance = with_currents(fit, linear, self.variance)
-        solution, self._solver = fit.solved_apart(linear, variance)
+        variance = with_currents(fit, fit.linear, self.variance)
+        solution, self._solver = fit.solved_apart(variance)
         self._height = len(solution.multipliers)
-        self._state = linear.state
+        self._state = fit.linear.state
         self._step = solution.x[: fit.equations.width]
         self._force = -link.weight * solution.multipliers[link.rows]
 

@@ -65,8 +65,9 @@ def frozen(history: SensorHistory) -> Bools:
     return repeats & moves & (length >= 3) & (length * log_chance < np.log(_CHANCE_OF_RUN))
 
 
-def _mean(sensor: Ints, weight: Floats, value: Floats) -> Floats:
-    return np.bincount(sensor, weight * value) / np.maximum(np.bincount(sensor, weight), 1e-100)
+def _mean(sensor: Ints, weight: Floats, value: Floats, sensors: int = 0) -> Floats:
+    total = np.bincount(sensor, weight * value, sensors)
+    return total / np.maximum(np.bincount(sensor, weight, sensors), 1e-100)
 
 
 def _normalized(history: SensorHistory, predicted: Predictions) -> Floats:
@@ -119,40 +120,57 @@ def _always_off(history: SensorHistory, predicted: Predictions) -> Bools:
     return (is_often_flagged & has_enough & is_off)[sensor]
 
 
-def _levels(history: SensorHistory, predicted: Predictions, rows: Bools, start: int) -> Floats:
-    """(3, meters), from `start` on: the mean reading, the mean that is expected, and its variance.
+class _Comparable(NamedTuple):
+    """The readings of one kind that are predicted, on a scale on which meters can be compared."""
 
-    Powers are taken on a scale that is logarithmic away from zero, since loads are skewed.
-    """
-    meter = history.meter
-    value = history.value
-    expected = predicted.value
-    rows = rows & (predicted.variance < np.inf)
-    white = (1 - predicted.lasting) * history.noise
-    lasting = np.where(rows, np.maximum(predicted.variance - white, 0.1 * history.noise), 0)
-    if predicted.direct[rows].any():
-        knee = 0.05 * np.median(np.abs(expected[rows])) + 1e-12
-        # Where load and generation may cancel, the band spans both signs, and so is wide here.
-        low, high = np.arcsinh((expected + np.outer((-1, 1), np.sqrt(lasting))) / knee)
-        lasting = ((high - low) / 2) ** 2
-        value = np.arcsinh(value / knee)
-        expected = np.arcsinh(expected / knee)
-    before = rows & (history.step < start)
-    after = rows & (history.step >= start)
-    residual = value - expected
-    count = np.bincount(meter, after)
-    scatter = _mean(meter, after, (residual - _mean(meter, after, residual)[meter]) ** 2)
-    offset = _mean(meter, before, residual)
-    variance = _mean(meter, after, lasting)
+    meter: Ints
+    step: Ints
+    value: Floats
+    expected: Floats
+    lasting: Floats  # the variance of the part of their difference that does not average out
+
+    @classmethod
+    def of(cls, history: SensorHistory, predicted: Predictions, rows: Bools) -> "_Comparable":
+        """Powers are taken on a scale that is logarithmic away from zero: loads are skewed."""
+        rows = rows & (predicted.variance < np.inf)
+        value = history.value[rows]
+        expected = predicted.value[rows]
+        noise = history.noise[rows]
+        white = (1 - predicted.lasting[rows]) * noise
+        lasting = np.maximum(predicted.variance[rows] - white, 0.1 * noise)
+        if predicted.direct[rows].any():
+            knee = 0.05 * np.median(np.abs(expected)) + 1e-12
+            # Where load and generation may cancel, the band spans both signs, and so is wide here.
+            low, high = np.arcsinh((expected + np.outer((-1, 1), np.sqrt(lasting))) / knee)
+            lasting = ((high - low) / 2) ** 2
+            value = np.arcsinh(value / knee)
+            expected = np.arcsinh(expected / knee)
+        return cls(history.meter[rows], history.step[rows], value, expected, lasting)
+
+
+def _levels(readings: _Comparable, start: int, meters: int) -> Floats:
+    """(3, meters), from `start` on: the mean reading, the expected mean, and its variance."""
+    meter = readings.meter
+    before = readings.step < start
+    after = ~before
+
+    def mean(where: Bools, value: Floats) -> Floats:
+        return _mean(meter, where, value, meters)
+
+    residual = readings.value - readings.expected
+    count = np.bincount(meter, after, meters)
+    scatter = mean(after, (residual - mean(after, residual)[meter]) ** 2)
+    offset = mean(before, residual)
+    variance = mean(after, readings.lasting)
     if start:  # the steps before it have shown most of what lasts
-        count_before = np.bincount(meter, before)
-        wobble = _mean(meter, before, (residual - offset[meter]) ** 2)
-        variance = np.minimum(variance, wobble + 0.05 * variance) + wobble / np.maximum(
-            count_before, 1
-        )
+        count_before = np.bincount(meter, before, meters)
+        wobble = mean(before, (residual - offset[meter]) ** 2)
+        of_offset = wobble / np.maximum(count_before, 1)
+        variance = np.minimum(variance, wobble + 0.05 * variance) + of_offset
         count[count_before < 4] = 0
     variance = np.where(count >= 4, variance + scatter / np.maximum(count, 1) + 1e-12, np.inf)
-    return np.stack((_mean(meter, after, value), _mean(meter, after, expected) + offset, variance))
+    expected = mean(after, readings.expected) + offset
+    return np.stack((mean(after, readings.value), expected, variance))
 
 
 def _jumps(history: SensorHistory, predicted: Predictions, rows: Bools) -> list[int]:
@@ -183,11 +201,9 @@ class _Swap(NamedTuple):
     start: int  # the step
 
 
-def _swaps_from(
-    history: SensorHistory, predicted: Predictions, kinds: list[Bools], start: int
-) -> list[_Swap]:
+def _swaps_from(kinds: list[_Comparable], start: int, meters: int) -> list[_Swap]:
     """The pairs of meters whose readings of these kinds would each fit the other's place."""
-    levels = np.stack([_levels(history, predicted, rows, start) for rows in kinds], axis=1)
+    levels = np.stack([_levels(readings, start, meters) for readings in kinds], axis=1)
     level, expected, variance = levels
     surprise = np.sum((level - expected) ** 2 / variance, axis=0)
     suspects = np.argsort(-surprise)[: min(_MOST_SUSPECTS, np.count_nonzero(surprise > 4))]
@@ -201,16 +217,19 @@ def _swaps_from(
     fits = (gain > 2) & (np.where(both_read, squared, 0).max(axis=0, initial=0) < 9)
     total = np.where(fits & fits.T, gain + gain.T, 0)
     # The more meters and jumps are tried, the more a swap has to explain.
-    tried = (history.meter.max() + 1) * (_MOST_JUMPS if start else 1)
+    tried = meters * (_MOST_JUMPS if start else 1)
     pairs = zip(*np.nonzero(np.triu(total) > 5 + np.log(tried)))
     return [_Swap(total[a, b], suspects[a], suspects[b], start) for a, b in pairs]
 
 
 def _swapped(history: SensorHistory, predicted: Predictions) -> Ints:
     """For each reading, the meter whose place it is really from, or -1."""
-    kinds = [(history.kind == ACTIVE) & predicted.direct, history.kind == MAGNITUDE]
-    starts = {0, *_jumps(history, predicted, kinds[0] | kinds[1])}
-    swaps = [swap for start in starts for swap in _swaps_from(history, predicted, kinds, start)]
+    is_power = (history.kind == ACTIVE) & predicted.direct
+    is_voltage = history.kind == MAGNITUDE
+    kinds = [_Comparable.of(history, predicted, rows) for rows in (is_power, is_voltage)]
+    starts = {0, *_jumps(history, predicted, is_power | is_voltage)}
+    meters = history.meter.max() + 1
+    swaps = [swap for start in starts for swap in _swaps_from(kinds, start, meters)]
     partner = np.full(len(history.meter), -1)
     taken: set[int] = set()
     for _, first, second, start in sorted(swaps, reverse=True):

@@ -114,6 +114,7 @@ class OffsetProcesses:
         ]
         self._add_injections()
         self.links = [Link(*map(np.concatenate, zip(*links))) for links in self._links]
+        del self._links
 
     @property
     def evidence(self) -> Floats:

@@ -1,5 +1,6 @@
 """What a worker returns of each step, and the arrays in which a series gathers that."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,21 +47,22 @@ class StepOutcome(NamedTuple):
 
 
 class Steps:
-    """Gathers the outcomes. A later one of the same step replaces the earlier.
-
-    Attributes:
-        tables: By name, (steps, columns, rows).
-    """
+    """Gathers the outcomes. A later one of the same step replaces the earlier."""
 
     def __init__(self, network: Network, count: int, columns: dict[str, pd.Index]) -> None:
-        self.tables = {
-            name: np.full((count, len(columns[name]), len(rows)), np.nan)
+        self._shapes = {
+            name: (count, len(columns[name]), len(rows))
             for name, rows in row_labels(network).items()
             if name in columns
         }
         self.statuses = [StepStatus("", "")] * count
         self._chi2 = np.zeros(count)
         self._freedom = np.zeros(count)
+
+    @cached_property
+    def tables(self) -> dict[str, Floats]:
+        """By name, (steps, columns, rows). Made late, they can use the first window's memory."""
+        return {name: np.full(shape, np.nan) for name, shape in self._shapes.items()}
 
     def put(self, t: int, outcome: StepOutcome) -> None:
         """Takes in the outcome of step t."""
