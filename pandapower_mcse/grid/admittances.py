@@ -62,6 +62,12 @@ class Grid:
         return self.site[self.slack.node]
 
     @property
+    def is_idle(self) -> Bools:
+        """By node, whether it only keeps a number, and has no balance. See `joints.py`."""
+        bounds = self.terminals.indptr
+        return bounds[1 : self.size + 1] == bounds[: self.size]
+
+    @property
     def has_neutrals(self) -> bool:
         """Whether any site has a neutral that is not earth."""
         return self.phases > 1 and bool(self.neutral_node.max() >= 0)

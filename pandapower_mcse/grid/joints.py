@@ -3,6 +3,9 @@
 No current leaves a joint, so its voltages are linear in those of the one or two nearest sites that
 remain. Eliminating it from the admittance matrix (Kron's reduction) is exact. The European LV
 feeder keeps an eighth of its sites.
+
+A phase that a remaining site lacks is eliminated too. Its node is idle: it keeps its number, but is
+in no equation, and its voltage in the state means nothing.
 """
 
 from dataclasses import replace
@@ -17,7 +20,7 @@ from .admittances import Grid, Terminals
 from .configuration import Configuration
 from .no_load import components
 from .quantities import by_phases
-from .state import Estimate, state_of, voltage_of
+from .state import WYE, Estimate, state_of, voltage_of
 
 # With fewer joints, eliminating them costs more than one estimate gains.
 _LEAST_JOINTS = 40
@@ -42,7 +45,8 @@ class WithoutJoints(NamedTuple):
         """That of the whole grid."""
         kept = len(self.nodes)
         voltages = state_of(self.spreading @ voltage_of(state, kept), 0)
-        voltages.reshape(-1, 2)[self.nodes] = state[: 2 * kept].reshape(-1, 2)
+        is_solved = ~self.configuration.network.grid.is_idle
+        voltages.reshape(-1, 2)[self.nodes[is_solved]] = state[: 2 * kept].reshape(-1, 2)[is_solved]
         return np.concatenate((voltages, state[2 * kept :]))
 
     def whole_estimate(self, estimate: Estimate) -> Estimate:
@@ -71,9 +75,20 @@ def _remaining_sites(grid: Grid, needed: Bools) -> Bools:
     return needed | (above + below > 2)
 
 
+def _idle_nodes(configuration: Configuration, needed: Ints) -> Bools:
+    """The phases that sites lack, unless they are `needed`, or a source or a delta may be there."""
+    grid = configuration.network.grid
+    injections = configuration.injections
+    spans_phases = injections.is_slack | (injections.connection != WYE)
+    is_whole = marked(grid.sites, grid.site[injections.node[spans_phases]])
+    return ~(grid.exists[: grid.size] | marked(grid.size, needed) | is_whole[grid.site])
+
+
 def _spreading(nodal: scipy.sparse.csr_array, remains: Bools) -> scipy.sparse.csr_array:
-    """(nodes, remaining nodes). Each run of joints has few neighbours, so all runs are solved at
-    once: first for their first neighbour, then for their second, and so on.
+    """(nodes, nodes): from the voltages of those that remain to all.
+
+    Each run of joints has few neighbours, so all runs are solved at once: first for their first
+    neighbour, then for their second, and so on.
     """
     joints = np.flatnonzero(~remains)
     kept = np.flatnonzero(remains)
@@ -92,33 +107,25 @@ def _spreading(nodal: scipy.sparse.csr_array, remains: Bools) -> scipy.sparse.cs
     joint, turn = weights.nonzero()
     values = np.append(weights[joint, turn], np.ones(len(kept)))
     rows = np.append(joints[joint], kept)
-    columns = np.append(neighbours[run[joint], turn], np.arange(len(kept)))
-    return scipy.sparse.csr_array((values, (rows, columns)), shape=(len(remains), len(kept)))
+    columns = np.append(kept[neighbours[run[joint], turn]], kept)
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=nodal.shape)
 
 
 def _joined(
-    grid: Grid, terminals: Ints, spreading: scipy.sparse.csr_array, nodes: Ints, is_idle: Bools
+    rows: scipy.sparse.csr_array, spreading: scipy.sparse.csr_array, nodes: Ints, is_idle: Bools
 ) -> scipy.sparse.csr_array:
-    """These terminals in terms of the remaining nodes.
+    """These terminals in terms of these nodes, which they begin with, and of which some are idle.
 
-    Their entries of 0 keep a place, but for those of idle nodes.
+    Their entries of 0 keep a place.
     """
-    rows = _rows_of(grid.terminals, grid.size)[terminals]
     through = (rows @ spreading).tocoo()
     direct = rows[:, nodes].tocoo()
-    is_kept = ~is_idle[grid.terminals.at[terminals[direct.row]]] & ~is_idle[nodes[direct.col]]
-    values: Complexes = np.append(through.data, np.zeros(np.count_nonzero(is_kept)))
-    places = (
-        np.append(through.row, direct.row[is_kept]),
-        np.append(through.col, direct.col[is_kept]),
-    )
-    return scipy.sparse.csr_array((values, places), shape=through.shape)
-
-
-def _fronts(grid: Grid, nodes: Ints, is_idle: Bools) -> Ints:
-    """An idle node is eliminated alone, before its site, whose front so gets much smaller."""
-    place_in_site = np.where(is_idle[nodes], nodes % 3, 3)
-    return np.unique(4 * grid.front[nodes] + place_in_site, return_inverse=True)[1]
+    values: Complexes = np.append(through.data, np.zeros(direct.nnz))
+    row = np.append(through.row, direct.row)
+    column = np.append(through.col, direct.col)
+    is_kept = ~(marked(rows.shape[0], np.flatnonzero(is_idle))[row] | is_idle[column])
+    places = row[is_kept], column[is_kept]
+    return scipy.sparse.csr_array((values[is_kept], places), shape=through.shape)
 
 
 def _numbers(kept: Ints, count: int) -> Ints:
@@ -128,12 +135,9 @@ def _numbers(kept: Ints, count: int) -> Ints:
     return numbers
 
 
-def _smaller_grid(
-    grid: Grid, sites: Ints, terminals: Ints, spreading: scipy.sparse.csr_array, is_idle: Bools
-) -> Grid:
+def _smaller_grid(grid: Grid, sites: Ints, terminals: Ints, joined: scipy.sparse.csr_array) -> Grid:
     """With these sites and terminals. The first of those are the sites' nodes."""
-    nodes = terminals[: spreading.shape[1]]
-    joined = _joined(grid, terminals, spreading, nodes, is_idle)
+    nodes = terminals[: joined.shape[1]]
     node = _numbers(nodes, grid.size)
     return replace(
         grid,
@@ -151,7 +155,7 @@ def _smaller_grid(
         sources=grid.sources._replace(node=node[grid.sources.node]),
         no_load=grid.no_load[nodes],
         start=grid.start[nodes],
-        front=_fronts(grid, nodes, is_idle),
+        front=np.unique(grid.front[nodes], return_inverse=True)[1],
         island=grid.island[nodes],
         sites=len(sites),
         site=_numbers(sites, grid.sites)[grid.site[nodes]],
@@ -170,16 +174,16 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
     rows = _rows_of(grid.terminals, grid.size)
     read = by_phases(configuration.quantities).quantities.terminal
     further = distinct(read[read >= grid.size])
-    read_nodes = grid.terminals.at[read[read >= 0]]
-    needed_nodes = (
-        configuration.injections.node,
-        grid.regulated.node,
-        grid.sources.node,
-        grid.floating,  # rounding would swamp the faint admittance that earths them
-        read_nodes,
-        rows[further].indices,
+    needed_nodes = np.concatenate(
+        (
+            grid.regulated.node,
+            grid.sources.node,
+            grid.floating,  # rounding would swamp the faint admittance that earths them
+            grid.terminals.at[read[read >= 0]],
+        )
     )
-    needed = marked(grid.sites, grid.site[np.concatenate(needed_nodes)])
+    in_use = np.concatenate((needed_nodes, configuration.injections.node, rows[further].indices))
+    needed = marked(grid.sites, grid.site[in_use])
     remains = _remaining_sites(grid, needed)
     sites = np.flatnonzero(remains)
     if grid.sites - len(sites) < max(_LEAST_JOINTS, _LEAST_SHARE * grid.sites):
@@ -187,10 +191,10 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
 
     nodes = np.flatnonzero(remains[grid.site])
     terminals = np.append(nodes, further)
-    spreading = _spreading(rows[: grid.size], remains[grid.site])
-    # The phases that a site lacks, unless a sum or mean over the phases is read there.
-    is_idle = ~grid.exists[: grid.size] & ~marked(grid.size, read_nodes)
-    smaller = _smaller_grid(grid, sites, terminals, spreading, is_idle)
+    is_idle = _idle_nodes(configuration, needed_nodes)
+    spreading = _spreading(rows[: grid.size], remains[grid.site] & ~is_idle)[:, nodes]
+    joined = _joined(rows[terminals], spreading, nodes, is_idle[nodes])
+    smaller = _smaller_grid(grid, sites, terminals, joined)
     bus_node = _numbers(sites, grid.sites)[network.bus_node]
     node = _numbers(nodes, grid.size)
     quantities = configuration.quantities

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Bools, Ints
+from .arrays import Bools, Ints, marked
 from .compiling import compiled
 from .lanes import LANES, WHOLE
 from .sparse import Rows
@@ -32,6 +32,8 @@ class Fronts(NamedTuple):
     widest: int  # the longest row, with its padding
 
 
+NO_FRONT = -2  # for a row that says 0 = 0
+
 # The columns of `Fronts.entries`.
 NUMBER, ROW, VARIABLE, MULTIPLIER = range(4)
 
@@ -51,7 +53,9 @@ def _assigned(pattern: Rows, row_front: Ints, variable_front: Ints) -> tuple[Int
     first = np.arange(pattern.height) % (variable_front.max() + 1)
     first[length > 0] = np.minimum.reduceat(of_column, pattern.indptr[:-1][length > 0])
     of_row = np.where(row_front < 0, first, row_front).astype(np.int32)
-    home = np.concatenate((variable_front, of_row), dtype=np.int32)
+    of_row[row_front == NO_FRONT] = -1
+    is_in_a_row = marked(len(variable_front), pattern.columns)
+    home = np.concatenate((np.where(is_in_a_row, variable_front, -1), of_row), dtype=np.int32)
     return home, np.minimum(of_column, of_row.repeat(length))
 
 
@@ -136,7 +140,10 @@ def _entries(pattern: Rows, order: Ints, multiplier: Ints) -> Ints:
 
 
 def analyse(pattern: Rows, augmented: Bools, row_front: Ints, variable_front: Ints) -> Fronts:
-    """The fronts of a matrix with these rows. A row whose front is -1 joins its first variable."""
+    """The fronts of a matrix with these rows.
+
+    A row whose front is -1 joins its first variable. A variable that is in no row gets no front.
+    """
     n = len(variable_front)
     count = int(variable_front.max()) + 1
     home, entry_front = _assigned(pattern, row_front, variable_front)

@@ -36,7 +36,7 @@ class Layout(NamedTuple):
     """How a system is eliminated. Arrays are by row, but for `variable_front`."""
 
     augmented: Bools
-    row_front: Ints  # -1 for the first front of its variables
+    row_front: Ints  # -1 for the first front of its variables; or `NO_FRONT`
     variable_front: Ints
     ill_conditioned: Floats  # solutions are refined if any row's variance is below this
 
@@ -247,7 +247,8 @@ class LeastSquares:
         active = self._augmented & np.isfinite(self.variance) & (np.diff(self.rows.indptr) > 0)
         weight = self._soft_weight()
         augmented = diagonal(active.astype(float)) @ matrix
-        gain = matrix.T @ diagonal(weight) @ matrix + diagonal(self._matrix.damping)
+        is_in_no_row = self._fronts.home[: self.width] < 0
+        gain = matrix.T @ diagonal(weight) @ matrix + diagonal(self._matrix.damping + is_in_no_row)
         corner = diagonal(np.where(active, -self.variance, -1.0))
         try:
             self._pivoted = scipy.sparse.linalg.splu(
