@@ -221,6 +221,14 @@ def _drawn_by_phase(
     return drawn
 
 
+def _unbalance_percent(voltage: Complexes) -> Floats:
+    """Of (buses, 3) voltages. A matrix product would leave BLAS's threads spinning after it."""
+    a, b, c = voltage.T
+    negative = a + ROTATION[1] * b + ROTATION[2] * c
+    positive = a + ROTATION[2] * b + ROTATION[1] * c
+    return 100 * np.abs(negative) / (np.abs(positive) + 1e-300)
+
+
 def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Floats]:
     """By table that has rows, an array in the order of those and of its columns."""
     network = configuration.network
@@ -230,7 +238,7 @@ def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Fl
     polar = np.empty((len(voltage), 6))
     polar[:, ::2] = estimate.magnitude[phases].reshape(-1, 3).take(network.bus_node, axis=0)
     polar[:, 1::2] = np.angle(voltage, deg=True)
-    unbalance = 100 * np.abs(voltage @ ROTATION) / (np.abs(voltage @ ROTATION.conj()) + 1e-300)
+    unbalance = _unbalance_percent(voltage)
     polar[network.bus_node < 0] = unbalance[network.bus_node < 0] = np.nan
     drawn = real_pairs(_drawn_by_phase(configuration, estimate, current))
     neutral = np.abs(current[_with_a_neutral(network)[1]])
