@@ -71,6 +71,14 @@ def _within_reactive_limits(fit: Fit, limits: Iteration) -> Fit:
     return likeliest([limited, fit], np.log([_AT_THE_LIMIT, 1 - _AT_THE_LIMIT]))
 
 
+def _may_pause(initial: Fit) -> bool:
+    """Whether set points are to be reweighted, and no choice among optima has to come first."""
+    model = initial.model
+    if len(model.equations.currents) or len(model.configuration.reactive_limits.injection):
+        return False
+    return len(unsure_set_points(model, initial.set_point_variance)) > 0
+
+
 def _reweighted_on_the_way(initial: Fit, limits: Iteration, start: Floats | None) -> Fit | None:
     """Reweights the set points before the last Newton step, which then serves both.
 
@@ -89,17 +97,10 @@ def _reweighted_on_the_way(initial: Fit, limits: Iteration, start: Floats | None
 
 def _settled(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
     """The converged fit, within the generators' limits and with its set points reweighted."""
-    model = initial.model
-    if len(model.equations.currents):
-        fit = fit_with_currents(initial, limits, start)
-    elif len(model.configuration.reactive_limits.injection):
-        fit = nonlinear_fit(initial, limits, start)
-    elif not len(unsure_set_points(model, initial.set_point_variance)):
-        return nonlinear_fit(initial, limits, start)
-    elif on_the_way := _reweighted_on_the_way(initial, limits, start):
+    if _may_pause(initial) and (on_the_way := _reweighted_on_the_way(initial, limits, start)):
         return on_the_way
-    else:
-        fit = nonlinear_fit(initial, limits, start)
+    converged = fit_with_currents if len(initial.equations.currents) else nonlinear_fit
+    fit = converged(initial, limits, start)
     return reweighted(_within_reactive_limits(fit, limits), limits, injections=False)
 
 

@@ -62,10 +62,10 @@ class Grid:
         return self.site[self.slack.node]
 
     @property
-    def is_idle(self) -> Bools:
-        """By node, whether it only keeps a number, and has no balance. See `joints.py`."""
+    def has_balance(self) -> Bools:
+        """By node. In three phases, the `unbalance_nodes` have none, nor do idle ones."""
         bounds = self.terminals.indptr
-        return bounds[1 : self.size + 1] == bounds[: self.size]
+        return bounds[1 : self.size + 1] > bounds[: self.size]
 
     @property
     def has_neutrals(self) -> bool:

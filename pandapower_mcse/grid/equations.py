@@ -62,7 +62,7 @@ def _exact_rows(grid: Grid, injections: Injections) -> tuple[Quantities, Floats]
     balances = slice(len(rows))
     quantities.kind[balances] = rows & 1  # ACTIVE, then REACTIVE
     quantities.first[balances] = (count.cumsum() - count).repeat(2)
-    quantities.summed[balances] = np.where(grid.is_idle, 0, count).repeat(2)
+    quantities.summed[balances] = (count * grid.has_balance).repeat(2)
     if len(grid.sources.node):  # an extended ward's inner node holds its voltage with any Q
         reactive_rows = 2 * grid.sources.node + 1
         quantities.kind[reactive_rows] = h.MAGNITUDE
@@ -293,7 +293,7 @@ class Equations:
         small = 0.01 * self.injections.scale / self.injections.size
         ill_conditioned[self.readings] += np.where(self.augmented[self.readings], small**2, 0)
         row_front = np.full(pattern.height, -1)
-        row_front[: 2 * grid.size] = np.where(grid.is_idle, NO_FRONT, grid.front).repeat(2)
+        row_front[: 2 * grid.size] = np.where(grid.has_balance, grid.front, NO_FRONT).repeat(2)
         # A site's injections stay together, in its last front.
         of_injections = grid.front[grid.nodes_at(grid.site[self.injections.node])].max(axis=1)
         at_nodes = np.append(grid.front, of_injections).repeat(2)

@@ -35,6 +35,7 @@ class WithoutJoints(NamedTuple):
 
     configuration: Configuration
     nodes: Ints  # of the whole grid, those that remain
+    is_idle: Bools  # beside them
     spreading: scipy.sparse.csr_array  # from their voltages to those of all nodes
 
     def narrowed(self, voltages: Floats) -> Floats:
@@ -45,7 +46,7 @@ class WithoutJoints(NamedTuple):
         """That of the whole grid."""
         kept = len(self.nodes)
         voltages = state_of(self.spreading @ voltage_of(state, kept), 0)
-        is_solved = ~self.configuration.network.grid.is_idle
+        is_solved = ~self.is_idle
         voltages.reshape(-1, 2)[self.nodes[is_solved]] = state[: 2 * kept].reshape(-1, 2)[is_solved]
         return np.concatenate((voltages, state[2 * kept :]))
 
@@ -73,6 +74,17 @@ def _remaining_sites(grid: Grid, needed: Bools) -> Bools:
             is_on_a_path[parent] = True
             below[parent] += 1
     return needed | (above + below > 2)
+
+
+def _needed_nodes(grid: Grid, read: Ints) -> Ints:
+    """Those that hold a voltage, float, or have one of these terminals that are read."""
+    parts = (
+        grid.regulated.node,
+        grid.sources.node,
+        grid.floating,  # rounding would swamp the faint admittance that earths them
+        grid.terminals.at[read[read >= 0]],
+    )
+    return np.concatenate(parts)
 
 
 def _idle_nodes(configuration: Configuration, needed: Ints) -> Bools:
@@ -174,14 +186,7 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
     rows = _rows_of(grid.terminals, grid.size)
     read = by_phases(configuration.quantities).quantities.terminal
     further = distinct(read[read >= grid.size])
-    needed_nodes = np.concatenate(
-        (
-            grid.regulated.node,
-            grid.sources.node,
-            grid.floating,  # rounding would swamp the faint admittance that earths them
-            grid.terminals.at[read[read >= 0]],
-        )
-    )
+    needed_nodes = _needed_nodes(grid, read)
     in_use = np.concatenate((needed_nodes, configuration.injections.node, rows[further].indices))
     needed = marked(grid.sites, grid.site[in_use])
     remains = _remaining_sites(grid, needed)
@@ -213,4 +218,4 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
             relative_to=np.where(is_node, of_node, relative_to - 2 * (grid.size - len(nodes))),
         ),
     )
-    return WithoutJoints(reduced, nodes, spreading)
+    return WithoutJoints(reduced, nodes, is_idle[nodes], spreading)

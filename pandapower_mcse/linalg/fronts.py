@@ -32,7 +32,7 @@ class Fronts(NamedTuple):
     widest: int  # the longest row, with its padding
 
 
-NO_FRONT = -2  # for a row that says 0 = 0
+NO_FRONT = -2  # for a row that says 0 = 0. Should it have entries, this counts as -1
 
 # The columns of `Fronts.entries`.
 NUMBER, ROW, VARIABLE, MULTIPLIER = range(4)
@@ -53,7 +53,7 @@ def _assigned(pattern: Rows, row_front: Ints, variable_front: Ints) -> tuple[Int
     first = np.arange(pattern.height) % (variable_front.max() + 1)
     first[length > 0] = np.minimum.reduceat(of_column, pattern.indptr[:-1][length > 0])
     of_row = np.where(row_front < 0, first, row_front).astype(np.int32)
-    of_row[row_front == NO_FRONT] = -1
+    of_row[(row_front == NO_FRONT) & (length == 0)] = -1
     is_in_a_row = marked(len(variable_front), pattern.columns)
     home = np.concatenate((np.where(is_in_a_row, variable_front, -1), of_row), dtype=np.int32)
     return home, np.minimum(of_column, of_row.repeat(length))

@@ -109,8 +109,8 @@ def test_an_estimator_does_not_keep_a_direction_that_is_the_less_likely(monkeypa
     assert net.res_bus_est.p_mw[13] == pytest.approx(0.04, 0.05)
 
 
-def _heavily_loaded(level):
-    rated = chain([(2.9, 1.1)] * 6)
+def _heavily_loaded(level, pieces=6):
+    rated = chain([(20.3 / (pieces + 1), 7.7 / (pieces + 1))] * pieces, km=18 / pieces)
     true = copy.deepcopy(rated)
     true.load[["p_mw", "q_mvar"]] *= level
     true = varied(solve(true), spread=0.1)
@@ -119,10 +119,9 @@ def _heavily_loaded(level):
 
 
 @pytest.mark.parametrize(("level", "is_anchored"), [(0.9, True), (1.05, True), (0.4, False)])
-def test_a_large_grid_learns_its_prior_at_the_last_state(level, is_anchored, monkeypatch):
-    monkeypatch.setattr(fitting, "_LARGE", 0)
-    before, _ = _heavily_loaded(1.0)
-    net, true = _heavily_loaded(level)
+def test_a_large_grid_learns_its_prior_at_the_last_state(level, is_anchored):
+    before, _ = _heavily_loaded(1.0, pieces=1100)
+    net, true = _heavily_loaded(level, pieces=1100)
     alone = mcse.estimate_mc(net)
     estimator = mcse.Estimator(before)
     estimator.estimate()

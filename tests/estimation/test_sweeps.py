@@ -20,11 +20,17 @@ def _assert_close(found, expected):
     np.testing.assert_allclose(found, expected, 1e-5, 1e-7 * np.abs(expected).max(initial=0))
 
 
+@pytest.mark.parametrize("some_are_silent", [False, True])
 @pytest.mark.parametrize("kind", RADIAL)
-def test_solution_multipliers_and_covariances(kind):
+def test_solution_multipliers_and_covariances(kind, some_are_silent):
     fit = estimate_mc(radial_case(kind)[0])._snapshot.fit
     equations, system = fit.equations, fit.model.system()
-    fit.solve(equations.linearise(0.999 * fit.state, fit.readings), fit.variance)
+    variance = fit.variance.copy()
+    if some_are_silent:
+        is_silent = ~equations.is_voltage & (np.arange(len(fit.readings.value)) % 3 > 0)
+        fit.readings = fit.readings.without(is_silent)
+        variance[equations.readings][is_silent] = np.inf
+    fit.solve(equations.linearise(0.999 * fit.state, fit.readings), variance)
     assert fit.model.sweeps.multipliers is fit.multipliers and optimum_at(fit)
     x, multipliers = system.minimiser_for(fit.load(system, fit.linear, fit.variance))
     _assert_close(np.append(fit.state - fit.linear.state, fit.factors), x)

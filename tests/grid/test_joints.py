@@ -88,22 +88,41 @@ def test_also_with_a_wrong_reading_and_an_unknown_tap(monkeypatch):
     assert result.residuals.bad[row]
 
 
-@pytest.mark.parametrize("name", ["laterals", "four wires", "centre taps", "odd branches"])
-def test_also_with_neutrals_and_laterals(name, tmp_path, monkeypatch):
+def _feeder(name, folder, monkeypatch):
+    """A small OpenDSS circuit with a third of its loads, whose joints are eliminated too."""
     monkeypatch.setattr(joints, "_LEAST_JOINTS", 1)
     monkeypatch.setattr(joints, "_LEAST_SHARE", 0)
-    path = written(tmp_path, name)
+    path = written(folder, name)
     net = mcse.from_opendss(path)
     factors = np.arange(len(net.load)) % 3 == 0
     truth = Reference(path).solve(factors)
     net.load = net.load[factors]
     net.measurement = truth.readings(net, loads=(), rng=np.random.default_rng(0))
-    _assert_as_on_the_whole_grid(net, monkeypatch)
+    return net
+
+
+@pytest.mark.parametrize("name", ["laterals", "four wires", "centre taps", "odd branches"])
+def test_also_with_neutrals_and_laterals(name, tmp_path, monkeypatch):
+    _assert_as_on_the_whole_grid(_feeder(name, tmp_path, monkeypatch), monkeypatch)
+
+
+def test_a_phase_that_a_site_lacks_is_in_no_equation(tmp_path, monkeypatch):
+    fit = mcse.estimate_mc_3ph(_feeder("laterals", tmp_path, monkeypatch))._snapshot.fit
+    idle = np.flatnonzero(fit.model.eliminated_joints.is_idle)
+    assert len(idle) and not fit.equations.grid.exists[idle].any()
+    assert not np.isin(fit.linear.jacobian.columns // 2, idle).any()
+    system = fit.model.system()
+    target = fit.load(system, fit.linear, fit.variance)
+    target[fit.equations.readings] += 1e-3
+    by_fronts = system.solve(target).x
+    assert system._pivot_across_fronts()
+    np.testing.assert_allclose(by_fronts, system.solve(target).x, atol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:suspect meters")
-def test_a_series_and_a_window_are_those_of_the_whole_grid(monkeypatch):
-    net, _ = _case()
+@pytest.mark.parametrize("name", [None, "laterals", "centre taps"])
+def test_a_series_and_a_window_are_those_of_the_whole_grid(name, tmp_path, monkeypatch):
+    net = _feeder(name, tmp_path, monkeypatch) if name else _case()[0]
     is_power = net.measurement.measurement_type != "v"
     tables = [
         net.measurement.assign(time=t, value=net.measurement.value * np.where(is_power, factor, 1))
