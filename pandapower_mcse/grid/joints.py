@@ -105,6 +105,7 @@ def _spreading(nodal: scipy.sparse.csr_array, remains: Bools) -> scipy.sparse.cs
     joints = np.flatnonzero(~remains)
     kept = np.flatnonzero(remains)
     of_joints = nodal[joints]
+    of_joints.eliminate_zeros()  # else idle nodes would join the runs on all sides of their site
     inner = of_joints[:, joints].tocoo()
     border = of_joints[:, kept].tocoo()
     run = components(np.column_stack((inner.row, inner.col)).astype(np.int64), len(joints))
