@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..analysis.uncertainty import Posterior
 from ..grid.admittances import Grid
-from ..grid.conductors import ROTATION
+from ..grid.conductors import TO_PHASES
 from ..grid.configuration import (
     Configuration,
     at_terminals,
@@ -223,10 +223,8 @@ def _drawn_by_phase(
 
 def _unbalance_percent(voltage: Complexes) -> Floats:
     """Of (buses, 3) voltages. A matrix product would leave BLAS's threads spinning after it."""
-    a, b, c = voltage.T
-    negative = a + ROTATION[1] * b + ROTATION[2] * c
-    positive = a + ROTATION[2] * b + ROTATION[1] * c
-    return 100 * np.abs(negative) / (np.abs(positive) + 1e-300)
+    negative, positive = np.abs(np.einsum("bp,pk->kb", voltage, TO_PHASES[:, 1:]))
+    return 100 * negative / (positive + 1e-300)
 
 
 def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Floats]:

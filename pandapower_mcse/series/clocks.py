@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 
 from ..grid.quantities import ACTIVE, MAGNITUDE
-from ..linalg.arrays import Floats, Ints, side_by_side
+from ..linalg.arrays import Floats, Ints
 from .traces import Traces
 
 _POSITIVE_LAGS = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8])  # in steps
@@ -38,16 +38,15 @@ def _pairs(traces: Traces) -> _Pairs:
     size = np.nansum(traces.value**2, axis=0)
     clearness = size / (traces.relative_error() + 1e-9)
     clearness[traces.seen.mean(axis=0) < _LEAST_PRESENCE] = 0
-    place = np.unique(4 * traces.island + traces.phase, return_inverse=True)[1]
-    candidates = np.argsort(clearness)
-    candidates = candidates[clearness[candidates] > 0]
-    clearest = np.full((place.max() + 1, traces.kind.max() + 1), -1)
-    for candidate in candidates:
-        clearest[place[candidate], traces.kind[candidate]] = candidate
-    of_flow = np.where(traces.kind == MAGNITUDE, clearest[place, ACTIVE], -1)
-    references = side_by_side(clearest[place, traces.kind], of_flow)
-    sensor = np.nonzero(references >= 0)[0]
-    reference = references[references >= 0]
+    keys = list(zip(traces.island.tolist(), traces.phase.tolist(), traces.kind.tolist()))
+    clearest = {keys[sensor]: sensor for sensor in np.argsort(clearness) if clearness[sensor] > 0}
+    pairs = [
+        (sensor, clearest[island, phase, other])
+        for sensor, (island, phase, kind) in enumerate(keys)
+        for other in ((kind, ACTIVE) if kind == MAGNITUDE else (kind,))
+        if (island, phase, other) in clearest
+    ]
+    sensor, reference = np.array(pairs, np.int64).reshape(-1, 2).T
     is_wanted = (traces.meter[sensor] != traces.meter[reference]) & ~traces.is_angle[sensor]
     return _Pairs(sensor[is_wanted], reference[is_wanted])
 
