@@ -15,12 +15,14 @@ import numpy as np
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled, inlined, subroutine
 from .fronts import MULTIPLIER, NUMBER, ROW, VARIABLE, Fronts
-from .lanes import LANES, WHOLE, add_scaled, exchange, scale_tail
+from .lanes import LANES, WHOLE, clear_column, dot, exchange, largest_in, prefetch
 from .sparse import Rows
 
 _ROW_WEIGHT = 1e4  # how much an augmented row is preferred as a pivot to a normal equation
 _LEAST_VARIANCE = 1e-24
 _OF_EXACT_ROW = _ROW_WEIGHT / math.sqrt(_LEAST_VARIANCE)
+# With each pivot, so much of the next front is fetched. A large grid's factors exceed the cache.
+_AHEAD = 40
 
 
 class SaddlePoint(NamedTuple):
@@ -62,13 +64,11 @@ def front_at(fronts: Fronts, f: int) -> Front:
 
 def factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors) -> None:
     """Fills `factors` with those of the matrix."""
-    _factorise(fronts, matrix, factors, np.empty(fronts.widest), np.empty(fronts.widest))
+    _factorise(fronts, matrix, factors, np.empty(fronts.widest))
 
 
 @compiled
-def _factorise(
-    fronts: Fronts, matrix: SaddlePoint, factors: Factors, weight: Floats, pivot_row: Floats
-) -> None:
+def _factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors, weight: Floats) -> None:
     """Each front is assembled just before it is eliminated, while it is in the cache."""
     lu, pivots = factors
     for f in range(len(fronts.owned)):
@@ -81,7 +81,7 @@ def _factorise(
             _add_complement(fronts.in_parent, front_at(fronts, child), front, lu)
             child = fronts.sibling[child] - 1
         _equilibrate(front, lu, weight)
-        _eliminate(front, lu, pivots, weight, pivot_row)
+        _eliminate(front, lu, pivots, weight)
 
 
 @subroutine
@@ -149,15 +149,12 @@ def _equilibrate(front: Front, lu: Floats, weight: Floats) -> None:
 
     Else the rows of a stiff branch would be pivots even for what they barely touch.
     """
-    _, base, owned, size, stride = front
+    _, base, owned, _, stride = front
     at = np.uint64
     for i in range(owned):
         if weight[at(i)] > 0.1 * _OF_EXACT_ROW:
-            largest = 1e-30
-            for j in range(base + i * stride, base + i * stride + size):
-                magnitude = abs(lu[at(j)])
-                largest = magnitude if magnitude > largest else largest
-            weight[at(i)] /= largest
+            largest = largest_in(lu, base + i * stride, stride)
+            weight[at(i)] /= largest if largest > 1e-30 else 1e-30
 
 
 @inlined
@@ -181,66 +178,95 @@ def _choose_pivot(front: Front, k: int, lu: Floats, pivots: Ints, weight: Floats
 
 
 @subroutine
-def _eliminate(front: Front, lu: Floats, pivots: Ints, weight: Floats, pivot_row: Floats) -> None:
+def _eliminate(front: Front, lu: Floats, pivots: Ints, weight: Floats) -> None:
     """Eliminates the front's own unknowns, with partial pivoting among them."""
     _, base, owned, size, stride = front
     at = np.uint64
     for k in range(owned):
+        prefetch(lu, base + size * stride + k * _AHEAD, _AHEAD)
         best = _choose_pivot(front, k, lu, pivots, weight)
-        weight[at(best)] = weight[at(k)]
         top = base + k * stride
-        other = base + best * stride
-        pivot = lu[at(other + k)]
+        pivot = lu[at(base + best * stride + k)]
         # An exact reading that repeats others leaves no pivot, and drops out.
         inverse = 1.0 / pivot if pivot != 0.0 else 0.0
-        scale_tail(pivot_row, -inverse, lu, other, k, stride)  # its zeros leave L as it is
-        exchange(lu, top, other, stride)
+        if best != k:
+            weight[at(best)] = weight[at(k)]
+            exchange(lu, top, base + best * stride, stride)
+        clear_column(lu, top, k, inverse, size - 1 - k, stride)
         lu[at(top + k)] = inverse
-        first = k & WHOLE
-        for i in range(k + 1, size):
-            line = base + i * stride
-            if lu[at(line + k)] != 0.0:
-                add_scaled(lu, line + first, lu[at(line + k)], pivot_row, first, stride - first)
 
 
 def substitute(fronts: Fronts, factors: Factors, x: Floats) -> None:
     """Overwrites the right-hand side `x` with the solution."""
-    _substitute(fronts, factors, x, np.empty(fronts.widest))
+    _substitute(fronts, factors, x, np.empty(fronts.widest), np.empty(fronts.widest))
 
 
 @compiled
-def _substitute(fronts: Fronts, factors: Factors, x: Floats, local: Floats) -> None:
-    """`local` is scratch space for the part of `x` that one front has."""
-    lu, pivots = factors
+def _substitute(fronts: Fronts, factors: Factors, x: Floats, local: Floats, solved: Floats) -> None:
+    """The last two are scratch space for the part of `x` that one front has."""
     unknown = fronts.unknown
     at = np.uint64
     for f in range(len(fronts.owned)):
-        begin, base, owned, size, stride = front_at(fronts, f)
+        front = front_at(fronts, f)
         is_zero = True
-        for k in range(owned):
-            local[at(k)] = x[at(unknown[at(begin + k)])]
-            is_zero &= local[at(k)] == 0.0
-        if is_zero:
-            continue
-        for k in range(owned):
-            best = at(pivots[at(begin + k)])
-            value = local[best]
-            local[best] = local[at(k)]
-            for j in range(k):
-                value -= lu[at(base + k * stride + j)] * local[at(j)]
-            x[at(unknown[at(begin + k)])] = value
-            local[at(k)] = value * lu[at(base + k * stride + k)]
-        for i in range(owned, size):
-            total = 0.0
-            for k in range(owned):
-                total += lu[at(base + i * stride + k)] * local[at(k)]
-            x[at(unknown[at(begin + i)])] -= total
+        for i in range(front.size):
+            local[at(i)] = x[at(unknown[at(front.begin + i)])]
+            is_zero &= i >= front.owned or local[at(i)] == 0.0
+        if not is_zero:
+            forward(factors, front, local, solved)
+            for i in range(front.size):
+                x[at(unknown[at(front.begin + i)])] = local[at(i)]
     for f in range(len(fronts.owned) - 1, -1, -1):
-        begin, base, owned, size, stride = front_at(fronts, f)
-        for j in range(size):
-            local[at(j)] = x[at(unknown[at(begin + j)])]
-        for k in range(owned - 1, -1, -1):
-            value = local[at(k)]
-            for j in range(size - 1, k, -1):
-                value -= lu[at(base + k * stride + j)] * local[at(j)]
-            local[at(k)] = x[at(unknown[at(begin + k)])] = value * lu[at(base + k * stride + k)]
+        front = front_at(fronts, f)
+        for i in range(front.stride):
+            solved[at(i)] = 0.0
+        for i in range(front.owned):
+            local[at(i)] = x[at(unknown[at(front.begin + i)])]
+        for i in range(front.owned, front.size):
+            solved[at(i)] = x[at(unknown[at(front.begin + i)])]
+        backward(factors.lu, front, local, solved)
+        for i in range(front.owned):
+            x[at(unknown[at(front.begin + i)])] = solved[at(i)]
+
+
+@subroutine
+def forward(factors: Factors, front: Front, x: Floats, scratch: Floats) -> None:
+    """Does to a right-hand side over the front's unknowns what the elimination did to its rows."""
+    lu, pivots = factors
+    begin, base, owned, size, stride = front
+    at = np.uint64
+    width = (owned + LANES - 1) & WHOLE
+    for k in range(owned, width):
+        scratch[at(k)] = 0.0
+    for k in range(owned):
+        top = base + k * stride
+        prefetch(lu, base + size * stride + k * _AHEAD, _AHEAD)
+        best = at(pivots[at(begin + k)])
+        value = x[best]
+        for j in range(k):
+            value -= lu[at(top + j)] * scratch[at(j)]
+        x[best] = x[at(k)]
+        x[at(k)] = value
+        scratch[at(k)] = value * lu[at(top + k)]
+    for i in range(owned, size):
+        x[at(i)] -= dot(lu, base + i * stride, scratch, 0, width)
+
+
+@subroutine
+def backward(lu: Floats, front: Front, x: Floats, solution: Floats) -> None:
+    """Solves for the front's own unknowns, and uses up the right-hand side `x`.
+
+    `solution` comes with the later unknowns, and with zeros elsewhere.
+    """
+    _, base, owned, _, stride = front
+    at = np.uint64
+    first = owned & WHOLE
+    for k in range(owned):
+        x[at(k)] -= dot(lu, base + k * stride + first, solution, first, stride - first)
+    for k in range(owned - 1, -1, -1):
+        top = base + k * stride
+        prefetch(lu, base - (owned - k) * _AHEAD, _AHEAD)
+        value = x[at(k)]
+        for j in range(owned - 1, k, -1):
+            value -= lu[at(top + j)] * solution[at(j)]
+        solution[at(k)] = value * lu[at(top + k)]

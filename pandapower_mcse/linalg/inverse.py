@@ -2,7 +2,7 @@
 
 The loops name a front's parts as `frontal.py` does. With the front as [[D, B], [B', .]] and
 G = -D^-1 B, the inverse there is [[D^-1 + G Z G', G Z], [Z G', Z]], where the parent has Z
-(Takahashi's recursion). Only the fronts that are asked about, and those above them, are computed.
+(Takahashi's recursion). Only the fronts above those that are asked about are computed.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,9 @@ import numpy as np
 
 from .arrays import Floats, Ints
 from .compiling import compiled, subroutine
-from .frontal import Factors, Front, front_at
+from .frontal import Factors, Front, backward, forward, front_at
 from .fronts import Fronts
-from .lanes import LANES, WHOLE, add_scaled, exchange, solve_row
+from .lanes import LANES, WHOLE, add_scaled, dot, exchange, solve_row
 from .sparse import Rows
 
 _UNKNOWN, _WANTED, _KNOWN = range(3)
@@ -63,7 +63,7 @@ class Inverse:
         count, k = probes.row.shape
         forms = np.zeros((count, k, k))
         home = np.empty(count, np.int64)
-        vectors = np.empty((k + 1, self._fronts.widest))
+        vectors = np.empty((k + 2, self._fronts.widest))
         _fill_forms(self._fronts, self._factors, self._workspace, probes, home, vectors, forms)
         return forms
 
@@ -86,14 +86,14 @@ def _fill_forms(
             front = front_at(fronts, home[g])
             for i in range(front.begin, front.begin + front.size):
                 workspace.place[np.uint64(fronts.unknown[np.uint64(i)])] = i + 1
-            _forms_of_group(factors, front, workspace, probes, g, vectors, forms[g])
+            _forms_of_group(fronts, factors, home[g], workspace, probes, g, vectors, forms[g])
 
 
 @subroutine
 def _locate(fronts: Fronts, probes: Probes, home: Ints, progress: Ints) -> None:
     """Fills in the first front that owns any of each group's unknowns, or -1 if it has none.
 
-    That front and those above it become wanted.
+    The fronts above it become wanted.
     """
     indptr, columns, _ = probes.rows
     for g in range(len(home)):
@@ -104,12 +104,12 @@ def _locate(fronts: Fronts, probes: Probes, home: Ints, progress: Ints) -> None:
             if probes.weight[g, a] != 0.0:
                 for e in range(indptr[r], indptr[r] + 1 if single >= 0 else indptr[r + 1]):
                     owner = fronts.home[single if single >= 0 else columns[e]]
-                    if f < 0 or owner < f:
+                    if owner >= 0 and (f < 0 or owner < f):
                         f = owner
         home[g] = f
-        while f >= 0 and progress[f] == _UNKNOWN:
-            progress[f] = _WANTED
+        while f >= 0 and fronts.parent[f] >= 0 and progress[fronts.parent[f]] == _UNKNOWN:
             f = fronts.parent[f]
+            progress[f] = _WANTED
 
 
 @subroutine
@@ -170,8 +170,9 @@ def _invert_lower(factors: Factors, front: Front, inverse: Floats) -> None:
 
 @subroutine
 def _forms_of_group(
+    fronts: Fronts,
     factors: Factors,
-    front: Front,
+    f: int,
     workspace: _Workspace,
     probes: Probes,
     g: int,
@@ -182,66 +183,52 @@ def _forms_of_group(
 
     Of the probe [p, q], the left is [p, q + G' p], and the right [D^-1 p, Z (q + G' p)].
     """
-    _, base, owned, size, stride = front
+    front = front_at(fronts, f)
+    begin, _, owned, size, stride = front
+    parent = front_at(fronts, fronts.parent[f] if owned < size else f)
+    in_parent = fronts.in_parent
     at = np.uint64
+    reduced = vectors[-2]
     right = vectors[-1]
     outside = 0.0
     for a in range(len(forms)):
         left = vectors[a]
-        if not _scatter(probes, g, a, workspace.place, front, right):
+        if not _scatter(probes, g, a, fronts.home, workspace.place, front, left):
             outside = np.nan
-        for i in range(owned):
-            left[at(i)] = right[at(i)]
-        _reduce(factors, front, right)
+        for i in range(size):
+            reduced[at(i)] = left[at(i)]
+        forward(factors, front, reduced, right)
+        for i in range(stride):
+            right[at(i)] = 0.0
+        backward(factors.lu, front, reduced, right)
         for i in range(owned, size):
-            left[at(i)] = right[at(i)]
-        for i in range(owned, size):
+            left[at(i)] = reduced[at(i)]
+            line = parent.base + in_parent[at(begin + i)] * parent.stride
             product = 0.0
             for j in range(owned, size):
-                product += workspace.entries[at(base + i * stride + j)] * left[at(j)]
+                product += workspace.entries[at(line + in_parent[at(begin + j)])] * reduced[at(j)]
             right[at(i)] = product
         for b in range(a + 1):
-            total = outside
-            for i in range(size):
-                total += vectors[at(b), at(i)] * right[at(i)]
-            forms[a, b] = forms[b, a] = total
+            forms[a, b] = forms[b, a] = outside + dot(vectors[b], 0, right, 0, stride)
 
 
 @subroutine
-def _scatter(probes: Probes, g: int, a: int, place: Ints, front: Front, dense: Floats) -> bool:
-    """Writes one probe over the front's unknowns. False if some of it lies outside the front."""
+def _scatter(
+    probes: Probes, g: int, a: int, home: Ints, place: Ints, front: Front, dense: Floats
+) -> bool:
+    """Writes one probe over the front's unknowns. False if some of it lies in another front."""
     indptr, columns, values = probes.rows
     r = probes.row[g, a]
     single = probes.multiplier[g, a]
-    for i in range(front.size):
+    for i in range(front.stride):
         dense[i] = 0.0
     is_inside = True
     if probes.weight[g, a] != 0.0:
         for e in range(indptr[r], indptr[r] + 1 if single >= 0 else indptr[r + 1]):
-            i = place[single if single >= 0 else columns[e]] - 1 - front.begin
+            unknown = single if single >= 0 else columns[e]
+            i = place[unknown] - 1 - front.begin
             if 0 <= i < front.size:
                 dense[i] += 1.0 if single >= 0 else values[e] * probes.weight[g, a]
-            else:
+            elif home[unknown] >= 0:
                 is_inside = False
     return is_inside
-
-
-@subroutine
-def _reduce(factors: Factors, front: Front, probe: Floats) -> None:
-    """Turns the probe [p, q] into [D^-1 p, q + G' p]."""
-    lu, pivots = factors
-    begin, base, owned, size, stride = front
-    at = np.uint64
-    for k in range(owned):
-        best = at(pivots[at(begin + k)])
-        probe[at(k)], probe[best] = probe[best], probe[at(k)]
-    for k in range(owned):
-        value = probe[at(k)] * lu[at(base + k * stride + k)]
-        if value != 0.0:
-            for i in range(k + 1, size):
-                probe[at(i)] -= lu[at(base + i * stride + k)] * value
-    for k in range(owned - 1, -1, -1):
-        value = probe[at(k)]
-        for j in range(k + 1, owned):
-            value -= lu[at(base + k * stride + j)] * probe[at(j)]
-        probe[at(k)] = value * lu[at(base + k * stride + k)]

@@ -6,7 +6,7 @@ Each function has its plain form too, which runs where nothing is compiled. Arra
 contiguous, and `count` is a multiple of `LANES`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import wraps
 from typing import Any
 
@@ -21,6 +21,9 @@ from .arrays import Floats
 LANES = 4
 WHOLE = -LANES  # `n & WHOLE` rounds down to whole lanes, and `(n + LANES - 1) & WHOLE` up
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_ZEROS = ir.Constant(_VECTOR, None)
+_CACHE_LINE = 8  # numbers
+_HELD = 6  # vectors that are held in registers at once
 _INDEX = ir.IntType(types.intp.bitwidth)
 
 
@@ -36,9 +39,27 @@ def exchange(x: Floats, first: int, second: int, count: int) -> None:
     x[second : second + count] = kept
 
 
-def scale_tail(target: Floats, factor: float, source: Floats, at: int, k: int, count: int) -> None:
-    """Fills `target` with a multiple of one row, and with zeros up to and in column k."""
-    target[:count] = np.where(np.arange(count) > k, factor * source[at : at + count], 0)
+def dot(first: Floats, at: int, second: Floats, also_at: int, count: int) -> float:
+    """The scalar product of two rows."""
+    return first[at : at + count] @ second[also_at : also_at + count]
+
+
+def largest_in(x: Floats, at: int, count: int) -> float:
+    """The largest magnitude in a row."""
+    return np.abs(x[at : at + count]).max(initial=0)
+
+
+def clear_column(x: Floats, at: int, k: int, inverse: float, below: int, stride: int) -> None:
+    """One step of Gaussian elimination, with the pivot in column k of the row `at` this place.
+
+    It changes the rows `below` that one, which are `stride` apart, behind column k.
+    """
+    rows = x[at : at + (below + 1) * stride].reshape(-1, stride)
+    rows[1:, k + 1 :] -= np.outer(rows[1:, k], inverse * rows[0, k + 1 :])
+
+
+def prefetch(x: Floats, at: int, count: int) -> None:
+    """Begins to load these numbers into the cache. They may lie outside the array."""
 
 
 def solve_row(
@@ -63,11 +84,33 @@ class _Code:
         """A loop over whole lanes."""
         return cgutils.for_range_slice(self.builder, _INDEX(0), count, _INDEX(LANES))
 
-    def lanes(self, array: Any, *offsets: Any) -> Any:
-        """A pointer to the lanes that begin at the sum of these offsets."""
+    def unrolled(self, start: Any, stop: Any) -> Iterator[list[Any]]:
+        """The same loop, over up to `_HELD` vectors at a time. It yields their offsets.
+
+        The caller's body is written once for each number of them, and so has no inner loop.
+        """
+        builder = self.builder
+        step = _INDEX(_HELD * LANES)
+        with cgutils.for_range_slice(builder, start, stop, step) as (offset, _):
+            end = builder.append_basic_block()
+            bodies = [builder.append_basic_block() for _ in range(_HELD)]
+            choice = builder.switch(builder.sub(stop, offset), bodies[-1])
+            for vectors, body in enumerate(bodies, 1):
+                choice.add_case(_INDEX(vectors * LANES), body)
+                builder.position_at_end(body)
+                yield [builder.add(offset, _INDEX(i * LANES)) for i in range(vectors)]
+                builder.branch(end)
+            builder.position_at_end(end)
+
+    def moved(self, array: Any, *offsets: Any) -> Any:
+        """A pointer to the number at the sum of these offsets."""
         for offset in offsets:
             array = self.builder.gep(array, [offset])
-        return self.builder.bitcast(array, _VECTOR.as_pointer())
+        return array
+
+    def lanes(self, array: Any, *offsets: Any) -> Any:
+        """A pointer to the lanes that begin there."""
+        return self.builder.bitcast(self.moved(array, *offsets), _VECTOR.as_pointer())
 
     def load(self, pointer: Any) -> Any:
         return self.builder.load(pointer, align=8)
@@ -75,27 +118,45 @@ class _Code:
     def store(self, value: Any, pointer: Any) -> None:
         self.builder.store(value, pointer, align=8)
 
+    def variable(self, value: Any) -> Any:
+        """A pointer to a vector that begins with this value, and will be kept in a register."""
+        pointer = cgutils.alloca_once(self.builder, _VECTOR)
+        self.store(value, pointer)
+        return pointer
+
     def in_all_lanes(self, scalar: Any) -> Any:
         vector = ir.Constant(ir.VectorType(scalar.type, LANES), None)
-        for lane in range(LANES):
-            vector = self.builder.insert_element(vector, scalar, _INDEX(lane))
-        return vector
+        vector = self.builder.insert_element(vector, scalar, _INDEX(0))
+        from_first = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+        return self.builder.shuffle_vector(vector, vector, from_first)
 
-    def times(self, scalar: Any, pointer: Any) -> Any:
-        """The product of a number and those lanes."""
-        return self.builder.fmul(self.in_all_lanes(scalar), self.load(pointer))
+    def add_product(self, pointer: Any, first: Any, second: Any) -> None:
+        """Adds the product of two vectors to those lanes, in one instruction where there is one."""
+        product = self.builder.fmul(first, second, flags=["contract"])
+        self.store(self.builder.fadd(self.load(pointer), product, flags=["contract"]), pointer)
+
+    def larger(self, first: Any, second: Any) -> Any:
+        return self.builder.select(self.builder.fcmp_ordered(">", first, second), first, second)
+
+    def combined(self, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+        """One number of all lanes, which are combined in pairs."""
+        numbers = [self.builder.extract_element(vector, _INDEX(lane)) for lane in range(LANES)]
+        while half := len(numbers) // 2:
+            numbers = list(map(combine, numbers[:half], numbers[half:]))
+        return numbers[0]
 
 
-def _instructions_of(plain: Callable[..., None]) -> Callable[[Callable[..., None]], None]:
+def _instructions_of(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], None]:
     """Compiled calls of `plain` become what the decorated function writes.
 
     That gets a `_Code` and the call's arguments, with a pointer in the place of each array.
     """
+    result = types.float64 if plain.__annotations__["return"] is float else types.none
 
-    def register(write: Callable[..., None]) -> None:
+    def register(write: Callable[..., Any]) -> None:
         @type_callable(plain)
         def _type(_: Any) -> Any:
-            return wraps(plain)(lambda *_: types.none)
+            return wraps(plain)(lambda *_: result)
 
         @lower_builtin(plain, types.VarArg(types.Any))
         def _lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -105,8 +166,8 @@ def _instructions_of(plain: Callable[..., None]) -> Callable[[Callable[..., None
                 is_index = isinstance(kind, types.Integer)
                 return context.cast(builder, value, kind, types.intp if is_index else types.float64)
 
-            write(_Code(builder), *map(argument, signature.args, values))
-            return context.get_dummy_value()
+            written = write(_Code(builder), *map(argument, signature.args, values))
+            return context.get_dummy_value() if written is None else written
 
     return register
 
@@ -116,9 +177,8 @@ def _add_scaled(
     code: _Code, target: Any, to: Any, factor: Any, source: Any, at: Any, count: Any
 ) -> None:
     with code.blocks(count) as (offset, _):
-        written = code.lanes(target, to, offset)
-        product = code.times(factor, code.lanes(source, at, offset))
-        code.store(code.builder.fadd(code.load(written), product), written)
+        added = code.load(code.lanes(source, at, offset))
+        code.add_product(code.lanes(target, to, offset), code.in_all_lanes(factor), added)
 
 
 @_instructions_of(exchange)
@@ -131,33 +191,75 @@ def _exchange(code: _Code, x: Any, first: Any, second: Any, count: Any) -> None:
         code.store(kept, lower)
 
 
-@_instructions_of(scale_tail)
-def _scale_tail(
-    code: _Code, target: Any, factor: Any, source: Any, at: Any, k: Any, count: Any
-) -> None:
-    builder = code.builder
-    lane = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
+@_instructions_of(dot)
+def _dot(code: _Code, first: Any, at: Any, second: Any, also_at: Any, count: Any) -> Any:
+    total = code.variable(_ZEROS)
     with code.blocks(count) as (offset, _):
-        is_behind = builder.icmp_signed(">", lane, code.in_all_lanes(builder.sub(k, offset)))
-        product = code.times(factor, code.lanes(source, at, offset))
-        tail = builder.select(is_behind, product, ir.Constant(_VECTOR, None))
-        code.store(tail, code.lanes(target, offset))
+        left = code.load(code.lanes(first, at, offset))
+        code.add_product(total, left, code.load(code.lanes(second, also_at, offset)))
+    return code.combined(code.load(total), code.builder.fadd)
+
+
+@_instructions_of(largest_in)
+def _largest_in(code: _Code, x: Any, at: Any, count: Any) -> Any:
+    largest = code.variable(_ZEROS)
+    with code.blocks(count) as (offset, _):
+        vector = code.load(code.lanes(x, at, offset))
+        magnitude = code.larger(vector, code.builder.fneg(vector))
+        code.store(code.larger(magnitude, code.load(largest)), largest)
+    return code.combined(code.load(largest), code.larger)
+
+
+@_instructions_of(clear_column)
+def _clear_column(
+    code: _Code, x: Any, at: Any, k: Any, inverse: Any, below: Any, stride: Any
+) -> None:
+    """The pivot's row stays in registers, with zeros up to and in column k."""
+    builder = code.builder
+    top = code.moved(x, at)
+    lane = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
+    scale = code.in_all_lanes(builder.fneg(inverse))
+    for offsets in code.unrolled(builder.and_(k, _INDEX(WHOLE)), stride):
+        tail = [builder.fmul(scale, code.load(code.lanes(top, offset))) for offset in offsets]
+        is_behind = builder.icmp_signed(">", lane, code.in_all_lanes(builder.sub(k, offsets[0])))
+        tail[0] = builder.select(is_behind, tail[0], _ZEROS)
+        with cgutils.for_range(builder, below) as loop:
+            row = code.moved(top, stride, builder.mul(loop.index, stride))
+            entry = code.load(code.moved(row, k))
+            with builder.if_then(builder.fcmp_unordered("!=", entry, entry.type(0))):
+                factor = code.in_all_lanes(entry)
+                for offset, vector in zip(offsets, tail):
+                    code.add_product(code.lanes(row, offset), factor, vector)
+
+
+@_instructions_of(prefetch)
+def _prefetch(code: _Code, x: Any, at: Any, count: Any) -> None:
+    builder = code.builder
+    flag = ir.IntType(32)
+    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+    hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    to_read, to_keep, is_data = flag(0), flag(3), flag(1)
+    with cgutils.for_range_slice(builder, _INDEX(0), count, _INDEX(_CACHE_LINE)) as (offset, _):
+        address = builder.bitcast(code.moved(x, at, offset), cgutils.voidptr_t)
+        builder.call(hint, [address, to_read, to_keep, is_data])
 
 
 @_instructions_of(solve_row)
 def _solve_row(
     code: _Code, x: Any, to: Any, upper: Any, at: Any, below: Any, stride: Any, count: Any
 ) -> None:
-    """The sum stays in a register. The nearest row comes last, since it was written last."""
+    """The sums stay in registers. The nearest row comes last, since it was written last."""
     builder = code.builder
-    entries = builder.gep(upper, [at])
-    total = cgutils.alloca_once(builder, _VECTOR)
-    with code.blocks(count) as (offset, _):
-        written = code.lanes(x, to, offset)
-        code.store(code.load(written), total)
+    top = code.moved(x, to)
+    entries = code.moved(upper, at)
+    for offsets in code.unrolled(_INDEX(0), count):
+        totals = [code.variable(code.load(code.lanes(top, offset))) for offset in offsets]
         with cgutils.for_range(builder, below) as loop:
             j = builder.sub(below, loop.index)
-            row = code.lanes(x, to, offset, builder.mul(j, stride))
-            product = code.times(code.load(builder.gep(entries, [j])), row)
-            code.store(builder.fsub(code.load(total), product), total)
-        code.store(code.times(code.load(entries), total), written)
+            row = code.moved(top, builder.mul(j, stride))
+            factor = code.in_all_lanes(builder.fneg(code.load(code.moved(entries, j))))
+            for offset, total in zip(offsets, totals):
+                code.add_product(total, factor, code.load(code.lanes(row, offset)))
+        inverse = code.in_all_lanes(code.load(entries))
+        for offset, total in zip(offsets, totals):
+            code.store(builder.fmul(inverse, code.load(total)), code.lanes(top, offset))

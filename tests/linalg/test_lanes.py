@@ -8,35 +8,53 @@ from numba.core.compiler import Compiler
 
 from pandapower_mcse.linalg import lean_compiler
 from pandapower_mcse.linalg.compiling import subroutine
-from pandapower_mcse.linalg.lanes import LANES, add_scaled, exchange, scale_tail, solve_row
-
-SIZE = 2 * LANES
+from pandapower_mcse.linalg.lanes import (
+    LANES,
+    add_scaled,
+    clear_column,
+    dot,
+    exchange,
+    largest_in,
+    prefetch,
+    solve_row,
+)
 
 
 @subroutine
-def _back_substitute(x, upper):
-    for k in range(SIZE - 1, -1, -1):
-        solve_row(x, k * SIZE, upper, k * SIZE + k, SIZE - 1 - k, SIZE, SIZE)
+def _solve(matrix, x, size):
+    """Gaussian elimination without pivoting."""
+    for k in range(size):
+        top = k * size
+        prefetch(matrix, top + size, size)
+        inverse = 1 / matrix[top + k]
+        clear_column(matrix, top, k, inverse, size - 1 - k, size)
+        matrix[top + k] = inverse
+        for i in range(k + 1, size):
+            add_scaled(x, i * size, -inverse * matrix[i * size + k], x, top, size)
+    for k in range(size - 1, -1, -1):
+        solve_row(x, k * size, matrix, k * size + k, size - 1 - k, size, size)
 
 
-def _solve_and_add(x, upper):
-    _back_substitute(x, upper)
-    add_scaled(x, LANES, 2.0, upper, SIZE, LANES)
-    exchange(x, 0, SIZE, SIZE)
-    scale_tail(x, 3.0, upper, 0, 2, LANES)
+def _solve_and_measure(matrix, x, size):
+    _solve(matrix, x, size)
+    exchange(x, 0, size, size)
+    return dot(x, 0, x, 2 * size, size), largest_in(x, size, size)
 
 
 @pytest.mark.parametrize("compiler", [None, Compiler, lean_compiler.compiler()])
-def test_plain_and_compiled_rows_solve_a_triangle(compiler):
-    right_sides, upper = np.random.default_rng(0).uniform(1, 2, (2, SIZE, SIZE))
-    expected = scipy.linalg.solve_triangular(upper, right_sides)
-    np.fill_diagonal(upper, 1 / upper.diagonal())
-    expected[0, LANES:] += 2 * upper[1, :LANES]
-    expected[:2] = expected[[1, 0]]
-    expected[0, :LANES] = np.append(np.zeros(3), 3 * upper[0, 3:LANES])
-    run = numba.njit(pipeline_class=compiler)(_solve_and_add) if compiler else _solve_and_add
-    run(right_sides.ravel(), upper.ravel())
-    np.testing.assert_allclose(right_sides, expected, atol=1e-12)
+def test_plain_and_compiled_rows_solve_a_system(compiler):
+    run = (
+        numba.njit(pipeline_class=compiler)(_solve_and_measure) if compiler else _solve_and_measure
+    )
+    for size in LANES, 5 * LANES, 15 * LANES:  # the last is more than the registers hold
+        right_sides, matrix = np.random.default_rng(size).normal(size=(2, size, size))
+        matrix = np.where(matrix > -0.5, matrix, 0) + size * np.eye(size)
+        expected = scipy.linalg.solve(matrix, right_sides)
+        expected[:2] = expected[[1, 0]]
+        product, largest = run(matrix.ravel(), right_sides.ravel(), size)
+        np.testing.assert_allclose(right_sides, expected, atol=1e-12)
+        assert product == pytest.approx(expected[0] @ expected[2])
+        assert largest == pytest.approx(np.abs(expected[1]).max())
 
 
 @pytest.mark.skipif(numba.version_info.short < (0, 61), reason="it has the old pass manager")
