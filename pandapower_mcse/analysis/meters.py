@@ -8,6 +8,7 @@ import scipy.special
 from ..estimation.fit import Fit
 from ..grid.quantities import ACTIVE, CURRENT, REACTIVE
 from ..linalg.arrays import Bools, Floats, Ints
+from ..prior.learning import expected
 from .meter_faults import Meters
 
 _MANY = 5  # loads that feed in
@@ -53,7 +54,7 @@ def _expectation(fit: Fit, pairs: Ints, injection: Ints, stated: Floats) -> _Exp
     # For each of a meter's two readings, the row that picks its P or its Q.
     picks = np.where(pairs[..., None] >= 0, np.eye(2)[kind % 2], 0)
     root = picks @ np.linalg.inv(prior.whitening[injection])
-    mean = -(picks @ fit.expected_injections()[injection, :, None])[..., 0]
+    mean = -(picks @ expected(prior, fit.factors, injection)[..., None])[..., 0]
     distance = np.abs(mean[:, 0]) * prior.whitening[injection, 0, 0]
     tail = np.maximum(scipy.special.ndtr(-distance), 0.01)
     against = _shows_other_sign(fit, injection, fit.readings.value[pairs[:, 0]], stated)
@@ -77,7 +78,7 @@ def meters_of(fit: Fit, pairs: Ints) -> tuple[Ints, Meters]:
     present = pairs >= 0
     injection = _injection_read_by(fit, pairs[:, 0])
     is_direct = injection >= 0
-    expected = _expectation(
+    of_prior = _expectation(
         fit, pairs[is_direct], injection[is_direct], variance[pairs[is_direct, 0]]
     )
 
@@ -93,10 +94,10 @@ def meters_of(fit: Fit, pairs: Ints) -> tuple[Ints, Meters]:
         present=present,
         is_power=kind <= REACTIVE,
         scales=(kind <= REACTIVE) | (kind == CURRENT),
-        unit_variance=by_meter(expected.variance, np.nan),
-        unit_mean=by_meter(expected.mean, 0.0),
-        unit_spread=by_meter(expected.spread, 0.0),
-        other_sign=by_meter(expected.other_sign, 0.0),
+        unit_variance=by_meter(of_prior.variance, np.nan),
+        unit_mean=by_meter(of_prior.mean, 0.0),
+        unit_spread=by_meter(of_prior.spread, 0.0),
+        other_sign=by_meter(of_prior.other_sign, 0.0),
     )
     reading_rows = np.where(present, equations.readings.start + pairs, -1)
     prior_rows = equations.height + 2 * injection[:, None] + np.arange(2)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..estimation.fit import Alternative, Fit
 from ..estimation.heavy_tails import PriorGroups
-from ..linalg.arrays import Bools, Floats, Ints
+from ..linalg.arrays import Bools, Floats, Ints, marked
 from ..prior.tails import Update, uncorrelated
 from .meter_faults import Odds, odds_of_fault
 from .meters import meters_of
@@ -94,7 +94,8 @@ def are_merely_unusual(fit: Fit, readings: Ints) -> bool:
     A large grid always has some, and this spares it the suspects' own factorisation.
     """
     pairs = fit.equations.meters
-    rows, meters = meters_of(fit, pairs[np.isin(pairs, readings).any(axis=1)])
+    is_surprising = marked(len(fit.readings.value) + 1, readings)[pairs]
+    rows, meters = meters_of(fit, pairs[is_surprising[:, 0] | is_surprising[:, 1]])
     if not (meters.unit_variance < _ABSURD).all():
         return False
     multipliers = np.where(rows >= 0, fit.multipliers[rows], 0)

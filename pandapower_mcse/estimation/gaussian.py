@@ -63,7 +63,10 @@ class PriorRows(NamedTuple):
 def _fill_prior_rows(
     prior: Prior, columns: Ints, weights: Floats, state: Floats, values: Floats, target: Floats
 ) -> None:
-    """Fills the entries [W, -W basis] of the injections' rows, and their targets W (mean - s)."""
+    """Fills the entries [W, -W basis] of the injections' rows, and their targets W (mean - s).
+
+    The class factors' rows follow, each with a 1 and a target of 0.
+    """
     e = 0
     for i in range(len(prior.mean)):
         p = prior.mean[i, 0]
@@ -82,6 +85,9 @@ def _fill_prior_rows(
             for f in range(prior.basis.shape[2]):
                 values[e] = -on_p * prior.basis[i, 0, f] - on_q * prior.basis[i, 1, f]
                 e += 1
+    for f in range(len(values) - e):
+        values[e + f] = 1.0
+        target[2 * len(prior.mean) + f] = 0.0
 
 
 class GaussianModel:
@@ -137,7 +143,7 @@ class GaussianModel:
             equations.systems["prior"] = of_injections.above(self._factor_rows)
         return equations.systems["prior"]
 
-    @property
+    @cached_property
     def damping(self) -> Floats:
         """That of the equations, and none for the class factors."""
         return np.concatenate((self.equations.damping, np.zeros(self.factors.size)))
@@ -263,13 +269,16 @@ class GaussianModel:
     def prior_rows(self, prior: Prior, state: Floats) -> PriorRows:
         """The prior's rows, for a step from this state."""
         pattern = self._prior_pattern
+        values = np.empty(len(pattern.values))
+        target = np.empty(self.prior_height)
+        self._fill_prior(prior, state, values, target)
+        return PriorRows(Rows(pattern.indptr, pattern.columns, values), target)
+
+    def _fill_prior(self, prior: Prior, state: Floats, values: Floats, target: Floats) -> None:
         equations = self.equations
-        values = pattern.values.copy()
-        target = np.zeros(self.prior_height)
         _fill_prior_rows(
             prior, equations.prior_columns, equations.prior_weights, state, values, target
         )
-        return PriorRows(Rows(pattern.indptr, pattern.columns, values), target)
 
     def load(
         self,
@@ -280,13 +289,14 @@ class GaussianModel:
         scale: Floats | float = 1.0,
     ) -> Floats:
         """Factorises the system, with the prior's variances times `scale`. Returns its target."""
-        of_prior = self.prior_rows(prior, linear.state)
-        into.factorise(
-            np.concatenate((linear.jacobian.values, of_prior.rows.values)),
-            np.concatenate((variance, prior.variance * scale)),
-            self.damping,
-        )
-        return np.concatenate((linear.residual, of_prior.target))
+        slopes = linear.jacobian.values
+        values = into.room_for_values
+        values[: len(slopes)] = slopes
+        target = np.empty(len(variance) + self.prior_height)
+        target[: len(variance)] = linear.residual
+        self._fill_prior(prior, linear.state, values[len(slopes) :], target[len(variance) :])
+        into.factorise(values, np.concatenate((variance, prior.variance * scale)), self.damping)
+        return target
 
     def solved_state(self, linear: Linearised, variance: Floats, prior: Prior) -> Floats:
         """The state that solves one linear problem."""

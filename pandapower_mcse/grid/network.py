@@ -1,6 +1,7 @@
 """The grid, and where each row of the net's tables sits in it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,7 +132,7 @@ class Network:
         nodes = self.grid.nodes_at(self.bus_node[self.bus_node >= 0]).ravel()
         return nodes[self.grid.exists[nodes]]
 
-    @property
+    @cached_property
     def bus_phases(self) -> Bools:
         """(buses, phases): those that each has."""
         return self.grid.phases_at(self.bus_node)

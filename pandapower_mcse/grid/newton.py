@@ -47,9 +47,10 @@ def along_tangents(state: Floats, step: Floats, nodes: int) -> Floats:
     """
     moved = state + step
     magnitude = state[1 : 2 * nodes : 2]
-    ratio = 1 + step[1 : 2 * nodes : 2] / magnitude + 1j * step[: 2 * nodes : 2]
-    moved[: 2 * nodes : 2] = state[: 2 * nodes : 2] + np.angle(ratio)
-    moved[1 : 2 * nodes : 2] = magnitude * np.abs(ratio)
+    along = 1 + step[1 : 2 * nodes : 2] / magnitude
+    across = step[: 2 * nodes : 2].copy()  # NumPy's quick arctan2 needs it contiguous
+    moved[: 2 * nodes : 2] = state[: 2 * nodes : 2] + np.arctan2(across, along)
+    moved[1 : 2 * nodes : 2] = magnitude * np.sqrt(along * along + across * across)
     return moved
 
 

@@ -259,9 +259,10 @@ def size_of(z: complex) -> float:
     return math.sqrt(z.real * z.real + z.imag * z.imag)
 
 
-def terminal_currents(grid: Grid, voltage: Complexes) -> Complexes:
-    """The current into each terminal at these node voltages, in MVA at 1 p.u."""
+def terminal_currents(grid: Grid, voltage: Complexes, which: Ints | None = None) -> Complexes:
+    """The current into these terminals, or all, at these node voltages, in MVA at 1 p.u."""
     terminals = grid.terminals
-    return Rows(terminals.indptr, terminals.node, terminals.admittance).times(
-        np.ascontiguousarray(voltage)
-    )
+    rows = Rows(terminals.indptr, terminals.node, terminals.admittance)
+    if which is not None:
+        rows = rows.take(which)
+    return rows.times(np.ascontiguousarray(voltage))

@@ -97,6 +97,10 @@ class LeastSquares:
 
     An augmented row gets a multiplier and is never squared, so its variance may be 0 and its
     entries huge. The others enter as normal equations. Infinite variance switches a row off.
+
+    Attributes:
+        room_for_values: An array that callers may fill for `factorise`. A new one for each call
+            would take a fifth of that call's time on a large grid, in the operating system.
     """
 
     def __init__(self, pattern: Rows, layout: Layout) -> None:
@@ -108,6 +112,7 @@ class LeastSquares:
         self._make_room()
 
     def _make_room(self) -> None:
+        self.room_for_values = np.empty(len(self._pattern.columns))
         self._inverse: Inverse | None = None
         self._factors = Factors(
             np.empty(self._fronts.offset[-1]), np.zeros(self._fronts.start[-1], np.int32)

@@ -1,21 +1,27 @@
 """Compressed sparse rows. SciPy's classes cost more to construct than a small grid to solve."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from .arrays import Floats, Ints
-from .compiling import compiled
+from .compiling import compiled, inlined
+
+
+@inlined
+def row_times(indptr: Ints, columns: Ints, values: Floats, r: int, x: Floats) -> Any:
+    """The product of one row with a vector, real or complex."""
+    total = values.dtype.type(0)
+    for e in range(indptr[r], indptr[r + 1]):
+        total += values[np.uint64(e)] * x[np.uint64(columns[np.uint64(e)])]
+    return total
 
 
 @compiled
 def _multiply(indptr: Ints, columns: Ints, values: Floats, x: Floats, product: Floats) -> None:
     for r in range(len(product)):
-        total = product[r]
-        for e in range(indptr[r], indptr[r + 1]):
-            total += values[np.uint64(e)] * x[np.uint64(columns[np.uint64(e)])]
-        product[r] = total
+        product[r] = row_times(indptr, columns, values, r, x)
 
 
 @compiled
@@ -61,7 +67,7 @@ class Rows(NamedTuple):
 
     def times(self, x: Floats) -> Floats:
         """The product with a vector."""
-        product = np.zeros(self.height, self.values.dtype)
+        product = np.empty(self.height, self.values.dtype)
         _multiply(self.indptr, self.columns, self.values, x, product)
         return product
 
@@ -73,7 +79,7 @@ class Rows(NamedTuple):
 
     def take(self, which: Ints) -> "Rows":
         """The rows at these positions."""
-        length = np.diff(self.indptr)[which]
+        length = self.indptr[1:][which] - self.indptr[:-1][which]
         indptr = np.append(0, np.cumsum(length))
         entry = (self.indptr[which] - indptr[:-1]).repeat(length) + np.arange(indptr[-1])
         return Rows(indptr, self.columns[entry], self.values[entry])

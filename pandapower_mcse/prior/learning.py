@@ -353,7 +353,8 @@ def learned_prior(
     return _fitted(ratings, metered, prior, factors, _SHAPE_ROUNDS)
 
 
-def expected(prior: Prior, factors: Floats) -> Floats:
+def expected(prior: Prior, factors: Floats, which: Ints | slice = slice(None)) -> Floats:
     """(injections, 2): the P and Q that the prior expects at these class factors. They make M0."""
-    by_injection = factors.reshape(len(prior.class_size), prior.basis.shape[2])[prior.island]
-    return prior.mean + np.einsum("ijf,if->ij", prior.basis, by_injection)
+    by_island = factors.reshape(len(prior.class_size), prior.basis.shape[2])
+    by_injection = by_island[prior.island[which]]
+    return prior.mean[which] + np.einsum("ijf,if->ij", prior.basis[which], by_injection)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.uncertainty import Posterior
-from ..grid.admittances import Grid
+from ..grid.admittances import Grid, Terminals
 from ..grid.conductors import TO_PHASES
 from ..grid.configuration import (
     Configuration,
@@ -29,6 +29,7 @@ from ..grid.state import Estimate, voltage_of
 from ..grid.three_phases import neutral_terminals, neutral_voltage_terminals, voltage_terminals
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, real_pairs
 from ..linalg.compiling import compiled
+from ..linalg.sparse import row_times
 
 
 def _names(forms: Iterable[str], sides: Iterable[str] = ("",)) -> list[str]:
@@ -149,26 +150,29 @@ def _table(name: str, ends: _Ends, parts: _Parts, values: _Parts) -> Floats:
 
 @compiled
 def _fill_flows(
-    ends: _Ends, node: Ints, voltage: Complexes, current: Complexes, by_power: bool, flows: _Parts
+    ends: _Ends, terminals: Terminals, voltage: Complexes, by_power: bool, flows: _Parts
 ) -> None:
-    """`flows` come as zeros. `node` and `current` are by terminal."""
+    """`flows` come as zeros."""
+    at, indptr, node, admittance = terminals
     for b in range(len(ends.terminal)):
         for side in range(2):
             if ends.terminal[b, side] < 0:
                 continue
-            flows.neutral[b, side] = size_of(current[ends.neutral[b, side]])
+            neutral = row_times(indptr, node, admittance, ends.neutral[b, side], voltage)
+            flows.neutral[b, side] = size_of(neutral)
             for phase in range(3):
                 t = ends.terminal[b, side] + phase
-                if current[t] != 0:
-                    flows.power[b, side, phase] = voltage[node[t]] * current[t].conjugate()
+                if not ends.exists[t]:
+                    continue
+                current = row_times(indptr, node, admittance, t, voltage)
+                if current != 0:
+                    flows.power[b, side, phase] = voltage[at[t]] * current.conjugate()
                     flows.loss[b, phase] += flows.power[b, side, phase]
-                flows.current[b, side, phase] = size = size_of(current[t])
-                flows.load[b, side, phase] = size * size_of(voltage[node[t]]) if by_power else size
+                flows.current[b, side, phase] = size = size_of(current)
+                flows.load[b, side, phase] = size * size_of(voltage[at[t]]) if by_power else size
 
 
-def _flows(
-    grid: Grid, ends: _Ends, by_power: bool, voltage: Complexes, current: Complexes
-) -> _Parts:
+def _flows(grid: Grid, ends: _Ends, by_power: bool, voltage: Complexes) -> _Parts:
     count = len(ends.terminal)
     flows = _Parts(
         power=np.zeros((count, 2, 3), complex),
@@ -177,7 +181,7 @@ def _flows(
         load=np.zeros((count, 2, 3)),
         neutral=np.zeros((count, 2)),
     )
-    _fill_flows(ends, grid.terminals.at, voltage, current, by_power, flows)
+    _fill_flows(ends, grid.terminals, np.ascontiguousarray(voltage), by_power, flows)
     return flows
 
 
@@ -192,21 +196,18 @@ def _bus_table(
     network: Network, polar: Floats, power: Floats, unbalance: Floats, neutral: Floats
 ) -> Floats:
     """`polar` and `power` are (buses, 6). `neutral` is of the buses that have one."""
-    columns = [polar, power, unbalance[:, None]]
+    table = np.full((len(polar), len(columns_by_phase(network)["bus"])), np.nan)
+    has_phase = network.bus_phases
+    has_column = has_phase.repeat(2, axis=1)
+    np.copyto(table[:, :6], polar, where=has_column)
+    np.copyto(table[:, 6:12], power, where=has_column)
+    np.copyto(table[:, 12], unbalance, where=has_phase[:, 0] & has_phase[:, 1] & has_phase[:, 2])
     if network.grid.has_neutrals:
-        columns.append(np.full((len(polar), 1), np.nan))
-        columns[-1][_with_a_neutral(network)[0], 0] = neutral
-    table = np.concatenate(columns, axis=1)
-    if network.has_conductors:
-        bus, phase = np.nonzero(~network.bus_phases)
-        table[bus[:, None], 2 * phase[:, None] + (0, 1, 6, 7)] = np.nan
-        table[bus, 12] = np.nan
+        table[_with_a_neutral(network)[0], 13] = neutral
     return table
 
 
-def _drawn_by_phase(
-    configuration: Configuration, estimate: Estimate, current: Complexes
-) -> Complexes:
+def _drawn_by_phase(configuration: Configuration, estimate: Estimate) -> Complexes:
     """(buses, 3): what the injections draw, and at a slack what its source does."""
     network = configuration.network
     grid = network.grid
@@ -217,20 +218,21 @@ def _drawn_by_phase(
     np.subtract.at(drawn.ravel(), cell, estimate.injection[non_slack])
     bus, source = source_of_bus(grid, injections)
     terminal = source[:, None] + np.arange(3)
-    drawn[bus] += estimate.flow_voltage[grid.terminals.at[terminal]] * current[terminal].conj()
+    current = terminal_currents(grid, estimate.flow_voltage, terminal.ravel()).reshape(-1, 3)
+    drawn[bus] += estimate.flow_voltage[grid.terminals.at[terminal]] * current.conj()
     return drawn
 
 
 def _unbalance_percent(voltage: Complexes) -> Floats:
     """Of (buses, 3) voltages. A matrix product would leave BLAS's threads spinning after it."""
-    negative, positive = np.abs(np.einsum("bp,pk->kb", voltage, TO_PHASES[:, 1:]))
+    a, b, c = voltage.T
+    negative, positive = (np.abs(x * a + y * b + z * c) for x, y, z in TO_PHASES.T[1:])
     return 100 * negative / (positive + 1e-300)
 
 
 def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Floats]:
     """By table that has rows, an array in the order of those and of its columns."""
     network = configuration.network
-    current = terminal_currents(network.grid, estimate.flow_voltage)
     phases = slice(3 * network.grid.sites)
     voltage = estimate.voltage[phases].reshape(-1, 3).take(network.bus_node, axis=0)
     polar = np.empty((len(voltage), 6))
@@ -238,13 +240,14 @@ def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Fl
     polar[:, 1::2] = np.angle(voltage, deg=True)
     unbalance = _unbalance_percent(voltage)
     polar[network.bus_node < 0] = unbalance[network.bus_node < 0] = np.nan
-    drawn = real_pairs(_drawn_by_phase(configuration, estimate, current))
-    neutral = np.abs(current[_with_a_neutral(network)[1]])
+    drawn = real_pairs(_drawn_by_phase(configuration, estimate))
+    _, of_neutrals = _with_a_neutral(network)
+    neutral = np.abs(terminal_currents(network.grid, estimate.flow_voltage, of_neutrals))
     values = {"bus": _bus_table(network, polar, drawn, unbalance, neutral)}
     for name in COLUMNS_3PH.keys() & network.branches.keys():
         table = network.branches[name]
         ends = _Ends.of(network.grid, table)
-        flows = _flows(network.grid, ends, table.by_power, estimate.flow_voltage, current)
+        flows = _flows(network.grid, ends, table.by_power, estimate.flow_voltage)
         values[name] = _table(name, ends, flows, flows)
     return values
 
@@ -305,5 +308,5 @@ def std_3ph(name: str, network: Network, posterior: Posterior) -> Floats:
     grid = network.grid
     ends = _Ends.of(grid, table)
     voltage = voltage_of(posterior.fit.state, grid.size)
-    values = _flows(grid, ends, table.by_power, voltage, terminal_currents(grid, voltage))
+    values = _flows(grid, ends, table.by_power, voltage)
     return _table(name, ends, _branch_std(network, table, posterior), values)
