@@ -15,7 +15,7 @@ import numpy as np
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled, inlined, subroutine
 from .fronts import MULTIPLIER, NUMBER, ROW, VARIABLE, Fronts
-from .lanes import LANES, WHOLE, clear_column, dot, exchange, largest_in, prefetch
+from .lanes import LANES, WHOLE, clear_column, exchange, largest_in, prefetch
 from .sparse import Rows
 
 _ROW_WEIGHT = 1e4  # how much an augmented row is preferred as a pivot to a normal equation
@@ -198,12 +198,12 @@ def _eliminate(front: Front, lu: Floats, pivots: Ints, weight: Floats) -> None:
 
 def substitute(fronts: Fronts, factors: Factors, x: Floats) -> None:
     """Overwrites the right-hand side `x` with the solution."""
-    _substitute(fronts, factors, x, np.empty(fronts.widest), np.empty(fronts.widest))
+    _substitute(fronts, factors, x, np.empty(fronts.widest))
 
 
 @compiled
-def _substitute(fronts: Fronts, factors: Factors, x: Floats, local: Floats, solved: Floats) -> None:
-    """The last two are scratch space for the part of `x` that one front has."""
+def _substitute(fronts: Fronts, factors: Factors, x: Floats, local: Floats) -> None:
+    """`local` is scratch space for the part of `x` that one front has."""
     unknown = fronts.unknown
     at = np.uint64
     for f in range(len(fronts.owned)):
@@ -211,62 +211,51 @@ def _substitute(fronts: Fronts, factors: Factors, x: Floats, local: Floats, solv
         is_zero = True
         for i in range(front.size):
             local[at(i)] = x[at(unknown[at(front.begin + i)])]
-            is_zero &= i >= front.owned or local[at(i)] == 0.0
+            is_zero &= (i >= front.owned) | (local[at(i)] == 0.0)
         if not is_zero:
-            forward(factors, front, local, solved)
+            forward(factors, front, local)
             for i in range(front.size):
                 x[at(unknown[at(front.begin + i)])] = local[at(i)]
     for f in range(len(fronts.owned) - 1, -1, -1):
         front = front_at(fronts, f)
-        for i in range(front.stride):
-            solved[at(i)] = 0.0
-        for i in range(front.owned):
+        for i in range(front.size):
             local[at(i)] = x[at(unknown[at(front.begin + i)])]
-        for i in range(front.owned, front.size):
-            solved[at(i)] = x[at(unknown[at(front.begin + i)])]
-        backward(factors.lu, front, local, solved)
+        backward(factors.lu, front, local, front.size)
         for i in range(front.owned):
-            x[at(unknown[at(front.begin + i)])] = solved[at(i)]
+            x[at(unknown[at(front.begin + i)])] = local[at(i)]
 
 
-@subroutine
-def forward(factors: Factors, front: Front, x: Floats, scratch: Floats) -> None:
-    """Does to a right-hand side over the front's unknowns what the elimination did to its rows."""
+@inlined
+def forward(factors: Factors, front: Front, x: Floats) -> None:
+    """Eliminates the front's own unknowns from a right-hand side, and divides by their pivots."""
     lu, pivots = factors
     begin, base, owned, size, stride = front
     at = np.uint64
-    width = (owned + LANES - 1) & WHOLE
-    for k in range(owned, width):
-        scratch[at(k)] = 0.0
     for k in range(owned):
-        top = base + k * stride
         prefetch(lu, base + size * stride + k * _AHEAD, _AHEAD)
+        top = base + k * stride
         best = at(pivots[at(begin + k)])
         value = x[best]
-        for j in range(k):
-            value -= lu[at(top + j)] * scratch[at(j)]
         x[best] = x[at(k)]
-        x[at(k)] = value
-        scratch[at(k)] = value * lu[at(top + k)]
+        for j in range(k):
+            value -= lu[at(top + j)] * x[at(j)]
+        x[at(k)] = value * lu[at(top + k)]
     for i in range(owned, size):
-        x[at(i)] -= dot(lu, base + i * stride, scratch, 0, width)
+        total = 0.0
+        for k in range(owned):
+            total += lu[at(base + i * stride + k)] * x[at(k)]
+        x[at(i)] -= total
 
 
-@subroutine
-def backward(lu: Floats, front: Front, x: Floats, solution: Floats) -> None:
-    """Solves for the front's own unknowns, and uses up the right-hand side `x`.
-
-    `solution` comes with the later unknowns, and with zeros elsewhere.
-    """
+@inlined
+def backward(lu: Floats, front: Front, x: Floats, count: int) -> None:
+    """After `forward`, solves for the own unknowns. Those from `count` on are taken as 0."""
     _, base, owned, _, stride = front
     at = np.uint64
-    first = owned & WHOLE
-    for k in range(owned):
-        x[at(k)] -= dot(lu, base + k * stride + first, solution, first, stride - first)
     for k in range(owned - 1, -1, -1):
-        top = base + k * stride
         prefetch(lu, base - (owned - k) * _AHEAD, _AHEAD)
-        value = x[at(k)]
-        for j in range(owned - 1, k, -1):
-            value -= lu[at(top + j)] * solution[at(j)]
-        solution[at(k)] = value * lu[at(top + k)]
+        top = base + k * stride
+        total = 0.0
+        for j in range(count - 1, k, -1):
+            total += lu[at(top + j)] * x[at(j)]
+        x[at(k)] -= total * lu[at(top + k)]

@@ -13,7 +13,7 @@ from .arrays import Floats, Ints
 from .compiling import compiled, subroutine
 from .frontal import Factors, Front, backward, forward, front_at
 from .fronts import Fronts
-from .lanes import LANES, WHOLE, add_scaled, dot, exchange, solve_row
+from .lanes import LANES, WHOLE, add_scaled, exchange, solve_row
 from .sparse import Rows
 
 _UNKNOWN, _WANTED, _KNOWN = range(3)
@@ -63,7 +63,7 @@ class Inverse:
         count, k = probes.row.shape
         forms = np.zeros((count, k, k))
         home = np.empty(count, np.int64)
-        vectors = np.empty((k + 2, self._fronts.widest))
+        vectors = np.empty((k + 1, self._fronts.widest))
         _fill_forms(self._fronts, self._factors, self._workspace, probes, home, vectors, forms)
         return forms
 
@@ -184,11 +184,10 @@ def _forms_of_group(
     Of the probe [p, q], the left is [p, q + G' p], and the right [D^-1 p, Z (q + G' p)].
     """
     front = front_at(fronts, f)
-    begin, _, owned, size, stride = front
+    begin, _, owned, size, _ = front
     parent = front_at(fronts, fronts.parent[f] if owned < size else f)
     in_parent = fronts.in_parent
     at = np.uint64
-    reduced = vectors[-2]
     right = vectors[-1]
     outside = 0.0
     for a in range(len(forms)):
@@ -196,20 +195,22 @@ def _forms_of_group(
         if not _scatter(probes, g, a, fronts.home, workspace.place, front, left):
             outside = np.nan
         for i in range(size):
-            reduced[at(i)] = left[at(i)]
-        forward(factors, front, reduced, right)
-        for i in range(stride):
-            right[at(i)] = 0.0
-        backward(factors.lu, front, reduced, right)
+            right[at(i)] = left[at(i)]
+        forward(factors, front, right)
+        backward(factors.lu, front, right, owned)
         for i in range(owned, size):
-            left[at(i)] = reduced[at(i)]
+            left[at(i)] = right[at(i)]
+        for i in range(owned, size):
             line = parent.base + in_parent[at(begin + i)] * parent.stride
             product = 0.0
             for j in range(owned, size):
-                product += workspace.entries[at(line + in_parent[at(begin + j)])] * reduced[at(j)]
+                product += workspace.entries[at(line + in_parent[at(begin + j)])] * left[at(j)]
             right[at(i)] = product
         for b in range(a + 1):
-            forms[a, b] = forms[b, a] = outside + dot(vectors[b], 0, right, 0, stride)
+            total = outside
+            for i in range(size):
+                total += vectors[at(b), at(i)] * right[at(i)]
+            forms[a, b] = forms[b, a] = total
 
 
 @subroutine
@@ -220,7 +221,7 @@ def _scatter(
     indptr, columns, values = probes.rows
     r = probes.row[g, a]
     single = probes.multiplier[g, a]
-    for i in range(front.stride):
+    for i in range(front.size):
         dense[i] = 0.0
     is_inside = True
     if probes.weight[g, a] != 0.0:

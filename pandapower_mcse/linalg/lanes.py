@@ -7,7 +7,7 @@ contiguous, and `count` is a multiple of `LANES`.
 """
 
 from collections.abc import Callable, Iterator
-from functools import wraps
+from functools import reduce, wraps
 from typing import Any
 
 import numpy as np
@@ -37,11 +37,6 @@ def exchange(x: Floats, first: int, second: int, count: int) -> None:
     kept = x[first : first + count].copy()
     x[first : first + count] = x[second : second + count]
     x[second : second + count] = kept
-
-
-def dot(first: Floats, at: int, second: Floats, also_at: int, count: int) -> float:
-    """The scalar product of two rows."""
-    return first[at : at + count] @ second[also_at : also_at + count]
 
 
 def largest_in(x: Floats, at: int, count: int) -> float:
@@ -135,16 +130,6 @@ class _Code:
         product = self.builder.fmul(first, second, flags=["contract"])
         self.store(self.builder.fadd(self.load(pointer), product, flags=["contract"]), pointer)
 
-    def larger(self, first: Any, second: Any) -> Any:
-        return self.builder.select(self.builder.fcmp_ordered(">", first, second), first, second)
-
-    def combined(self, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
-        """One number of all lanes, which are combined in pairs."""
-        numbers = [self.builder.extract_element(vector, _INDEX(lane)) for lane in range(LANES)]
-        while half := len(numbers) // 2:
-            numbers = list(map(combine, numbers[:half], numbers[half:]))
-        return numbers[0]
-
 
 def _instructions_of(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], None]:
     """Compiled calls of `plain` become what the decorated function writes.
@@ -191,23 +176,19 @@ def _exchange(code: _Code, x: Any, first: Any, second: Any, count: Any) -> None:
         code.store(kept, lower)
 
 
-@_instructions_of(dot)
-def _dot(code: _Code, first: Any, at: Any, second: Any, also_at: Any, count: Any) -> Any:
-    total = code.variable(_ZEROS)
-    with code.blocks(count) as (offset, _):
-        left = code.load(code.lanes(first, at, offset))
-        code.add_product(total, left, code.load(code.lanes(second, also_at, offset)))
-    return code.combined(code.load(total), code.builder.fadd)
-
-
 @_instructions_of(largest_in)
 def _largest_in(code: _Code, x: Any, at: Any, count: Any) -> Any:
+    builder = code.builder
+
+    def larger(first: Any, second: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
     largest = code.variable(_ZEROS)
     with code.blocks(count) as (offset, _):
         vector = code.load(code.lanes(x, at, offset))
-        magnitude = code.larger(vector, code.builder.fneg(vector))
-        code.store(code.larger(magnitude, code.load(largest)), largest)
-    return code.combined(code.load(largest), code.larger)
+        code.store(larger(larger(vector, builder.fneg(vector)), code.load(largest)), largest)
+    by_lane = code.load(largest)
+    return reduce(larger, [builder.extract_element(by_lane, _INDEX(i)) for i in range(LANES)])
 
 
 @_instructions_of(clear_column)

@@ -12,7 +12,6 @@ from pandapower_mcse.linalg.lanes import (
     LANES,
     add_scaled,
     clear_column,
-    dot,
     exchange,
     largest_in,
     prefetch,
@@ -38,7 +37,7 @@ def _solve(matrix, x, size):
 def _solve_and_measure(matrix, x, size):
     _solve(matrix, x, size)
     exchange(x, 0, size, size)
-    return dot(x, 0, x, 2 * size, size), largest_in(x, size, size)
+    return largest_in(x, size, size)
 
 
 @pytest.mark.parametrize("compiler", [None, Compiler, lean_compiler.compiler()])
@@ -51,9 +50,8 @@ def test_plain_and_compiled_rows_solve_a_system(compiler):
         matrix = np.where(matrix > -0.5, matrix, 0) + size * np.eye(size)
         expected = scipy.linalg.solve(matrix, right_sides)
         expected[:2] = expected[[1, 0]]
-        product, largest = run(matrix.ravel(), right_sides.ravel(), size)
+        largest = run(matrix.ravel(), right_sides.ravel(), size)
         np.testing.assert_allclose(right_sides, expected, atol=1e-12)
-        assert product == pytest.approx(expected[0] @ expected[2])
         assert largest == pytest.approx(np.abs(expected[1]).max())
 
 
