@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
@@ -13,6 +13,7 @@ from numba.extending import register_jitable
 from numpy.typing import DTypeLike
 
 from .code_cache import CodeCache
+from .dispatch import quickly_dispatched
 from .lean_compiler import compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -70,7 +71,7 @@ def compiled(function: Function) -> Function:
     """Compiles the function on first use, and keeps its machine code in the `CodeCache`."""
     loop = numba.njit(nogil=True, **_OPTIONS)(function)
     loop._cache = CodeCache(f"{function.__module__}.{function.__name__}")
-    return loop
+    return cast(Function, quickly_dispatched(loop))
 
 
 def subroutine(function: Function) -> Function:

@@ -1,6 +1,6 @@
 """Notices changes to the parts of a net that an estimate depends on."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Any
 
@@ -47,11 +47,14 @@ def _scalars(net: Net) -> tuple[Any, ...]:
     return net.get("sn_mva"), net.get("f_hz"), _settings(net)
 
 
-def contents_of(values: Any) -> Any:
-    """A copy of a column's array that `==` compares as a whole. Objects count by their address."""
-    if isinstance(values, np.ndarray):
-        return values.tobytes()
-    return values.to_numpy(dtype=object, na_value=None).tolist()
+def contents_of(arrays: Iterable[Any]) -> list[Any]:
+    """Copies of columns' arrays that `==` compares as wholes. Objects count by their address."""
+    return [
+        values.tobytes()
+        if isinstance(values, np.ndarray)
+        else values.to_numpy(dtype=object, na_value=None).tolist()
+        for values in arrays
+    ]
 
 
 def _stored(net: Net) -> list[Any]:
@@ -59,7 +62,7 @@ def _stored(net: Net) -> list[Any]:
 
 
 def _contents(net: Net) -> list[Any]:
-    return [*_scalars(net), *map(contents_of, _stored(net))]
+    return [_scalars(net), contents_of(_stored(net))]
 
 
 class NetWatch:

@@ -32,7 +32,7 @@ class TableReader:
     @staticmethod
     def _of_sensors(columns: dict[str, Cells]) -> list[object]:
         return [
-            cells.tolist() if cells.dtype == object else (cells.dtype, contents_of(cells))
+            cells.tolist() if cells.dtype == object else (cells.dtype, contents_of([cells]))
             for name, cells in columns.items()
             if name != "value" and name != "std_dev"
         ]

@@ -70,7 +70,7 @@ def write_tables(net: Net, network: Network, values: Tables) -> None:
         key = keys[name]
         if name in values:
             net[key] = frame(values[name], labels[name], columns)
-        elif key not in net or net[key].index.size:
+        elif key not in net or len(net[key].index):
             net[key] = frame(np.empty((0, len(columns))), _NO_ROWS, columns)
     if "line" in values and network.line_ohm_per_km is not None and network.grid.phases == 1:
         net["res_line_est"]["r_ohm_per_km"] = network.line_ohm_per_km
