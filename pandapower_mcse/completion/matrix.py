@@ -13,7 +13,7 @@ import numpy as np
 
 from ..grid.equations import Equations, Linearised
 from ..grid.quantities import ANGLE, MAGNITUDE
-from ..grid.state import Estimate, anchored_voltage, physical_estimate
+from ..grid.state import Estimate, anchored_voltage
 from ..linalg.arrays import Complexes, Floats, Ints
 from ..linalg.sparse import Rows
 from .problem import Matrix, Objective, Problem, entries, spectrum, turned
@@ -122,7 +122,7 @@ class Completion:
 
     def estimate(self, state: Floats, tolerances: Floats) -> Estimate:
         """The estimate at a solution's state and tolerances."""
-        estimate = physical_estimate(self.equations.grid, state, self._refine)
+        estimate = self.equations.estimate(state, self._refine)
         if not len(self._loose):
             return estimate
         tau = np.zeros((self.equations.grid.size, 3))

@@ -13,7 +13,7 @@ from ..completion.problem import Objective, Problem, Progress, Search
 from ..errors import warn
 from ..grid.newton import Stepper
 from ..grid.set_points import OF_SOURCE_PHASORS, SOURCE
-from ..grid.state import Estimate, physical_estimate
+from ..grid.state import Estimate
 from ..linalg.arrays import Bools, Floats
 from .fit import Fit
 from .fitting import with_currents
@@ -172,7 +172,7 @@ def _at_the_mean(fit: Fit, optimum: Optimum, options: Options) -> Completed:
         objective=optimum.objective,
         squared_misfit=optimum.squared_misfit,
         residual=optimum.residual,
-        estimate=physical_estimate(fit.equations.grid, fit.state, options.refine),
+        estimate=fit.equations.estimate(fit.state, options.refine),
     )
 
 

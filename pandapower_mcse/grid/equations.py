@@ -24,7 +24,7 @@ from .direct_readings import DirectReadings
 from .floating import balance_currents, entries_at_own_node
 from .quantities import Evaluated, MeasurementFunctions, Quantities, wrapped
 from .set_points import INFEED_ANGLE, REFERENCE_ANGLE, first_slacks, set_point_rows
-from .state import WYE, Injections, state_of
+from .state import WYE, Estimate, Injections, physical_estimate, state_of
 from .three_phases import with_sources_in_step
 
 Kept = TypeVar("Kept")
@@ -246,6 +246,12 @@ class Equations:
         slope = np.where(follows.repeat(np.diff(rows.indptr)), true_rows.values, rows.values)
         value = np.where(follows, true_value, value + rows.times(state - anchor))
         return Evaluated(value, rows._replace(values=slope))
+
+    def estimate(self, state: Floats, refine: bool) -> Estimate:
+        """That at a solved state. A source's power by phase would show the last step's square."""
+        if refine and self.grid.phases > 1:
+            state = with_sources_in_step(self.grid, self.injections, state)
+        return physical_estimate(self.grid, state, refine)
 
     def current_sizes(self, state: Floats) -> Floats:
         """|I| at each reading of a current's angle."""

@@ -12,8 +12,6 @@ from ..estimation.fit import AdmittanceChange, Alternative
 from ..grid.configuration import Configuration, bus_quantities
 from ..grid.network import SIDES, Network, loading_percent
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities, wrapped
-from ..grid.state import physical_estimate
-from ..grid.three_phases import with_sources_in_step
 from ..linalg.arrays import Floats, Ints
 from .balanced import COLUMNS
 from .tables import Tables, columns_for, result_values
@@ -88,13 +86,11 @@ class ErrorBars:
 
     def _values_at(self, state: Floats, admittance: AdmittanceChange | None) -> Tables:
         configuration = self._snapshot.configuration
-        grid = configuration.network.grid
-        refine = self._snapshot.options.refine
-        if grid.phases > 1 and refine:
-            state = with_sources_in_step(grid, configuration.injections, state)
+        equations = self._snapshot.posterior.fit.equations
+        estimate = equations.estimate(state, self._snapshot.options.refine)
         if admittance is not None:
             configuration = _with_admittances(configuration, admittance)
-        return result_values(configuration, physical_estimate(grid, state, refine))
+        return result_values(configuration, estimate)
 
     @cached_property
     def _of_explanations(self) -> Tables:

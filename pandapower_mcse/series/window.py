@@ -17,7 +17,6 @@ from ..estimation.optima import best_fit
 from ..estimation.options import Options
 from ..estimation.whole_grid import whole_estimate
 from ..grid.configuration import Readings
-from ..grid.state import physical_estimate
 from ..linalg.arrays import Bools, Floats
 from ..prior.learning import Metered, metered_sizes
 from .clocks import timing_of
@@ -168,7 +167,7 @@ class Window:
             failed = Completed("not_converged", fit.failure, fit.iterations)
             return Snapshot(self._options, readings, fit, failed, screened, trusted=fit)
         misfit = fit.misfit()[: len(readings.value)]
-        estimate = physical_estimate(fit.equations.grid, fit.state, refine=True)
+        estimate = fit.equations.estimate(fit.state, refine=True)
         completed = Completed(
             status="optimal",
             message="",
