@@ -13,6 +13,7 @@ from ..linalg.arrays import Complexes, Floats, Ints
 from ..linalg.compiling import compiled
 from ..linalg.least_squares import LeastSquares, Minimiser
 from ..prior.learning import Prior, expected
+from .chord import Chord, chord_step
 from .gaussian import GaussianModel
 from .radial import Sweeps
 from .sweeps import Problem
@@ -31,6 +32,13 @@ class Alternative(NamedTuple):
     probability: float
     change: Floats  # of the state
     admittance: AdmittanceChange | None = None
+
+
+class _Loaded(NamedTuple):
+    """What a fit has last put into the shared system."""
+
+    variance: Floats  # the very array, by which it knows that no other fit has come since
+    linear: Linearised
 
 
 @compiled
@@ -66,7 +74,8 @@ class Fit:
     failure: str = ""
     alternatives: tuple[Alternative, ...] = ()
     rivals: Callable[[], Iterable[Alternative]] = tuple  # further ones, which take a search
-    _loaded: Floats | None = None  # the variances that this fit last put into the shared system
+    chord: Chord | None = None  # if the last solve was by that method
+    _loaded: _Loaded | None = None
 
     def __post_init__(self) -> None:
         self.equations: Equations = self.model.equations
@@ -127,10 +136,16 @@ class Fit:
 
     def factorised(self) -> LeastSquares:
         """The model's shared system, holding this fit."""
+        if self._loaded and self._loaded.linear is not self.linear:
+            self._loaded = None
+        return self._nearly_factorised()
+
+    def _nearly_factorised(self) -> LeastSquares:
+        """The same, with the slopes that the chord method has kept. They serve for multipliers."""
         system = self.model.system()
-        if self._loaded is None or system.variance is not self._loaded:
+        if self._loaded is None or system.variance is not self._loaded.variance:
             self.load(system, self.linear, self.variance)
-            self._loaded = system.variance
+            self._loaded = _Loaded(system.variance, self.linear)
         return system
 
     def _swept(self) -> Sweeps | None:
@@ -146,13 +161,14 @@ class Fit:
         """The variance of the multiplier of each of these readings or set points."""
         if sweeps := self._swept():
             return sweeps.multiplier_variances()[rows]
-        return self.factorised().multiplier_variances(np.arange(self.equations.height)[rows])
+        numbers = np.arange(self.equations.height)[rows]
+        return self._nearly_factorised().multiplier_variances(numbers)
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
         """(groups, k, k): among the multipliers of each group's rows, which -1 fills up."""
         first = groups[:, 0]
         if np.count_nonzero(groups[:, 1:] >= 0) or np.count_nonzero(first >= self.equations.height):
-            return self.factorised().multiplier_covariances(groups)
+            return self._nearly_factorised().multiplier_covariances(groups)
         covariance = np.zeros((*groups.shape, groups.shape[1]))
         covariance[:, 0, 0] = self.multiplier_variances(first)
         return covariance
@@ -169,7 +185,7 @@ class Fit:
             if has_no_other_rows:
                 kinds = np.where(readings >= 0, quantities.kind[readings], -1)
                 return sweeps.meter_covariances(injection, kinds)
-        return self.factorised().multiplier_covariances(rows)
+        return self._nearly_factorised().multiplier_covariances(rows)
 
     def factor_covariance(self) -> Floats:
         """(islands, factors, factors): the covariance of the class factors."""
@@ -187,7 +203,25 @@ class Fit:
 
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
         """Moves to the solution of one linear problem, and returns the step of the state."""
+        self.chord = None
         solution = self._by_sweeps(linear, variance) or self._by_factorisation(linear, variance)
+        return self._move_to(solution, linear, variance)
+
+    def solve_by_chord(self, linear: Linearised, variance: Floats) -> Floats:
+        """Nearly the same, with the factors of the last problem, whose prior must still hold."""
+        system = self._nearly_factorised()
+        assert self._loaded is not None
+        old = self._loaded.linear
+        if variance is not self.variance:
+            system.reweight(np.concatenate((variance, self.prior.variance * self.prior_scale)))
+            self._loaded = _Loaded(system.variance, old)
+        target = np.append(linear.residual, self.model.prior_rows(self.prior, linear.state).target)
+        solution, self.chord = chord_step(
+            system, old, linear, self._shifted(target), self.multipliers, self.equations.grid.size
+        )
+        return self._move_to(solution, linear, variance)
+
+    def _move_to(self, solution: Minimiser, linear: Linearised, variance: Floats) -> Floats:
         x, self.multipliers = solution
         step = x[: self.equations.width]
         self.linear = linear
@@ -198,7 +232,7 @@ class Fit:
 
     def response(self, change: Floats) -> Floats:
         """How the state moves as the targets of all rows change."""
-        solver = self._swept() or self.factorised()
+        solver = self._swept() or self._nearly_factorised()
         return solver.minimiser_for(change).x[: self.equations.width]
 
     def solved_apart(self, variance: Floats) -> tuple[Minimiser, Sweeps | LeastSquares]:
@@ -220,10 +254,11 @@ class Fit:
     def _by_factorisation(self, linear: Linearised, variance: Floats) -> Minimiser:
         system = self.model.system()
         target = self.load(system, linear, variance)
-        self._loaded = system.variance
-        if self.shift is not None:
-            target += self.shift
-        return system.minimiser_for(target, is_typical=True)
+        self._loaded = _Loaded(system.variance, linear)
+        return system.minimiser_for(self._shifted(target), is_typical=True)
+
+    def _shifted(self, target: Floats) -> Floats:
+        return target if self.shift is None else target + self.shift
 
     def log_evidence(self) -> float:
         """The log density of the readings under the linearised model, up to a constant."""

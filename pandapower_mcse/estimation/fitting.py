@@ -21,7 +21,8 @@ _VOLTAGE_ERROR = 0.002
 _FLOW_ERROR = 0.03
 _FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
 _NEARBY = 0.1  # from an earlier state, within which it matters little what state that was
-_LARGE = 1000  # nodes
+_JUMP = 0.25  # from an earlier state, within which one step comes near
+LARGE = 1000  # nodes, from which a solve takes a millisecond
 _LESSONS = 3
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)
 _NOTHING = np.empty(0)
@@ -106,6 +107,26 @@ def _distance(initial: Fit) -> float:
     return longest_step(initial.state - initial.linear.state, initial.equations.grid.size)
 
 
+def _anchored_fit(model: GaussianModel, readings: Readings, anchor: Floats) -> Fit | None:
+    """The linear fit at this state; after a jump of the load, at the state which that one finds.
+
+    None if that is near no load, or the readings lead too far from it.
+    """
+    equations = model.equations
+    nodes = equations.grid.size
+    for _ in range(2):
+        if not longest_step(anchor - equations.at_start.state, nodes) > _FAR:
+            break
+        fit = linear_fit(model, readings, anchor)
+        distance = _distance(fit)
+        if distance < _NEARBY:
+            return fit
+        if not distance < _JUMP:
+            break
+        anchor = along_tangents(anchor, fit.state - anchor, nodes)
+    return None
+
+
 def first_fit(
     model: GaussianModel, readings: Readings, limits: Iteration, start: Floats | None
 ) -> Fit:
@@ -115,13 +136,9 @@ def first_fit(
     only for grids on which that saves more than some milliseconds.
     """
     equations = model.equations
-    may_anchor = limits.refine and equations.grid.size >= _LARGE
+    may_anchor = limits.refine and equations.grid.size >= LARGE
     if may_anchor and start is not None and len(start) == equations.width:
-        from_no_load = longest_step(start - equations.at_start.state, equations.grid.size)
-        if from_no_load > _FAR:
-            anchored = linear_fit(model, readings, start)
-            if _distance(anchored) < _NEARBY:
-                return anchored
+        return _anchored_fit(model, readings, start) or linear_fit(model, readings)
     return linear_fit(model, readings)
 
 
@@ -186,8 +203,11 @@ def converge(
     while fit.iterations < limits.maximum:
         fit.iterations += 1
         linear = equations.linearise(stepper.state, fit.readings, limits.refine)
-        step = fit.solve(linear, with_currents(fit, linear, variance))
-        settled = stepper.take(step)
+        is_near = stepper.size < limits.chord and stepper.is_closing_in
+        is_chord = is_near and fit.iterations < limits.maximum  # Newton's is surer to be the last
+        solve = fit.solve_by_chord if is_chord else fit.solve
+        step = solve(linear, with_currents(fit, linear, variance))
+        settled = stepper.take(step, is_chord)
         fit.failure = stepper.breakdown()
         fit.is_paused = stepper.size < limits.pause and not (settled or fit.failure)
         if fit.failure or settled or fit.is_paused:
@@ -200,7 +220,7 @@ def reconverge(fit: Fit, limits: Iteration, step: Floats | None = None) -> None:
 
     `step` is the first, where the caller has found it.
     """
-    further = Iteration(limits.tolerance, fit.iterations + limits.maximum, limits.refine)
+    further = limits._replace(maximum=fit.iterations + limits.maximum, pause=0.0)
     if step is not None:
         fit.state = fit.state + step
         step = fit.state - fit.linear.state

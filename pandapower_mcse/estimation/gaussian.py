@@ -22,7 +22,7 @@ from ..grid.set_points import (
     SOURCE,
     UNBALANCE,
 )
-from ..linalg.arrays import Bools, Floats, Ints
+from ..linalg.arrays import Bools, Floats, Ints, marked
 from ..linalg.compiling import compiled
 from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
@@ -194,8 +194,17 @@ class GaussianModel:
         if key not in equations.systems:
             pattern = equations.at_start.jacobian.above(self._prior_pattern)
             layout = equations.layout(pattern, self.factor_fronts, all_augmented)
+            if self.whole and not all_augmented:
+                layout = layout.with_own_fronts(pattern, self._of_absent_phases())
             equations.systems[key] = LeastSquares(pattern, layout)
         return equations.systems[key]
+
+    def _of_absent_phases(self) -> Bools:
+        """The variables of injections at idle nodes, which would only widen their sites' fronts."""
+        equations = self.equations
+        node = equations.injections.node[equations.injections.non_slack]
+        columns = equations.injection_columns[~equations.grid.has_balance[node]]
+        return marked(equations.width + self.factors.size, columns)
 
     def suits(self, ratings: Ratings) -> bool:
         """Whether these ratings have the same factors, as `with_ratings` needs."""
@@ -290,7 +299,7 @@ class GaussianModel:
     ) -> Floats:
         """Factorises the system, with the prior's variances times `scale`. Returns its target."""
         slopes = linear.jacobian.values
-        values = into.room_for_values
+        values = np.empty(len(slopes) + len(self._prior_pattern.values))
         values[: len(slopes)] = slopes
         target = np.empty(len(variance) + self.prior_height)
         target[: len(variance)] = linear.residual

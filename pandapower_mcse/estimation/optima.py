@@ -12,12 +12,21 @@ from ..prior.tails import MEAN_VARIANCE
 from .current_directions import fit_with_currents
 from .evidence import likeliest
 from .fit import Fit
-from .fitting import converge, first_fit, learn, nonlinear_fit, reconverge, with_variance_factor
+from .fitting import (
+    LARGE,
+    converge,
+    first_fit,
+    learn,
+    nonlinear_fit,
+    reconverge,
+    with_variance_factor,
+)
 from .gaussian import GaussianModel
 from .heavy_tails import reweighted, unsure_set_points
 
 _MOST_LIMIT_ROUNDS = 10
 _PAUSE = 2e-3  # p.u.; such a step leaves an error of some hundredths of a set point's spread
+_CHORD = 0.01  # p.u.; slopes from so near converge as quickly as new ones
 _AT_THE_LIMIT = 0.75  # the prior probability that generators keep limits which no option enforces
 
 
@@ -79,15 +88,27 @@ def _may_pause(initial: Fit) -> bool:
     return len(unsure_set_points(model, initial.set_point_variance)) > 0
 
 
+def _chords_pay(model: GaussianModel) -> bool:
+    """Whether to keep a factorisation for the last steps.
+
+    The slopes of a current, or of a part without earth, change too quickly for that.
+    """
+    equations = model.equations
+    is_smooth = not len(equations.without_slope_at_no_load) and not len(equations.grid.floating)
+    return equations.grid.size >= LARGE and is_smooth and model.sweeps is None
+
+
 def _reweighted_on_the_way(initial: Fit, limits: Iteration, start: Floats | None) -> Fit | None:
     """Reweights the set points before the last Newton step, which then serves both.
 
-    None if more than a last step or two turn out to be left.
+    None if more than a last step or two turn out to be left, or twice as many chords.
     """
-    paused = nonlinear_fit(initial, limits._replace(pause=_PAUSE), start)
+    if limits.refine and _chords_pay(initial.model):
+        limits = limits._replace(chord=_CHORD)
+    paused = nonlinear_fit(initial, limits._replace(pause=max(_PAUSE, limits.chord)), start)
     if paused.failure:
         return paused
-    at_most = paused.iterations + 2
+    at_most = paused.iterations + (4 if limits.chord else 2)
     fit = reweighted(paused, limits, injections=False)
     if fit.is_paused:
         converge(fit, fit.state, fit.stated_variance(), limits, fit.state - fit.linear.state)

@@ -10,6 +10,8 @@ from ..linalg.compiling import compiled
 
 _LONGEST_STEP = 0.2  # p.u.
 _LONGEST_STEPS = np.array([0.7, _LONGEST_STEP])  # of angles and magnitudes
+_QUICK = 0.2  # a step, as a share of the one before
+_STEADY = 5e-4  # p.u.; from such a step on, they shrink at a steady rate
 COLLAPSED = 0.05  # p.u.
 
 
@@ -20,6 +22,7 @@ class Iteration(NamedTuple):
     maximum: int
     refine: bool
     pause: float = 0.0  # a step below which it stops before it has settled
+    chord: float = 0.0  # a step below which the next may keep the factors
 
 
 @compiled
@@ -33,9 +36,14 @@ def longest_step(step: Floats, nodes: int) -> float:
     return size if math.isfinite(total) else math.nan
 
 
-def _has_settled(size: float, before: float, tolerance: float) -> bool:
-    """The step is below the tolerance, or at this rate of shrinking the next would be well so."""
-    return size < tolerance or (before < np.inf and size * size < 0.15 * tolerance * before)
+def _has_settled(size: float, before: float, tolerance: float, is_chord: bool) -> bool:
+    """The step is below the tolerance, or at this rate of shrinking the next would be well so.
+
+    After a long step, the rate flatters Newton's method, and says nothing of the chord method.
+    """
+    after_long_step = 0.0 if is_chord or before == np.inf else 0.15
+    margin = 0.5 if before < _STEADY else after_long_step
+    return size < tolerance or (margin > 0 and size * size < margin * tolerance * before)
 
 
 def along_tangents(state: Floats, step: Floats, nodes: int) -> Floats:
@@ -66,8 +74,9 @@ class Stepper:
         self._previous: Floats | None = None
         self._share = 1.0
         self.size = np.inf
+        self.is_closing_in = True  # whether the last step was much shorter than the one before
 
-    def take(self, step: Floats) -> bool:
+    def take(self, step: Floats, is_chord: bool = False) -> bool:
         """Moves on by this step, and tells whether the state has settled."""
         size = longest_step(step, self._voltages // 2)
         if math.isnan(size):
@@ -83,13 +92,15 @@ class Stepper:
             share = min(share, 1 / float(np.abs(voltage.reshape(-1, 2) / _LONGEST_STEPS).max()))
         if share < 1:
             step = share * step
-        if self._straight:
+        is_settled = _has_settled(size, before if share == 1 else np.inf, self._tolerance, is_chord)
+        if self._straight and not is_settled:
             self.state = along_tangents(self.state, step, self._voltages // 2)
         else:
             self.state = self.state + step
         self._previous = voltage
         self.size = size
-        return _has_settled(size, before if share == 1 else np.inf, self._tolerance)
+        self.is_closing_in = size < _QUICK * before
+        return is_settled
 
     def breakdown(self) -> str:
         """Why the iteration cannot go on; empty if it can."""

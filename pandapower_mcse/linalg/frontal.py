@@ -62,16 +62,18 @@ def front_at(fronts: Fronts, f: int) -> Front:
     return Front(begin, fronts.offset[f], fronts.owned[f], size, (size + LANES - 1) & WHOLE)
 
 
-def factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors) -> None:
-    """Fills `factors` with those of the matrix."""
-    _factorise(fronts, matrix, factors, np.empty(fronts.widest))
+def factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors, first: int = 0) -> None:
+    """Fills `factors` with those of the matrix. Those of the fronts before `first` stay."""
+    _factorise(fronts, matrix, factors, first, np.empty(fronts.widest))
 
 
 @compiled
-def _factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors, weight: Floats) -> None:
+def _factorise(
+    fronts: Fronts, matrix: SaddlePoint, factors: Factors, first: int, weight: Floats
+) -> None:
     """Each front is assembled just before it is eliminated, while it is in the cache."""
     lu, pivots = factors
-    for f in range(len(fronts.owned)):
+    for f in range(first, len(fronts.owned)):
         front = front_at(fronts, f)
         _start_front(fronts.unknown, matrix, front, lu, weight)
         entries = fronts.entries[fronts.entry_start[f] : fronts.entry_start[f + 1]]

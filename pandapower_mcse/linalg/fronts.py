@@ -45,18 +45,24 @@ class _Buckets(NamedTuple):
     order: Ints
 
 
-def _assigned(pattern: Rows, row_front: Ints, variable_front: Ints) -> tuple[Ints, Ints]:
-    """The front that owns each unknown, and the one that each entry is assembled in."""
-    length = np.diff(pattern.indptr)
-    of_column = variable_front.astype(np.int32)[pattern.columns]
+def fronts_of_rows(pattern: Rows, row_front: Ints, variable_front: Ints) -> Ints:
+    """`row_front`, with the first front of its variables for each row that is given none."""
+    is_empty = pattern.indptr[1:] == pattern.indptr[:-1]
     # Empty rows, such as readings at junctions, must not pile up in one front.
     first = np.arange(pattern.height) % (variable_front.max() + 1)
-    first[length > 0] = np.minimum.reduceat(of_column, pattern.indptr[:-1][length > 0])
-    of_row = np.where(row_front < 0, first, row_front).astype(np.int32)
-    of_row[(row_front == NO_FRONT) & (length == 0)] = -1
+    starts = pattern.indptr[:-1][~is_empty]
+    first[~is_empty] = np.minimum.reduceat(variable_front[pattern.columns], starts)
+    is_given = (row_front >= 0) | ((row_front == NO_FRONT) & is_empty)
+    return np.where(is_given, row_front, first)
+
+
+def _assigned(pattern: Rows, row_front: Ints, variable_front: Ints) -> tuple[Ints, Ints]:
+    """The front that owns each unknown, and the one that each entry is assembled in."""
+    variable_front = variable_front.astype(np.int32)
+    of_row = np.maximum(fronts_of_rows(pattern, row_front, variable_front), -1, dtype=np.int32)
     is_in_a_row = marked(len(variable_front), pattern.columns)
     home = np.concatenate((np.where(is_in_a_row, variable_front, -1), of_row), dtype=np.int32)
-    return home, np.minimum(of_column, of_row.repeat(length))
+    return home, np.minimum(variable_front[pattern.columns], of_row.repeat(np.diff(pattern.indptr)))
 
 
 @compiled
@@ -145,9 +151,15 @@ def analyse(pattern: Rows, augmented: Bools, row_front: Ints, variable_front: In
     A row whose front is -1 joins its first variable. A variable that is in no row gets no front.
     """
     n = len(variable_front)
-    count = int(variable_front.max()) + 1
     home, entry_front = _assigned(pattern, row_front, variable_front)
     home[n:][~augmented] = -1
+    # Numbered anew without the empty ones, which are most in three phases. -1 stays.
+    is_used = marked(variable_front.max() + 2, np.append(home, entry_front))
+    number = is_used.cumsum(dtype=np.int32) - 1
+    number[-1] = -1
+    home = number[home]
+    entry_front = number[entry_front]
+    count = int(number.max()) + 1
     multiplier = np.where(augmented, np.arange(n, len(home), dtype=np.int32), -1)
     owned = _buckets(home, count)
     assembled = _buckets(entry_front, count)

@@ -219,10 +219,10 @@ def _prefetch(code: _Code, x: Any, at: Any, count: Any) -> None:
     flag = ir.IntType(32)
     signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
     hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-    to_read, to_keep, is_data = flag(0), flag(3), flag(1)
+    options = [flag(0), flag(3), flag(1)]  # to be read, into the nearest cache, as data
     with cgutils.for_range_slice(builder, _INDEX(0), count, _INDEX(_CACHE_LINE)) as (offset, _):
         address = builder.bitcast(code.moved(x, at, offset), cgutils.voidptr_t)
-        builder.call(hint, [address, to_read, to_keep, is_data])
+        builder.call(hint, [address, *options])
 
 
 @_instructions_of(solve_row)

@@ -12,7 +12,7 @@ from . import frontal
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled
 from .frontal import Factors, SaddlePoint
-from .fronts import analyse
+from .fronts import analyse, fronts_of_rows
 from .inverse import Inverse, Probes
 from .lanes import LANES, WHOLE
 from .sparse import Rows
@@ -39,6 +39,15 @@ class Layout(NamedTuple):
     row_front: Ints  # -1 for the first front of its variables; or `NO_FRONT`
     variable_front: Ints
     ill_conditioned: Floats  # solutions are refined if any row's variance is below this
+
+    def with_own_fronts(self, pattern: Rows, is_apart: Bools) -> "Layout":
+        """With these variables eliminated just before their fronts. Soft rows must settle them."""
+        row_front = fronts_of_rows(pattern, self.row_front, self.variable_front)
+        row_front = np.where(row_front >= 0, 2 * row_front + 1, row_front)
+        return self._replace(
+            row_front=np.where(self.augmented, row_front, -1),
+            variable_front=2 * self.variable_front + ~is_apart,
+        )
 
     def repeated(self, count: int, shared_front: Ints) -> "Layout":
         """That of so many such systems in one, with shared variables after all of theirs."""
@@ -97,10 +106,6 @@ class LeastSquares:
 
     An augmented row gets a multiplier and is never squared, so its variance may be 0 and its
     entries huge. The others enter as normal equations. Infinite variance switches a row off.
-
-    Attributes:
-        room_for_values: An array that callers may fill for `factorise`. A new one for each call
-            would take a fifth of that call's time on a large grid, in the operating system.
     """
 
     def __init__(self, pattern: Rows, layout: Layout) -> None:
@@ -112,7 +117,6 @@ class LeastSquares:
         self._make_room()
 
     def _make_room(self) -> None:
-        self.room_for_values = np.empty(len(self._pattern.columns))
         self._inverse: Inverse | None = None
         self._factors = Factors(
             np.empty(self._fronts.offset[-1]), np.zeros(self._fronts.start[-1], np.int32)
@@ -127,22 +131,34 @@ class LeastSquares:
     def factorise(self, values: Floats, variance: Floats, damping: Floats) -> None:
         """Takes on these entries of the pattern, variances by row and damping by variable."""
         self.rows = Rows(self._pattern.indptr, self._pattern.columns, values)
-        self.variance = variance
-        self._matrix = SaddlePoint(self.rows, self._augmented, variance, damping)
-        frontal.factorise(self._fronts, self._matrix, self._factors)
-        self._needs_refinement = np.count_nonzero(variance < self._ill_conditioned) > 0
+        self._factorise(SaddlePoint(self.rows, self._augmented, variance, damping), first_front=0)
+
+    def reweight(self, variance: Floats) -> None:
+        """Takes on these variances. That is quick if only augmented rows of late fronts change."""
+        changed = (variance != self.variance).nonzero()[0]
+        first = self._fronts.home[self.width + changed].min(initial=len(self._fronts.owned))
+        self._factorise(self._matrix._replace(variance=variance), max(int(first), 0))
+
+    def _factorise(self, matrix: SaddlePoint, first_front: int) -> None:
+        self._matrix = matrix
+        self.variance = matrix.variance
+        frontal.factorise(self._fronts, matrix, self._factors, first_front)
+        self._needs_refinement = np.count_nonzero(self.variance < self._ill_conditioned) > 0
         if self._inverse:
             self._inverse.forget()
         self._pivoted: scipy.sparse.linalg.SuperLU | None = None
 
-    def solve(self, target: Floats, is_typical: bool = False) -> Minimiser:
+    def solve(
+        self, target: Floats, is_typical: bool = False, pull: Floats | None = None
+    ) -> Minimiser:
         """The solution for these targets, refined iteratively where rows are ill-conditioned.
 
         If a target that `is_typical` needs no refinement, similar variances get none from then on.
+        A `pull`, which is by variable, adds -2 pull' x to the sum.
         """
-        solution = self._correction(target, target[:0])
+        solution = self._correction(target, pull, target[:0])
         for attempt in range(_MOST_REFINEMENTS if self._needs_refinement else 0):
-            correction = self._correction(target, solution)
+            correction = self._correction(target, pull, solution)
             solution += correction
             size = np.abs(solution[: self.width]).max()
             error = np.abs(correction[: self.width]).max()
@@ -154,9 +170,11 @@ class LeastSquares:
                 solution[:] = 0
         return Minimiser(solution[: self.width], -solution[self.width :])
 
-    def _correction(self, target: Floats, solution: Floats) -> Floats:
+    def _correction(self, target: Floats, pull: Floats | None, solution: Floats) -> Floats:
         correction = np.zeros(self.width + len(target))
         _defect(self._matrix, target, solution, correction)
+        if pull is not None:
+            correction[: self.width] += pull
         self._substitute(correction)
         return correction
 
@@ -166,9 +184,11 @@ class LeastSquares:
         target[row] = amount
         return self.solve(target)
 
-    def minimiser_for(self, target: Floats, is_typical: bool = False) -> Minimiser:
+    def minimiser_for(
+        self, target: Floats, is_typical: bool = False, pull: Floats | None = None
+    ) -> Minimiser:
         """As `solve`, with the multipliers of soft rows too."""
-        solution = self.solve(target, is_typical)
+        solution = self.solve(target, is_typical, pull)
         _fill_soft(self._matrix, target, solution.x, solution.multipliers)
         return solution
 

@@ -70,3 +70,29 @@ def test_refinement_rests_while_the_variances_stay_near_ones_that_needed_none():
     assert not system._needs_refinement
     fit.load(system, fit.linear, fit.variance / 1e6)
     assert system._needs_refinement
+
+
+@pytest.mark.parametrize("rows", ["set_points", "readings"])
+def test_reweighting_gives_the_factors_of_a_new_factorisation(rows):
+    fit = meshed_fit(3)
+    variance = fit.variance.copy()
+    variance[getattr(fit.equations, rows)] = 1e-4
+    fresh, used = (fit.model.system().twin() for _ in range(2))
+    target = fit.load(fresh, fit.linear, variance) + 1e-3
+    fit.load(used, fit.linear, fit.variance)
+    before = used.solve(target).x
+    used.reweight(fresh.variance)
+    np.testing.assert_array_equal(used.solve(target).x, fresh.solve(target).x)
+    assert not np.allclose(before, fresh.solve(target).x)
+
+
+def test_a_pull_moves_the_solution_as_in_the_dense_system():
+    fit = meshed_fit(3)
+    system = fit.model.system(all_augmented=True)  # which refines its solutions
+    target = fit.load(system, fit.linear, fit.variance)
+    pull = np.random.default_rng(0).normal(size=system.width)
+    used, width = system.variance < np.inf, system.width
+    rows = system.rows.matrix(width).toarray()[used]
+    matrix = np.block([[np.zeros((width, width)), rows.T], [rows, -np.diag(system.variance[used])]])
+    expected = np.linalg.solve(matrix, np.append(pull, target[used]))[:width]
+    np.testing.assert_allclose(system.solve(target, pull=pull).x, expected, 1e-5, 1e-8)
