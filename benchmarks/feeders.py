@@ -33,7 +33,7 @@ class PowerFlow:
             f"""set defaultbasefrequency={net.f_hz}
             redirect "{path}"
             solve maxiterations=200 maxcontroliter=200
-            set controlmode=off tolerance=1e-8
+            set controlmode=off
             batchedit load..* model=1 vminpu=0.3 vmaxpu=2 vlowpu=0.2"""
         )
         self._net = net
@@ -45,6 +45,7 @@ class PowerFlow:
     def __call__(self, mva, source_pu):
         """(buses, 3) voltages to the neutral, and the source's MVA by phase."""
         dss = self._dss
+        dss.Text.Command("set tolerance=1e-8 loadmult=1")
         for name, kva in zip(self._net.load.name, 1e3 * mva):
             dss.Loads.Name(name)
             dss.Loads.kW(kva.real)
@@ -73,11 +74,14 @@ class PowerFlow:
         return call
 
 
-def moment(net, flow, seed):
-    """Readings of the source by phase, and of some loads' powers and voltages; and the truth."""
+def moment(net, flow, seed, levels=(0.5, 0.9)):
+    """Readings of the source by phase, and of some loads' powers and voltages; and the truth.
+
+    The whole load is a share of its rating between these `levels`.
+    """
     generator = np.random.default_rng(seed)
     count = len(net.load)
-    factor = generator.uniform(0.5, 0.9) * generator.lognormal(-0.1, 0.45, count)
+    factor = generator.uniform(*levels) * generator.lognormal(-0.1, 0.45, count)
     reactive = net.load.q_mvar.to_numpy() * generator.lognormal(0, 0.1, count)
     mva = factor * (net.load.p_mw.to_numpy() + 1j * reactive)
     voltage, supplied = flow(mva, flow.set_point + generator.normal(0, 0.005))
@@ -121,6 +125,30 @@ def allocated(net, flow, readings):
     return solved(best.x)[0]
 
 
+def live_times(net, flow, readings):
+    """Seconds of a live call and of a power flow, with loads that change by 5 % between calls."""
+    live = Estimator(net, three_phase=True)
+    other = readings.assign(value=readings.value * np.where(readings.phase.isna(), 1.05, 1))
+    tables = itertools.cycle((readings, other))
+    return in_turns((lambda: live.estimate(next(tables)), flow.repeated()), turns=5, each=4)
+
+
+def beside_the_power_flow(path):
+    """OpenDSS takes more iterations the heavier the load, so the ratio depends on it."""
+    net = from_opendss(path)
+    flow = PowerFlow(path.resolve(), net)
+    for levels in (1.0, 1.0), (0.5, 0.9):
+        moments = (moment(net, flow, seed, levels)[0] for seed in SEEDS)
+        times = np.array([live_times(net, flow, readings) for readings in moments])
+        ratios = np.quantile(times[:, 0] / times[:, 1], (0.5, 0, 1))
+        yield (
+            path.parent.name,
+            "{:.0%} to {:.0%}".format(*levels),
+            *map(duration, np.median(times, axis=0)),
+            "{:.1f} ({:.1f} to {:.1f})".format(*ratios),
+        )
+
+
 def row(path):
     net = from_opendss(path)
     reading_time = seconds(lambda: from_opendss(path))
@@ -135,11 +163,6 @@ def row(path):
         theirs = np.abs(allocated(net, flow, net.measurement) - truth)[is_live]
         runs.append((error.mean(), theirs.mean(), inside.mean(), result.timings["total"]))
     ours, theirs, inside, _ = 100 * np.mean(runs, axis=0)
-    live = Estimator(net, three_phase=True)
-    readings = net.measurement
-    other = readings.assign(value=readings.value * np.where(readings.phase.isna(), 1.05, 1))
-    tables = itertools.cycle((readings, other))
-    calls = lambda: live.estimate(next(tables)), flow.repeated()
     return (
         f"{path.parent.name}, {is_live.sum()} nodes",
         f"{ours:.3f}",
@@ -147,7 +170,6 @@ def row(path):
         f"{inside:.0f} %",
         duration(reading_time),
         f"{duration(np.median(runs, axis=0)[3])}, {peak_mib(lambda: estimate_mc_3ph(net)):.0f} MiB",
-        *map(duration, in_turns(calls, turns=10, each=4)),
     )
 
 
@@ -155,5 +177,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("masters", nargs="+", type=Path)
     warnings.simplefilter("ignore")
-    header = ["", "error", "allocation's", "in band", "from_opendss", "a snapshot", "a live call"]
-    table("feeders", [*header, "OpenDSS's power flow"], map(row, parser.parse_args().masters))
+    masters = parser.parse_args().masters
+    header = ["", "error", "allocation's", "in band", "from_opendss", "a snapshot"]
+    table("feeders", header, map(row, masters))
+    header = ["", "load", "a live call", "OpenDSS's power flow", "ratio: median (least to most)"]
+    table("live", header, itertools.chain.from_iterable(map(beside_the_power_flow, masters)))
