@@ -4,6 +4,7 @@ Each verdict is a low-rank update of all Lagrange multipliers and of their covar
 """
 
 import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -123,7 +124,6 @@ class Suspects:
         self._rows, self._meters = meters_of(fit, equations.meters)
         self._priors = PriorGroups.of(fit, injections=True)
         self._meter_covariance = self._system.multiplier_covariances(self._rows)
-        self._prior_covariance = self._system.multiplier_covariances(self._priors.rows)
         # Below this, what is left of a variance is rounding noise.
         self._floor = np.maximum(1e-6 * _diagonals(self._meter_covariance)[:, :2], 0)
         count = len(self._rows)
@@ -131,6 +131,11 @@ class Suspects:
             np.zeros(count), np.zeros((count, 2), bool), np.full((count, 8), np.nan)
         )
         self._downdates: list[_Downdate] = []
+
+    @cached_property
+    def _prior_covariance(self) -> Floats:
+        """It takes longer than all else, and only a contest needs it."""
+        return self._system.multiplier_covariances(self._priors.rows)
 
     def identify(self, threshold: float) -> Verdicts:
         """Settles one conflict after another, until no meter's residual is above the threshold."""
@@ -214,6 +219,7 @@ class Suspects:
     def _widened(self, rows: Ints, change: float) -> tuple["Suspects", Floats]:
         """The multipliers with this much more variance in these rows, and how the state moves."""
         new = copy.copy(self)
+        new._prior_covariance = self._prior_covariance  # so that both have it
         new._downdates = list(self._downdates)
         new._variance = self._variance.copy()
         new._variance[rows] += change

@@ -141,7 +141,7 @@ class Fit:
         return self._nearly_factorised()
 
     def _nearly_factorised(self) -> LeastSquares:
-        """The same, with the slopes that the chord method has kept. They serve for multipliers."""
+        """The same, with any slopes that the chord method has kept. Only flows need others."""
         system = self.model.system()
         if self._loaded is None or system.variance is not self._loaded.variance:
             self.load(system, self.linear, self.variance)
@@ -191,7 +191,7 @@ class Fit:
         """(islands, factors, factors): the covariance of the class factors."""
         if sweeps := self._swept():
             return sweeps.factor_covariance()
-        return self.model.factor_covariance(self.factorised())
+        return self.model.factor_covariance(self._nearly_factorised())
 
     def source_variances(self, rows: Ints) -> Floats:
         """The variances of what these set points of the sources are about."""
