@@ -35,18 +35,18 @@ def _private_frame(values: Floats, index: pd.Index, columns: pd.Index) -> pd.Dat
 def _private_arrays(tables: Iterable[pd.DataFrame | None], ignored: Container[object]) -> list[Any]:
     arrays: list[Any] = []
     for table in tables:
-        if table is None or not len((manager := table._mgr).axes[1]._data):
+        if table is None or not len((manager := table._mgr).axes[1]._values):
             arrays.append(_NO_ROWS)
             continue
         labels, index = manager.axes
-        arrays += labels._data, index._data, manager.blknos, manager.blklocs
+        arrays += labels._values, index._values, manager.blknos, manager.blklocs
         for block in manager.blocks:
             values = block.values
             if type(values) is np.ndarray:
                 arrays.append(values)
             elif isinstance(values, BaseMaskedArray):
                 arrays += values._data, values._mask
-            elif any(label not in ignored for label in labels._data[block.mgr_locs.indexer]):
+            elif any(label not in ignored for label in labels._values[block.mgr_locs.indexer]):
                 arrays.append(values)
     return arrays
 

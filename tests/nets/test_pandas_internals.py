@@ -12,6 +12,7 @@ from support import TABLES, day, sparse_case
 
 import pandapower_mcse as mcse
 from pandapower_mcse.nets import pandas_internals
+from pandapower_mcse.nets.changes import NetWatch
 
 PRIVATE = {"_mgr", "_from_mgr", "_view", "_libs", "_mask", "mgr_locs"}
 
@@ -67,3 +68,16 @@ def test_the_public_way_reads_a_series_with_times(monkeypatch):
     private = mcse.estimate_mc_series(net, readings)
     monkeypatch.setattr(pandas_internals, "USES_PRIVATE_PARTS", False)
     pd.testing.assert_frame_equal(mcse.estimate_mc_series(net, readings).res_bus, private.res_bus)
+
+
+@pytest.mark.parametrize("is_private", [True, False])
+def test_a_table_with_a_multi_index_is_watched(is_private, monkeypatch):
+    monkeypatch.setattr(pandas_internals, "USES_PRIVATE_PARTS", is_private)
+    net = sparse_case()[0]
+    steps = pd.MultiIndex.from_tuples([(0, 0), (0, 1)])
+    net["trafo_characteristic_table"] = pd.DataFrame({"voltage_ratio": [1.0, 1.1]}, steps)
+    assert mcse.Estimator(net).estimate()
+    watch = NetWatch(net)
+    assert watch.is_unchanged(net)
+    net.trafo_characteristic_table.iloc[0, 0] = 0.9
+    assert not watch.is_unchanged(net)
