@@ -41,9 +41,11 @@ def _has_settled(size: float, before: float, tolerance: float, is_chord: bool) -
 
     After a long step, the rate flatters Newton's method, and says nothing of the chord method.
     """
-    after_long_step = 0.0 if is_chord or before == np.inf else 0.15
-    margin = 0.5 if before < _STEADY else after_long_step
-    return size < tolerance or (margin > 0 and size * size < margin * tolerance * before)
+    if size < tolerance:
+        return True
+    if before < _STEADY:
+        return size * size < 0.5 * tolerance * before
+    return not is_chord and before < np.inf and size * size < 0.15 * tolerance * before
 
 
 def along_tangents(state: Floats, step: Floats, nodes: int) -> Floats:

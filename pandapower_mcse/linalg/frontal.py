@@ -62,7 +62,7 @@ def front_at(fronts: Fronts, f: int) -> Front:
     return Front(begin, fronts.offset[f], fronts.owned[f], size, (size + LANES - 1) & WHOLE)
 
 
-def factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors, first: int = 0) -> None:
+def factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors, first: int) -> None:
     """Fills `factors` with those of the matrix. Those of the fronts before `first` stay."""
     _factorise(fronts, matrix, factors, first, np.empty(fronts.widest))
 

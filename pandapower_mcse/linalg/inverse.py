@@ -104,7 +104,7 @@ def _locate(fronts: Fronts, probes: Probes, home: Ints, progress: Ints) -> None:
             if probes.weight[g, a] != 0.0:
                 for e in range(indptr[r], indptr[r] + 1 if single >= 0 else indptr[r + 1]):
                     owner = fronts.home[single if single >= 0 else columns[e]]
-                    if owner >= 0 and (f < 0 or owner < f):
+                    if f < 0 or owner < f:
                         f = owner
         home[g] = f
         while f >= 0 and fronts.parent[f] >= 0 and progress[fronts.parent[f]] == _UNKNOWN:
@@ -192,7 +192,7 @@ def _forms_of_group(
     outside = 0.0
     for a in range(len(forms)):
         left = vectors[a]
-        if not _scatter(probes, g, a, fronts.home, workspace.place, front, left):
+        if not _scatter(probes, g, a, workspace.place, front, left):
             outside = np.nan
         for i in range(size):
             right[at(i)] = left[at(i)]
@@ -214,10 +214,8 @@ def _forms_of_group(
 
 
 @subroutine
-def _scatter(
-    probes: Probes, g: int, a: int, home: Ints, place: Ints, front: Front, dense: Floats
-) -> bool:
-    """Writes one probe over the front's unknowns. False if some of it lies in another front."""
+def _scatter(probes: Probes, g: int, a: int, place: Ints, front: Front, dense: Floats) -> bool:
+    """Writes one probe over the front's unknowns. False if some of it lies outside the front."""
     indptr, columns, values = probes.rows
     r = probes.row[g, a]
     single = probes.multiplier[g, a]
@@ -226,10 +224,9 @@ def _scatter(
     is_inside = True
     if probes.weight[g, a] != 0.0:
         for e in range(indptr[r], indptr[r] + 1 if single >= 0 else indptr[r + 1]):
-            unknown = single if single >= 0 else columns[e]
-            i = place[unknown] - 1 - front.begin
+            i = place[single if single >= 0 else columns[e]] - 1 - front.begin
             if 0 <= i < front.size:
                 dense[i] += 1.0 if single >= 0 else values[e] * probes.weight[g, a]
-            elif home[unknown] >= 0:
+            else:
                 is_inside = False
     return is_inside
