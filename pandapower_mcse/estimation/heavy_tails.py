@@ -194,7 +194,7 @@ def _widen_error_bars(fit: Fit, groups: PriorGroups, update: Update, injections:
 def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:
     """The fit with its set points reweighted, and with `injections` the prior's rows too.
 
-    It is the same fit if there are no such rows, or if the new one fails.
+    It is the same fit if there are no such rows.
     """
     unsure = unsure_set_points(fit.model, fit.set_point_variance)
     if fit.failure or not (len(unsure) or (injections and fit.model.assumptions.prior)):
@@ -221,4 +221,4 @@ def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:
         step = evidence.step(variance)
         _set_variances(new, groups, variance)
         reconverge(new, limits, step)
-    return fit if new.failure else new
+    return new

@@ -74,7 +74,8 @@ def _within_reactive_limits(fit: Fit, limits: Iteration) -> Fit:
             break
         limited = _at_limits(limited, passed, limits)
         if limited.failure:
-            return fit
+            limited.failure = f"with the generators at their reactive limits, {limited.failure}"
+            break
     if limited is fit or fit.equations.network.enforces_reactive_limits:
         return limited
     return likeliest([limited, fit], np.log([_AT_THE_LIMIT, 1 - _AT_THE_LIMIT]))

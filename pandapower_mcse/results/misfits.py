@@ -102,6 +102,14 @@ def describe_test(test: GoodnessOfFit) -> list[str]:
     return [f"the readings do not fit the model ({counts})"]
 
 
+def _about_the_kept(snapshot: Snapshot) -> str:
+    """The error bars allow for suspect readings only if there is a fit without them."""
+    failure = snapshot.screened.screening.fit.failure
+    if failure and not snapshot.fit.failure:
+        return f"They were kept, and the error bars take them as right. Without them, {failure}"
+    return REJECT_THEM
+
+
 def describe_misfits(snapshot: Snapshot, measurements: Measurements, rows: Ints) -> list[str]:
     """Sentences; none if all is well. `rows` has each reading's position in the table, or -1."""
     screened = snapshot.screened
@@ -119,7 +127,7 @@ def describe_misfits(snapshot: Snapshot, measurements: Measurements, rows: Ints)
             rivals = [named(doubted)] if len(doubted) else []
             rivals += _unusual(screening.fit)
             sentences.append(f"Or else {', or '.join(rivals) or 'an unusual load'}")
-        sentences.append(REJECT_THEM)
+        sentences.append(_about_the_kept(snapshot))
         if not screened.test.passed:
             sentences.append(CHECK_THE_MODEL)
     elif not screened.test.passed:
