@@ -10,7 +10,7 @@ from ..grid.configuration import Readings
 from ..grid.set_points import REGULATOR
 from ..linalg.arrays import Bools, Floats
 from ..linalg.compiling import compiled
-from .suspects import SOURCE_RANGE
+from ..prior.tails import SOURCE_RANGE
 from .uncertainty import Posterior
 
 _TELLING = 1e-10  # the least share of a reading's variance that its residual must have

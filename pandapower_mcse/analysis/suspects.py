@@ -12,7 +12,7 @@ import numpy as np
 from ..estimation.fit import Alternative, Fit
 from ..estimation.heavy_tails import PriorGroups
 from ..linalg.arrays import Bools, Floats, Ints, marked
-from ..prior.tails import Update, uncorrelated
+from ..prior.tails import SOURCE_RANGE, Update, uncorrelated
 from .meter_faults import Odds, odds_of_fault
 from .meters import meters_of
 
@@ -22,7 +22,6 @@ _SAME = 0.003  # of a multiplier's standard deviation, and of its variance
 _ABSURD = 1e4  # times an injection's usual variance
 _MOST_UPDATES = 200
 _MOST_CANDIDATES = 60  # that are weighed at a time
-SOURCE_RANGE = 0.05  # p.u., how far a source that is read may lie from its set point
 
 
 class Doubt(NamedTuple):

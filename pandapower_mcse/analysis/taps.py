@@ -17,11 +17,10 @@ from ..grid.set_points import SOURCE
 from ..grid.tree import Tree
 from ..linalg.arrays import Bools, Floats, Ints, side_by_side
 from ..linalg.sparse import Rows
-from ..prior.tails import updated
+from ..prior.tails import SOURCE_RANGE, updated
 from .parameters import Parameters
 from .residuals import normalized_residuals
 from .snapshot import Snapshot
-from .suspects import SOURCE_RANGE
 
 _MOST_GAIN = 10.0  # of log evidence at one step, so that no outlier moves a tap
 _MOVE_IF_UNKNOWN = 3.0  # what a move costs in log evidence, if the tap is said to be unknown

@@ -14,7 +14,7 @@ from ..linalg.arrays import Floats, Ints
 from ..linalg.compiling import compiled
 from ..prior.learning import Metered, Prior, learned_prior
 from .fit import Fit
-from .gaussian import GaussianModel
+from .gaussian import GaussianModel, SetPointVariances
 
 # What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
 _VOLTAGE_ERROR = 0.002
@@ -66,13 +66,21 @@ def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) 
     fit.prior = learned_prior(model.ratings, metered, first, fit.prior, fit.factors, covariance)
 
 
-def linear_fit(model: GaussianModel, readings: Readings, anchor: Floats | None = None) -> Fit:
-    """The fit on the first linearisation, at `anchor` or at no load. The prior is learned there."""
+def linear_fit(
+    model: GaussianModel,
+    readings: Readings,
+    anchor: Floats | None = None,
+    set_points: SetPointVariances | None = None,
+) -> Fit:
+    """The fit on the first linearisation, at `anchor` or at no load. The prior is learned there.
+
+    `set_points` replaces the model's trust in them.
+    """
     equations = model.equations
     reach = _FAR if anchor is None else _NEARBY
     key = model.ratings.scale, reach
     errors = equations.kept("first errors", key, lambda: _first_errors(model, reach))
-    set_points = model.set_point_variances(readings)
+    set_points = set_points or model.set_point_variances(readings)
     variance = equations.variance(readings, set_points.for_estimate)
     _inflate(variance[equations.readings], errors.least, errors.share, readings.value)
     linear = equations.linearise(anchor, readings)

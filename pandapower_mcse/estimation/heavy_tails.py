@@ -178,6 +178,15 @@ class _AtOneSite:
         return self._fit.response(change)
 
 
+def log_evidence_of_tails(fit: Fit) -> float:
+    """What the laws add to the log evidence of the Gaussians that stand in for them."""
+    if fit.failure:
+        return 0.0
+    groups = PriorGroups.of(fit, injections=True)
+    update = _BySolving(fit, groups).update(fit.all_variances()[groups.rows[:, 0]])
+    return float(update.log_evidence.sum())
+
+
 def _widen_error_bars(fit: Fit, groups: PriorGroups, update: Update, injections: bool) -> None:
     """Error bars need each factor's posterior mean, which is more than the estimate uses."""
     is_set_point = groups.law < DEVIATION

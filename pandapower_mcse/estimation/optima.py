@@ -6,9 +6,9 @@ import numpy as np
 
 from ..grid.configuration import Readings
 from ..grid.newton import Iteration
-from ..grid.set_points import REACTIVE_LIMIT, REGULATOR
-from ..linalg.arrays import Bools, Floats
-from ..prior.tails import MEAN_VARIANCE
+from ..grid.set_points import REACTIVE_LIMIT, REGULATOR, SOURCE
+from ..linalg.arrays import Bools, Floats, Ints
+from ..prior.tails import MEAN_VARIANCE, SOURCE_RANGE
 from .current_directions import fit_with_currents
 from .evidence import likeliest
 from .fit import Fit
@@ -17,17 +17,20 @@ from .fitting import (
     converge,
     first_fit,
     learn,
+    linear_fit,
     nonlinear_fit,
     reconverge,
     with_variance_factor,
 )
 from .gaussian import GaussianModel
-from .heavy_tails import reweighted, unsure_set_points
+from .heavy_tails import log_evidence_of_tails, reweighted, unsure_set_points
 
 _MOST_LIMIT_ROUNDS = 10
 _PAUSE = 2e-3  # p.u.; such a step leaves an error of some hundredths of a set point's spread
 _CHORD = 0.01  # p.u.; slopes from so near converge as quickly as new ones
 _AT_THE_LIMIT = 0.75  # the prior probability that generators keep limits which no option enforces
+_UNUSUAL_CLASS = 1.0  # the variance of a class factor that is some 2.5 standard deviations out
+_NONE = np.zeros(0, np.int64)
 
 
 def _limits_passed(fit: Fit) -> Bools:
@@ -126,6 +129,33 @@ def _settled(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
     return reweighted(_within_reactive_limits(fit, limits), limits, injections=False)
 
 
+def _sources_in_doubt(initial: Fit) -> Ints:
+    """The positions of the unsure sources' set points, in islands where a class seems unusual."""
+    model = initial.model
+    is_unusual = initial.prior.factor_variance > _UNUSUAL_CLASS
+    if not np.count_nonzero(is_unusual):
+        return _NONE
+    set_points = initial.equations.set_point_list
+    unsure = unsure_set_points(model, initial.set_point_variance)
+    sources = unsure[set_points.kind[unsure] == SOURCE]
+    island = initial.equations.grid.island[set_points.node[sources]]
+    return sources[is_unusual[model.factors[island]].any(axis=1)]
+
+
+def _or_with_far_sources(fit: Fit, sources: Ints, limits: Iteration) -> Fit:
+    """The likelier of this fit and one whose prior is learned without relying on these sources.
+
+    A source that is far from its set point looks like a whole class that is far from its ratings.
+    Once the class's spreads have grown to explain that, reweighting finds nothing left to explain.
+    """
+    trust = fit.model.set_point_variances(fit.readings)
+    variance = trust.for_estimate.copy()
+    variance[sources] = SOURCE_RANGE**2
+    initial = linear_fit(fit.model, fit.readings, set_points=trust._replace(for_estimate=variance))
+    fits = [fit, _settled(initial, limits, start=None)]
+    return likeliest(fits, np.array([log_evidence_of_tails(one) for one in fits]))
+
+
 def best_fit(
     model: GaussianModel, readings: Readings, limits: Iteration, start: Floats | None = None
 ) -> Fit:
@@ -138,4 +168,8 @@ def best_fit(
     if start is not None:
         voltages = 2 * equations.grid.size
         start = np.concatenate((start[:voltages], initial.state[voltages:]))
-    return with_variance_factor(_settled(initial, limits, start), limits)
+    in_doubt = _sources_in_doubt(initial)
+    fit = _settled(initial, limits, start)
+    if len(in_doubt):
+        fit = _or_with_far_sources(fit, in_doubt, limits)
+    return with_variance_factor(fit, limits)

@@ -12,6 +12,7 @@ import numpy as np
 from ..linalg.arrays import Floats, Ints
 from ..linalg.compiling import compiled, subroutine
 
+SOURCE_RANGE = 0.05  # p.u., the spread of a source whose set point is not relied on
 _POINTS = 14
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from support import feeder, solve, solve_3ph, solved, street
+from support import at, chain, changed, feeder, sigmas, solve, solve_3ph, solved, street, with_rows
 
 from pandapower_mcse import estimate_mc, estimate_mc_3ph, estimate_mc_series, simulation
 
@@ -63,6 +63,63 @@ def test_unbalance_that_is_not_read_is_in_the_error_bars_unless_the_source_is_ex
     net.ext_grid["vm_pu"] = true.res_bus_3ph[VOLTAGES].loc[0].mean()
     net.measurement["std_dev"] = 0.1
     assert worst_deviations(exact_slack=True) > 4
+
+
+@pytest.mark.parametrize("mw, vm_pu", [(0.1, 1.08), (0.1, 0.92), (0.02, 1.08), (0.02, 0.92)])
+def test_a_source_far_from_its_set_point_is_not_taken_for_absurd_loads(mw, vm_pu):
+    rated = chain([(mw, 0.3 * mw)] * 5)
+    true = changed(rated, ext_grid__vm_pu=vm_pu)
+    net = with_rows(rated, at(true, [5], v=0.001))
+    assert estimate_mc(net)
+    np.testing.assert_allclose(net.res_bus_est.vm_pu, true.res_bus.vm_pu, atol=0.002)
+    assert net.res_bus_est.p_mw[0] == pytest.approx(true.res_bus.p_mw[0], rel=0.3)
+
+
+def test_a_far_source_is_found_in_three_phases():
+    net = street()
+    true = copy.deepcopy(net)
+    true.ext_grid["vm_pu"] = 0.92
+    net.measurement = _read_by_phase(solve_3ph(true), [10])
+    assert estimate_mc_3ph(net)
+    np.testing.assert_allclose(
+        net.res_bus_3ph_est[VOLTAGES], true.res_bus_3ph[VOLTAGES], atol=0.006
+    )
+
+
+def test_the_error_bars_hold_both_a_low_source_and_heavy_loads_if_either_would_do():
+    rated = chain([(0.5, 0.15)] * 5)
+    low_source = changed(rated, ext_grid__vm_pu=0.9)
+    heavy_loads = changed(rated, load__scaling=5.42)
+    assert heavy_loads.res_bus.vm_pu[5] == pytest.approx(low_source.res_bus.vm_pu[5], abs=0.001)
+    net = with_rows(rated, at(low_source, [5], v=0.001))
+    result = estimate_mc(net)
+    for true in low_source, heavy_loads:
+        assert max(sigmas(net, result, true, 0, column) for column in ("vm_pu", "p_mw")) < 2.5
+
+
+def test_loads_far_above_their_ratings_are_not_taken_for_a_far_source():
+    rated = chain([(0.3, 0.09)] * 5)
+    true = changed(rated, load__scaling=4.0)
+    net = with_rows(rated, at(true, [2, 5], v=0.001))
+    assert estimate_mc(net)
+    assert net.res_bus_est.vm_pu[0] == pytest.approx(1.0, abs=0.003)
+    assert net.res_bus_est.p_mw[0] == pytest.approx(true.res_bus.p_mw[0], rel=0.1)
+
+
+def test_a_far_source_leaves_another_island_as_it_was():
+    rated = chain([(0.1, 0.03)] * 5, net=chain([(0.1, 0.03)] * 5))
+    nets = []
+    for vm_pu in 1.0, 1.08:
+        true = changed(rated, ext_grid__vm_pu=[1.01, vm_pu])
+        nets.append(with_rows(rated, at(true, [5, 11], v=0.001)))
+    usual, far = map(estimate_mc, nets)
+    assert nets[1].res_bus_est.vm_pu[6] == pytest.approx(1.08, abs=0.002)
+    assert (
+        ((nets[1].res_bus_est - nets[0].res_bus_est)[:6].abs() <= 0.1 * usual.bus_std[:6])
+        .all()
+        .all()
+    )
+    np.testing.assert_allclose(far.bus_std[:6], usual.bus_std[:6], 0.1, 1e-9)
 
 
 def _primary_substation(tap, source):
