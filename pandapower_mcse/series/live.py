@@ -74,7 +74,10 @@ def _latest(steps: dict[int, StepReadings], frozen_rows: list[Bools], options: O
     screening = screening._replace(bad=screening.bad | is_frozen[last])
     used = trusted
     if options.bad_data == "keep" and screening.bad.any():
-        used = Window(steps, options, screened_of=0).snapshot(last, error_bars=False)
+        has_failed = bool(trusted.fit.failure)
+        used = Window(steps, options, screened_of=0).snapshot(last, error_bars=has_failed)
+        if has_failed:  # as for one moment, the error bars then take the suspects as right
+            trusted = used
     screened = used.screened._replace(screening=screening)
     return replace(used, readings=steps[last].readings, screened=screened, trusted=trusted.trusted)
 

@@ -5,7 +5,7 @@ import pandapower as pp
 import pytest
 from support import at, chain, changed, sparse_case, voltage_error, with_rows
 
-from pandapower_mcse import EstimationWarning, estimate_mc
+from pandapower_mcse import EstimationWarning, Estimator, estimate_mc
 from pandapower_mcse.analysis import bad_data
 from pandapower_mcse.estimation import heavy_tails
 
@@ -64,12 +64,13 @@ def test_a_reactive_limit_that_leaves_no_power_flow_is_passed_unless_it_is_enfor
         assert estimate_mc(net).status == "not_converged"
 
 
-def test_the_warning_says_when_the_error_bars_cannot_allow_for_a_suspect(monkeypatch):
+@pytest.mark.parametrize("window", [1, 3])
+def test_the_warning_says_when_the_error_bars_cannot_allow_for_a_suspect(window, monkeypatch):
     net, _ = sparse_case()
     powers = net.measurement.query("measurement_type == 'p'").value
     net.measurement.loc[powers.abs().idxmax(), "value"] *= -1
     with pytest.warns(EstimationWarning, match="pass bad_data='reject'"):
-        assert estimate_mc(net)
+        allowing = Estimator(net, window=window).estimate()
     best_fit = bad_data.best_fit
 
     def never_settling(model, readings, limits):
@@ -77,4 +78,8 @@ def test_the_warning_says_when_the_error_bars_cannot_allow_for_a_suspect(monkeyp
 
     monkeypatch.setattr(bad_data, "best_fit", never_settling)
     with pytest.warns(EstimationWarning, match="take them as right. Without them, no convergence"):
-        assert estimate_mc(net)
+        taken_as_right = Estimator(net, window=window).estimate()
+    bus = net.measurement.element[powers.abs().idxmax()]
+    jump = 2 * powers.abs().max()
+    assert allowing.bus_std.p_mw[bus] == pytest.approx(jump, rel=0.15)
+    assert taken_as_right.bus_std.p_mw[bus] < 0.1 * jump
