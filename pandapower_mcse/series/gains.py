@@ -128,7 +128,7 @@ class Gains:
         """The precision of what the steps say, each by itself, times x."""
         return self._precision * x
 
-    def variance_from_others(self) -> Floats:
+    def variance_for_error_bars(self) -> Floats:
         """That of each g. Error bars take no sensor as calibrated by the other steps."""
         return np.ones(len(self.evidence))
 

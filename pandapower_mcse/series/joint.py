@@ -24,7 +24,8 @@ from ..linalg.arrays import Floats
 from .gains import Calibration, Gains
 from .offsets import FittedStep, Link, OffsetProcesses
 
-PROGRESS = 4.0  # of chi-square in the last iterations, below which more are not worth it
+_PROGRESS = 4.0  # of chi-square in the last iterations, below which more are not worth it
+_MANY_READINGS = 50  # at a step
 _LAST_ITERATIONS = 3
 _MOST_ITERATIONS = 300
 
@@ -32,6 +33,16 @@ _MOST_ITERATIONS = 300
 def _dot(a: Floats, b: Floats) -> float:
     """Without BLAS, whose rounding depends on how many threads a worker has."""
     return np.einsum("i,i", a, b)
+
+
+def _share_of_progress(fitted: list[FittedStep]) -> float:
+    """With few readings, the iterations have to go on for longer.
+
+    All that is left may then lie in one direction, such as the level of the loads against the
+    source's voltage, and a chi-square of 4 would be two standard deviations of it.
+    """
+    readings = np.mean([np.count_nonzero(step.fit.readings.used) for step in fitted])
+    return min(float(readings) / _MANY_READINGS, 1.0) ** 2
 
 
 class _Step:
@@ -86,14 +97,14 @@ class _Step:
 class JointFit:
     """Solves for the offsets of all steps, which are numbered as `OffsetProcesses` has them."""
 
-    def __init__(self, fitted: list[FittedStep], gains: Gains, progress: float = PROGRESS) -> None:
+    def __init__(self, fitted: list[FittedStep], gains: Gains, progress: float = _PROGRESS) -> None:
         self.gains = gains
         self._processes = OffsetProcesses(fitted, gains)
         self._steps = [
             _Step(replace(step.fit, prior=prior, iterations=0), link)
             for step, prior, link in zip(fitted, self._processes.priors, self._processes.links)
         ]
-        self.offsets = self._conjugate_gradients(progress)
+        self.offsets = self._conjugate_gradients(progress * _share_of_progress(fitted))
 
     def _by_step(self, method: Callable[[_Step, Floats], Floats], x: Floats) -> Floats:
         image = np.zeros(len(x))
@@ -140,15 +151,12 @@ class JointFit:
         return step.converged(self.offsets[step.link.offsets], limits)
 
     def for_error_bars(self, t: int) -> Fit:
-        """Step t's fit with the offsets' own uncertainty in its prior, and in its readings.
-
-        It counts only what each row's own meter sees at other steps, and so errs on the wide side.
-        """
+        """Step t's fit with the offsets' own uncertainty in its prior, and in its readings."""
         step = self._steps[t]
         fit = step.fit
         link = step.link
-        from_others = self._processes.variance_from_others[link.offsets]
-        variance, of_prior = step.spread(fit.variance, link.white + link.weight**2 * from_others)
+        of_offsets = self._processes.variance_for_error_bars[link.offsets]
+        variance, of_prior = step.spread(fit.variance, link.white + link.weight**2 * of_offsets)
         # A reading that the solve has switched off stays so.
         variance[fit.variance == np.inf] = np.inf
         wide = fit.wide_set_point_variance.copy()

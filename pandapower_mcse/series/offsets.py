@@ -12,17 +12,14 @@ from ..estimation.fit import Fit
 from ..grid.set_points import first_slacks
 from ..linalg.arrays import Floats, Ints, side_by_side
 from ..prior.learning import Prior, sized_prior, whitened_readings
+from .factors import FactorProcess, semidefinite
 from .gains import Gains
-from .processes import LoadProcesses, Observations, VectorAutoregression, likeliest_noise
-from .sources import SourceRows, source_processes, white_precision
+from .processes import LoadProcesses, Observations
+from .sources import SourceProcess, SourceRows, source_processes, white_precision
 from .steps import StepReadings
 from .traces import in_steps
 
-_FACTOR_NOISES = np.geomspace(0.003, 0.73, 6)  # the candidates, from one step to the next
-_NEW_IN_DEVIATIONS = 0.15  # the share of their variance
-_LIVELIER = 8.0  # than is likeliest. Chosen on simulated days of SimBench's LV and MV grids
-
-Process = LoadProcesses | VectorAutoregression | Gains
+Process = LoadProcesses | FactorProcess | SourceProcess | Gains
 
 
 class FittedStep(NamedTuple):
@@ -74,17 +71,6 @@ def _joined(arrays: Iterable[Floats]) -> Floats:
     return np.concatenate(list(arrays), axis=None)
 
 
-def _factor_process(seen: Observations, spread: Floats) -> VectorAutoregression:
-    """The process of one island's class factors.
-
-    A step's view of them is blurred by the units' own deviations. Most of that blur is the same at
-    the next step, so it sees their changes far better. And a process that is too steady puts the
-    swings of the feeder's flow in the wrong place, while one that is too lively costs little.
-    """
-    noise = likeliest_noise(seen.sharpened(1 / _NEW_IN_DEVIATIONS), spread, _FACTOR_NOISES)
-    return VectorAutoregression(seen, spread, np.minimum(_LIVELIER * noise, _FACTOR_NOISES[-1]))
-
-
 class OffsetProcesses:
     """The processes of the gains, the sources, the class factors and the injections.
 
@@ -122,9 +108,9 @@ class OffsetProcesses:
         return _joined(process.evidence for _, process in self._processes)
 
     @cached_property
-    def variance_from_others(self) -> Floats:
-        """That of each offset, given its own meter at all other steps."""
-        return _joined(process.variance_from_others() for _, process in self._processes)
+    def variance_for_error_bars(self) -> Floats:
+        """That of each offset, before the readings of its own step."""
+        return _joined(process.variance_for_error_bars() for _, process in self._processes)
 
     def smooth(self, x: Floats) -> Floats:
         """(K^-1 + precision)^-1 x."""
@@ -196,14 +182,13 @@ class OffsetProcesses:
         # What a step's readings say of the factors is its posterior less its prior.
         precision = np.linalg.inv(covariance + 1e-8 * np.eye(count))
         before = variance * np.array([fit.variance_factor for fit in fits])[:, None]
-        values, vectors = np.linalg.eigh(precision - np.eye(count) / before[:, None])
         information = np.zeros((len(self._fitted), count, count))
-        information[steps] = vectors * np.maximum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)
+        information[steps] = semidefinite(precision - np.eye(count) / before[:, None])
         weighted = np.zeros((len(self._fitted), count))
         weighted[steps] = np.einsum("tij,tj->ti", precision, value)
 
         spread = np.sqrt(np.maximum(np.median(variance, axis=0), 1))
-        process = _factor_process(Observations(self._times, information, weighted), spread)
+        process = FactorProcess(Observations(self._times, information, weighted), spread)
         offsets = self._add(process)
         smoothed = process.smooth(process.evidence)
         for t, fit, number in zip(steps, fits, numbers):

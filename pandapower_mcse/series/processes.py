@@ -145,6 +145,7 @@ class LoadProcesses:
         """`unusual` is a lasting variance that other readings than the rows' own have shown."""
         lasting, drifting, self.white, memory = learn_variances(times, value, noise)
         lasting = np.maximum(lasting, unusual)
+        self._before = lasting + drifting  # the variance without any observation
         self._precision = precision = 1 / (noise + self.white)
         self.evidence = precision * np.where(precision > 0, value, 0)
         diagonal, off = _markov_precision(np.exp(-np.diff(times) / memory))
@@ -172,6 +173,14 @@ class LoadProcesses:
         drift = 1 / (1 / self._inverse_pivots + backward - self._diagonal)
         posterior = drift + self._exposed**2 * self._lasting
         return 1 / (1 / posterior - self._precision)
+
+    def variance_for_error_bars(self) -> Floats:
+        """The same, but a step at which a row is observed takes nothing from the others.
+
+        They know a deviation only as well as the class factor that it counts from. Were it taken as
+        known, one meter would seem to give the level of the whole class.
+        """
+        return np.where(self._precision > 0, self._before, self.variance_from_others())
 
 
 class Observations(NamedTuple):

@@ -78,12 +78,12 @@ class SourceProcess(VectorAutoregression):
         of_changes = seen.sharpened(sharper)
         super().__init__(of_changes, spread, likeliest_noise(of_changes, spread, _NOISES))
 
-    def variance_from_others(self) -> Floats:
+    def variance_for_error_bars(self) -> Floats:
         """The prior variance with which one step's readings leave as much as all steps' do.
 
         That is the lasting error, plus the new one as far as the other steps have not taken it off.
         """
-        others = super().variance_from_others().ravel() + self.white
+        others = self.variance_from_others().ravel() + self.white
         lasting = self._total - self._new
         equivalent = self._total * (lasting * self._new + self._total * others) / self._new**2
         usual = np.median(lasting[self._is_seen]) if self._is_seen.any() else 0.0

@@ -1,0 +1,39 @@
+"""An island's class factors through a window."""
+
+import numpy as np
+
+from ..linalg.arrays import Floats
+from .processes import Observations, VectorAutoregression, likeliest_noise
+
+_NOISES = np.geomspace(0.003, 0.73, 6)  # the candidates, from one step to the next
+_NEW_IN_DEVIATIONS = 0.15  # the share of their variance
+_LIVELIER = 8.0  # than is likeliest. Chosen on simulated days of SimBench's LV and MV grids
+_ANY_INFORMATION = 1e-6  # the prior's is 1
+
+
+def semidefinite(matrices: Floats) -> Floats:
+    """These symmetric matrices, with 0 for each negative eigenvalue."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * np.maximum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)
+
+
+class FactorProcess(VectorAutoregression):
+    """The process of one island's class factors.
+
+    A step's view of them is blurred by the units' own deviations. Most of that blur is the same at
+    the next step, so it sees their changes far better. And a process that is too steady puts the
+    swings of the feeder's flow in the wrong place, while one that is too lively costs little.
+    """
+
+    def __init__(self, seen: Observations, spread: Floats) -> None:
+        noise = likeliest_noise(seen.sharpened(1 / _NEW_IN_DEVIATIONS), spread, _NOISES)
+        super().__init__(seen, spread, np.minimum(_LIVELIER * noise, _NOISES[-1]))
+        self._information = seen.information
+
+    def variance_for_error_bars(self) -> Floats:
+        """The blur does not average out, so other steps only add what this one does not see."""
+        is_seen = self._information.trace(axis1=1, axis2=2) > _ANY_INFORMATION
+        usual = self._information.sum(axis=0) / max(np.count_nonzero(is_seen), 1)
+        lacking = semidefinite(usual - self._information)
+        blur = np.linalg.inv(lacking + np.diag(self._spread**-2)).diagonal(axis1=1, axis2=2)
+        return np.minimum(self.variance_from_others() + blur, self._spread**2)
