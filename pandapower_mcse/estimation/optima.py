@@ -152,8 +152,9 @@ def _or_with_far_sources(fit: Fit, sources: Ints, limits: Iteration) -> Fit:
     variance = trust.for_estimate.copy()
     variance[sources] = SOURCE_RANGE**2
     initial = linear_fit(fit.model, fit.readings, set_points=trust._replace(for_estimate=variance))
-    fits = [fit, _settled(initial, limits, start=None)]
-    return likeliest(fits, np.array([log_evidence_of_tails(one) for one in fits]))
+    rival = _settled(initial, limits, start=None)
+    of_tails = np.array([log_evidence_of_tails(fit), log_evidence_of_tails(rival)])
+    return likeliest([fit, rival], of_tails)
 
 
 def best_fit(
