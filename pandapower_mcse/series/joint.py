@@ -42,7 +42,7 @@ def _share_of_progress(fitted: list[FittedStep]) -> float:
     source's voltage, and a chi-square of 4 would be two standard deviations of it.
     """
     readings = np.mean([np.count_nonzero(step.fit.readings.used) for step in fitted])
-    return min(float(readings) / _MANY_READINGS, 1.0) ** 2
+    return float(np.clip(readings, 1, _MANY_READINGS) / _MANY_READINGS) ** 2
 
 
 class _Step:
