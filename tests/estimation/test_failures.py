@@ -79,6 +79,7 @@ def test_the_warning_says_when_the_error_bars_cannot_allow_for_a_suspect(window,
     monkeypatch.setattr(bad_data, "best_fit", never_settling)
     with pytest.warns(EstimationWarning, match="take them as right. Without them, no convergence"):
         taken_as_right = Estimator(net, window=window).estimate()
+    assert allowing and taken_as_right
     bus = net.measurement.element[powers.abs().idxmax()]
     jump = 2 * powers.abs().max()
     assert allowing.bus_std.p_mw[bus] == pytest.approx(jump, rel=0.15)
