@@ -122,10 +122,10 @@ def customers(net: pp.pandapowerNet) -> pd.Index:
     return pd.Index(np.union1d(net.load.bus, net.sgen.bus).astype(int)).difference(net.ext_grid.bus)
 
 
-def read(true, buses, generator, meter_seed, three_phase=False):
+def read(true, buses, generator, meter_seed, **options):
     """One step of a series. A single snapshot cannot tell a lasting error from a fresh one."""
     return simulation.readings_at(
-        true, buses, three_phase=three_phase, lasting=LASTING, meter_seed=meter_seed, seed=generator
+        true, buses, lasting=LASTING, meter_seed=meter_seed, seed=generator, **options
     )
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from cases import LASTING, customers, grid, solved, true_states
+from cases import customers, grid, read, solved, true_states
 from report import table
 
-from pandapower_mcse import estimate_mc, estimate_mc_series, simulation
+from pandapower_mcse import estimate_mc, estimate_mc_series
 
 GRIDS = "case141", "1-MV-rural--0-sw", "1-LV-semiurb4--0-sw", "1-LV-rural3--0-sw"
 SEEDS = range(10)
@@ -54,15 +54,8 @@ def cells(figures):
     return f"{voltage:.2f} / {current:.0f}", f"{voltages_inside:.0f} / {currents_inside:.0f}"
 
 
-def read(true, buses, meters, generator, seed):
-    readings = simulation.readings_at(
-        true,
-        buses[: meters.count],
-        substation=False,
-        lasting=LASTING,
-        meter_seed=seed,
-        seed=generator,
-    )
+def read_by(true, buses, meters, generator, seed):
+    readings = read(true, buses[: meters.count], generator, seed, substation=False)
     return readings[readings.measurement_type.isin(meters.kinds)]
 
 
@@ -96,7 +89,7 @@ def one_day(name, seed):
     voltages, currents = [], []
     for true in true_states(name, generator, STEPS, actual):
         for label, meters in METERS.items():
-            tables[label].append(read(true, buses, meters, generator, seed))
+            tables[label].append(read_by(true, buses, meters, generator, seed))
         voltages.append(true.res_bus.vm_pu.to_numpy(copy=True))
         currents.append(true.res_line.i_ka.to_numpy(copy=True))
         true.ext_grid["vm_pu"] += generator.normal(0, 0.001)
@@ -120,7 +113,7 @@ def one_moment(name, seed, offset):
     true.ext_grid["vm_pu"] += offset
     truth = solved(true).res_bus.vm_pu.to_numpy(), true.res_line.i_ka.to_numpy()
     buses = generator.permutation(customers(rated))
-    tables = (read(true, buses, meters, generator, seed) for meters in METERS.values())
+    tables = (read_by(true, buses, meters, generator, seed) for meters in METERS.values())
     return [snapshot(rated, readings).figures(*truth) for readings in tables]
 
 
