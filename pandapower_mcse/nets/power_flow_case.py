@@ -15,6 +15,7 @@ from ..errors import InputError, listing
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, side_by_side
 from .columns import column, in_service, positions
 from .impossible_data import blame_rows, make_idle_rows_harmless, refuse_impossible
+from .least_impedance import least_ohms
 from .net import Net, user_options
 from .stand_ins import Table, WorkingNet
 from .vector_groups import without_clock_numbers
@@ -98,7 +99,10 @@ def _two_ports(net: Net, built: _Built) -> Complexes:
     if np.count_nonzero(is_broken):
         _refuse_broken(net, built, is_broken & (branch[:, idx_brch.BR_STATUS] > 0))
         branch[is_broken, idx_brch.BR_R :] = 0
-        branch[is_broken, idx_brch.BR_R] = 1
+        branch[is_broken, idx_brch.BR_R] = series[is_broken] = 1
+    kilovolts = built.ppc["bus"][branch[:, idx_brch.T_BUS].astype(int), idx_bus.BASE_KV]
+    shortfall = least_ohms(kilovolts) * net["sn_mva"] / (series * kilovolts**2)
+    branch[:, idx_brch.BR_R : idx_brch.BR_X + 1] *= np.fmax(shortfall, 1)[:, None]
     to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
     return side_by_side(from_from, from_to, to_from, to_to).reshape(-1, 2, 2) * net["sn_mva"]
 

@@ -18,6 +18,7 @@ from .conductor_cells import (
     refuse_rows,
     spelled,
 )
+from .least_impedance import least_ohms
 from .net import Net
 
 _LINE_MATRICES = ("r_matrix_ohm_per_km", "x_matrix_ohm_per_km", "c_matrix_nf_per_km")
@@ -94,11 +95,11 @@ def _per_km(lines: pd.DataFrame, letters: Ints) -> list[Floats]:
 
 
 def line_admittances(
-    lines: pd.DataFrame, letters: Ints, hertz: float, warming: Floats
+    lines: pd.DataFrame, letters: Ints, hertz: float, warming: Floats, kilovolts: Floats
 ) -> Complexes:
     """(lines, 2, 4, 2, 4). Conductors whose letter is `ABSENT` carry nothing.
 
-    `warming` is the factor on each line's resistances.
+    `warming` is the factor on each line's resistances, and `kilovolts` its nominal voltage.
     """
     r, x, c = _per_km(lines, line_conductors(lines))
     length = column(lines, "length_km")[:, None, None]
@@ -110,7 +111,8 @@ def line_admittances(
     ohms = np.where(are_live, ohms / (unit + 1e-300), np.eye(4))
     is_singular = ~(np.abs(np.linalg.det(np.nan_to_num(ohms))) > 1e-30)
     refuse_rows("line", lines, is_singular, "its impedance matrix is singular or incomplete")
-    series = np.where(are_live, np.linalg.inv(ohms) / (unit + 1e-300), 0)
+    unit = np.maximum(unit, least_ohms(kilovolts)[:, None, None])
+    series = np.where(are_live, np.linalg.inv(ohms) / unit, 0)
     charging = np.where(are_live, 1j * np.pi * hertz * 1e-9 * c * length * parallel, 0)
     pi_model = np.stack((series + charging, -series, -series, series + charging), axis=1)
     incidence = _incidence(letters)

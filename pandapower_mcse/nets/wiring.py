@@ -15,6 +15,7 @@ from .conductor_cells import ABSENT, refuse_rows
 from .elements import bus_positions
 from .energised import Energised
 from .impossible_data import with_harmless_rows
+from .least_impedance import least_ohms
 from .net import Net
 from .power_flow_case import Case, CaseOptions, read_sequences
 from .primitives import (
@@ -138,12 +139,15 @@ def _described_branches(net: Net, wiring: Wiring, is_wanted: Bools) -> Complexes
     if case.line_ohm_per_km is not None:
         warming = case.line_ohm_per_km[is_wanted[branch]] / column(lines, "r_ohm_per_km")
     branch = branch[is_wanted[branch]]
-    siemens[branch] = line_admittances(lines, wiring.letters[branch], net["f_hz"], warming)
-    branch = _span(case, "trafo")
-    siemens[branch[is_wanted[branch]]] = trafo_primitives(
-        net["trafo"][is_wanted[branch]]
-    ).admittance
     kilovolts = case.kilovolts[case.ends]
+    siemens[branch] = line_admittances(
+        lines, wiring.letters[branch], net["f_hz"], warming, kilovolts[branch, 1]
+    )
+    branch = _span(case, "trafo")
+    windings = trafo_primitives(net["trafo"][is_wanted[branch]]).admittance
+    branch = branch[is_wanted[branch]]
+    excess = np.abs(windings[:, 1, :, 1]).max(axis=(1, 2)) * least_ohms(kilovolts[branch, 1])
+    siemens[branch] = windings / np.maximum(excess, 1)[:, None, None, None, None]
     return siemens * kilovolts[:, :, None, None, None] * kilovolts[:, None, None, :, None] / 3
 
 
