@@ -56,6 +56,10 @@ new regcontrol.reg{x} transformer=reg{x} winding=2 vreg={volts} band=1 ptratio=6
     for x, node, volts in (("a", 1, 125), ("b", 2, 122), ("c", 3, 124))
 )
 
+SMALL = """new circuit.small basekv=11 bus1=source
+new line.feeder bus1=source bus2=Mill r1=3e-4 x1=4e-4 r0=9e-4 x0=1e-3 c1=0 c0=0 length=500 units=m
+new load.Mill bus1=Mill kv=11 kw=400 kvar=100
+"""
 CIRCUITS = {
     "laterals": _MV
     + _REGULATORS

@@ -33,7 +33,7 @@ MAY_IMPORT = {
     "grid": {"linalg"},
     "linalg": set(),
 }
-SHARED = {"errors", "files", "progress"}
+SHARED = {"decoding", "errors", "files", "progress"}
 PUBLIC_MODULES = {"__init__", "__main__", "networks", "simulation", "plotting"}
 
 

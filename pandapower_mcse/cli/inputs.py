@@ -1,6 +1,7 @@
 """Reads what the command's arguments name."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,6 +12,7 @@ from ..errors import InputError
 from ..exports.columns import CHOOSABLE
 from ..history.learned_prior import LearnedPrior
 from ..nets.grid_file import read_grid
+from ..nets.net import Net
 from ..nets.primitives import has_conductors
 from ..opendss.conversion import read_opendss
 from ..readings.cells import BLANK, codes, columns_of
@@ -35,6 +37,17 @@ class Inputs(NamedTuple):
         return self.prior.at(time) if isinstance(self.prior, LearnedPrior) else self.prior
 
 
+def _grid(path: Path, encoding: str | None) -> Net:
+    read = read_opendss if path.suffix.lower() == ".dss" else read_grid
+    try:
+        return read(path, encoding)
+    except InputError as error:  # --encoding is that of the readings
+        problems = (
+            text.replace("pass encoding", "pass --grid-encoding") for text in error.problems
+        )
+        raise InputError(*problems) from error
+
+
 class Invocation:
     """One call of the command: its arguments, and its grid."""
 
@@ -42,8 +55,7 @@ class Invocation:
         check_output(arguments)
         self.arguments = arguments
         self.say(f"reading {arguments.grid}")
-        is_script = arguments.grid.suffix.lower() == ".dss"
-        self.net = read_opendss(arguments.grid) if is_script else read_grid(arguments.grid)
+        self.net = _grid(arguments.grid, arguments.grid_encoding)
         chosen = {role: getattr(arguments, f"{role}_column") for role in CHOOSABLE}
         columns = {role: names for role, names in chosen.items() if names}
         options = {name: getattr(arguments, name) for name in READING_OPTIONS}

@@ -1,19 +1,20 @@
 """Reads a grid from pandapower's files."""
 
-import json
 import zipfile
 from pathlib import Path
 
 import pandapower
 
+from ..decoding import decoded, require_encoding
 from ..errors import InputError
 from .net import Net
 
 _MOST_GRID_BYTES = 2**31
 
 
-def read_grid(path: str | Path) -> Net:
+def read_grid(path: str | Path, encoding: str | None = None) -> Net:
     """The net in a file of pandapower's `to_json` or `to_excel`."""
+    require_encoding(encoding)
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path}: there is no such file")
@@ -23,8 +24,8 @@ def read_grid(path: str | Path) -> Net:
         if zipfile.is_zipfile(path):
             net = pandapower.from_excel(str(path))
         else:
-            raw = path.read_bytes()
-            net = pandapower.from_json_string(raw.decode(json.detect_encoding(raw)), convert=True)
+            text = decoded(path.read_bytes(), encoding, "it")
+            net = pandapower.from_json_string(text, convert=True)
     except Exception as error:  # pandapower raises whatever its parsers do
         raise InputError(
             f"{path} is no grid of pandapower's to_json or to_excel: {error}"

@@ -11,6 +11,7 @@ from ..linalg.arrays import Complexes, Floats
 from ..nets.conductor_cells import as_cell
 from .circuit import Bus, Circuit, Element, Terminal, Winding
 from .nodes import is_wholly_open, letters_of, live_buses, ports_of
+from .voltage_bases import ratings_of
 
 Row = dict[str, Any]  # buses are given by name
 
@@ -92,11 +93,8 @@ def line_row(element: Element, circuit: Circuit) -> Row:
 
 def _rated_kv(element: Element, bus: str, circuit: Circuit) -> float:
     """Line to line, as pandapower has it."""
-    for terminal, winding in zip(element.terminals, element.windings):
-        if terminal.bus == bus:
-            is_to_neutral = element.phases == 1 and not set(letters_of(terminal)) <= set("abc")
-            return winding.kilovolts * (math.sqrt(3) if is_to_neutral else 1)
-    return circuit.buses[bus].kilovolts
+    at_bus = (rating.kilovolts for rating in ratings_of(element) if rating.bus == bus)
+    return next(at_bus, circuit.buses[bus].kilovolts)
 
 
 def _tapped(element: Element) -> tuple[str, Winding] | None:

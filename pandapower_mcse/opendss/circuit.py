@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError, listing, warn
 from ..linalg.arrays import Bools, Complexes
 from .engine import Engine
+from .multipliers import multiplier
 
 PASSIVE = ("line", "reactor", "capacitor", "fault", "transformer", "autotrans")
 INJECTING_CLASSES = ("load", "indmach012", "generator", "pvsystem", "storage")
@@ -21,7 +22,7 @@ _PROPERTIES = {
     "capacitor": ("normamps",),
     "transformer": ("xhl", "xht", "xlt"),
     "autotrans": ("kva", "xhx"),
-    "vsource": ("basekv", "pu", "angle"),
+    "vsource": ("basekv", "pu", "angle", "frequency", "sequence"),
     "load": ("conn",),
     "indmach012": ("conn", "kw", "pf"),
     "generator": ("conn", "kw", "kvar", "kva", "model"),
@@ -87,7 +88,6 @@ class Circuit(NamedTuple):
 
     name: str
     hertz: float
-    load_factor: float
     buses: dict[str, Bus]
     elements: list[Element]
     units_of_code: dict[str, int]  # OpenDSS's number for each line code's unit of length
@@ -177,6 +177,8 @@ def _properties(engine: Engine, kind: str, name: str) -> dict[str, str]:
     if kind == "load":  # these follow kVA, kWh and allocation factors too
         engine.Loads.Name(name)
         properties |= {"kw": repr(engine.Loads.kW()), "kvar": repr(engine.Loads.kvar())}
+    if kind in ("load", "generator"):
+        properties["scaling"] = repr(multiplier(engine, kind))
     return properties
 
 
@@ -274,7 +276,6 @@ def read_circuit(engine: Engine) -> Circuit:
     return Circuit(
         name=engine.Circuit.Name(),
         hertz=engine.Solution.Frequency(),
-        load_factor=engine.Solution.LoadMult(),
         buses=buses,
         elements=[_element(engine, label, state, regulated) for label, state in states.items()],
         units_of_code={code.Name().lower(): code.Units() for code in engine.LineCodes},

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..decoding import require_encoding
 from ..errors import InputError, listing, warn
 from ..nets.editing import empty_net
 from ..nets.net import Net
@@ -17,6 +18,7 @@ from .injecting import TABLE_OF_CLASS, injecting_row, source_row
 from .nodes import buses_with_a_neutral, is_wholly_open, letters_of, live_buses
 from .script import cause_of, run_script
 from .three_windings import with_star_points
+from .voltage_bases import warn_of_wrong_bases
 
 _MOST_PROBLEMS = 10
 _STIFFER = 1e3  # than the source, is the link to a bus of its own
@@ -64,7 +66,7 @@ class _Rows:
         if element.kind == "vsource":
             return "ext_grid", source_row(element, circuit)
         if element.kind not in PASSIVE:
-            return TABLE_OF_CLASS[element.kind], injecting_row(element, circuit, self._with_neutral)
+            return TABLE_OF_CLASS[element.kind], injecting_row(element, self._with_neutral)
         buses = live_buses(element)
         if len(buses) == 1:
             return "shunt", shunt_row(element, circuit)
@@ -129,6 +131,7 @@ def _fill(net: Net, name: str, rows: list[Row], bus_index: dict[str, int]) -> No
 
 def net_of(circuit: Circuit) -> Net:
     """The circuit's elements as rows of pandapower's tables."""
+    warn_of_wrong_bases(circuit)
     with_neutral = buses_with_a_neutral(circuit)
     circuit = _with_own_source_buses(with_star_points(circuit), with_neutral)
     rows = _Rows(circuit, with_neutral)
@@ -149,16 +152,17 @@ def net_of(circuit: Circuit) -> Net:
     return net
 
 
-def read_opendss(master: Path) -> Net:
+def read_opendss(master: Path, encoding: str | None) -> Net:
     """The net of a script. An `InputError` names the file."""
+    require_encoding(encoding)
     if not master.is_file():
         raise InputError(f"{master}: there is no such file")
     with private_engine() as engine:
         try:
-            run_script(engine, master.resolve())
+            run_script(engine, master.resolve(), encoding)
             return net_of(read_circuit(engine))
         except InputError as error:
-            is_placed = str(error).startswith(f"{master.name}, line")
+            is_placed = str(error).startswith((f"{master.name}, line", f"{master.name} is"))
             prefix = "" if is_placed else f"{master.name}: "
             raise InputError(*(prefix + problem for problem in error.problems)) from error
         except engine.DSSException as error:

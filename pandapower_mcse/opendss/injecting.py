@@ -50,10 +50,18 @@ def _connection(element: Element, has_neutral: bool) -> Row:
     )
 
 
-def _rating(element: Element, circuit: Circuit) -> Row:
+def _power(element: Element) -> Row:
+    """Returns the cells for the power of a load or a generator."""
+    return {
+        "p_mw": element.number("kw") / 1e3,
+        "q_mvar": element.number("kvar") / 1e3,
+        "scaling": element.number("scaling"),
+    }
+
+
+def _rating(element: Element) -> Row:
     if element.kind == "load":
-        power = {"p_mw": element.number("kw") / 1e3, "q_mvar": element.number("kvar") / 1e3}
-        return power | {"scaling": circuit.load_factor}
+        return _power(element)
     if element.kind == "indmach012":
         return {"p_mw": element.number("kw") / 1e3, "q_mvar": 0.0, "scaling": 1.0}
     size = {"sn_mva": element.number("kva") / 1e3, "q_mvar": 0.0, "scaling": 1.0}
@@ -68,17 +76,34 @@ def _rating(element: Element, circuit: Circuit) -> Row:
         }
     if element.number("model") == _HOLDS_ITS_VOLTAGE:
         warn(f"{element.label} holds a voltage. It becomes an sgen, whose Q is estimated")
-    return size | {"p_mw": element.number("kw") / 1e3, "q_mvar": element.number("kvar") / 1e3}
+    return size | _power(element)
 
 
-def injecting_row(element: Element, circuit: Circuit, with_neutral: set[str]) -> Row:
+def injecting_row(element: Element, with_neutral: set[str]) -> Row:
     """Its powers are ratings."""
     bus = element.terminals[0].bus
-    return {"bus": bus} | _rating(element, circuit) | _connection(element, bus in with_neutral)
+    return {"bus": bus} | _rating(element) | _connection(element, bus in with_neutral)
+
+
+def _require_live_source(element: Element, hertz: float) -> None:
+    """Raises an `InputError` if a source gives no positive sequence at the circuit's frequency."""
+    if not math.isclose(source_hertz := element.number("frequency"), hertz, abs_tol=1e-3):
+        raise InputError(
+            f"{element.label} has a frequency of {source_hertz:g} Hz, and gives no voltage at the "
+            f"{hertz:g} Hz that the circuit is solved at. Begin the script with "
+            "'Set DefaultBaseFrequency=50' or 60, and give every other frequency that value"
+        )
+    if (sequence := element.properties["sequence"]) != "positive":
+        raise InputError(
+            f"{element.label} has sequence={sequence}, and only the positive sequence is modelled. "
+            "Leave that property out, and name the phases in the order in which they follow"
+        )
 
 
 def source_row(element: Element, circuit: Circuit) -> Row:
     """An ext_grid holds its bus's voltage, so that is the one behind which the file solves."""
+    if element.is_enabled:
+        _require_live_source(element, circuit.hertz)
     first, second = element.terminals
     star = letters_of(second)
     is_on_neutral = star == "nnn" and second.bus == first.bus

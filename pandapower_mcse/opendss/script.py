@@ -5,36 +5,33 @@ that scripts from Windows work whatever their slashes and their case.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import InputError, warn
+from ..decoding import decoded
+from ..errors import InputError, listing, warn
 from .engine import Engine
+from .syntax import Parameter, full_name, in_quotes, statements, unquoted
+from .vetting import NOT_REDUCED, Vetting
 
 _MOST_BYTES = 2**28  # of all files of one script
 _MOST_FILES = 20_000
-_ON_ELEMENTS = {"new", "edit", "more", "m", "~", "batchedit"}
+_EDITING = {"new", "edit", "batchedit"}
+_CONTINUING = {"more", "m", "~"}
+_SELECTING = {"select", "enable", "disable", "open", "close"}
 _ON_OPTIONS = {"set", "solve"}
 _OF_COORDINATES = {"buscoords", "latlongcoords"}
+# Reconductor and Remove pass properties on unvetted, but only to lines and loads.
 _HARMLESS = {
-    *("select", "enable", "disable", "open", "close", "clear", "clearall", "calcvoltagebases"),
-    *("setkvbase", "setloadandgenkv", "setbusxy", "interpolate", "rotate", "makebuslist"),
-    *("reprocessbuses", "buildy", "init", "allocateloads", "reconductor", "remove", "reduce"),
-    *("makeposseq", "sample", "var"),
+    *_SELECTING,
+    *("clear", "clearall", "calcvoltagebases", "setkvbase", "setloadandgenkv", "setbusxy"),
+    *("interpolate", "rotate", "makebuslist", "reprocessbuses", "buildy", "init"),
+    *("allocateloads", "reconductor", "remove", "makeposseq", "sample", "var"),
 }
-# Options that make the engine write, or run beside us.
-_UNWANTED_OPTIONS = {
-    *("editor", "recorder", "casename", "demandinterval", "diverbose", "tracecontrol", "log"),
-    *("querylog", "showexport", "showreports", "overloadreport", "voltexceptionreport"),
-    *("parallel", "activeactor", "cpu", "adiakoptics"),
-}
-_VALUE = r"""(?:"[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|[^\s,=]+)"""
-_PARAMETER = re.compile(rf"(?:([^\s,=\"'(\[{{]+)\s*=\s*)?({_VALUE})")
-_BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|[^!/]|/(?!/))*""")
-_DATA_FILE = re.compile(r"""\b(\w*file\s*=\s*)("[^"]*"|'[^']*'|\([^)]*\)|[^\s,)\]}"']+)""", re.I)
-_WRITING = re.compile(r"""\b(?:act\w*\s*=\s*["']?[dsz]\w*["']?|deb\w*\s*=\s*\S+)""", re.I)
-_FREQUENCY = re.compile(r"\bdefaultb\w*\s*=\s*([\d.]+)", re.I)
+_WARNINGS = {"doscmd": "the script's DOScmd is not run", "reduce": NOT_REDUCED}
+_FILE_OF_ARRAY = re.compile(r"""(\w*file\s*=\s*)("[^"]*"|'[^']*'|\([^)]*\)|[^\s,]+)""", re.I)
+_FREQUENCY = re.compile(r"^set .*\bdefaultbasefrequency=([\d.]+)")
 
 
 class _Line(NamedTuple):
@@ -42,14 +39,8 @@ class _Line(NamedTuple):
     command: str  # as the engine gets it
 
 
-def _bare(value: str) -> str:
-    return value[1:-1].strip() if value[:1] in ('"', "'", "(", "[", "{") else value
-
-
-def _full_name(word: str, names: list[str]) -> str | None:
-    """OpenDSS takes the first name that begins so."""
-    word = word.lower()
-    return word if word in names else next((name for name in names if name.startswith(word)), None)
+def _joined(command: str, parameters: Iterable[Parameter]) -> str:
+    return " ".join([command, *map(str, parameters)])
 
 
 def _located(folder: Path, name: str) -> Path:
@@ -61,24 +52,14 @@ def _located(folder: Path, name: str) -> Path:
     return path
 
 
-def _statements(text: str) -> Iterator[tuple[int, str]]:
-    """The numbered lines without their comments."""
-    is_in_comment = False
-    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
-        is_in_comment |= line.lstrip().startswith("/*")
-        if is_in_comment:
-            is_in_comment = "*/" not in line
-        elif (code := _BEFORE_COMMENT.match(line)) and code[0].strip(" \t\x1a"):
-            yield number, code[0].strip()
-
-
 class _Script:
     """Follows a script through its files."""
 
-    def __init__(self, engine: Engine, master: Path) -> None:
+    def __init__(self, engine: Engine, master: Path, encoding: str | None) -> None:
         executive = engine.Executive
+        self.vetting = Vetting(self._resolved)
         self._commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
-        self._options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
+        self._encoding = encoding
         self._folder = master.parent
         self._open: list[Path] = []
         self._variables: dict[str, str] = {}
@@ -92,96 +73,104 @@ class _Script:
         self._files += 1
         if self._bytes > _MOST_BYTES or self._files > _MOST_FILES:
             raise InputError(f"over the limit of {_MOST_BYTES >> 20} MiB or {_MOST_FILES} files")
-        raw = path.read_bytes()
-        if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
-            return raw.decode("utf-16", "replace")
-        if b"\0" in raw:
+        text = decoded(path.read_bytes(), self._encoding, path.name)
+        if "\0" in text and re.search("[\1-\7]", text):
             raise InputError(f"{path.name} is no text file")
-        try:
-            return raw.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            return raw.decode("cp1252", "replace")
+        return text
+
+    def _resolved(self, value: str) -> str:
+        """Returns a value without its quotes, and with the variable at its start replaced."""
+        variable, dot, rest = unquoted(value).partition(".")
+        return self._variables.get(variable.lower(), variable) + dot + rest
 
     def _path(self, value: str) -> Path:
-        name = _bare(value)
-        return _located(self._folder, self._variables.get(name.lower(), name))
+        return _located(self._folder, self._resolved(value))
 
     def _file(self, value: str) -> Path:
-        for path in self._path(value), self._path(f"{_bare(value)}.dss"):
+        for path in self._path(value), self._path(f"{unquoted(value)}.dss"):
             if path.is_file():
                 return path.resolve()
-        raise InputError(f"there is no file {_bare(value)!r}")
+        raise InputError(f"there is no file {unquoted(value)!r}")
 
-    def _of_elements(self, text: str) -> str:
-        if re.search(r"\.\.[/\\]", _DATA_FILE.sub("", text)):
-            raise InputError("a name must not contain '../'")
+    def _with_path(self, parameter: Parameter) -> Parameter:
+        """Gives the file that a property or an array names by its absolute path."""
+        name, value = parameter
+        if name.endswith("file"):
+            return Parameter(name, in_quotes(str(self._file(value))))
+        if "=" in value and (match := _FILE_OF_ARRAY.match(unquoted(value))):
+            array = match[1] + in_quotes(str(self._file(match[2]))) + match.string[match.end() :]
+            return Parameter(name, in_quotes(array))
+        return parameter
 
-        def absolute(match: re.Match[str]) -> str:
-            return f'{match[1]}"{self._file(match[2])}"'
+    def _properties(self, parameters: list[Parameter]) -> list[Parameter]:
+        return list(map(self._with_path, self.vetting.properties(parameters)))
 
-        return _DATA_FILE.sub(absolute, _WRITING.sub("", text))
+    def _options(self, parameters: list[Parameter]) -> Iterator[Parameter]:
+        for option in self.vetting.options(parameters):
+            if option.name == "datapath":
+                self._folder = self._path(option.value)
+            else:
+                yield self._with_path(option)
 
-    def _of_options(self, text: str) -> str:
-        """Each with its full name. One without a name is the next in OpenDSS's list."""
-        kept = []
-        position = -1
-        for word, value in _PARAMETER.findall(text):
-            name = _full_name(word, self._options) if word else self._options[position + 1]
-            if name is None:
-                raise InputError(f"the option {word!r} is unknown")
-            position = self._options.index(name) % (len(self._options) - 1)
-            if name == "datapath":
-                self._folder = self._path(value)
-            elif name not in _UNWANTED_OPTIONS:
-                kept.append(f"{name}={value}")
-        return " ".join(kept)
-
-    def _command(self, name: str, rest: str, first_value: str) -> str:
-        """What the engine is to get, if anything."""
-        if name in _ON_ELEMENTS:
-            return f"{name} {self._of_elements(rest)}"
-        if name in _ON_OPTIONS:
-            return f"{name} {self._of_options(rest)}"
-        if name in _OF_COORDINATES:
-            if self._path(first_value).is_file():
-                return f'{name} "{self._path(first_value)}"'
-            warn(f"there is no file {_bare(first_value)!r}, so its coordinates are left out")
+    def _commands_for(self, name: str, parameters: list[Parameter]) -> Iterator[str]:
+        """Yields what the engine is given for one command of the script, which may be nothing."""
+        first_value = parameters[0].value if parameters else ""
+        if name in _EDITING | _SELECTING:
+            self.vetting.activate(first_value)
+        if name in _EDITING:
+            yield _joined(name, [*parameters[:1], *self._properties(parameters[1:])])
+        elif name in _CONTINUING:
+            yield _joined(name, self._properties(parameters))
+        elif name in _ON_OPTIONS:
+            yield _joined(name, self._options(parameters))
+        elif name in _OF_COORDINATES and self._path(first_value).is_file():
+            yield "makebuslist"  # coordinates are lost for buses that are not listed yet
+            yield f"{name} {in_quotes(str(self._path(first_value)))}"
+        elif name in _OF_COORDINATES:
+            warn(f"there is no file {unquoted(first_value)!r}, so its coordinates are left out")
         elif name == "cd":
             self._folder = self._path(first_value)
-        elif name == "doscmd":
-            warn("the script's DOScmd is not run")
-        elif name == "var":
-            self._variables |= {key.lower(): _bare(text) for key, text in _PARAMETER.findall(rest)}
-        return f"{name} {rest}" if name in _HARMLESS else ""
+        elif name in _WARNINGS:
+            warn(_WARNINGS[name])
+        elif name in _HARMLESS:
+            yield _joined(name, parameters)
+        if name == "var":
+            self._variables |= {
+                key.lower(): self._resolved(text) for key, text in parameters if key
+            }
 
-    def _lines_of(self, statement: str, place: str) -> Iterator[_Line]:
-        if re.match(r"[^\s=~]+\s*=", statement):  # sets a property
-            yield _Line(place, self._of_elements(statement))
-            return
-        word, rest = re.split(r"(?<=^~)|[\s,]+|$", statement, maxsplit=1)
-        name = _full_name(word, self._commands)
-        if name is None:
-            raise InputError(f"the command {word[:40]!r} is unknown")
-        first_value = match[2] if (match := _PARAMETER.search(rest)) else ""
-        if name in ("redirect", "compile"):
+    def _commands_for_property(self, first: Parameter, rest: list[Parameter]) -> Iterator[str]:
+        """For a line that begins with a property, as "load.mill.kw=5" or "kw=5" does."""
+        element, _, name = unquoted(first.name).rpartition(".")
+        if element:
+            yield from self._commands_for("select", [Parameter("", in_quotes(element))])
+        yield from self._commands_for("more", [Parameter(name, first.value), *rest])
+
+    def _lines_of(self, parameters: list[Parameter], place: str) -> Iterator[_Line]:
+        first, *rest = parameters
+        if first.name:
+            commands = self._commands_for_property(first, rest)
+        elif (name := full_name(first.value, self._commands)) is None:
+            raise InputError(f"the command {first.value[:40]!r} is unknown")
+        elif name in ("redirect", "compile"):
             folder = self._folder
-            yield from self.lines(self._file(first_value))
+            yield from self.lines(self._file(rest[0].value if rest else ""))
             if name == "redirect":
                 self._folder = folder
-        elif command := self._command(name, rest, first_value):
-            if name in _OF_COORDINATES:  # they are lost for buses that are not listed yet
-                yield _Line(place, "makebuslist")
-            yield _Line(place, command)
+            return
+        else:
+            commands = self._commands_for(name, rest)
+        yield from (_Line(place, command) for command in commands)
 
     def lines(self, path: Path) -> Iterator[_Line]:
         """The commands of a file, with those of the files that it names in their places."""
         text = self._text(path)
         self._open.append(path)
         self._folder = path.parent
-        for number, statement in _statements(text):
+        for number, parameters in statements(text):
             place = f"{path.name}, line {number}"
             try:
-                yield from self._lines_of(statement, place)
+                yield from self._lines_of(parameters, place)
             except (InputError, OSError) as error:
                 raise InputError(f"{place}: {error}") from error
         self._open.pop()
@@ -192,16 +181,18 @@ def cause_of(error: Exception) -> str:
     return " ".join(str(error.args[-1]).split())[:400]
 
 
-def run_script(engine: Engine, master: Path) -> None:
+def run_script(engine: Engine, master: Path, encoding: str | None) -> None:
     """Builds the circuit of this file in the engine.
 
     Raises:
         InputError: With the file and the line at fault.
     """
-    lines = list(_Script(engine, master).lines(master))
+    script = _Script(engine, master, encoding)
+    lines = list(script.lines(master))
+    if elements := sorted(script.vetting.with_user_model):
+        warn(f"read without their user models, whose code is never run: {listing(elements)}")
     # Set only after `New Circuit`, the frequency would leave the source at 0 V.
-    options = (line.command for line in lines if line.command.startswith("set "))
-    hertz = next((match[1] for text in options if (match := _FREQUENCY.search(text))), "60")
+    hertz = next((match[1] for line in lines if (match := _FREQUENCY.match(line.command))), "60")
     for place, command in _Line(master.name, f"set defaultbasefrequency={hertz}"), *lines:
         try:
             engine.Text.Command(command)

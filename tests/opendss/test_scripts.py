@@ -7,16 +7,11 @@ import numpy as np
 import opendssdirect
 import pandapower as pp
 import pytest
-from circuits import CIRCUITS, Reference, written
+from circuits import CIRCUITS, SMALL, Reference, written
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pandapower_mcse import EstimationWarning, InputError, estimate_mc_3ph, from_opendss
-
-SMALL = """new circuit.small basekv=11 bus1=source
-new line.feeder bus1=source bus2=Mill r1=3e-4 x1=4e-4 r0=9e-4 x0=1e-3 c1=0 c0=0 length=500 units=m
-new load.Mill bus1=Mill kv=11 kw=400 kvar=100
-"""
 
 
 def _files(folder):

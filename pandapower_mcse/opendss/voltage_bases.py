@@ -1,0 +1,51 @@
+"""Holds the voltage bases of a script against what its windings and sources are rated for."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+from ..errors import listing, warn
+from .circuit import Circuit, Element
+from .nodes import letters_of
+
+# Usual pairs lie within it, as 433 and 400 V or 13.8 and 12.47 kV do. 240 and 208 V do not.
+_MOST_RATIO = 1.12
+
+
+class Rating(NamedTuple):
+    """The voltage between lines that a winding or a source gives its bus."""
+
+    bus: str
+    kilovolts: float
+
+
+def ratings_of(element: Element) -> list[Rating]:
+    """Returns one for each winding of a transformer, one for a source, and else none."""
+    if element.kind == "vsource":
+        return [Rating(element.terminals[0].bus, element.number("basekv"))]
+    ratings = []
+    for terminal, winding in zip(element.terminals, element.windings):
+        is_to_neutral = element.phases == 1 and not set(letters_of(terminal)) <= set("abc")
+        kilovolts = winding.kilovolts * (math.sqrt(3) if is_to_neutral else 1)
+        ratings.append(Rating(terminal.bus, kilovolts))
+    return ratings
+
+
+def warn_of_wrong_bases(circuit: Circuit) -> None:
+    """Warns of the buses whose base suits none of the windings and sources there."""
+    rated = defaultdict(list)
+    for element in circuit.elements:
+        for bus, kilovolts in ratings_of(element):
+            rated[bus].append(kilovolts)
+    wrong = {}
+    for bus, levels in rated.items():
+        base = circuit.buses[bus].kilovolts
+        if base > 0 and not any(1 / _MOST_RATIO < level / base < _MOST_RATIO for level in levels):
+            wrong[f"{bus} has {base:.4g} kV for {max(levels):.4g}"] = f"{max(levels):.4g}"
+    if wrong:
+        warn(
+            "some voltage bases contradict the windings or sources at their buses, so vn_kv and "
+            f"all voltages in per unit are wrong there: {listing(list(wrong), 5)}. A base is a "
+            "voltage between lines, also on a single phase. "
+            f"Add {listing(sorted(set(wrong.values())))} to 'Set VoltageBases'"
+        )
