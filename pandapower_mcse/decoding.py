@@ -4,6 +4,7 @@ import io
 import math
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import IO, TextIO
 
 import charset_normalizer
@@ -68,18 +69,20 @@ def encoding_of(stream: IO[bytes]) -> str:
     return min(matches, key=_rank).encoding
 
 
-def as_text(stream: IO[bytes], encoding: str) -> TextIO:
-    """Returns the stream's text, without a byte-order mark and with "\\n" for any end of a line."""
-    text = io.TextIOWrapper(stream, encoding)
-    if text.read(1) != "\ufeff":
-        text.seek(0)
-    return text
+@contextmanager
+def as_text(stream: IO[bytes], encoding: str) -> Iterator[TextIO]:
+    """Yields the stream's text, without a byte-order mark and with "\\n" for any end of a line."""
+    with io.TextIOWrapper(stream, encoding) as text:
+        if text.read(1) != "\ufeff":
+            text.seek(0)
+        yield text
 
 
 def decoded(content: bytes, encoding: str | None, name: str) -> str:
     """Returns the whole text of the file of this name, as `as_text` gives it."""
     try:
-        return as_text(io.BytesIO(content), encoding or encoding_of(io.BytesIO(content))).read()
+        with as_text(io.BytesIO(content), encoding or encoding_of(io.BytesIO(content))) as text:
+            return text.read()
     except UnicodeError as error:
         raise wrong_encoding(name, error) from error
 

@@ -47,7 +47,7 @@ def mscons():
     return ("UNA:+,? '" + "".join(f"{segment}'\n" for segment in segments)).encode()
 
 
-def _entry(address, content, related=(), title=""):
+def feed_entry(address, content, related=(), title=""):
     links = [
         f'<link rel="self" href="{address}"/>',
         *(f'<link rel="related" href="{href}"/>' for href in related),
@@ -58,7 +58,7 @@ def _entry(address, content, related=(), title=""):
 def green_button(prologue=""):
     """Three hours from 2026-05-04 10:00 UTC, in tenths of Wh taken and in Wh fed in."""
     point = "Customer/1/UsagePoint/7"
-    entries = [_entry(point, "<espi:UsagePoint/>", [f"{point}/MeterReading"], "Mill")]
+    entries = [feed_entry(point, "<espi:UsagePoint/>", [f"{point}/MeterReading"], "Mill")]
     for number, (direction, power, values) in enumerate(
         [(1, -1, (15000, 25000, 35000)), (19, 0, (500, 0, 0))]
     ):
@@ -75,13 +75,13 @@ def green_button(prologue=""):
             "<espi:uom>72</espi:uom></espi:ReadingType>"
         )
         entries += [
-            _entry(
+            feed_entry(
                 address,
                 "<espi:MeterReading/>",
                 [f"{address}/IntervalBlock", f"ReadingType/{number}"],
             ),
-            _entry(f"ReadingType/{number}", reading_type),
-            _entry(
+            feed_entry(f"ReadingType/{number}", reading_type),
+            feed_entry(
                 f"{address}/IntervalBlock/1", f"<espi:IntervalBlock>{readings}</espi:IntervalBlock>"
             ),
         ]

@@ -29,6 +29,7 @@ def read_measurements(
     separator: str | None = None,
     header: bool | None = None,
     omitted_zeros: bool | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Read exports into the long table that every entry point takes. See docs/exports.md.
 
@@ -57,5 +58,6 @@ def read_measurements(
         separator=separator,
         header=header,
         omitted_zeros=omitted_zeros,
+        units=units,
     )
     return read_exports(net, readings, meters, spellings)

@@ -22,7 +22,7 @@ READING_OPTIONS = (
 _COLUMN_FLAGS = {
     "time": "repeat it for a date and a clock, or a start and an end",
     "tag": "repeat it for a tag of several parts, which may be <file> and <column>",
-    "value": "that holds the values",
+    "value": "that holds the values, by its name or its number",
     "quality": "that holds the flags",
 }
 WRITE_ONE_FILE = ("learn", "draft-meters")  # for the other commands, --out is a folder
@@ -43,6 +43,13 @@ def _probability(word: str) -> float:
     if not 0 < float(word) <= 1:
         raise argparse.ArgumentTypeError("must be above 0 and at most 1")
     return float(word)
+
+
+def _unit(word: str) -> tuple[str, str]:
+    name, _, unit = word.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError("must be NAME=UNIT")
+    return name, unit
 
 
 def _add_files(command: argparse.ArgumentParser, needs_readings: bool) -> None:
@@ -76,6 +83,13 @@ def _add_files(command: argparse.ArgumentParser, needs_readings: bool) -> None:
         "--omitted-zeros",
         action=argparse.BooleanOptionalAction,
         help="whether an absent import or export is zero",
+    )
+    add(
+        "--unit",
+        action="append",
+        type=_unit,
+        metavar="NAME=UNIT",
+        help="the unit that a file means by a name, such as kWh/hh=kWh; repeat it",
     )
     for role, text in _COLUMN_FLAGS.items():
         add(f"--{role}-column", action="append", metavar="NAME", help=text)

@@ -58,8 +58,9 @@ class Invocation:
         self.net = _grid(arguments.grid, arguments.grid_encoding)
         chosen = {role: getattr(arguments, f"{role}_column") for role in CHOOSABLE}
         columns = {role: names for role, names in chosen.items() if names}
+        units = dict(arguments.unit or ())
         options = {name: getattr(arguments, name) for name in READING_OPTIONS}
-        self.reading_options: dict[str, Any] = options | {"columns": columns}
+        self.reading_options: dict[str, Any] = options | {"columns": columns, "units": units}
 
     def say(self, text: str) -> None:
         """Tells of progress, unless --quiet."""

@@ -35,6 +35,7 @@ def with_flags(message: str) -> str:
     message = message.replace("dayfirst=True or False", "--dayfirst or --no-dayfirst")
     message = message.replace("the list of meters, or", "--meters, or").replace("=[...]", "=FLAG")
     message = re.sub(r"columns=\{(.*?)\}", _column_flags, message)
+    message = re.sub(r"units=\{(['\"])(.*?)\1: \.\.\.\}", r"--unit \1\2=UNIT\1", message)
     options = "|".join((*READING_OPTIONS, "align"))
     message = re.sub(rf"\b({options})=(True|False)", _switch, message)
     message = re.sub(rf"\b([Pp]ass) ({options})\b=?", _flag, message)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.arrays import Bools, Ints
-from .spelled_times import DAY, NO_TIME
+from ..readings.spelled_times import DAY, NO_TIME
 
 
 def _in_utc(wall: Ints, zone: str, summer: bool) -> Ints:

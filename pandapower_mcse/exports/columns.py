@@ -3,12 +3,12 @@
 import re
 from typing import NamedTuple
 
-from ..errors import InputError, hint, quoted
+from ..errors import InputError, hint, listing, quoted
 from ..readings.cells import spelling
 from .meter_list import METER_COLUMNS
 from .meter_rows import column_name
 from .sheets import Sheet
-from .units import UNITS
+from .units import UNITS, is_unit
 
 _NAMES = {
     "tag": "tag tagname tag_name name meter meter_id meterid id point point_id signal sensor "
@@ -59,6 +59,7 @@ _UNIT_AT_THE_END = re.compile(
     r"(?P<name>.*?)(?: ?[(\[](?P<bracketed>[^()\[\]/]+)(?:/[^()\[\]]*)?[)\]]"
     r"|(?:^| in |[ _./])(?P<bare>[^\W\d_]{2,5}|W))"
 )
+_APPARENT_AT_THE_END = re.compile(r"(?:^|[ _./])([kmg]vah?|vah)['\"]?$", re.I)
 _OFFSET = re.compile(
     r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?(?P<hours>[+-] ?\d\d?)(?::?(?P<minutes>\d\d))?)?", re.I
 )
@@ -66,7 +67,7 @@ _OFFSET = re.compile(
 
 def role_of(name: str) -> str | None:
     """What a column of this name holds, if that is known. A unit or zone in brackets is ignored."""
-    return _ROLES.get(column_name(re.sub(r"\s*[(\[].*", "", name)))
+    return _ROLES.get(column_name(re.sub(r"^_|\s*[(\[].*", "", name)))
 
 
 def end_named(name: str) -> str | None:
@@ -88,9 +89,16 @@ class Heading(NamedTuple):
 
 def heading(text: str) -> Heading:
     """Splits a known unit off its end."""
-    match = _UNIT_AT_THE_END.fullmatch(text)
+    match = _UNIT_AT_THE_END.fullmatch(text.strip("'\""))
     unit = (match["bracketed"] or match["bare"]).strip() if match else ""
     return Heading(match["name"], unit) if match and unit.casefold() in UNITS else Heading(text, "")
+
+
+def unit_in(name: str) -> str:
+    """Returns the unit at the end of a column's name or in any brackets, or else empty text."""
+    bracketed = [word.strip() for word in re.findall(r"[(\[]([^()\[\]/]+)", name)]
+    apparent = _APPARENT_AT_THE_END.findall(name)
+    return heading(name).unit or next(filter(is_unit, [*bracketed[::-1], *apparent]), "")
 
 
 def minutes_east(sheet: Sheet, column: int) -> int | None:
@@ -104,13 +112,18 @@ def minutes_east(sheet: Sheet, column: int) -> int | None:
 def either(sheet: Sheet, role: str, columns: list[int]) -> InputError:
     """The error that asks the user to choose among these columns."""
     names = quoted(sheet.header[column] for column in columns)
+    if len({sheet.header[column].casefold() for column in columns}) < len(columns):
+        numbers = listing([column + 1 for column in columns])
+        names += f". Some have the same name, so choose by their numbers, which are {numbers}"
     return InputError(f"{sheet.name}: the {role} may be in {names}. Pass columns={{{role!r}: ...}}")
 
 
 def positions(sheet: Sheet, name: object) -> list[int]:
-    """All columns of this name, of which there must be one."""
+    """All columns of this name, of which there must be one; or else the one of this number."""
     wanted = spelling(name).casefold()
     columns = [column for column, label in enumerate(sheet.header) if label.casefold() == wanted]
+    if not columns and wanted.isdecimal() and 0 < int(wanted) <= len(sheet.header):
+        return [int(wanted) - 1]
     if not columns:
         raise InputError(f"{sheet.name} has no column {name!r}; {hint(name, sheet.header[:30])}")
     return columns

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..readings.spelled_times import DAY, NO_TIME, read_clocks
 from .layout import Layout
-from .periods import MINUTE, length_of_numbered, period_in
+from .periods import MINUTE, length_of_numbered, period_in, time_kind
 from .sheets import Sheet
-from .spelled_times import DAY, NO_TIME, read_clocks, time_kind
 from .time_columns import TimeColumns
 
 _LEAST_SLOTS = 20
@@ -74,7 +74,7 @@ def unfolded(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
     count = len(layout.slots)
     values = list(layout.values)
     date = layout.values[values[0]].columns[0]
-    kept = {date, *layout.others.values(), *(part for part in layout.tag if isinstance(part, int))}
+    kept = {date, *layout.units.values(), *(part for part in layout.tag if isinstance(part, int))}
     cells = {column: pd.Categorical(sheet.cells[column]).repeat(count) for column in kept}
     slot, value, flag = range(len(sheet.header), len(sheet.header) + 3)
     by_slot = pd.Categorical(layout.slots)
@@ -102,5 +102,9 @@ def unfolded(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
     end = (date, slot)
     times = TimeColumns(end=end) if layout.slots[0].isdigit() else TimeColumns(end, end)
     return longer, Layout(
-        {value: times}, layout.tag, {value: flag} if layout.flags else {}, layout.others
+        values={value: times},
+        tag=layout.tag,
+        flags={value: flag} if layout.flags else {},
+        units={value: layout.units[values[0]]} if values[0] in layout.units else {},
+        others={},
     )

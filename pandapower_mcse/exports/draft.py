@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import combinations, pairwise
 from pathlib import Path
 
@@ -14,11 +13,13 @@ from ..errors import InputError, warn_of
 from ..linalg.arrays import Bools
 from ..nets.net import Net
 from ..readings.cells import spelling
+from ..readings.spelled_times import NO_TIME
 from .energy import MANY_RISES, Trend
-from .layout import COLUMN, FILE
+from .layout import COLUMN
 from .meter_list import METER_COLUMNS
 from .reading import Exports
-from .spelled_times import NO_TIME
+from .rows import in_order, joined
+from .sheets import Notes
 from .spellings import Spellings
 from .units import UNITS, is_energy
 
@@ -67,7 +68,7 @@ def _row(tag: str, unit: str, only_rises: bool, by_name: _ByName) -> dict[str, s
         quantity = quantity or next(
             (name for code, name in _CODES.items() if re.search(code, tag)), ""
         )
-    elif unit:
+    elif unit.casefold() in UNITS:
         quantity = quantity or UNITS[unit.casefold()].quantity
     may_be_energy = is_energy(unit.casefold()) or not (unit or quantity in ("v", "i"))
     return {
@@ -113,18 +114,27 @@ def _has_a_file_for_each_customer(exports: Exports) -> bool:
     return False
 
 
+def _contradiction(exports: Exports) -> InputError | None:
+    """Returns the error that these files would give for two values of a tag at one time."""
+    try:
+        if parts := exports.parts:
+            in_order(joined(parts)[0], parts, pd.DataFrame(exports.meters.meters), Notes())
+    except InputError as error:
+        return error
+    return None
+
+
 def read_any_tag(net: Net, files: Sequence[Path], spellings: Spellings) -> Exports:
     """These files, without a list of meters."""
-    exports = Exports(net, None, spellings, any_tag=True)
+    exports = Exports(net, None, spellings, takes_any=True)
     exports.read(files)
-    has_named_columns = all(sheet.layout.tag == (COLUMN,) for sheet in exports.understood)
-    if (
-        "tag" in spellings.columns
-        or not has_named_columns
-        or not _has_a_file_for_each_customer(exports)
-    ):
+    if "tag" in spellings.columns or not _has_a_file_for_each_customer(exports):
         return exports
-    return read_any_tag(net, files, replace(spellings, columns={**spellings.columns, "tag": FILE}))
+    has_named_columns = all(sheet.layout.tag == (COLUMN,) for sheet in exports.understood)
+    if has_named_columns or _contradiction(exports):
+        exports = Exports(net, None, spellings, takes_any=True, by_file=True)
+        exports.read(files)
+    return exports
 
 
 def drafted(net: Net, exports: Exports) -> pd.DataFrame:
@@ -132,7 +142,7 @@ def drafted(net: Net, exports: Exports) -> pd.DataFrame:
     by_name = _elements_by_name(net)
     units = exports.meters.units_in_files
     rows = [
-        _row(meter.tag, units.get(position, ""), only_rises, by_name)
+        _row(meter.tag, units.get(position, ""), meter.is_total_in_file or only_rises, by_name)
         for position, (meter, only_rises) in enumerate(
             zip(exports.meters.meters, _only_rise(exports))
         )
@@ -146,5 +156,7 @@ def draft_meters(net: Net, files: Sequence[Path], spellings: Spellings) -> pd.Da
     if not exports.meters.meters:
         exports.raise_problems()
         raise InputError("there is no tag to draft")
-    warn_of([*exports.notes.problems[:5], *exports.notes.remarks])
+    contradiction = _contradiction(exports)
+    problems = [*exports.notes.problems, *(contradiction.problems if contradiction else ())]
+    warn_of([*problems[:5], *exports.notes.remarks])
     return drafted(net, exports)

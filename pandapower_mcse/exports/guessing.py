@@ -1,9 +1,10 @@
 """Guesses a sheet's `Layout`, as far as the option `columns` leaves it open."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import permutations
+from itertools import combinations, permutations
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .sheets import Sheet
 from .spelled_numbers import number
 from .spellings import Spellings
 from .time_columns import TimeColumns, kind_of_times, time_columns
-from .units import UNITS
+from .units import is_unit
 
 _IDENTIFIER = re.compile(r"0\d+|\d{10,}")
 _LEAST_IDENTIFIER = 1e9
@@ -72,8 +73,8 @@ class Guess:
         role = role_of(self._sheet.header[column])
         if role or column >= _MOST_SEARCHED or self._sheet.cells[column].dtype.kind in "fiu":
             return role
-        texts = {spelling(cell).casefold() for cell in self._sheet.sample(column)}
-        return "unit" if texts and all(len(text) > 1 and text in UNITS for text in texts) else None
+        texts = set(map(spelling, self._sheet.sample(column)))
+        return "unit" if texts and all(len(text) > 1 and is_unit(text) for text in texts) else None
 
     @cached_property
     def _flag_columns(self) -> set[int]:
@@ -141,18 +142,22 @@ class Guess:
             raise either(self._sheet, "quality", unnamed)
         return {column - 1: column for column in unnamed if column - 1 in is_value} | flags
 
+    def _units(self, values: list[int]) -> dict[int, int]:
+        """Returns the column of each value's unit. Of several, each is for the one to its left."""
+        is_value = set(values)
+        units = [column for column in self._named("unit") if column not in is_value]
+        if len(units) == 1:
+            return dict.fromkeys(values, units[0])
+        return {column - 1: column for column in units if column - 1 in is_value}
+
     def _layout(
         self, values: list[int], tag: tuple[TagPart, ...], others: dict[str, int] | None = None
     ) -> Layout:
         times_of = {column: times for block, times in self._blocks.items() for column in block}
         by_value = {column: times_of.get(column, TimeColumns()) for column in values}
-        units = [column for column in self._named("unit") if column not in by_value]
-        has_one_value_a_row = COLUMN not in tag or len(values) == 1
-        if not others and len(units) == 1 and has_one_value_a_row:
-            others = {"unit": units[0]}
         is_a_day_a_row = values == list(self._slots) and COLUMN not in tag
         slots = tuple(self._slots.values()) if is_a_day_a_row else ()
-        return Layout(by_value, tag, self._flags(values), others or {}, slots)
+        return Layout(by_value, tag, self._flags(values), self._units(values), others or {}, slots)
 
     def _values_beside(self, tag: tuple[TagPart, ...]) -> list[int]:
         """The columns of values, if the tag has these parts."""
@@ -189,6 +194,10 @@ class Guess:
         yield from ((part, COLUMN) for part in parts)
         yield from permutations(parts, 2)
         yield from permutations(parts[:4], 3)
+        yield from ((*pair, COLUMN) for pair in combinations(sorted(self._labels[:4]), 2))
+        telling = self._telling_labels()  # which `by_itself` takes, however many they are
+        for tag in telling, (FILE, *telling):
+            yield from (tag, (*tag, COLUMN)) if len(tag) > 1 else ()
 
     def by_the_list(self, meters: MeterList) -> Layout | None:
         """The first in which any tag is listed."""
@@ -253,10 +262,10 @@ class Guess:
             return tuple(sorted(named))
         return tuple(sorted(tag or (texts[:1] if self._slots else [])))
 
-    def by_itself(self) -> Layout | None:
-        """Without a list, by what tells the readings apart."""
+    def by_itself(self, by_file: bool) -> Layout | None:
+        """Without a list, by what tells the readings apart; also the file's name, if `by_file`."""
         is_chosen = "tag" in self._spellings.columns
-        tag = self._chosen_tag() if is_chosen else self._telling_labels()
+        tag = self._chosen_tag() if is_chosen else (FILE,) * by_file + self._telling_labels()
         numbers = [i for i in self._plain if i not in tag and self._holds_numbers(i)]
         named = self._named("value")
         if self._slots and COLUMN not in tag:
@@ -267,7 +276,19 @@ class Guess:
             return self._layout(named if len(named) == 1 else numbers, tag)
         if COLUMN not in tag:
             tag = (*tag, COLUMN)
-        return self._layout(self._chosen("value") or numbers, tag)
+        layout = self._layout(self._chosen("value") or numbers, tag)
+        self._refuse_one_name_twice(layout)
+        return layout
+
+    def _refuse_one_name_twice(self, layout: Layout) -> None:
+        """Raises an `InputError` if two columns of values would give one tag at the same times."""
+        columns = defaultdict(list)
+        for column, times in layout.values.items():
+            columns[self._sheet.header[column], times].append(column)
+        for alike in columns.values():
+            if len(alike) > 1:
+                refusal = either(self._sheet, "value", alike)
+                raise InputError(f"{refusal}, or header=False to tag all columns by their numbers")
 
 
 def not_understood(sheet: Sheet, listed: list[str] | None) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 from ..errors import InputError
 from ..linalg.arrays import Floats, Ints
 from ..nets.net import Net
+from ..readings.spelled_times import NO_TIME
 from .draft import drafted, read_any_tag
 from .layout import describe
 from .long_table import ByMeter, by_meter, times_of
@@ -17,7 +18,6 @@ from .periods import MINUTE
 from .places import rated_mva
 from .reading import Exports, Understood
 from .rows import in_order, joined
-from .spelled_times import NO_TIME
 from .spellings import Spellings
 
 _SHOWN_UNITS = {"p": "kW", "q": "kvar", "i": "A", "v": "V"}

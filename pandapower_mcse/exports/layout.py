@@ -29,12 +29,14 @@ class Layout(NamedTuple):
     values: dict[int, TimeColumns]  # each column of values, and those of its times
     tag: tuple[TagPart, ...]
     flags: dict[int, int]  # by column of values, the one of its quality
-    others: dict[str, int]  # by role: the unit, std_dev, and the columns of a list of meters
+    units: dict[int, int]  # likewise, the one of its unit
+    others: dict[str, int]  # by role: std_dev, and the columns of a list of meters
     slots: tuple[str, ...] = ()  # beside `values`, where each is one interval of its row's day
 
     def unused(self, sheet: Sheet) -> list[int]:
         """The sheet's other columns."""
-        used = {*self.values, *self.flags.values(), *self.others.values(), *self.tag}
+        used = {*self.values, *self.flags.values(), *self.units.values(), *self.tag}
+        used |= set(self.others.values())
         used |= {column for times in set(self.values.values()) for column in times.columns}
         return [column for column in range(len(sheet.header)) if column not in used]
 
@@ -127,8 +129,8 @@ def describe(sheet: Sheet, layout: Layout) -> dict[str, str]:
         "time": _of_times(sheet, layout),
         "quality": _names(sheet, sorted(set(layout.flags.values()))) or "no flags",
     }
-    if "unit" in layout.others:
-        words["unit"] = _names(sheet, [layout.others["unit"]])
+    if layout.units:
+        words["unit"] = _names(sheet, sorted(set(layout.units.values())))
     if unused := [sheet.header[column] for column in layout.unused(sheet) if sheet.header[column]]:
         words["unused"] = quoted(unused)
     return words

@@ -14,7 +14,7 @@ from ..linalg.arrays import Floats, Ints
 from ..nets.net import Net
 from ..readings.measurements import FIRST_PAIR, KINDS, PHASES, SIDE_NAMES, TABLES
 from .meter_rows import Meter
-from .netting import summed, with_omitted_zeros
+from .netting import settle_signs, summed, with_omitted_zeros
 from .powers import Converter
 from .rows import Rows, in_order, joined
 from .sheet_values import Values
@@ -127,6 +127,7 @@ def by_meter(
     rows = in_order(rows, parts, meters, notes)
     if silent := meters.tag[np.bincount(rows.meter, minlength=len(meters)) == 0].tolist():
         notes.remarks.append(f"there are no values of the tags {quoted(silent, 5)}")
+    settle_signs(rows, meters, notes)
     rows = with_omitted_zeros(rows, meters, ticks, spellings.omitted_zeros, notes)
     error = None
     if meters.is_energy.any():
@@ -138,6 +139,7 @@ def by_meter(
         converter = Converter(rows, meters, ticks, notes)
         converter.by_interval(net, spellings.interval_hours)
         converter.from_totals()
+        converter.tell_of_long_intervals()
         error = converter.error
     meters["usual"] = _usual(rows, len(meters)) * meters.scale.abs()
     meters["base"] = _voltage_bases(meters, meters.usual.to_numpy(), notes)

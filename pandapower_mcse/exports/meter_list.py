@@ -2,6 +2,7 @@
 
 import difflib
 from collections import defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..readings.cells import spelling
 from .meter_rows import ByName, Meter, RowReader, WrongCellError, column_name
 from .sheets import Notes, Sheet, SheetOptions
 from .sources import Source, read_sheets
-from .units import UNITS, are_convertible
+from .units import UNITS, are_convertible, unit_key
 
 METER_COLUMNS = (
     "tag",
@@ -40,12 +41,21 @@ class MeterList:
     """
 
     def __init__(
-        self, net: Net, elements: str | None, notes: Notes, takes_any: bool = False
+        self,
+        net: Net,
+        elements: str | None,
+        units: Mapping[str, str],
+        notes: Notes,
+        takes_any: bool = False,
     ) -> None:
-        """With `takes_any`, each tag that is asked for becomes a meter with nothing but that."""
+        """`elements` and `units` are those options.
+
+        With `takes_any`, each tag that is asked for becomes a meter with nothing but that.
+        """
         self.takes_any = takes_any
         self.units_in_files: dict[int, str] = {}
         self._rows = RowReader(net, elements)
+        self._meanings = units
         self._notes = notes
         self._position: dict[Meter, int] = {}
         self._by_tag = ByName()
@@ -66,12 +76,21 @@ class MeterList:
         Only a trade's format may differ. A unit of another quantity counts if it `is_certain`,
         since "Phase (A)" names none.
         """
-        theirs = unit.casefold()
-        if position < 0 or theirs not in UNITS:
+        theirs = self._meanings.get(unit_key(unit), unit_key(unit))
+        if position < 0 or not theirs:
             return 1.0
         meter = self.meters[position]
-        self.units_in_files.setdefault(position, unit)
+        self.units_in_files.setdefault(position, unit if theirs == unit.casefold() else theirs)
         if not meter.unit:
+            return 1.0
+        if theirs not in UNITS:
+            # Beside a voltage, VA is that of phase a.
+            if is_certain or theirs != "va" or meter.kind not in ("v", "va"):
+                self._notes.problems.append(
+                    f"{sheet.name} has {meter.tag!r} in {unit!r}, which is no unit that a meter "
+                    "can have. Take that tag off the list of meters; or if another unit is meant, "
+                    f"pass units={{{unit!r}: ...}}"
+                )
             return 1.0
         if are_convertible(theirs, meter.unit):
             factor = UNITS[theirs].size / UNITS[meter.unit].size
@@ -82,9 +101,17 @@ class MeterList:
         elif not is_certain and UNITS[theirs].quantity != UNITS[meter.unit].quantity:
             return 1.0
         self._notes.problems.append(
-            f"{sheet.name} has {meter.tag!r} in {unit}, and the list of meters in another unit"
+            f"{sheet.name} has {meter.tag!r} in {unit}, and the list of meters in another unit. "
+            f"Correct the list; or if the file is wrong, pass units={{{unit!r}: ...}}"
         )
         return 1.0
+
+    def note_accumulation(self, position: int, is_total: bool) -> None:
+        """Takes in whether a trade's format marks a meter's energy as a running total."""
+        meter = self.meters[position]._replace(is_total_in_file=is_total)
+        if is_total and meter.is_cumulative is None and meter.is_energy:
+            meter = meter._replace(is_cumulative=True)
+        self.meters[position] = meter
 
     @property
     def tags(self) -> list[str]:

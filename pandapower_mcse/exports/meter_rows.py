@@ -37,9 +37,11 @@ class Meter(NamedTuple):
     phase: str | None = None
     unit: str = ""
     scale: float = 1.0  # to pandapower's unit and sign; for a voltage in volts, to kV
+    factor: float = 1.0  # the list's, which is part of `scale`
     kilovolts: float = 0.0  # nominal, where the voltage is in volts; else 0
     is_energy: bool = False
     is_cumulative: bool | None = None  # None where the list leaves it blank
+    is_total_in_file: bool | None = None  # None unless a trade's format says which
     part: str | None = None  # "import" or "export", to be summed with the others of its place
     relative: float = 0.0  # accuracy
     absolute: float = 0.0  # in the unit that `scale` leads to
@@ -186,7 +188,7 @@ class RowReader:
         _check_unit(unit, quantity)
         is_part = quantity in ("import", "export")
         kind = UNITS[unit].quantity if is_part else quantity
-        scale = UNITS[unit].size * _sign(quantity, table) * _factor(cells["factor"])
+        factor = _factor(cells["factor"])
         phase = _phase(cells["phase"])
         is_cumulative = _is_cumulative(cells["cumulative"], unit)
         relative, absolute = (
@@ -200,7 +202,8 @@ class RowReader:
             side=side,
             phase=phase,
             unit=unit,
-            scale=scale,
+            scale=UNITS[unit].size * _sign(quantity, table) * factor,
+            factor=factor,
             kilovolts=float(self._net["bus"].at[bus, "vn_kv"]) if is_volts(unit) else 0.0,
             is_energy=is_energy(unit),
             is_cumulative=is_cumulative,

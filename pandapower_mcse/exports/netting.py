@@ -5,9 +5,9 @@ import pandas as pd
 
 from ..errors import quoted
 from ..linalg.arrays import Bools, Floats, Ints
+from ..readings.spelled_times import DAY
 from .rows import Rows
 from .sheets import Notes
-from .spelled_times import DAY
 
 _PLACE = ["kind", "element_type", "element", "side", "phase"]
 _SELDOM = 0.1  # the share of a place's times up to which a missing value is a gap
@@ -19,6 +19,31 @@ def _places(meters: pd.DataFrame) -> Ints:
     place = meters[meters.part.notna()].groupby(_PLACE, dropna=False).ngroup()
     place = place[place.duplicated(keep=False)]
     return place.reindex(meters.index, fill_value=-1).to_numpy(np.int64)
+
+
+def settle_signs(rows: Rows, meters: pd.DataFrame, notes: Notes) -> None:
+    """Deals with the imports and exports whose values are mostly below zero.
+
+    Where the list's factor is negative too, both signs are dropped, in place. Without that factor,
+    such an export would add to the import.
+    """
+    has_direction = meters.part.notna().to_numpy()
+    if not has_direction.any() or not (rows.value < 0).any():
+        return
+    total = np.bincount(rows.meter, np.nan_to_num(rows.value), len(meters))
+    is_negative = has_direction & (total < 0)
+    is_turned = is_negative & (meters.factor < 0).to_numpy()
+    rows.value[is_turned[rows.meter]] *= -1
+    meters.loc[is_turned, "scale"] *= -1
+    is_summed = _places(meters) >= 0
+    # Alone at its place it may be right, as the export of a PV plant is at night.
+    for sentences, is_meant in (notes.problems, is_summed), (notes.remarks, ~is_summed):
+        if tags := meters.tag[is_negative & ~is_turned & is_meant].tolist():
+            sentences.append(
+                f"the values of {quoted(tags, 5)} are mostly negative, though an import or export "
+                "counts up. If the file only writes them with that sign, give the factor -1 in the "
+                "list of meters; if they are net values, give the quantity p or q"
+            )
 
 
 def _idle(value: Floats, is_there: Bools, is_import: Bools, ticks: Ints) -> Bools:

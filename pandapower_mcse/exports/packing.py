@@ -4,10 +4,12 @@ import gzip
 import io
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, TextIO
 
+from ..decoding import as_text
 from ..errors import InputError
 
 MOST_BYTES = 4 * 2**30  # of a file, unpacked
@@ -28,6 +30,10 @@ class File(NamedTuple):
         """Its first bytes."""
         with self.open() as stream:
             return stream.read(count)
+
+    def open_text(self, encoding: str) -> AbstractContextManager[TextIO]:
+        """Opens it as a stream of text."""
+        return as_text(self.open(), encoding)
 
     def pieces(self) -> Iterator[bytes]:
         """All its bytes, unless they are too many."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..linalg.arrays import Ints
 from ..readings.cells import spelling
+from ..readings.spelled_times import kind_of_time
 
 MINUTE = 60 * 10**9
 HOUR = 60 * MINUTE
@@ -53,6 +54,12 @@ def period_in(cell: Any) -> Period | None:
         zone = match["zone"] or ""
         return Period(match["date"] + match["start"] + zone, match["end"] + zone)
     return None
+
+
+def time_kind(cell: Any) -> str | None:
+    """Returns the `kind_of_time` of a cell, or of its start if it holds a period."""
+    period = period_in(cell) if isinstance(cell, str) and ":" in cell else None
+    return kind_of_time(period.start if period else cell)
 
 
 def are_periods(cells: Sequence[Any]) -> bool:

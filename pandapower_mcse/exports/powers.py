@@ -12,6 +12,7 @@ from .rows import Rows, blocks
 from .sheets import Notes
 
 _BEYOND_RATING = 10.0  # times its place's, from which a rising value is surely a total
+_SHORTEST_DAY = 23  # hours, as summer time begins
 
 
 class Converter:
@@ -29,6 +30,7 @@ class Converter:
         self._size = meters.scale.abs().to_numpy()
         self._accuracy = meters.absolute.to_numpy() / self._size
         self._is_total = meters.is_cumulative.eq(True).to_numpy()
+        self._has_long_intervals = np.zeros(len(meters), bool)
         self.error = np.zeros(len(rows.value))
 
     def _convert(
@@ -37,6 +39,31 @@ class Converter:
         rounding = resolution(meter, read) / np.sqrt(6)  # of a difference of two
         self.error[block] = (rounding + self._accuracy[meter]) / hours
         self._rows.value[block] = energy / hours
+        self._has_long_intervals[meter[hours >= _SHORTEST_DAY]] = True
+
+    def tell_of_long_intervals(self) -> None:
+        """Notes the meters whose converted energy was that of a day or more."""
+        if tags := self._meters.tag[self._has_long_intervals].tolist():
+            self._notes.remarks.append(
+                f"the energy of {quoted(tags, 5)} is that of a day or more. Its mean power is no "
+                "reading of one instant, but an estimate would trust it as one, so take these tags "
+                "off the list. Such energy describes a customer, and belongs in the column "
+                "annual_kwh of net.load, which this release does not use yet"
+            )
+
+    def _hold_against_the_files(self, meter: Ints, is_total: bool, is_borne_out: Bools) -> None:
+        """Notes the meters that the list and their file disagree on, unless the values decide.
+
+        The list says `is_total` of them all, and `is_borne_out` is by meter.
+        """
+        is_doubted = self._meters.is_total_in_file.eq(not is_total).to_numpy() & ~is_borne_out
+        if is_doubted.any() and (
+            tags := self._meters.tag[np.intersect1d(np.flatnonzero(is_doubted), meter)].tolist()
+        ):
+            self._notes.problems.append(
+                f"by its file's format, {quoted(tags, 5)} is {'no' if is_total else 'a'} running "
+                f"total. Write {'no' if is_total else 'yes'} under cumulative in the list of meters"
+            )
 
     def by_interval(self, net: Net, interval: float | None) -> None:
         """A length that the file gives comes first, then the option's, and then the spacing."""
@@ -53,6 +80,7 @@ class Converter:
             reason = "energies whose interval the times do not tell (pass interval)"
             self._notes.skipped[reason] += int(np.sum(np.isnan(hours) & ~np.isnan(energy)))
             trend = Trend.of(meter, energy, len(self._meters))
+            self._hold_against_the_files(meter, False, trend.is_no_total)
             for position in np.flatnonzero(
                 trend.is_total & self._meters.is_cumulative.isna()
             ).tolist():
@@ -84,7 +112,9 @@ class Converter:
                 continue
             meter = rows.meter[block]
             read = rows.value[block]
-            is_falling: Bools = Trend.of(meter, read, len(self._meters)).is_no_total
+            trend = Trend.of(meter, read, len(self._meters))
+            is_falling: Bools = trend.is_no_total
+            self._hold_against_the_files(meter, True, trend.is_total | is_falling)
             if is_falling.any():
                 self._notes.problems.append(
                     f"{quoted(self._meters.tag[is_falling], 5)} often falls, so it is no "

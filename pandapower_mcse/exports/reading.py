@@ -7,11 +7,13 @@ import pandas as pd
 
 from ..errors import InputError, quoted, warn_of
 from ..nets.net import Net
+from .channels import settle_channels
 from .columns import as_list, role_of
 from .guessing import Guess, not_understood
 from .layout import Layout
 from .long_table import by_meter, long_table
 from .meter_list import MeterList
+from .revisions import void_rows
 from .sheet_values import SheetReader, Values
 from .sheets import MOST_READINGS, Notes, Sheet, SheetOptions, TooManyError, require_room
 from .sources import Source, read_sheets
@@ -38,14 +40,25 @@ class Exports:
     """
 
     def __init__(
-        self, net: Net, meter_list: Source | None, spellings: Spellings, any_tag: bool = False
+        self,
+        net: Net,
+        meter_list: Source | None,
+        spellings: Spellings,
+        *,
+        takes_any: bool = False,
+        by_file: bool = False,
     ) -> None:
-        """With `any_tag` and no list, it reads every tag, and knows nothing of them."""
+        """With `takes_any` in place of a list, it reads every tag, and knows nothing of them.
+
+        With `by_file`, those tags begin with their file's name.
+        """
         self.spellings = spellings
         self.notes = Notes()
-        self.meters = MeterList(net, spellings.elements, self.notes, any_tag and meter_list is None)
+        self.meters = MeterList(net, spellings.elements, spellings.units, self.notes, takes_any)
         self.understood: list[Understood] = []
         self._room = MOST_READINGS
+        self._by_file = by_file
+        self._withdrawn: set[str] = set()
         if meter_list is not None:
             self.meters.read(meter_list, spellings.encoding)
 
@@ -84,7 +97,9 @@ class Exports:
         guess = Guess(sheet, self.spellings)
         if self.meters.is_given:
             return guess.by_the_list(self.meters)
-        return guess.by_its_rows() or (guess.by_itself() if self.meters.takes_any else None)
+        return guess.by_its_rows() or (
+            guess.by_itself(self._by_file) if self.meters.takes_any else None
+        )
 
     def _why_not(self, sheet: Sheet) -> str:
         if self.meters.is_given or self.meters.takes_any or sheet.cells.empty:
@@ -97,8 +112,9 @@ class Exports:
     def _read_sheets(self, source: Source) -> Iterator[str | None]:
         """Yields for each why it is not understood, or None."""
         for sheet in read_sheets(source, self._options(), self.notes.remarks):
+            self._withdrawn |= sheet.withdrawn
             if (layout := self._layout_of(sheet)) is None:
-                yield self._why_not(sheet)
+                yield None if sheet.withdrawn else self._why_not(sheet)
                 continue
             require_room(sheet.name, len(sheet.cells) * len(layout.values), self._room)
             parts = SheetReader(sheet, layout, self.meters, self.spellings, self.notes).read()
@@ -132,6 +148,15 @@ class Exports:
                 self.notes.remarks += reasons
             elif self.meters.meters or not self.meters.is_given:  # else the list is the cause
                 self.notes.problems += reasons or [f"{source} is empty"]
+        self._apply_trade_rules()
+
+    def _apply_trade_rules(self) -> None:
+        """A later file may withdraw or replace the values of an earlier one."""
+        in_trade = [each for each in self.understood if each.sheet.trade_format]
+        is_void = void_rows([each.sheet for each in in_trade], self._withdrawn, self.notes)
+        for each, void in zip(in_trade, is_void):
+            each.parts[:] = [part.take(~void[part.row]) for part in each.parts]
+        settle_channels([part for each in in_trade for part in each.parts], self.meters, self.notes)
 
     def problems(self) -> list[str]:
         """Each once, and not too many."""

@@ -7,16 +7,20 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..linalg.arrays import Bools, Floats, Ints
+from ..readings.spelled_times import NO_TIME
 from .periods import HOUR
 from .sheet_values import Values
 from .sheets import Notes
-from .spelled_times import NO_TIME
 
 _BLOCK = 50_000  # rows, which stay in the processor's cache
 _CURES = {  # for two values at one time, by the kind of times
     "naive": ". If the clocks go back then, pass timezone",
     "none": ". No column of times was found: pass columns={'time': ...}",
 }
+_TELL_APART = (
+    ". If another column or the file's name tells them apart, add it to the list's tags; "
+    "or if it has their times, pass columns={'time': ...}"
+)
 
 
 class Rows(NamedTuple):
@@ -72,8 +76,12 @@ def _contradiction(parts: list[Values], pair: Ints, tag: str, count: int) -> Inp
     )
     others = f", and so do {count - 1} more" if count > 1 else ""
     cure = _CURES.get(parts[0].kind, "")
-    if parts[0].kind != "none" and count > max(sum(len(part.row) for part in parts) / 5, 4):
-        cure = ". If another column or the file's name tells them apart, add it to the list's tags"
+    if sheets[0] is sheets[1] and rows[0] == rows[1]:
+        cure = ". Two columns have that name. Pass columns={'value': ...} with the number of one"
+    elif parts[0].kind != "none" and (
+        not cure or count > max(sum(len(part.row) for part in parts) / 5, 4)
+    ):
+        cure = _TELL_APART
     return InputError(f"{where} give {tag!r} two values at one time{others}{cure}")
 
 

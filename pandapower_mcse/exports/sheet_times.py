@@ -10,11 +10,19 @@ import pandas as pd
 
 from ..linalg.arrays import Bools, Ints
 from ..readings.cells import spelling
+from ..readings.spelled_times import DAY, NO_TIME, Stamps, read_clocks, read_stamps
 from .clock_changes import localised
 from .columns import minutes_east
-from .periods import HOUR, MINUTE, length_in, length_of_numbered, period_in, with_last_moment
+from .periods import (
+    HOUR,
+    MINUTE,
+    length_in,
+    length_of_numbered,
+    period_in,
+    time_kind,
+    with_last_moment,
+)
 from .sheets import Distinct, Notes, Sheet
-from .spelled_times import DAY, NO_TIME, Stamps, read_clocks, read_stamps, time_kind
 from .spellings import Spellings
 from .time_columns import TimeColumns, is_numbered, spans
 
@@ -133,7 +141,10 @@ class TimeReader:
         return _Moments(np.append(ticks, NO_TIME)[which], np.append(is_zoned, False)[which])
 
     def _stamps(self, column: int, distinct: Distinct) -> _Moments:
-        stamps = read_stamps(distinct.cells, self._spellings.dayfirst, self._spellings.time_format)
+        spellings = self._spellings
+        stamps = read_stamps(
+            distinct.cells, spellings.dayfirst, spellings.time_format, self._sheet.day_zero
+        )
         return self._by_row(column, distinct, stamps, self._rows.used)
 
     def _on_the_day(self, dates: Ints, column: int, end: str | None) -> _Moments:

@@ -1,7 +1,7 @@
 """One sheet of an export, as values by meter and time."""
 
 from collections import defaultdict
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from ..errors import quoted
 from ..linalg.arrays import Bools, Floats, Ints
 from ..readings.cells import spelling
-from .columns import heading
+from ..readings.spelled_times import NO_TIME
+from .columns import unit_in
 from .day_rows import unfolded
 from .layout import COLUMN, Layout, meters_in, tags_of
 from .meter_list import METER_COLUMNS, MeterList
@@ -19,9 +20,9 @@ from .quality import flagged_as_bad
 from .sheet_times import Rows, TimeReader
 from .sheets import Notes, Sheet
 from .spelled_numbers import Numbers, marks_shown, read_numbers
-from .spelled_times import NO_TIME
 from .spellings import Spellings
 from .time_columns import TimeColumns
+from .units import is_unit
 
 _TOO_MANY_CELLS = "more cells than the header has. Is the separator also the decimal mark?"
 _OF_A_PERCENT = {"%": 1.0, "pu": 0.01, "p.u.": 0.01, "p.u": 0.01, "": 1.0}
@@ -40,6 +41,17 @@ class Values(NamedTuple):
     kind: str  # of those, as for `Times`
     length: Ints | None  # of its interval, where the file says
     stamp: str | None  # the end of its interval that the ticks are at, if that is known
+
+    def take(self, chosen: Bools) -> "Values":
+        """Returns these of its values."""
+        return self._replace(
+            meter=self.meter[chosen],
+            step=self.step[chosen],
+            value=self.value[chosen],
+            std_dev=None if self.std_dev is None else self.std_dev[chosen],
+            row=self.row[chosen],
+            length=None if self.length is None else self.length[chosen],
+        )
 
 
 class SheetReader:
@@ -174,37 +186,58 @@ class SheetReader:
                 cells = np.ix_(np.array(rows), bad)
                 self._notes.skipped["values flagged as bad"] += int(is_counted[cells].sum())
                 value[cells] = np.nan
+                if self._sheet.trade_format:
+                    self._name_flags(flag, bad[is_counted[cells].any(axis=0)])
+
+    def _name_flags(self, column: int, rows: Ints) -> None:
+        if flags := self._sheet.cells[column].iloc[rows].unique().tolist():
+            self._notes.remarks.append(
+                f"{self._sheet.name} marks the values that are left out as {quoted(flags, 5)}"
+            )
 
     def _convert_units(self, columns: list[int], value: Floats, meter: Ints) -> None:
         """Holds the sheet's units against the list's. Those of a trade's format are converted."""
-        sheet = self._sheet
         if not self._layout.tag:
             return
         has_one_tag = not any(isinstance(part, int) for part in self._layout.tag)
         for i, column in enumerate(columns):
-            name, *below = sheet.headings(column)
-            units = {text.strip("[]() "): True for text in below} | {heading(name).unit: False}
-            for unit, is_plain in units.items():
-                for position in (
-                    (meter[i, :1] if has_one_tag else np.unique(meter[i])) if unit else ()
-                ):
-                    self._meters.note_unit(
-                        int(position), unit, sheet, is_plain and COLUMN in self._layout.tag
-                    )
-        if "unit" in self._layout.others:
-            which, cells = sheet.distinct(self._layout.others["unit"])
-            group, pairs = pd.factorize(meter[0].astype(np.int64) * (len(cells) + 1) + which + 1)
-            units_of = ["", *map(spelling, cells)]
-            factors = [
-                self._meters.note_unit(
-                    pair // len(units_of),
-                    units_of[pair % len(units_of)].strip("[]() "),
-                    sheet,
-                    True,
-                )
-                for pair in pairs.tolist()
-            ]
-            value[0] *= np.array(factors)[group]
+            for unit, is_certain in self._units_above(column).items():
+                for position in meter[i, :1] if has_one_tag else np.unique(meter[i]):
+                    self._meters.note_unit(int(position), unit, self._sheet, is_certain)
+            if column in self._layout.units:
+                value[i] *= self._factors_by_row(self._layout.units[column], meter[i])
+
+    def _units_above(self, column: int) -> dict[str, bool]:
+        """Returns the units in a column's name and below it, and whether each is surely one."""
+        units = {}
+        for row, is_of_units in zip(self._sheet.below_header, self._is_row_of_units):
+            cell = row[column] if column < len(row) else ""
+            if is_of_units or cell.startswith("[") or is_unit(cell.strip("() ")):
+                units[cell.strip("[]() ")] = COLUMN in self._layout.tag
+        units[unit_in(self._sheet.header[column])] = False
+        return {unit: is_certain for unit, is_certain in units.items() if unit}
+
+    @cached_property
+    def _is_row_of_units(self) -> list[bool]:
+        """By row below the header, whether it has a unit. A single letter may be a phase."""
+        return [
+            any(len(word := cell.strip("[]() ")) > 1 and is_unit(word) for cell in row)
+            for row in self._sheet.below_header
+        ]
+
+    def _factors_by_row(self, column: int, meter: Ints) -> Floats:
+        """Returns the factors from the units in this column to those of these meters."""
+        which, cells = self._sheet.distinct(column)
+        units = ["", *(spelling(cell).strip("[]() ") for cell in cells)]
+        # One column of units beside several of values need not speak for all of them.
+        columns = self._layout.units.values()
+        is_certain = COLUMN not in self._layout.tag or len(set(columns)) == len(columns)
+        group, pairs = pd.factorize(meter.astype(np.int64) * len(units) + which + 1)
+        factors = [
+            self._meters.note_unit(position, units[unit], self._sheet, is_certain)
+            for position, unit in (divmod(pair, len(units)) for pair in pairs.tolist())
+        ]
+        return np.array(factors)[group]
 
     def _check_unused_columns(self) -> None:
         """One with a name may be an unlisted tag. One without, at the end, is of a split row."""

@@ -1,5 +1,6 @@
 """A sheet: a header and columns of raw cells, whatever kind of file it is from."""
 
+import datetime
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -12,8 +13,9 @@ import pandas as pd
 from ..errors import InputError, and_more, listing
 from ..linalg.arrays import Bools, Ints
 from ..readings.cells import spelling
+from ..readings.spelled_times import DAY_ZERO, is_unix_time
+from .periods import time_kind
 from .spelled_numbers import is_word, number
-from .spelled_times import is_unix_time, time_kind
 
 _NUMBER = re.compile(r"[-+']?\d[\d.,' ]*")
 MOST_READINGS = 100_000_000
@@ -94,6 +96,9 @@ class Sheet:
     usual_decimal: str | None = "."  # that holds where nothing shows it
     below_header: list[list[str]] = field(default_factory=list)  # rows that may hold units
     trade_format: str | None = None  # the name of its standard. Then its units bind
+    records: pd.DataFrame = field(default_factory=pd.DataFrame)  # what else it says of each row
+    withdrawn: frozenset[str] = frozenset()  # the messages that it cancels, in whatever file
+    day_zero: datetime.date = DAY_ZERO  # from which its numbers count days
     rows_to_one: int = 1  # how many of its rows make one of the file
     _distinct: dict[int, Distinct] = field(default_factory=dict, init=False)
 

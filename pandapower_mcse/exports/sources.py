@@ -13,6 +13,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from ..decoding import decoded, encoding_of, wrong_encoding
 from ..errors import InputError
 from ..readings.cells import spelling
 from .green_button import green_button_sheet
@@ -38,7 +39,11 @@ _FAULTS_OF_A_FILE = (
     zlib.error,
     lzma.LZMAError,
 )
-_SPACE = rb"(\xef\xbb\xbf)?\s*"
+_TRADE_FORMATS = {  # by how their text begins
+    r"(?s)(UNA.{6}\s*)?UNB\W": mscons_sheet,
+    r'"?100"?,"?NEM1[23]|200,\w{10},\w+,': nem12_sheet,
+    r"(?i)<(\?xml|!|(\w+:)?(feed|html|table)\b)": green_button_sheet,
+}
 
 
 def _frame_sheet(name: str, stem: str, frame: pd.DataFrame) -> Sheet:
@@ -64,6 +69,19 @@ def _parquet_sheet(file: File, options: SheetOptions) -> Sheet:
         return _frame_sheet(file.name, file.stem, pd.read_parquet(stream))
 
 
+def _sheet_of_text(file: File, options: SheetOptions) -> Sheet:
+    with file.open() as stream:
+        encoding = options.encoding or encoding_of(stream)
+        if not stream.read(1):  # knowing a gzipped file's size may spare counting its lines
+            file = file._replace(size=stream.tell())
+    with file.open_text(encoding) as text:
+        start = text.read(2000).lstrip()
+    for pattern, trade_sheet in _TRADE_FORMATS.items():
+        if re.match(pattern, start):
+            return trade_sheet(file, decoded(file.whole(), encoding, file.name).strip())
+    return text_sheet(file, options, encoding)
+
+
 def _file_sheets(file: File, options: SheetOptions) -> list[Sheet]:
     start = file.start()
     if start.startswith(b"PK\3\4"):
@@ -72,15 +90,9 @@ def _file_sheets(file: File, options: SheetOptions) -> list[Sheet]:
         return xls_sheets(file, options)
     if start.startswith(b"PAR1"):
         return [_parquet_sheet(file, options)]
-    if re.match(_SPACE + rb"(UNA.{6}\s*)?UNB\W", start, re.S):
-        return [mscons_sheet(file)]
-    if re.match(_SPACE + rb'"?100"?,"?NEM1[23]', start) or re.match(
-        _SPACE + rb"200,\w{10},\w+,", start
-    ):
-        return [nem12_sheet(file)]
-    if re.match(_SPACE + rb"<(\?xml|!|(\w+:)?(feed|html|table)\b)", start, re.I):
-        return [green_button_sheet(file)]
-    return [text_sheet(file, start, options)]
+    if start.startswith((b"%PDF", b"\x89PNG", b"\xff\xd8\xff")):
+        raise NoExportError(f"{file.name} is binary, and no CSV, Excel or Parquet file")
+    return [_sheet_of_text(file, options)]
 
 
 def _sheets_at(top: File, options: SheetOptions, remarks: list[str]) -> Iterator[Sheet]:
@@ -105,9 +117,7 @@ def read_sheets(source: Source, options: SheetOptions, remarks: list[str]) -> It
     except InputError:
         raise
     except UnicodeError as error:
-        raise InputError(
-            f"{source} is not in the expected encoding ({error}): pass encoding"
-        ) from error
+        raise wrong_encoding(str(source), error) from error
     except pd.errors.EmptyDataError:
         raise InputError(f"{source} has no rows below its header") from None
     except _FAULTS_OF_A_FILE as error:

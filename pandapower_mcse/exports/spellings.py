@@ -1,16 +1,17 @@
 """The options of `read_measurements` that settle how a file is to be read."""
 
-import codecs
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
+from ..decoding import require_encoding
 from ..errors import InputError, hint, quoted
 from ..readings.cells import spelling
 from ..readings.timeline import read_zone
 from .columns import CHOOSABLE, as_list
+from .units import UNITS, unit_key
 
 _CHOICES = {
     "dayfirst": (True, False),
@@ -39,6 +40,7 @@ class Spellings:
     omitted_zeros: bool | None = None
     elements: str | None = None
     columns: Mapping[str, Any] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)  # both sides as `unit_key` spells them
 
 
 def _interval_in_hours(interval: Any) -> float | None:
@@ -59,6 +61,13 @@ def _good_flags(good: object) -> frozenset[str] | None:
         return None
     flags = [good] if isinstance(good, str) or not isinstance(good, Iterable) else good
     return frozenset(spelling(flag).casefold() for flag in flags)
+
+
+def _problems_of_units(units: object) -> list[str]:
+    if not isinstance(units, Mapping):
+        return ["units must be a dict such as {'kWh/hh': 'kWh'}"]
+    unknown = [unit for unit in units.values() if unit_key(unit) not in UNITS]
+    return [f"units: {unit!r} is unknown; {hint(unit, UNITS)}" for unit in unknown]
 
 
 def _problems(options: dict[str, Any]) -> list[str]:
@@ -83,17 +92,19 @@ def _problems(options: dict[str, Any]) -> list[str]:
     ):
         problems.append(f"separator={separator!r} must be one character")
     try:
-        codecs.lookup(options["encoding"] or "utf-8")
-    except (LookupError, TypeError):
-        problems.append(f"encoding={options['encoding']!r} is unknown")
-    return problems
+        require_encoding(options["encoding"])
+    except InputError as error:
+        problems += error.problems
+    return problems + _problems_of_units(options["units"])
 
 
 def read_spellings(**options: Any) -> Spellings:
     """From all options of `read_measurements`. Raises an `InputError` with their faults."""
-    options["columns"] = {} if options["columns"] is None else options["columns"]
+    for name in "columns", "units":
+        options[name] = {} if options[name] is None else options[name]
     if problems := _problems(options):
         raise InputError(*problems)
+    options["units"] = {unit_key(name): unit_key(unit) for name, unit in options["units"].items()}
     options["good"] = _good_flags(options["good"])
     options["timezone"] = read_zone(options["timezone"])
     options["interval_hours"] = _interval_in_hours(options.pop("interval"))

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.arrays import Floats
+from ..readings.spelled_times import DAY, NO_TIME
 from .energy import interval_hours
 from .meter_rows import Meter
 from .periods import HOUR
 from .sheet_values import Values
 from .sheets import Notes
-from .spelled_times import DAY, NO_TIME
 from .spellings import Spellings
 
 
@@ -26,15 +26,17 @@ def _lengths(part: Values) -> Floats:
 
 
 def _looks_like_starts(part: Values, zone: str | None) -> bool:
-    """Whole days that begin with 00:00, and end a step before midnight."""
+    """Whether it has dates alone; or whole days that begin with 00:00, and end a step before it."""
     ticks = np.sort(part.ticks[part.ticks != NO_TIME])
-    if len(ticks) < 23:
+    step = int(np.median(np.diff(ticks))) if len(ticks) > 1 else DAY
+    has_days = step >= DAY - HOUR
+    if not has_days and len(ticks) < 23:
         return False
-    step = int(np.median(np.diff(ticks)))
-    times = pd.DatetimeIndex(np.array([ticks[0], ticks[-1] + step], "datetime64[ns]"))
+    midnights = ticks if has_days else np.array([ticks[0], ticks[-1] + step])
+    times = pd.DatetimeIndex(midnights.view("datetime64[ns]"))
     if part.kind == "zoned":
         times = times.tz_localize("UTC").tz_convert(zone or "UTC").tz_localize(None)
-    return step < DAY and not (times.asi8 % DAY).any()
+    return not (times.asi8 % DAY).any()
 
 
 def at_the_ends(part: Values, meters: list[Meter], spellings: Spellings, notes: Notes) -> Values:
@@ -63,12 +65,4 @@ def at_the_ends(part: Values, meters: list[Meter], spellings: Spellings, notes: 
     notes.skipped[reason] += int(np.sum(~is_known & ~np.isnan(part.value)))
     length = np.round(hours[is_known] * HOUR).astype(np.int64)
     step, ticks = pd.factorize(part.ticks[part.step[is_known]] + length)
-    return part._replace(
-        meter=part.meter[is_known],
-        step=step,
-        value=part.value[is_known],
-        std_dev=None if part.std_dev is None else part.std_dev[is_known],
-        row=part.row[is_known],
-        ticks=ticks,
-        length=length,
-    )
+    return part.take(is_known)._replace(step=step, ticks=ticks, length=length)

@@ -1,47 +1,37 @@
-"""CSV and its kin, in whatever encoding and with whatever separator."""
+"""CSV and its kin, with whatever separator."""
 
-import codecs
 import csv
 import io
 import re
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple, TextIO
 
 import pandas as pd
 
 from ..errors import InputError
 from ..readings.cells import spelling
 from .packing import File
+from .periods import time_kind
 from .sheets import SAMPLE_ROWS, NoExportError, Sheet, SheetOptions, require_room, top_of
 from .spelled_numbers import is_word, marks_shown
-from .spelled_times import time_kind
 
 _SAMPLE_CHARACTERS = 2**21
 _MOST_SAMPLES = 16  # that are read until some rows are whole
 # Before pandas 3, the default crashes the process on a cell like 1e4000000000.
 _SAFE_FLOATS = {"float_precision": "legacy"} if pd.__version__.startswith("2.") else {}
 _SAMPLE_CELLS = 20_000
-_BY_MARK = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
-def _encoding(start: bytes) -> str:
-    for mark, name in _BY_MARK.items():
-        if start.startswith(mark):
-            return name
-    if start.count(0) > len(start) / 4:
-        return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-    return "utf-8-sig"
+def _rows(text: TextIO, separator: str) -> Iterator[list[str]]:
+    return csv.reader(text, delimiter=separator, skipinitialspace=True)
 
 
 def _first_rows(text: str, separator: str) -> list[list[str]]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     rows = []
     cells = 0
-    for row in reader:
+    for row in _rows(io.StringIO(text), separator):
         rows.append(row)
         cells += len(row)
         if len(rows) >= SAMPLE_ROWS or (cells > 10 * _SAMPLE_CELLS and len(rows) > 20):
@@ -66,16 +56,15 @@ def _separator(text: str) -> str:
 class _Sample(NamedTuple):
     rows: list[list[str]]  # the first whole ones
     separator: str
-    line_end: str | None  # only where it is a lone "\r", whose blank lines pandas would miscount
 
 
 def _sample(file: File, options: SheetOptions, encoding: str) -> _Sample:
     text = ""
-    with io.TextIOWrapper(file.open(), encoding, newline="") as stream:
+    with file.open_text(encoding) as stream:
         for _ in range(_MOST_SAMPLES):
             more = stream.read(_SAMPLE_CHARACTERS)
             text += more
-            if max(text.count("\n"), text.count("\r")) > 5 or not more:
+            if text.count("\n") > 5 or not more:
                 break
     if "\0" in text.rstrip("\0"):
         raise NoExportError(f"{file.name} is binary, and no CSV, Excel or Parquet file")
@@ -85,7 +74,7 @@ def _sample(file: File, options: SheetOptions, encoding: str) -> _Sample:
         rows.pop()  # it may be cut short
     if not any(spelling(cell) for row in rows for cell in row):
         raise NoExportError(f"{file.name} is empty")
-    return _Sample(rows, separator, "\r" if "\r" in text and "\n" not in text else None)
+    return _Sample(rows, separator)
 
 
 def _text_types(data: list[list[str]], header: list[str], options: SheetOptions) -> dict[int, Any]:
@@ -105,7 +94,7 @@ def _text_types(data: list[list[str]], header: list[str], options: SheetOptions)
     return {column: "category" if repeats(column) else object for column in columns}
 
 
-def _require_room(file: File, data: list[list[str]], line_end: str | None, room: int) -> None:
+def _require_room(file: File, data: list[list[str]], room: int) -> None:
     """Counts the lines of a large file in pieces, before any memory goes into its cells."""
     if file.size is not None and file.size < 2 * room:
         return
@@ -115,31 +104,31 @@ def _require_room(file: File, data: list[list[str]], line_end: str | None, room:
     in_a_row = max(round(numbers / max(len(data[:20]), 1)), 1)
     lines = 0
     for piece in file.pieces():
-        lines += piece.count((line_end or "\n").encode())
+        lines += piece.count(b"\n") or piece.count(b"\r")
         require_room(file.name, (lines - SAMPLE_ROWS) * in_a_row, room)
 
 
-def _sheet(file: File, options: SheetOptions, encoding: str) -> Sheet:
-    rows, separator, line_end = _sample(file, options, encoding)
+def text_sheet(file: File, options: SheetOptions, encoding: str) -> Sheet:
+    """Reads a file of separated values."""
+    rows, separator = _sample(file, options, encoding)
     top = top_of(rows, options)
     data = rows[top.first :]
     width = max(map(len, rows[top.first if top.header is None else top.header :]))
     header = top.names(rows, width)
     types = _text_types(data, header, options)
-    _require_room(file, data, line_end, options.room)
+    _require_room(file, data, options.room)
     numbers = [cell for row in data for column, cell in enumerate(row) if column not in types]
     decimal = options.decimal or marks_shown(set(numbers[:_SAMPLE_CELLS])).only
     usual_decimal = "." if separator == "," and not any("," in cell for cell in numbers) else None
-    with warnings.catch_warnings(), file.open() as stream:
+    with warnings.catch_warnings(), file.open_text(encoding) as stream:
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        # The parser that counted the rows above the data passes over them, so none is lost.
+        list(islice(_rows(stream, separator), top.first))
         cells = pd.read_csv(
             stream,
             sep=separator,
-            lineterminator=line_end,
             header=None,
             names=range(width),
-            skiprows=top.first,
-            encoding=encoding,
             dtype=types,
             decimal=decimal or usual_decimal or "\x01",  # in doubt, fractions stay text
             keep_default_na=False,
@@ -161,15 +150,3 @@ def _sheet(file: File, options: SheetOptions, encoding: str) -> Sheet:
         usual_decimal=usual_decimal,
         below_header=top.below_header(rows),
     )
-
-
-def text_sheet(file: File, start: bytes, options: SheetOptions) -> Sheet:
-    """The file that begins with these bytes. What is no Unicode is taken for Windows-1252."""
-    if start.startswith((b"%PDF", b"\x89PNG", b"\xff\xd8\xff")):
-        raise NoExportError(f"{file.name} is binary, and no CSV, Excel or Parquet file")
-    try:
-        return _sheet(file, options, options.encoding or _encoding(start))
-    except UnicodeDecodeError:
-        if options.encoding:
-            raise
-        return _sheet(file, options, "cp1252")

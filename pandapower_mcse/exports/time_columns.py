@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..readings.cells import spelling
+from ..readings.spelled_times import is_unix_time
 from .columns import as_list, either, end_named, positions, role_of
-from .periods import are_periods
+from .periods import are_periods, time_kind
 from .sheets import Sheet
-from .spelled_times import is_unix_time, time_kind
 from .spellings import Spellings
 
 _NUMBERED = re.compile(
@@ -72,6 +72,15 @@ class _Ends(NamedTuple):
     is_named: bool = True
 
 
+def _refuse_range_of_query(sheet: Sheet, ends: list[int], columns: list[int]) -> None:
+    """Raises an `InputError` if a column named time has more times than the start and end have."""
+    for column in set(columns) - set(ends):
+        if role_of(sheet.header[column]) == "time":
+            count = len(sheet.distinct(column).cells)
+            if all(len(sheet.distinct(end).cells) < count for end in ends):
+                raise either(sheet, "time", columns)
+
+
 def _ends_among(sheet: Sheet, columns: list[int], are_chosen: bool) -> _Ends:
     """Of some columns of one kind."""
     periods = [column for column in columns if are_periods(sheet.sample(column))]
@@ -81,6 +90,7 @@ def _ends_among(sheet: Sheet, columns: list[int], are_chosen: bool) -> _Ends:
         [i for i in columns if end_named(sheet.header[i]) == end] for end in ("start", "end")
     )
     if len(starts) <= 1 and len(ends) <= 1 and len(starts + ends) == min(len(columns), 2):
+        _refuse_range_of_query(sheet, starts + ends, columns)
         return _Ends(next(iter(starts), None), next(iter(ends), None))
     if len(columns) == 2 and _follows(sheet, min(columns), max(columns)):
         return _Ends(min(columns), max(columns))

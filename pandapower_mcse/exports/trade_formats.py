@@ -1,32 +1,49 @@
 """What the readers of the trade's formats have in common: one sheet with a row for each value."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import pandas as pd
 
-from ..errors import InputError
 from .packing import File
-from .sheets import Sheet
+from .sheets import NoExportError, Sheet
+
+_HEADER = ["meter", "channel", "start", "end", "value", "unit", "quality"]
 
 
 class Record(NamedTuple):
-    """One value. Its fields name the sheet's columns."""
+    """One value. Its first fields are the sheet's columns."""
 
     meter: str
     channel: str
     start: object  # a time; the same as the end for a register's reading
     end: object
     value: float | None
-    unit: str
-    quality: str  # "good", or a word for bad
+    unit: str  # if the reader does not know what the value is, the codes that say so
+    quality: str  # "good", or the format's name for what it is instead
+    is_total: bool | None = None  # whether it is a running total, if the format says
+    address: str = ""  # of the metering point, if `meter` is only a title
+    message: str = ""  # the name by which a later message can withdraw it
+    period: object = None  # whose values a later version replaces together
+    version: float = math.nan  # a number that rises with each
 
 
-def trade_sheet(file: File, standard: str, records: Iterable[Record]) -> Sheet:
-    """The sheet of a file in this standard."""
-    cells = pd.DataFrame(records, columns=range(len(Record._fields)))
-    if cells.empty:
-        raise InputError(f"{file.name} is {standard}, but has no readings")
-    header = list(Record._fields)
-    cells = cells.astype({header.index("value"): float})
-    return Sheet(f"{file.name} ({standard})", file.stem, header, cells, 1, trade_format=standard)
+def trade_sheet(
+    file: File, standard: str, records: Iterable[Record], withdrawn: Iterable[str] = ()
+) -> Sheet:
+    """The sheet of a file in this standard, which may also withdraw some messages."""
+    table = pd.DataFrame(records, columns=Record._fields).astype({"value": float, "version": float})
+    sheet = Sheet(
+        name=f"{file.name} ({standard})",
+        stem=file.stem,
+        header=_HEADER,
+        cells=table[_HEADER].set_axis(range(len(_HEADER)), axis=1),
+        first_row=1,
+        trade_format=standard,
+        records=table.drop(columns=["start", "end", "value", "unit", "quality"]),
+        withdrawn=frozenset(withdrawn),
+    )
+    if table.empty and not sheet.withdrawn:
+        raise NoExportError(f"{file.name} is {standard}, but has no readings")
+    return sheet

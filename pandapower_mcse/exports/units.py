@@ -1,8 +1,11 @@
 """The units that a meter may read in."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
+
+from ..readings.cells import spelling, text
 
 
 class Unit(NamedTuple):
@@ -30,6 +33,25 @@ UNITS = {  # in lower case
     "rad": Unit("va", 180 / np.pi),
 }
 PANDAPOWER_UNITS = {"v": "pu", "i": "ka", "p": "mw", "q": "mvar", "va": "deg", "ia": "deg"}
+_SPELLED_OUT = {
+    **dict.fromkeys(("volt", "volts"), "v"),
+    **dict.fromkeys(("amp", "amps", "ampere", "amperes"), "a"),
+    **dict.fromkeys(("watt", "watts"), "w"),
+    **dict.fromkeys(("kilowatt", "kilowatts"), "kw"),
+}
+# Units that no meter of the list can have, but which are plainly units wherever they stand.
+_FOREIGN = re.compile(r"(?i:[kmg]?vah?|hz|°[cf]|m[3³]|therms?|[mg]j|cos ?(phi|φ))|m[VA]|pf")
+
+
+def unit_key(unit: object) -> str:
+    """Returns a file's unit as `UNITS` would spell it. It is empty if the file gives none."""
+    key = re.sub(r"[ ·*]", "", text(spelling(unit).strip("[]() "))).casefold()
+    return _SPELLED_OUT.get(key, key)
+
+
+def is_unit(word: str) -> bool:
+    """Returns whether a word is recognised as a unit, even one that no meter can have."""
+    return word.casefold() in UNITS or bool(_FOREIGN.fullmatch(word))
 
 
 def is_volts(unit: str) -> bool:
@@ -39,7 +61,7 @@ def is_volts(unit: str) -> bool:
 
 def is_energy(unit: str) -> bool:
     """Whether it is a power's times hours."""
-    return unit.endswith("h")
+    return unit in UNITS and unit.endswith("h")
 
 
 def are_convertible(first: str, second: str) -> bool:

@@ -3,6 +3,7 @@
 import datetime
 import io
 import re
+import struct
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -14,14 +15,19 @@ from defusedxml.ElementTree import fromstring
 
 from ..errors import InputError
 from ..readings.cells import spelling
+from ..readings.spelled_times import DAY_ZERO
 from .packing import MOST_IN_MEMORY, File, require_size
 from .sheets import SAMPLE_ROWS, NoExportError, Sheet, SheetOptions, require_room, top_of
 
 # They stand in a cell's place, and are neither a number nor a status.
-_NOT_CALCULATED = "=a formula without a result: open and save the workbook"
+_NOT_CALCULATED = "=a formula without a result: open and save it as .xlsx"
 _MERGED = "=one number for several merged rows"
 _LITERAL = re.compile(r'"[^"]*"|\\.|_.')  # the parts of a number's format that are only shown
 _MERGE = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_DAY_ZERO_OF_1904 = datetime.date(1904, 1, 1)
+_MOST_DRIFT = 250_000  # microseconds
+_XLS_FORMULA = 6  # the type of its record
+_XLS_EMPTY_RESULT = re.compile(rb"\x03.{5}\xff\xff", re.S)
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
 
@@ -56,8 +62,29 @@ def _fill(rows: list[list[Any]], merged: _Merged, is_text: bool) -> None:
             row[merged.column] = cell
 
 
+def _without_drift(cells: list[Any]) -> list[Any]:
+    """Returns a column with its times on whole seconds, if all lie near different ones.
+
+    Times that are filled down, as by =A2+1/96, gather a rounding error that the sheet hides.
+    """
+    times = {cell for cell in cells if isinstance(cell, datetime.datetime)}
+    drifts = {min(time.microsecond, 10**6 - time.microsecond) for time in times}
+    if not 0 < max(drifts, default=0) < _MOST_DRIFT:
+        return cells
+    half = datetime.timedelta(seconds=0.5)
+    rounded = {time: (time + half).replace(microsecond=0) for time in times}
+    if len(set(rounded.values())) < len(times):
+        return cells
+    return [rounded.get(cell, cell) for cell in cells]
+
+
 def _sheets(
-    file: File, title: str, rows: list[list[Any]], merged: list[_Merged], options: SheetOptions
+    file: File,
+    title: str,
+    rows: list[list[Any]],
+    merged: list[_Merged],
+    options: SheetOptions,
+    day_zero: datetime.date,
 ) -> list[Sheet]:
     """The one of these rows, if they have any cell."""
     while rows and not rows[-1]:
@@ -78,7 +105,7 @@ def _sheets(
     columns = sorted(used | {column for column, name in enumerate(header) if name})
     require_room(file.name, len(data) * len(columns), options.room)
     by_column = {
-        position: [row[column] if column < len(row) else None for row in data]
+        position: _without_drift([row[column] if column < len(row) else None for row in data])
         for position, column in enumerate(columns)
     }
     below_header = [[*row, *[""] * width] for row in top.below_header(sample)]
@@ -89,6 +116,7 @@ def _sheets(
         cells=pd.DataFrame(by_column, dtype=object),
         first_row=blank + top.first + 1,
         usual_decimal=None,
+        day_zero=day_zero,
         below_header=[[row[column] for column in columns] for row in below_header],
     )
     return [sheet]
@@ -107,11 +135,13 @@ def _parsing(file: File) -> Iterator[None]:
         raise InputError(f"{file.name} is a damaged or encrypted workbook: {error}") from error
 
 
-def _xlsx_cell(cell: Any) -> object:
+def _xlsx_cell(cell: Any, day_zero: datetime.date) -> object:
     if isinstance(cell.value, int | float):
         return _number_as_shown(cell.value, cell.number_format or "")
-    if isinstance(cell.value, datetime.datetime) and cell.value.year < 1901:  # 24:00
-        return cell.value - datetime.datetime(1899, 12, 31)
+    if isinstance(cell.value, datetime.datetime) and cell.value.year < 1905:  # 24:00
+        # The calendar of 1900 has a 29 February, so before that it counts from a day later.
+        first_day = max(day_zero, datetime.date(1899, 12, 31))
+        return cell.value - datetime.datetime.combine(first_day, datetime.time.min)
     return cell.value
 
 
@@ -164,9 +194,13 @@ def xlsx_sheets(file: File, options: SheetOptions) -> list[Sheet]:
         )
         book = openpyxl.load_workbook(content, read_only=True, data_only=True)
         is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+        day_zero = book.epoch.date()
         parts = _parts_by_title(archive)
         for title in (worksheet.title for worksheet in book.worksheets):
-            rows = [_trimmed(list(map(_xlsx_cell, row))) for row in _xlsx_rows(book, title)]
+            rows = [
+                _trimmed([_xlsx_cell(cell, day_zero) for cell in row])
+                for row in _xlsx_rows(book, title)
+            ]
             xml = archive.read(parts[title])
             if _FORMULA.search(xml):
                 formulas = openpyxl.load_workbook(content, read_only=True)
@@ -175,7 +209,7 @@ def xlsx_sheets(file: File, options: SheetOptions) -> list[Sheet]:
             merged = [
                 _Merged(left - 1, range(top - 1, end)) for left, top, _, end in bounds if end > top
             ]
-            sheets += _sheets(file, title, rows, merged, options)
+            sheets += _sheets(file, title, rows, merged, options, day_zero)
     return sheets
 
 
@@ -194,6 +228,27 @@ def _xls_cell(cell: Any, book: Any) -> object:
     return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value or None
 
 
+def _xls_uncalculated(content: bytes) -> set[tuple[int, int]]:
+    """Returns the rows and columns of a workbook's formulas, if none of them has a result.
+
+    A program that writes formulas stores empty text for each, which xlrd gives as any other text.
+    """
+    from xlrd.compdoc import CompDoc
+
+    stream = CompDoc(content, logfile=io.StringIO()).get_named_stream("Workbook") or b""
+    places = set()
+    offset = 0
+    while offset + 4 <= len(stream):
+        kind, size = struct.unpack_from("<HH", stream, offset)
+        if kind == _XLS_FORMULA:
+            row, column, _, result = struct.unpack_from("<HHH8s", stream, offset + 4)
+            if not _XLS_EMPTY_RESULT.fullmatch(result):
+                return set()
+            places.add((row, column))
+        offset += 4 + size
+    return places
+
+
 def xls_sheets(file: File, options: SheetOptions) -> list[Sheet]:
     """The same, in the format of Excel 97 to 2003."""
     import xlrd
@@ -204,12 +259,20 @@ def xls_sheets(file: File, options: SheetOptions) -> list[Sheet]:
         book = xlrd.open_workbook(
             file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
         )
+        day_zero = _DAY_ZERO_OF_1904 if book.datemode else DAY_ZERO
+        uncalculated = _xls_uncalculated(content)
         for sheet in book.sheets():
-            rows = [_trimmed([_xls_cell(cell, book) for cell in row]) for row in sheet.get_rows()]
+            rows = [[_xls_cell(cell, book) for cell in row] for row in sheet.get_rows()]
+            for row, column in uncalculated:
+                if row < len(rows) and sheet.row_types(row, column, column + 1).tolist() == [
+                    xlrd.XL_CELL_TEXT
+                ]:
+                    rows[row][column] = rows[row][column] or _NOT_CALCULATED
+            rows = list(map(_trimmed, rows))
             merged = [
                 _Merged(left, range(top, end))
                 for top, end, left, _ in sheet.merged_cells
                 if end > top + 1
             ]
-            sheets += _sheets(file, sheet.name, rows, merged, options)
+            sheets += _sheets(file, sheet.name, rows, merged, options, day_zero)
     return sheets

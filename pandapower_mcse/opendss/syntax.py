@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from ..errors import InputError
 
-_QUOTES = ('""', "''", "()", "[]", "{}")
+_QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+_EMPTY = {"", *map("".join, _QUOTES.items())}
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
 _PLAIN = r"(?:[^ \t,=!/]+|/(?!/))*"
 _PARAMETER = re.compile(
@@ -26,15 +27,13 @@ class Parameter(NamedTuple):
 
 def unquoted(token: str) -> str:
     """Returns a name or value without its quotes or brackets."""
-    for opening, closing in _QUOTES:
-        if token.startswith(opening):
-            return token[1:].removesuffix(closing).strip()
-    return token
+    closing = _QUOTES.get(token[:1])
+    return token[1:].removesuffix(closing).strip() if closing else token
 
 
 def in_quotes(text: str) -> str:
     """Returns this text as one token, between marks that it cannot close itself."""
-    for opening, closing in _QUOTES:
+    for opening, closing in _QUOTES.items():
         if closing not in text:
             return opening + text + closing
     raise InputError(f"OpenDSS cannot read a name with all kinds of quotes and brackets: {text}")
@@ -51,7 +50,7 @@ def _parameters(line: str) -> Iterator[Parameter]:
     for match in _PARAMETER.finditer(line):
         value = match[2] or match[3]
         parameter = Parameter("", match[1]) if value is None else Parameter(match[1], value)
-        if parameter.value in ("", *_QUOTES):
+        if parameter.value in _EMPTY:
             return
         yield parameter
 

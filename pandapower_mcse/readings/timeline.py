@@ -1,4 +1,4 @@
-"""Reads a column of times: timestamps, ISO 8601 text or whole step numbers."""
+"""Reads a column of times: timestamps, text as in exports, or whole step numbers."""
 
 import datetime
 import difflib
@@ -11,35 +11,32 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..errors import InputError, listing, quoted
 from ..linalg.arrays import Bools, Floats, Ints
 from .cells import Cells, numbers, text
+from .spelled_times import read_stamps, zone_of
 
 Alignment: TypeAlias = str | pd.Timedelta | int | None  # the option `align`
 
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([ t]\d\d(:\d\d(:\d\d(\.\d+)?)?)? ?(z|[+-]\d\d(:?\d\d)?)?)?")
-_BASIC = re.compile(r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)?")
-_YEAR_FIRST = re.compile(r"^(\d{4})[./](\d\d)[./](\d\d)")
-_DAY_OR_MONTH_FIRST = re.compile(r"\d\d?[./-]\d\d?[./-]\d{2,4}\b.*")
+_ALL_TICKS = range(pd.Timestamp.min.value, pd.Timestamp.max.value)
+_CURE = "Write it as in 2026-03-02 14:15, or convert it with pandas.to_datetime(..., format=...)"
 
 
-def _timestamp(cell: Any) -> pd.Timestamp:
-    """Raises ValueError with the reason."""
-    if isinstance(cell, datetime.date | np.datetime64):
-        return pd.Timestamp(cell)
-    word = _YEAR_FIRST.sub(r"\1-\2-\3", text(cell))
-    word = _BASIC.sub(lambda m: "{}-{}-{}t{}:{}:{}".format(*m.groups("00")), word)
-    if _DAY_OR_MONTH_FIRST.fullmatch(word):
-        raise ValueError(
-            "ambiguous, since the day or the month may come first. Write it as in "
-            "2026-03-02 14:15, or convert it with pandas.to_datetime(..., format=...)"
+def _parsed(cells: pd.Index, where: str) -> list[pd.Timestamp]:
+    """Returns the time that each cell spells, with the offset that it is written with."""
+    words = [text(cell).upper() for cell in cells]
+    stamps = read_stamps(words, plausible=_ALL_TICKS)
+    if stamps.complaints:
+        raise InputError(
+            *(
+                f"{where} has {quoted(cells[faulty][:3])}: {complaint.partition('. ')[0]}. {_CURE}"
+                for complaint, faulty in stamps.complaints.items()
+            )
         )
-    if not _ISO.fullmatch(word):
-        raise ValueError("neither a timestamp, ISO 8601 text nor a whole step number")
-    try:
-        return pd.Timestamp(word.upper())
-    except ValueError:
-        raise ValueError("no date of the calendar") from None
+    return [
+        pd.Timestamp(ticks, tz=zone_of(word) if is_zoned else None)
+        for word, ticks, is_zoned in zip(words, stamps.ticks.tolist(), stamps.zoned)
+    ]
 
 
 def _in_range(stamps: Any, where: str) -> pd.DatetimeIndex:
@@ -60,17 +57,14 @@ def _distinct_times(cells: pd.Index, where: str) -> pd.Index:
     number = numbers(np.asarray(cells, object if cells.dtype.kind not in "fiu" else None))[0]
     if (np.abs(number) < 2**53).all() and (number % 1 == 0).all():
         return pd.Index(number.astype(np.int64))
-    stamps = []
-    faults: dict[str, list[str]] = {}
-    for cell in cells:
-        try:
-            stamps.append(_timestamp(cell))
-        except ValueError as error:
-            faults[str(error)] = [*faults.get(str(error), ())[:10], repr(cell)]
-    if faults:
+    if (is_number := ~np.isnan(number)).any():
         raise InputError(
-            *(f"{where} has {listing(shown[:3])}: {why}" for why, shown in faults.items())
+            f"{where} has {quoted(cells[is_number][:3])}: "
+            "its cells must all be times, or all be whole step numbers"
         )
+    is_stamp = np.array([isinstance(cell, datetime.date | np.datetime64) for cell in cells])
+    parsed = iter(_parsed(cells[~is_stamp], where))
+    stamps = [pd.Timestamp(cell) if known else next(parsed) for cell, known in zip(cells, is_stamp)]
     zones = {stamp.tz for stamp in stamps}
     if None in zones and len(zones) > 1:
         raise InputError(f"{where} is ambiguous: it mixes times with and without a time zone")

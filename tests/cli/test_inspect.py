@@ -1,12 +1,13 @@
 """`inspect` and `draft-meters` show what was understood."""
 
 import inspect
+import itertools
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from export_support import NET, every, listed, written
+from export_support import NET, every, listed, read, written
 from trade_files import NMI, nem12
 
 from pandapower_mcse import read_measurements
@@ -119,4 +120,52 @@ def test_the_draft_fails_where_nothing_is_understood(run, tmp_path):
 
 def test_every_option_of_the_reader_is_a_flag():
     options = set(inspect.signature(read_measurements).parameters) - {"net", "readings", "meters"}
-    assert options == {*READING_OPTIONS, "columns"}
+    assert options == {*READING_OPTIONS, "columns", "units"}
+
+
+def _files_of_parts(folder, parts, columns, files):
+    """Each series has its own value. Returns the files, and how many series they hold."""
+    header = ",".join(["Time", *(f"Part{i}" for i in range(parts)), *columns])
+    series = itertools.count(1)
+    paths = []
+    for name in ("east", "west")[:files]:
+        rows = []
+        for cells in itertools.product(*([f"{x}1", f"{x}2"] for x in "KLMN"[:parts])):
+            values = [f"{next(series)}.5" for _ in columns]
+            rows += [",".join([str(time), *cells, *values]) for time in every("2026-05-04", 6)]
+        paths.append(written(folder, header, *rows, name=f"{name}.csv"))
+    return paths, next(series) - 1
+
+
+@pytest.mark.parametrize("files", [1, 2])
+@pytest.mark.parametrize("columns", [["P", "Q"], ["Value"], ["Used"]])
+@pytest.mark.parametrize("parts", [2, 0, 1, 3, 4])
+def test_each_drafted_tag_can_be_read_back(run, tmp_path, parts, columns, files):
+    paths, count = _files_of_parts(tmp_path, parts, columns, files)
+    tags = _drafted(run, tmp_path, *paths).tag
+    table = read(paths, listed(*(f"{tag}|Mill|p|kW" for tag in tags)))
+    by_tag = (1e3 * table.value).groupby(table.name, observed=True).agg(["mean", "size"])
+    np.testing.assert_allclose(by_tag.sort_values("mean"), [(i + 1.5, 6) for i in range(count)])
+
+
+def test_the_draft_fails_where_two_columns_would_get_one_tag(run, tmp_path):
+    path = written(tmp_path, "Time,P,P", "2026-05-04 10:00,1.5,2.5", "2026-05-04 10:15,1.5,2.5")
+    code, text = run("draft-meters", path, "--out", tmp_path / "draft.csv")
+    assert code == 2 and "--value-column" in text and "--no-header" in text
+    assert _drafted(run, tmp_path, path, "--no-header").tag.tolist() == ["2", "3"]
+
+
+def test_the_flag_that_a_refusal_of_a_unit_names_works(run, tmp_path):
+    listed("S|Mill|p|kW").to_csv(tmp_path / "meters.csv", index=False)
+    words = written(tmp_path, "Time,Tag,Value,Unit", "2026-05-04 10:00,S,4,kVA"), "--meters"
+    code, text = run("inspect", *words, tmp_path / "meters.csv")
+    assert code == 2 and "--unit 'kVA=UNIT'" in text
+    assert run("inspect", *words, tmp_path / "meters.csv", "--unit", "kVA=kW")[0] == 0
+
+
+def test_the_grid_has_an_encoding_of_its_own(run, tmp_path):
+    text = pp.to_json(NET).replace("Mill", "Młyn")
+    (tmp_path / "grid.json").write_bytes(text.encode("cp1250"))
+    path = written(tmp_path, "Time,Młyn P", "2026-05-04 10:00,4")
+    assert "pass --grid-encoding" in run("inspect", path, "--grid-encoding", "utf-8")[1]
+    assert _drafted(run, tmp_path, path, "--grid-encoding", "cp1250").element[0] == "Młyn"

@@ -113,3 +113,44 @@ def test_the_format_of_excel_97(tmp_path):
         sheet.write(row, 2, row - 3.0)
     book.save(tmp_path / "book.xls")
     assert_powers(read(tmp_path / "book.xls", POWER), TIMES, [0, 1])
+
+
+def test_times_that_are_filled_down_stay_on_the_clock(tmp_path):
+    days = 46146 + np.arange(3) / 96 + np.array([0, -3e-3, 6e-3]) / 86400
+    formats = [(f"A{row}", "yyyy-mm-dd hh:mm") for row in (2, 3, 4)]
+    path = _book(tmp_path, [["Time", "A"], *([day, 5] for day in days)], formats=formats)
+    assert_powers(read(path, POWER), every("2026-05-04", 3), 5)
+
+
+def test_times_within_one_second_are_no_drift(tmp_path):
+    times = every("2026-05-04 10:00", 3, "20ms")
+    path = _book(tmp_path, [["Time", "A"], *([time.to_pydatetime(), 5] for time in times)])
+    assert_powers(read(path, POWER), times, 5)
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls"])
+def test_a_workbook_may_count_its_days_from_1904(tmp_path, kind):
+    day = (datetime.date(2026, 5, 4) - datetime.date(1904, 1, 1)).days
+    if kind == "xlsx":
+        book = xlsxwriter.Workbook(tmp_path / "book", {"date_1904": True})
+        sheet = book.add_worksheet()
+    else:
+        book = xlwt.Workbook()
+        book.dates_1904 = True
+        sheet = book.add_sheet("readings")
+    for row, cells in enumerate([["Time", "A"], [day + 0.25, 5], [day + 0.5, 5]]):
+        for column, cell in enumerate(cells):
+            sheet.write(row, column, cell)
+    book.close() if kind == "xlsx" else book.save(tmp_path / "book")
+    assert_powers(read(tmp_path / "book", POWER), every("2026-05-04 06:00", 2, "6h"), 5)
+
+
+def test_an_xls_formula_without_a_result_is_no_blank(tmp_path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("meters")
+    for row, cells in enumerate(_list(factors=(80, xlwt.Formula("400/5")))):
+        for column, cell in enumerate(cells):
+            sheet.write(row, column, cell)
+    book.save(tmp_path / "meters.xls")
+    with pytest.raises(InputError, match="'factor', row 3 .*a formula without a result"):
+        read(READINGS, tmp_path / "meters.xls")

@@ -1,4 +1,8 @@
-"""Dates and times as exports spell them."""
+"""Dates and times as files and tables spell them.
+
+A complaint about a cell gives the cause in its first sentence, and then any option of
+`read_measurements` that helps.
+"""
 
 import datetime
 import re
@@ -9,10 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.arrays import Bools, Ints
-from .periods import period_in
 
 NO_TIME = np.iinfo(np.int64).min
 DAY = 86_400 * 10**9
+DAY_ZERO = datetime.date(1899, 12, 30)  # from which most spreadsheets count
+_UNIX_DAY_ZERO = datetime.date(1970, 1, 1)
+_TICKS_OF_READINGS = range(365 * DAY + 1, 84_000 * DAY)  # systems write other times for "none"
 _MONTH_NAMES = (
     "jan jän janv ene gen",
     "feb fév févr",
@@ -47,13 +53,16 @@ _DATE = (
     r"|(?P<packed>(?:19|20)\d{6}))"
 )
 _CLOCK = (
-    r"(?P<h>\d\d?)(?:[:h.](?P<m>\d\d)(?:[:.](?P<s>\d\d(?:[.,]\d+)?))?|(?P<pm>\d\d)(?P<ps>\d\d)?)"
+    r"(?P<h>\d\d?)(?:[:h.](?P<m>\d\d)(?:[:.](?P<s>\d\d(?:[.,]\d+)?))?|(?P<pm>\d\d)"
+    r"(?P<ps>\d\d(?:\.\d+)?)?)"
     r" ?(?P<half>[ap]\.?m\.?)?(?: ?uhr)? "
     r"?\(?(?P<zone>[a-z]{1,4})?(?:(?P<east>[+-]\d\d?):?(?P<minutes>\d\d)?)?\)?"
 )
 _STAMP = re.compile(rf"{_DATE}(?:(?:t|_|,? |\. | - |(?<=\d{{8}})){_CLOCK})?")
 _CLOCK_ONLY = re.compile(_CLOCK)
 _PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?|\D*")
+# ISO 8601 may end with the hour. "14-15" is rather two hours than one with an offset.
+_ISO_HOUR = re.compile(r"^\d{4}([./-]\d\d){2}(t\d\d| \d\d(?!-\d\d$))(?= ?(z|[+-][\d:]{2,5})?$)")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+(?P<zone>Z|[+-]\d\d:?\d\d)?")
 
 
@@ -61,16 +70,15 @@ def _tidy(cell: Any) -> str:
     return " ".join(str(cell).lower().lstrip("'").split())
 
 
-def time_kind(cell: Any) -> str | None:
-    """What the cell looks like: a "stamp", a "date", a "clock", or none. Of a period, its start."""
+def kind_of_time(cell: Any) -> str | None:
+    """Returns what a cell looks like: a "stamp", a "date", a "clock", or none of them."""
     if isinstance(cell, datetime.datetime | np.datetime64):
         return None if pd.isna(cell) else "stamp"
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
         return "date" if isinstance(cell, datetime.date) else "clock"
     if not isinstance(cell, str) or not 3 < len(cell) <= 100 or _PLAIN_NUMBER.fullmatch(cell):
         return None
-    period = period_in(cell)
-    word = _tidy(period.start if period else cell)
+    word = _tidy(cell)
     match = _STAMP.fullmatch(word)
     if match and any(
         not part.isdigit() and not _month(part) for part in match.group("a", "b") if part
@@ -96,6 +104,13 @@ class Stamps(NamedTuple):
     complaints: dict[str, list[int]]  # with the cells that they are about
 
 
+def _minutes_east(match: re.Match[str]) -> int:
+    east = 60 * _HOURS_EAST.get(match["zone"], 0)
+    if match["east"]:
+        east += 60 * int(match["east"]) + int(match["east"][0] + (match["minutes"] or "0"))
+    return east
+
+
 def _clock(match: re.Match[str]) -> tuple[int, bool]:
     """Nanoseconds after midnight, less any offset; and whether there is one."""
     if match["h"] is None:
@@ -113,9 +128,8 @@ def _clock(match: re.Match[str]) -> tuple[int, bool]:
         raise ValueError(
             "an unknown zone. Write an offset such as +01:00, or leave it out and pass timezone"
         )
-    east = 60 * _HOURS_EAST.get(match["zone"], 0)
-    if match["east"]:
-        east += 60 * int(match["east"]) + int(match["east"][0] + (match["minutes"] or "0"))
+    if abs(east := _minutes_east(match)) >= 24 * 60:
+        raise ValueError("no offset of a zone")
     ticks = (3600 * hour + 60 * (minute - east)) * 10**9 + round(second * 1e9)
     return ticks, bool(match["zone"] or match["east"])
 
@@ -158,7 +172,7 @@ def _date(match: re.Match[str], dayfirst: bool | None) -> int:
         date = datetime.date(int(year) + (2000 if len(year) < 3 else 0), _month(month), int(day))
     except ValueError:
         raise ValueError("no date of the calendar") from None
-    return (date - datetime.date(1970, 1, 1)).days * DAY
+    return (date - _UNIX_DAY_ZERO).days * DAY
 
 
 def _order_shown(matches: list[re.Match[str]]) -> bool | None:
@@ -174,9 +188,9 @@ def _order_shown(matches: list[re.Match[str]]) -> bool | None:
     return True if all("." in match["tie"] for match in matches) else None
 
 
-def _of_number(value: float) -> tuple[int, bool]:
+def _of_number(value: float, day_zero: datetime.date) -> tuple[int, bool]:
     if 2e4 < value < 8e4:  # a spreadsheet's days
-        return round((value - 25569) * 86400) * 10**9, False
+        return round((value + (day_zero - _UNIX_DAY_ZERO).days) * 86400) * 10**9, False
     for per_second in 1, 1000:
         if 6e8 < value / per_second < 4e9:
             return round(value * 1000 / per_second) * 10**6, True
@@ -184,7 +198,11 @@ def _of_number(value: float) -> tuple[int, bool]:
 
 
 def _stamp(
-    cell: Any, match: re.Match[str] | None, dayfirst: bool | None, form: str | None
+    cell: Any,
+    match: re.Match[str] | None,
+    dayfirst: bool | None,
+    form: str | None,
+    day_zero: datetime.date,
 ) -> tuple[int, bool]:
     if isinstance(cell, str) and form:
         try:
@@ -201,7 +219,7 @@ def _stamp(
         clock, zoned = _clock(match)
         return _date(match, dayfirst) + clock, zoned
     if isinstance(cell, Real) or re.fullmatch(r"\d+([.,]\d+)?", _tidy(cell)):
-        return _of_number(float(str(cell).replace(",", ".")))
+        return _of_number(float(str(cell).replace(",", ".")), day_zero)
     raise ValueError("no date and time that is known. Pass time_format")
 
 
@@ -214,21 +232,36 @@ def _all_iso(cells: Any) -> Stamps | None:
         [cell[-1] == "Z" or cell[-6:-5] in "+-" or cell[-5:-4] in "+-" for cell in cells]
     )
     try:
-        stamps = pd.to_datetime(cells, format="ISO8601", utc=True)
+        ticks = pd.to_datetime(cells, format="ISO8601", utc=True).as_unit("ns").asi8
     except ValueError:
         return None
-    return Stamps(stamps.as_unit("ns").asi8, zoned, {}) if zoned.all() or not zoned.any() else None
+    return Stamps(ticks, zoned, {}) if zoned.all() or not zoned.any() else None
 
 
 def _match_stamp(cell: object) -> re.Match[str] | None:
     if isinstance(cell, datetime.date):
         return None
-    word = _tidy(cell)
+    word = _ISO_HOUR.sub(r"\g<0>:00", _tidy(cell))
     return _STAMP.fullmatch(word.removesuffix(".0") if isinstance(cell, Real) else word)
 
 
-def read_stamps(cells: Any, dayfirst: bool | None, form: str | None) -> Stamps:
-    """Reads distinct cells as dates with times. What is none gets `NO_TIME`, and a complaint."""
+def zone_of(text: str) -> datetime.timezone:
+    """Returns the offset that a stamp is written with, or UTC if it has none."""
+    match = _match_stamp(text)
+    return datetime.timezone(datetime.timedelta(minutes=_minutes_east(match) if match else 0))
+
+
+def read_stamps(
+    cells: Any,
+    dayfirst: bool | None = None,
+    form: str | None = None,
+    day_zero: datetime.date = DAY_ZERO,
+    plausible: range = _TICKS_OF_READINGS,
+) -> Stamps:
+    """Reads distinct cells as dates with times. What is none gets `NO_TIME`, and a complaint.
+
+    Numbers are Unix time, or days from `day_zero`. Ticks that are not `plausible` are placeholders.
+    """
     if isinstance(cells, pd.DatetimeIndex) and cells.year.min() > 1900 and cells.year.max() < 2200:
         return Stamps(cells.as_unit("ns").asi8, np.full(len(cells), cells.tz is not None), {})
     if not form and (stamps := _all_iso(np.asarray(cells, object))):
@@ -239,8 +272,8 @@ def read_stamps(cells: Any, dayfirst: bool | None, form: str | None) -> Stamps:
         dayfirst = _order_shown([match for match in matches if match])
     for i, (cell, match) in enumerate(zip(cells, matches)):
         try:
-            ticks, stamps.zoned[i] = _stamp(cell, match, dayfirst, form)
-            if not 365 * DAY < ticks < 84_000 * DAY:
+            ticks, stamps.zoned[i] = _stamp(cell, match, dayfirst, form, day_zero)
+            if ticks not in plausible:
                 raise ValueError("a placeholder, and no time of a reading")
             stamps.ticks[i] = ticks
         except (ValueError, OverflowError) as error:
