@@ -29,7 +29,7 @@ from .results.observability import Observability
 from .results.result import Result
 from .series.result import SeriesResult
 
-__version__ = "0.3.4"
+__version__ = "0.3.5"
 __all__ = [
     "Envelopes",
     "EstimationWarning",

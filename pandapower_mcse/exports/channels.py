@@ -1,11 +1,38 @@
 """Holds each tag to one channel of a trade's format, and takes in what the format says of that."""
 
+import re
+
 import pandas as pd
 
 from ..errors import quoted
 from .meter_list import MeterList
 from .sheet_values import Values
 from .sheets import Notes
+
+# By the end of a tag: OBIS codes, the suffixes of NEM12, and the directions of Green Button.
+_QUANTITIES = {
+    r":[13]\.\d+\.\d+$| [EQ]\d$| import$": "import",
+    r":[24]\.\d+\.\d+$| [BK]\d$| export$": "export",
+    " net$": "p",
+}
+
+
+def quantity_of_channel(tag: str) -> str:
+    """Returns the quantity of the channel that a tag ends with, or else empty text."""
+    return next((name for code, name in _QUANTITIES.items() if re.search(code, tag)), "")
+
+
+def _note_wrong_directions(channels: pd.DataFrame, meters: MeterList, notes: Notes) -> None:
+    """A tag without its channel takes the only one there is, which may count the other way."""
+    for position, point, channel in zip(channels.position, channels.meter, channels.channel):
+        meter = meters.meters[position]
+        whole = f"{point} {channel}"
+        is_opposite = {meter.part, quantity_of_channel(whole)} == {"import", "export"}
+        if is_opposite and not quantity_of_channel(meter.tag):
+            notes.remarks.append(
+                f"{meter.tag!r} is listed as {meter.part}, but its channel counts the other way. "
+                f"Correct the list; or if that is meant, list it as {whole!r}"
+            )
 
 
 def settle_channels(parts: list[Values], meters: MeterList, notes: Notes) -> None:
@@ -21,6 +48,7 @@ def settle_channels(parts: list[Values], meters: MeterList, notes: Notes) -> Non
     channels = pd.concat(tables).drop_duplicates()
     for position, is_total in channels.groupby("position").is_total.first().dropna().items():
         meters.note_accumulation(position, bool(is_total))
+    _note_wrong_directions(channels, meters, notes)
     for position, of_tag in channels[channels.position.duplicated(keep=False)].groupby("position"):
         tag = meters.meters[position].tag
         if of_tag.channel.nunique() > 1:

@@ -14,6 +14,7 @@ from ..linalg.arrays import Bools
 from ..nets.net import Net
 from ..readings.cells import spelling
 from ..readings.spelled_times import NO_TIME
+from .channels import quantity_of_channel
 from .energy import MANY_RISES, Trend
 from .layout import COLUMN
 from .meter_list import METER_COLUMNS
@@ -26,12 +27,6 @@ from .units import UNITS, is_energy
 _QUANTITIES = {"u": "v", "v": "v", "voltage": "v", "i": "i", "current": "i", "p": "p", "q": "q"}
 _QUANTITIES |= dict.fromkeys(("import", "consumption", "bezug", "verbrauch"), "import")
 _QUANTITIES |= dict.fromkeys(("export", "einspeisung"), "export")
-# OBIS codes, and the suffixes of NEM12.
-_CODES = {
-    r":[13]\.\d+\.\d+$| [EQ]\d$": "import",
-    r":[24]\.\d+\.\d+$| [BK]\d$": "export",
-    " net$": "p",
-}
 _TABLES = "bus", "line", "trafo", "load", "sgen"
 
 
@@ -65,9 +60,7 @@ def _row(tag: str, unit: str, only_rises: bool, by_name: _ByName) -> dict[str, s
     rest = [word for word in words if not longest or word not in longest[0]]
     quantity = next((_QUANTITIES[word] for word in rest[::-1] if word in _QUANTITIES), "")
     if is_energy(unit.casefold()):
-        quantity = quantity or next(
-            (name for code, name in _CODES.items() if re.search(code, tag)), ""
-        )
+        quantity = quantity or quantity_of_channel(tag)
     elif unit.casefold() in UNITS:
         quantity = quantity or UNITS[unit.casefold()].quantity
     may_be_energy = is_energy(unit.casefold()) or not (unit or quantity in ("v", "i"))

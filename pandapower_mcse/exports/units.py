@@ -1,6 +1,7 @@
 """The units that a meter may read in."""
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,8 @@ _FOREIGN = re.compile(r"(?i:[kmg]?vah?|hz|°[cf]|m[3³]|therms?|[mg]j|cos ?(phi|
 
 def unit_key(unit: object) -> str:
     """Returns a file's unit as `UNITS` would spell it. It is empty if the file gives none."""
-    key = re.sub(r"[ ·*]", "", text(spelling(unit).strip("[]() "))).casefold()
+    word = unicodedata.normalize("NFKC", spelling(unit)).strip("[](). ")
+    key = re.sub(r"[ ·*]", "", text(word)).casefold()
     return _SPELLED_OUT.get(key, key)
 
 

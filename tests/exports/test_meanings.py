@@ -40,6 +40,7 @@ def test_a_unit_never_takes_the_meaning_of_the_lists(tmp_path, header, row, tag,
     ("header", "row", "tag"),
     [
         ("Time,Tag,Value,Unit", "P,{},Kilowatts", "P"),
+        ("Time,Tag,Value,Unit", "P,{},KW.", "P"),
         ("Time,Tag,Value,Unit", "P,{},-", "P"),
         ("Time,P [kW],P [kVA]", "{},9", "P"),
         ("Time,P,F\n,kW,Hz\n,Avg,Avg", "{},50", "P"),

@@ -136,3 +136,9 @@ def test_what_is_not_known_is_refused_by_its_name(saved, segments, message):
 def test_the_option_units_says_what_a_code_means(saved):
     files = saved(_interchange(*_message(_profile(5000, code="FPA"))))
     assert_powers(read(files, ENERGY, units={"product FPA": "Wh"}), HOURS[1:2], [5])
+
+
+def test_a_tag_without_its_channel_is_not_turned_round_in_silence(saved):
+    files = saved(_interchange(*_message(_profile(5, code="1-1?:2.29.0"))))
+    assert "counts the other way" in read(files, ENERGY).attrs["warning"]
+    assert not read(files, listed("MILL 1-1:2.29.0|Mill|import|kWh")).attrs["warning"]
