@@ -20,6 +20,7 @@ from .layout import COLUMN
 from .meter_list import METER_COLUMNS
 from .reading import Exports
 from .rows import in_order, joined
+from .sheet_values import Values
 from .sheets import Notes
 from .spellings import Spellings
 from .units import UNITS, is_energy
@@ -117,6 +118,12 @@ def _contradiction(exports: Exports) -> InputError | None:
     return None
 
 
+def _mixes_series(part: Values) -> bool:
+    """Returns whether its tags have about two values for each time, or more."""
+    distinct = pd.unique(part.meter.astype(np.int64) * len(part.ticks) + part.step)
+    return len(part.meter) > max(1.5 * len(distinct), 4)
+
+
 def read_any_tag(net: Net, files: Sequence[Path], spellings: Spellings) -> Exports:
     """These files, without a list of meters."""
     exports = Exports(net, None, spellings, takes_any=True)
@@ -150,6 +157,11 @@ def draft_meters(net: Net, files: Sequence[Path], spellings: Spellings) -> pd.Da
         exports.raise_problems()
         raise InputError("there is no tag to draft")
     contradiction = _contradiction(exports)
+    if contradiction and (mixed := [part for part in exports.parts if _mixes_series(part)]):
+        raise InputError(
+            f"{mixed[0].sheet.name} has several rows for each time, and no column was found that "
+            "tells them apart. Pass columns={'tag': ...}"
+        )
     problems = [*exports.notes.problems, *(contradiction.problems if contradiction else ())]
     warn_of([*problems[:5], *exports.notes.remarks])
     return drafted(net, exports)

@@ -3,8 +3,9 @@
 import csv
 import io
 import re
+import statistics
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple, TextIO
 
@@ -14,7 +15,15 @@ from ..errors import InputError
 from ..readings.cells import spelling
 from .packing import File
 from .periods import time_kind
-from .sheets import SAMPLE_ROWS, NoExportError, Sheet, SheetOptions, require_room, top_of
+from .sheets import (
+    SAMPLE_ROWS,
+    TIME_COLUMNS,
+    NoExportError,
+    Sheet,
+    SheetOptions,
+    require_room,
+    top_of,
+)
 from .spelled_numbers import is_word, marks_shown
 
 _SAMPLE_CHARACTERS = 2**21
@@ -39,18 +48,31 @@ def _first_rows(text: str, separator: str) -> list[list[str]]:
     return rows
 
 
-def _separator(text: str) -> str:
+def _table(text: str, separator: str) -> list[list[str]]:
+    """Returns the first rows that are not blank, or none unless this mark splits most of them."""
+    try:
+        rows = list(filter(any, _first_rows(text, separator)))
+    except csv.Error:  # a long line that it does not split
+        return []
+    return rows if 2 * sum(len(row) > 1 for row in rows) >= len(rows) else []
+
+
+def _separator(text: str, is_known: Callable[[str], bool]) -> str:
+    """Returns the first mark that splits most rows, unless a later one gives more known names.
+
+    Tags such as "North|F1" have a separator in each row too, but not in the header.
+    """
     if declared := re.match(r'"?sep=([^\r\n"])', text, re.I):
         return declared[1]
+    tables = {mark: rows for mark in "\t;|," if mark in text and (rows := _table(text, mark))}
 
-    def splits_most_rows(separator: str) -> bool:
-        try:
-            widths = [len(row) for row in _first_rows(text, separator) if any(row)]
-        except csv.Error:  # a long line that it does not split
-            return False
-        return 2 * sum(width > 1 for width in widths) >= max(len(widths), 1)
+    def known_names(mark: str) -> int:
+        rows = tables[mark]
+        width = statistics.mode(map(len, rows))
+        first = next(row for row in rows if len(row) == width)
+        return sum(is_known(spelling(cell)) for cell in first[:TIME_COLUMNS])
 
-    return next(filter(splits_most_rows, "\t;|,"), ",")
+    return max(tables, key=known_names, default=",")
 
 
 class _Sample(NamedTuple):
@@ -68,7 +90,7 @@ def _sample(file: File, options: SheetOptions, encoding: str) -> _Sample:
                 break
     if "\0" in text.rstrip("\0"):
         raise NoExportError(f"{file.name} is binary, and no CSV, Excel or Parquet file")
-    separator = options.separator or _separator(text)
+    separator = options.separator or _separator(text, options.is_known)
     rows = _first_rows(text, separator)
     if len(more) == _SAMPLE_CHARACTERS and len(rows) > 1:
         rows.pop()  # it may be cut short

@@ -213,9 +213,11 @@ def xlsx_sheets(file: File, options: SheetOptions) -> list[Sheet]:
     return sheets
 
 
-def _xls_cell(cell: Any, book: Any) -> object:
+def _xls_cell(cell: Any, book: Any, may_be_uncalculated: bool) -> object:
     import xlrd
 
+    if may_be_uncalculated and cell.ctype == xlrd.XL_CELL_TEXT and not cell.value:
+        return _NOT_CALCULATED
     if cell.ctype == xlrd.XL_CELL_NUMBER:
         number_format = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
         return _number_as_shown(cell.value, number_format)
@@ -262,13 +264,12 @@ def xls_sheets(file: File, options: SheetOptions) -> list[Sheet]:
         day_zero = _DAY_ZERO_OF_1904 if book.datemode else DAY_ZERO
         uncalculated = _xls_uncalculated(content)
         for sheet in book.sheets():
-            rows = [[_xls_cell(cell, book) for cell in row] for row in sheet.get_rows()]
-            for row, column in uncalculated:
-                if row < len(rows) and sheet.row_types(row, column, column + 1).tolist() == [
-                    xlrd.XL_CELL_TEXT
-                ]:
-                    rows[row][column] = rows[row][column] or _NOT_CALCULATED
-            rows = list(map(_trimmed, rows))
+            rows = [
+                _trimmed(
+                    [_xls_cell(cell, book, (i, j) in uncalculated) for j, cell in enumerate(row)]
+                )
+                for i, row in enumerate(sheet.get_rows())
+            ]
             merged = [
                 _Merged(left, range(top, end))
                 for top, end, left, _ in sheet.merged_cells

@@ -169,3 +169,21 @@ def test_the_grid_has_an_encoding_of_its_own(run, tmp_path):
     path = written(tmp_path, "Time,Młyn P", "2026-05-04 10:00,4")
     assert "pass --grid-encoding" in run("inspect", path, "--grid-encoding", "utf-8")[1]
     assert _drafted(run, tmp_path, path, "--grid-encoding", "cp1250").element[0] == "Młyn"
+
+
+@pytest.mark.parametrize("mark", "|;")
+def test_a_drafted_list_may_have_a_separator_in_each_tag(run, tmp_path, mark):
+    rows = [f"2026-05-04 10:00,North{mark}F{i},{i}.5" for i in (1, 2, 3)]
+    path = written(tmp_path, "Time,Tag,Value", *rows)
+    draft = _drafted(run, tmp_path, path)
+    draft = draft.assign(element_type="load", element="Mill", quantity="p", unit="kW")
+    draft.to_csv(tmp_path / "draft.csv", index=False)
+    np.testing.assert_allclose(1e3 * read(path, tmp_path / "draft.csv").value, [1.5, 2.5, 3.5])
+
+
+def test_the_draft_fails_where_its_tags_would_mix_series(run, tmp_path):
+    rows = [f"{time},1.{i},{i}.5" for time in every("2026-05-04", 4) for i in (1, 2)]
+    path = written(tmp_path, "Time,Bay,Used", *rows)
+    code, text = run("draft-meters", path, "--out", tmp_path / "draft.csv")
+    assert code == 2 and "--tag-column" in text
+    assert _drafted(run, tmp_path, path, "--tag-column", "Bay").tag.tolist() == ["1.1", "1.2"]
