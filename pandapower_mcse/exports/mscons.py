@@ -79,13 +79,17 @@ def _length(text: str, form: str) -> datetime.timedelta:
     return datetime.timedelta(seconds=int(text) * _SECONDS[form])
 
 
+def _in_seconds(time: datetime.datetime) -> float:
+    return time.replace(tzinfo=time.tzinfo or datetime.timezone.utc).timestamp()
+
+
 def _version(dates: _Dates) -> float:
     """Returns the time at which a series was issued, in seconds; NaN if that cannot be read."""
     try:
         issued = _time(*next(dates[qualifier] for qualifier in _VERSIONS if qualifier in dates))
     except (StopIteration, ValueError):
         return math.nan
-    return issued.replace(tzinfo=issued.tzinfo or datetime.timezone.utc).timestamp()
+    return _in_seconds(issued)
 
 
 class _Quantity(NamedTuple):
@@ -127,7 +131,7 @@ class _Quantity(NamedTuple):
             quality="good" if qualifier in _TRUE_VALUES else f"QTY {qualifier}",
             is_total=meaning.is_total,
             message=message,
-            period=end,
+            period=_in_seconds(end),
             # A register's reading has no versions. It is cancelled, and sent anew.
             version=math.nan if start == end else _version(self.dates_of_series),
         )

@@ -10,20 +10,19 @@ from .sheets import Notes, Sheet
 
 def void_rows(sheets: list[Sheet], withdrawn: set[str], notes: Notes) -> list[Bools]:
     """Returns for each sheet the rows that no longer hold. `withdrawn` names cancelled messages."""
-    records = pd.concat([sheet.records for sheet in sheets], ignore_index=True) if sheets else None
-    if absent := sorted(withdrawn - set(() if records is None else records.message.unique())):
+    messages = {message for sheet in sheets for message in sheet.records.message.unique()}
+    if absent := sorted(withdrawn - messages):
         notes.remarks.append(
-            f"the files cancel the messages {quoted(absent, 5)}, which give no listed tag here. "
-            "Discard what was read from them before"
+            f"the files cancel the messages {quoted(absent, 5)}, which are not among them. "
+            "Discard whatever was read from those before"
         )
-    if records is None:
+    if not sheets:
         return []
+    records = pd.concat([sheet.records for sheet in sheets], ignore_index=True)
     is_withdrawn = records.message.isin(withdrawn)
     versions = records.version.mask(is_withdrawn)
-    is_replaced = pd.Series(False, records.index)
-    if versions.nunique() > 1:
-        keys = [records.meter, records.channel, records.period]
-        is_replaced = versions < versions.groupby(keys, dropna=False).transform("max")
+    latest = versions.groupby([records.meter, records.channel, records.period]).transform("max")
+    is_replaced = versions < latest
     notes.skipped["values of cancelled messages"] += int(is_withdrawn.sum())
     notes.skipped["values that a later version replaces"] += int(is_replaced.sum())
     ends = np.cumsum([len(sheet.records) for sheet in sheets])

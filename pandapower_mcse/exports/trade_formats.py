@@ -10,6 +10,7 @@ from .packing import File
 from .sheets import NoExportError, Sheet
 
 _HEADER = ["meter", "channel", "start", "end", "value", "unit", "quality"]
+_TYPES = {"value": float, "is_total": object, "period": float, "version": float}
 
 
 class Record(NamedTuple):
@@ -25,7 +26,7 @@ class Record(NamedTuple):
     is_total: bool | None = None  # whether it is a running total, if the format says
     address: str = ""  # of the metering point, if `meter` is only a title
     message: str = ""  # the name by which a later message can withdraw it
-    period: object = None  # whose values a later version replaces together
+    period: float = 0.0  # the same for the values that a later version replaces together
     version: float = math.nan  # a number that rises with each
 
 
@@ -33,7 +34,7 @@ def trade_sheet(
     file: File, standard: str, records: Iterable[Record], withdrawn: Iterable[str] = ()
 ) -> Sheet:
     """The sheet of a file in this standard, which may also withdraw some messages."""
-    table = pd.DataFrame(records, columns=Record._fields).astype({"value": float, "version": float})
+    table = pd.DataFrame(records, columns=Record._fields).astype(_TYPES)
     sheet = Sheet(
         name=f"{file.name} ({standard})",
         stem=file.stem,

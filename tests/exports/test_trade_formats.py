@@ -77,3 +77,15 @@ def test_nem12_names_its_extra(saved, monkeypatch):
     monkeypatch.setitem(sys.modules, "nemreader", None)
     with pytest.raises(InputError, match="extra 'nem12'"):
         read(saved(nem12()), OF_NEM12)
+
+
+def test_the_three_formats_in_one_call(tmp_path):
+    contents = {"a": nem12(), "b": mscons(), "c": green_button()}
+    for name, content in contents.items():
+        (tmp_path / name).write_bytes(content)
+    meters = listed(
+        f"{NMI} E1|Mill|import|kWh", f"{LOCATION}|Farm|import|kWh", "Mill import|School|import|kWh"
+    )
+    table = read([tmp_path / name for name in contents], meters)
+    assert "deprecated" not in table.attrs["warning"]
+    assert table.groupby("element").size().tolist() == [46, 3, 3]
