@@ -102,7 +102,9 @@ def _two_ports(net: Net, built: _Built) -> Complexes:
         branch[is_broken, idx_brch.BR_R] = series[is_broken] = 1
     kilovolts = built.ppc["bus"][branch[:, idx_brch.T_BUS].astype(int), idx_bus.BASE_KV]
     shortfall = least_ohms(kilovolts) * net["sn_mva"] / (series * kilovolts**2)
-    branch[:, idx_brch.BR_R : idx_brch.BR_X + 1] *= np.fmax(shortfall, 1)[:, None]
+    if np.count_nonzero(shortfall > 1):
+        branch = branch.copy()  # the lines' warm resistances are read from the original
+        branch[:, idx_brch.BR_R : idx_brch.BR_X + 1] *= np.fmax(shortfall, 1)[:, None]
     to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
     return side_by_side(from_from, from_to, to_from, to_to).reshape(-1, 2, 2) * net["sn_mva"]
 

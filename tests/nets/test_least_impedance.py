@@ -6,6 +6,7 @@ import pytest
 from support import blind, exact_readings, solve
 
 from pandapower_mcse import estimate_mc
+from pandapower_mcse.nets.power_flow_case import CaseOptions, read_case
 
 
 def _station(kilovolts, ohms, kind):
@@ -34,3 +35,13 @@ def test_the_voltages_are_those_with_a_coupler(kilovolts, ohms, kind):
     net.measurement = blind(true, readings[readings.element != 2]).measurement
     assert estimate_mc(net)
     np.testing.assert_allclose(net.res_bus_est.vm_pu, true.res_bus.vm_pu, atol=1e-5)
+
+
+def test_a_busbars_warm_resistance_stays_its_own():
+    """A line's matrix is scaled by that resistance over the one in its row."""
+    net = _station(20, 1e-12, "line")
+    net.line["temperature_degree_celsius"] = 70.0
+    net.line["alpha"] = 0.004
+    pp.set_user_pf_options(net, consider_line_temperature=True)
+    case = read_case(net, CaseOptions(angles=True, metered_switches=frozenset()))
+    np.testing.assert_allclose(case.line_ohm_per_km, 1.2 * net.line.r_ohm_per_km)
