@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..errors import InputError, hint, listing, quoted
 from ..readings.cells import spelling
+from ..readings.spelled_times import offset_in_minutes
 from .meter_list import METER_COLUMNS
 from .meter_rows import column_name
 from .sheets import Sheet
@@ -104,8 +105,7 @@ def unit_in(name: str) -> str:
 def minutes_east(sheet: Sheet, column: int) -> int | None:
     """The offset that a column's headings give its times, as in "Time (UTC+1)"."""
     for match in filter(None, map(_OFFSET.search, sheet.headings(column))):
-        hours = (match["hours"] or "+0").replace(" ", "")
-        return 60 * int(hours) + int(hours[0] + (match["minutes"] or "0"))
+        return offset_in_minutes((match["hours"] or "").replace(" ", ""), match["minutes"])
     return None
 
 

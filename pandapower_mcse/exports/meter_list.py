@@ -76,7 +76,8 @@ class MeterList:
         Only a trade's format may differ. A unit of another quantity counts if it `is_certain`,
         since "Phase (A)" names none.
         """
-        theirs = self._meanings.get(unit_key(unit), unit_key(unit))
+        key = unit_key(unit)
+        theirs = self._meanings.get(key, key)
         if position < 0 or not theirs:
             return 1.0
         meter = self.meters[position]

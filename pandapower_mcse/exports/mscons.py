@@ -5,9 +5,11 @@ import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ..errors import InputError
+from ..readings.spelled_times import offset_in_minutes
 from .obis import meaning_of
 from .packing import File
 from .sheets import Sheet
@@ -56,6 +58,7 @@ def _components(segment: Any, element: int) -> list[str]:
     return [*components, "", "", ""]
 
 
+@lru_cache  # a series' version is asked for at each value, and each end is the next start
 def _time(text: str, form: str) -> datetime.datetime:
     match = _TIME.fullmatch(text)
     if not match or form not in _TIME_FORMATS:
@@ -63,7 +66,7 @@ def _time(text: str, form: str) -> datetime.datetime:
     day, clock, seconds, hours, minutes = match.groups()
     zone = None
     if hours:
-        offset = datetime.timedelta(hours=int(hours), minutes=int(hours[0] + (minutes or "0")))
+        offset = datetime.timedelta(minutes=offset_in_minutes(hours, minutes))
         zone = datetime.timezone(offset)
     clock = clock or "0000"
     since_midnight = datetime.timedelta(
@@ -180,6 +183,10 @@ class _Message:
         self._dates = self._of_series = dict(dates)
         self._position = 0
 
+    def _name(self, number: str) -> str:
+        """Returns the name of this sender's message of that number."""
+        return f"{number} from {self._sender}"
+
     def records(self) -> list[Record]:
         """Returns its values. A cancellation has none, even if it repeats those that it cancels."""
         if self._function == _CANCELLATION:
@@ -189,7 +196,7 @@ class _Message:
                 f"its message {self._number} has the function {self._function!r} in BGM, "
                 "and only originals, copies, replacements and cancellations are known"
             )
-        name = f"{self._number} from {self._sender}"
+        name = self._name(self._number)
         return [quantity.record(name) for quantity in self._quantities]
 
     def withdrawn(self) -> list[str]:
@@ -197,7 +204,7 @@ class _Message:
         if self._function == _CANCELLATION and not self._reference:
             raise ValueError(f"its message {self._number} cancels one that no RFF+ACW names")
         is_withdrawing = self._function in (_CANCELLATION, _REPLACEMENT) and self._reference
-        return [f"{self._reference} from {self._sender}"] if is_withdrawing else []
+        return [self._name(self._reference)] if is_withdrawing else []
 
 
 def _messages(segments: Iterable[Any]) -> Iterator[_Message]:

@@ -76,9 +76,9 @@ def _sheet_of_text(file: File, options: SheetOptions) -> Sheet:
             file = file._replace(size=stream.tell())
     with file.open_text(encoding) as text:
         start = text.read(2000).lstrip()
-    for pattern, trade_sheet in _TRADE_FORMATS.items():
+    for pattern, read in _TRADE_FORMATS.items():
         if re.match(pattern, start):
-            return trade_sheet(file, decoded(file.whole(), encoding, file.name).strip())
+            return read(file, decoded(file.whole(), encoding, file.name).strip())
     return text_sheet(file, options, encoding)
 
 

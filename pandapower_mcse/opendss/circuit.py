@@ -221,16 +221,21 @@ def _element(engine: Engine, label: str, state: _State, regulated: set[tuple[str
     )
 
 
+def between_lines(kilovolts: float, phases: int, nodes: list[int]) -> float:
+    """Returns the voltage between lines that a winding of this rating on these nodes stands for."""
+    is_to_neutral = phases == 1 and not set(nodes) <= {1, 2, 3}
+    return kilovolts * (math.sqrt(3) if is_to_neutral else 1)
+
+
 def _set_voltage_bases(engine: Engine) -> None:
     """For a script that has none: those that its sources and transformers are rated at."""
     levels = {source.BasekV() for source in engine.Vsources}
     for unit in engine.Transformers:
         terminals = np.reshape(engine.CktElement.NodeOrder(), (unit.NumWindings(), -1))
-        is_single = engine.CktElement.NumPhases() == 1
+        phases = engine.CktElement.NumPhases()
         for number, nodes in enumerate(terminals.tolist(), 1):
             unit.Wdg(number)
-            is_to_neutral = is_single and not set(nodes) <= {1, 2, 3}
-            levels.add(round(unit.kV() * (math.sqrt(3) if is_to_neutral else 1), 2))
+            levels.add(round(between_lines(unit.kV(), phases, nodes), 2))
     engine.Text.Command(f"set voltagebases={sorted(levels)}")
 
 

@@ -95,7 +95,7 @@ class Vetting:
         if self._kind == "circuit":  # what follows a new circuit's name describes its source
             self.activate("vsource.source")
             named = self._named(parameters, "vsource", last=0)
-        elif self._kind in judged_properties().keys() - {_OPTIONS}:
+        elif self._kind != _OPTIONS and self._kind in judged_properties():
             named = self._named(parameters, self._kind)
         else:
             raise InputError(f"the class {self._kind[:40]!r} is unknown")

@@ -1,12 +1,10 @@
 """Holds the voltage bases of a script against what its windings and sources are rated for."""
 
-import math
 from collections import defaultdict
 from typing import NamedTuple
 
 from ..errors import listing, warn
-from .circuit import Circuit, Element
-from .nodes import letters_of
+from .circuit import Circuit, Element, between_lines
 
 # Usual pairs lie within it, as 433 and 400 V or 13.8 and 12.47 kV do. 240 and 208 V do not.
 _MOST_RATIO = 1.12
@@ -23,12 +21,10 @@ def ratings_of(element: Element) -> list[Rating]:
     """Returns one for each winding of a transformer, one for a source, and else none."""
     if element.kind == "vsource":
         return [Rating(element.terminals[0].bus, element.number("basekv"))]
-    ratings = []
-    for terminal, winding in zip(element.terminals, element.windings):
-        is_to_neutral = element.phases == 1 and not set(letters_of(terminal)) <= set("abc")
-        kilovolts = winding.kilovolts * (math.sqrt(3) if is_to_neutral else 1)
-        ratings.append(Rating(terminal.bus, kilovolts))
-    return ratings
+    return [
+        Rating(terminal.bus, between_lines(winding.kilovolts, element.phases, terminal.nodes))
+        for terminal, winding in zip(element.terminals, element.windings)
+    ]
 
 
 def warn_of_wrong_bases(circuit: Circuit) -> None:

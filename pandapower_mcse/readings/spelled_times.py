@@ -104,11 +104,14 @@ class Stamps(NamedTuple):
     complaints: dict[str, list[int]]  # with the cells that they are about
 
 
+def offset_in_minutes(hours: str | None, minutes: str | None) -> int:
+    """Returns an offset such as "-03" and "30" in minutes. The hours' sign holds for both."""
+    return 60 * int(hours) + int(hours[0] + (minutes or "0")) if hours else 0
+
+
 def _minutes_east(match: re.Match[str]) -> int:
-    east = 60 * _HOURS_EAST.get(match["zone"], 0)
-    if match["east"]:
-        east += 60 * int(match["east"]) + int(match["east"][0] + (match["minutes"] or "0"))
-    return east
+    of_zone = 60 * _HOURS_EAST.get(match["zone"], 0)
+    return of_zone + offset_in_minutes(match["east"], match["minutes"])
 
 
 def _clock(match: re.Match[str]) -> tuple[int, bool]:
