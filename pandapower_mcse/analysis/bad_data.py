@@ -107,7 +107,7 @@ def _with_all(clean: Fit, readings: Readings) -> Fit:
     fit = replace(clean, readings=readings, variance_factor=1.0)
     learn(fit)
     is_source = clean.equations.set_point_list.kind == SOURCE
-    anew = fit.model.set_point_variances(readings).for_estimate
+    anew = fit.model.set_points.variances(readings).for_estimate
     fit.set_point_variance = np.where(is_source, anew, clean.set_point_variance)
     fit.solve(clean.linear, with_currents(fit, clean.linear, fit.stated_variance()))
     return fit

@@ -31,7 +31,7 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     equations = fit.equations
     variance = fit.variance[equations.readings.start : equations.set_points.stop]
     counts = (variance > 0) & (variance < np.inf)
-    if fit.model.assumptions.prior:
+    if fit.model.terms.prior:
         # The prior's rows and the power flow settle all variables but those of the sources.
         free = len(equations.slack_rows) + np.count_nonzero(
             fit.variance[equations.source_phasor_rows]
@@ -39,7 +39,6 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
         return GoodnessOfFit.of(fit.cost(), int(np.count_nonzero(counts) - free))
     rows = equations.readings.start + counts.nonzero()[0]
     # Readings less unknowns is the trace of the residuals' sensitivity matrix.
-    system = fit.model.system(all_augmented=True)
-    fit.load(system, fit.linear, fit.variance)
+    system = fit.model.factorise(fit.problem(fit.variance), all_augmented=True).system
     trace = system.multiplier_variances(rows) @ fit.variance[rows]
     return GoodnessOfFit.of(float(np.sum(fit.misfit() ** 2)), round(float(trace)))

@@ -33,7 +33,7 @@ def _injection_read_by(fit: Fit, readings: Ints) -> Ints:
     """The position among the prior's injections; -1 for a reading of anything else."""
     direct = fit.equations.direct
     injection = np.full(len(fit.readings.value), -1)
-    if fit.model.assumptions.prior:
+    if fit.model.terms.prior:
         injection[direct.reading] = direct.cell // 2
     return injection[readings]
 

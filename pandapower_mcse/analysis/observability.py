@@ -10,11 +10,13 @@ import numpy as np
 from ..estimation.fit import Fit
 from ..estimation.fitting import linear_fit
 from ..estimation.gaussian import GaussianModel
+from ..estimation.sweeps import LinearProblem
 from ..grid.configuration import Readings
 from ..grid.equations import Equations
 from ..grid.quantities import ANGLE, MAGNITUDE, MeasurementFunctions, Quantities
 from ..grid.set_points import OF_SOURCE_PHASORS
 from ..linalg.arrays import Bools, Floats
+from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
 from ..prior.learning import Prior
 
@@ -64,10 +66,13 @@ class NullSpace:
         jacobian = equations.around(equations.at_start, initial.state).jacobian
         linear = initial.linear._replace(jacobian=jacobian)
         prior = _free_injections(initial)
-        system = model.system(all_augmented=True)
+
+        def factorised(variance: Floats) -> LeastSquares:
+            problem = LinearProblem(linear, variance, prior)
+            return model.factorise(problem, all_augmented=True).system
 
         variance = _without_readings(equations)
-        model.load(system, linear, variance, prior)
+        system = factorised(variance)
         spread = np.sqrt(np.where(system.variance < np.inf, system.variance, 0))
         draws = np.random.default_rng(0).standard_normal((_DRAWS, len(spread)))
         self._free = np.array([system.solve(draw * spread).x for draw in draws])
@@ -76,7 +81,7 @@ class NullSpace:
         sees = (initial.stated_variance() < np.inf) & (variance > 0)
         sees[equations.set_points] &= set_points
         sees &= reach > _rounding(jacobian, self._free)  # not so the flow into a dead end
-        model.load(system, linear, np.where(sees, (_ERROR * reach) ** 2, variance), prior)
+        system = factorised(np.where(sees, (_ERROR * reach) ** 2, variance))
         keeps_target = spread > 0
         keeps_target[: equations.height] &= ~sees
 
@@ -104,4 +109,4 @@ class NullSpace:
 
 def is_observable(model: GaussianModel, readings: Readings) -> bool:
     """Whether the readings give every voltage; with the set points, if the model uses them."""
-    return NullSpace(model, readings, model.assumptions.set_points).is_observable
+    return NullSpace(model, readings, model.terms.set_points).is_observable

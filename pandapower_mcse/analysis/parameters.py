@@ -104,13 +104,13 @@ class Parameters:
         Where a part of the grid has no earth, the entries of the inverse would cancel to noise.
         """
         if not len(self.grid.floating):
-            return curvature(self.fit.factorised(), directions)
+            return curvature(self.fit.solver.system, directions)
         falls = [self.response(directions, unit)[1] for unit in np.eye(directions.height)]
         return np.array([directions.times(fall)[i] for i, fall in enumerate(falls)]).clip(0)
 
     def response(self, directions: Rows, amounts: Floats) -> tuple[Floats, Floats]:
         """How the state moves with these amounts of parameters, and how the multipliers fall."""
-        system = self.fit.factorised()
+        system = self.fit.solver.system
         step, multipliers = system.solve(directions.transposed_times(amounts, len(system.variance)))
         return -step[: self.fit.equations.width], multipliers
 

@@ -34,7 +34,7 @@ def _normalise(multipliers: Floats, spread: Floats, variance: Floats, residuals:
 def normalized_residuals(fit: Fit) -> Residuals:
     """Those of the readings that the fit uses, from their Lagrange multipliers."""
     rows = fit.equations.readings
-    spread = fit.multiplier_variances(rows)
+    spread = fit.solver.multiplier_variances(rows)
     residuals = Residuals(np.zeros(len(spread)), np.zeros(len(spread)))
     _normalise(fit.multipliers[rows], spread, fit.variance[rows], residuals)
     return residuals
@@ -51,14 +51,14 @@ def against_the_rest(fit: Fit, readings: Readings, left_out: Bools) -> Floats:
 def checkable(fit: Fit) -> Bools:
     """The readings that others predict: without the prior's help, or for a voltage with it."""
     equations = fit.equations
-    system = fit.model.system(all_augmented=True)
     rows = np.arange(equations.height)[equations.readings]
     variance = fit.variance.copy()
     variance[equations.set_points][equations.set_point_list.kind == REGULATOR] = np.inf
     variance[equations.slack_rows] = SOURCE_RANGE**2
 
     def precision(prior_scale: float) -> Floats:
-        fit.model.load(system, fit.linear, variance, fit.prior, prior_scale)
+        problem = fit.problem(variance)._replace(scale=prior_scale)
+        system = fit.model.factorise(problem, all_augmented=True).system
         return np.maximum(system.multiplier_variances(rows), 0)
 
     with_prior = precision(1.0)
@@ -77,7 +77,7 @@ def predictions(fit: Fit, residuals: Residuals, readings: Readings, left_out: Bo
     if left_out.any():
         value[left_out] = (readings.value - fit.reading_residual())[left_out]
         rows = fit.linear.jacobian.take(equations.readings.start + np.flatnonzero(left_out))
-        variance[left_out] = fit.factorised().variances(rows) + readings.variance[left_out]
+        variance[left_out] = fit.solver.system.variances(rows) + readings.variance[left_out]
     direct = equations.direct
     value[direct.reading] = -fit.expected_injections().ravel()[direct.cell]
     variance[direct.reading] = fit.prior.whitening[direct.cell // 2, 0, 0] ** -2

@@ -50,6 +50,11 @@ class Screened(NamedTuple):
         """The readings that are flagged, and used all the same."""
         return self.screening.bad & self.fit.readings.used
 
+    def release_solvers(self) -> None:
+        """Free the memory of the fits' solvers, once no further solve is due."""
+        self.fit.release_solver()
+        self.screening.fit.release_solver()
+
 
 @dataclass
 class Snapshot:
@@ -72,6 +77,12 @@ class Snapshot:
     def posterior(self) -> Posterior:
         """The source of the error bars."""
         return Posterior(on_whole_grid(self.trusted))
+
+    def release_solvers(self) -> None:
+        """Free the memory of all fits' solvers, so that results are cheap to keep."""
+        self.screened.release_solvers()
+        self.fit.release_solver()
+        self.trusted.release_solver()
 
     def residuals(self) -> dict[str, np.ndarray]:
         """RESIDUAL_COLUMNS for the readings that reach the live grid, in the table's units."""

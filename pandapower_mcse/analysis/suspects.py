@@ -99,7 +99,7 @@ def are_merely_unusual(fit: Fit, readings: Ints) -> bool:
     if not (meters.unit_variance < _ABSURD).all():
         return False
     multipliers = np.where(rows >= 0, fit.multipliers[rows], 0)
-    covariance = fit.meter_covariances(rows)
+    covariance = fit.solver.meter_covariances(rows)
     agrees = _against_other_readings(multipliers, covariance) < 0.9 * _CORROBORATED
     doubted = np.flatnonzero(~agrees)
     if not len(doubted):
@@ -114,10 +114,10 @@ class Suspects:
     def __init__(self, fit: Fit) -> None:
         equations = fit.equations
         self._fit = fit
-        self._system = fit.model.system(all_augmented=True)
         variance = fit.variance.copy()
         variance[equations.slack_rows] = np.minimum(variance[equations.slack_rows], SOURCE_RANGE**2)
-        solution = self._system.solve(fit.load(self._system, fit.linear, variance))
+        self._system, target = fit.model.factorise(fit.problem(variance), all_augmented=True)
+        solution = self._system.solve(target)
         self._multipliers = np.append(solution.multipliers, 0)  # row -1 fills up groups
         self._variance = self._system.variance.copy()
         self._rows, self._meters = meters_of(fit, equations.meters)

@@ -9,7 +9,6 @@ import numpy as np
 import scipy.special
 
 from ..estimation.fit import AdmittanceChange, Alternative, Fit
-from ..estimation.heavy_tails import unsure_set_points
 from ..estimation.whole_grid import on_whole_grid
 from ..grid.equipment import Change, TapChanger
 from ..grid.network import Network
@@ -146,7 +145,7 @@ class TapEvidence(NamedTuple):
 
 def _unread_sources(fit: Fit) -> Ints:
     """The rows of the sources' set points that the readings can move."""
-    unsure = unsure_set_points(fit.model, fit.set_point_variance)
+    unsure = fit.model.set_points.unsure(fit.set_point_variance)
     is_source = fit.equations.set_point_list.kind[unsure] == SOURCE
     return fit.equations.set_points.start + unsure[is_source]
 
@@ -156,7 +155,7 @@ def _evidence(parameters: Parameters, directions: Rows) -> TapEvidence:
     of_source = np.zeros((4, directions.height))
     strongest = np.zeros(directions.height)
     for row in _unread_sources(fit):
-        covariance = fit.factorised().response(row).multipliers
+        covariance = fit.solver.system.response(row).multipliers
         coupling = directions.times(covariance)
         strength = coupling**2 / max(covariance[row], 1e-100)
         is_stronger = strength > strongest
@@ -250,7 +249,9 @@ def _with_free_sources(fit: Fit) -> Fit:
     """The fit's linear problem, with unread sources that follow wherever a tap puts them."""
     variance = fit.variance.copy()
     variance[_unread_sources(fit)] = SOURCE_RANGE**2
-    return replace(fit, variance=variance, _loaded=None)
+    free = fit.copy()
+    free.solve(fit.linear, variance)
+    return free
 
 
 def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:

@@ -2,9 +2,8 @@
 
 from functools import cached_property
 
-import numpy as np
-
 from ..estimation.fit import Alternative, Fit
+from ..estimation.sweeps import LinearProblem
 from ..grid.quantities import (
     CURRENT,
     CURRENT_QUADRATURE,
@@ -19,7 +18,7 @@ _IF_WIDER = 0.25  # p (1 - p) at most, for the probability p that they are
 
 
 class Posterior:
-    """A fit's covariance. It has a factorisation of its own, so later estimates leave it as it is.
+    """A fit's covariance, with the wider variances that error bars need.
 
     It takes the readings at their stated std_dev, without the fit's variance factor.
     """
@@ -32,11 +31,11 @@ class Posterior:
             # A stiff branch's flow needs its slopes and the system's at the very same state.
             self._linear = fit.equations.linearise(fit.state, fit.readings)
             self._state = self._linear.state
-        self.system = fit.model.system().twin()
-        variance = fit.wide_variance()
-        scale = np.full(len(fit.prior.variance), fit.widening)
-        scale[: fit.prior.mean.size] *= fit.prior.doubt.repeat(2)
-        self._target = fit.model.load(self.system, self._linear, variance, fit.prior, scale)
+        prior_variance = fit.widening * fit.prior.variance
+        prior_variance[: fit.prior.mean.size] *= fit.prior.doubt.repeat(2)
+        prior = fit.prior._replace(variance=prior_variance)
+        problem = LinearProblem(self._linear, fit.wide_variance(), prior)
+        self.system, self._target = fit.model.factorise(problem)
 
     @cached_property
     def alternatives(self) -> tuple[Alternative, ...]:

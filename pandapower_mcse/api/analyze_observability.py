@@ -23,12 +23,12 @@ def analyze_observability(
     options = read_options({"zero_injection": zero_injection, "three_phase": three_phase})
     reader, measurements, readings = read_for_planning(net, options)
     configuration = reader.configuration
-    unseen = NullSpace(GaussianModel(configuration, reader.ratings), readings)
+    unseen = NullSpace(GaussianModel.of(configuration, reader.ratings), readings)
     needs_junctions = False
     if unseen.is_observable and len(configuration.junctions):
         bare = Reader(configuration.network, measurements, "aux_bus")
         without = NullSpace(
-            GaussianModel(bare.configuration, bare.ratings), bare.values(measurements)
+            GaussianModel.of(bare.configuration, bare.ratings), bare.values(measurements)
         )
         needs_junctions = not without.is_observable
     return observability_of(configuration, unseen, needs_junctions)

@@ -103,7 +103,6 @@ def estimate_once(net: Net, options: Options, stopwatch: Stopwatch) -> Result:
     snapshot = estimate_snapshot(model, readings, options, start, progress_bar)
     if options.algorithm in HANDED_OVER:
         snapshot = handed_over(net, measurements, snapshot)
-    model.free_sweeps()
 
     origin = Origin(net, measurements, reader.configuration.rows, networks.taps, networks.offsets)
     return deliver(snapshot, origin, stopwatch, write_report)

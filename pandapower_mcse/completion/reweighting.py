@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Floats
-from ..linalg.least_squares import LeastSquares
+from ..linalg.least_squares import LeastSquares, Sparsity
 from .matrix import LEAST_MISFIT
 from .problem import Problem, entries, matrix_rows, shares, spectrum, turned
 
@@ -61,17 +61,12 @@ class Reweighting:
             self._damping[equations.injection_columns] = equations.damping.max()
 
     @cached_property
-    def _system(self) -> LeastSquares:
+    def _sparsity(self) -> Sparsity:
         problem = self.problem
         equations = problem.equations
-        extra = problem.tolerance_node
-        key = problem.matrix.slope.shape, len(extra), self._careful
-        if key not in equations.systems:
-            pattern = problem.rows.above(matrix_rows(problem.matrix))
-            front = equations.grid.front
-            layout = equations.layout(pattern, front[extra], self._careful)
-            equations.systems[key] = LeastSquares(pattern, layout)
-        return equations.systems[key]
+        pattern = problem.rows.above(matrix_rows(problem.matrix))
+        tolerance_fronts = equations.grid.front[problem.tolerance_node]
+        return Sparsity(pattern, equations.layout(pattern, tolerance_fronts, self._careful))
 
     def at(self, x: Floats) -> Point:
         """The point at x. Each kink is rounded off, by about `smoothing` in the objective."""
@@ -108,7 +103,7 @@ class Reweighting:
             self._damping[problem.equations.width :] = weights.misfit * self._curvature(weights)
         values = np.concatenate((problem.rows.values, matrix.slope.ravel()))
         variance = np.concatenate((problem.variance, spread.ravel()))
-        self._system.factorise(values, variance, self._damping)
+        self._system = LeastSquares(self._sparsity, values, variance, self._damping.copy())
         return self.at(self.response(problem.target, -matrix.offset))
 
     def response(self, target: Floats, matrix_target: Floats) -> Floats:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation.fit import Fit
+from ..estimation.sweeps import LinearProblem
 from ..grid.admittances import Grid
 from ..grid.configuration import Configuration, Readings
 from ..grid.quantities import MAGNITUDE, REACTIVE
@@ -102,10 +103,10 @@ def _nodes_on_each_phase(configuration: Configuration, houses: Houses) -> Ints:
 def _influences(fit: Fit, nodes: Ints, others: Ints) -> Floats:
     """(outputs, rows of the fit's system): how each grows with each row's target."""
     equations = fit.equations
-    system = fit.model.system(all_augmented=True)
     variance = sceptical_variances(fit)
     prior = fit.prior._replace(variance=variance[equations.height :])
-    fit.model.load(system, fit.linear, variance[: equations.height], prior)
+    problem = LinearProblem(fit.linear, variance[: equations.height], prior)
+    system = fit.model.factorise(problem, all_augmented=True).system
     voltages = Rows.even(2 * nodes + 1, _ALONG_SERVICE * np.ones(nodes.shape))
     rows = voltages.above(fit.linear.jacobian.take(equations.readings.start + others))
     outputs = (rows.transposed_times(unit, system.width) for unit in np.eye(rows.height))

@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
 
 
 class Leads:
-    """A trial's multipliers at one roughness. It has a factorisation of its own."""
+    """A trial's multipliers at one roughness."""
 
     def __init__(self, trial: Trial, roughness: Roughness) -> None:
         self.trial = trial
@@ -38,9 +38,8 @@ class Leads:
         self.roughness = roughness
         self.in_all = self._pooled.in_all
         self.moments = self._pooled.parameters
-        self._multipliers = self._pooled.solve(roughness).multipliers.ravel()
-        self._system = self._pooled.system
-        self._pooled.system = self._system.twin()
+        self._system, target = self._pooled.factorised(roughness)
+        self._multipliers = self._system.minimiser_for(target).multipliers
 
     def score(self, directions: Rows) -> Floats:
         """The slope of the log evidence along each of these pooled directions."""

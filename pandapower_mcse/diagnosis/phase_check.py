@@ -154,7 +154,7 @@ class PhaseCheck:
         departures = self._departures(configuration, averager, looked_at)
         is_input = is_customer_power(configuration)
         means = Readings(departures.value[-1], departures.variance[-1]).without(~is_input)
-        model = GaussianModel(configuration, reader.ratings, self._options.assumptions)
+        model = GaussianModel.of(configuration, reader.ratings, self._options.terms)
         fit = best_fit(model, means, self._options.iteration)
 
         area = areas_of(configuration.network.grid)[configuration.network.site_of()]

@@ -13,8 +13,9 @@ import numpy as np
 
 from ..analysis.parameters import Parameters
 from ..estimation.fit import Fit
+from ..estimation.gaussian import Factorised
 from ..linalg.arrays import Bools, Floats, Ints
-from ..linalg.least_squares import LeastSquares
+from ..linalg.least_squares import LeastSquares, Sparsity
 from ..linalg.sparse import Rows
 from .equipment import Equipment
 from .roughness import TRANSFORMER_SPREAD, Roughness
@@ -64,7 +65,7 @@ class PooledFits:
         self._types = int(equipment.line_type.max(initial=0)) + 1
         self._errors = errors
         self._lasting_rows = np.flatnonzero(self._errors.lasting)
-        self._width = len(fits[0].model.damping)  # of one moment, and so is the next
+        self._width = len(fits[0].model.workspace.damping)  # of one moment, and so is the next
         self.height = len(self._errors.lasting)
         self._first_transformer = len(fits) * self._width + len(self._lasting_rows)
         self.weight = errors.weight
@@ -77,11 +78,13 @@ class PooledFits:
         )
         rows = self._joined(blocks)
         self._values = rows.values
-        layout = self._equations.layout(blocks[0], fits[0].model.factor_fronts, all_augmented=False)
+        layout = self._equations.layout(
+            blocks[0], fits[0].model.workspace.factor_fronts, all_augmented=False
+        )
         shared = self._shared_fronts(blocks[0], layout.variable_front)
         # A coupler's admittance costs digits, and evidence is a small difference of large sums.
         always_refined = layout._replace(ill_conditioned=np.full(self.height, np.inf))
-        self.system = LeastSquares(rows, always_refined.repeated(len(fits), shared))
+        self._sparsity = Sparsity(rows, always_refined.repeated(len(fits), shared))
 
     def _length_columns(self) -> Ints:
         """(3, lines): the variables of each line's own factor, its type's, and the common one."""
@@ -146,27 +149,30 @@ class PooledFits:
         of_trafos = np.full(len(self._equipment.trafo_branch), TRANSFORMER_SPREAD**2)
         return np.concatenate((lasting[self._lasting_rows], of_trafos, of_lengths))
 
-    def solve(self, roughness: Roughness, without: Bools | bool = False) -> Solution:
-        """Leaves `system` factorised. The readings `without` are left out."""
+    def factorised(self, roughness: Roughness, without: Bools | bool = False) -> Factorised:
+        """Factorise the pooled problem at this roughness. The readings `without` are left out."""
         fits = self._fits
-        readings = self._equations.readings
         variance = self._errors.fresh.copy()
-        variance[:, readings] += np.where(
+        variance[:, self._equations.readings] += np.where(
             without, np.inf, roughness.fresh_excess * self._errors.stated
         )
-        shared = self._shared_variances(roughness)
-        damping = np.append(np.tile(fits[0].model.damping, len(fits)), 1 / shared)
-        self.system.factorise(self._values, variance.ravel(), damping)
-        solution = self.system.minimiser_for(self._target)
+        of_moments = np.tile(fits[0].model.workspace.damping, len(fits))
+        damping = np.append(of_moments, 1 / self._shared_variances(roughness))
+        system = LeastSquares(self._sparsity, self._values, variance.ravel(), damping)
+        return Factorised(system, self._target)
+
+    def solve(self, roughness: Roughness, without: Bools | bool = False) -> Solution:
+        """Solve the problem that is `factorised` for these arguments."""
+        fits = self._fits
+        system, target = self.factorised(roughness, without)
+        solution = system.minimiser_for(target)
         multipliers = solution.multipliers
-        cost = (
-            multipliers**2 @ np.where(variance < np.inf, variance, 0).ravel()
-            + damping @ solution.x**2
-        )
+        cost = multipliers**2 @ np.where(system.variance < np.inf, system.variance, 0)
+        cost += system.damping @ solution.x**2
         # The two forms of the cost agree only where the system was solved well.
-        if not abs(cost - self._target @ multipliers) < _ROUNDING * (100 + cost):
+        if not abs(cost - target @ multipliers) < _ROUNDING * (100 + cost):
             cost = np.nan
-        deviance = cost + self.system.log_determinant() + np.log(shared).sum()
+        deviance = cost + system.log_determinant() + np.log(self._shared_variances(roughness)).sum()
         steps = solution.x[: len(fits) * self._width].reshape(len(fits), -1)
         states = [fit.linear.state + step[: len(fit.state)] for fit, step in zip(fits, steps)]
         return Solution(

@@ -41,7 +41,7 @@ def sceptical_variances(fit: Fit) -> Floats:
     equations = fit.equations
     variance = fit.wide_variance()
     variance[equations.quadratures] = np.inf
-    if not fit.model.assumptions.exact_slack:
+    if not fit.model.terms.exact_slack:
         variance[equations.set_points][equations.set_point_list.kind == SOURCE] = _SOURCE_STD**2
     prior = fit.prior
     of_injections = (prior.injection_variance * prior.doubt + _of_other_phases(fit)).repeat(2)

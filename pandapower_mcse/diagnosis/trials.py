@@ -178,12 +178,12 @@ class Moments:
         sign = np.where(sensors_with(REVERSED, changes, len(sensors.kind)), -1, 1)
         means = self._means._replace(value=sign * self._means.value, gain=sign * self._means.gain)
         in_use = _in_model(reader.configuration, _without(means, sensors.std_dev == np.inf))
-        model = GaussianModel(reader.configuration, reader.ratings, self._options.assumptions)
+        model = GaussianModel.of(reader.configuration, reader.ratings, self._options.terms)
         fits = []
         for value, gain, fresh, prior in zip(in_use.value, in_use.gain, in_use.fresh, self._priors):
             ratings = reader.ratings_with(prior)
             if not model.suits(ratings):
-                model = GaussianModel(reader.configuration, ratings, self._options.assumptions)
+                model = GaussianModel.of(reader.configuration, ratings, self._options.terms)
             fit = best_fit(model.with_ratings(ratings), Readings(value, gain**2 + fresh), _LIMITS)
             if fit.failure:
                 return None

@@ -20,6 +20,7 @@ from .fitting import with_currents
 from .optimality import Optimum, optimum_at
 from .options import Options
 from .solvers import ChosenSolver, chosen_blocks, deadline_of, pick_solver
+from .sweeps import LinearProblem
 
 # p.u.; smaller steps drown in a conic solver's own error, and leave a mismatch of their square.
 _CONIC_TOLERANCE = {"native": 0.0, "SCS": 1e-3}
@@ -59,7 +60,9 @@ def _expected_state(fit: Fit) -> Floats:
     residual = fit.linear.residual.copy()
     residual[rows] -= fit.residual()[rows]
     linear = fit.linear._replace(residual=residual)
-    return fit.model.solved_state(linear, variance, fit.prior.fixed_at(fit.factors))
+    problem = LinearProblem(linear, variance, fit.prior.fixed_at(fit.factors))
+    system, target = fit.model.factorise(problem)
+    return linear.state + system.solve(target).x[: equations.width]
 
 
 def _preparation(fit: Fit) -> Preparation:

@@ -55,7 +55,7 @@ def _reversal_odds(fit: Fit) -> Floats:
     """By current, the log odds that it alone flows the other way; -inf if it is hardly there."""
     rows = fit.equations.currents
     size = fit.linear.value[rows]
-    odds = 2 * size * (fit.multipliers[rows] - size * fit.multiplier_variances(rows))
+    odds = 2 * size * (fit.multipliers[rows] - size * fit.solver.multiplier_variances(rows))
     return np.where(size * size > 9 * fit.variance[rows], odds, -np.inf)
 
 
@@ -77,7 +77,7 @@ def _reversals(fit: Fit) -> list[Floats]:
 def _knows_the_levels(initial: Fit) -> bool:
     """Whether the other readings tell how each class stands, so that no other hour could fit."""
     mixing = initial.model.ratings.mixing
-    variance = np.add.reduce((mixing @ initial.factor_covariance()) * mixing, axis=2)
+    variance = np.add.reduce((mixing @ initial.solver.factor_covariance()) * mixing, axis=2)
     return not np.count_nonzero(variance > _KNOWN_LEVEL**2)
 
 
@@ -86,7 +86,7 @@ def _stands_alone(initial: Fit, fit: Fit, odds: Floats) -> bool:
     rows = fit.equations.currents
     expected = fit.linear.value + fit.linear.jacobian.times(initial.state - fit.linear.state)
     is_held = (expected[rows] < 0) & (odds > -np.inf) & (odds < _HOPELESS)
-    is_surprising = fit.multipliers[rows] ** 2 > _CLEAR**2 * fit.multiplier_variances(rows)
+    is_surprising = fit.multipliers[rows] ** 2 > _CLEAR**2 * fit.solver.multiplier_variances(rows)
     return not np.count_nonzero(is_held | is_surprising)
 
 
@@ -110,7 +110,7 @@ def _is_in_doubt(initial: Fit, first: Fit, used: Bools) -> bool:
     equations = initial.equations
     rows = equations.currents
     value, jacobian = equations.functions(initial.state)
-    variance = initial.factorised().variances(jacobian.take(rows))
+    variance = initial.solver.system.variances(jacobian.take(rows))
     is_unclear = used & (value[rows] ** 2 < _CLEAR**2 * variance)
     reading = initial.readings.value[rows - equations.readings.start]
     return bool((is_unclear & (reading**2 > 9 * first.variance[rows])).any())
@@ -205,7 +205,7 @@ def fit_with_currents(initial: Fit, limits: Iteration, start: Floats | None) -> 
     """
     knows_the_levels = _knows_the_levels(initial)
     first = nonlinear_fit(initial, limits, start)
-    if not initial.model.assumptions.prior:
+    if not initial.model.terms.prior:
         return first
     fit = _by_single_reversals(initial, first, limits) if knows_the_levels else None
     if fit is None:

@@ -14,7 +14,7 @@ _OTHER_SIGN = -4.0  # log odds
 def _log_evidence(fit: Fit) -> float:
     """Loads are skewed: a whole class with the other sign is rarer than a symmetric law has it."""
     ratings = fit.model.ratings
-    level = 1 + fit.factors[fit.model.factors] @ ratings.mixing.T  # (islands, classes)
+    level = 1 + fit.factors[fit.model.workspace.factors] @ ratings.mixing.T  # (islands, classes)
     rated_mw = np.zeros(level.shape)
     np.add.at(rated_mw, ratings.island, np.abs(ratings.mean[:, 0]))
     mw = rated_mw * np.abs(level)

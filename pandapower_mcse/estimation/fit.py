@@ -11,12 +11,10 @@ from ..grid.equations import Equations, Linearised
 from ..grid.state import magnitudes_of
 from ..linalg.arrays import Complexes, Floats, Ints
 from ..linalg.compiling import compiled
-from ..linalg.least_squares import LeastSquares, Minimiser
 from ..prior.learning import Prior, expected
-from .chord import Chord, chord_step
 from .gaussian import GaussianModel
-from .radial import Sweeps
-from .sweeps import Problem
+from .linear_solvers import LinearSolver, solve_linear
+from .sweeps import LinearProblem
 
 
 class AdmittanceChange(NamedTuple):
@@ -32,13 +30,6 @@ class Alternative(NamedTuple):
     probability: float
     change: Floats  # of the state
     admittance: AdmittanceChange | None = None
-
-
-class _Loaded(NamedTuple):
-    """What a fit has last put into the shared system."""
-
-    variance: Floats  # the very array, by which it knows that no other fit has come since
-    linear: Linearised
 
 
 @compiled
@@ -70,15 +61,17 @@ class Fit:
     shift: Floats | None = None  # of all rows' targets, by what other steps show
     iterations: int = 0
     is_refined: bool = False  # whether the linearisation has followed the state
-    is_paused: bool = False  # whether it has stopped shortly before it would have settled
     failure: str = ""
     alternatives: tuple[Alternative, ...] = ()
     rivals: Callable[[], Iterable[Alternative]] = tuple  # further ones, which take a search
-    chord: Chord | None = None  # if the last solve was by that method
-    _loaded: _Loaded | None = None
+    _solved: LinearProblem | None = None  # the last one, whatever has been learned since
+    _solver: LinearSolver | None = None  # of that problem
 
     def __post_init__(self) -> None:
         self.equations: Equations = self.model.equations
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_solver": None}
 
     def copy(self) -> "Fit":
         """One that can be solved again while this one stays. `replace` takes longer."""
@@ -130,143 +123,50 @@ class Fit:
         """The weighted sum of squares that the last solve has minimised."""
         return _cost(self.multipliers, self.variance, self.prior.variance, self.prior_scale)
 
-    def load(self, system: LeastSquares, linear: Linearised, variance: Floats) -> Floats:
-        """Factorises a system with this fit's prior, and returns its target."""
-        return self.model.load(system, linear, variance, self.prior, self.prior_scale)
-
-    def factorised(self) -> LeastSquares:
-        """The model's shared system, holding this fit."""
-        if self._loaded and self._loaded.linear is not self.linear:
-            self._loaded = None
-        return self._nearly_factorised()
-
-    def _nearly_factorised(self) -> LeastSquares:
-        """The same, with any slopes that the chord method has kept. Only flows need others."""
-        system = self.model.system()
-        if self._loaded is None or system.variance is not self._loaded.variance:
-            self.load(system, self.linear, self.variance)
-            self._loaded = _Loaded(system.variance, self.linear)
-        return system
-
-    def _swept(self) -> Sweeps | None:
-        """The model's sweeps, if they still hold this fit."""
-        sweeps = self.equations.systems.get("sweeps")
-        return sweeps if sweeps and sweeps.multipliers is self.multipliers else None
-
     def all_variances(self) -> Floats:
         """Those of the equations' rows, then of the prior's."""
         return np.concatenate((self.variance, self.prior.variance * self.prior_scale))
 
-    def multiplier_variances(self, rows: Ints | slice) -> Floats:
-        """The variance of the multiplier of each of these readings or set points."""
-        if sweeps := self._swept():
-            return sweeps.multiplier_variances()[rows]
-        numbers = np.arange(self.equations.height)[rows]
-        return self._nearly_factorised().multiplier_variances(numbers)
-
-    def multiplier_covariances(self, groups: Ints) -> Floats:
-        """(groups, k, k): among the multipliers of each group's rows, which -1 fills up."""
-        first = groups[:, 0]
-        if np.count_nonzero(groups[:, 1:] >= 0) or np.count_nonzero(first >= self.equations.height):
-            return self._nearly_factorised().multiplier_covariances(groups)
-        covariance = np.zeros((*groups.shape, groups.shape[1]))
-        covariance[:, 0, 0] = self.multiplier_variances(first)
-        return covariance
-
-    def meter_covariances(self, rows: Ints) -> Floats:
-        """The same, for meters on injections: two readings, then the injection's prior rows."""
-        if sweeps := self._swept():
-            quantities = self.equations.functions.quantities
-            readings = rows[:, :2]
-            injection = quantities.first[rows[:, 0]]
-            on_injection = quantities.terminal < 0
-            count = np.bincount(quantities.first[on_injection], quantities.summed[on_injection])
-            has_no_other_rows = np.array_equal(count[injection], np.sum(readings >= 0, axis=1))
-            if has_no_other_rows:
-                kinds = np.where(readings >= 0, quantities.kind[readings], -1)
-                return sweeps.meter_covariances(injection, kinds)
-        return self._nearly_factorised().multiplier_covariances(rows)
-
-    def factor_covariance(self) -> Floats:
-        """(islands, factors, factors): the covariance of the class factors."""
-        if sweeps := self._swept():
-            return sweeps.factor_covariance()
-        return self.model.factor_covariance(self._nearly_factorised())
-
-    def source_variances(self, rows: Ints) -> Floats:
-        """The variances of what these set points of the sources are about."""
-        if sweeps := self._swept():
-            equations = self.equations
-            node = equations.set_point_list.node[rows - equations.set_points.start]
-            return sweeps.source_variances()[equations.grid.island[node]]
-        return self.factorised().variances(self.linear.jacobian.take(rows))
+    def problem(self, variance: Floats) -> LinearProblem:
+        """Return the problem of this linearisation and prior, with these variances of the rows."""
+        return LinearProblem(self.linear, variance, self.prior, self.prior_scale)
 
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
         """Moves to the solution of one linear problem, and returns the step of the state."""
-        self.chord = None
-        solution = self._by_sweeps(linear, variance) or self._by_factorisation(linear, variance)
-        return self._move_to(solution, linear, variance)
-
-    def solve_by_chord(self, linear: Linearised, variance: Floats) -> Floats:
-        """Nearly the same, with the factors of the last problem, whose prior must still hold."""
-        system = self._nearly_factorised()
-        assert self._loaded is not None
-        old = self._loaded.linear
-        if variance is not self.variance:
-            system.reweight(np.concatenate((variance, self.prior.variance * self.prior_scale)))
-            self._loaded = _Loaded(system.variance, old)
-        target = np.append(linear.residual, self.model.prior_rows(self.prior, linear.state).target)
-        solution, self.chord = chord_step(
-            system, old, linear, self._shifted(target), self.multipliers, self.equations.grid.size
-        )
-        return self._move_to(solution, linear, variance)
-
-    def _move_to(self, solution: Minimiser, linear: Linearised, variance: Floats) -> Floats:
-        x, self.multipliers = solution
-        step = x[: self.equations.width]
+        self.release_solver()
         self.linear = linear
         self.variance = variance
+        self._solved = self.problem(variance)
+        solution, self._solver = solve_linear(self.model, self._solved, self.shift)
+        step = solution.x[: self.equations.width]
         self.state = linear.state + step
-        self.factors = x[self.equations.width :]
+        self.factors = solution.x[self.equations.width :]
+        self.multipliers = solution.multipliers
         return step
+
+    @property
+    def solver(self) -> LinearSolver:
+        """The solver of the last problem that was solved, which knows its covariances."""
+        if self._solver is None:
+            assert self._solved is not None
+            self._solver = solve_linear(self.model, self._solved).solver
+        return self._solver
+
+    def release_solver(self) -> None:
+        """Free the solver's memory. That changes no answer, since it is made again if needed."""
+        self._solver = None
 
     def response(self, change: Floats) -> Floats:
         """How the state moves as the targets of all rows change."""
-        solver = self._swept() or self._nearly_factorised()
-        return solver.minimiser_for(change).x[: self.equations.width]
-
-    def solved_apart(self, variance: Floats) -> tuple[Minimiser, Sweeps | LeastSquares]:
-        """The solution with these variances, and a solver that holds it whatever other fits do."""
-        linear = self.linear
-        if sweeps := self.model.sweeps:
-            sweeps = sweeps.twin()
-            if solution := sweeps.solve(Problem(linear, variance, self.prior, self.prior_scale)):
-                return solution, sweeps
-        system = self.model.system().twin()
-        return system.minimiser_for(self.load(system, linear, variance), is_typical=True), system
-
-    def _by_sweeps(self, linear: Linearised, variance: Floats) -> Minimiser | None:
-        if not (sweeps := self.model.sweeps):
-            return None
-        self._loaded = None
-        return sweeps.solve(Problem(linear, variance, self.prior, self.prior_scale), self.shift)
-
-    def _by_factorisation(self, linear: Linearised, variance: Floats) -> Minimiser:
-        system = self.model.system()
-        target = self.load(system, linear, variance)
-        self._loaded = _Loaded(system.variance, linear)
-        return system.minimiser_for(self._shifted(target), is_typical=True)
-
-    def _shifted(self, target: Floats) -> Floats:
-        return target if self.shift is None else target + self.shift
+        return self.solver.response(change).x[: self.equations.width]
 
     def log_evidence(self) -> float:
         """The log density of the readings under the linearised model, up to a constant."""
         equations = self.equations
-        system = self.model.system().twin()
 
         def deviance(variance: Floats) -> float:
-            return system.deviance(self.load(system, self.linear, variance))
+            system, target = self.model.factorise(self.problem(variance))
+            return system.deviance(target)
 
         variance = self.variance.copy()
         variance[equations.quadratures] = np.inf

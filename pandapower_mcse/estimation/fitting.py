@@ -14,7 +14,8 @@ from ..linalg.arrays import Floats, Ints
 from ..linalg.compiling import compiled
 from ..prior.learning import Metered, Prior, learned_prior
 from .fit import Fit
-from .gaussian import GaussianModel, SetPointVariances
+from .gaussian import GaussianModel
+from .set_point_trust import SetPointVariances
 
 # What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
 _VOLTAGE_ERROR = 0.002
@@ -22,7 +23,7 @@ _FLOW_ERROR = 0.03
 _FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
 _NEARBY = 0.1  # from an earlier state, within which it matters little what state that was
 _JUMP = 0.25  # from an earlier state, within which one step comes near
-LARGE = 1000  # nodes, from which a solve takes a millisecond
+_LARGE = 1000  # nodes, from which a solve takes a millisecond
 _LESSONS = 3
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)
 _NOTHING = np.empty(0)
@@ -61,7 +62,7 @@ def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) 
     """
     model = fit.model
     metered = metered or model.metered(fit.readings)
-    covariance = fit.factor_covariance()
+    covariance = fit.solver.factor_covariance()
     first = first or model.first_prior(metered)
     fit.prior = learned_prior(model.ratings, metered, first, fit.prior, fit.factors, covariance)
 
@@ -78,9 +79,8 @@ def linear_fit(
     """
     equations = model.equations
     reach = _FAR if anchor is None else _NEARBY
-    key = model.ratings.scale, reach
-    errors = equations.kept("first errors", key, lambda: _first_errors(model, reach))
-    set_points = set_points or model.set_point_variances(readings)
+    errors = _first_errors(model, reach)
+    set_points = set_points or model.set_points.variances(readings)
     variance = equations.variance(readings, set_points.for_estimate)
     _inflate(variance[equations.readings], errors.least, errors.share, readings.value)
     linear = equations.linearise(anchor, readings)
@@ -144,7 +144,7 @@ def first_fit(
     only for grids on which that saves more than some milliseconds.
     """
     equations = model.equations
-    may_anchor = limits.refine and equations.grid.size >= LARGE
+    may_anchor = limits.refine and equations.grid.size >= _LARGE
     if may_anchor and start is not None and len(start) == equations.width:
         return _anchored_fit(model, readings, start) or linear_fit(model, readings)
     return linear_fit(model, readings)
@@ -201,7 +201,6 @@ def converge(
     """
     equations = fit.equations
     fit.is_refined = limits.refine
-    fit.is_paused = False
     straight = limits.refine and equations.grid.phases > 1 and equations.network.has_conductors
     if straight and state is fit.state:
         state = along_tangents(fit.linear.state, state - fit.linear.state, equations.grid.size)
@@ -211,14 +210,10 @@ def converge(
     while fit.iterations < limits.maximum:
         fit.iterations += 1
         linear = equations.linearise(stepper.state, fit.readings, limits.refine)
-        is_near = stepper.size < limits.chord and stepper.is_closing_in
-        is_chord = is_near and fit.iterations < limits.maximum  # Newton's is surer to be the last
-        solve = fit.solve_by_chord if is_chord else fit.solve
-        step = solve(linear, with_currents(fit, linear, variance))
-        settled = stepper.take(step, is_chord)
+        step = fit.solve(linear, with_currents(fit, linear, variance))
+        settled = stepper.take(step)
         fit.failure = stepper.breakdown()
-        fit.is_paused = stepper.size < limits.pause and not (settled or fit.failure)
-        if fit.failure or settled or fit.is_paused:
+        if fit.failure or settled:
             return
     fit.failure = stepper.exhausted()
 
@@ -228,7 +223,7 @@ def reconverge(fit: Fit, limits: Iteration, step: Floats | None = None) -> None:
 
     `step` is the first, where the caller has found it.
     """
-    further = limits._replace(maximum=fit.iterations + limits.maximum, pause=0.0)
+    further = limits._replace(maximum=fit.iterations + limits.maximum)
     if step is not None:
         fit.state = fit.state + step
         step = fit.state - fit.linear.state
@@ -316,6 +311,7 @@ def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) 
 
     If one way there fails, or ends at an implausible cost, the other is tried as well.
     """
+    initial.release_solver()
     distance = _distance(initial)
     if not limits.refine:
         ways = [(_directly, start)]

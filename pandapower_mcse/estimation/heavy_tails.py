@@ -15,15 +15,9 @@ from ..linalg.compiling import compiled
 from ..prior.tails import DEVIATION, Update, uncorrelated, updated
 from .fit import Fit
 from .fitting import reconverge
-from .gaussian import GaussianModel
 
 _MOST_UPDATES = 12
 _NEGLIGIBLE = 0.1  # of an update's `effect`
-
-
-def unsure_set_points(model: GaussianModel, variance: Floats) -> Ints:
-    """The positions of the set points that are used and not exact, and so have heavy tails."""
-    return ((variance > model.exact_set_points) & (variance < np.inf)).nonzero()[0]
 
 
 class PriorGroups(NamedTuple):
@@ -38,9 +32,9 @@ class PriorGroups(NamedTuple):
         """The fit's unsure set points; with `injections`, also the rows of its prior."""
         model = fit.model
         equations = fit.equations
-        set_points = unsure_set_points(model, fit.set_point_variance)
+        set_points = model.set_points.unsure(fit.set_point_variance)
         pairs = factors = np.zeros(0, np.int64)
-        if injections and model.assumptions.prior:
+        if injections and model.terms.prior:
             pairs = equations.height + np.arange(0, fit.prior.mean.size, 2)
             factors = equations.height + np.arange(fit.prior.mean.size, model.prior_height)
         first = np.concatenate((equations.set_points.start + set_points, pairs, factors))
@@ -48,7 +42,7 @@ class PriorGroups(NamedTuple):
         rows[len(set_points) : len(set_points) + len(pairs), 1] = pairs + 1
         of_prior = len(pairs) + len(factors)
         law = np.append(equations.set_point_list.kind[set_points], np.full(of_prior, DEVIATION))
-        unit = np.append(model.set_point_unit[set_points], np.full(of_prior, fit.variance_factor))
+        unit = np.append(model.set_points.unit[set_points], np.full(of_prior, fit.variance_factor))
         return cls(rows, law, unit)
 
     def take(self, which: Ints) -> "PriorGroups":
@@ -116,7 +110,9 @@ class _BySolving:
         """That of the groups, which have these variances."""
         rows = self._groups.rows
         multipliers = np.append(self._fit.multipliers, 0)[rows]
-        return self._groups.update(variance, multipliers, self._fit.multiplier_covariances(rows))
+        return self._groups.update(
+            variance, multipliers, self._fit.solver.multiplier_covariances(rows)
+        )
 
     def follow(self, before: Floats, variance: Floats) -> None:
         """Moves from one set of variances to another."""
@@ -156,7 +152,7 @@ class _AtOneSite:
         self._groups = groups
         self._cell = sites.cell
         self._multipliers = np.where(sites.rows >= 0, fit.multipliers[sites.rows], 0)
-        self._covariance = fit.multiplier_covariances(sites.rows)
+        self._covariance = fit.solver.multiplier_covariances(sites.rows)
 
     def update(self, variance: Floats) -> Update:
         """That of the groups, which have these variances."""
@@ -193,7 +189,7 @@ def _widen_error_bars(fit: Fit, groups: PriorGroups, update: Update, injections:
     set_points = groups.rows[is_set_point, 0] - fit.equations.set_points.start
     fit.wide_set_point_variance = fit.wide_set_point_variance.copy()
     fit.wide_set_point_variance[set_points] = (update.mean_variance * groups.unit)[is_set_point]
-    if injections and fit.model.assumptions.prior:
+    if injections and fit.model.terms.prior:
         prior = fit.prior
         mean_variance = update.mean_variance[len(set_points) : len(set_points) + len(prior.mean)]
         doubt = np.maximum(prior.doubt, mean_variance / prior.injection_variance)
@@ -205,11 +201,10 @@ def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:
 
     It is the same fit if there are no such rows.
     """
-    unsure = unsure_set_points(fit.model, fit.set_point_variance)
-    if fit.failure or not (len(unsure) or (injections and fit.model.assumptions.prior)):
+    unsure = fit.model.set_points.unsure(fit.set_point_variance)
+    if fit.failure or not (len(unsure) or (injections and fit.model.terms.prior)):
         return fit
-    key = unsure.tobytes(), injections, fit.variance_factor
-    groups, sites = fit.equations.kept("reweighting", key, lambda: _plan(fit, injections))
+    groups, sites = _plan(fit, injections)
     if not len(groups.law):
         return fit
     new = fit.copy()

@@ -13,8 +13,6 @@ from .current_directions import fit_with_currents
 from .evidence import likeliest
 from .fit import Fit
 from .fitting import (
-    LARGE,
-    converge,
     first_fit,
     learn,
     linear_fit,
@@ -23,11 +21,9 @@ from .fitting import (
     with_variance_factor,
 )
 from .gaussian import GaussianModel
-from .heavy_tails import log_evidence_of_tails, reweighted, unsure_set_points
+from .heavy_tails import log_evidence_of_tails, reweighted
 
 _MOST_LIMIT_ROUNDS = 10
-_PAUSE = 2e-3  # p.u.; such a step leaves an error of some hundredths of a set point's spread
-_CHORD = 0.01  # p.u.; slopes from so near converge as quickly as new ones
 _AT_THE_LIMIT = 0.75  # the prior probability that generators keep limits which no option enforces
 _UNUSUAL_CLASS = 1.0  # the variance of a class factor that is some 2.5 standard deviations out
 _NONE = np.zeros(0, np.int64)
@@ -54,7 +50,7 @@ def _at_limits(fit: Fit, passed: Bools, limits: Iteration) -> Fit:
     reached = limit_rows[passed[fit.model.configuration.reactive_limits.regulated]]
     variance = fit.set_point_variance.copy()
     variance[np.flatnonzero(kind == REGULATOR)[passed.any(axis=1)]] = np.inf
-    variance[reached] = MEAN_VARIANCE[REACTIVE_LIMIT] * fit.model.set_point_unit[reached]
+    variance[reached] = MEAN_VARIANCE[REACTIVE_LIMIT] * fit.model.set_points.unit[reached]
     limited = replace(fit, set_point_variance=variance)
     reconverge(limited, limits)
     if not limited.failure:  # the set point may have distorted what was learned
@@ -84,46 +80,8 @@ def _within_reactive_limits(fit: Fit, limits: Iteration) -> Fit:
     return likeliest([limited, fit], np.log([_AT_THE_LIMIT, 1 - _AT_THE_LIMIT]))
 
 
-def _may_pause(initial: Fit) -> bool:
-    """Whether set points are to be reweighted, and no choice among optima has to come first."""
-    model = initial.model
-    if len(model.equations.currents) or len(model.configuration.reactive_limits.injection):
-        return False
-    return len(unsure_set_points(model, initial.set_point_variance)) > 0
-
-
-def _chords_pay(model: GaussianModel) -> bool:
-    """Whether to keep a factorisation for the last steps.
-
-    The slopes of a current, or of a part without earth, change too quickly for that.
-    """
-    equations = model.equations
-    is_smooth = not len(equations.without_slope_at_no_load) and not len(equations.grid.floating)
-    return equations.grid.size >= LARGE and is_smooth and model.sweeps is None
-
-
-def _reweighted_on_the_way(initial: Fit, limits: Iteration, start: Floats | None) -> Fit | None:
-    """Reweights the set points before the last Newton step, which then serves both.
-
-    None if more than a last step or two turn out to be left, or twice as many chords.
-    """
-    if limits.refine and _chords_pay(initial.model):
-        limits = limits._replace(chord=_CHORD)
-    paused = nonlinear_fit(initial, limits._replace(pause=max(_PAUSE, limits.chord)), start)
-    if paused.failure:
-        return paused
-    at_most = paused.iterations + (4 if limits.chord else 2)
-    fit = reweighted(paused, limits, injections=False)
-    if fit.is_paused:
-        converge(fit, fit.state, fit.stated_variance(), limits, fit.state - fit.linear.state)
-    is_trusted = fit.iterations <= at_most and not fit.failure
-    return fit if is_trusted else None
-
-
 def _settled(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
     """The converged fit, within the generators' limits and with its set points reweighted."""
-    if _may_pause(initial) and (on_the_way := _reweighted_on_the_way(initial, limits, start)):
-        return on_the_way
     converged = fit_with_currents if len(initial.equations.currents) else nonlinear_fit
     fit = converged(initial, limits, start)
     return reweighted(_within_reactive_limits(fit, limits), limits, injections=False)
@@ -136,10 +94,10 @@ def _sources_in_doubt(initial: Fit) -> Ints:
     if not np.count_nonzero(is_unusual):
         return _NONE
     set_points = initial.equations.set_point_list
-    unsure = unsure_set_points(model, initial.set_point_variance)
+    unsure = model.set_points.unsure(initial.set_point_variance)
     sources = unsure[set_points.kind[unsure] == SOURCE]
     island = initial.equations.grid.island[set_points.node[sources]]
-    return sources[is_unusual[model.factors[island]].any(axis=1)]
+    return sources[is_unusual[model.workspace.factors[island]].any(axis=1)]
 
 
 def _or_with_far_sources(fit: Fit, sources: Ints, limits: Iteration) -> Fit:
@@ -148,7 +106,7 @@ def _or_with_far_sources(fit: Fit, sources: Ints, limits: Iteration) -> Fit:
     A source that is far from its set point looks like a whole class that is far from its ratings.
     Once the class's spreads have grown to explain that, reweighting finds nothing left to explain.
     """
-    trust = fit.model.set_point_variances(fit.readings)
+    trust = fit.model.set_points.variances(fit.readings)
     variance = trust.for_estimate.copy()
     variance[sources] = SOURCE_RANGE**2
     initial = linear_fit(fit.model, fit.readings, set_points=trust._replace(for_estimate=variance))

@@ -126,12 +126,8 @@ def optimum_at(fit: Fit) -> Optimum | None:
         gradient,
     )
     residuals = np.empty(equations.height)
-    linear = fit.linear
-    if fit.chord:
-        linear = fit.chord.linear
-        gradient[:, 0] += fit.chord.pull[: equations.width]
     misfit = _misfit_if_optimal(
-        linear, fit.variance, fit.state, fit.multipliers, gradient, residuals
+        fit.linear, fit.variance, fit.state, fit.multipliers, gradient, residuals
     )
     if misfit < 0:
         return None

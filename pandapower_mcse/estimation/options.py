@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..completion.problem import Objective
 from ..grid.newton import Iteration
-from .gaussian import Assumptions
+from .set_point_trust import FitTerms
 
 ZeroInjection = str | Iterable[int] | None  # a rule's name, or the junctions
 
@@ -106,10 +106,10 @@ class Options:
         return bool(self.d or self.n_d)
 
     @property
-    def assumptions(self) -> Assumptions:
-        """What the Gaussian fit takes for granted."""
+    def terms(self) -> FitTerms:
+        """What the Gaussian fit uses beside the readings and the power flow."""
         as_stated = self.prior is None or self.lam == 0
-        return Assumptions(
+        return FitTerms(
             prior=self.lam != 0,
             set_points=True,
             uncertain=self.exact_slack is False or not as_stated,

@@ -1,6 +1,5 @@
-"""Solves the Gaussian fit's linear problems by sweeps, where the grid and its readings allow it."""
+"""Lays a radial grid out as the tree that `sweeps.py` works on, where its readings allow that."""
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +7,8 @@ import numpy as np
 from ..grid.equations import Equations
 from ..grid.quantities import CURRENT, MAGNITUDE
 from ..grid.set_points import REFERENCE_ANGLE
-from ..linalg.arrays import Floats, Ints
-from ..linalg.least_squares import Minimiser
-from .sweeps import INJECTION, LINK, NODE, SLACK, UPDATE, VERTEX, Problem, Tree, Workspace, sweep
-from .swept_variances import Covariances, fill_variances
-
-_NO_SHIFT = np.empty(0)
+from ..linalg.arrays import Ints
+from .sweeps import INJECTION, NODE, SLACK, VERTEX, Tree
 
 
 def is_radial(equations: Equations) -> bool:
@@ -111,99 +106,14 @@ def _tree(equations: Equations, order: _Order) -> Tree:
     return Tree(vertices, rows[vertex.argsort(kind="stable")], 2 * equations.grid.size)
 
 
-class Sweeps:
-    """Shared by all fits of a model: it holds the one whose `multipliers` it has."""
+class SweepPlan(NamedTuple):
+    """A radial grid and its readings, in the order in which the sweeps take them."""
 
-    def __init__(self, equations: Equations, factors: int) -> None:
-        """`factors` is their number in each island."""
-        self._islands = equations.grid.islands
-        self._z_size = factors + 1
-        all_factors = self._islands * factors
-        self._width = equations.width + all_factors
-        self._height = equations.height + equations.injection_columns.size + all_factors
-        order = _order(equations)
-        self._tree = _tree(equations, order)
-        self._vertex_of_injection = order.vertex[equations.grid.size :]
-        self._most_updates = len(self._tree.rows) + equations.grid.size
-        self._make_room()
+    tree: Tree
+    vertex_of_injection: Ints
 
-    def _make_room(self) -> None:
-        count = len(self._tree.vertices)
-        k = self._z_size
-        # One buffer for all that is summed, so that it is cleared at once.
-        after_links = count * LINK.itemsize // 8
-        after_slopes = after_links + count * 3 * k
-        self._sums = np.empty(after_slopes + self._islands * (k + 1) * k)
-        self._workspace = Workspace(
-            links=self._sums[:after_links].view(LINK),
-            slopes=self._sums[after_links:after_slopes].reshape(count, 3, k),
-            updates=np.empty(self._most_updates, UPDATE),
-            innovations=np.empty((self._most_updates, 2, k)),
-            top=self._sums[after_slopes:].reshape(self._islands, k + 1, k),
-            filtered=np.empty((3, k)),
-        )
-        self._covariances: Covariances | None = None
-        self._variances: Floats | None = None
-        self.multipliers: Floats | None = None
 
-    def twin(self) -> "Sweeps":
-        """The same tree, with room for a problem of its own."""
-        twin = copy.copy(self)
-        twin._make_room()
-        return twin
-
-    def solve(self, problem: Problem, shift: Floats | None = None) -> Minimiser | None:
-        """The step and the factors, and all multipliers. None if a reading is too precise.
-
-        `shift` is added to the targets of all rows.
-        """
-        self._problem = problem
-        self._variances = None
-        self._sums.fill(0)
-        solution = self._sweep(True, _NO_SHIFT if shift is None else shift)
-        self.multipliers = None if solution is None else solution.multipliers
-        return solution
-
-    def minimiser_for(self, target: Floats) -> Minimiser:
-        """The solution of the last problem with these targets for all rows."""
-        solution = self._sweep(False, target)
-        assert solution is not None
-        return solution
-
-    def _sweep(self, is_new: bool, shift: Floats) -> Minimiser | None:
-        x = np.zeros(self._width)
-        multipliers = np.zeros(self._height + 1)
-        if sweep(self._tree, self._problem, is_new, shift, self._workspace, x, multipliers):
-            return Minimiser(x, multipliers[:-1])
-        return None
-
-    def factor_covariance(self) -> Floats:
-        """(islands, factors, factors): that of the class factors."""
-        return self._workspace.top[:, 1:-1, 1:].copy()
-
-    def source_variances(self) -> Floats:
-        """By island, the variance of its source's voltage magnitude."""
-        return self._workspace.top[:, 0, 0]
-
-    def multiplier_variances(self) -> Floats:
-        """By row of the equations; 0 for the exact ones."""
-        if self._variances is None:
-            self._variances = np.zeros(self._height + 1)
-            if self._covariances is None:
-                self._covariances = Covariances.empty(len(self._tree.vertices), self._z_size)
-            fill_variances(self._tree.vertices, self._workspace, self._covariances, self._variances)
-        return self._variances
-
-    def meter_covariances(self, injection: Ints, kinds: Ints) -> Floats:
-        """(meters, 4, 4), of the multipliers of two readings and of their injection's prior rows.
-
-        `kinds` tells P from Q, with -1 for no reading. The injection must have no other rows,
-        and the first reading must be in use.
-        """
-        self.multiplier_variances()
-        assert self._covariances is not None
-        slot = self._workspace.links["slot"][self._vertex_of_injection[injection]]
-        pick = np.zeros((len(injection), 4, 4))
-        pick[:, :2, 2:] = -1.0 * (kinds[..., None] == (0, 1))
-        pick[:, 2:, :2] = np.eye(2)
-        return -pick @ self._covariances.kept[slot, :, :4] @ pick.swapaxes(1, 2)
+def plan_sweeps(equations: Equations) -> SweepPlan:
+    """Lay out the sweeps for equations that pass `is_radial`."""
+    order = _order(equations)
+    return SweepPlan(_tree(equations, order), order.vertex[equations.grid.size :])

@@ -15,12 +15,12 @@ import numpy as np
 
 from ..grid.equations import Linearised
 from ..linalg.arrays import Floats, Ints
-from ..linalg.compiling import compiled, inlined, record, subroutine
+from ..linalg.compiling import compiled, fields, inlined, record_type, subroutine
 from ..prior.learning import Prior
 
 INJECTION, NODE, SLACK = range(3)
-VERTEX = np.dtype(
-    record(
+VERTEX = record_type(
+    fields(
         np.uint32,
         "kind",
         "number",  # half the column of its x in the state
@@ -34,23 +34,23 @@ VERTEX = np.dtype(
         "first last",  # its span in the list of rows
     )
 )
-LINK = np.dtype(
-    record(
+LINK = record_type(
+    fields(
         float,
         "w00 w01 w11",  # W before the updates
         "i00 i01 i10 i11",  # the inverse of the own equations' slope in x
         "l00 l01 l10 l11",  # the slope in x of the parent's balance
         "t0 t1 r",  # t before the updates, and r; all 0 between two solves
     )
-    + record(
+    + fields(
         np.uint32,
         "first last",  # its span of updates
         "is_read",  # whether rows are in use here or below
         "slot",  # its place among the covariances that are kept
     )
 )
-UPDATE = np.dtype(
-    record(
+UPDATE = record_type(
+    fields(
         float,
         "slope0 slope1",  # h, of the row h x + u z
         "gain0 gain1",
@@ -58,7 +58,7 @@ UPDATE = np.dtype(
         "cos sin",  # of the rotation that adds it to the parent's R
         "innovation",  # at z = 0, times the weight
     )
-    + record(np.int64, "row")  # or -1 for the vertex's R
+    + fields(np.int64, "row")  # or -1 for the vertex's R
 )
 Record = Any  # one element of an array of those
 _MOST_GAIN = 1e10  # of precision by one reading. Beyond it, W would be rounding noise
@@ -72,7 +72,7 @@ class Tree(NamedTuple):
     first_angle: int  # the row of the first island's angle
 
 
-class Workspace(NamedTuple):
+class SweepArrays(NamedTuple):
     """What the sweeps leave for each other. The last axes are as long as z."""
 
     links: np.ndarray  # a LINK by vertex
@@ -84,14 +84,29 @@ class Workspace(NamedTuple):
     top: Floats
     filtered: Floats  # (3, .): one vertex's T as it is updated; then u
 
+    @classmethod
+    def zeros(cls, tree: Tree, islands: int, factors: int) -> "SweepArrays":
+        """Make room for a new problem, with so many class factors in each island."""
+        vertices = len(tree.vertices)
+        most_updates = len(tree.rows) + tree.first_angle // 2  # each node may have an R
+        k = factors + 1
+        return cls(
+            links=np.zeros(vertices, LINK),
+            slopes=np.zeros((vertices, 3, k)),
+            updates=np.empty(most_updates, UPDATE),
+            innovations=np.empty((most_updates, 2, k)),
+            top=np.zeros((islands, k + 1, k)),
+            filtered=np.empty((3, k)),
+        )
 
-class Problem(NamedTuple):
+
+class LinearProblem(NamedTuple):
     """One linear problem. Its rows are the equations', then the prior's."""
 
     linear: Linearised
     variance: Floats  # of the equations' rows
     prior: Prior
-    scale: float  # a factor on the prior's variances
+    scale: float = 1.0  # a factor on the prior's variances
 
 
 class _Covariance(NamedTuple):
@@ -105,10 +120,10 @@ class _Covariance(NamedTuple):
 @compiled
 def sweep(
     tree: Tree,
-    problem: Problem,
+    problem: LinearProblem,
     is_new: bool,
     shift: Floats,
-    workspace: Workspace,
+    arrays: SweepArrays,
     solution: Floats,
     multipliers: Floats,
 ) -> bool:
@@ -119,43 +134,43 @@ def sweep(
     `multipliers` has a spare last place.
     """
     count = 0
-    for island in range(len(workspace.top)):
-        for c in range(workspace.top.shape[2]):
-            workspace.top[island, -1, c] = 0.0
+    for island in range(len(arrays.top)):
+        for c in range(arrays.top.shape[2]):
+            arrays.top[island, -1, c] = 0.0
     for vertex in range(len(tree.vertices)):
         v = tree.vertices[np.uint64(vertex)]
-        link = workspace.links[np.uint64(vertex)]
+        link = arrays.links[np.uint64(vertex)]
         if is_new:
-            slopes = workspace.slopes[np.uint64(vertex)]
+            slopes = arrays.slopes[np.uint64(vertex)]
             if v.kind == INJECTION:
                 _start_from_prior(v, problem, link, slopes)
             else:
                 _start_from_balance(v, problem.linear, link, slopes)
             link.first = count
-            if not _filter(v, tree.rows, problem, link, slopes, workspace):
+            if not _filter(v, tree.rows, problem, link, slopes, arrays):
                 return False
             count = link.last
-        _carry_targets(v, problem.linear, is_new, shift, link, workspace)
+        _carry_targets(v, problem.linear, is_new, shift, link, arrays)
     for vertex in range(len(tree.vertices) - 1, -1, -1):
         v = tree.vertices[np.uint64(vertex)]
-        link = workspace.links[np.uint64(vertex)]
-        slopes = workspace.slopes[np.uint64(vertex)]
+        link = arrays.links[np.uint64(vertex)]
+        slopes = arrays.slopes[np.uint64(vertex)]
         if v.kind == SLACK:
-            top = workspace.top[v.island]
+            top = arrays.top[v.island]
             # Entry c of z is this far from the end of the unknowns, and of the rows, less c.
-            before = (v.island - len(workspace.top)) * (len(top) - 2) - 1
+            before = (int(v.island) - len(arrays.top)) * (len(top) - 2) - 1
             if is_new:
                 _invert_top(slopes[2], problem, before, top)
             _solve_top(link.r, slopes[2], problem, shift, before, top, solution, multipliers)
             angle_row = tree.first_angle + v.island
             solution[2 * v.parent] = _target(problem.linear, is_new, shift, angle_row)
             solution[2 * v.parent + 1] = top[-1, 0]
-        _substitute(v, link, slopes, workspace, solution, multipliers)
+        _substitute(v, link, slopes, arrays, solution, multipliers)
     return True
 
 
 @inlined
-def _start_from_prior(v: Record, problem: Problem, link: Record, slopes: Floats) -> None:
+def _start_from_prior(v: Record, problem: LinearProblem, link: Record, slopes: Floats) -> None:
     """An injection's T, t and link. W is still that of its two rows."""
     linear, _, prior, scale = problem
     row = v.pair - len(linear.residual)
@@ -218,15 +233,15 @@ def _congruent(a: float, b: float, c: float, d: float, w: _Covariance) -> _Covar
 def _filter(
     v: Record,
     rows: Ints,
-    problem: Problem,
+    problem: LinearProblem,
     link: Record,
     slopes: Floats,
-    workspace: Workspace,
+    arrays: SweepArrays,
 ) -> bool:
     """Updates one vertex by its R and its rows, and adds it to its parent's balance."""
-    filtered = workspace.filtered
-    parent = workspace.links[v.above]
-    above = workspace.slopes[v.above]
+    filtered = arrays.filtered
+    parent = arrays.links[v.above]
+    above = arrays.slopes[v.above]
     _, k = filtered.shape
     w = _Covariance(link.w00, link.w01, link.w11)
     w = _congruent(link.i00, link.i01, link.i10, link.i11, w)
@@ -237,8 +252,8 @@ def _filter(
 
     link.last = link.first
     has_r = v.kind == NODE and slopes[2, 0] != 0.0
-    for place in range(v.first - has_r, v.last):
-        update = workspace.updates[link.last]
+    for place in range(int(v.first) - int(has_r), v.last):
+        update = arrays.updates[link.last]
         update.row = rows[place] if place >= v.first else -1
         noise = problem.variance[update.row] if update.row >= 0 else 1.0
         if noise == np.inf:  # as most sensors of a series are at any one step
@@ -257,9 +272,7 @@ def _filter(
             w.w01 - first * update.gain1,
             w.w11 - second * update.gain1,
         )
-        _innovate(
-            update, filtered, workspace.innovations[link.last], above, workspace.top[v.island]
-        )
+        _innovate(update, filtered, arrays.innovations[link.last], above, arrays.top[v.island])
         link.last += 1
         link.is_read = 1
 
@@ -332,11 +345,11 @@ def _target(linear: Linearised, is_new: bool, shift: Floats, row: int) -> float:
 
 @inlined
 def _carry_targets(
-    v: Record, linear: Linearised, is_new: bool, shift: Floats, link: Record, workspace: Workspace
+    v: Record, linear: Linearised, is_new: bool, shift: Floats, link: Record, arrays: SweepArrays
 ) -> None:
     """Does to t and r what was done to T and R."""
-    parent = workspace.links[v.above]
-    right_side = workspace.top[v.island, -1]
+    parent = arrays.links[v.above]
+    right_side = arrays.top[v.island, -1]
     if v.kind != INJECTION:
         p = _target(linear, is_new, shift, v.pair) - link.t0
         q = _target(linear, is_new, shift, v.pair + 1) - link.t1
@@ -348,7 +361,7 @@ def _carry_targets(
     t0 = link.t0
     t1 = link.t1
     for place in range(link.first, link.last):
-        update = workspace.updates[place]
+        update = arrays.updates[place]
         u = link.r if update.row < 0 else -_target(linear, is_new, shift, update.row)
         u += update.slope0 * t0 + update.slope1 * t1
         t0 -= update.gain0 * u
@@ -357,13 +370,13 @@ def _carry_targets(
         rest = update.cos * u * update.root - update.sin * parent.r
         parent.r = update.cos * parent.r + update.sin * u * update.root
         for c in range(1, len(right_side)):
-            right_side[c] -= workspace.innovations[place, 1, c] * rest
+            right_side[c] -= arrays.innovations[place, 1, c] * rest
     parent.t0 += link.l00 * t0 + link.l01 * t1
     parent.t1 += link.l10 * t0 + link.l11 * t1
 
 
 @subroutine
-def _invert_top(of_magnitude: Floats, problem: Problem, before: int, top: Floats) -> None:
+def _invert_top(of_magnitude: Floats, problem: LinearProblem, before: int, top: Floats) -> None:
     """From the factors' normal equations and the slack's R to the covariance of z."""
     k = len(of_magnitude)
     for c in range(1, k):
@@ -394,7 +407,7 @@ def _invert_top(of_magnitude: Floats, problem: Problem, before: int, top: Floats
 def _solve_top(
     r: float,
     of_magnitude: Floats,
-    problem: Problem,
+    problem: LinearProblem,
     shift: Floats,
     before: int,
     top: Floats,
@@ -424,22 +437,22 @@ def _substitute(
     v: Record,
     link: Record,
     slopes: Floats,
-    workspace: Workspace,
+    arrays: SweepArrays,
     solution: Floats,
     multipliers: Floats,
 ) -> None:
     """One vertex's x and multipliers, from its parent's."""
-    z = workspace.top[v.island, -1]
+    z = arrays.top[v.island, -1]
     parent = 2 * v.parent
     magnitude = solution[parent + 1]
     # What the parent's balance and the vertex's rows pull x by.
     pull0 = link.l00 * multipliers[parent] + link.l10 * multipliers[parent + 1]
     pull1 = link.l01 * multipliers[parent] + link.l11 * multipliers[parent + 1]
-    for place in range(link.last - 1, link.first - 1, -1):
-        update = workspace.updates[place]
-        multiplier = -update.innovation - workspace.innovations[place, 0, 0] * magnitude
+    for place in range(int(link.last) - 1, int(link.first) - 1, -1):
+        update = arrays.updates[place]
+        multiplier = -update.innovation - arrays.innovations[place, 0, 0] * magnitude
         for c in range(1, len(z)):
-            multiplier -= workspace.innovations[place, 0, c] * z[c]
+            multiplier -= arrays.innovations[place, 0, c] * z[c]
         multiplier -= update.gain0 * pull0 + update.gain1 * pull1
         multipliers[update.row] = multiplier
         pull0 += update.slope0 * multiplier

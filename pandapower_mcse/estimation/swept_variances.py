@@ -11,7 +11,7 @@ import numpy as np
 
 from ..linalg.arrays import Floats
 from ..linalg.compiling import compiled, inlined
-from .sweeps import INJECTION, NODE, SLACK, Record, Workspace
+from .sweeps import INJECTION, NODE, SLACK, Record, SweepArrays
 
 
 class Covariances(NamedTuple):
@@ -34,7 +34,7 @@ class Covariances(NamedTuple):
 
 @compiled
 def fill_variances(
-    vertices: np.ndarray, workspace: Workspace, covariances: Covariances, variances: Floats
+    vertices: np.ndarray, arrays: SweepArrays, covariances: Covariances, variances: Floats
 ) -> None:
     """Fills in the variance of each row's multiplier. `variances` has a spare last place."""
     kept, m, weights, image = covariances
@@ -42,23 +42,21 @@ def fill_variances(
     slot = 0
     for vertex in range(len(vertices) - 1, -1, -1):
         v = vertices[vertex]
-        link = workspace.links[vertex]
+        link = arrays.links[vertex]
         if not link.is_read:
             continue
-        _inherit(workspace.top[v.island], kept[workspace.links[v.above].slot], v.kind == SLACK, m)
+        _inherit(arrays.top[v.island], kept[arrays.links[v.above].slot], v.kind == SLACK, m)
         _turn(m, link.l00, link.l10, link.l01, link.l11)
-        for place in range(link.last - 1, link.first - 1, -1):
-            update = workspace.updates[place]
+        for place in range(int(link.last) - 1, int(link.first) - 1, -1):
+            update = arrays.updates[place]
             variance = _of_sum(
-                workspace.innovations[place, 0], update.gain0, update.gain1, covariances
+                arrays.innovations[place, 0], update.gain0, update.gain1, covariances
             )
             variance -= update.weight
             variances[update.row] = -variance
             _add_to_pulls(update, variance, image, weights, m)
         if v.kind == NODE:  # its magnitude takes the place of the parent's
-            m[0, 0] = link.w11 + _of_sum(
-                workspace.slopes[vertex, 1], link.w01, link.w11, covariances
-            )
+            m[0, 0] = link.w11 + _of_sum(arrays.slopes[vertex, 1], link.w01, link.w11, covariances)
             image[pull + 1] += 1
             for a in range(1, len(m)):
                 m[0, a] = m[a, 0] = image[a]

@@ -32,7 +32,7 @@ def on_whole_grid(fit: Fit) -> Fit:
     model = fit.model.whole
     if model is None:
         return fit
-    joints = model.joints
+    joints = model.workspace.joints
     assert joints is not None
     balances_of_joints = np.zeros(model.equations.height - fit.equations.height)
     whole = replace(

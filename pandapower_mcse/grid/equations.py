@@ -5,9 +5,8 @@ Y w = 0, it is Y_LL (v - w) = conj(s) / conj(w) with |v| = |w| + Re(conj(w) (v -
 paper's (2d), without its dense matrices A and C.
 """
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +25,6 @@ from .quantities import Evaluated, MeasurementFunctions, Quantities, wrapped
 from .set_points import INFEED_ANGLE, REFERENCE_ANGLE, first_slacks, set_point_rows
 from .state import WYE, Estimate, Injections, physical_estimate, state_of
 from .three_phases import with_sources_in_step
-
-Kept = TypeVar("Kept")
 
 _EXACT = 1e-8  # the std_dev of an exact reading, in p.u. or as a share of the grid's power
 
@@ -103,7 +100,6 @@ class Equations:
         self._lay_out_rows()
         self._classify_rows()
         self.direct = DirectReadings(self.quantities, self.injections, self.least_variance)
-        self.systems: dict[object, Any] = {}  # analysed patterns and solvers, for the next call
 
     def _lay_out_columns(self) -> None:
         grid = self.grid
@@ -163,16 +159,6 @@ class Equations:
         self.is_per_unit = self.is_voltage | (read.kind == h.CURRENT_ANGLE)
         unit = np.where(self.is_per_unit, 1, max(self.injections.scale, 1))
         self.least_variance = (_EXACT * unit) ** 2
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "systems": {}}
-
-    def kept(self, name: str, key: object, make: Callable[[], Kept]) -> Kept:
-        """What `make` returned the last time under this name, unless the key has changed."""
-        last = self.systems.get(name)
-        if last is None or last[0] != key:
-            last = self.systems[name] = key, make()
-        return last[1]
 
     @cached_property
     def damping(self) -> Floats:

@@ -10,7 +10,6 @@ from ..linalg.compiling import compiled
 
 _LONGEST_STEP = 0.2  # p.u.
 _LONGEST_STEPS = np.array([0.7, _LONGEST_STEP])  # of angles and magnitudes
-_QUICK = 0.2  # a step, as a share of the one before
 _STEADY = 5e-4  # p.u.; from such a step on, they shrink at a steady rate
 COLLAPSED = 0.05  # p.u.
 
@@ -21,8 +20,6 @@ class Iteration(NamedTuple):
     tolerance: float
     maximum: int
     refine: bool
-    pause: float = 0.0  # a step below which it stops before it has settled
-    chord: float = 0.0  # a step below which the next may keep the factors
 
 
 @compiled
@@ -36,16 +33,16 @@ def longest_step(step: Floats, nodes: int) -> float:
     return size if math.isfinite(total) else math.nan
 
 
-def _has_settled(size: float, before: float, tolerance: float, is_chord: bool) -> bool:
+def _has_settled(size: float, before: float, tolerance: float) -> bool:
     """The step is below the tolerance, or at this rate of shrinking the next would be well so.
 
-    After a long step, the rate flatters Newton's method, and says nothing of the chord method.
+    After a long step, the rate flatters Newton's method.
     """
     if size < tolerance:
         return True
     if before < _STEADY:
         return size * size < 0.5 * tolerance * before
-    return not is_chord and before < np.inf and size * size < 0.15 * tolerance * before
+    return before < np.inf and size * size < 0.15 * tolerance * before
 
 
 def along_tangents(state: Floats, step: Floats, nodes: int) -> Floats:
@@ -76,9 +73,8 @@ class Stepper:
         self._previous: Floats | None = None
         self._share = 1.0
         self.size = np.inf
-        self.is_closing_in = True  # whether the last step was much shorter than the one before
 
-    def take(self, step: Floats, is_chord: bool = False) -> bool:
+    def take(self, step: Floats) -> bool:
         """Moves on by this step, and tells whether the state has settled."""
         size = longest_step(step, self._voltages // 2)
         if math.isnan(size):
@@ -94,14 +90,13 @@ class Stepper:
             share = min(share, 1 / float(np.abs(voltage.reshape(-1, 2) / _LONGEST_STEPS).max()))
         if share < 1:
             step = share * step
-        is_settled = _has_settled(size, before if share == 1 else np.inf, self._tolerance, is_chord)
+        is_settled = _has_settled(size, before if share == 1 else np.inf, self._tolerance)
         if self._straight and not is_settled:
             self.state = along_tangents(self.state, step, self._voltages // 2)
         else:
             self.state = self.state + step
         self._previous = voltage
         self.size = size
-        self.is_closing_in = size < _QUICK * before
         return is_settled
 
     def breakdown(self) -> str:

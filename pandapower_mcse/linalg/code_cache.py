@@ -5,13 +5,16 @@ behind. It watches only a function's own file, and it raises when it meets a sta
 
 Here each build, which is one state of the source with one set of libraries, has a folder. In it,
 each function and signature has a file: a checksum, then numba's pickle of the machine code.
+This rests on private parts of numba, so only `numba_internals.py` imports it, after a trial.
 """
 
 import hashlib
 import logging
+import math
 import pickle
 import shutil
 import sys
+import time
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -33,6 +36,7 @@ Signature = tuple[numba.types.Type, ...]
 
 _NAME = "pandapower-mcse"
 _KEPT_BUILDS = 8  # several environments may share the folder
+_SAME_WAIT = 10.0  # seconds after one compilation within which the next is not announced
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -87,6 +91,8 @@ def _say_once_that_nothing_is_kept() -> None:
 class CodeCache(NullCache):
     """The machine code of one function. numba calls the two methods under its compiler lock."""
 
+    _compiled_at = -math.inf  # when any function last began or ended compiling
+
     def __init__(self, function_name: str) -> None:
         self._function_name = function_name
 
@@ -97,8 +103,8 @@ class CodeCache(NullCache):
 
     def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
         """The stored code for these argument types, or None if it has to be compiled."""
-        context.refresh()
         try:
+            context.refresh()
             stored = self._path(signature, context.codegen().magic_tuple()).read_bytes()
             checksum = stored[:_CHECKSUM_BYTES]
             code = stored[_CHECKSUM_BYTES:]
@@ -108,13 +114,17 @@ class CodeCache(NullCache):
             return CompileResult._rebuild(context, *pickle.loads(code))
         except Exception as error:
             logger.debug("no stored code for %s: %r", self._function_name, error)
-            return None
+        if time.monotonic() > CodeCache._compiled_at + _SAME_WAIT and sys.stderr is not None:
+            sys.stderr.write("pandapower-mcse is compiling, once. That takes some seconds.\n")
+        CodeCache._compiled_at = time.monotonic()
+        return None
 
     def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
         """Stores the code for later processes, if there is a place for it."""
-        if compiled.library.has_dynamic_globals:  # it holds addresses of this process
-            return
+        CodeCache._compiled_at = time.monotonic()
         try:
+            if compiled.library.has_dynamic_globals:  # it holds addresses of this process
+                return
             path = self._path(signature, compiled.codegen.magic_tuple())
             if not path.parent.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)

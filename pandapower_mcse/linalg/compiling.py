@@ -1,84 +1,44 @@
-"""The decorators for compiled loops."""
+"""The decorators for compiled loops. With NUMBA_DISABLE_JIT=1, the loops run as plain Python."""
 
-import gc
-import math
-import sys
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import DTypeLike
 
-from .code_cache import CodeCache
-from .dispatch import quickly_dispatched
-from .lean_compiler import compiler
+from .numba_internals import WITHOUT_REFERENCE_COUNTS, keep_on_disk
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Fields = list[tuple[str, DTypeLike]]
 
-_SAME_WAIT = 10.0  # seconds after one compilation within which the next is not announced
-_OPTIONS = {
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-    "pipeline_class": compiler(),
-    # Without its runtime a loop cannot allocate, but it counts no references and compiles sooner.
-    "_nrt": False,
-}
+_OPTIONS = {"error_model": "numpy", **WITHOUT_REFERENCE_COUNTS}
 
 
-def record(kind: DTypeLike, *names: str) -> list[tuple[str, DTypeLike]]:
-    """Fields of a structured dtype. Compiled loops read them by name, and compile them quickest."""
+def fields(kind: DTypeLike, *names: str) -> Fields:
+    """List fields of one type for `record_type`. A string may hold several names."""
     return [(name, kind) for name in " ".join(names).split()]
 
 
-class _Compiling(event.Listener):
-    """Tells of each long wait, and shortens it. Code from disk raises no such event.
-
-    numba compiles under a lock, so the collector is paused and resumed by one thread at a time.
-    """
-
-    def __init__(self) -> None:
-        self._ended_at = -math.inf
-        self._depth = 0  # one function's compilation holds those of its callees
-        self._was_collecting = True
-
-    def on_start(self, started: event.Event) -> None:
-        if not self._depth:
-            is_ours = isinstance(getattr(started.data["dispatcher"], "_cache", None), CodeCache)
-            if not is_ours:
-                return
-            if time.monotonic() > self._ended_at + _SAME_WAIT and sys.stderr is not None:
-                sys.stderr.write("pandapower-mcse is compiling, once. That takes some seconds.\n")
-            self._was_collecting = gc.isenabled()
-            gc.disable()
-        self._depth += 1
-
-    def on_end(self, ended: event.Event) -> None:
-        if self._depth == 1:
-            self._ended_at = time.monotonic()
-            if self._was_collecting:
-                gc.enable()
-        self._depth = max(self._depth - 1, 0)
-
-
-event.register("numba:compile", _Compiling())
+def record_type(all_fields: Fields) -> np.dtype[Any]:
+    """Return a structured dtype whose fields are attributes, in compiled code and in Python."""
+    return np.dtype((np.record, all_fields))
 
 
 def compiled(function: Function) -> Function:
-    """Compiles the function on first use, and keeps its machine code in the `CodeCache`."""
+    """Compile the function on first use, and keep its machine code for later processes."""
     loop = numba.njit(nogil=True, **_OPTIONS)(function)
-    loop._cache = CodeCache(f"{function.__module__}.{function.__name__}")
-    return cast(Function, quickly_dispatched(loop))
+    if not numba.config.DISABLE_JIT:
+        keep_on_disk(loop, f"{function.__module__}.{function.__name__}")
+    return cast(Function, loop)
 
 
 def subroutine(function: Function) -> Function:
-    """Lets compiled functions call this one. Called from Python, it stays Python."""
+    """Let compiled functions call this one. Called from Python, it stays Python."""
     return register_jitable(**_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:
-    """A `subroutine` that does so little that a call would take longer."""
+    """Declare a `subroutine` that does so little that a call would take longer."""
     return register_jitable(forceinline=True, **_OPTIONS)(function)

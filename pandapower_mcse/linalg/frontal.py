@@ -3,7 +3,7 @@
 Both diagonal blocks of the matrix hold zeros, so a factorisation without pivoting breaks down.
 
 In the loops, front f has `size` unknowns, from `begin` on in `fronts.unknown`, and eliminates the
-first `owned` of them. Its square lies in `lu` from `base` on, in rows that are `stride` apart.
+first `owned` of them. Its square lies in `lu` from `base` on, row by row.
 Indices are cast to unsigned by `at`, which spares the test for negative ones and halves the time.
 """
 
@@ -15,14 +15,11 @@ import numpy as np
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled, inlined, subroutine
 from .fronts import MULTIPLIER, NUMBER, ROW, VARIABLE, Fronts
-from .lanes import LANES, WHOLE, clear_column, exchange, largest_in, prefetch
 from .sparse import Rows
 
 _ROW_WEIGHT = 1e4  # how much an augmented row is preferred as a pivot to a normal equation
 _LEAST_VARIANCE = 1e-24
 _OF_EXACT_ROW = _ROW_WEIGHT / math.sqrt(_LEAST_VARIANCE)
-# With each pivot, so much of the next front is fetched. A large grid's factors exceed the cache.
-_AHEAD = 40
 
 
 class SaddlePoint(NamedTuple):
@@ -51,7 +48,6 @@ class Front(NamedTuple):
     base: int
     owned: int
     size: int
-    stride: int
 
 
 @subroutine
@@ -59,21 +55,37 @@ def front_at(fronts: Fronts, f: int) -> Front:
     """The front of this number."""
     begin = fronts.start[f]
     size = fronts.start[f + 1] - begin
-    return Front(begin, fronts.offset[f], fronts.owned[f], size, (size + LANES - 1) & WHOLE)
+    return Front(begin, fronts.offset[f], fronts.owned[f], size)
 
 
-def factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors, first: int) -> None:
-    """Fills `factors` with those of the matrix. Those of the fronts before `first` stay."""
-    _factorise(fronts, matrix, factors, first, np.empty(fronts.widest))
+@inlined
+def add_row(x: Floats, to: int, factor: float, source: int, count: int) -> None:
+    """Add a multiple of the `count` numbers from `source` on to those from `to` on."""
+    for j in range(count):
+        x[np.uint64(to + j)] += factor * x[np.uint64(source + j)]
+
+
+@inlined
+def swap_rows(x: Floats, first: int, second: int, count: int) -> None:
+    """Exchange the `count` numbers from `first` on with those from `second` on."""
+    for j in range(count):
+        kept = x[np.uint64(first + j)]
+        x[np.uint64(first + j)] = x[np.uint64(second + j)]
+        x[np.uint64(second + j)] = kept
+
+
+def factorise(fronts: Fronts, matrix: SaddlePoint) -> Factors:
+    """Return the LU factors of the matrix."""
+    factors = Factors(np.empty(fronts.offset[-1]), np.empty(fronts.start[-1], np.int32))
+    _factorise(fronts, matrix, factors, np.empty(fronts.widest))
+    return factors
 
 
 @compiled
-def _factorise(
-    fronts: Fronts, matrix: SaddlePoint, factors: Factors, first: int, weight: Floats
-) -> None:
+def _factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors, weight: Floats) -> None:
     """Each front is assembled just before it is eliminated, while it is in the cache."""
     lu, pivots = factors
-    for f in range(first, len(fronts.owned)):
+    for f in range(len(fronts.owned)):
         front = front_at(fronts, f)
         _start_front(fronts.unknown, matrix, front, lu, weight)
         entries = fronts.entries[fronts.entry_start[f] : fronts.entry_start[f + 1]]
@@ -91,15 +103,15 @@ def _start_front(
     unknown: Ints, matrix: SaddlePoint, front: Front, lu: Floats, weight: Floats
 ) -> None:
     """Leaves only the diagonal in the front, and gives each row its `weight` as a pivot."""
-    begin, base, owned, size, stride = front
+    begin, base, owned, size = front
     variables = len(matrix.damping)
     at = np.uint64
-    for i in range(base, base + size * stride):
+    for i in range(base, base + size * size):
         lu[at(i)] = 0.0
     for i in range(owned):
         u = unknown[at(begin + i)]
         diagonal = matrix.damping[u] if u < variables else -matrix.variance[u - variables]
-        lu[at(base + i * (stride + 1))] = diagonal if diagonal > -np.inf else -1.0
+        lu[at(base + i * (size + 1))] = diagonal if diagonal > -np.inf else -1.0
         # Pivots are compared as if each row were divided by its standard deviation.
         spread = -diagonal if diagonal > -1e30 else 1e30
         weight[at(i)] = 1.0 if u < variables else _ROW_WEIGHT / math.sqrt(spread + _LEAST_VARIANCE)
@@ -109,7 +121,7 @@ def _start_front(
 def _assemble(entries: Ints, matrix: SaddlePoint, front: Front, lu: Floats) -> None:
     """Adds these entries of the rows: augmented ones as they are, soft ones squared."""
     base = front.base
-    stride = front.stride
+    size = front.size
     values = matrix.rows.values
     variance = matrix.variance
     at = np.uint64
@@ -121,16 +133,16 @@ def _assemble(entries: Ints, matrix: SaddlePoint, front: Front, lu: Floats) -> N
         column = entries[at(e), VARIABLE]
         multiplier = entries[at(e), MULTIPLIER]
         if multiplier >= 0:
-            lu[at(base + column * stride + multiplier)] += value
-            lu[at(base + multiplier * stride + column)] += value
+            lu[at(base + column * size + multiplier)] += value
+            lu[at(base + multiplier * size + column)] += value
             continue
         weighted = value / variance[at(r)]
-        lu[at(base + column * (stride + 1))] += weighted * value
+        lu[at(base + column * (size + 1))] += weighted * value
         other = e + 1
         while other < len(entries) and entries[at(other), ROW] == r:
             product = weighted * values[at(entries[at(other), NUMBER])]
-            lu[at(base + column * stride + entries[at(other), VARIABLE])] += product
-            lu[at(base + entries[at(other), VARIABLE] * stride + column)] += product
+            lu[at(base + column * size + entries[at(other), VARIABLE])] += product
+            lu[at(base + entries[at(other), VARIABLE] * size + column)] += product
             other += 1
 
 
@@ -139,8 +151,8 @@ def _add_complement(in_parent: Ints, child: Front, parent: Front, lu: Floats) ->
     """Adds a child's Schur complement to its parent."""
     at = np.uint64
     for i in range(child.owned, child.size):
-        line = parent.base + in_parent[at(child.begin + i)] * parent.stride
-        source = child.base + i * child.stride
+        line = parent.base + in_parent[at(child.begin + i)] * parent.size
+        source = child.base + i * child.size
         for j in range(child.owned, child.size):
             lu[at(line + in_parent[at(child.begin + j)])] += lu[at(source + j)]
 
@@ -151,30 +163,27 @@ def _equilibrate(front: Front, lu: Floats, weight: Floats) -> None:
 
     Else the rows of a stiff branch would be pivots even for what they barely touch.
     """
-    _, base, owned, _, stride = front
+    _, base, owned, size = front
     at = np.uint64
     for i in range(owned):
         if weight[at(i)] > 0.1 * _OF_EXACT_ROW:
-            largest = largest_in(lu, base + i * stride, stride)
-            weight[at(i)] /= largest if largest > 1e-30 else 1e-30
+            largest = 1e-30
+            for j in range(size):
+                largest = max(largest, abs(lu[at(base + i * size + j)]))
+            weight[at(i)] /= largest
 
 
 @inlined
-def _choose_pivot(front: Front, k: int, lu: Floats, pivots: Ints, weight: Floats) -> int:
-    """The first of the rows from k on whose weighted entry in column k is largest.
-
-    The search begins with the last factorisation's choice. That nearly always wins, so the
-    processor can run ahead, which saves a quarter of the time on small fronts.
-    """
-    begin, base, owned, _, stride = front
+def _choose_pivot(front: Front, k: int, lu: Floats, weight: Floats) -> int:
+    """Return the first of the rows from k on whose weighted entry in column k is largest."""
+    _, base, owned, size = front
     at = np.uint64
-    best = pivots[at(begin + k)] if pivots[at(begin + k)] > k else k
-    largest = abs(lu[at(base + best * stride + k)]) * weight[at(best)]
-    pivots[at(begin + k)] = best
+    best = k
+    largest = 0.0
     for i in range(k, owned):
-        magnitude = abs(lu[at(base + i * stride + k)]) * weight[at(i)]
-        if magnitude >= largest and (magnitude > largest or i < best):
-            best = pivots[at(begin + k)] = i
+        magnitude = abs(lu[at(base + i * size + k)]) * weight[at(i)]
+        if magnitude > largest:
+            best = i
             largest = magnitude
     return best
 
@@ -182,20 +191,21 @@ def _choose_pivot(front: Front, k: int, lu: Floats, pivots: Ints, weight: Floats
 @subroutine
 def _eliminate(front: Front, lu: Floats, pivots: Ints, weight: Floats) -> None:
     """Eliminates the front's own unknowns, with partial pivoting among them."""
-    _, base, owned, size, stride = front
+    begin, base, owned, size = front
     at = np.uint64
     for k in range(owned):
-        prefetch(lu, base + size * stride + k * _AHEAD, _AHEAD)
-        best = _choose_pivot(front, k, lu, pivots, weight)
-        top = base + k * stride
-        pivot = lu[at(base + best * stride + k)]
-        # An exact reading that repeats others leaves no pivot, and drops out.
-        inverse = 1.0 / pivot if pivot != 0.0 else 0.0
+        best = pivots[at(begin + k)] = _choose_pivot(front, k, lu, weight)
+        top = base + k * size
         if best != k:
             weight[at(best)] = weight[at(k)]
-            exchange(lu, top, base + best * stride, stride)
-        clear_column(lu, top, k, inverse, size - 1 - k, stride)
-        lu[at(top + k)] = inverse
+            swap_rows(lu, top, base + best * size, size)
+        pivot = lu[at(top + k)]
+        # An exact reading that repeats others leaves no pivot, and drops out.
+        inverse = lu[at(top + k)] = 1.0 / pivot if pivot != 0.0 else 0.0
+        for i in range(k + 1, size):
+            entry = lu[at(base + i * size + k)]
+            if entry != 0.0:
+                add_row(lu, base + i * size + k + 1, -entry * inverse, top + k + 1, size - k - 1)
 
 
 def substitute(fronts: Fronts, factors: Factors, x: Floats) -> None:
@@ -231,11 +241,10 @@ def _substitute(fronts: Fronts, factors: Factors, x: Floats, local: Floats) -> N
 def forward(factors: Factors, front: Front, x: Floats) -> None:
     """Eliminates the front's own unknowns from a right-hand side, and divides by their pivots."""
     lu, pivots = factors
-    begin, base, owned, size, stride = front
+    begin, base, owned, size = front
     at = np.uint64
     for k in range(owned):
-        prefetch(lu, base + size * stride + k * _AHEAD, _AHEAD)
-        top = base + k * stride
+        top = base + k * size
         best = at(pivots[at(begin + k)])
         value = x[best]
         x[best] = x[at(k)]
@@ -245,18 +254,17 @@ def forward(factors: Factors, front: Front, x: Floats) -> None:
     for i in range(owned, size):
         total = 0.0
         for k in range(owned):
-            total += lu[at(base + i * stride + k)] * x[at(k)]
+            total += lu[at(base + i * size + k)] * x[at(k)]
         x[at(i)] -= total
 
 
 @inlined
 def backward(lu: Floats, front: Front, x: Floats, count: int) -> None:
     """After `forward`, solves for the own unknowns. Those from `count` on are taken as 0."""
-    _, base, owned, _, stride = front
+    _, base, owned, size = front
     at = np.uint64
     for k in range(owned - 1, -1, -1):
-        prefetch(lu, base - (owned - k) * _AHEAD, _AHEAD)
-        top = base + k * stride
+        top = base + k * size
         total = 0.0
         for j in range(count - 1, k, -1):
             total += lu[at(top + j)] * x[at(j)]

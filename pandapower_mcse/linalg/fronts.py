@@ -11,7 +11,6 @@ import numpy as np
 
 from .arrays import Bools, Ints, marked
 from .compiling import compiled
-from .lanes import LANES, WHOLE
 from .sparse import Rows
 
 
@@ -29,7 +28,7 @@ class Fronts(NamedTuple):
     sibling: Ints  # the next of its parent's; both numbered from 1, with 0 for none
     entry_start: Ints  # where each front's part of `entries` begins
     entries: Ints  # (entries, 4): number, row, and the positions of its variable and multiplier
-    widest: int  # the longest row, with its padding
+    widest: int  # the size of the largest front
 
 
 NO_FRONT = -2  # for a row that says 0 = 0. Should it have entries, this counts as -1
@@ -183,5 +182,4 @@ def analyse(pattern: Rows, augmented: Bools, row_front: Ints, variable_front: In
             break
         room *= 4
     size = np.diff(fronts.start)
-    stride = (size + LANES - 1) & WHOLE
-    return fronts._replace(offset=np.append(0, np.cumsum(size * stride)), widest=int(stride.max()))
+    return fronts._replace(offset=np.append(0, np.cumsum(size * size)), widest=int(size.max()))

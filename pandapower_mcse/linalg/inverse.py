@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Floats, Ints
-from .compiling import compiled, subroutine
-from .frontal import Factors, Front, backward, forward, front_at
+from .compiling import compiled, inlined, subroutine
+from .frontal import Factors, Front, add_row, backward, forward, front_at, swap_rows
 from .fronts import Fronts
-from .lanes import LANES, WHOLE, add_scaled, exchange, solve_row
 from .sparse import Rows
 
 _UNKNOWN, _WANTED, _KNOWN = range(3)
@@ -31,7 +30,7 @@ class Probes(NamedTuple):
     multiplier: Ints  # its number among the unknowns, or -1 for the row itself
 
 
-class _Workspace(NamedTuple):
+class _Selection(NamedTuple):
     entries: Floats  # of the inverse, laid out as the factors are
     progress: Ints  # by front
     place: Ints  # one past each unknown's latest position in `Fronts.unknown`
@@ -43,15 +42,11 @@ class Inverse:
     def __init__(self, fronts: Fronts, factors: Factors) -> None:
         self._fronts = fronts
         self._factors = factors
-        self._workspace = _Workspace(
+        self._selection = _Selection(
             entries=np.empty(len(factors.lu)),
             progress=np.full(len(fronts.owned), _UNKNOWN, np.int8),
             place=np.zeros(len(fronts.home), np.int32),
         )
-
-    def forget(self) -> None:
-        """Starts anew, since the factors have changed."""
-        self._workspace.progress.fill(_UNKNOWN)
 
     def bilinear_forms(self, probes: Probes) -> Floats:
         """(groups, k, k): u' K^-1 v among the probes of each group.
@@ -64,7 +59,7 @@ class Inverse:
         forms = np.zeros((count, k, k))
         home = np.empty(count, np.int64)
         vectors = np.empty((k + 1, self._fronts.widest))
-        _fill_forms(self._fronts, self._factors, self._workspace, probes, home, vectors, forms)
+        _fill_forms(self._fronts, self._factors, self._selection, probes, home, vectors, forms)
         return forms
 
 
@@ -72,21 +67,21 @@ class Inverse:
 def _fill_forms(
     fronts: Fronts,
     factors: Factors,
-    workspace: _Workspace,
+    selection: _Selection,
     probes: Probes,
     home: Ints,
     vectors: Floats,
     forms: Floats,
 ) -> None:
     """`home` and `vectors` are scratch space."""
-    _locate(fronts, probes, home, workspace.progress)
-    _invert(fronts, factors, workspace.progress, workspace.entries)
+    _locate(fronts, probes, home, selection.progress)
+    _invert(fronts, factors, selection.progress, selection.entries)
     for g in range(len(home)):
         if home[g] >= 0:
             front = front_at(fronts, home[g])
             for i in range(front.begin, front.begin + front.size):
-                workspace.place[np.uint64(fronts.unknown[np.uint64(i)])] = i + 1
-            _forms_of_group(fronts, factors, home[g], workspace, probes, g, vectors, forms[g])
+                selection.place[np.uint64(fronts.unknown[np.uint64(i)])] = i + 1
+            _forms_of_group(fronts, factors, home[g], selection, probes, g, vectors, forms[g])
 
 
 @subroutine
@@ -123,49 +118,60 @@ def _invert(fronts: Fronts, factors: Factors, progress: Ints, inverse: Floats) -
             continue
         progress[f] = _KNOWN
         front = front_at(fronts, f)
-        begin, base, owned, size, stride = front
-        for i in range(base, base + size * stride):
+        begin, base, owned, size = front
+        for i in range(base, base + size * size):
             inverse[at(i)] = 0.0
         # Z,
         parent = front_at(fronts, fronts.parent[f] if owned < size else f)
         for i in range(owned, size):
-            line = parent.base + in_parent[at(begin + i)] * parent.stride
+            line = parent.base + in_parent[at(begin + i)] * parent.size
             for j in range(owned, size):
-                inverse[at(base + i * stride + j)] = inverse[at(line + in_parent[at(begin + j)])]
+                inverse[at(base + i * size + j)] = inverse[at(line + in_parent[at(begin + j)])]
         # then G Z and its transpose,
-        first = owned & WHOLE
         for k in range(owned - 1, -1, -1):
-            top = base + k * stride
-            solve_row(inverse, top + first, lu, top + k, size - 1 - k, stride, stride - first)
+            top = base + k * size
+            _solve_row(front, k, lu, inverse, owned, size)
             for j in range(owned, size):
-                inverse[at(base + j * stride + k)] = inverse[at(top + j)]
+                inverse[at(base + j * size + k)] = inverse[at(top + j)]
         # then the lower triangle of the rest, and all that lies opposite.
         _invert_lower(factors, front, inverse)
         for k in range(owned - 1, -1, -1):
-            top = base + k * stride
-            solve_row(inverse, top, lu, top + k, size - 1 - k, stride, (k + LANES) & WHOLE)
+            _solve_row(front, k, lu, inverse, 0, k + 1)
         for k in range(owned):
             for j in range(k + 1, size):
-                inverse[at(base + k * stride + j)] = inverse[at(base + j * stride + k)]
+                inverse[at(base + k * size + j)] = inverse[at(base + j * size + k)]
+
+
+@inlined
+def _solve_row(front: Front, k: int, lu: Floats, inverse: Floats, first: int, last: int) -> None:
+    """Take step k of the back substitution with U, in the columns from `first` up to `last`."""
+    _, base, _, size = front
+    top = base + k * size
+    at = np.uint64
+    for i in range(size - 1, k, -1):
+        entry = lu[at(top + i)]
+        if entry != 0.0:
+            add_row(inverse, top + first, -entry, base + i * size + first, last - first)
+    for j in range(first, last):
+        inverse[at(top + j)] *= lu[at(top + k)]
 
 
 @subroutine
 def _invert_lower(factors: Factors, front: Front, inverse: Floats) -> None:
-    """Writes L^-1, with its exchanges of rows, over the lanes that have the own columns."""
+    """Writes L^-1, with its exchanges of rows, over the front's own rows and columns."""
     lu, pivots = factors
-    begin, base, owned, _, stride = front
-    width = (owned + LANES - 1) & WHOLE
+    begin, base, owned, size = front
     at = np.uint64
     for k in range(owned):
-        for j in range(width):
-            inverse[at(base + k * stride + j)] = j == k
+        for j in range(owned):
+            inverse[at(base + k * size + j)] = j == k
     for k in range(owned):
-        top = base + k * stride
-        exchange(inverse, top, base + pivots[at(begin + k)] * stride, width)
+        top = base + k * size
+        swap_rows(inverse, top, base + pivots[at(begin + k)] * size, owned)
         for j in range(k):
-            ratio = -lu[at(top + j)] * lu[at(base + j * stride + j)]
+            ratio = -lu[at(top + j)] * lu[at(base + j * size + j)]
             if ratio != 0.0:
-                add_scaled(inverse, top, ratio, inverse, base + j * stride, width)
+                add_row(inverse, top, ratio, base + j * size, owned)
 
 
 @subroutine
@@ -173,7 +179,7 @@ def _forms_of_group(
     fronts: Fronts,
     factors: Factors,
     f: int,
-    workspace: _Workspace,
+    selection: _Selection,
     probes: Probes,
     g: int,
     vectors: Floats,
@@ -184,7 +190,7 @@ def _forms_of_group(
     Of the probe [p, q], the left is [p, q + G' p], and the right [D^-1 p, Z (q + G' p)].
     """
     front = front_at(fronts, f)
-    begin, _, owned, size, _ = front
+    begin, _, owned, size = front
     parent = front_at(fronts, fronts.parent[f] if owned < size else f)
     in_parent = fronts.in_parent
     at = np.uint64
@@ -192,7 +198,7 @@ def _forms_of_group(
     outside = 0.0
     for a in range(len(forms)):
         left = vectors[a]
-        if not _scatter(probes, g, a, workspace.place, front, left):
+        if not _scatter(probes, g, a, selection.place, front, left):
             outside = np.nan
         for i in range(size):
             right[at(i)] = left[at(i)]
@@ -201,10 +207,10 @@ def _forms_of_group(
         for i in range(owned, size):
             left[at(i)] = right[at(i)]
         for i in range(owned, size):
-            line = parent.base + in_parent[at(begin + i)] * parent.stride
+            line = parent.base + in_parent[at(begin + i)] * parent.size
             product = 0.0
             for j in range(owned, size):
-                product += workspace.entries[at(line + in_parent[at(begin + j)])] * left[at(j)]
+                product += selection.entries[at(line + in_parent[at(begin + j)])] * left[at(j)]
             right[at(i)] = product
         for b in range(a + 1):
             total = outside

@@ -1,6 +1,5 @@
 """Sparse weighted least squares with exact rows, on a pattern that is analysed once."""
 
-import copy
 import logging
 from typing import NamedTuple
 
@@ -11,16 +10,14 @@ import scipy.sparse.linalg
 from . import frontal
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled
-from .frontal import Factors, SaddlePoint
+from .frontal import SaddlePoint
 from .fronts import analyse, fronts_of_rows
 from .inverse import Inverse, Probes
-from .lanes import LANES, WHOLE
 from .sparse import Rows
 
 logger = logging.getLogger(__name__)
 
 _ACCURACY = 1e-7  # of a solution, as a share of its largest entry
-_SIMILAR = 1e-3  # the share that a variance may fall to. The error grows at most as much
 _MOST_REFINEMENTS = 7
 _LARGEST_KEPT_INVERSE = 2**25  # entries
 
@@ -101,6 +98,16 @@ def _fill_soft(matrix: SaddlePoint, target: Floats, x: Floats, multipliers: Floa
             multipliers[r] = residual / matrix.variance[r]
 
 
+class Sparsity:
+    """The analysed pattern of a least-squares problem, which serves for any values."""
+
+    def __init__(self, pattern: Rows, layout: Layout) -> None:
+        self.indptr = pattern.indptr
+        self.columns = pattern.columns
+        self.layout = layout
+        self.fronts = analyse(pattern, layout.augmented, layout.row_front, layout.variable_front)
+
+
 class LeastSquares:
     """Minimises sum_r (a_r x - target_r)^2 / variance_r + sum_j damping_j x_j^2.
 
@@ -108,73 +115,44 @@ class LeastSquares:
     entries huge. The others enter as normal equations. Infinite variance switches a row off.
     """
 
-    def __init__(self, pattern: Rows, layout: Layout) -> None:
-        self.width = len(layout.variable_front)
+    def __init__(
+        self, sparsity: Sparsity, values: Floats, variance: Floats, damping: Floats
+    ) -> None:
+        """Factorise with these entries of the pattern, variances by row and damping by variable."""
+        layout = sparsity.layout
+        self.width = len(damping)
+        self.rows = Rows(sparsity.indptr, sparsity.columns, values)
+        self.variance = variance
+        self.damping = damping
         self._augmented = layout.augmented
-        self._pattern = pattern
-        self._ill_conditioned = layout.ill_conditioned
-        self._fronts = analyse(pattern, layout.augmented, layout.row_front, layout.variable_front)
-        self._make_room()
-
-    def _make_room(self) -> None:
+        self._fronts = sparsity.fronts
+        self._matrix = SaddlePoint(self.rows, layout.augmented, variance, damping)
+        self._factors = frontal.factorise(self._fronts, self._matrix)
+        self._needs_refinement = np.count_nonzero(variance < layout.ill_conditioned) > 0
         self._inverse: Inverse | None = None
-        self._factors = Factors(
-            np.empty(self._fronts.offset[-1]), np.zeros(self._fronts.start[-1], np.int32)
-        )
-
-    def twin(self) -> "LeastSquares":
-        """The same pattern, with room for a factorisation of its own."""
-        twin = copy.copy(self)
-        twin._make_room()
-        return twin
-
-    def factorise(self, values: Floats, variance: Floats, damping: Floats) -> None:
-        """Takes on these entries of the pattern, variances by row and damping by variable."""
-        self.rows = Rows(self._pattern.indptr, self._pattern.columns, values)
-        self._factorise(SaddlePoint(self.rows, self._augmented, variance, damping), first_front=0)
-
-    def reweight(self, variance: Floats) -> None:
-        """Takes on these variances. That is quick if only augmented rows of late fronts change."""
-        changed = (variance != self.variance).nonzero()[0]
-        first = self._fronts.home[self.width + changed].min(initial=len(self._fronts.owned))
-        self._factorise(self._matrix._replace(variance=variance), max(int(first), 0))
-
-    def _factorise(self, matrix: SaddlePoint, first_front: int) -> None:
-        self._matrix = matrix
-        self.variance = matrix.variance
-        frontal.factorise(self._fronts, matrix, self._factors, first_front)
-        self._needs_refinement = np.count_nonzero(self.variance < self._ill_conditioned) > 0
-        if self._inverse:
-            self._inverse.forget()
         self._pivoted: scipy.sparse.linalg.SuperLU | None = None
 
-    def solve(
-        self, target: Floats, is_typical: bool = False, pull: Floats | None = None
-    ) -> Minimiser:
-        """The solution for these targets, refined iteratively where rows are ill-conditioned.
+    def __getstate__(self) -> dict[str, object]:
+        """SuperLU's factors cannot be pickled. A copy makes them again when it needs them."""
+        return self.__dict__ | {"_inverse": None, "_pivoted": None}
 
-        If a target that `is_typical` needs no refinement, similar variances get none from then on.
-        A `pull`, which is by variable, adds -2 pull' x to the sum.
-        """
-        solution = self._correction(target, pull, target[:0])
+    def solve(self, target: Floats) -> Minimiser:
+        """The solution for these targets, refined iteratively where rows are ill-conditioned."""
+        solution = self._correction(target, target[:0])
         for attempt in range(_MOST_REFINEMENTS if self._needs_refinement else 0):
-            correction = self._correction(target, pull, solution)
+            correction = self._correction(target, solution)
             solution += correction
             size = np.abs(solution[: self.width]).max()
             error = np.abs(correction[: self.width]).max()
-            if is_typical and attempt == 0 and error < _ACCURACY * _SIMILAR / 10 * size:
-                self._ill_conditioned = np.minimum(self._ill_conditioned, _SIMILAR * self.variance)
             if error <= _ACCURACY * size + 1e-13 < np.inf:
                 break
             if attempt == 2 and self._pivoted is None and self._pivot_across_fronts():
                 solution[:] = 0
         return Minimiser(solution[: self.width], -solution[self.width :])
 
-    def _correction(self, target: Floats, pull: Floats | None, solution: Floats) -> Floats:
+    def _correction(self, target: Floats, solution: Floats) -> Floats:
         correction = np.zeros(self.width + len(target))
         _defect(self._matrix, target, solution, correction)
-        if pull is not None:
-            correction[: self.width] += pull
         self._substitute(correction)
         return correction
 
@@ -184,11 +162,9 @@ class LeastSquares:
         target[row] = amount
         return self.solve(target)
 
-    def minimiser_for(
-        self, target: Floats, is_typical: bool = False, pull: Floats | None = None
-    ) -> Minimiser:
+    def minimiser_for(self, target: Floats) -> Minimiser:
         """As `solve`, with the multipliers of soft rows too."""
-        solution = self.solve(target, is_typical, pull)
+        solution = self.solve(target)
         _fill_soft(self._matrix, target, solution.x, solution.multipliers)
         return solution
 
@@ -248,8 +224,7 @@ class LeastSquares:
         fronts = self._fronts
         front = np.arange(len(fronts.owned)).repeat(fronts.owned)
         pivot = np.arange(len(front)) - (np.cumsum(fronts.owned) - fronts.owned)[front]
-        stride = (np.diff(fronts.start) + LANES - 1) & WHOLE
-        diagonal = fronts.offset[front] + pivot * (stride[front] + 1)
+        diagonal = fronts.offset[front] + pivot * (np.diff(fronts.start)[front] + 1)
         inverse = np.abs(self._factors.lu[diagonal])
         soft = self.variance[~self._augmented & (self.variance < np.inf)]
         return float(np.log(soft).sum() - np.log(inverse[inverse > 0]).sum())
@@ -273,7 +248,7 @@ class LeastSquares:
         weight = self._soft_weight()
         augmented = diagonal(active.astype(float)) @ matrix
         is_in_no_row = self._fronts.home[: self.width] < 0
-        gain = matrix.T @ diagonal(weight) @ matrix + diagonal(self._matrix.damping + is_in_no_row)
+        gain = matrix.T @ diagonal(weight) @ matrix + diagonal(self.damping + is_in_no_row)
         corner = diagonal(np.where(active, -self.variance, -1.0))
         try:
             self._pivoted = scipy.sparse.linalg.splu(

@@ -20,7 +20,8 @@ from .columns import column, in_service
 from .elements import INJECTING, bus_positions, no_slack, read_elements
 from .energised import Energised
 from .net import Net, require_net, user_options
-from .power_flow_case import CaseOptions, read_case
+from .pandapower_internals import CaseOptions
+from .power_flow_case import read_case
 from .primitives import has_conductors
 from .shunts import read_shunts
 from .switches import read_switches

@@ -17,7 +17,8 @@ from .energised import Energised
 from .impossible_data import with_harmless_rows
 from .least_impedance import least_ohms
 from .net import Net
-from .power_flow_case import Case, CaseOptions, read_sequences
+from .pandapower_internals import CaseOptions
+from .power_flow_case import Case, read_sequences
 from .primitives import (
     has_impedance_matrix,
     is_described,

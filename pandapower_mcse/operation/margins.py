@@ -32,7 +32,7 @@ def _highest_mean(fit: Fit) -> Floats:
     the others too small a spread as well.
     """
     loadings = fit.prior.basis[:, 0]
-    covariance = fit.factor_covariance()[fit.prior.island]
+    covariance = fit.solver.factor_covariance()[fit.prior.island]
     variance = np.einsum("if,ifg,ig->i", loadings, covariance, loadings)
     return np.abs(fit.expected_injections()[:, 0]) + BAND * np.sqrt(np.maximum(variance, 0))
 

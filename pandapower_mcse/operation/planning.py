@@ -50,7 +50,7 @@ def plan_meters(net: Net, options: Options, request: MeterRequest) -> pd.DataFra
     else:
         targets = read_targets(network, request.objective)
 
-    model = GaussianModel(reader.configuration, reader.ratings_with(options.prior))
+    model = GaussianModel.of(reader.configuration, reader.ratings_with(options.prior))
     fit = screened_fit(best_fit(model, readings, options.iteration), options).fit
     if fit.failure:
         raise InputError(f"meters cannot be placed without an estimate: {fit.failure}")

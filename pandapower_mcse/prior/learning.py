@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Bools, Floats, Ints
-from ..linalg.compiling import compiled, record, subroutine
+from ..linalg.compiling import compiled, fields, record_type, subroutine
 from .ratings import Ratings
 from .tails import DEVIATION, posterior
 
@@ -23,8 +23,8 @@ _TRUST_IN_HISTORY = 10.0  # times those, for spreads that were measured
 _LARGEST_SQUARE = 100.0  # that one metered deviation counts for in the error bars of the others
 # Rounds in which the P, Q covariance and the metered units' own variances follow each other.
 _SHAPE_ROUNDS = 2
-_SHAPE = np.dtype(
-    record(
+_SHAPE = record_type(
+    fields(
         float,
         "along tilt across",  # of an island's P, Q covariance, against that of the ratings
         "count",  # how many meters it rests on
@@ -288,13 +288,14 @@ def _whitened(ratings: Ratings, size: Floats, unsure: Floats) -> tuple[Floats, F
     return whitening, doubt
 
 
-def rated_prior(ratings: Ratings, metered: Metered) -> Prior:
-    """The prior from the ratings alone. The meters only give a size to classes that have none."""
-    size = metered_sizes(ratings, metered) if ratings.class_size is None else ratings.class_size
+def rated_prior(ratings: Ratings, size: Floats | None) -> Prior:
+    """The prior from the ratings alone, with any `metered_sizes` for classes that have none."""
     scaled = ratings.mean
     reactive = ratings.reactive
     factors = ratings.mixing.shape[1]
-    if ratings.class_size is not None or not ratings.are_all_rated:
+    if size is None:
+        size = np.ones((ratings.islands, len(ratings.rated)))
+    else:
         of_injection = size[ratings.island]
         guess = np.abs(ratings.mean[:, 0]) + 1e-300
         scaled = scaled * of_injection[:, None]

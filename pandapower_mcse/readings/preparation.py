@@ -27,8 +27,8 @@ def _least_assuming(network: Network, measurements: Measurements, options: Optio
 
     def assuming(zero_injection: ZeroInjection, set_points: bool) -> Prepared:
         reader = Reader(network, measurements, zero_injection)
-        assumptions = options.assumptions._replace(set_points=set_points)
-        return Prepared(reader, GaussianModel(reader.configuration, reader.ratings, assumptions))
+        terms = options.terms._replace(set_points=set_points)
+        return Prepared(reader, GaussianModel.of(reader.configuration, reader.ratings, terms))
 
     rule = options.zero_injection
     for zero_injection in ["aux_bus", rule] if rule == "auto" else [rule]:
@@ -45,7 +45,7 @@ def prepare(network: Network, measurements: Measurements, options: Options) -> P
     reader = Reader(network, measurements, options.zero_injection)
     report_changes(network, options.prior)
     ratings = reader.ratings_with(options.prior)
-    return Prepared(reader, GaussianModel(reader.configuration, ratings, options.assumptions))
+    return Prepared(reader, GaussianModel.of(reader.configuration, ratings, options.terms))
 
 
 def reused(prepared: Prepared, measurements: Measurements, options: Options) -> Prepared | None:

@@ -96,6 +96,6 @@ class TappedNetworks:
     def _better_offsets(self, measurements: Measurements) -> Ints:
         options = self._options
         reader = Reader(self.network, measurements, options.zero_injection)
-        model = GaussianModel(reader.configuration, reader.ratings, options.assumptions)
+        model = GaussianModel.of(reader.configuration, reader.ratings, options.terms)
         fit = best_fit(model, reader.values(measurements), options.iteration)
         return tracked(tap_evidence(fit, self.taps)[None], self.offsets[None], self.taps)[0]

@@ -54,5 +54,6 @@ def deliver(
     sentences = describe_misfits(snapshot, origin.measurements, origin.rows)
     if not result:
         sentences.insert(0, f"no estimate ({result.status}): {result.message}")
+    widened.release_solvers()
     warn_of(sentences)
     return result

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..estimation.fit import Fit
 from ..estimation.fitting import converge, with_currents
+from ..estimation.linear_solvers import solve_linear
 from ..grid.newton import Iteration
 from ..linalg.arrays import Floats
 from .gains import Calibration, Gains
@@ -57,7 +58,7 @@ class _Step:
         self.variance, of_prior = self.spread(fit.stated_variance(), link.white)
         fit.prior = fit.prior._replace(variance=of_prior)
         variance = with_currents(fit, fit.linear, self.variance)
-        solution, self._solver = fit.solved_apart(variance)
+        solution, self._solver = solve_linear(fit.model, fit.problem(variance))
         self._height = len(solution.multipliers)
         self._state = fit.linear.state
         self._step = solution.x[: fit.equations.width]
@@ -81,16 +82,17 @@ class _Step:
 
     def curvature_times(self, change: Floats) -> Floats:
         """Lambda change."""
-        response = self._solver.minimiser_for(self._shift(change))
+        response = self._solver.response(self._shift(change))
         return self.link.weight * response.multipliers.take(self.link.rows)
 
     def converged(self, offset: Floats, limits: Iteration) -> Fit:
         """Only once, since it lets go of the solver."""
         fit = self.fit
         fit.shift = self._shift(offset)
-        step = self._step + self._solver.minimiser_for(fit.shift).x[: fit.equations.width]
+        step = self._step + self._solver.response(fit.shift).x[: fit.equations.width]
         del self._solver
         converge(fit, self._state + step, self.variance, limits, last_step=step)
+        fit.release_solver()
         return fit
 
 

@@ -43,7 +43,7 @@ class FittedStep(NamedTuple):
             sensor=step.sensor,
             residuals=normalized_residuals(fit),
             first=model.first_prior(model.metered(fit.readings)),
-            factor_covariance=fit.factor_covariance(),
+            factor_covariance=fit.solver.factor_covariance(),
             sources=SourceRows.of(fit),
         )
 
@@ -163,15 +163,15 @@ class OffsetProcesses:
         for t, step in enumerate(self._fitted):
             model = step.fit.model
             keys = model.configuration.slack_key[first_slacks(model.equations.grid)]
-            for island, key in enumerate(keys if model.factors.size else ()):
-                alike[key, model.factors.shape[1]].append(_IslandAt(t, island))
+            for island, key in enumerate(keys if model.workspace.factors.size else ()):
+                alike[key, model.workspace.factors.shape[1]].append(_IslandAt(t, island))
         for members in alike.values():
             self._add_island(members)
 
     def _add_island(self, members: list[_IslandAt]) -> None:
         steps = [t for t, _ in members]
         fits = [self._fitted[t].fit for t in steps]
-        numbers = [fit.model.factors[island] for fit, (_, island) in zip(fits, members)]
+        numbers = [fit.model.workspace.factors[island] for fit, (_, island) in zip(fits, members)]
         count = len(numbers[0])
         value = np.array([fit.factors[number] for fit, number in zip(fits, numbers)])
         variance = np.array(

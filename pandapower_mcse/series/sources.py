@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation.fit import Fit
-from ..estimation.gaussian import EXACT_SET_POINT
+from ..estimation.set_point_trust import EXACT_SET_POINT
 from ..grid.set_points import UNBALANCE
 from ..linalg.arrays import Floats, Ints
 from ..prior.tails import MEAN_VARIANCE, SOURCE_RANGE
@@ -28,7 +28,7 @@ class SourceRows(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "SourceRows":
-        """It asks the model's shared solver."""
+        """Read them off a fit of that step."""
         equations = fit.equations
         set_points = equations.set_point_list
         of_unbalance = np.flatnonzero(set_points.kind == UNBALANCE)
@@ -41,7 +41,7 @@ class SourceRows(NamedTuple):
         position = rows - equations.set_points.start
 
         before = fit.variance[rows]
-        after = np.maximum(fit.source_variances(rows), 1e-12)
+        after = np.maximum(fit.solver.source_variances(rows), 1e-12)
         spread = np.sqrt(np.maximum(before, MEAN_VARIANCE[set_points.kind[position]]))
         return cls(
             rows=rows,

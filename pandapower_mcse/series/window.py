@@ -125,8 +125,8 @@ class Window:
     def _fit_alike(self, members: list[int]) -> None:
         """Fits each of some steps that share a configuration, and so a model."""
         steps = [self._steps[t] for t in members]
-        assumptions = self._options.assumptions
-        model = GaussianModel(steps[0].configuration, steps[0].ratings, assumptions)
+        terms = self._options.terms
+        model = GaussianModel.of(steps[0].configuration, steps[0].ratings, terms)
         size = None
         if not model.ratings.are_all_rated:
             # A class factor has to mean the same at every step.
@@ -134,7 +134,7 @@ class Window:
             size = self._class_sizes.setdefault(size.shape, size)
         for t, step in zip(members, steps):
             if not model.suits(step.ratings):  # a prior of another rank
-                model = GaussianModel(step.configuration, step.ratings, assumptions)
+                model = GaussianModel.of(step.configuration, step.ratings, terms)
             ratings = step.ratings if size is None else replace(step.ratings, class_size=size)
             if ratings is not model.ratings:
                 model = model.with_ratings(ratings)
@@ -155,6 +155,7 @@ class Window:
             self.predictions[t] = predictions(
                 fit, self._fitted[t].residuals, step.readings, screening.bad
             )
+        self._alone[t].release_solvers()
 
     def snapshot(self, t: int, error_bars: bool) -> Snapshot:
         """One step of the joint estimate. Once; its error bars are right only if asked for."""

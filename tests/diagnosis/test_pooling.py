@@ -27,12 +27,11 @@ def _trial(monkeypatch):
 def _dense_log_density(trial, roughness):
     """The readings as linear functions of all else, which the other rows settle."""
     pooled = trial.pooled
-    pooled.solve(roughness)
-    system = pooled.system
+    system = pooled.factorised(roughness).system
     equations = trial.fits[0].equations
     moments = len(trial.fits)
     matrix = system.rows.matrix(system.width).toarray()
-    states = moments * len(trial.fits[0].model.damping)
+    states = moments * len(trial.fits[0].model.workspace.damping)
     is_reading = np.zeros(pooled.height, bool)
     is_reading[equations.readings] = True
     is_reading = np.tile(is_reading, moments)
@@ -61,7 +60,7 @@ def test_a_longer_line_moves_the_fit_as_its_direction_says(monkeypatch):
     fit = trial.fits[0]
     moment = trial.pooled.parameters[0]
     directions = pooling.length_directions(moment, trial.equipment)
-    system = fit.factorised()
+    system = fit.solver.system
     moved, _ = moment.response(directions, np.eye(1, directions.height, 4)[0])
     far_voltage = np.eye(1, system.width, 2 * 17 + 1)[0]
     by_adjoint = -directions.times(system.influence(far_voltage))[4]

@@ -10,7 +10,7 @@ from support import chain, radial_case, solve, solve_3ph, street, table, varied
 
 import pandapower_mcse as mcse
 from pandapower_mcse import simulation
-from pandapower_mcse.estimation import current_directions, fitting, heavy_tails, optima
+from pandapower_mcse.estimation import current_directions, fitting, heavy_tails
 
 
 def _unbalanced_street():
@@ -37,33 +37,11 @@ def test_a_source_is_reweighted_as_by_solving_each_round(case, monkeypatch):
         heavy_tails, "_AtOneSite", lambda fit, groups, _: heavy_tails._BySolving(fit, groups)
     )
     slow = estimate(net)._snapshot.fit
-    first = quick.model.set_point_variances(quick.readings).for_estimate
+    first = quick.model.set_points.variances(quick.readings).for_estimate
     assert not np.allclose(quick.set_point_variance, first, rtol=0.1, atol=0)
     np.testing.assert_allclose(quick.set_point_variance, slow.set_point_variance, 1e-4)
     np.testing.assert_allclose(quick.wide_set_point_variance, slow.wide_set_point_variance, 1e-4)
     np.testing.assert_allclose(quick.state, slow.state, atol=1e-6)
-
-
-@pytest.mark.parametrize("case", [_unbalanced_street, _two_unread_sources])
-def test_reweighting_before_the_last_step_gives_what_reweighting_after_it_does(case, monkeypatch):
-    net, estimate = case()
-    quick = estimate(net)._snapshot.fit
-    monkeypatch.setattr(optima, "_reweighted_on_the_way", lambda *_: None)
-    slow = estimate(net)._snapshot.fit
-    assert quick.iterations < slow.iterations and not quick.is_paused
-    np.testing.assert_allclose(quick.set_point_variance, slow.set_point_variance, 1e-2)
-    np.testing.assert_allclose(quick.state, slow.state, atol=1e-6)
-
-
-def test_a_pause_that_came_too_early_is_not_relied_on(monkeypatch):
-    net, _ = _heavily_loaded(1.0)
-    net.measurement = net.measurement.query("measurement_type != 'v' or element != 0")
-    mcse.estimate_mc(net)
-    expected = net.res_bus_est
-    monkeypatch.setattr(optima, "_PAUSE", np.inf)
-    monkeypatch.setattr(fitting, "_FAR", np.inf)
-    assert mcse.estimate_mc(net)
-    pd.testing.assert_frame_equal(net.res_bus_est, expected, atol=1e-5)
 
 
 def _village(last_mw):

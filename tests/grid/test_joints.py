@@ -11,7 +11,7 @@ from support import four_wire, solve_3ph, street
 
 import pandapower_mcse as mcse
 from pandapower_mcse import simulation
-from pandapower_mcse.estimation import gaussian
+from pandapower_mcse.estimation import workspace
 from pandapower_mcse.grid import joints
 
 VOLTAGES = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
@@ -58,7 +58,7 @@ def _assert_as_on_the_whole_grid(net, monkeypatch, **options):
     smaller = mcse.estimate_mc_3ph(net, **options)
     assert smaller._snapshot.fit.model.whole is not None
     frames = smaller.bus_std, smaller.line_std, smaller.residuals
-    monkeypatch.setattr(gaussian, "without_joints", lambda _: None)
+    monkeypatch.setattr(workspace, "without_joints", lambda _: None)
     whole = mcse.estimate_mc_3ph(other, **options)
     assert whole._snapshot.fit.model.whole is None
     for name in "res_bus_3ph_est", "res_line_3ph_est":
@@ -111,8 +111,7 @@ def test_a_phase_that_a_site_lacks_is_in_no_equation(tmp_path, monkeypatch):
     idle = np.flatnonzero(fit.model.eliminated_joints.is_idle)
     assert len(idle) and not fit.equations.grid.exists[idle].any()
     assert not np.isin(fit.linear.jacobian.columns // 2, idle).any()
-    system = fit.model.system()
-    target = fit.load(system, fit.linear, fit.variance)
+    system, target = fit.model.factorise(fit.problem(fit.variance))
     target[fit.equations.readings] += 1e-3
     by_fronts = system.solve(target).x
     assert system._pivot_across_fronts()
@@ -137,13 +136,13 @@ def test_a_series_and_a_window_are_those_of_the_whole_grid(name, tmp_path, monke
         return series.res_bus, series.bus_std, series.line_std, net.res_bus_3ph_est, last.bus_std
 
     smaller = frames(has_joints=False)
-    monkeypatch.setattr(gaussian, "without_joints", lambda _: None)
+    monkeypatch.setattr(workspace, "without_joints", lambda _: None)
     for frame, expected in zip(smaller, frames(has_joints=True)):
         pd.testing.assert_frame_equal(frame, expected, rtol=1e-2, atol=2e-5)
 
 
 def test_the_power_of_a_stiff_source_is_known_as_well_as_the_transformers(monkeypatch):
-    monkeypatch.setattr(gaussian, "without_joints", lambda _: None)
+    monkeypatch.setattr(workspace, "without_joints", lambda _: None)
     result = mcse.estimate_mc_3ph(_case()[0])
     assert result.bus_std.p_a_mw[0] == pytest.approx(result.trafo_std.p_a_hv_mw[0], 0.01)
 
@@ -157,3 +156,18 @@ def test_an_estimator_goes_on_from_its_last_state_with_other_sensors():
         other.measurement = readings
         mcse.estimate_mc_3ph(other, init="results")
         pd.testing.assert_frame_equal(net.res_bus_3ph_est, other.res_bus_3ph_est, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["laterals", "four wires", "centre taps"])
+def test_the_sources_power_by_phase_is_what_its_branches_carry(name, tmp_path):
+    path = written(tmp_path, name)
+    net = mcse.from_opendss(path)
+    generator = np.random.default_rng(0)
+    truth = Reference(path).solve(generator.uniform(0.5, 1.2, len(net.load)))
+    net.measurement = truth.readings(net, loads=net.load.index[::3], rng=generator)
+    mcse.estimate_mc_3ph(net)
+    bus = net.ext_grid.bus[0]
+    for phase in "abc":
+        carried = net.res_line_3ph_est[f"p_{phase}_from_mw"][net.line.from_bus == bus].sum()
+        carried += net.res_trafo_3ph_est[f"p_{phase}_hv_mw"][net.trafo.hv_bus == bus].sum()
+        assert net.res_bus_3ph_est[f"p_{phase}_mw"][bus] == pytest.approx(-carried, abs=1e-7)

@@ -1,15 +1,19 @@
 """Compiled code on disk. Each run is a process of its own, on a copy of the package's loops."""
 
 import os
+import pickle
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import numba
+import numpy as np
 import pytest
 
 import pandapower_mcse
+from pandapower_mcse.linalg import numba_internals
 
 RECORDS = """
 from typing import NamedTuple
@@ -30,12 +34,11 @@ def doubled(record):
     return 2 * (record.x + ADDED)
 """
 PROGRAM = """
-import gc
+{before_the_import}
 from pandapower_mcse.loops import doubled
 from pandapower_mcse.records import Record
 {before_the_call}
 print(doubled(Record(1.0)), doubled(Record(2)))
-assert gc.isenabled()
 """
 
 
@@ -59,9 +62,12 @@ class Installation:
     def write_records(self, added=1, name="Point"):
         (self.package / "records.py").write_text(RECORDS.format(added=added, name=name))
 
-    def run(self, before_the_call="", **variables):
+    def run(self, before_the_call="", before_the_import="", **variables):
+        program = PROGRAM.format(
+            before_the_import=before_the_import, before_the_call=before_the_call
+        )
         done = subprocess.run(
-            [sys.executable, "-B", "-c", PROGRAM.format(before_the_call=before_the_call)],
+            [sys.executable, "-B", "-c", program],
             cwd=self.folder,
             env=os.environ | {"NUMBA_CACHE_DIR": str(self.cache)} | variables,
             capture_output=True,
@@ -69,7 +75,7 @@ class Installation:
         )
         assert done.returncode == 0, done.stderr
         assert done.stderr.count("is compiling") <= 1
-        assert done.stderr.count("cannot keep") <= 1
+        assert done.stderr.count("cannot keep its") <= 1
         kept = "cannot keep" not in done.stderr
         return Run(done.stdout.strip(), "is compiling" in done.stderr, kept)
 
@@ -160,3 +166,55 @@ def test_only_the_oldest_builds_are_removed(installation):
     installation.run()
     left = {path.name for path in root.iterdir()} - {installation.stored()[0].parent.name}
     assert left == {"other", *(f"build-{number}" for number in range(7))}
+
+
+OTHER_NUMBAS = {
+    "a name has moved": (
+        "import sys; sys.modules['pandapower_mcse.linalg.code_cache'] = None  # as an ImportError"
+    ),
+    "a method has changed": (
+        "import numba.core.caching as c; c.NullCache.load_overload = lambda *_: None"
+    ),
+}
+
+
+@pytest.mark.parametrize("change", OTHER_NUMBAS)
+@pytest.mark.slow
+def test_a_numba_with_another_cache_compiles_anew_and_that_is_said(installation, change):
+    assert installation.run(before_the_import=OTHER_NUMBAS[change]) == Run("4.0 6", False, False)
+    assert installation.stored() == []
+
+
+def test_the_private_parts_are_in_use_with_this_numba():
+    assert numba_internals.WITHOUT_REFERENCE_COUNTS
+    assert numba_internals.KEEPS_CODE or numba.config.DISABLE_JIT
+
+
+def test_a_numba_without_the_option_for_its_runtime_is_noticed(monkeypatch):
+    monkeypatch.setattr("numba.core.cpu.CPUTargetOptions._nrt", None)
+    assert not numba_internals._can_omit_reference_counts()
+
+
+@pytest.mark.slow
+def test_without_compiling_all_is_estimated_alike(tmp_path):
+    program = """
+import pickle, sys, warnings
+import pandapower_mcse as mcse
+from support import day, radial_case, solve_3ph, street, meshed_fit
+warnings.simplefilter("error", RuntimeWarning)
+net = radial_case("currents")[0]
+results = [mcse.estimate_mc(net).line_std, net.res_bus_est, meshed_fit(3).state]
+true = solve_3ph(street())
+readings = mcse.simulation.readings_by_share(true, 0.6, three_phase=True)
+results.append(mcse.estimate_mc_3ph(mcse.simulation.operator_view(true, readings)).bus_std)
+results.append(mcse.estimate_mc_series(*day(4)[:2]).bus_std)
+pickle.dump(results, open(sys.argv[1], "wb"))
+"""
+    outputs = []
+    for disabled in "01":
+        environment = os.environ | {"NUMBA_DISABLE_JIT": disabled}
+        command = sys.executable, "-c", program, tmp_path / disabled
+        subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, check=True)
+        outputs.append(pickle.loads((tmp_path / disabled).read_bytes()))
+    for compiled, plain in zip(*outputs):
+        np.testing.assert_allclose(plain, compiled, rtol=1e-4, atol=1e-8)

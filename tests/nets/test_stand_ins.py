@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import solved
 
-from pandapower_mcse.nets import power_flow_case, stand_ins
+from pandapower_mcse.nets import pandapower_internals, power_flow_case, stand_ins
 
 OPTIONS = power_flow_case.CaseOptions(True, frozenset())
 
@@ -14,8 +14,8 @@ OPTIONS = power_flow_case.CaseOptions(True, frozenset())
 )
 def test_the_case_is_the_same(name):
     net = solved(name)
-    light = power_flow_case._build(net, OPTIONS, None, light=True)[1]
-    real = power_flow_case._build(net, OPTIONS, None, light=False)[1]
+    light = pandapower_internals.build(net, OPTIONS, None, light=True)[1]
+    real = pandapower_internals.build(net, OPTIONS, None, light=False)[1]
     for part in "bus", "branch":
         np.testing.assert_array_equal(*(np.delete(case[part], 5, axis=1) for case in (light, real)))
 

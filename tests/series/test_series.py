@@ -67,9 +67,9 @@ def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
     # One least-squares problem over the offsets and every step's variables, in saddle-point form.
     blocks, targets, couplings = [], [], []
     for step in joint._steps:
-        system = step.fit.model.system().twin()
         linear = step.fit.equations.linearise(step._state, step.fit.readings)
-        target = step.fit.load(system, linear, step.variance)
+        problem = step.fit.problem(step.variance)._replace(linear=linear)
+        system, target = step.fit.model.factorise(problem)
         used = system.variance < np.inf
         rows, coupling = (
             system.rows.matrix(system.width).toarray()[used],
