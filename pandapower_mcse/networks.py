@@ -4,6 +4,7 @@ import math
 import re
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandapower as pp
@@ -124,7 +125,7 @@ def case141() -> Net:
     return _feeder("case141", base_mva, bus, branch, np.full(len(branch), _UNRATED_KA))
 
 
-def case533mt(load: str = "high") -> Net:
+def case533mt(load: Literal["high", "low"] = "high") -> Net:
     """A Swedish grid at "high" or "low" net load (Malmer and Thorin, 2023, CC BY 4.0)."""
     suffixes = {"high": "hi", "low": "lo"}
     if load not in suffixes:

@@ -1,8 +1,8 @@
 """Figures of an estimate (the extra "plot"). Each takes and returns matplotlib axes."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,20 @@ from .analysis.uncertainty import BAND
 from .diagnosis.findings import Findings
 from .errors import InputError, hint
 from .grid.network import Network
-from .history.learned_prior import LearnedPrior
+from .history.learned_prior import LearnedPrior, Phase
 from .linalg.arrays import Floats, Ints
 from .nets.columns import column
 from .nets.geometry import bus_coordinates, end_buses, feeding_tree
 from .nets.net import Net
 from .readings.cells import BLANK, UNKNOWN
 from .readings.measurements import KINDS, PHASES, TABLE_CODES
+from .readings.timeline import Time
 from .results.limits import VOLTAGE_LIMITS
 from .results.result import Result
 from .results.tables import columns_for, voltage_columns
+from .results.view import SnapshotView
 from .series.result import SeriesResult
+from .series.view import SeriesView
 
 try:
     import matplotlib.dates
@@ -116,7 +119,7 @@ def _estimates(net: Net, result: Result, table: str) -> pd.DataFrame:
     """From the result rather than the net, whose tables may have been written again since."""
     if not result.bus_std.index.equals(net.bus.index):
         raise InputError("this result is not of this net: their buses differ")
-    return result._frame(table)
+    return SnapshotView(result).frame(table)
 
 
 def _add_lines(ax: Axes, segments: Floats, **style: Any) -> LineCollection:
@@ -175,7 +178,8 @@ def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes
     estimates = _estimates(net, result, "bus")
     ax = _axes(ax)
     distance, parent = feeding_tree(net)
-    names = voltage_columns(result._snapshot.configuration.network)
+    view = SnapshotView(result)
+    names = voltage_columns(view.network)
     by_phase = len(names) > 1
     child = np.flatnonzero((parent >= 0) & estimates[names].notna().any(axis=1).to_numpy())
     ends = np.stack((parent[child], child), axis=1)
@@ -190,9 +194,7 @@ def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes
         label = f"phase {'abc'[phase]}" if by_phase else "estimate"
         _add_lines(ax, np.dstack((x, value[drawn])), color=colour, linewidth=1, label=label)
         ax.plot(distance, value, ".", color=colour, markersize=1 if by_phase else 3)
-        _add_voltage_readings(
-            ax, result._snapshot, distance, phase, colour if by_phase else _READING
-        )
+        _add_voltage_readings(ax, view.snapshot, distance, phase, colour if by_phase else _READING)
     _add_voltage_limits(ax, net, ends, distance[ends])
     ax.autoscale_view()
     ax.set(xlabel="distance from the slack (km)", ylabel=_LABELS["vm_pu"])
@@ -212,7 +214,7 @@ def grid(
 
     Without geodata it is laid out as a tree. Rings mark the buses that have a reading.
     """
-    snapshot = result._snapshot
+    snapshot = SnapshotView(result).snapshot
     network = snapshot.configuration.network
     quantity, table, label = _chosen(network, quantity)
     estimates = _estimates(net, result, table)
@@ -343,7 +345,8 @@ def _readings_of(
     result: SeriesResult, table: str, element: int, quantity: str
 ) -> tuple[pd.Index, Floats]:
     """The times and values of what is read of a result's column, such as "vm_a_pu"."""
-    measurements = result._series.measurements
+    view = SeriesView(result)
+    measurements = view.measurements
     kind, *phase, _ = quantity.split("_")
     rows = (
         measurements.present
@@ -352,12 +355,12 @@ def _readings_of(
     )
     rows &= measurements.kind == KINDS.get(kind.replace("vm", "v"), UNKNOWN)
     rows &= measurements.phase == (PHASES.index(phase[0]) if phase else BLANK)
-    return result.times[result._series.step[rows]], measurements.value[rows]
+    return result.times[view.step[rows]], measurements.value[rows]
 
 
 def over_time(
     result: SeriesResult,
-    element_type: str,
+    element_type: Literal["bus", "line"],
     element: int,
     quantity: str | None = None,
     *,
@@ -365,7 +368,7 @@ def over_time(
 ) -> Axes:
     """One "bus" (by default its voltage) or "line" (its current), with 95 % band and readings."""
     _choose("element_type", element_type, ["bus", "line"])
-    quantity, _, label = _chosen(result._series.network, quantity, element_type)
+    quantity, _, label = _chosen(SeriesView(result).network, quantity, element_type)
     frame = _series(result, element_type)[quantity]
     if element not in frame.columns:
         raise InputError(f"element={element!r} is not in the index of net.{element_type}")
@@ -393,7 +396,7 @@ def heat_map(
     ax: Axes | None = None,
 ) -> Axes:
     """A bus or line quantity, or its standard deviation, for every element and time."""
-    quantity, table, label = _chosen(result._series.network, quantity)
+    quantity, table, label = _chosen(SeriesView(result).network, quantity)
     frame = _series(result, table)[quantity]
     if uncertainty:
         frame = getattr(result, f"{table}_std")[quantity]
@@ -411,9 +414,9 @@ def customer(
     prior: LearnedPrior,
     element_type: str,
     element: int,
-    times: Any,
+    times: Iterable[Time],
     *,
-    phase: str | None = None,
+    phase: Phase | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """What a meter's customer is expected to draw at these times, with its skewed 90 % band."""

@@ -3,10 +3,11 @@
 import copy
 import zlib
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Unpack
 
 from .errors import InputError, listing
 from .nets.elements import INJECTING
@@ -208,8 +209,19 @@ def readings_at(
     return _noisy(rows, np.random.default_rng(seed), lasting, meter_seed)
 
 
+class _MeterOptions(TypedDict, total=False):
+    """The options of `readings_at` that `readings_by_share` passes on."""
+
+    voltage_noise: float
+    power_noise: float
+    substation: bool
+    three_phase: bool
+    lasting: float
+    meter_seed: int
+
+
 def readings_by_share(
-    net: Net, share: float = 0.1, *, seed: Seed = 0, **options: Any
+    net: Net, share: float = 0.1, *, seed: Seed = 0, **options: Unpack[_MeterOptions]
 ) -> pd.DataFrame:
     """`readings_at` a random share of the buses that have a load or generator."""
     _check(net, share=share)

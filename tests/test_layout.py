@@ -133,3 +133,13 @@ def test_names_say_what_a_thing_is():
         if (node.id if isinstance(node, ast.Name) else node.arg) in ("own", "one", "found", "said")
     ]
     assert vague == []
+
+
+def test_other_rooms_read_no_private_field_of_a_result():
+    others = [path for path in SOURCES if path.parent.name not in ("results", "series")]
+    reads = [
+        where
+        for node, where in _nodes(others, ast.Attribute)
+        if node.attr.startswith("_") and ast.unparse(node.value) == "result"
+    ]
+    assert reads == []

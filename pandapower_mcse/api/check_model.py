@@ -1,14 +1,14 @@
 """`check_model`: what is wrong with the grid model."""
 
-from typing import Any
-
 import pandas as pd
+from typing_extensions import Unpack
 
 from ..diagnosis.check import find_flaws
 from ..diagnosis.findings import Findings
 from ..history.learned_prior import SeriesPrior
 from ..nets.net import Net, require_net
 from ..readings.timeline import Alignment
+from .option_types import GridOptions
 from .options import read_some_options
 
 
@@ -19,7 +19,7 @@ def check_model(
     align: Alignment = None,
     three_phase: bool = False,
     prior: SeriesPrior = "auto",
-    **options: Any,
+    **options: Unpack[GridOptions],
 ) -> Findings:
     """Find where the grid differs from its model: taps, switching, impedances, injections, meters.
 
@@ -34,8 +34,8 @@ def check_model(
     """
     require_net(net)
     checked = read_some_options(
-        options | {"three_phase": three_phase},
-        ("three_phase", "zero_injection", "exact_slack", "calculate_voltage_angles"),
+        {**options, "three_phase": three_phase},
+        ("three_phase", *GridOptions.__annotations__),
     )
     table = net.get("measurement") if readings is None else readings
     return find_flaws(net, table, checked, prior, align)

@@ -1,19 +1,20 @@
 """`create_pseudo_measurements`: the completed entries, as readings for pandapower's own WLS."""
 
 import copy
-from typing import Any
 
 import pandas as pd
+from typing_extensions import Unpack
 
 from ..errors import InputError
-from ..estimation.options import Options
+from ..estimation.options import AlgorithmName, Options
 from ..nets.net import Net, require_net
 from ..results.pseudo_measurements import pseudo_measurements, replace_pseudo_measurements
 from .estimate_mc import estimate_mc
+from .option_types import SnapshotOptions
 
 
 def create_pseudo_measurements(
-    net: Net, algorithm: str = Options.algorithm, **options: Any
+    net: Net, algorithm: AlgorithmName = Options.algorithm, **options: Unpack[SnapshotOptions]
 ) -> pd.Index:
     """Add |v|, P and Q from the completed matrix for every bus that has no such reading.
 

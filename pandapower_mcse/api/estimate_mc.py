@@ -1,11 +1,20 @@
 """`estimate_mc`: one moment, from the net's readings into its result tables."""
 
-from collections.abc import Iterable
-from typing import Any
+from typing_extensions import Unpack
 
 from ..analysis.snapshot import estimate_snapshot
 from ..errors import InputError
-from ..estimation.options import HANDED_OVER, Options
+from ..estimation.options import (
+    HANDED_OVER,
+    AlgorithmName,
+    BadData,
+    Cone,
+    Fusing,
+    Init,
+    Loss,
+    Options,
+    ZeroInjection,
+)
 from ..nets.estimates import estimated_voltages
 from ..nets.net import Net, require_net
 from ..progress import progress_bar
@@ -16,38 +25,39 @@ from ..readings.unknown_taps import TappedNetworks
 from ..report.page import write_report
 from ..results.delivery import Stopwatch, deliver
 from ..results.result import Origin, Result
+from .option_types import HandoverOptions, SnapshotPrior, SolverName, UnknownTaps
 from .options import read_options
 
 
 def estimate_mc(
     net: Net,
-    algorithm: str = Options.algorithm,
-    init: str = Options.init,
+    algorithm: AlgorithmName = Options.algorithm,
+    init: Init = Options.init,
     tolerance: float = Options.tolerance,
     maximum_iterations: int = Options.maximum_iterations,
-    zero_injection: str | Iterable[int] | None = Options.zero_injection,
-    fuse_buses_with_bb_switch: str | Iterable[int] | None = Options.fuse_buses_with_bb_switch,
+    zero_injection: ZeroInjection = Options.zero_injection,
+    fuse_buses_with_bb_switch: Fusing = Options.fuse_buses_with_bb_switch,
     debug_mode: bool = Options.debug_mode,
     *,
     k: int | None = None,
     lam: float | None = None,
     delta: float | None = None,
     omega: float | None = None,
-    loss: str | None = None,
+    loss: Loss | None = None,
     d: int | None = None,
     n_d: int | None = None,
-    cone: str = Options.cone,
-    prior: Any = Options.prior,
+    cone: Cone = Options.cone,
+    prior: SnapshotPrior = "auto",
     refine: bool = Options.refine,
-    solver: str = Options.solver,
-    bad_data: str = Options.bad_data,
+    solver: SolverName = Options.solver,
+    bad_data: BadData = Options.bad_data,
     gap: float | None = None,
     time_limit: float | None = None,
     node_limit: int | None = None,
     calculate_voltage_angles: bool = Options.calculate_voltage_angles,
     exact_slack: bool | None = None,
-    unknown_taps: Any = None,
-    **unknown: Any,
+    unknown_taps: UnknownTaps = None,
+    **handover: Unpack[HandoverOptions],
 ) -> Result:
     """Estimate the state from `net.measurement`, and fill `net.res_bus_est`, `res_line_est`, ...
 
@@ -73,6 +83,7 @@ def estimate_mc(
         gap, time_limit, node_limit: When S2 stops: at 1 %, after 60 s, or never.
         init, tolerance, maximum_iterations, zero_injection, fuse_buses_with_bb_switch,
             calculate_voltage_angles, debug_mode: As for pandapower's `estimate`.
+        handover: estimator, a and opt_method, for the algorithms that pandapower runs.
 
     Returns:
         A `Result`, true only on success. A failed run warns and empties the tables.
@@ -81,9 +92,9 @@ def estimate_mc(
         InputError: With all that is wrong in the options, net or readings. The net is unchanged.
     """
     given = dict(locals())
-    del given["net"], given["unknown"]
+    del given["net"], given["handover"]
     stopwatch = Stopwatch()
-    options = read_options(given | unknown)
+    options = read_options({**given, **handover})
     if options.three_phase:
         raise InputError("three_phase is no option of estimate_mc: call estimate_mc_3ph(net)")
     return estimate_once(net, options, stopwatch)

@@ -1,16 +1,19 @@
 """`estimate_mc_3ph`: one moment, phase by phase."""
 
-from typing import Any
+from typing_extensions import Unpack
 
-from ..estimation.options import Options
+from ..estimation.options import AlgorithmName, Options
 from ..nets.net import Net
 from ..results.delivery import Stopwatch
 from ..results.result import Result
 from .estimate_mc import estimate_once
+from .option_types import SnapshotOptions
 from .options import read_options
 
 
-def estimate_mc_3ph(net: Net, algorithm: str = Options.algorithm, **options: Any) -> Result:
+def estimate_mc_3ph(
+    net: Net, algorithm: AlgorithmName = Options.algorithm, **options: Unpack[SnapshotOptions]
+) -> Result:
     """As `estimate_mc`, but fills `res_bus_3ph_est`, `res_line_3ph_est` and `res_trafo_3ph_est`.
 
     The net needs the zero-sequence data of `runpp_3ph`. The readings' column `phase` says

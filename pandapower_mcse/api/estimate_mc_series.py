@@ -1,20 +1,21 @@
 """`estimate_mc_series`: many steps, cut into windows that may run in parallel."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import pandas as pd
+from typing_extensions import Unpack
 
 from ..errors import InputError
 from ..history.learned_prior import SeriesPrior
 from ..nets.net import Net
 from ..readings.series_table import read_series, read_series_at
-from ..readings.timeline import Alignment
+from ..readings.timeline import Alignment, Time
 from ..report.page import write_report
 from ..series.profiles import Profiles
 from ..series.result import SeriesResult
 from ..series.series import Series
 from ..series.warning import warn_about
+from .option_types import SeriesOptions
 from .options import read_schedule, read_series_options
 
 
@@ -22,13 +23,13 @@ def estimate_mc_series(
     net: Net,
     measurements: pd.DataFrame | None = None,
     *,
-    times: Iterable[Any] | None = None,
+    times: Iterable[Time] | None = None,
     profiles: Profiles | None = None,
     align: Alignment = None,
     window: int = 96,
     n_jobs: int | None = None,
     prior: SeriesPrior = "auto",
-    **options: Any,
+    **options: Unpack[SeriesOptions],
 ) -> SeriesResult:
     """Estimate every step of a table of readings, each with the help of the others in its window.
 

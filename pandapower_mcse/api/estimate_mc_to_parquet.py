@@ -3,9 +3,9 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
+from typing_extensions import Unpack
 
 from ..errors import warn
 from ..history.learned_prior import SeriesPrior
@@ -13,11 +13,13 @@ from ..nets.net import Net, require_net
 from ..readings.series_table import read_series
 from ..readings.timeline import Alignment
 from ..report.page import write_report
-from ..series.parquet import Estimators, Run, write_in_parts
+from ..series.parquet import Estimators, write_in_parts
+from ..series.parquet_identity import Run
 from ..series.profiles import Profiles
 from ..series.result import SeriesResult
 from ..series.series import Series
 from .estimate_mc_series import estimated
+from .option_types import SeriesOptions
 from .options import read_schedule, read_series_options
 
 
@@ -32,7 +34,7 @@ def estimate_mc_to_parquet(
     window: int = 96,
     n_jobs: int | None = None,
     prior: SeriesPrior = "auto",
-    **options: Any,
+    **options: Unpack[SeriesOptions],
 ) -> pd.DataFrame:
     """As `estimate_mc_series`, but the results go to Parquet files as they come.
 

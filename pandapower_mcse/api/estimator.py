@@ -1,14 +1,14 @@
 """`Estimator`: repeated estimates of one net."""
 
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
+from typing_extensions import Unpack
 
 from ..analysis.snapshot import Snapshot, estimate_snapshot
 from ..errors import InputError
 from ..estimation.fit import Fit
-from ..estimation.options import HANDED_OVER, Options
+from ..estimation.options import HANDED_OVER, AlgorithmName, Options
 from ..history.learned_prior import LearnedPrior, is_learned
 from ..linalg.arrays import Floats
 from ..nets.changes import NetWatch
@@ -20,11 +20,13 @@ from ..readings.handover import handed_over
 from ..readings.measurements import Measurements
 from ..readings.preparation import Prepared, prepare, readings_for, reused
 from ..readings.repeated_tables import TableReader
+from ..readings.timeline import Time
 from ..readings.unknown_taps import TappedNetworks
 from ..report.page import write_report
 from ..results.delivery import Stopwatch, deliver
 from ..results.result import Origin, Result
 from ..series.live import CallTimes, TrailingWindow
+from .option_types import EstimatorOptions
 from .options import read_options, read_series_options, require_whole
 
 
@@ -40,7 +42,12 @@ class Estimator:
     """
 
     def __init__(
-        self, net: Net, algorithm: str = Options.algorithm, *, window: int = 1, **options: Any
+        self,
+        net: Net,
+        algorithm: AlgorithmName = Options.algorithm,
+        *,
+        window: int = 1,
+        **options: Unpack[EstimatorOptions],
     ) -> None:
         require_net(net)
         require_whole("window", window, 1)
@@ -71,7 +78,7 @@ class Estimator:
         self,
         measurements: pd.DataFrame | None = None,
         *,
-        time: Any = None,
+        time: Time | None = None,
         prior: Expected | None = None,
     ) -> Result:
         """As `estimate_mc`, from this table or else from `net.measurement`.
@@ -85,7 +92,7 @@ class Estimator:
         return self._estimate(self._tables.read(table), time, prior, stopwatch)
 
     def _estimate(
-        self, measurements: Measurements, time: object, prior: object, stopwatch: Stopwatch
+        self, measurements: Measurements, time: Time | None, prior: object, stopwatch: Stopwatch
     ) -> Result:
         times = self._times.with_call(time)
         options = self._options_at(time, prior)
@@ -119,7 +126,7 @@ class Estimator:
         self._start = None if snapshot.fit.failure else snapshot.fit
         return snapshot
 
-    def _options_at(self, time: object, prior: object) -> Options:
+    def _options_at(self, time: Time | None, prior: object) -> Options:
         if prior is None:
             prior = self._prior
         if prior is None:

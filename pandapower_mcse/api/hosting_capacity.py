@@ -13,10 +13,11 @@ from ..grid.network import Network
 from ..linalg.arrays import Ints
 from ..nets.net import Net
 from ..operation.hosting import capacity_at
-from ..operation.posteriors import ask, require_risk, with_present_limits
+from ..operation.preconditions import require_risk, with_present_limits
 from ..results.result import Result
+from ..results.view import Question
 from ..series.result import SeriesResult
-from ..series.worker import Question
+from ..series.view import view_of
 
 _MOST_PAIRS = 2e9  # steps times buses times nodes
 
@@ -64,13 +65,14 @@ def hosting_capacity(
     require_risk(risk)
     if not (isinstance(power_factor, Real) and 0 < power_factor <= 1):
         raise InputError(f"power_factor={power_factor!r} must be above 0, and at most 1")
-    network = with_present_limits(net, result)
-    positions = _positions(network, buses, len(getattr(result, "times", [0])))
+    view = view_of(result)
+    network = with_present_limits(net, view)
+    positions = _positions(network, buses, view.steps)
     tangent = math.tan(math.acos(power_factor))
     answer = partial(
         capacity_at, buses=positions, limits_of=network, risk=float(risk), tangent=tangent
     )
-    times, by_step = ask(result, Question(_as_it_is, answer))
+    by_step = view.answers(Question(_as_it_is, answer), np.arange(view.steps))
     steps = np.flatnonzero([capacity is not None for capacity in by_step])
     if len(steps) < len(by_step):
         warn(f"{len(by_step) - len(steps)} steps have no estimate, and may have less room")
@@ -80,6 +82,6 @@ def hosting_capacity(
     for row, kind in enumerate(("load", "generation")):
         cells = least[row], row, np.arange(len(positions))
         columns |= {f"{kind}_mw": mw[cells], f"{kind}_limited_by": limited_by[cells]}
-        if times is not None:
-            columns[f"{kind}_time"] = times[steps[least[row]]]
+        if view.times is not None:
+            columns[f"{kind}_time"] = view.times[steps[least[row]]]
     return pd.DataFrame(columns, network.bus_labels[positions])

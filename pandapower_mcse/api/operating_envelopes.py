@@ -3,10 +3,11 @@
 from ..errors import warn_of
 from ..nets.net import Net
 from ..operation.envelope_tables import Envelopes, envelopes_of, unsafe_sentences
-from ..operation.posteriors import require_risk, with_present_limits
+from ..operation.preconditions import require_risk, with_present_limits
 from ..operation.units import ByUnit, read_controlled
 from ..results.result import Result
 from ..series.result import SeriesResult
+from ..series.view import view_of
 
 
 def operating_envelopes(
@@ -32,8 +33,9 @@ def operating_envelopes(
         `Envelopes`. They are false, with a warning, if even the least ranges break a limit.
     """
     require_risk(risk)
-    network = with_present_limits(net, result)
+    view = view_of(result)
+    network = with_present_limits(net, view)
     units = read_controlled(net, network, weights, guaranteed_mw)
-    envelopes = envelopes_of(result, network, units, float(risk))
+    envelopes = envelopes_of(view, network, units, float(risk))
     warn_of(unsafe_sentences(envelopes))
     return envelopes

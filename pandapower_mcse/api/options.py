@@ -4,24 +4,37 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from ..errors import InputError, hint, listing
-from ..estimation.options import ALGORITHMS, BUS_LISTS, HANDED_OVER, WLS, Options
+from ..estimation.options import (
+    ALGORITHMS,
+    BUS_LISTS,
+    HANDED_OVER,
+    WLS,
+    AlgorithmName,
+    BadData,
+    Cone,
+    Init,
+    JunctionRule,
+    Loss,
+    Options,
+)
 from ..history.learned_prior import LearnedPrior
 from ..readings.expected import Expected
 from ..series.scheduling import Schedule
+from .option_types import SeriesOptions
 
 _CHOICES: dict[str, tuple[str | None, ...]] = {
-    "algorithm": tuple(ALGORITHMS),
-    "loss": (None, "l1", "l2"),
-    "cone": ("exact", "full"),
+    "algorithm": get_args(AlgorithmName),
+    "loss": (None, *get_args(Loss)),
+    "cone": get_args(Cone),
     "prior": ("auto", None),
-    "init": ("flat", "slack", "results"),
-    "bad_data": ("keep", "reject"),
-    "zero_injection": ("auto", None, "aux_bus", "no_inj_bus", "zero_pwr_bus"),
+    "init": get_args(Init),
+    "bad_data": get_args(BadData),
+    "zero_injection": (*get_args(JunctionRule), None),
     "fuse_buses_with_bb_switch": ("all", None),
 }
 _FLAGS = ("refine", "calculate_voltage_angles", "debug_mode", "exact_slack", "three_phase")
@@ -38,16 +51,7 @@ _NOT_OF_PANDAPOWER = {
     "exact_slack",
     "calculate_voltage_angles",
 }
-_OF_SERIES = (
-    "bad_data",
-    "tolerance",
-    "maximum_iterations",
-    "calculate_voltage_angles",
-    "exact_slack",
-    "unknown_taps",
-    "three_phase",
-    *BUS_LISTS,
-)
+_OF_SERIES = tuple(SeriesOptions.__annotations__)
 _LONGEST_WINDOW = 2000
 _DEFAULTS = {option.name: option.default for option in fields(Options)}
 

@@ -1,7 +1,8 @@
 """`read_measurements`: from the exports of control rooms and meter systems to the long table."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
+from typing import Literal
 
 import pandas as pd
 
@@ -19,13 +20,13 @@ def read_measurements(
     timezone: str | None = None,
     dayfirst: bool | None = None,
     time_format: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
-    good: Iterable[object] | None = None,
-    interval: Any = None,
-    elements: str | None = None,
-    columns: Mapping[str, Any] | None = None,
-    stamp: str | None = None,
+    good: str | float | Iterable[str | float] | None = None,
+    interval: str | timedelta | None = None,
+    elements: Literal["name", "index"] | None = None,
+    columns: Mapping[str, str | int | Sequence[str | int]] | None = None,
+    stamp: Literal["start", "end"] | None = None,
     separator: str | None = None,
     header: bool | None = None,
     omitted_zeros: bool | None = None,

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any
 
 import pandas as pd
 
@@ -13,10 +12,13 @@ from ..operation.candidates import (
     METER_KINDS,
     OBJECTIVE_OF,
     OBJECTIVES,
+    MeterKind,
+    MeterObjective,
     MeterRequest,
     Places,
 )
 from ..operation.planning import plan_meters
+from .option_types import SnapshotPrior
 from .options import read_options, require_positive, require_whole
 
 _MOST_METERS = 200
@@ -42,14 +44,14 @@ def suggest_meters(
     *,
     until: Mapping[str, float] | None = None,
     confidence: float = MeterRequest.confidence,
-    objective: str = MeterRequest.objective,
+    objective: MeterObjective = MeterRequest.objective,
     candidates: Places = None,
-    kinds: Iterable[str] = METER_KINDS,
+    kinds: MeterKind | Iterable[MeterKind] = METER_KINDS,
     voltage_noise: float = MeterRequest.voltage_noise,
     power_noise: float = MeterRequest.power_noise,
     zero_injection: ZeroInjection = Options.zero_injection,
     three_phase: bool = False,
-    prior: Any = Options.prior,
+    prior: SnapshotPrior = "auto",
 ) -> pd.DataFrame:
     """The meters that most reduce the uncertainty, best first, each given those before it.
 

@@ -47,19 +47,18 @@ def _check(call: Invocation) -> int:
 def _suggest_meters(call: Invocation) -> int:
     inputs = call.inputs()
     readings = inputs.readings
-    prior: object = inputs.prior
+    fullest = None
     if inputs.times is not None:
         fullest = readings["time"].value_counts().idxmax()
         call.say(f"planning from {fullest}, which has the most readings")
         readings = readings[readings["time"] == fullest]
-        prior = inputs.prior_at(fullest)
     call.net["measurement"] = readings
     meters = suggest_meters(
         call.net,
         call.arguments.count,
         objective=call.arguments.objective,
         three_phase=inputs.has_phases,
-        prior=prior,
+        prior=inputs.prior_at(fullest),
     )
     meters = with_names(call.net, meters)
     _show(call, meters.to_string(), meters, SUGGESTED_METERS)

@@ -4,7 +4,7 @@ from ..api.operating_envelopes import operating_envelopes
 from ..operation.units import require_controllable_units
 from ..report.gathering import with_names
 from ..report.spreadsheets import write_csv
-from ..report.subjects import has_estimate
+from ..series.view import view_of
 from .arguments import ALARM, DONE, NO_ESTIMATE
 from .estimate import estimated
 from .inputs import Invocation
@@ -18,7 +18,7 @@ def envelopes(call: Invocation) -> int:
     require_controllable_units(call.net)
     inputs = call.inputs()
     result = estimated(call, inputs)
-    if not has_estimate(result):
+    if not view_of(result).has_estimate:
         tell("error: there is no estimate, and nothing was written")
         return NO_ESTIMATE
     call.say("sharing out the room")

@@ -11,9 +11,9 @@ from ..estimation.options import Options
 from ..report.gathering import Report, findings_or_reason, gather
 from ..report.page import page
 from ..report.spreadsheets import element_table, findings_table, write_csv
-from ..report.subjects import has_estimate
 from ..results.result import Result
 from ..series.result import SeriesResult
+from ..series.view import view_of
 from .arguments import ALARM, DONE, NO_ESTIMATE
 from .inputs import Inputs, Invocation
 from .output import FILES_OF_ESTIMATE, filling
@@ -40,7 +40,7 @@ def estimated(call: Invocation, inputs: Inputs) -> Result | SeriesResult:
             bad_data=bad_data,
         )
     net["measurement"] = inputs.readings
-    prior = inputs.prior if inputs.times is None else inputs.prior_at(inputs.times[0])
+    prior = inputs.prior_at(None if inputs.times is None else inputs.times[0])
     if inputs.has_phases:
         return estimate_mc_3ph(net, prior=prior, bad_data=bad_data)
     return estimate_mc(net, prior=prior, bad_data=bad_data)
@@ -74,7 +74,7 @@ def estimate(call: Invocation) -> int:
     out = call.arguments.out
     inputs = call.inputs()
     result = estimated(call, inputs)
-    if not has_estimate(result):
+    if not view_of(result).has_estimate:
         tell("error: there is no estimate, and nothing was written")
         return NO_ESTIMATE
     findings = False if call.arguments.no_check else _check(call, inputs)
@@ -82,7 +82,7 @@ def estimate(call: Invocation) -> int:
     call.say("writing the tables and the report")
     report = gather(result, findings)
     if isinstance(result, Result):  # a snapshot does not know its time
-        report = report._replace(estimates=report.estimates._replace(times=inputs.times))
+        report.estimates.times = inputs.times
     _write(out, report, result, findings)
 
     worst = report.ranking.iloc[0]

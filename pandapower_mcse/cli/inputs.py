@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
@@ -18,7 +18,7 @@ from ..opendss.conversion import read_opendss
 from ..readings.cells import BLANK, codes, columns_of
 from ..readings.expected import Expected
 from ..readings.measurements import PHASE_CODES
-from ..readings.timeline import read_times, require_times
+from ..readings.timeline import Time, read_times, require_times
 from .arguments import READING_OPTIONS
 from .output import check_output
 from .terminal import tell
@@ -30,11 +30,14 @@ class Inputs(NamedTuple):
     readings: pd.DataFrame
     times: pd.Index | None  # the distinct ones
     has_phases: bool
-    prior: LearnedPrior | str
+    prior: LearnedPrior | Literal["auto"]
 
-    def prior_at(self, time: object) -> Expected | str:
-        """The option `prior` for a snapshot at this time."""
-        return self.prior.at(time) if isinstance(self.prior, LearnedPrior) else self.prior
+    def prior_at(self, time: Time | None) -> Expected | Literal["auto"]:
+        """The option `prior` for a snapshot at this time. A learned prior comes with times."""
+        if not isinstance(self.prior, LearnedPrior):
+            return self.prior
+        assert time is not None
+        return self.prior.at(time)
 
 
 def _grid(path: Path, encoding: str | None) -> Net:
@@ -92,8 +95,9 @@ class Invocation:
             raise InputError("--prior and --align need readings with times")
         has_phases = "phase" in cells and bool((codes(cells["phase"], PHASE_CODES) != BLANK).any())
         has_phases |= has_conductors(self.net)
-        prior = load_prior(arguments.prior, self.net) if arguments.prior else "auto"
-        return Inputs(readings, times, has_phases, prior)
+        if arguments.prior:
+            return Inputs(readings, times, has_phases, load_prior(arguments.prior, self.net))
+        return Inputs(readings, times, has_phases, "auto")
 
     def sounds_alarm(self, probability: float) -> bool:
         """Whether --alarm was given, and this reaches it."""

@@ -4,13 +4,33 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ..completion.problem import Objective
 from ..grid.newton import Iteration
 from .set_point_trust import FitTerms
 
-ZeroInjection = str | Iterable[int] | None  # a rule's name, or the junctions
+AlgorithmName = Literal[
+    "mc",
+    "mcse",
+    "pcmc",
+    "pfpcmc",
+    "pfpcmc-s1",
+    "pfpcmc-s2",
+    "wls",
+    "wls_with_zero_constraint",
+    "irwls",
+    "lp",
+    "opt",
+    "af-wls",
+]
+Loss = Literal["l1", "l2"]
+Cone = Literal["exact", "full"]
+Init = Literal["flat", "slack", "results"]
+BadData = Literal["keep", "reject"]
+JunctionRule = Literal["auto", "aux_bus", "no_inj_bus", "zero_pwr_bus"]
+ZeroInjection = JunctionRule | Iterable[int] | None  # a rule's name, or the junctions
+Fusing = Literal["all"] | Iterable[int] | None
 
 
 class Algorithm(NamedTuple):
@@ -54,33 +74,29 @@ _OMEGA_OF_LOSS = {"l1": 1e4, "l2": 1e8}  # either makes 1e-4 p.u. cost one stand
 
 @dataclass(frozen=True)
 class Options:
-    """docs/api.md explains each. None stands for a value that is chosen from the data.
+    """docs/api.md explains each. None stands for a value that is chosen from the data."""
 
-    A Parquet folder knows its run by this record's repr, so a new or renamed field needs a
-    migration.
-    """
-
-    algorithm: str = "pfpcmc-s1"
+    algorithm: AlgorithmName = "pfpcmc-s1"
     k: int | None = None
     lam: float | None = None
     delta: float | None = None
     omega: float | None = None
-    loss: str | None = None
+    loss: Loss | None = None
     d: int | None = None
     n_d: int | None = None
-    cone: str = "exact"
+    cone: Cone = "exact"
     prior: Any = "auto"  # None, or what history expects
     refine: bool = True
     solver: str = "auto"
-    bad_data: str = "keep"
+    bad_data: BadData = "keep"
     gap: float | None = None
     time_limit: float | None = None
     node_limit: int | None = None
-    init: str = "flat"
+    init: Init = "flat"
     tolerance: float = 1e-6
     maximum_iterations: int = 50
     zero_injection: ZeroInjection = "auto"
-    fuse_buses_with_bb_switch: str | Iterable[int] | None = "all"
+    fuse_buses_with_bb_switch: Fusing = "all"
     calculate_voltage_angles: bool = True
     debug_mode: bool = False
     exact_slack: bool | None = None

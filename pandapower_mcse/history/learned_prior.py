@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterable
 from functools import partial
 from os import PathLike
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,14 @@ from ..readings.cells import UNKNOWN
 from ..readings.expected import Expected
 from ..readings.identities import find_rows
 from ..readings.measurements import PHASE_CODES, TABLES
-from ..readings.timeline import read_times
+from ..readings.timeline import Time, read_times
 from .days import DayReader, PowerReadings, day_matrices, quarter_hours, sensors_of
 from .layout import Layout
 from .load_profiles import Day, LoadProfiles
 from .prior_file import write_prior
 from .shapes import SLOTS, quantile
+
+Phase = Literal["a", "b", "c"]
 
 _BAND_EDGE = 1.645  # standard deviations to each side of a 90 % band
 _ENOUGH_DAYS = 6.0  # what a week of days counts for, since the older ones fade
@@ -117,13 +119,13 @@ class LearnedPrior:
             self._latest = latest = day, self._profiles.day(day)
         return latest[1]
 
-    def _quarter_hours(self, times: Any) -> tuple[pd.Index, Ints]:
+    def _quarter_hours(self, times: Iterable[Time]) -> tuple[pd.Index, Ints]:
         step, distinct = read_times(pd.Index(times), "time")
         if (step < 0).any():
             raise InputError("time has blanks")
         return distinct[step], quarter_hours(distinct, self._zone)[step]
 
-    def at(self, time: Any) -> Expected:
+    def at(self, time: Time) -> Expected:
         """The prior of one moment, for the option `prior` of `estimate_mc` and its like."""
         times, quarters = self._quarter_hours([time])
         day, slot = divmod(int(quarters[0]), SLOTS)
@@ -143,7 +145,7 @@ class LearnedPrior:
         return np.flatnonzero(is_behind)
 
     def band(
-        self, element_type: str, element: int, times: Any, *, phase: str | None = None
+        self, element_type: str, element: int, times: Iterable[Time], *, phase: Phase | None = None
     ) -> pd.DataFrame:
         """What a meter's customer is expected to draw: p_mw, q_mvar, std_mw, and P's 90 % band.
 
@@ -172,7 +174,7 @@ class LearnedPrior:
         write_prior(path, self._layout, self._profiles, self._zone)
 
 
-SeriesPrior = LearnedPrior | Expected | str  # the option `prior` of a series
+SeriesPrior = LearnedPrior | Expected | Literal["auto"]  # the option `prior` of a series
 PriorAtStep = Callable[[int], Expected | None]
 
 

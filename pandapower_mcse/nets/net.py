@@ -1,10 +1,12 @@
 """The pandapower net as an argument."""
 
-from typing import Any
+from typing import Any, TypeAlias
+
+from pandapower import pandapowerNet
 
 from ..errors import InputError
 
-Net = Any  # a pandapowerNet, which has no useful static type
+Net: TypeAlias = pandapowerNet
 
 
 def require_net(net: object) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,10 @@ from ..readings.measurements import KINDS
 from .margins import deviations
 from .placement import Candidates, Targets
 
-METER_KINDS = ("bus", "voltage", "flow")
-OBJECTIVES = ("voltage", "loading")
+MeterKind = Literal["bus", "voltage", "flow"]
+MeterObjective = Literal["voltage", "loading"]
+METER_KINDS = get_args(MeterKind)
+OBJECTIVES = get_args(MeterObjective)
 OBJECTIVE_OF = {"vm_pu": "voltage", "loading_percent": "loading"}  # the keys of `until`
 _TABLES = ("bus", "line", "trafo")
 
@@ -33,7 +35,7 @@ class MeterRequest:
     """The checked arguments of `suggest_meters`."""
 
     count: int
-    objective: str = "voltage"
+    objective: MeterObjective = "voltage"
     places: Places = None
     kinds: Sequence[str] = METER_KINDS
     voltage_noise: float = 0.003

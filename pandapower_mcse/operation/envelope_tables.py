@@ -8,11 +8,8 @@ import pandas as pd
 
 from ..errors import counted
 from ..grid.network import Network
-from ..results.result import Result
-from ..series.result import SeriesResult
-from ..series.worker import Question
+from ..results.view import Question, ResultView
 from .envelopes import Ranges, Violation, ranges_at
-from .posteriors import ask
 from .units import Controlled, with_units_apart
 
 
@@ -80,7 +77,7 @@ def _as_tables(
 
 
 def envelopes_of(
-    result: Result | SeriesResult,
+    view: ResultView,
     network: Network,
     units: Controlled,
     risk: float,
@@ -91,5 +88,6 @@ def envelopes_of(
         adapted=partial(with_units_apart, units=units),
         answer=partial(ranges_at, units=units, limits_of=network, risk=risk),
     )
-    times, by_step = ask(result, question, only)
-    return _as_tables(by_step, times, units.index, risk)
+    steps = np.arange(view.steps) if only is None else np.array([only])
+    times = None if view.times is None else view.times[steps]
+    return _as_tables(view.answers(question, steps), times, units.index, risk)

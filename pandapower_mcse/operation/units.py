@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,16 @@ from ..prior.ratings import CONTROLLED_CATEGORY, IDLE_SHARE, TWO_WAY
 
 _TABLES = ("load", "asymmetric_load", "sgen", "asymmetric_sgen", "storage")
 
-ByUnit = Any  # a number, or a mapping from a table or from (table, index) to numbers
+# A number for all units, or numbers by table or by (table, index).
+_Key = str | tuple[str, int]
+ByUnit: TypeAlias = (
+    float
+    | Mapping[str, float]
+    | Mapping[tuple[str, int], float]
+    | Mapping[_Key, float]
+    | pd.Series
+    | None
+)
 
 
 class Controlled(NamedTuple):

@@ -31,7 +31,8 @@ def _least_assuming(network: Network, measurements: Measurements, options: Optio
         return Prepared(reader, GaussianModel.of(reader.configuration, reader.ratings, terms))
 
     rule = options.zero_injection
-    for zero_injection in ["aux_bus", rule] if rule == "auto" else [rule]:
+    rules: list[ZeroInjection] = ["aux_bus", rule] if rule == "auto" else [rule]
+    for zero_injection in rules:
         prepared = assuming(zero_injection, set_points=False)
         if is_observable(prepared.model, prepared.reader.values(measurements)):
             return prepared

@@ -16,6 +16,7 @@ from ..linalg.arrays import Bools, Floats, Ints
 from .cells import Cells, numbers, text
 from .spelled_times import read_stamps, zone_of
 
+Time: TypeAlias = datetime.datetime | np.datetime64 | str | int | np.integer  # or a step's number
 Alignment: TypeAlias = str | pd.Timedelta | int | None  # the option `align`
 
 _ALL_TICKS = range(pd.Timestamp.min.value, pd.Timestamp.max.value)

@@ -19,15 +19,17 @@ from ..nets.net import Net
 from ..operation.candidates import MeterRequest
 from ..operation.envelope_tables import envelopes_of, unsafe_sentences
 from ..operation.planning import plan_meters
-from ..operation.posteriors import with_present_limits
+from ..operation.preconditions import with_present_limits
 from ..operation.units import has_controllable_units, read_controlled
 from ..readings.cells import spelling
 from ..results.result import Result
+from ..results.tables import row_labels
+from ..results.view import ResultView
 from ..series.result import SeriesResult
+from ..series.view import view_of
 from .districts import Districts, district_of_branches, districts_of
-from .risks import Estimates, Risk, rank_risks, risk_of
-from .shown_readings import ShownReadings
-from .subjects import Subject, subject_of
+from .risks import Risk, rank_risks, risk_of
+from .shown_readings import ShownReadings, shown_readings
 
 _SUGGESTED = 5
 ENVELOPE_RISK = 0.01
@@ -57,7 +59,7 @@ class Report(NamedTuple):
     """The contents of the page and of the command's tables. Texts are not escaped yet."""
 
     title: str
-    estimates: Estimates
+    estimates: ResultView
     names: dict[str, list[str]]  # by table, and so is the next
     risks: dict[str, Risk]
     ranking: pd.DataFrame
@@ -98,20 +100,18 @@ def _drawing(net: Net, tables: list[str]) -> Drawing:
     return Drawing(place, is_map, distance, parent, ends, districts, district)
 
 
-def _plain_options(subject: Subject) -> Options:
+def _plain_options(view: ResultView) -> Options:
     """Of the estimate's options, those that say what the grid is."""
-    return Options(
-        zero_injection=subject.options.zero_injection, three_phase=subject.options.three_phase
-    )
+    return Options(zero_injection=view.options.zero_injection, three_phase=view.options.three_phase)
 
 
-def _suggested(subject: Subject, step: int) -> pd.DataFrame | str:
-    net = copy.copy(subject.net)
-    net["measurement"], prior = subject.moment(step)
+def _suggested(view: ResultView, step: int) -> pd.DataFrame | str:
+    net = copy.copy(view.net)
+    net["measurement"], prior = view.moment(step)
     try:
         with muted():
             meters = plan_meters(
-                net, replace(_plain_options(subject), prior=prior), MeterRequest(_SUGGESTED)
+                net, replace(_plain_options(view), prior=prior), MeterRequest(_SUGGESTED)
             )
     except InputError as error:
         return f"Not known: {error}"
@@ -121,14 +121,15 @@ def _suggested(subject: Subject, step: int) -> pd.DataFrame | str:
     return shown
 
 
-def _envelopes(result: Result | SeriesResult, net: Net, step: int) -> ShownEnvelopes | str | None:
+def _envelopes(view: ResultView, step: int) -> ShownEnvelopes | str | None:
+    net = view.net
     if not has_controllable_units(net):
         return None
     try:
         with muted():
-            network = with_present_limits(net, result)
+            network = with_present_limits(net, view)
             units = read_controlled(net, network, None, None)
-            envelopes = envelopes_of(result, network, units, ENVELOPE_RISK, only=step)
+            envelopes = envelopes_of(view, network, units, ENVELOPE_RISK, only=step)
     except InputError as error:
         return f"Not known: {error}"
     table = with_names(net, envelopes.table.reset_index())
@@ -155,12 +156,12 @@ def _lines_on_the_model(findings: Findings | bool | str) -> list[str]:
     return ["It was not checked." if findings is False else f"It could not be checked: {findings}"]
 
 
-def _remarks(subject: Subject, findings: Findings | bool | str) -> list[str]:
-    remarks = list(subject.failures)
-    if not subject.fits:
+def _remarks(view: ResultView, findings: Findings | bool | str) -> list[str]:
+    remarks = view.failures()
+    if not view.fits:
         remarks.append("The readings do not fit the grid model, so the bands may be too narrow.")
-    if len(subject.suspects):
-        are_kept = subject.options.bad_data == "keep"
+    if len(view.suspects()):
+        are_kept = view.options.bad_data == "keep"
         fate = "are used all the same, and widen the bands" if are_kept else "are left out"
         remarks.append(f"Some readings are suspect, and {fate}: see the suspect meters below.")
     if isinstance(findings, Findings) and (findings.table["kind"] != METER).any():
@@ -168,31 +169,39 @@ def _remarks(subject: Subject, findings: Findings | bool | str) -> list[str]:
     return remarks
 
 
+def _require_the_same_rows(view: ResultView) -> None:
+    labels = row_labels(view.network)
+    for name in view.tables:
+        if not view.net[name].index.equals(labels[name]):
+            raise InputError(f"net.{name} has other rows than at the estimate: estimate again")
+
+
 def gather(result: Result | SeriesResult, findings: Findings | bool | str) -> Report:
     """The report on a result. `findings` is as for `to_html`, or why there are none."""
-    subject = subject_of(result)
-    net = subject.net
-    estimates = subject.estimates
-    names = {table: _names_in(net, table) for table in estimates.tables}
-    risks = {table: risk_of(estimates, table) for table in estimates.tables}
-    drawing = _drawing(net, estimates.tables)
-    ranking = rank_risks(estimates, risks, names)
+    view = view_of(result)
+    view.require_estimate()
+    _require_the_same_rows(view)
+    net = view.net
+    names = {table: _names_in(net, table) for table in view.tables}
+    risks = {table: risk_of(view, table) for table in view.tables}
+    drawing = _drawing(net, view.tables)
+    ranking = rank_risks(view, risks, names)
     places = zip(ranking["element_type"], ranking["position"])
     ranking["district"] = [drawing.district[table][position] for table, position in places]
     worst_step = int(ranking["step"].iloc[0])
     if findings is True:
-        findings = findings_or_reason(net, subject.readings, _plain_options(subject), subject.prior)
+        findings = findings_or_reason(net, view.readings, _plain_options(view), view.prior)
     return Report(
         title=spelling(net.get("name")) or "State estimate",
-        estimates=estimates,
+        estimates=view,
         names=names,
         risks=risks,
         ranking=ranking,
         drawing=drawing,
-        remarks=_remarks(subject, findings),
-        suspects=with_names(net, subject.suspects),
+        remarks=_remarks(view, findings),
+        suspects=with_names(net, view.suspects()),
         findings=_lines_on_the_model(findings),
-        suggested=_suggested(subject, worst_step),
-        shown=subject.shown,
-        envelopes=_envelopes(result, net, worst_step),
+        suggested=_suggested(view, worst_step),
+        shown=shown_readings(view.network, view.measurements, view.step),
+        envelopes=_envelopes(view, worst_step),
     )

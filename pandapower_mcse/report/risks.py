@@ -1,6 +1,5 @@
 """How likely each bus and branch is to break its limit, at one time or over many."""
 
-from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -8,29 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.uncertainty import BAND
-from ..grid.network import Network
 from ..linalg.arrays import Floats
-from ..results.error_bars import STD_COLUMNS
 from ..results.limits import Limit, Uncertain, loading_limit, probability_outside, voltage_limits
 from ..results.tables import row_labels, voltage_columns
-
-
-class Estimates(NamedTuple):
-    """A snapshot or a series alike. The functions give time x row of a table's column."""
-
-    network: Network
-    times: pd.Index | None
-    value: Callable[[str, str], Floats]
-    std: Callable[[str, str], Floats]
-
-    @property
-    def tables(self) -> list[str]:
-        """Those that have rows and limits."""
-        return [name for name in row_labels(self.network) if name in STD_COLUMNS]
-
-    def of(self, table: str, column: str) -> Uncertain:
-        """One column with its error bars."""
-        return Uncertain(self.value(table, column), self.std(table, column))
+from ..results.view import ResultView
 
 
 class Risk(NamedTuple):
@@ -50,7 +30,7 @@ def _against(estimate: Uncertain, limit: Limit) -> Floats:
     return np.stack(np.broadcast_arrays(estimate.value, estimate.std, limit.value, excess))
 
 
-def risk_of(estimates: Estimates, table: str) -> Risk:
+def risk_of(estimates: ResultView, table: str) -> Risk:
     """That of the buses' voltages, or of one table's loadings."""
     if table == "bus":
         phases = [estimates.of(table, name) for name in voltage_columns(estimates.network)]
@@ -82,7 +62,7 @@ def _at_worst_times(risk: Risk) -> dict[str, np.ndarray]:
 
 
 def rank_risks(
-    estimates: Estimates, risks: dict[str, Risk], names: dict[str, list[str]]
+    estimates: ResultView, risks: dict[str, Risk], names: dict[str, list[str]]
 ) -> pd.DataFrame:
     """A row for each element at its worst time, the likeliest to break a limit first."""
     labels = row_labels(estimates.network)

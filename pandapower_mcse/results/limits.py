@@ -1,7 +1,7 @@
 """The limits of buses and branches, and the probability that they are broken."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import scipy.special
@@ -16,7 +16,8 @@ VOLTAGE_LIMITS = (0.9, 1.1)
 LOADING_LIMIT = 100.0
 LOWER = -1
 UPPER = 1
-_BRANCHES = ("line", "trafo", "trafo3w")
+BranchTable = Literal["line", "trafo", "trafo3w"]
+_BRANCHES = get_args(BranchTable)
 
 
 class Limit(NamedTuple):

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from functools import cached_property
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from ..readings.measurements import Measurements
 from .balanced import COLUMNS
 from .error_bars import ErrorBars, std_columns_for
 from .limits import (
+    BranchTable,
     Uncertain,
     overload_risk,
     voltage_risk,
@@ -29,7 +30,14 @@ from .tables import Tables, columns_for, result_values, row_labels, tap_frame
 
 # Takes a `Result` or a `SeriesResult`, and the arguments of its `to_html`. The report builds on
 # the results, so it is handed to them.
-ReportWriter = Callable[[Any, str | PathLike[str], Any], None]
+ReportWriter = Callable[[Any, str | PathLike[str], object], None]
+
+
+class ModelFindings(Protocol):
+    """What `check_model` returns: a `Findings`, whose room lies above this one."""
+
+    def apply(self, net: Net) -> object:
+        """Correct the net."""
 
 
 class Origin(NamedTuple):
@@ -88,7 +96,7 @@ class Result(dict[str, Any]):
         self._origin = origin
         self._write_report = write_report
 
-    def to_html(self, path: str | PathLike[str], *, findings: Any = True) -> None:
+    def to_html(self, path: str | PathLike[str], *, findings: ModelFindings | bool = True) -> None:
         """Write the report: one file that works offline. Names and places are the net's of now.
 
         `findings` is what `check_model` returned; True runs it, and False leaves it out.
@@ -221,7 +229,7 @@ class Result(dict[str, Any]):
         )
 
     def overload_probability(
-        self, element_type: str = "line", *, max_loading_percent: float | None = None
+        self, element_type: BranchTable = "line", *, max_loading_percent: float | None = None
     ) -> pd.Series:
         """That each branch is above this loading: by default its own limit, else 100 %."""
         network = self._solved.configuration.network

@@ -1,6 +1,5 @@
 """A series in a folder of Parquet files, in parts that a later run goes on from."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,16 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, NoReadingsError, warn
-from ..estimation.options import Options
-from ..history.learned_prior import LearnedPrior, SeriesPrior
-from ..nets.changes import grid_tables
-from ..nets.net import Net
 from ..progress import progress_bar
 from ..readings.measurements import find_columns
 from ..readings.series_table import TIME_COLUMN
 from ..readings.timeline import Alignment, read_times, require_times, same_kind
 from .parquet_folder import Folder
-from .profiles import Profiles, read_profiles
+from .parquet_identity import FORMAT, Part, Run
 from .result import SeriesResult
 
 _ROWS_PER_PART = 200_000  # of the table of buses, in whole windows
@@ -32,78 +27,10 @@ _TEXTS_OF_METERS = (
 _TABLES = ("bus", "line", "trafo", "trafo3w")
 
 
-def _digest(*things: object) -> str:
-    digest = hashlib.sha256()
-    for thing in things:
-        if isinstance(thing, pd.DataFrame):
-            digest.update(repr(list(thing.columns)).encode())
-            thing = pd.util.hash_pandas_object(thing).to_numpy()
-        digest.update(thing.tobytes() if isinstance(thing, np.ndarray) else repr(thing).encode())
-    return digest.hexdigest()
-
-
-class Part(NamedTuple):
-    """The readings of some whole windows."""
-
-    readings: pd.DataFrame
-    times: pd.Index
-
-
-class Run(NamedTuple):
-    """All that a folder's results depend on beside the readings."""
-
-    net: Net
-    prior: SeriesPrior
-    profiles: Profiles | None
-    options: Options
-    error_bars: bool
-    align: Alignment
-    window: int
-
-    @property
-    def steps_per_part(self) -> int:
-        """Whole windows, so that the parts give what one call would."""
-        window = int(self.window)
-        return window * max(_ROWS_PER_PART // (window * len(self.net["bus"])), 1)
-
-    def _digest_with(self, *inputs: object) -> str:
-        """Stored folders rely on the order of these things."""
-        settings = (self.options, self.error_bars, self.align, self.window)
-        return _digest(*grid_tables(self.net), *inputs, *settings)
-
-    def digest(self) -> str:
-        """What a folder knows its run by. Profiles and prior may change, so each part has them."""
-        return self._digest_with("auto")
-
-    def _learned(self) -> list[object]:
-        return (
-            [*self.prior._profiles.tallies]
-            if isinstance(self.prior, LearnedPrior)
-            else [self.prior]
-        )
-
-    def digest_of(self, part: Part) -> str:
-        """What a part knows its readings, its prior and its stretch of the profiles by."""
-        profiles = [
-            field
-            for profile in read_profiles(self.net, self.profiles, part.times)
-            for field in profile
-        ]
-        learned = (
-            [self.prior.rank, *self._learned()] if isinstance(self.prior, LearnedPrior) else []
-        )
-        return _digest(part.readings, *learned, *profiles)
-
-    def earlier_digest(self) -> str:
-        """The run's in the releases before 0.2.5, which had the profiles and the prior in it."""
-        profiles = [thing for item in dict(self.profiles or {}).items() for thing in item]
-        return self._digest_with(*self._learned(), *profiles)
-
-    def earlier_digest_of(self, part: Part) -> str:
-        """And a part's."""
-        return _digest(
-            part.readings, *([self.prior.rank] if isinstance(self.prior, LearnedPrior) else [])
-        )
+def _steps_per_part(run: Run) -> int:
+    """Whole windows, so that the parts give what one call would."""
+    window = int(run.window)
+    return window * max(_ROWS_PER_PART // (window * len(run.net["bus"])), 1)
 
 
 def _parts(measurements: object, steps: int, align: Alignment) -> Iterator[Part]:
@@ -164,7 +91,7 @@ class _Writer:
 
     def __init__(self, path: Path, run: Run) -> None:
         self._run = run
-        self.folder = Folder(path, run.digest(), run.earlier_digest())
+        self.folder = Folder(path, run)
         self._tables = [table for table in _TABLES if len(run.net[table])]
         self._is_widened = False
         self._zone = None
@@ -179,9 +106,8 @@ class _Writer:
         if status is None:
             return None
         digest = self._run.digest_of(part)
-        if self.folder.has_earlier_mark and status["digest"][0] == self._run.earlier_digest_of(
-            part
-        ):
+        is_early = self.folder.format < 3
+        if is_early and status["digest"][0] == self._run.digest_of_format_2_of(part):
             status["digest"] = digest
             self.folder.write("status", number, status)
         if status["time"][0] != part.times[0]:
@@ -273,11 +199,11 @@ def write_in_parts(
     statuses = []
     with progress_bar(None, "writing the series", "step") as bar:
         for status in _statuses(
-            writer, _parts(measurements, run.steps_per_part, run.align), estimators
+            writer, _parts(measurements, _steps_per_part(run), run.align), estimators
         ):
             statuses.append(status.drop(columns="digest").set_index("time"))
             bar.update(len(status))
-    if writer.folder.has_earlier_mark:
+    if writer.folder.format < FORMAT:
         writer.folder.write_mark()
     if later := sum(number >= len(statuses) for number in writer.folder.numbers("status")):
         warn(f"{path} also holds {later} later parts of an earlier run")

@@ -1,41 +1,61 @@
 """A folder with a dataset for each table, a file for each part of it, and the file "_run"."""
 
+import json
 from pathlib import Path
 
 import pandas as pd
 
 from ..errors import InputError
 from ..files import replacing
+from .parquet_identity import FORMAT, Run, differences
+
+_ADVICE = "choose an empty folder"
+
+
+def _format_of(path: Path, mark: str, run: Run) -> int:
+    """Return the format of this run's folder. Raise an `InputError` if the mark is another's."""
+    if not mark.startswith("{"):
+        earlier = {run.digest_of_format_2(): 2, run.digest_of_format_3(): 3}
+        if mark in earlier:
+            return earlier[mark]
+        raise InputError(f"{path} holds the results of another net or other options: {_ADVICE}")
+    try:
+        stored = json.loads(mark)
+        is_later = stored["format"] > FORMAT
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path / '_run'} is damaged: {_ADVICE}") from error
+    if is_later:
+        raise InputError(f"{path} was written by a later release: update pandapower-mcse")
+    if phrases := differences(stored, run.identity()):
+        raise InputError(f"{path} holds results for {', and '.join(phrases)}: {_ADVICE}")
+    return FORMAT
 
 
 class Folder:
-    """It belongs to one run, whose digest is in "_run".
+    """It belongs to one run, whose identity is in "_run".
 
     Attributes:
-        has_earlier_mark: Whether that is still the digest of a release before 0.2.5.
+        format: That of the folder as it was found. Format 1 has the mark of format 2.
     """
 
-    def __init__(self, path: Path, digest: str, earlier_digest: str) -> None:
+    def __init__(self, path: Path, run: Run) -> None:
         """Raises an `InputError` if it is another run's."""
         self.path = path
-        self._digest = digest
+        self._identity = run.identity()
         self._mark = path / "_run"
-        mark = self._mark.read_bytes().decode("ascii", "replace") if self._mark.is_file() else None
-        self.has_earlier_mark = mark == earlier_digest != digest
-        if mark in (digest, earlier_digest):
+        self.format = FORMAT
+        if self._mark.is_file():
+            self.format = _format_of(path, self._mark.read_text("ascii", "replace"), run)
             for leftover in path.glob("*/.*.part"):
                 leftover.unlink()
         elif path.exists() and (not path.is_dir() or any(path.glob("[!.]*"))):
-            raise InputError(
-                f"{path} holds other files, or the results of another net or other options: "
-                "choose an empty folder"
-            )
+            raise InputError(f"{path} holds other files: {_ADVICE}")
 
     def write_mark(self) -> None:
         """Claims the folder for this run."""
         self.path.mkdir(parents=True, exist_ok=True)
         with replacing(self._mark) as temporary:
-            temporary.write_text(self._digest)
+            temporary.write_text(json.dumps(self._identity, indent=2))
 
     def _file(self, dataset: str, number: int) -> Path:
         return self.path / dataset / f"part-{number:06}.parquet"

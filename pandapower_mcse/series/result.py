@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from os import PathLike
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,11 @@ import pandas as pd
 from ..errors import InputError, warn
 from ..linalg.arrays import Floats
 from ..nets.net import Net, require_net
-from ..readings.timeline import read_time, same_kind
+from ..readings.timeline import Time, read_time, same_kind
 from ..results.balanced import COLUMNS
 from ..results.error_bars import std_columns_for
-from ..results.limits import Uncertain, overload_risk, voltage_risk
-from ..results.result import ReportWriter
+from ..results.limits import BranchTable, Uncertain, overload_risk, voltage_risk
+from ..results.result import ModelFindings, ReportWriter
 from ..results.tables import columns_for, row_labels, tap_frame, write_tables
 from .outcomes import Steps, StepStatus
 from .series import Series
@@ -116,7 +115,7 @@ class SeriesResult:
         return pd.DataFrame(risk, self.times, network.bus_labels)
 
     def overload_probability(
-        self, element_type: str = "line", *, max_loading_percent: float | None = None
+        self, element_type: BranchTable = "line", *, max_loading_percent: float | None = None
     ) -> pd.DataFrame:
         """Time x branch, as for a `Result`."""
         network = self._series.network
@@ -133,7 +132,7 @@ class SeriesResult:
             )
         return int(step)
 
-    def write(self, net: Net, time: Any) -> None:
+    def write(self, net: Net, time: Time) -> None:
         """Put one step into the net's `res_*_est` tables. A failed step empties them."""
         require_net(net)
         labels = row_labels(self._series.network)
@@ -147,7 +146,7 @@ class SeriesResult:
         if not self._success[t]:
             warn(f"no estimate at {time}: {self.status['message'].iloc[t]}")
 
-    def to_html(self, path: str | PathLike[str], *, findings: Any = True) -> None:
+    def to_html(self, path: str | PathLike[str], *, findings: ModelFindings | bool = True) -> None:
         """Write the report: one file that works offline. Names and places are the net's of now.
 
         `findings` is what `check_model` returned; True runs it, and False leaves it out.

@@ -22,11 +22,12 @@ from ..readings.unknown_taps import taps_to_estimate
 from ..results.error_bars import std_columns_for, with_error_bars
 from ..results.result import blank_residuals
 from ..results.tables import Tables, columns_for, row_labels
+from ..results.view import Question
 from .meter_verdicts import MeterVerdicts
 from .outcomes import StepOutcome, Steps
 from .profiles import NetworkStates, Profiles
 from .scheduling import Schedule, Windows
-from .worker import Job, Question, Wanted, std_beside_values
+from .worker import Job, Wanted, std_beside_values
 
 _MOST_PASSES = 7
 _MOST_STEPS = 500_000

@@ -1,7 +1,6 @@
 """What a worker does with one window."""
 
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -16,19 +15,13 @@ from ..readings.expected import Expected
 from ..readings.measurements import Measurements
 from ..results.error_bars import STD_COLUMNS, ErrorBars, with_error_bars
 from ..results.tables import Tables, result_values
+from ..results.view import Question
 from .outcomes import StepOutcome, StepStatus
 from .profiles import NetworkStates
 from .steps import Step, read_steps, usable_steps
 from .window import Window
 
 Wanted = Literal["values", "std", "residuals", "answers"]
-
-
-class Question(NamedTuple):
-    """Something that is asked of each step's posterior. Both functions are sent to the workers."""
-
-    adapted: Callable[[Network], Network]  # the network to estimate with
-    answer: Callable[[Snapshot], Any]
 
 
 class Job(NamedTuple):

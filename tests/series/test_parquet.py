@@ -1,4 +1,5 @@
 import importlib
+import json
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from pandapower_mcse import (
     simulation,
 )
 from pandapower_mcse.estimation.options import Options
-from pandapower_mcse.series import parquet
+from pandapower_mcse.series import parquet, parquet_folder, parquet_identity
 
 MODULE = importlib.import_module("pandapower_mcse.api.estimate_mc_to_parquet")
 TIMES = pd.date_range("2026-10-25 01:00", periods=14, freq="15min", tz="Europe/Berlin")
@@ -104,11 +105,63 @@ def test_a_prior_of_another_rank_is_not_mixed_in(readings, tmp_path):
     assert changed.equals(second) and not changed.equals(first)
 
 
-def test_a_folder_of_release_0_2_1_is_known_by_the_same_digest():
+def test_the_options_have_the_digest_that_release_0_2_1_gave_them():
     """The digests are those that commit 4a8fb82 computes. Others would refuse its folders."""
-    assert parquet._digest(Options()).startswith("08fe461864c40f7d")
-    settings = Options(bad_data="reject"), True, "15min", 96
-    assert parquet._digest(*settings).startswith("11d3910f2788c269")
+    frozen = parquet_identity._OPTIONS_OF_FORMAT_3
+    digest = parquet_identity.digest
+    assert digest(frozen.format(Options()).encode()).startswith("08fe461864c40f7d")
+    settings = frozen.format(Options(bad_data="reject")).encode(), True, "15min", 96
+    assert digest(*settings).startswith("11d3910f2788c269")
+
+
+def test_the_record_has_only_chosen_options_and_a_refusal_names_them(readings, tmp_path):
+    few = readings[readings.time < TIMES[2]]
+    options = {
+        "bad_data": "reject",
+        "zero_injection": np.array([0]),
+        "align": pd.Timedelta("15min"),
+    }
+    estimate_mc_to_parquet(feeder(), few, tmp_path, window=4, **options)
+    record = json.loads((tmp_path / "_run").read_text())
+    assert record.pop("net") and record == {
+        "format": 4,
+        "options": {"bad_data": "reject", "zero_injection": [0]},
+        "error_bars": True,
+        "align": "0 days 00:15:00",
+        "window": 4,
+    }
+    estimate_mc_to_parquet(feeder(), few, tmp_path, window=4, tolerance=1e-6, **options)
+    with pytest.raises(InputError, match="holds results for window=4 rather than 5"):
+        estimate_mc_to_parquet(feeder(), few, tmp_path, window=5, **options)
+
+
+@pytest.mark.parametrize(
+    ("mark", "message"),
+    [('{"format": 5}', "later release"), ('{"form', "is damaged"), ("", "another net")],
+)
+def test_a_record_that_cannot_be_taken_up(readings, tmp_path, mark, message):
+    (tmp_path / "_run").write_text(mark)
+    with pytest.raises(InputError, match=message):
+        estimate_mc_to_parquet(feeder(), readings, tmp_path)
+
+
+def _as_format(number, monkeypatch):
+    """Makes the writer leave the marks of an earlier release."""
+    run = parquet_identity.Run
+    start = parquet_folder.Folder.__init__
+
+    def write_mark(folder):
+        folder.path.mkdir(exist_ok=True)
+        (folder.path / "_run").write_text(folder.earlier)
+
+    def with_earlier_mark(folder, path, given):
+        start(folder, path, given)
+        folder.earlier = getattr(given, f"digest_of_format_{number}")()
+
+    monkeypatch.setattr(parquet_folder.Folder, "__init__", with_earlier_mark)
+    monkeypatch.setattr(parquet_folder.Folder, "write_mark", write_mark)
+    if number == 2:
+        monkeypatch.setattr(run, "digest_of", run.digest_of_format_2_of)
 
 
 @pytest.mark.slow
@@ -178,15 +231,14 @@ def test_profiles_that_have_grown_extend_it(readings, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_folder_with_profiles_in_its_mark_is_taken_over(readings, tmp_path, monkeypatch):
-    """Up to release 0.2.4, "_run" had the digest of the profiles."""
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_folder_of_an_earlier_format_is_taken_over(number, readings, tmp_path, monkeypatch):
     with monkeypatch.context() as earlier:
-        earlier.setattr(parquet.Run, "digest", parquet.Run.earlier_digest)
-        earlier.setattr(parquet.Run, "digest_of", parquet.Run.earlier_digest_of)
+        _as_format(number, earlier)
         estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4, profiles=_set_points(13))
     parts = _counting(monkeypatch)
     estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4, profiles=_set_points(13))
-    assert not parts
+    assert not parts and json.loads((tmp_path / "_run").read_text())["format"] == 4
     estimate_mc_to_parquet(feeder(), readings, tmp_path, window=4, profiles=_set_points(14))
     assert len(parts) == 1
 
