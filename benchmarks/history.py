@@ -3,6 +3,7 @@
 import copy
 import itertools
 import sys
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -180,7 +181,11 @@ def three_phases(name):
 def without_factors():
     """Each element gets the spread of its class factor for itself, and shares nothing."""
     mixing = ratings._mixing
-    patches = {"_mixing": lambda *given: 1e-3 * mixing(*given), "RATED_SPREAD": (0.84, 0.1)}
+    patches = {
+        "_mixing": lambda *given: 1e-3 * mixing(*given),
+        "spread_of": lambda role, *_: np.full(len(role), 0.84),
+        "customers": SimpleNamespace(**vars(ratings.customers) | {"ACROSS_SPREAD": 0.1 / 0.84}),
+    }
     return mock.patch.multiple(ratings, **patches)
 
 

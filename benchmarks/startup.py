@@ -4,10 +4,13 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
+from pathlib import Path
 
 import numpy as np
-from report import duration, table
+from report import duration, seconds, table
 
+EXAMPLE = Path(__file__).parents[1] / "tutorials/example"
 PROGRAM = """
 import time
 import pandapower.networks, pandapower_mcse as mcse
@@ -42,5 +45,28 @@ def first_and_later():
     return zip(PARTS, map(duration, first - later), map(duration, later))
 
 
+def first_report():
+    """The README's command, which checks the model too."""
+    files = EXAMPLE / "grid.json", EXAMPLE / "scada.csv", "--meters", EXAMPLE / "meters.csv"
+    runs = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            command = (
+                sys.executable,
+                "-m",
+                "pandapower_mcse",
+                "estimate",
+                *files,
+                "--out",
+                "results",
+            )
+            environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+            run = partial(subprocess.check_output, command, env=environment, cwd=folder)
+            runs.append([seconds(run) for _ in range(2)])
+    first, later = np.median(runs, axis=0)
+    return "the first report, by itself", duration(first - later), duration(later)
+
+
 if __name__ == "__main__":
-    table("start-up", ["", "compiling", "in a later process"], first_and_later())
+    rows = *first_and_later(), first_report()
+    table("start-up", ["", "compiling", "in a later process"], rows)

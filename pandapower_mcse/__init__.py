@@ -20,6 +20,7 @@ from .api.learn_prior import learn_prior
 from .api.load_prior import load_prior
 from .api.operating_envelopes import operating_envelopes
 from .api.read_measurements import read_measurements
+from .api.set_assumptions import set_assumptions
 from .api.suggest_meters import suggest_meters
 from .diagnosis.findings import Findings
 from .errors import EstimationWarning, InputError
@@ -29,7 +30,7 @@ from .results.observability import Observability
 from .results.result import Result
 from .series.result import SeriesResult
 
-__version__ = "0.3.5"
+__version__ = "0.3.6"
 __all__ = [
     "Envelopes",
     "EstimationWarning",
@@ -53,6 +54,7 @@ __all__ = [
     "load_prior",
     "operating_envelopes",
     "read_measurements",
+    "set_assumptions",
     "suggest_meters",
 ]
 

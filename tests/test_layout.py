@@ -9,7 +9,7 @@ ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "pandapower_mcse"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
-CORE = {"analysis", "estimation", "completion", "prior", "grid", "linalg"}
+CORE = {"analysis", "estimation", "completion", "prior", "grid", "linalg", "assumptions"}
 EDGE = {"results", "readings", "nets"}
 FEATURES = {"report", "exports", "diagnosis", "series", "history", "operation", "opendss"}
 BELOW_FEATURES = EDGE | CORE
@@ -26,12 +26,13 @@ MAY_IMPORT = {
     "results": {"readings", "nets", *CORE},
     "readings": {"nets", *CORE},
     "nets": CORE,
-    "analysis": {"estimation", "completion", "prior", "grid", "linalg"},
-    "estimation": {"completion", "prior", "grid", "linalg"},
+    "analysis": {"estimation", "completion", "prior", "grid", "linalg", "assumptions"},
+    "estimation": {"completion", "prior", "grid", "linalg", "assumptions"},
     "completion": {"grid", "linalg"},
-    "prior": {"linalg"},
-    "grid": {"linalg"},
+    "prior": {"linalg", "assumptions"},
+    "grid": {"linalg", "assumptions"},
     "linalg": set(),
+    "assumptions": set(),
 }
 SHARED = {"decoding", "errors", "files", "progress"}
 PUBLIC_MODULES = {"__init__", "__main__", "networks", "simulation", "plotting"}

@@ -12,7 +12,7 @@ NAMES = """
     Envelopes EstimationWarning Estimator Findings InputError LearnedPrior Observability Result
     SeriesResult analyze_observability check_model create_pseudo_measurements estimate_mc
     estimate_mc_3ph estimate_mc_series estimate_mc_to_parquet from_opendss hosting_capacity
-    learn_prior load_prior operating_envelopes read_measurements suggest_meters
+    learn_prior load_prior operating_envelopes read_measurements suggest_meters set_assumptions
 """
 POSITIONAL = {
     mcse.from_opendss: "path",
@@ -49,3 +49,11 @@ def test_columns():
     assert {"load_mw", "generation_mw", "load_limited_by", "generation_limited_by"} <= set(room)
     meters = mcse.suggest_meters(net, until={"vm_pu": 0.5})
     assert {"band_before", "band_after"} <= set(meters) and meters.attrs["reached"]
+
+
+def test_later_options_and_assumptions():
+    assert "units" in inspect.signature(mcse.read_measurements).parameters
+    assert "encoding" in inspect.signature(mcse.from_opendss).parameters
+    net = sparse_case("case33bw")[0]
+    mcse.set_assumptions(net, load_spread=0.3)
+    assert net.mcse_assumptions == {"load_spread": 0.3}

@@ -4,7 +4,6 @@ A reading's normalised residual is its distance, in standard deviations, from wh
 predicts. Only where some are large do the suspects have to compete.
 """
 
-import math
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -20,8 +19,7 @@ from ..grid.configuration import Readings
 from ..grid.newton import Iteration
 from ..grid.quantities import ACTIVE
 from ..grid.set_points import SOURCE
-from ..linalg.arrays import Bools, Floats, Ints, marked
-from ..linalg.compiling import compiled
+from ..linalg.arrays import Bools, Floats, marked
 from .fit_test import GoodnessOfFit, goodness_of_fit
 from .residuals import against_the_rest, normalized_residuals
 from .suspects import Doubt, Suspects, are_merely_unusual
@@ -61,33 +59,21 @@ def alarm_threshold(readings: Readings, steps: int = 1) -> float:
     return _threshold_among(max(int(np.count_nonzero(readings.used)), 1) * steps)
 
 
-@compiled
-def _stands_out(
-    readings: Readings,
-    normalized: Floats,
-    direction: Floats,
-    direct: Ints,
-    cell: Ints,
-    threshold: float,
-) -> bool:
+def _stands_out(fit: Fit, normalized: Floats, threshold: float) -> bool:
     """Whether any reading is far off, claims no noise, or has the wrong sign for its injection."""
-    value, variance = readings
-    for i in range(len(value)):
-        if abs(normalized[i]) > threshold or variance[i] < _EXACT * (1 + value[i] * value[i]):
-            return True
-    for j in range(len(direct)):
-        against = direction[cell[j] >> 1] * value[direct[j]]
-        if cell[j] & 1 == ACTIVE and against > _AGAINST * math.sqrt(variance[direct[j]]):
-            return True
-    return False
+    direct = fit.equations.direct
+    value = fit.readings.value
+    variance = fit.variance[fit.equations.readings]
+    is_odd = (np.abs(normalized) > threshold) | (variance < _EXACT * (1 + value**2))
+    against = fit.model.ratings.direction[direct.cell // 2] * value[direct.reading]
+    is_against = against > _AGAINST * np.sqrt(variance[direct.reading])
+    return bool(is_odd.any() or is_against[direct.cell % 2 == ACTIVE].any())
 
 
 def _looks_ordinary(fit: Fit, normalized: Floats, threshold: float) -> bool:
     """Whether no reading stands out, so that no suspects need to compete."""
     direct = fit.equations.direct
-    as_fitted = Readings(fit.readings.value, fit.variance[fit.equations.readings])
-    direction = fit.model.ratings.direction
-    if _stands_out(as_fitted, normalized, direction, direct.reading, direct.cell, threshold):
+    if _stands_out(fit, normalized, threshold):
         return False
     # An injection whose variance has grown would hide its meter's error.
     residual = normalized[direct.reading]

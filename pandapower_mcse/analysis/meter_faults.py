@@ -8,19 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.customers import OTHER_SIGN
+from ..assumptions.meters import (
+    BEYOND_ANY_RATING,
+    GROSS_ERROR,
+    GROSS_SIZES,
+    RATIO_EXPONENTS,
+    REVERSED_METER,
+    WRONG_RATING,
+    WRONG_RATIO,
+)
 from ..linalg.arrays import Bools, Floats, Ints
 from ..prior.tails import DEVIATION, LAWS, uncorrelated
 
-# Prior probabilities.
-_REVERSED = 3e-3
-_WRONG_RATIO = 1e-3
-_GROSS = 1e-3
-_RATIOS = 2.0 ** np.array([-10, -6, -4, -3, -2, -1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11])
+_RATIOS = 2.0 ** np.array(RATIO_EXPONENTS)
 _RATIO_WEIGHTS = np.abs(np.log2(_RATIOS)) ** -1 + 0.3 * (np.abs(np.log2(_RATIOS)) == 10)
-_GROSS_SIZES = 4.0 ** np.arange(1, 8)  # in standard deviations
-_OTHER_SIGN = 0.003  # the probability that a unit feeds where it should draw, or the reverse
-_WRONG_RATING = 20.0  # its odds against a wrong meter
-_BEYOND_ANY_RATING = 200.0  # the ratio up to which a rating may be what is wrong
+_GROSS_SIZES = np.geomspace(*GROSS_SIZES, 7)
 _SPOILT = np.array([[True, True], [True, False], [False, True]])  # which readings a fault spoils
 _GAINS = np.concatenate(([1.0, -1.0], _RATIOS))  # of a sound meter, a reversed one, and so on
 
@@ -76,13 +79,13 @@ def _wrong_gains(meters: Meters) -> _Faults:
     further = spread[:, None, None] * true[..., None] * true[..., None, :]
     further = further + noise * (np.minimum(_GAINS**-2, 1) - 1)[:, None, None]
 
-    of_ratios = _WRONG_RATIO * _RATIO_WEIGHTS / _RATIO_WEIGHTS.sum()
-    weight = np.concatenate(([1.0, _REVERSED], of_ratios))
+    of_ratios = WRONG_RATIO * _RATIO_WEIGHTS / _RATIO_WEIGHTS.sum()
+    weight = np.concatenate(([1.0, REVERSED_METER], of_ratios))
     log_prior = np.log(weight) - meters.present.sum(axis=1)[:, None] * np.log(np.abs(_GAINS))
     log_prior[~meters.is_power, 1] = -np.inf
     log_prior[~meters.scales, 2:] = -np.inf
     # Real loads are skewed: the other sign is rarer than a symmetric law has it.
-    log_prior[:, _GAINS > 0] -= np.log(np.maximum(meters.other_sign / _OTHER_SIGN, 1))[:, None]
+    log_prior[:, _GAINS > 0] -= np.log(np.maximum(meters.other_sign / OTHER_SIGN, 1))[:, None]
     return _Faults(true, further, log_prior, np.zeros(len(_GAINS), np.int64))
 
 
@@ -94,11 +97,11 @@ def _gross_errors(meters: Meters) -> _Faults:
     unit = np.where(meters.present, np.maximum(meters.variance, least), 0)
     variance = np.where(_SPOILT[spoilt], unit[:, None], 0) * sizes[:, None] ** 2
     # A meter with one reading has only the first kind, which gets the others' probability.
-    of_single = np.where(spoilt == 0, np.log(3 * _GROSS / len(spoilt)), -np.inf)
+    of_single = np.where(spoilt == 0, np.log(3 * GROSS_ERROR / len(spoilt)), -np.inf)
     return _Faults(
         true_value=np.broadcast_to(meters.value[:, None], variance.shape),
         further_covariance=variance[..., None] * np.eye(2),
-        log_prior=np.where(meters.present[:, 1:], np.log(_GROSS / len(spoilt)), of_single),
+        log_prior=np.where(meters.present[:, 1:], np.log(GROSS_ERROR / len(spoilt)), of_single),
         spoilt=spoilt,
     )
 
@@ -180,8 +183,8 @@ def _odds_of_wrong_rating(meters: Meters, faults: _Faults) -> Floats:
     """
     evidence = _log_evidence(meters, faults, _from_the_prior(meters))
     could_be_rating = np.ones(len(faults.spoilt), bool)
-    could_be_rating[: len(_GAINS)] = (False, False, *(_RATIOS < _BEYOND_ANY_RATING))
-    return _log_sum(evidence[:, could_be_rating]) - evidence[:, 0] + np.log(_WRONG_RATING)
+    could_be_rating[: len(_GAINS)] = (False, False, *(_RATIOS < BEYOND_ANY_RATING))
+    return _log_sum(evidence[:, could_be_rating]) - evidence[:, 0] + np.log(WRONG_RATING)
 
 
 def odds_of_fault(meters: Meters, multipliers: Floats, covariance: Floats) -> Odds:

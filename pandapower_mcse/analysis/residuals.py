@@ -1,16 +1,14 @@
 """Each reading against what all else predicts of it."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.sources import SOURCE_RANGE
 from ..estimation.fit import Fit
 from ..grid.configuration import Readings
 from ..grid.set_points import REGULATOR
 from ..linalg.arrays import Bools, Floats
-from ..linalg.compiling import compiled
-from ..prior.tails import SOURCE_RANGE
 from .uncertainty import Posterior
 
 _TELLING = 1e-10  # the least share of a reading's variance that its residual must have
@@ -23,21 +21,14 @@ class Residuals(NamedTuple):
     precision: Floats  # one over that distance's variance
 
 
-@compiled
-def _normalise(multipliers: Floats, spread: Floats, variance: Floats, residuals: Residuals) -> None:
-    for i in range(len(multipliers)):
-        if variance[i] < np.inf and spread[i] * variance[i] > _TELLING:
-            residuals.normalized[i] = multipliers[i] / math.sqrt(spread[i])
-            residuals.precision[i] = spread[i]
-
-
 def normalized_residuals(fit: Fit) -> Residuals:
     """Those of the readings that the fit uses, from their Lagrange multipliers."""
     rows = fit.equations.readings
     spread = fit.solver.multiplier_variances(rows)
-    residuals = Residuals(np.zeros(len(spread)), np.zeros(len(spread)))
-    _normalise(fit.multipliers[rows], spread, fit.variance[rows], residuals)
-    return residuals
+    variance = fit.variance[rows]
+    is_telling = (variance < np.inf) & (spread > _TELLING / variance)
+    normalized = fit.multipliers[rows] / np.sqrt(np.where(is_telling, spread, np.inf))
+    return Residuals(normalized, np.where(is_telling, spread, 0))
 
 
 def against_the_rest(fit: Fit, readings: Readings, left_out: Bools) -> Floats:

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.sources import SOURCE_RANGE
 from ..estimation.fit import Alternative, Fit
 from ..estimation.heavy_tails import PriorGroups
 from ..linalg.arrays import Bools, Floats, Ints, marked
-from ..prior.tails import SOURCE_RANGE, Update, uncorrelated
+from ..prior.tails import Update, uncorrelated
 from .meter_faults import Odds, odds_of_fault
 from .meters import meters_of
 
 _CLOSE = 0.1  # the probability from which an explanation is named and widens the error bars
 _CORROBORATED = 2.0  # standard deviations
-_SAME = 0.003  # of a multiplier's standard deviation, and of its variance
 _ABSURD = 1e4  # times an injection's usual variance
 _MOST_UPDATES = 200
 _MOST_CANDIDATES = 60  # that are weighed at a time
@@ -44,14 +44,6 @@ class _Downdate(NamedTuple):
 
     state: Floats
     multipliers: Floats
-
-
-class _KnownOdds(NamedTuple):
-    """By meter: its last odds, and the multipliers and variances that they were computed from."""
-
-    log_odds: Floats
-    spoilt: Bools
-    inputs: Floats
 
 
 class _Contest(NamedTuple):
@@ -125,10 +117,6 @@ class Suspects:
         self._meter_covariance = self._system.multiplier_covariances(self._rows)
         # Below this, what is left of a variance is rounding noise.
         self._floor = np.maximum(1e-6 * _diagonals(self._meter_covariance)[:, :2], 0)
-        count = len(self._rows)
-        self._known = _KnownOdds(
-            np.zeros(count), np.zeros((count, 2), bool), np.full((count, 8), np.nan)
-        )
         self._downdates: list[_Downdate] = []
 
     @cached_property
@@ -195,25 +183,14 @@ class Suspects:
         return order[surprise[order] > threshold]
 
     def _odds(self, meters: Ints) -> Odds:
-        """Most verdicts leave most other meters as they were, and those keep their odds."""
+        """Return the odds that these meters are wrong, after the verdicts so far."""
         rows = self._rows[meters]
-        covariance = self._meter_covariance[meters]
-        variance = np.abs(_diagonals(covariance))
-        inputs = np.hstack((self._multipliers[rows], variance))
-        tolerance = _SAME * np.hstack((np.sqrt(variance), variance))
-        is_stale = ~(np.abs(inputs - self._known.inputs[meters]) <= tolerance).all(axis=1)
-        if is_stale.any():
-            stale = meters[is_stale]
-            judged = self._meters.take(stale)
-            is_direct = np.isfinite(judged.unit_variance)
-            unit_variance = np.where(is_direct, self._variance[rows[is_stale, 2]], np.nan)
-            judged = judged._replace(unit_variance=unit_variance)
-            fresh = odds_of_fault(judged, inputs[is_stale, :4], covariance[is_stale])
-            self._known = copy.deepcopy(self._known)  # the objects before this one share it
-            self._known.log_odds[stale] = np.nan_to_num(fresh.log_odds, nan=-np.inf)
-            self._known.spoilt[stale] = fresh.spoilt
-            self._known.inputs[stale] = inputs[is_stale]
-        return Odds(self._known.log_odds[meters], self._known.spoilt[meters])
+        judged = self._meters.take(meters)
+        is_direct = np.isfinite(judged.unit_variance)
+        unit_variance = np.where(is_direct, self._variance[rows[:, 2]], np.nan)
+        judged = judged._replace(unit_variance=unit_variance)
+        odds = odds_of_fault(judged, self._multipliers[rows], self._meter_covariance[meters])
+        return odds._replace(log_odds=np.nan_to_num(odds.log_odds, nan=-np.inf))
 
     def _widened(self, rows: Ints, change: float) -> tuple["Suspects", Floats]:
         """The multipliers with this much more variance in these rows, and how the state moves."""

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from ..assumptions.equipment import KNOWN_TAP_MOVES, TAP_SPREAD, UNKNOWN_TAP_MOVES
+from ..assumptions.sources import SOURCE_RANGE
 from ..estimation.fit import AdmittanceChange, Alternative, Fit
 from ..estimation.whole_grid import on_whole_grid
 from ..grid.equipment import Change, TapChanger
@@ -16,16 +18,12 @@ from ..grid.set_points import SOURCE
 from ..grid.tree import Tree
 from ..linalg.arrays import Bools, Floats, Ints, side_by_side
 from ..linalg.sparse import Rows
-from ..prior.tails import SOURCE_RANGE, updated
+from ..prior.tails import updated
 from .parameters import Parameters
 from .residuals import normalized_residuals
 from .snapshot import Snapshot
 
 _MOST_GAIN = 10.0  # of log evidence at one step, so that no outlier moves a tap
-_MOVE_IF_UNKNOWN = 3.0  # what a move costs in log evidence, if the tap is said to be unknown
-_MOVE_IF_WATCHED = 12.0
-_FROM_THE_MODEL = 0.05  # what each squared step off the model's position costs
-_LEAST_INFORMATION = 4.0  # for a tap that is not said to be unknown
 
 
 class Taps(NamedTuple):
@@ -54,6 +52,11 @@ class Taps(NamedTuple):
     def changes(self, offsets: Ints) -> list[Change]:
         """The changes to the net that move each group by its offset."""
         return [tap.moved(steps) for tap, steps in zip(self.changers, offsets[self.group]) if steps]
+
+
+def log_prior_of_offset(steps: Ints | int) -> Floats:
+    """Return the log prior, up to a constant, of a tap that is so far off the model's position."""
+    return -np.square(steps / TAP_SPREAD) / 2
 
 
 def parallel_groups(taps: list[TapChanger], network: Network) -> Ints:
@@ -211,16 +214,14 @@ def tracked(evidence: Floats, now: Ints, taps: Taps) -> Ints:
     for group in range(taps.groups):
         is_unknown = bool(taps.unknown[taps.group == group].all())
         of_group = of_all.of_group(group)
-        if not is_unknown and of_group.information.max() < _LEAST_INFORMATION:
-            continue
         offsets = taps.offset_range(group)
         gain = of_group.gain(offsets - now[:, group, None])
         if not (gain > 0).any():
             continue
         capped = np.maximum(gain - gain.max(axis=1, keepdims=True), -_MOST_GAIN)
         capped += 1e-6 * gain.clip(-1e4)  # breaks ties among the capped
-        move_cost = _MOVE_IF_UNKNOWN if is_unknown else _MOVE_IF_WATCHED
-        first = -_FROM_THE_MODEL * offsets**2.0
+        move_cost = -(UNKNOWN_TAP_MOVES if is_unknown else KNOWN_TAP_MOVES)
+        first = log_prior_of_offset(offsets)
         if not is_unknown:
             first[offsets != 0] -= move_cost
         path = _likeliest_path(first, capped, move_cost)
@@ -273,7 +274,7 @@ def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:
             continue
         possible = taps.offset_range(group)
         move = possible - offsets[group]
-        log_weight = evidence.of_group(group).gain(move) - _FROM_THE_MODEL * possible**2
+        log_weight = evidence.of_group(group).gain(move) + log_prior_of_offset(possible)
         mean_square = scipy.special.softmax(log_weight) @ move**2
         if mean_square > 1e-3:
             alternatives.append(_one_step(parameters, directions, group, live, mean_square))

@@ -74,3 +74,9 @@ class EstimatorOptions(_CompletionOptions, total=False):
 
     prior: SnapshotPrior | LearnedPrior
     three_phase: bool
+
+
+class AssumptionOptions(TypedDict, total=False):
+    """The arguments of `set_assumptions`."""
+
+    load_spread: float | None

@@ -20,9 +20,7 @@ _MOST_MOMENTS = 3
 _SHORTEST_RUN = 4  # of steps in a row that belong to one moment
 _LONGEST_RUN = 8
 _LEAST_SEEN = 4  # steps, of a sensor that misses some
-# As shares of a reading's variance: the least that lasts, and that differs between moments.
-_LEAST_LASTING = 0.12**2
-_LEAST_FRESH = 0.05**2
+_LEAST_LASTING = 0.12**2  # as a share of a reading's variance
 _ALL_WHITE = 0.8  # a share that a day's scatter cannot tell from all
 _LEAST_WHITE = 0.05
 _MARGIN = 1.5  # on the scatter around the signals, which have taken up some of it
@@ -181,7 +179,7 @@ class Averager:
 
         missed = np.maximum(1 - seen / steps.sum(), 0)
         of_one_step = self._mean(self._white * history.noise, within) + 2 * self._scatter * missed
-        fresh = of_one_step / np.maximum(seen, 1) + _LEAST_FRESH * stated
+        fresh = of_one_step / np.maximum(seen, 1)
 
         if self._lag:
             fresh += _LATE * self._missed_by_lag(within) ** 2

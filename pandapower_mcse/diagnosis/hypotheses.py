@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..assumptions.equipment import FLAWED_MODEL
 from ..grid.equipment import Change
 
 TAP = "tap"
@@ -130,8 +131,8 @@ Weigh = Callable[[Sequence[Hypothesis]], float]
 
 
 def log_prior(candidates: int) -> float:
-    """The log odds that a given one of so many candidates is true. One model in ten has any."""
-    return float(np.log(0.1 / max(candidates, 1)))
+    """The log odds that a given one of so many candidates is true."""
+    return float(np.log(FLAWED_MODEL / max(candidates, 1)))
 
 
 def changes_of(hypotheses: Iterable[Hypothesis]) -> tuple[Change, ...]:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.special
 
 from ..analysis.parameters import Parameters, log_evidence
+from ..assumptions.customers import UNLISTED_BEHIND_METER
 from ..grid.equipment import Change
 from ..grid.quantities import ACTIVE
 from ..linalg.arrays import Bools, Floats, Ints, side_by_side
@@ -23,7 +24,6 @@ _LEAST_PROMISE = 3.0  # of log evidence
 _MOST_TRIED = 2
 _ALIKE = 0.7  # the correlation from which two buses are on one stretch
 _COVERED = 0.98  # the share of a stretch's evidence that its listed buses have
-_BEHIND_A_METER = -3.0  # the log odds that the model lacks something of a given customer
 
 
 def _hypothesis(labels: tuple[int, ...], drawn: complex, odds: float) -> Hypothesis:
@@ -113,7 +113,9 @@ def _behind_meters(trial: Trial, weigh: Weigh) -> None:
     most = np.take_along_axis(np.array(lacking), np.argmax(np.abs(lacking), axis=0)[None], 0)[0]
     bus = trial.network.bus_labels[injections.bus[injections.non_slack]]
     hypotheses = [
-        _hypothesis((label,), complex(most[trial.unlike & (bus == label)].sum()), _BEHIND_A_METER)
+        _hypothesis(
+            (label,), complex(most[trial.unlike & (bus == label)].sum()), UNLISTED_BEHIND_METER
+        )
         for label in bus[trial.unlike].unique().tolist()
     ]
     if hypotheses:

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.parameters import Parameters
+from ..assumptions.equipment import TRANSFORMER_SPREAD
 from ..estimation.fit import Fit
 from ..estimation.gaussian import Factorised
 from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.least_squares import LeastSquares, Sparsity
 from ..linalg.sparse import Rows
 from .equipment import Equipment
-from .roughness import TRANSFORMER_SPREAD, Roughness
+from .roughness import Roughness
 from .row_errors import RowErrors
 
 _ROUNDING = 1e-3
@@ -78,9 +79,8 @@ class PooledFits:
         )
         rows = self._joined(blocks)
         self._values = rows.values
-        layout = self._equations.layout(
-            blocks[0], fits[0].model.workspace.factor_fronts, all_augmented=False
-        )
+        factor_fronts = fits[0].model.workspace.factor_fronts
+        layout = self._equations.layout(blocks[0], factor_fronts, all_augmented=False)
         shared = self._shared_fronts(blocks[0], layout.variable_front)
         # A coupler's admittance costs digits, and evidence is a small difference of large sums.
         always_refined = layout._replace(ill_conditioned=np.full(self.height, np.inf))

@@ -4,22 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.equipment import EXACT_LINE_SPREADS, GUESSED_LINE_SPREADS, SURVEYED_LINE_SPREADS
+
 LEVELS = 13
-TRANSFORMER_SPREAD = 0.05  # of its impedance, at any level. IEC 60076-1 allows 7.5 to 10 %
 _FRESH = 0.1  # the share of the excess that differs between moments
-
-
-class LengthSpreads(NamedTuple):
-    """Standard deviations of the factors by which lines' impedances are off."""
-
-    of_one: float
-    of_a_type: float
-    of_all: float
-
-
-_EXACT = LengthSpreads(0.01, 0.005, 0.01)
-_SURVEYED = LengthSpreads(0.05, 0.03, 0.04)  # as from slack in the trench, and temperature
-_GUESSED = LengthSpreads(0.2, 0.08, 0.15)
 
 
 class Roughness(NamedTuple):
@@ -44,11 +32,11 @@ class Roughness(NamedTuple):
         return -(self.level + 1) * float(np.log(2))
 
     @property
-    def lengths(self) -> LengthSpreads:
-        """Above level 0, the lines are a little off too."""
+    def lengths(self) -> tuple[float, float, float]:
+        """The spreads of one line, of its type and of all. Above level 0, they are a little off."""
         if self.guessed:
-            return _GUESSED
-        return _SURVEYED if self.level else _EXACT
+            return GUESSED_LINE_SPREADS
+        return SURVEYED_LINE_SPREADS if self.level else EXACT_LINE_SPREADS
 
     @property
     def fits(self) -> bool:

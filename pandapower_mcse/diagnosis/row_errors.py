@@ -6,19 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.bad_data import GIVEN_WAY
+from ..assumptions.customers import (
+    DEVIATION_SHARES,
+    OPEN_Q_SPREAD,
+    SPREAD_WEIGHT,
+    UNMETERED_ELSEWHERE,
+)
+from ..assumptions.sources import SET_POINT_LASTING, SOURCE_SPREAD_IN_CHECKS
 from ..estimation.fit import Fit
-from ..grid.set_points import SOURCE
 from ..linalg.arrays import Floats
 from ..prior.learning import whitened_readings
 from .averaging import Means
 
-_OPEN_REACTIVE = 0.3  # the spread of an unlisted unit's Q, as a share of its size
-_SOURCE_STD = 0.02  # p.u. off its set point. It counts also where the source is read
-_ELSEWHERE = 0.15  # the probability that an unmetered house is on a given other phase
-_OF_SET_POINTS = 0.8  # the share of their variance that lasts
-# The same for a customer's deviation before any meter shows it, and that guess's weight in meters.
-_OF_CUSTOMERS = 0.6
-_WEIGHT = 4.0
+# The moments share what lasts of a customer's deviation, and its drift after one time constant.
+_OF_CUSTOMERS = DEVIATION_SHARES[0] + DEVIATION_SHARES[1] / np.e
 
 
 def _of_other_phases(fit: Fit) -> Floats:
@@ -32,7 +33,7 @@ def _of_other_phases(fit: Fit) -> Floats:
     unmetered = by_phase[is_unmetered[by_phase].all(axis=1)]
     weight = fit.prior.whitening[unmetered, 0, 0]
     squares = fit.expected_injections()[unmetered, 0] ** 2 + weight**-2
-    variance[unmetered] = _ELSEWHERE * squares.sum(axis=1, keepdims=True) * weight**2
+    variance[unmetered] = UNMETERED_ELSEWHERE * squares.sum(axis=1, keepdims=True) * weight**2
     return variance
 
 
@@ -42,7 +43,7 @@ def sceptical_variances(fit: Fit) -> Floats:
     variance = fit.wide_variance()
     variance[equations.quadratures] = np.inf
     if not fit.model.terms.exact_slack:
-        variance[equations.set_points][equations.set_point_list.kind == SOURCE] = _SOURCE_STD**2
+        variance[equations.slack_rows] = SOURCE_SPREAD_IN_CHECKS**2
     prior = fit.prior
     of_injections = (prior.injection_variance * prior.doubt + _of_other_phases(fit)).repeat(2)
     return np.concatenate((variance, of_injections, np.minimum(prior.factor_variance, GIVEN_WAY)))
@@ -59,7 +60,7 @@ def _lasting_share_of_customers(fits: list[Fit]) -> Floats:
     z = np.clip([deviations.value for deviations in shown], -3, 3) * is_precise
     squares = np.sum(z**2, axis=(0, 1))
     products = (np.sum(z.sum(axis=0) ** 2, axis=0) - squares) / (len(fits) - 1)
-    weight = _WEIGHT * len(fits)
+    weight = SPREAD_WEIGHT * len(fits)
     return np.clip((products + weight * _OF_CUSTOMERS) / (squares + weight), 0.05, 0.9)
 
 
@@ -78,7 +79,7 @@ def _of_unlisted(fit: Fit, unlisted: Mapping[int, float]) -> Floats:
     size = np.zeros(len(injections.non_slack))
     for bus, mva in unlisted.items():
         size[injections.bus[injections.non_slack] == bus] = mva / fit.equations.grid.phases
-    spread = size[:, None] * (1, _OPEN_REACTIVE)
+    spread = size[:, None] * (1, OPEN_Q_SPREAD)
     return ((spread * fit.prior.whitening.diagonal(0, 1, 2)) ** 2).ravel()
 
 
@@ -90,7 +91,7 @@ def row_errors(fits: list[Fit], means: Means, unlisted: Mapping[int, float]) -> 
     variance[:, customers] += [_of_unlisted(fit, unlisted) for fit in fits]
     is_soft = (variance > 0) & (variance < np.inf)
     share = np.zeros(variance.shape[1])
-    share[equations.set_points] = _OF_SET_POINTS
+    share[equations.set_points] = SET_POINT_LASTING
     share[customers].reshape(-1, 2)[:] = _lasting_share_of_customers(fits)
     fresh = (1 - share) * variance
     weight = np.sqrt(np.where(is_soft, variance, 0))

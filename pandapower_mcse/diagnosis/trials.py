@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.customers import OTHER_SIGN
 from ..errors import InputError, muted
 from ..estimation.fit import Fit
 from ..estimation.gaussian import GaussianModel
@@ -31,7 +32,7 @@ from .pooling import PooledFits, Solution
 from .roughness import Roughness
 from .row_errors import row_errors
 from .unexplained import log_density_of_dead, log_density_of_wrong
-from .unlike_customers import LOG_PROBABILITY, unlike_their_customers
+from .unlike_customers import unlike_their_customers
 
 _LIMITS = Iteration(tolerance=1e-4, maximum=50, refine=True)
 _OF_CUSTOMERS = [TABLE_CODES[name] for name in ("bus", *INJECTING)]
@@ -107,7 +108,7 @@ class Trial:
         """The rest of the log evidence."""
         given = self.pooled.solve(Roughness(0, guessed=False), without=~self._is_given)
         of_wrong = log_density_of_wrong(self.fits, self._means, ~self.is_used & ~self._is_given)
-        of_unlike = LOG_PROBABILITY * np.count_nonzero(self.unlike)
+        of_unlike = np.log(OTHER_SIGN) * np.count_nonzero(self.unlike)
         return self._of_dead + of_wrong + of_unlike - given.log_density
 
     @cached_property

@@ -2,17 +2,15 @@
 
 import numpy as np
 
+from ..assumptions.meters import GROSS_SIZES_IN_CHECKS, LIFE_ON_DEAD_ELEMENT, UNSTEADY_FAULT
 from ..estimation.fit import Fit
 from ..linalg.arrays import Bools, Floats
 from .averaging import Means
 
-# An error's size is anywhere on a logarithmic scale of 300 to 1. This is its density times its
-# size, in the units of a Gaussian's without the root of 2 pi.
-_ANY_SIZE = np.sqrt(2 * np.pi) / (2 * np.log(300))
-_LEAST_ERROR = 3.0  # std_dev
-_UNSTEADY = 0.3  # of a flow meter's error, what shows in its other reading and between moments
+_LEAST_ERROR, _LARGEST_ERROR = GROSS_SIZES_IN_CHECKS
+# A gross error's density times its size, in the units of a Gaussian's without the root of 2 pi.
+_ANY_SIZE = np.sqrt(2 * np.pi) / (2 * np.log(_LARGEST_ERROR / _LEAST_ERROR))
 _ALIVE = 5.0  # std_dev, from which a reading on a dead element shows life
-_OF_SIGN_OF_LIFE = -8.0  # the log probability of that
 
 
 def _of_any_error(error: Floats, means: Means, least: Floats | float = 0.0) -> Floats:
@@ -35,11 +33,11 @@ def log_density_of_wrong(fits: list[Fit], means: Means, is_wrong: Bools) -> floa
     # A voltage may be off by a constant. A flow is off by a ratio, or stuck, in P and Q alike.
     squares = np.append(np.mean(error**2, axis=0) * ~equations.is_per_unit, 0)
     squares[equations.meters] = squares[equations.meters].max(axis=1, keepdims=True)
-    return float(_of_any_error(error, means, _UNSTEADY**2 * squares[:-1])[is_wrong].sum())
+    return float(_of_any_error(error, means, UNSTEADY_FAULT**2 * squares[:-1])[is_wrong].sum())
 
 
 def log_density_of_dead(means: Means, is_dead: Bools, is_given: Bools) -> float:
     """That of these sensors. The values of those that are given count only by their life."""
     is_alive = (means.value**2 > _ALIVE**2 * means.stated) & (means.fresh < np.inf)
-    of_life = _OF_SIGN_OF_LIFE * np.count_nonzero(is_alive.any(axis=0) & is_dead)
+    of_life = LIFE_ON_DEAD_ELEMENT * np.count_nonzero(is_alive.any(axis=0) & is_dead)
     return float(_of_any_error(means.value, means)[is_dead & ~is_given].sum() + of_life)

@@ -5,7 +5,6 @@ import numpy as np
 from ..estimation.fit import Fit
 from ..linalg.arrays import Bools
 
-LOG_PROBABILITY = -6.0  # of such a meter, in a right model
 _FAR = 20.0  # times its expected size, from which a metered load is no longer that customer's
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..analysis.parameters import log_evidence
+from ..assumptions.equipment import GUESSED_LENGTHS, WRONG_LINE_SPREADS
 from ..grid.equipment import Change
 from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.sparse import Rows
@@ -13,8 +14,7 @@ from .roughness import Roughness
 from .trials import Trial
 from .weighing import ALL_LINES
 
-_GUESSES = -1.5  # the log odds that lengths are
-_GROSS = np.array([0.5, 1.5, 5.0]) ** 2  # variances of one line's factor
+_GROSS = np.square(WRONG_LINE_SPREADS)  # variances of one line's factor
 _ALIKE = 0.97  # the correlation from which the readings cannot tell two lines apart
 _LEAST_PROMISE = 3.0  # of log evidence
 _MOST_TRIED = 3
@@ -40,7 +40,7 @@ def guessed_lengths(trial: Trial) -> tuple[Hypothesis, ...]:
     lines = np.arange(len(trial.equipment.line_rows))
     if not len(lines):
         return ()
-    return (_scaled(trial, lines, 1.0, _GUESSES)._replace(changes=(), variant=ALL_LINES),)
+    return (_scaled(trial, lines, 1.0, GUESSED_LENGTHS)._replace(changes=(), variant=ALL_LINES),)
 
 
 def with_lengths(guessed: Hypothesis, trial: Trial, roughness: Roughness) -> Hypothesis:

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from ..analysis.misplacement import log_odds_of_place, misfit_at
 from ..analysis.residuals import checkable
+from ..assumptions import meters
 from ..grid.quantities import ACTIVE, MAGNITUDE, REACTIVE
 from ..linalg.arrays import Floats, Ints
 from .hypotheses import METER, BlindSpot, Hypothesis, Weigh, blind_spots_at
@@ -16,9 +18,9 @@ _MOST_MOVED = 3
 _MOST_PLACES = 3
 _THRESHOLD = 3.0  # standard deviations
 # The log odds that a given meter is so.
-_WRONG = float(np.log(2e-3))
-_REVERSED = float(np.log(1e-3))
-_ONE_OF_TWO = float(np.log(7e-4))  # only its P, or only its Q
+_WRONG = float(np.log(meters.WRONG_RATIO + meters.GROSS_ERROR))
+_REVERSED = float(np.log(meters.REVERSED_METER))
+_ONE_OF_TWO = float(np.log(meters.GROSS_ERROR / 3))  # only its P, or only its Q
 _MAY_HAVE_MOVED = -2.0  # the log odds of a fault, from which other buses are tried
 
 
@@ -44,11 +46,10 @@ def _other_places(trial: Trial, readings: Ints) -> Ints:
             kind = configuration.quantities.kind[i]
             if kind == MAGNITUDE:
                 voltage = fit.magnitudes[injections.node[injections.non_slack]]
-                cost += (value - voltage) ** 2 / (fit.readings.variance[i] + 0.001**2)
-            elif kind == ACTIVE:  # Student's t with eight degrees of freedom
-                weight = fit.prior.whitening[:, 0, 0]
-                z = (value + fit.expected_injections()[:, 0]) * weight
-                cost += 9 * np.log1p(z**2 / 8) - 2 * np.log(weight)
+                cost += misfit_at(value, voltage, fit.readings.variance[i] + 0.001**2)
+            elif kind == ACTIVE:
+                drawn = -fit.expected_injections()[:, 0]
+                cost += misfit_at(value, drawn, fit.prior.whitening[:, 0, 0] ** -2)
     buses = injections.bus[injections.non_slack[np.argsort(cost)]]
     likeliest_buses = buses[buses != configuration.bus[readings[0]]][: 9 * _MOST_PLACES]
     return pd.unique(likeliest_buses)[:_MOST_PLACES]
@@ -91,7 +92,7 @@ def _misplaced(trial: Trial, bus: int, other_bus: int) -> Hypothesis:
         table="bus",
         elements=tuple(sorted((listed, real))) if len(theirs) else (listed,),
         changes=changes,
-        log_prior=_WRONG - float(np.log(len(labels))),
+        log_prior=log_odds_of_place(len(labels)),
         model=listed,
         readings="swapped" if len(theirs) else real,
         variant=frozenset((listed, real)),

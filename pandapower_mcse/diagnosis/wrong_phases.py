@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from ..assumptions.customers import WRONG_PHASE
 from ..linalg.arrays import Floats, Ints
 from .houses import AreaModel, alike_on_all_phases
 
@@ -24,7 +25,6 @@ _LEAST_HEARD = 12  # steps, from which a meter's scatter counts
 _LEAST_WHITE = 0.1
 _MOST_PATTERNS = 40  # in which the unread loads move the outputs
 _SIZES = 3.0 ** np.arange(-2, 6)  # factors on their variance
-_LABELS = (1.0, 8.0)  # the prior of the share that is wrong, in houses that are and that are not
 
 
 class PhaseOdds(NamedTuple):
@@ -176,8 +176,9 @@ def _log_prior(phase: Ints, labelled: Ints, house: int) -> Floats:
     """Of one house's phases. The more of the others' labels are wrong, the less its own counts."""
     wrong = np.count_nonzero(phase != labelled) - int(phase[house] != labelled[house])
     right = len(phase) - 1 - wrong
+    if_wrong, if_right = WRONG_PHASE
     return np.log(
-        np.where(np.arange(3) == labelled[house], right + _LABELS[1], (wrong + _LABELS[0]) / 2)
+        np.where(np.arange(3) == labelled[house], right + if_right, (wrong + if_wrong) / 2)
     )
 
 

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ..analysis.taps import parallel_groups, tap_directions
+from ..analysis.taps import log_prior_of_offset, parallel_groups, tap_directions
+from ..assumptions.equipment import TAP_BEYOND_LIMITS, TAP_SPREAD
 from ..grid.equipment import TapChanger
 from ..linalg.arrays import Floats, Ints
 from ..linalg.sparse import Rows
@@ -14,9 +15,6 @@ from .leads import Leads
 _MOST_TRIED = 4
 _MOST_TOGETHER = 60
 _LEAST_PROMISE = 2.0  # of log evidence
-_OF_A_STEP = -0.3  # log prior
-_BEYOND_LIMITS = -3.0  # log prior: the limits in the table may be wrong too
-_STEP_VARIANCE = 20.0  # what a tap may be off by, where the readings say little
 
 
 class _Groups:
@@ -29,7 +27,7 @@ class _Groups:
         self.directions: Rows = leads.in_all(lambda moment: tap_directions(moment, taps, group))
         self.score = leads.score(self.directions)
         self.information = leads.information(self.directions)
-        self.steps = self.score / (self.information + 1 / _STEP_VARIANCE)
+        self.steps = self.score / (self.information + 1 / TAP_SPREAD**2)
         self.promise = self.score * self.steps / 2
 
     def moved(self, group: int, steps: int) -> Hypothesis:
@@ -43,8 +41,8 @@ class _Groups:
             elements=tuple(tap.index for tap in taps),
             changes=tuple(tap.moved(steps) for tap in taps),
             log_prior=log_prior(len(all_taps))
-            + _OF_A_STEP * abs(steps)
-            + _BEYOND_LIMITS * is_beyond,
+            + float(log_prior_of_offset(steps))
+            + TAP_BEYOND_LIMITS * is_beyond,
             model=taps[0].position,
             readings=taps[0].position + steps,
             variant=steps,
@@ -67,7 +65,7 @@ def _each_alone(groups: _Groups, weigh: Weigh) -> None:
 def _descended(start: Floats, score: Floats, information: Floats, price: float) -> Ints:
     """Whole steps near the start, changed one at a time while that gains more than its price."""
     steps = np.round(start).astype(np.int64)
-    diagonal = information.diagonal() + 1 / _STEP_VARIANCE
+    diagonal = information.diagonal() + 1 / TAP_SPREAD**2
     for _ in range(4 * len(steps)):
         slope = score - information @ steps + information.diagonal() * steps  # with each at 0
 

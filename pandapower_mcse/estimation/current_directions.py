@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.customers import TYPICAL_HOURS
 from ..grid.configuration import Readings
 from ..grid.newton import Iteration
 from ..grid.quantities import terminal_currents
@@ -19,8 +20,7 @@ from .gaussian import GaussianModel
 
 _CLEAR = 4.0  # standard deviations from zero at which a current's direction is known
 _KNOWN_LEVEL = 0.15  # the standard deviation of a class's level, as a share of its rating
-_HOPELESS = -5.0  # log odds, and so is the next
-_WORTH_REVERSING = 0.1
+_HOPELESS = -5.0  # log odds
 _MOST_REVERSALS = 6
 
 
@@ -31,10 +31,8 @@ class _Hour(NamedTuple):
     generation: float
 
 
-_NIGHT = _Hour(load=0.5, generation=0.0)
-_NOON = _Hour(load=0.1, generation=0.7)
-_DAWN = _Hour(load=0.15, generation=0.3)
-_UNLISTED_GENERATION = _Hour(load=-0.5, generation=0.0)
+_NIGHT, _NOON, _DAWN = map(_Hour._make, TYPICAL_HOURS)
+_UNLISTED_GENERATION = _Hour(load=-_NIGHT.load, generation=0.0)
 
 
 def _state_at(fit: Fit, hour: _Hour) -> Floats:
@@ -99,7 +97,7 @@ def _by_single_reversals(initial: Fit, fit: Fit, limits: Iteration) -> Fit | Non
         if not _stands_alone(initial, fit, odds):
             break
         likeliest_reversal = int(odds.argmax())
-        if odds[likeliest_reversal] <= _WORTH_REVERSING:
+        if odds[likeliest_reversal] <= 0:
             return fit
         fit = nonlinear_fit(initial, limits, _reversed(fit, likeliest_reversal))
     return None

@@ -10,7 +10,6 @@ from ..grid.configuration import Readings
 from ..grid.equations import Equations, Linearised
 from ..grid.state import magnitudes_of
 from ..linalg.arrays import Complexes, Floats, Ints
-from ..linalg.compiling import compiled
 from ..prior.learning import Prior, expected
 from .gaussian import GaussianModel
 from .linear_solvers import LinearSolver, solve_linear
@@ -30,16 +29,6 @@ class Alternative(NamedTuple):
     probability: float
     change: Floats  # of the state
     admittance: AdmittanceChange | None = None
-
-
-@compiled
-def _cost(multipliers: Floats, variance: Floats, of_prior: Floats, scale: float) -> float:
-    total = 0.0
-    for r in range(len(multipliers)):
-        of_row = variance[r] if r < len(variance) else scale * of_prior[r - len(variance)]
-        if of_row < np.inf:
-            total += multipliers[r] * multipliers[r] * of_row
-    return total
 
 
 @dataclass
@@ -121,7 +110,9 @@ class Fit:
 
     def cost(self) -> float:
         """The weighted sum of squares that the last solve has minimised."""
-        return _cost(self.multipliers, self.variance, self.prior.variance, self.prior_scale)
+        variance = self.all_variances()
+        variance[variance == np.inf] = 0
+        return float(np.einsum("r,r,r", self.multipliers, self.multipliers, variance))
 
     def all_variances(self) -> Floats:
         """Those of the equations' rows, then of the prior's."""

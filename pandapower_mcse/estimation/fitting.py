@@ -1,7 +1,6 @@
 """Finds a Gaussian fit: learns the prior, then re-linearises until the AC equations hold."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -10,8 +9,7 @@ from ..grid.configuration import Readings
 from ..grid.equations import Linearised
 from ..grid.newton import COLLAPSED, Iteration, Stepper, along_tangents, longest_step
 from ..grid.quantities import CURRENT
-from ..linalg.arrays import Floats, Ints
-from ..linalg.compiling import compiled
+from ..linalg.arrays import Floats
 from ..prior.learning import Metered, Prior, learned_prior
 from .fit import Fit
 from .gaussian import GaussianModel
@@ -22,7 +20,6 @@ _VOLTAGE_ERROR = 0.002
 _FLOW_ERROR = 0.03
 _FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
 _NEARBY = 0.1  # from an earlier state, within which it matters little what state that was
-_JUMP = 0.25  # from an earlier state, within which one step comes near
 _LARGE = 1000  # nodes, from which a solve takes a millisecond
 _LESSONS = 3
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)
@@ -30,29 +27,14 @@ _NOTHING = np.empty(0)
 _SURPRISING = 4.0  # the growth of a class factor's variance after which it is fitted again
 
 
-@compiled
-def _inflate(variance: Floats, least: Floats, share: Floats, value: Floats) -> None:
-    """Adds errors to the readings' variances: the least, and on top a share of each value."""
-    for i in range(len(variance)):
-        error = least[i] + share[i] * abs(value[i])
-        variance[i] += error * error
-
-
-class _FirstErrors(NamedTuple):
-    """What the first linearisation may be off by at each reading."""
-
-    least: Floats
-    share: Floats  # of the reading's value, on top
-
-
-def _first_errors(model: GaussianModel, reach: float) -> _FirstErrors:
-    """For a linearisation that serves up to this distance."""
-    growth = (reach / _FAR) ** 2
+def _first_errors(model: GaussianModel, readings: Readings, reach: float) -> Floats:
+    """Return what each reading may be off by on a linearisation that serves up to this distance."""
     equations = model.equations
     is_flow = (equations.quantities.terminal >= 0) & ~equations.is_per_unit
-    least = np.where(equations.is_per_unit, _VOLTAGE_ERROR, 1e-6 * model.ratings.scale)
-    least[equations.quantities.kind >= CURRENT] = np.inf  # they have no slope at no load
-    return _FirstErrors(growth * least, share=np.where(is_flow, growth * _FLOW_ERROR, 0.0))
+    error = np.where(equations.is_per_unit, _VOLTAGE_ERROR, 1e-6 * model.ratings.scale)
+    error += np.where(is_flow, _FLOW_ERROR * np.abs(readings.value), 0)
+    error[equations.quantities.kind >= CURRENT] = np.inf  # they have no slope at no load
+    return (reach / _FAR) ** 2 * error
 
 
 def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) -> None:
@@ -79,10 +61,9 @@ def linear_fit(
     """
     equations = model.equations
     reach = _FAR if anchor is None else _NEARBY
-    errors = _first_errors(model, reach)
     set_points = set_points or model.set_points.variances(readings)
     variance = equations.variance(readings, set_points.for_estimate)
-    _inflate(variance[equations.readings], errors.least, errors.share, readings.value)
+    variance[equations.readings] += _first_errors(model, readings, reach) ** 2
     linear = equations.linearise(anchor, readings)
     metered = model.metered(readings)
     first = model.first_prior(metered)
@@ -115,26 +96,6 @@ def _distance(initial: Fit) -> float:
     return longest_step(initial.state - initial.linear.state, initial.equations.grid.size)
 
 
-def _anchored_fit(model: GaussianModel, readings: Readings, anchor: Floats) -> Fit | None:
-    """The linear fit at this state; after a jump of the load, at the state which that one finds.
-
-    None if that is near no load, or the readings lead too far from it.
-    """
-    equations = model.equations
-    nodes = equations.grid.size
-    for _ in range(2):
-        if not longest_step(anchor - equations.at_start.state, nodes) > _FAR:
-            break
-        fit = linear_fit(model, readings, anchor)
-        distance = _distance(fit)
-        if distance < _NEARBY:
-            return fit
-        if not distance < _JUMP:
-            break
-        anchor = along_tangents(anchor, fit.state - anchor, nodes)
-    return None
-
-
 def first_fit(
     model: GaussianModel, readings: Readings, limits: Iteration, start: Floats | None
 ) -> Fit:
@@ -144,9 +105,12 @@ def first_fit(
     only for grids on which that saves more than some milliseconds.
     """
     equations = model.equations
-    may_anchor = limits.refine and equations.grid.size >= _LARGE
+    nodes = equations.grid.size
+    may_anchor = limits.refine and nodes >= _LARGE
     if may_anchor and start is not None and len(start) == equations.width:
-        return _anchored_fit(model, readings, start) or linear_fit(model, readings)
+        is_far = longest_step(start - equations.at_start.state, nodes) > _FAR
+        if is_far and _distance(fit := linear_fit(model, readings, start)) < _NEARBY:
+            return fit
     return linear_fit(model, readings)
 
 
@@ -172,24 +136,16 @@ def with_currents(fit: Fit, linear: Linearised, variance: Floats) -> Floats:
     if not len(equations.without_slope_at_no_load):
         return variance
     variance = variance.copy()
-    quadratures = variance[equations.quadratures]
-    _curvatures(equations.currents, linear.value, fit.multipliers, variance, quadratures)
+    # The Hessian of |I| is 1 / |I| across the current, times the reading's multiplier.
+    rows = equations.currents
+    pull = -fit.multipliers[rows]
+    across = np.divide(linear.value[rows], pull, out=np.full(len(rows), np.inf), where=pull > 0)
+    variance[equations.quadratures] = np.fmax(across, variance[rows])
     if len(equations.current_angles):
         # The angle of a vanishing current is rounding noise.
         faint = equations.current_sizes(linear.state) < 1e-7 * equations.injections.scale
         variance[equations.current_angles[faint]] = np.inf
     return variance
-
-
-@compiled
-def _curvatures(
-    currents: Ints, size: Floats, multipliers: Floats, variance: Floats, quadratures: Floats
-) -> None:
-    """The Hessian of |I| is 1 / |I| across the current, times the reading's multiplier."""
-    for i in range(len(currents)):
-        row = currents[i]
-        across = -size[row] / multipliers[row] if multipliers[row] < 0 else np.inf
-        quadratures[i] = across if across > variance[row] else variance[row]
 
 
 def converge(
@@ -295,17 +251,6 @@ def _plausible_cost(readings: Readings) -> float:
     return 50.0 + 4 * len(readings.value)
 
 
-def _if_nearer(initial: Fit, distance: float, start: Floats | None) -> Floats | None:
-    """The start, unless the linear fit is nearer to the solution and knows each current's way.
-
-    That is off by about the square of its `distance`.
-    """
-    if start is None or len(initial.equations.without_slope_at_no_load):
-        return start
-    apart = longest_step(start - initial.state, initial.equations.grid.size)
-    return start if apart < 2 * distance**2 else None
-
-
 def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) -> Fit:
     """A linear fit carried on to convergence, from its own state or from `start`.
 
@@ -316,7 +261,7 @@ def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) 
     if not limits.refine:
         ways = [(_directly, start)]
     elif distance < _FAR:
-        ways = [(_directly, _if_nearer(initial, distance, start)), (_by_continuation, None)]
+        ways = [(_directly, start), (_by_continuation, None)]
     else:
         ways = [(_by_continuation, None), (_directly, start)]
         if start is not None:

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..assumptions.sources import KEEPS_LIMITS, SOURCE_RANGE
 from ..grid.configuration import Readings
 from ..grid.newton import Iteration
 from ..grid.set_points import REACTIVE_LIMIT, REGULATOR, SOURCE
 from ..linalg.arrays import Bools, Floats, Ints
-from ..prior.tails import MEAN_VARIANCE, SOURCE_RANGE
+from ..prior.tails import MEAN_VARIANCE
 from .current_directions import fit_with_currents
 from .evidence import likeliest
 from .fit import Fit
@@ -24,7 +25,6 @@ from .gaussian import GaussianModel
 from .heavy_tails import log_evidence_of_tails, reweighted
 
 _MOST_LIMIT_ROUNDS = 10
-_AT_THE_LIMIT = 0.75  # the prior probability that generators keep limits which no option enforces
 _UNUSUAL_CLASS = 1.0  # the variance of a class factor that is some 2.5 standard deviations out
 _NONE = np.zeros(0, np.int64)
 
@@ -77,7 +77,7 @@ def _within_reactive_limits(fit: Fit, limits: Iteration) -> Fit:
             break
     if limited is fit or fit.equations.network.enforces_reactive_limits:
         return limited
-    return likeliest([limited, fit], np.log([_AT_THE_LIMIT, 1 - _AT_THE_LIMIT]))
+    return likeliest([limited, fit], np.log([KEEPS_LIMITS, 1 - KEEPS_LIMITS]))
 
 
 def _settled(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:

@@ -167,8 +167,8 @@ def _islands(ends: Ints, size: int, slacks: int) -> tuple[int, Ints]:
     """How many there are, and each node's."""
     if slacks == 1:
         return 1, np.zeros(size, np.int64)
-    lowest, island = np.unique(components(ends, size), return_inverse=True)
-    return len(lowest), island
+    island = components(ends, size)
+    return int(island.max()) + 1, island
 
 
 def build_grid(

@@ -3,28 +3,9 @@
 import numpy as np
 
 from ..linalg.arrays import Floats, Ints, marked
-from ..linalg.compiling import compiled
 from .configuration import Readings
 from .quantities import Quantities
 from .state import COMPONENTS, Injections
-
-
-@compiled
-def _combine(
-    readings: Readings, least_variance: Floats, rows: Ints, cell: Ints, combined: Readings
-) -> None:
-    """Repeated readings combine by inverse variance. `combined` comes as zeros."""
-    total, weight = combined
-    for row in rows:
-        stated = readings.variance[row]
-        variance = least_variance[row] if stated < least_variance[row] else stated
-        if variance < np.inf:
-            total[cell[row] >> 1, cell[row] & 1] -= readings.value[row] / variance
-            weight[cell[row] >> 1, cell[row] & 1] += 1 / variance
-    for i in range(len(total)):
-        for j in range(2):
-            total[i, j] = total[i, j] / weight[i, j] if weight[i, j] else 0.0
-            weight[i, j] = 1 / weight[i, j] if weight[i, j] else np.inf
 
 
 class DirectReadings:
@@ -67,7 +48,11 @@ class DirectReadings:
         return metered
 
     def _combined(self, readings: Readings, rows: Ints) -> Readings:
-        shape = len(self._injections.non_slack), 2
-        combined = Readings(np.zeros(shape), np.zeros(shape))
-        _combine(readings, self._least_variance, rows, self._cell, combined)
-        return combined
+        """Combine repeated readings by inverse variance."""
+        cells = 2 * len(self._injections.non_slack)
+        weight = 1 / np.maximum(readings.variance[rows], self._least_variance[rows])
+        drawn = np.where(weight > 0, readings.value[rows], 0)
+        total = np.bincount(self._cell[rows], weight, cells).reshape(-1, 2)
+        weighted = np.bincount(self._cell[rows], weight * drawn, cells).reshape(-1, 2)
+        variance = np.divide(1, total, out=np.full(total.shape, np.inf), where=total > 0)
+        return Readings(-weighted / np.where(total > 0, total, 1), variance)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Complexes, Floats, Ints, accumulate
-from ..linalg.compiling import compiled
 from ..linalg.fronts import NO_FRONT
 from ..linalg.least_squares import Layout
 from ..linalg.sparse import Rows
@@ -65,18 +64,6 @@ def _exact_rows(grid: Grid, injections: Injections) -> tuple[Quantities, Floats]
         quantities.kind[reactive_rows] = h.MAGNITUDE
         target[reactive_rows] = grid.sources.magnitude
     return quantities, target
-
-
-@compiled
-def _subtract(
-    target: Floats, read: Floats, first_reading: int, value: Floats, angles: Ints, residual: Floats
-) -> None:
-    for r in range(len(residual)):
-        residual[r] = target[r] - value[r]
-    for i in range(len(read)):
-        residual[first_reading + i] += read[i]
-    for r in angles:
-        residual[r] = wrapped(residual[r])
 
 
 def _following(rows: slice, count: int) -> slice:
@@ -209,8 +196,9 @@ class Equations:
                 balance_currents(self._floating_entries, state, value, rows)
         else:
             value, rows = self.around(self.at_no_load, state)
-        residual = np.empty(self.height)
-        _subtract(self.target, readings.value, self.readings.start, value, self._angles, residual)
+        residual = self.target - value
+        residual[self.readings] += readings.value
+        residual[self._angles] = wrapped(residual[self._angles])
         if len(self.phasors):
             self._wrap_alike(residual[self.readings], readings)
         return Linearised(state, rows, residual, value)

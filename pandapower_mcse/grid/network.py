@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..assumptions.overrides import Assumptions
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from .admittances import Grid
 
@@ -109,6 +110,7 @@ class Network:
     base_mva: float
     enforces_reactive_limits: bool
     line_ohm_per_km: Floats | None  # at the lines' temperatures, where the net asks for that
+    assumptions: Assumptions
     has_conductors: bool  # whether the net describes any element conductor by conductor
 
     def sided(self, name: str) -> Branches | None:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Floats
-from ..linalg.compiling import compiled
 
 _LONGEST_STEP = 0.2  # p.u.
 _LONGEST_STEPS = np.array([0.7, _LONGEST_STEP])  # of angles and magnitudes
@@ -22,15 +21,9 @@ class Iteration(NamedTuple):
     refine: bool
 
 
-@compiled
 def longest_step(step: Floats, nodes: int) -> float:
     """The largest change of an angle or a magnitude; NaN if any part of the step is not finite."""
-    size = total = 0.0
-    for j in range(len(step)):
-        total += step[j]
-        if j < 2 * nodes and abs(step[j]) > size:
-            size = abs(step[j])
-    return size if math.isfinite(total) else math.nan
+    return float(np.abs(step[: 2 * nodes]).max()) if np.isfinite(step).all() else math.nan
 
 
 def _has_settled(size: float, before: float, tolerance: float) -> bool:

@@ -6,35 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from ..assumptions.customers import TYPICAL_DROP
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from ..linalg.compiling import compiled
 
-TYPICAL_DROP = 0.03  # p.u., what a voltage level is taken to lose under ordinary load
-
-
-@compiled
-def _join(ends: Ints, root: Ints) -> None:
-    """Rem's union and find. Each node ends up with the lowest that it is connected to."""
-    for b in range(len(ends)):
-        node = ends[b, 0]
-        other = ends[b, 1]
-        while root[node] != root[other]:
-            if root[node] < root[other]:
-                node, other = other, node
-            above = root[node]
-            root[node] = root[other]
-            node = above
-    for node in range(len(root)):
-        root[node] = root[root[node]]
-
 
 def components(ends: Ints, size: int) -> Ints:
-    """By node, the lowest one that these branches connect it to. SciPy takes longer to start."""
-    root = np.arange(size)
-    _join(ends, root)
-    return root
+    """Number the parts that these branches join so many nodes into, and return each node's."""
+    links = scipy.sparse.csr_array((np.ones(len(ends)), ends.T), (size, size))
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
 
 
 @compiled

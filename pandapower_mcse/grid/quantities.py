@@ -247,16 +247,9 @@ def by_phases(quantities: Quantities) -> Phases:
     )
 
 
-@subroutine
 def wrapped(angle: Floats) -> Floats:
     """The same angle, in radians from -pi up to pi."""
     return (angle + np.pi) % (2 * np.pi) - np.pi
-
-
-@subroutine
-def size_of(z: complex) -> float:
-    """For compiled loops, where `abs` takes several times as long to rule out an overflow."""
-    return math.sqrt(z.real * z.real + z.imag * z.imag)
 
 
 def terminal_currents(grid: Grid, voltage: Complexes, which: Ints | None = None) -> Complexes:

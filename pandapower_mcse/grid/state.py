@@ -3,14 +3,12 @@
 Last comes, for each island, the angle from which its phasor units count.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse.linalg
 
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
-from ..linalg.compiling import compiled
 from .admittances import Grid
 
 # What an injection lies between: a phase and the neutral, two phases, or a phase and earth.
@@ -81,18 +79,9 @@ def state_of(voltage: Complexes, others: int) -> Floats:
     return state
 
 
-@compiled
-def _fill_voltages(state: Floats, voltage: Complexes) -> None:
-    for i in range(len(voltage)):
-        magnitude = state[2 * i + 1]
-        voltage[i] = complex(magnitude * math.cos(state[2 * i]), magnitude * math.sin(state[2 * i]))
-
-
 def voltage_of(state: Floats, nodes: int) -> Complexes:
     """The complex voltage of each node."""
-    voltage = np.empty(nodes, complex)
-    _fill_voltages(np.ascontiguousarray(state), voltage)
-    return voltage
+    return magnitudes_of(state, nodes) * np.exp(1j * state[: 2 * nodes : 2])
 
 
 def magnitudes_of(state: Floats, nodes: int) -> Floats:

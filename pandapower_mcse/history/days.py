@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..assumptions.equipment import LOSS_SPREAD
 from ..errors import InputError, listing
 from ..grid.quantities import ACTIVE, REACTIVE
 from ..linalg.arrays import Floats, Ints
@@ -24,7 +25,6 @@ from .layout import Layout
 from .shapes import SLOTS
 
 _SLOT = pd.Timedelta("1D").value // SLOTS
-_LOSS_ERROR = 0.3  # as a share of the losses that are taken off a feeder head's reading
 
 
 def quarter_hours(times: pd.Index, zone: str | None) -> Ints:
@@ -189,7 +189,7 @@ def day_matrices(
     drawn = mean(rows.value) * layout.sign[sensors.meter, None]
     loss = _losses(layout, sensors, drawn)
     weight = np.where(
-        count > 0, 1 / (mean(rows.std_dev) ** 2 + (_LOSS_ERROR * loss) ** 2 + 1e-20), 0
+        count > 0, 1 / (mean(rows.std_dev) ** 2 + (LOSS_SPREAD * loss) ** 2 + 1e-20), 0
     )
 
     # Several sensors of one customer combine by inverse variance.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..assumptions.customers import HISTORY_LEVEL_SPREADS, STALE_DAYS
 from ..linalg.arrays import Bools, Floats, Ints
 from ..prior.customers import Expectation
 from . import common_factors, shapes
@@ -12,11 +13,6 @@ from .nesting import Nesting
 from .shapes import Forecast, Tallies
 
 _CHANGED = 0.1  # share of a customer's rating that may get meters of its own before it starts anew
-# The spread of the level of all customers, and what each day since the last one adds.
-_LEVEL = 0.08
-_LEVEL_PER_DAY = 0.005
-_LARGEST_LEVEL = 0.6
-_STALE_DAYS = 60.0  # after which a customer's own variance has doubled
 
 
 def _weekday(day: int) -> int:
@@ -122,10 +118,11 @@ class Day:
         std = forecast.std
         self.p = forecast.mean
         self.q, self._slope, self._left = shapes.reactive(tallies, self.p)
-        self.std = std * np.sqrt(1 + min(age / _STALE_DAYS, 2))
+        self.std = std * np.sqrt(1 + min(age / STALE_DAYS, 2))
         self.skew = shapes.skewness(tallies)
         self._loadings = profiles.sketch.loadings(profiles.rank)[known]
-        self._level = min(_LEVEL + _LEVEL_PER_DAY * age, _LARGEST_LEVEL)
+        at_first, per_day, at_most = HISTORY_LEVEL_SPREADS
+        self._level = min(at_first + per_day * age, at_most)
         self._place = profiles.nesting.place[known]
         self._phase = profiles.nesting.phase[known]
         squares = self.p**2 + std**2

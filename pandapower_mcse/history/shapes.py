@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.customers import HISTORY_HALF_LIFE, RECENT_HALF_LIFE
 from ..linalg.arrays import Bools, Floats
 
 SLOTS = 96
-HALF_LIFE = 21.0  # days
-_RECENT_HALF_LIFE = 2.0  # days
 _KIND_OF_DAY = 0, 0, 0, 0, 0, 1, 2  # from Monday on
 # The rivals' weights before any held-out day, in the order of `_rivals`.
 _FIRST_WEIGHTS = np.array([0.2, 0.2, 0.5, 0.1, 0.7, 0.2, 0.3])
@@ -67,11 +66,11 @@ class Tallies(NamedTuple):
     def forget(self, days: float) -> None:
         """Lets so many days pass, in place."""
         for name, sums in zip(self._fields, self):
-            sums *= kept(days, _RECENT_HALF_LIFE if name == "recent" else HALF_LIFE)
+            sums *= kept(days, RECENT_HALF_LIFE if name == "recent" else HISTORY_HALF_LIFE)
         self.products[:, 3] *= kept(days)
 
 
-def kept(days: float, half_life: float = HALF_LIFE) -> float:
+def kept(days: float, half_life: float = HISTORY_HALF_LIFE) -> float:
     """The weight that a reading has after so many days."""
     return 0.5 ** (days / half_life)
 
@@ -106,7 +105,7 @@ def _rivals(tallies: Tallies, kind: int, age: float) -> tuple[Floats, Floats]:
     share = (groups / size).T / np.maximum(groups.sum(axis=0), 1)[:, None]
     common = share @ base
     common_weekly = share @ weekly / (np.abs(share @ base) + 0.05)
-    recent = tallies.recent * kept(age, _RECENT_HALF_LIFE)
+    recent = tallies.recent * kept(age, RECENT_HALF_LIFE)
     recent_level = np.abs(base) * departure(recent, _LEVEL, 20.0)
     usual_level = _mean(weight, weight * np.abs(base), _LEVEL) + 1e-9
     rivals = (
@@ -233,7 +232,7 @@ def take_in(
 
     tallies.by_kind[:, :, _KIND_OF_DAY[weekday]] += fresh * np.stack((seen, p), axis=1)
     recent = np.stack((seen, np.where(seen, p - before.weekly, 0)), axis=1)
-    tallies.recent[:] += kept(age, _RECENT_HALF_LIFE) * recent
+    tallies.recent[:] += kept(age, RECENT_HALF_LIFE) * recent
     tallies.peaks[:] += fresh * np.column_stack((seen.any(axis=1), np.abs(p).max(axis=1)))
     p = np.where(both, p, 0)
     q = np.where(both, q, 0)

@@ -64,21 +64,11 @@ def _assigned(pattern: Rows, row_front: Ints, variable_front: Ints) -> tuple[Int
     return home, np.minimum(variable_front[pattern.columns], of_row.repeat(np.diff(pattern.indptr)))
 
 
-@compiled
-def _distribute(key: Ints, start: Ints, order: Ints) -> None:
-    for i in range(len(key)):
-        if key[i] >= 0:
-            order[start[key[i]]] = i
-            start[key[i]] += 1
-
-
 def _buckets(key: Ints, count: int) -> _Buckets:
-    """A counting sort of keys below `count`, which leaves out -1."""
+    """Sort the positions by their keys, which are below `count`. Those with -1 are left out."""
     start = np.bincount(key + 1, minlength=count + 1).cumsum()
-    start -= start[0]
-    order = np.empty(start[-1], np.int32)
-    _distribute(key, start.copy(), order)
-    return _Buckets(start, order)
+    order = np.argsort(key, kind="stable")[start[0] :].astype(np.int32)
+    return _Buckets(start - start[0], order)
 
 
 @compiled

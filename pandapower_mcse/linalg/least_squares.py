@@ -86,18 +86,6 @@ def _defect(matrix: SaddlePoint, target: Floats, x: Floats, defect: Floats) -> N
                 defect[at(columns[at(e)])] += values[at(e)] * multiplier
 
 
-@compiled
-def _fill_soft(matrix: SaddlePoint, target: Floats, x: Floats, multipliers: Floats) -> None:
-    indptr, columns, values = matrix.rows
-    at = np.uint64
-    for r in range(len(target)):
-        if not matrix.is_augmented[r]:
-            residual = target[r]
-            for e in range(indptr[r], indptr[r + 1]):
-                residual -= values[at(e)] * x[at(columns[at(e)])]
-            multipliers[r] = residual / matrix.variance[r]
-
-
 class Sparsity:
     """The analysed pattern of a least-squares problem, which serves for any values."""
 
@@ -165,8 +153,8 @@ class LeastSquares:
     def minimiser_for(self, target: Floats) -> Minimiser:
         """As `solve`, with the multipliers of soft rows too."""
         solution = self.solve(target)
-        _fill_soft(self._matrix, target, solution.x, solution.multipliers)
-        return solution
+        of_soft = (target - self.rows.times(solution.x)) * self._soft_weight()
+        return Minimiser(solution.x, np.where(self._augmented, solution.multipliers, of_soft))
 
     def covariance_times(self, vector: Floats) -> Floats:
         """The covariance of the minimiser, applied to a vector."""

@@ -1,6 +1,6 @@
 """The two private parts of numba that the package uses. A trial at import guards each.
 
-Neither changes a result. Without the first, the sweeps take about three times as long. Without the
+Neither changes a result. Without the first, a live call takes up to twice as long. Without the
 second, each process compiles anew.
 """
 

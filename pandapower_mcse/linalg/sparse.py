@@ -1,36 +1,21 @@
 """Compressed sparse rows. SciPy's classes cost more to construct than a small grid to solve."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from .arrays import Floats, Ints
-from .compiling import compiled, inlined
-
-
-@inlined
-def row_times(indptr: Ints, columns: Ints, values: Floats, r: int, x: Floats) -> Any:
-    """The product of one row with a vector, real or complex."""
-    total = values.dtype.type(0)
-    for e in range(indptr[r], indptr[r + 1]):
-        total += values[np.uint64(e)] * x[np.uint64(columns[np.uint64(e)])]
-    return total
+from .compiling import compiled
 
 
 @compiled
 def _multiply(indptr: Ints, columns: Ints, values: Floats, x: Floats, product: Floats) -> None:
     for r in range(len(product)):
-        product[r] = row_times(indptr, columns, values, r, x)
-
-
-@compiled
-def _add_transposed(
-    indptr: Ints, columns: Ints, values: Floats, y: Floats, product: Floats
-) -> None:
-    for r in range(len(y)):
+        total = values.dtype.type(0)
         for e in range(indptr[r], indptr[r + 1]):
-            product[np.uint64(columns[np.uint64(e)])] += values[np.uint64(e)] * y[r]
+            total += values[np.uint64(e)] * x[np.uint64(columns[np.uint64(e)])]
+        product[r] = total
 
 
 class Rows(NamedTuple):
@@ -73,9 +58,8 @@ class Rows(NamedTuple):
 
     def transposed_times(self, y: Floats, width: int) -> Floats:
         """The transpose's product with a vector, for a matrix of this many columns."""
-        product = np.zeros(width)
-        _add_transposed(self.indptr, self.columns, self.values, y, product)
-        return product
+        terms = self.values * y[self.row_of_entry]
+        return np.bincount(self.columns, terms, width).astype(float, copy=False)
 
     def take(self, which: Ints) -> "Rows":
         """The rows at these positions."""

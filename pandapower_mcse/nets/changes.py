@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..grid.network import SIDES
+from .assumptions import read_assumptions
 from .elements import INJECTING
 from .net import Net, user_options
 from .pandas_internals import array_at, stored_arrays
@@ -62,7 +63,7 @@ def _stored(net: Net) -> list[Any]:
 
 
 def _contents(net: Net) -> list[Any]:
-    return [_scalars(net), contents_of(_stored(net))]
+    return [_scalars(net), read_assumptions(net), contents_of(_stored(net))]
 
 
 class NetWatch:

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..assumptions.customers import BUSINESS_SIZE, GENERATION_SHARE, IDLE_SHARE, INVERTER_Q_RANGE
 from ..errors import InputError, listing
 from ..grid.network import Elements
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from ..prior.ratings import (
     GENERATION,
-    GENERATION_SHARE,
     IDLE_CATEGORY,
-    IDLE_SHARE,
     LOAD,
     MACHINE,
     SLACK,
@@ -45,7 +44,6 @@ INJECTING = {
 _MOST_TYPES = 8  # in one table; the smallest beyond that share a class
 CATEGORIES = 2 * _MOST_TYPES
 _WITH_INVERTERS = ("sgen", "asymmetric_sgen", "storage")
-_REACTIVE_SHARE = 0.44  # of an inverter's size: a power factor of 0.9, as grid codes ask for
 
 
 def bus_positions(net: Net, table: str, name: str = "bus") -> Ints:
@@ -89,7 +87,7 @@ def _categories(table: pd.DataFrame, size: Floats) -> Ints:
 def _businesses(size: Floats, kilovolts: Floats) -> Bools:
     """Most low-voltage loads are households. Much larger ones are businesses, with other hours."""
     low = (kilovolts <= 1) & (size > 0)
-    return low & (size > 2.001 * np.median(size[low])) if np.count_nonzero(low) else low
+    return low & (size > BUSINESS_SIZE * np.median(size[low])) if np.count_nonzero(low) else low
 
 
 def _inverter_mvar(table: pd.DataFrame, rated_mva: Floats) -> Floats:
@@ -97,7 +95,7 @@ def _inverter_mvar(table: pd.DataFrame, rated_mva: Floats) -> Floats:
     limit = np.fmax(np.abs(column(table, "min_q_mvar")), np.abs(column(table, "max_q_mvar")))
     size = column(table, "sn_mva", 0.0)
     size = np.where((size > 0) & (size < np.inf), size, rated_mva)
-    return np.where(np.isfinite(limit), np.minimum(limit, size), _REACTIVE_SHARE * size)
+    return np.where(np.isfinite(limit), np.minimum(limit, size), INVERTER_Q_RANGE * size)
 
 
 def _fill_ratings(elements: Elements, rows: slice, table: pd.DataFrame, name: str) -> None:

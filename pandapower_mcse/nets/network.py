@@ -16,6 +16,7 @@ from ..grid.network import SIDES, Branches, Elements, Network
 from ..grid.three_phases import by_phase
 from ..linalg.arrays import Floats, Ints, side_by_side
 from ..prior.ratings import MACHINE, SLACK
+from .assumptions import read_assumptions
 from .columns import column, in_service
 from .elements import INJECTING, bus_positions, no_slack, read_elements
 from .energised import Energised
@@ -251,6 +252,7 @@ def read_network(net: Net, options: Options, metered_switches: frozenset[int]) -
         base_mva=float(net["sn_mva"]),
         enforces_reactive_limits=bool(user_options(net).get("enforce_q_lims")),
         line_ohm_per_km=case.line_ohm_per_km,
+        assumptions=read_assumptions(net),
         has_conductors=wiring is not None,
     )
     if not options.three_phase:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower.control.controller.trafo_control import TrafoController
 
+from ..assumptions.equipment import TAP_RANGE
 from ..grid.equipment import TapChanger
 from ..grid.network import Network
 from ..linalg.arrays import Complexes, Ints
@@ -15,7 +16,6 @@ from .net import Net
 from .network import NetworkReader
 
 _TRAFOS = ("trafo", "trafo3w")
-_USUAL_RANGE = 10  # steps to each side, where the table gives no limits
 
 
 def _controlled(net: Net, name: str) -> list[int]:
@@ -41,8 +41,8 @@ def _changers_of(net: Net, name: str, network: Network, change: Complexes) -> It
     position = column(table, "tap_pos")
     low = column(table, "tap_min")
     high = column(table, "tap_max")
-    lowest = np.where(np.isnan(low), position - _USUAL_RANGE, np.minimum(low, position))
-    highest = np.where(np.isnan(high), position + _USUAL_RANGE, np.maximum(high, position))
+    lowest = np.where(np.isnan(low), position - TAP_RANGE, np.minimum(low, position))
+    highest = np.where(np.isnan(high), position + TAP_RANGE, np.maximum(high, position))
     direction = _direction(table)
     on_load = column(table, "oltc", default=False, dtype=bool) | table.index.isin(
         _controlled(net, name)

@@ -6,14 +6,12 @@ import numpy as np
 import scipy.special
 
 from ..analysis.uncertainty import BAND
+from ..assumptions.customers import APPLIANCE_MW, LIMIT_TAILS
 from ..estimation.fit import Fit
 from ..linalg.arrays import Floats
 
-# Households' tails are heavier than a Gaussian's. Errors are taken as Student's t with so many
-# degrees of freedom, scaled to have the 95 % band that the error bars state.
-_FREEDOM = 5
-_SCALE = scipy.special.ndtri(0.975) / scipy.special.stdtrit(_FREEDOM, 0.975)
-_APPLIANCE_MW = 0.002  # a kettle, a hob or a washing machine
+# Student's t is scaled to have the 95 % band that the error bars state.
+_SCALE = scipy.special.ndtri(0.975) / scipy.special.stdtrit(LIMIT_TAILS, 0.975)
 _FAR = 3.0  # Gaussian deviations beyond the nearest limits, from which one adds no risk
 _MOST_LIMITS = 1500
 _LEAST_DRAWS = 4000
@@ -22,7 +20,7 @@ _EXPECTED_BREAKS = 40  # among the draws
 
 def deviations(tail: float) -> float:
     """The standard deviations beyond which one side of one error has this probability."""
-    return float(-_SCALE * scipy.special.stdtrit(_FREEDOM, tail))
+    return float(-_SCALE * scipy.special.stdtrit(LIMIT_TAILS, tail))
 
 
 def _highest_mean(fit: Fit) -> Floats:
@@ -48,7 +46,7 @@ def household_growth(fit: Fit) -> Floats:
     if ratings.learned is not None:
         return np.ones(len(prior.doubt))
     stated = fit.widening * prior.injection_variance * prior.doubt / prior.whitening[:, 0, 0] ** 2
-    least = _APPLIANCE_MW * _highest_mean(fit) * (ratings.direction < 0)
+    least = APPLIANCE_MW * _highest_mean(fit) * (ratings.direction < 0)
     return np.maximum(least / stated, 1)
 
 
@@ -59,7 +57,7 @@ def with_household_spreads(fit: Fit) -> Fit:
 
 def _as_gaussian(distance: Floats) -> Floats:
     """The deviations of a Gaussian that have the same probability."""
-    return -scipy.special.ndtri(scipy.special.stdtr(_FREEDOM, -distance / _SCALE).clip(1e-30))
+    return -scipy.special.ndtri(scipy.special.stdtr(LIMIT_TAILS, -distance / _SCALE).clip(1e-30))
 
 
 def joint_deviations(risk: float, root: Floats, distance: Floats, present: float) -> float:

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..assumptions.customers import IDLE_SHARE
 from ..errors import InputError, listing, warn
 from ..grid.network import Network
 from ..linalg.arrays import Floats, Ints
@@ -15,7 +16,7 @@ from ..nets.columns import column
 from ..nets.conductor_cells import refuse_rows
 from ..nets.elements import INJECTING
 from ..nets.net import Net
-from ..prior.ratings import CONTROLLED_CATEGORY, IDLE_SHARE, TWO_WAY
+from ..prior.ratings import CONTROLLED_CATEGORY, TWO_WAY
 
 _TABLES = ("load", "asymmetric_load", "sgen", "asymmetric_sgen", "storage")
 

@@ -11,13 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.customers import (
+    EMPTY_PHASE_SPREAD,
+    GENERATION_OPEN_Q,
+    LOAD_SPREAD,
+    OPEN_Q_SPREAD,
+    SELECTION_SPREAD,
+    UNTAUGHT_LEVEL_SPREAD,
+)
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from .customers import Expectation
-from .ratings import EMPTY_SPREAD, GENERATION, MACHINE, RATED_SPREAD, Learned, Ratings
+from .ratings import GENERATION, MACHINE, Learned, Ratings
 
-_UNTAUGHT = 0.7  # the spread of a class's level, as a share of the rating
-_SELECTION = 0.1  # how unlike the metered members of a class the others may be, on the whole
-_OPEN_REACTIVE = 0.2  # of Q without history, as a share of P: once in common, once by element
 _LEAST_SPREAD = 0.003  # as a share of the rating
 _LEAST_REACTIVE = 0.01  # as a share of P's spread
 
@@ -29,6 +34,7 @@ class Members(NamedTuple):
     group: Ints  # its class
     role: Ints
     rated: Complexes  # injected MVA, never 0
+    spread: Floats  # around its class, as a share of its rating
     injection: Ints  # equal for those that share one; -1 if it has none
 
 
@@ -117,12 +123,12 @@ def _regress_classes(places: Powers, members: Members, place_size: Floats) -> _C
     squares = by_class(size**2)
     has_size = place_size > 1e-200
     # Each customer counts by its size, and so the class's sum comes out right.
-    variance = place_size * np.median(place_size[has_size]) * RATED_SPREAD[0] ** 2
+    variance = place_size * np.median(place_size[has_size]) * LOAD_SPREAD**2
     weight = np.where(has_size, 1 / (variance + 1e-200), 0)
-    ridge = 0.05 * np.eye(design.shape[1]) / _UNTAUGHT**2
+    ridge = 0.05 * np.eye(design.shape[1]) / UNTAUGHT_LEVEL_SPREAD**2
     inverse = np.linalg.inv(design.T * weight @ design + ridge)
     level = inverse @ (design.T * weight) @ places.p
-    level[:, 0] += inverse.sum(axis=1) * 0.05 / _UNTAUGHT**2
+    level[:, 0] += inverse.sum(axis=1) * 0.05 / UNTAUGHT_LEVEL_SPREAD**2
 
     # How far each place speaks for each class, and how many places do so.
     speaks = (squares / (squares.sum(axis=1, keepdims=True) + 1e-300)) ** 2
@@ -132,7 +138,9 @@ def _regress_classes(places: Powers, members: Members, place_size: Floats) -> _C
     surprise = unexplained / (squares.sum(axis=1) + 1e-200)
     surprise = np.minimum(surprise, 25 * np.median(surprise[has_size]))
     typical = np.sum(level**2, axis=1) + 0.05**2
-    scatter = (surprise @ speaks + 2 * RATED_SPREAD[0] ** 2 * typical) / (speakers + 2)
+    spread = np.zeros(len(level))
+    spread[members.group] = members.spread
+    scatter = (surprise @ speaks + 2 * spread**2 * typical) / (speakers + 2)
 
     p = places.p[:, 0]
     has_q = np.isfinite(places.q[:, 0]) & has_size
@@ -140,9 +148,9 @@ def _regress_classes(places: Powers, members: Members, place_size: Floats) -> _C
     q_weight = speaks * (np.where(has_q, p, 0) * weight)[:, None]
     return _Classes(
         level=level,
-        level_std=np.sqrt(scatter / (speakers + 1) + _SELECTION**2 * typical),
+        level_std=np.sqrt(scatter / (speakers + 1) + SELECTION_SPREAD**2 * typical),
         scatter=scatter,
-        is_taught=inverse.diagonal() < _UNTAUGHT**2,
+        is_taught=inverse.diagonal() < UNTAUGHT_LEVEL_SPREAD**2,
         turn=np.nan_to_num(places.q[:, 0] - usual_q) @ q_weight / (p @ q_weight + 1e-3),
     )
 
@@ -182,11 +190,11 @@ def _of_members(places: Powers, members: Members) -> _Borrowed:
 
     between = np.maximum(1 - injection_share, 0) * classes.scatter[group] * size**2
     variance = share * of_place(places.variance) + between
-    open_q = _OPEN_REACTIVE * np.sqrt(p[:, 0] ** 2 + variance)
-    open_q *= np.where(members.role == GENERATION, 0.3, 1)
+    open_q = OPEN_Q_SPREAD * np.sqrt(p[:, 0] ** 2 + variance)
+    open_q *= np.where(members.role == GENERATION, GENERATION_OPEN_Q, 1)
     reactive_variance = np.where(
         reads_q,
-        share * of_place(places.reactive_variance) + _OPEN_REACTIVE**2 * between,
+        share * of_place(places.reactive_variance) + OPEN_Q_SPREAD**2 * between,
         open_q**2 / 2 + np.where(members.role == MACHINE, size**2, 0),
     )
 
@@ -203,21 +211,21 @@ def _of_members(places: Powers, members: Members) -> _Borrowed:
     return _Borrowed(powers, share, injection_share, has_history | classes.is_taught[group])
 
 
-def _shared_out(of_member: Powers, units: Shares, mean_square: Floats) -> Powers:
-    """Each unit's share of its member. One without a share is only expected to scatter."""
+def _shared_out(of_member: Powers, units: Shares, usual: Floats) -> Powers:
+    """Each unit's share of its member. One without a share scatters by the `usual` variance."""
     share = units.share
-    scatter = np.where(share == 0, (units.spread * RATED_SPREAD[0]) ** 2, 0) * mean_square
+    scatter = np.where(share == 0, units.spread**2 * usual, 0)
     return Powers(
         p=of_member.p * share[:, None],
         q=of_member.q * share[:, None],
         variance=of_member.variance * share**2 + scatter,
         slope=of_member.slope,
-        reactive_variance=of_member.reactive_variance * share**2 + _OPEN_REACTIVE**2 * scatter,
+        reactive_variance=of_member.reactive_variance * share**2 + OPEN_Q_SPREAD**2 * scatter,
     )
 
 
 def _from_phases(
-    phases: Powers, weight: Floats, share: Floats, shared_out: Powers, mean_square: Floats
+    phases: Powers, weight: Floats, share: Floats, shared_out: Powers, usual: Floats
 ) -> Powers:
     """For units whose place is read by phase. `phases` and `weight` are (units, 3, …)."""
     has_q = np.isfinite(phases.q[..., 0])
@@ -230,16 +238,16 @@ def _from_phases(
     q[:, :width] = np.einsum("u,ux,uxf->uf", share, weight, q_by_phase)
 
     spread = share[:, None] * weight**2 * phases.variance
-    empty = (EMPTY_SPREAD * RATED_SPREAD[0]) ** 2 * mean_square
+    empty = EMPTY_PHASE_SPREAD**2 * usual
     variance = spread.sum(axis=1) + empty
-    open_q = _OPEN_REACTIVE**2 * (phases.p[..., 0] ** 2 + phases.variance)
+    open_q = OPEN_Q_SPREAD**2 * (phases.p[..., 0] ** 2 + phases.variance)
     left = np.where(has_q, phases.reactive_variance, open_q)
     return Powers(
         p=p,
         q=q,
         variance=variance,
         slope=np.sum(spread * slope, axis=1) / (variance + 1e-300),
-        reactive_variance=share * np.sum(weight**2 * left, axis=1) + _OPEN_REACTIVE**2 * empty,
+        reactive_variance=share * np.sum(weight**2 * left, axis=1) + OPEN_Q_SPREAD**2 * empty,
     )
 
 
@@ -250,7 +258,8 @@ def learned_units(expected: Expectation, members: Members, units: Shares) -> tup
     borrowed = _of_members(places, members)
     of_member = borrowed.powers.take(units.member)
     mean_square = of_member.p[:, 0] ** 2 + of_member.variance
-    powers = _shared_out(of_member, units, mean_square)
+    usual = members.spread[units.member] ** 2 * mean_square
+    powers = _shared_out(of_member, units, usual)
 
     by_phase = np.full((len(places.p) + 1, 3), -1)  # each place's customers
     read = np.flatnonzero(expected.phase >= 0)
@@ -266,7 +275,7 @@ def learned_units(expected: Expectation, members: Members, units: Shares) -> tup
             weight=np.where(phases[rows] >= 0, units.of_phases[rows], 0),
             share=borrowed.share[units.member[rows]],
             shared_out=powers.take(rows),
-            mean_square=mean_square[rows],
+            usual=usual[rows],
         )
         for values, better_values in zip(powers, better):
             values[rows] = better_values

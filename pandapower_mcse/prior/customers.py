@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.customers import HISTORY_LASTING
 from ..linalg.arrays import Complexes, Floats, Ints
 
 
@@ -25,7 +26,7 @@ class Expectation(NamedTuple):
         def mean(name: str) -> Floats:
             return np.mean([getattr(moment, name) for moment in moments], axis=0)
 
-        lasting = 0.2 + 0.8 / len(moments)
+        lasting = HISTORY_LASTING + (1 - HISTORY_LASTING) / len(moments)
         return moments[0]._replace(
             mean=mean("mean"),
             loadings=mean("loadings"),

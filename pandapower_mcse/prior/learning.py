@@ -10,16 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..assumptions.customers import HISTORY_WEIGHT, POWER_FACTOR_WEIGHT, SPREAD_WEIGHT
 from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.compiling import compiled, fields, record_type, subroutine
 from .ratings import Ratings
 from .tails import DEVIATION, posterior
 
-# How many metered injections the default spreads count for: along P, in the tilt, and across.
-_WEIGHT_ALONG = 4.0
-_WEIGHT_TILT = 1.0
-_WEIGHT_ACROSS = 1.0
-_TRUST_IN_HISTORY = 10.0  # times those, for spreads that were measured
 _LARGEST_SQUARE = 100.0  # that one metered deviation counts for in the error bars of the others
 # Rounds in which the P, Q covariance and the metered units' own variances follow each other.
 _SHAPE_ROUNDS = 2
@@ -161,8 +157,8 @@ def _fit_to_meters(
 @subroutine
 def _next_shapes(shapes: np.ndarray, trust: float, has_sums: bool) -> None:
     """Takes each island's shape from its sums, or else from the ratings, and empties the sums."""
-    along_weight = trust * _WEIGHT_ALONG
-    across_weight = trust * _WEIGHT_ACROSS
+    along_weight = trust * SPREAD_WEIGHT
+    across_weight = trust * POWER_FACTOR_WEIGHT
     for shape in shapes:
         shape.along = shape.across = 1.0
         shape.tilt = 0.0
@@ -170,7 +166,7 @@ def _next_shapes(shapes: np.ndarray, trust: float, has_sums: bool) -> None:
             # One degree of freedom went into the class factor.
             shape.count = along_weight + shape.singles - (shape.singles > 0)
             shape.along = math.sqrt((along_weight + shape.pp_all) / shape.count)
-            shape.tilt = shape.pq / (shape.pp + trust * _WEIGHT_TILT)
+            shape.tilt = shape.pq / (shape.pp + trust * POWER_FACTOR_WEIGHT)
             freedom = across_weight + shape.pairs - (shape.pairs > 0)
             shape.across = math.sqrt((across_weight + shape.qq - shape.tilt * shape.pq) / freedom)
         shape.singles = shape.pp_all = shape.squares = 0.0
@@ -251,7 +247,7 @@ def _apply_shapes(shapes: np.ndarray, trust: float, prior: Prior) -> None:
         whitening[i, 1, 0] = (whitening[i, 1, 0] - shape.tilt * a) / shape.across
         whitening[i, 1, 1] /= shape.across
         # Sums of many unread injections feel the tails that the spread was made robust against.
-        tails = trust * _WEIGHT_ALONG + shape.squares
+        tails = trust * SPREAD_WEIGHT + shape.squares
         wider = doubt[i] * (tails if tails > shape.count else shape.count) / (shape.count - 1)
         doubt[i] = wider if wider > meter_doubt else meter_doubt
 
@@ -315,7 +311,7 @@ def rated_prior(ratings: Ratings, size: Floats | None) -> Prior:
 def _fitted(
     ratings: Ratings, metered: Metered, prior: Prior, factors: Floats, rounds: int
 ) -> Prior:
-    trust = 1.0 if ratings.learned is None else _TRUST_IN_HISTORY
+    trust = 1.0 if ratings.learned is None else HISTORY_WEIGHT
     shapes = np.zeros(ratings.islands, _SHAPE)
     _fit_to_meters(metered, ratings.teaches, trust, factors, rounds, prior, shapes)
     return prior

@@ -7,40 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions import customers
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, distinct, side_by_side
 
 LOAD, GENERATION, TWO_WAY, MACHINE, SLACK = range(5)
 
-# Standard deviations before any reading is seen, as shares of the rating. First, of one unit
-# around its class: along its rated direction in the P, Q plane, and across it.
-RATED_SPREAD = (0.4, 0.1)
-_UNRATED_SPREAD = (1.0, 0.25)
-# Then of a class factor around 1: what all rated classes share, what a role shares, what is its own
-_SHARED = 0.5
-_PER_ROLE = 0.5
-_PER_TYPE = 0.2
-_PER_UNRATED_CLASS = 1.5
-# And of what a role adds to Q: where Q is rated, for a load rated in P only, and without rating.
-_RATED_REACTIVE = 0.025
-_OPEN_REACTIVE = 0.25
-_UNRATED_REACTIVE = 0.5
-# An inverter sets its Q apart from its P. As shares of how far it can go: what all do alike, since
-# they follow one grid code, and what each does by itself.
-_COMMON_INVERTER_Q = 0.3
-_OWN_INVERTER_Q = 0.1
-# Generation is rated at its peak, and runs anywhere between nothing and that.
-GENERATION_SHARE = 0.5
-_PER_GENERATING_ROLE = 0.7
-# A unit that the study case has switched off is expected at a share of its size, in a class of its
-# own that may be anywhere from off to full power.
-IDLE_SHARE = 0.1
+# Units that the study case has switched off are a class of their own.
 IDLE_CATEGORY = 64
-_PER_IDLE_CLASS = 4.0
 CONTROLLED_CATEGORY = 2 * IDLE_CATEGORY  # idle, kept apart, and no sign of what others do
-EMPTY_SPREAD = 0.02  # of a phase that the model has nothing on, as a share of the usual spread
-_HOUSE = 0.01  # MVA up to which a load is one house, on one phase
-_LEAST_UNBALANCE = 0.03
-UNRATED_DIRECTION = np.array([-1 - 0.3j, 1, 0, 0, 0])  # by role
+UNRATED_DIRECTION = np.array([-1 - 1j * customers.UNRATED_TANGENT, 1, 0, 0, 0])  # by role
 
 
 class Units(NamedTuple):
@@ -122,9 +97,11 @@ def _mixing(classes: tuple[int, ...], reactive_count: int) -> Floats:
     rated = (keys >= 0) & ~idle
     both_rated = rated[:, None] & rated
     same_role = both_rated & (role[:, None] == role)
-    per_role = np.where(role == GENERATION, _PER_GENERATING_ROLE, _PER_ROLE)
-    unshared = np.where(rated, _PER_TYPE, np.where(idle, _PER_IDLE_CLASS, _PER_UNRATED_CLASS))
-    covariance = np.where(both_rated, _SHARED**2, 0) + np.where(same_role, per_role**2, 0)
+    per_role = np.full(len(role), customers.ROLE_LEVEL_SPREAD)
+    per_role[role == GENERATION] = customers.GENERATION_LEVEL_SPREAD
+    unshared = np.where(idle, customers.IDLE_LEVEL_SPREAD, customers.UNRATED_LEVEL_SPREAD)
+    unshared[rated] = customers.TYPE_LEVEL_SPREAD
+    covariance = both_rated * customers.COMMON_LEVEL_SPREAD**2 + same_role * per_role**2
     covariance += np.diag(unshared**2)
     return np.hstack((np.linalg.cholesky(covariance), np.zeros((len(role), reactive_count))))
 
@@ -134,9 +111,16 @@ def class_keys(is_rated: Bools, category: Ints, level: Ints, role: Ints) -> Ints
     return np.where(is_rated, category, -1 - level) * SLACK + role
 
 
-def _deviation_moments(varied: Complexes, is_rated: Bools) -> tuple[Floats, Floats, Floats]:
+def spread_of(role: Ints, is_rated: Bools | bool, load_spread: float) -> Floats:
+    """Return each unit's spread along its power factor, as a share of its size."""
+    if_rated = np.where(role == LOAD, load_spread, customers.LOAD_SPREAD)
+    return if_rated * np.where(is_rated, 1, customers.UNRATED_SPREAD)
+
+
+def _deviation_moments(varied: Complexes, spread: Floats) -> tuple[Floats, Floats, Floats]:
     """Each unit's [PP, PQ, QQ] around its class: wide along its expected power, narrow across."""
-    along, across = np.where(is_rated[:, None], RATED_SPREAD, _UNRATED_SPREAD).T ** 2
+    along = spread**2
+    across = along * customers.ACROSS_SPREAD**2
     p = varied.real
     q = varied.imag
     return along * p * p + across * q * q, (along - across) * p * q, along * q * q + across * p * p
@@ -148,22 +132,26 @@ def _fixed_moments(
     """Each unit's [PP, PQ, QQ] that no class factor scales."""
     # Where the sign is open, only the size is known.
     open_sign = (expected == 0) | ((units.role == TWO_WAY) & (units.category >= IDLE_CATEGORY))
-    p_spread = size * np.where(open_sign, 0.5, 1e-3) * np.abs(units.spread)
+    p_spread = size * np.where(open_sign, customers.OPEN_SIGN_SPREAD, 1e-3) * np.abs(units.spread)
     at_least_the_mean = np.maximum(size, size.sum() / max(len(size), 1))
     q_spread = np.where(units.role == MACHINE, at_least_the_mean, 0) * np.abs(units.spread)
-    q_spread += _OWN_INVERTER_Q * units.inverter_mvar * np.abs(units.share)
+    _, by_itself = customers.INVERTER_Q_SPREADS
+    q_spread += by_itself * units.inverter_mvar * np.abs(units.share)
     return p_spread**2, np.zeros(len(size)), 0.25 * p_spread**2 + q_spread**2
 
 
 def _reactive_shifts(units: Units, expected: Complexes, is_rated: Bools) -> Floats:
     """The Mvar by which its role's factor of Q moves each unit."""
     is_open = (expected.imag == 0) & (units.role == LOAD)
-    share = np.where(is_open, _OPEN_REACTIVE, _RATED_REACTIVE)
-    with_power = np.abs(expected) * np.where(is_rated, share, _UNRATED_REACTIVE)
-    return np.maximum(with_power, _COMMON_INVERTER_Q * units.inverter_mvar * np.abs(units.share))
+    share = np.where(is_open, customers.OPEN_Q_SPREAD, customers.RATED_Q_SPREAD)
+    with_power = np.abs(expected) * np.where(is_rated, share, customers.UNRATED_Q_SPREAD)
+    in_common, _ = customers.INVERTER_Q_SPREADS
+    return np.maximum(with_power, in_common * units.inverter_mvar * np.abs(units.share))
 
 
-def build_ratings(units: Units, disconnected: Units, surroundings: Surroundings) -> Ratings:
+def build_ratings(
+    units: Units, disconnected: Units, surroundings: Surroundings, load_spread: float
+) -> Ratings:
     """Sums the units by injection and class.
 
     `disconnected` units keep the classes' numbers alike across switchings.
@@ -196,7 +184,8 @@ def build_ratings(units: Units, disconnected: Units, surroundings: Surroundings)
     def by_class(value: Floats) -> Floats:
         return np.bincount(cell, value, count * classes).reshape(count, classes)
 
-    moments = _deviation_moments(of_element * units.spread, is_rated)
+    spread = spread_of(units.role, is_rated, load_spread)
+    moments = _deviation_moments(of_element * units.spread, spread)
     sign = np.where(units.role == TWO_WAY, 0, np.sign(expected.real))
     expects = np.full(len(row), units.share != 0)
     scale = float((size * np.abs(units.share)).sum())
@@ -212,17 +201,19 @@ def build_ratings(units: Units, disconnected: Units, surroundings: Surroundings)
         islands=surroundings.islands,
         feeds=keys % SLACK == GENERATION,
         teaches=by_injection(expects & (units.category != CONTROLLED_CATEGORY)) > 0,
-        empty=by_injection(expects | (np.abs(units.spread) > EMPTY_SPREAD)) == 0,
+        empty=by_injection(expects | (np.abs(units.spread) > customers.EMPTY_PHASE_SPREAD)) == 0,
         scale=scale or float(surroundings.typical_power().max()),
     )
 
 
-def unbalance_spread(nominal: Floats, role: Ints, is_low_voltage: Bools) -> Floats:
+def unbalance_spread(units: Units, is_low_voltage: Bools, load_spread: float) -> Floats:
     """The spread of each contrast of an element whose phases are unknown, as a share of its usual.
 
     A house is on any one phase, and a larger load is so many houses. Machines are balanced.
     """
-    houses = np.maximum(nominal / _HOUSE, 1) + np.where((nominal == 0) & ~is_low_voltage, 1e3, 0)
-    along = np.where(nominal > 0, RATED_SPREAD[0], _UNRATED_SPREAD[0])
-    variance = np.where(role == MACHINE, 0, (1 + along**2) / (3 * houses))
-    return np.sqrt(variance + _LEAST_UNBALANCE**2) / along
+    is_rated = units.nominal > 0
+    houses = np.maximum(units.nominal / customers.HOUSE_MVA, 1)
+    houses[~is_rated & ~is_low_voltage] += customers.STATION_HOUSES
+    along = spread_of(units.role, is_rated, load_spread)
+    variance = np.where(units.role == MACHINE, 0, (1 + along**2) / (3 * houses))
+    return np.sqrt(variance + customers.LEAST_UNBALANCE**2) / along

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Floats, Ints
+from ..assumptions import sources
+from ..assumptions.customers import TAILS
+from ..linalg.arrays import Floats, Ints, side_by_side
 from ..linalg.compiling import compiled, subroutine
 
-SOURCE_RANGE = 0.05  # p.u., the spread of a source whose set point is not relied on
 _POINTS = 14
 
 
@@ -24,39 +25,41 @@ class Laws(NamedTuple):
 
 
 def _student() -> tuple[Floats, Floats]:
-    """Of unit variance. Twelve degrees of freedom as a rule; one unit in twenty has only two."""
+    """The variances and log weights of the customers' `TAILS`, scaled to a variance of 1."""
     variance = 0.3 * 3.0 ** np.arange(_POINTS)
     variance[-3:] *= 10.0, 1e3, 1e5
     weight = np.zeros(_POINTS)
-    for share, freedom in (0.95, 12), (0.05, 2):
+    for share, freedom in TAILS:
         density = variance ** (-freedom / 2) * np.exp(-0.42 * freedom / variance)
         weight += share * density / density.sum()
     return variance / np.dot(weight, variance), np.log(weight)
 
 
-def _set_point_law(std: list[float], weight: list[float]) -> tuple[Floats, Floats]:
-    """The variances and log weights of a mixture with these standard deviations and weights."""
+def _set_point_law(mixture: sources.Mixture) -> tuple[Floats, Floats]:
+    """The variances and log weights of a mixture, filled up to the laws' common length."""
+    std, weight = np.transpose(mixture)
     rest = _POINTS - len(std)
-    return np.pad(np.square(std), (0, rest), "edge"), np.append(np.log(weight), [-np.inf] * rest)
+    return np.pad(std**2, (0, rest), "edge"), np.append(np.log(weight), [-np.inf] * rest)
 
 
-# A set point is met, or missed by a little or a lot. In the order of the grid's kinds of them:
-_SET_POINTS = (
-    # A source's voltage in p.u., and a generator's.
-    _set_point_law([2e-4, 0.003, 0.008, 0.016, 0.04, 0.15], [0.45, 0.15, 0.2, 0.15, 0.049, 0.001]),
-    _set_point_law([0.001, 0.004, 0.01, 0.04], [0.5, 0.4, 0.095, 0.005]),
-    # The angle between two infeeds, in radians.
-    _set_point_law([1e-4, 0.005, 0.02, 0.06, 0.5], [0.3, 0.25, 0.3, 0.149, 0.001]),
-    # A component of a source's unbalance in p.u.: some tenths of a percent. EN 50160 allows 2 %.
-    _set_point_law([0.0015, 0.003, 0.007, 0.015], [0.5, 0.35, 0.13, 0.02]),
-    # The phasor units' reference, in radians.
-    _set_point_law([1e-6, 0.01, 0.1, 2.0], [0.6, 0.03, 0.07, 0.3]),
-    # A reactive limit, as a share of it.
-    _set_point_law([0.003, 0.03, 0.3, 3.0], [0.6, 0.39, 0.0095, 0.0005]),
+_SET_POINTS = (  # in the order of the grid's kinds of them
+    sources.SOURCE_VOLTAGE,
+    sources.GENERATOR_VOLTAGE,
+    sources.INFEED_ANGLES,
+    sources.SOURCE_UNBALANCE,
+    sources.PHASOR_REFERENCE,
+    sources.GENERATOR_LIMIT,
 )
 DEVIATION = len(_SET_POINTS)  # the law of an injection's deviation, and of a class factor
-LAWS = Laws(*map(np.array, zip(*_SET_POINTS, _student())))
+LAWS = Laws(*map(np.array, zip(*map(_set_point_law, _SET_POINTS), _student())))
 MEAN_VARIANCE = np.sum(LAWS.variance * np.exp(LAWS.log_weight), axis=1)
+
+
+def log_density(squared: Floats) -> Floats:
+    """Return that of a deviation, up to a constant, from its square in standard deviations."""
+    variance = LAWS.variance[DEVIATION]
+    terms = LAWS.log_weight[DEVIATION] - (np.log(variance) + squared[..., None] / variance) / 2
+    return np.logaddexp.reduce(terms, axis=-1)
 
 
 class Update(NamedTuple):
@@ -146,26 +149,13 @@ class Uncorrelated(NamedTuple):
     axes: Floats  # (pairs, 2, 2)
 
 
-@compiled
-def _turn(multiplier: Floats, covariance: Floats, turned: Uncorrelated) -> None:
-    value, variance, axes = turned
-    for i in range(len(multiplier)):
-        half_difference = (covariance[i, 0, 0] - covariance[i, 1, 1]) / 2
-        angle = math.atan2(covariance[i, 0, 1], half_difference) / 2
-        radius = math.hypot(half_difference, covariance[i, 0, 1])
-        cos = axes[i, 0, 0] = axes[i, 1, 1] = math.cos(angle)
-        sin = axes[i, 1, 0] = math.sin(angle)
-        axes[i, 0, 1] = -sin
-        value[i, 0] = cos * multiplier[i, 0] + sin * multiplier[i, 1]
-        value[i, 1] = cos * multiplier[i, 1] - sin * multiplier[i, 0]
-        mean = (covariance[i, 0, 0] + covariance[i, 1, 1]) / 2
-        variance[i, 0] = mean + radius
-        variance[i, 1] = mean - radius
-
-
 def uncorrelated(multiplier: Floats, covariance: Floats) -> Uncorrelated:
     """Turns each pair so that its covariance becomes diagonal."""
-    count = len(multiplier)
-    turned = Uncorrelated(np.empty((count, 2)), np.empty((count, 2)), np.empty((count, 2, 2)))
-    _turn(np.ascontiguousarray(multiplier), np.ascontiguousarray(covariance), turned)
-    return turned
+    first, second = covariance.diagonal(axis1=1, axis2=2).T
+    mixed = covariance[:, 0, 1]
+    angle = np.arctan2(2 * mixed, first - second) / 2
+    radius = np.hypot((first - second) / 2, mixed)
+    axes = side_by_side(np.cos(angle), -np.sin(angle), np.sin(angle), np.cos(angle))
+    axes = axes.reshape(-1, 2, 2)
+    variance = (first + second)[:, None] / 2 + radius[:, None] * (1, -1)
+    return Uncorrelated(np.einsum("pi,pij->pj", multiplier, axes), variance, axes)

@@ -10,7 +10,7 @@ from ..grid.state import COMPONENTS, Injections
 from ..linalg.arrays import Bools, Floats, Ints
 from ..prior.borrowing import Members, Shares, learned_units, with_history
 from ..prior.customers import Expectation
-from ..prior.ratings import LOAD, UNRATED_DIRECTION, Ratings, class_keys
+from ..prior.ratings import LOAD, UNRATED_DIRECTION, Ratings, class_keys, spread_of
 from .identities import find_rows, identities, names_of
 from .injections import Rated
 
@@ -63,6 +63,7 @@ def _members(network: Network, chosen: Ints, place: Ints, injection: Ints) -> Me
         rated=np.where(
             expected != 0, expected, network.grid.strength.typical_power[level] * direction
         ),
+        spread=spread_of(role, True, network.assumptions.load_spread),
         injection=injection,
     )
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.customers import EMPTY_PHASE_SPREAD
 from ..estimation.options import ZeroInjection
 from ..grid.network import Elements, Network
 from ..grid.quantities import CURRENT, REACTIVE
@@ -11,7 +12,6 @@ from ..grid.state import WYE, Injections, Triples, possible_phases
 from ..linalg.arrays import Bools, Complexes, Ints, distinct, marked
 from ..prior.ratings import (
     CONTROLLED_CATEGORY,
-    EMPTY_SPREAD,
     IDLE_CATEGORY,
     LOAD,
     SLACK,
@@ -28,7 +28,7 @@ _NOT_ZERO = 5.0  # standard deviations at which a reading proves that a bus is n
 # Elements share an injection only if their style is the same: twice their connection, plus this.
 _KNOWN_PHASES = 1
 _STYLES = 6
-_ABSENT_SPREAD = 1e-6  # as `EMPTY_SPREAD`, of a phase that is not there
+_ABSENT_SPREAD = 1e-6  # as `EMPTY_PHASE_SPREAD`, of a phase that is not there
 
 
 class Rated(NamedTuple):
@@ -55,7 +55,8 @@ class Rated(NamedTuple):
             islands=grid.islands,
             typical_power=lambda: grid.strength.typical_power,
         )
-        return build_ratings(units, self.disconnected, surroundings)
+        load_spread = self.network.assumptions.load_spread
+        return build_ratings(units, self.disconnected, surroundings, load_spread)
 
 
 def shows_injection(measurements: Measurements) -> Bools:
@@ -202,11 +203,12 @@ def _units_by_phase(balanced: Rated, triples: Triples) -> Units:
     bus = balanced.injections.bus[balanced.injections.non_slack][units.injection]
     share = _shares_by_phase(network, balanced.element, bus)
     possible = possible_phases(network.bus_phases[bus], triples.connection[units.injection])
-    spread = np.where(share == 0, np.where(possible, EMPTY_SPREAD, _ABSENT_SPREAD), share)
+    spread = np.where(share == 0, np.where(possible, EMPTY_PHASE_SPREAD, _ABSENT_SPREAD), share)
     is_even = triples.is_even[units.injection]
     is_low_voltage = network.bus_kv[bus] <= 1
     share[is_even, 0] = spread[is_even, 0] = 1
-    spread[is_even, 1:] = unbalance_spread(units.nominal, units.role, is_low_voltage)[is_even, None]
+    of_contrasts = unbalance_spread(units, is_low_voltage, network.assumptions.load_spread)
+    spread[is_even, 1:] = of_contrasts[is_even, None]
     return Units(
         injection=triples.injection[units.injection].ravel(),
         role=units.role.repeat(3),

@@ -15,7 +15,6 @@ from ..nets.elements import INJECTING
 from .cells import BLANK, UNKNOWN, Cells, codes, columns_of, numbers, text
 
 PSEUDO_NAME = "mcse_pseudo"
-USUAL_DEVIATION = 0.25  # p.u., of a voltage from 1
 KINDS = {
     "p": ACTIVE,
     "q": REACTIVE,

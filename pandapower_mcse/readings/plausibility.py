@@ -1,7 +1,5 @@
 """Warnings about readings that were skipped, or that look wrong as a whole."""
 
-from functools import cached_property
-
 import numpy as np
 
 from ..errors import NoReadingsError, counted, warn
@@ -10,7 +8,6 @@ from ..grid.quantities import ACTIVE, CURRENT, MAGNITUDE, REACTIVE
 from ..grid.state import Injections
 from ..linalg.arrays import Bools, Floats
 from ..prior.ratings import Ratings
-from .measurements import USUAL_DEVIATION
 
 _TOO_LARGE = 50.0  # times the expected size, for most of the powers
 
@@ -63,23 +60,6 @@ class Plausibility:
         self._size = np.where(is_direct, size[powers.first], injections.scale)
         sign = _expected_signs(injections, ratings)[powers.first]
         self._sign = np.where(is_direct & self._active, sign, 0)
-
-    @cached_property
-    def _usual(self) -> tuple[Floats, Floats]:
-        """By reading, the lowest and the highest value that needs no closer look."""
-        high = np.full(len(self._kind), np.inf)
-        high[self._powers] = _TOO_LARGE * self._size
-        high[self._kind == CURRENT] = self._largest_current
-        low = np.where(self._kind == CURRENT, 0, -high)
-        low[self._powers[self._sign > 0]] = high[self._powers[self._sign < 0]] = 0
-        low[self._kind == MAGNITUDE] = 1 - USUAL_DEVIATION
-        high[self._kind == MAGNITUDE] = 1 + USUAL_DEVIATION
-        return low, high
-
-    def is_usual(self, readings: Readings) -> bool:
-        """Whether each value lies where neither `check` nor `check_values` has anything to say."""
-        low, high = self._usual
-        return not np.count_nonzero((readings.value < low) | (readings.value > high))
 
     def check(self, readings: Readings) -> None:
         """Warns where many values look as if their unit or sign were wrong."""

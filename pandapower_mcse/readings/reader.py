@@ -86,14 +86,10 @@ class Reader:
     def readings(self, measurements: Measurements, report: bool = True) -> Readings:
         """The checked values of a table that suits. Warns of what is skipped or looks wrong."""
         readings = self.values(measurements)
-        used = len(self.configuration.rows)
-        all_are_used = 0 < used == len(measurements.value) and not measurements.problems
-        if all_are_used and self._plausibility.is_usual(readings):
-            return readings
         if measurements is not self._first_table:
             check_values(measurements, self._sensors, self._network)
         if report:
-            report_skipped(measurements.count, used, measurements.missing)
+            report_skipped(measurements.count, len(self.configuration.rows), measurements.missing)
         self._plausibility.check(readings)
         return readings
 

@@ -18,9 +18,10 @@ from .measurements import (
     SIDE_CODES,
     TABLE_CODES,
     TABLES,
-    USUAL_DEVIATION,
     Measurements,
 )
+
+_USUAL_DEVIATION = 0.25  # p.u., of a voltage from 1
 
 
 class Sensors(NamedTuple):
@@ -134,7 +135,7 @@ def check_values(measurements: Measurements, sensors: Sensors, network: Network)
     """Raises every fault that was noted so far, along with magnitudes that cannot be right."""
     located = sensors.table >= 0
     voltage = located & (sensors.kind == MAGNITUDE)
-    odd = voltage & (np.abs(measurements.value - 1) > USUAL_DEVIATION)
+    odd = voltage & (np.abs(measurements.value - 1) > _USUAL_DEVIATION)
     if np.count_nonzero(odd):
         of_nominal = measurements.value / network.bus_kv[sensors.bus]
         like_nominal = (np.abs(of_nominal - 1) < 0.2) | (np.abs(of_nominal * np.sqrt(3) - 1) < 0.1)

@@ -1,6 +1,6 @@
 """From a balanced state to the tables of `runpp`, with its columns and conventions."""
 
-import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +8,9 @@ import pandas as pd
 
 from ..grid.configuration import Configuration
 from ..grid.network import SIDES, Branches, Couplers, Network, Switches, loading_percent
-from ..grid.quantities import size_of, terminal_currents
+from ..grid.quantities import terminal_currents
 from ..grid.state import Estimate
-from ..linalg.arrays import Complexes, Floats, Ints, accumulate, real_pairs
-from ..linalg.compiling import compiled, subroutine
+from ..linalg.arrays import Complexes, Floats, Ints, accumulate, real_pairs, side_by_side
 
 
 def _branch_columns(name: str) -> list[str]:
@@ -34,8 +33,7 @@ COLUMNS = {
     "switch": pd.Index(["i_ka", "loading_percent", *_branch_columns("line")[:4]]),
     "shunt": pd.Index(["p_mw", "q_mvar", "vm_pu"]),
 }
-_WIDTHS = {name: len(columns) for name, columns in COLUMNS.items()}
-_DEAD = complex(np.nan, np.nan)
+_DEAD = np.nan, np.nan
 
 
 class _Flows(NamedTuple):
@@ -43,18 +41,15 @@ class _Flows(NamedTuple):
 
     power: Complexes  # by terminal, and so is the next
     current: Floats  # in MVA at 1 p.u.
-    polar: Complexes  # by node, the magnitude plus j times the angle in degrees
+    polar: Floats  # (nodes, 2): the magnitude, and the angle in degrees
 
     @classmethod
     def of(cls, network: Network, estimate: Estimate) -> "_Flows":
         grid = network.grid
         current = terminal_currents(grid, estimate.flow_voltage)
-        count = len(current) + 1
-        flows = cls(np.zeros(count, complex), np.zeros(count), np.empty(grid.size + 1, complex))
-        angle = np.arctan2(estimate.voltage.imag, estimate.voltage.real)
-        magnitude = np.ascontiguousarray(estimate.magnitude)
-        _fill_flows(grid.terminals.at, estimate.flow_voltage, current, magnitude, angle, flows)
-        return flows
+        power = estimate.flow_voltage[grid.terminals.at] * current.conj()
+        polar = side_by_side(estimate.magnitude, np.angle(estimate.voltage, deg=True))
+        return cls(np.append(power, 0), np.append(np.abs(current), 0), np.vstack((polar, _DEAD)))
 
     def current_ka(self, table: Branches) -> Floats:
         current = self.current[table.terminal] * table.ka_per_mva
@@ -62,107 +57,27 @@ class _Flows(NamedTuple):
         return current
 
 
-@compiled
-def _fill_flows(
-    node: Ints,
-    voltage: Complexes,
-    current: Complexes,
-    magnitude: Floats,
-    angle: Floats,
-    flows: _Flows,
-) -> None:
-    for t in range(len(current)):
-        flows.power[t] = voltage[node[t]] * current[t].conjugate()
-        flows.current[t] = size_of(current[t])
-    for i in range(len(angle)):
-        flows.polar[i] = complex(magnitude[i], angle[i] * (180 / math.pi))
-    flows.polar[-1] = _DEAD
-
-
-@compiled
-def _fill_buses(
-    node: Ints, polar: Complexes, bus: Ints, injection: Complexes, values: Complexes
-) -> None:
-    """`values` come as zeros: (buses, 2), for the voltage and the power that is drawn."""
-    for b in range(len(node)):
-        values[b, 0] = polar[node[b]]
-    for i in range(len(bus)):
-        values[bus[i], 1] -= injection[i]
-
-
-class _Places(NamedTuple):
-    """Where the parts of a branch's row begin, after its powers and losses; -1 if it lacks one."""
-
-    largest_current: int
-    polar: int
-
-
-_PLACES = {
-    name: _Places(*COLUMNS[name].get_indexer(["i_ka", f"vm_{sides[0]}_pu"]).tolist())
-    for name, sides in SIDES.items()
-}
-
-
-@compiled
-def _fill_branches(
-    flows: _Flows,
-    node: Ints,
-    terminal: Ints,
-    ka_per_mva: Floats,
-    rated_ka: Floats,
-    by_power: bool,
-    places: _Places,
-    values: Floats,
-) -> None:
-    """The arrays after `flows` are those of `Branches`. A star point's columns are left open."""
-    rows, sides = node.shape
-    for b in range(rows):
-        loss = 0j
-        largest = loading = -math.inf
-        for side in range(sides):
-            power = flows.power[terminal[b, side]]
-            polar = flows.polar[node[b, side]]
-            current = flows.current[terminal[b, side]] * ka_per_mva[b, side]
-            current = current if node[b, side] >= 0 else math.nan
-            values[b, 2 * side] = power.real
-            values[b, 2 * side + 1] = power.imag
-            values[b, 2 * sides + 2 + side] = current
-            if places.polar >= 0:
-                values[b, places.polar + 2 * side] = polar.real
-                values[b, places.polar + 2 * side + 1] = polar.imag
-            loss += power
-            largest = _larger(largest, current)
-            load = current * polar.real if by_power else current
-            rated = rated_ka[b, side]
-            loading = _larger(loading, 100 * (load / rated) if rated != 0 else math.inf)
-        values[b, 2 * sides] = loss.real
-        values[b, 2 * sides + 1] = loss.imag
-        if places.largest_current >= 0:
-            values[b, places.largest_current] = largest
-        if places.polar >= 0:
-            values[b, -1] = loading
-
-
-@subroutine
-def _larger(a: float, b: float) -> float:
-    """NaN if either is."""
-    return a if a > b or a != a else b
-
-
 def _branch_values(name: str, network: Network, flows: _Flows) -> Floats:
+    """Return one table of branches, in the order of `_branch_columns`."""
     table = network.branches[name]
-    values = np.empty((len(table.node), _WIDTHS[name]))
-    node, terminal, ka_per_mva, rated_ka = map(
-        np.ascontiguousarray, (table.node, table.terminal, table.ka_per_mva, table.rated_ka)
-    )
-    _fill_branches(
-        flows, node, terminal, ka_per_mva, rated_ka, table.by_power, _PLACES[name], values
-    )
+    power = flows.power[table.terminal]
+    current = flows.current_ka(table)
+    parts = [real_pairs(power), real_pairs(power.sum(axis=1, keepdims=True)), current]
+    if name == "impedance":
+        return np.hstack(parts)
+    if name == "line":
+        parts.append(_largest(current))
+    polar = flows.polar.take(table.node, axis=0)
+    parts.append(polar.reshape(len(polar), -1))
     if name == "trafo3w":
-        star = flows.polar[network.star_node]
-        values[:, -3] = star.imag
-        values[:, -2] = star.real
-    return values
+        parts.append(flows.polar[network.star_node, ::-1])
+    load = current * polar[..., 0] if table.by_power else current
+    return np.hstack((*parts, _largest(loading_percent(load, table.rated_ka))))
+
+
+def _largest(by_side: Floats) -> Floats:
+    """Return the largest of each row as a column. NumPy's `max` is slow on so short an axis."""
+    return reduce(np.maximum, by_side.T)[:, None]
 
 
 def _coupler_flows(couplers: Couplers, flows: _Flows, drawn: Complexes) -> tuple[Ints, Complexes]:
@@ -185,7 +100,7 @@ def _switch_values(network: Network, switches: Switches, flows: _Flows, drawn: C
     if switches.couplers.order:
         rows, power = _coupler_flows(switches.couplers, flows, drawn)
         powers[rows] = real_pairs(np.stack((power, -power), axis=1))
-        magnitude = flows.polar[table.node[rows, 0]].real
+        magnitude = flows.polar[table.node[rows, 0], 0]
         current[rows] = np.abs(power) / magnitude * table.ka_per_mva[rows, 0]
     on_line = switches.line >= 0
     if on_line.any():
@@ -204,14 +119,12 @@ def balanced_values(configuration: Configuration, estimate: Estimate) -> dict[st
     """By table that has rows, an array in the order of those and of `COLUMNS`."""
     network = configuration.network
     flows = _Flows.of(network, estimate)
-    bus = np.zeros((len(network.bus_node), 2), complex)
-    _fill_buses(
-        network.bus_node, flows.polar, configuration.injections.bus, estimate.injection, bus
+    drawn = 0.0 - accumulate(
+        configuration.injections.bus, estimate.injection, len(network.bus_node)
     )
-    drawn = bus[:, 1]
     for table in network.shunts.values():
         np.add.at(drawn, table.bus, flows.power[table.terminal])
-    values = {"bus": bus.view(float)}
+    values = {"bus": np.hstack((flows.polar[network.bus_node], real_pairs(drawn[:, None])))}
     for name in network.branches:
         values[name] = _branch_values(name, network, flows)
     if network.switches is not None:

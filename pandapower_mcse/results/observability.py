@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import scipy.sparse.csgraph
 
 from ..analysis.observability import NullSpace
 from ..errors import listing
@@ -15,6 +14,7 @@ from ..grid.configuration import (
     bus_quantities_by_phase,
 )
 from ..grid.network import Network
+from ..grid.no_load import components
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE
 from ..linalg.arrays import Bools, Ints
 
@@ -97,8 +97,7 @@ def _islands(network: Network, unseen: NullSpace) -> list[pd.Index]:
     live = network.bus_node >= 0
     terminal = grid.sites + 2 * np.arange(len(grid.ends))
     known = _flows_known(grid, unseen, terminal)
-    links = scipy.sparse.coo_array((np.ones(known.sum()), grid.ends[known].T), (grid.sites,) * 2)
-    island = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    island = components(grid.ends[known], grid.sites)
     large = np.bincount(island[np.unique(network.bus_node[live])], minlength=grid.sites) > 1
     shown = live & large[island[network.bus_node]]
     groups = network.bus_labels[shown].groupby(island[network.bus_node[shown]]).values()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.uncertainty import Posterior
-from ..grid.admittances import Grid, Terminals
+from ..grid.admittances import Grid
 from ..grid.conductors import TO_PHASES
 from ..grid.configuration import (
     Configuration,
@@ -22,14 +22,12 @@ from ..grid.quantities import (
     MAGNITUDE,
     REACTIVE,
     Quantities,
-    size_of,
     terminal_currents,
 )
 from ..grid.state import Estimate, voltage_of
 from ..grid.three_phases import neutral_terminals, neutral_voltage_terminals, voltage_terminals
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, real_pairs
 from ..linalg.compiling import compiled
-from ..linalg.sparse import row_times
 
 
 def _names(forms: Iterable[str], sides: Iterable[str] = ("",)) -> list[str]:
@@ -148,41 +146,22 @@ def _table(name: str, ends: _Ends, parts: _Parts, values: _Parts) -> Floats:
     return rows
 
 
-@compiled
-def _fill_flows(
-    ends: _Ends, terminals: Terminals, voltage: Complexes, by_power: bool, flows: _Parts
-) -> None:
-    """`flows` come as zeros."""
-    at, indptr, node, admittance = terminals
-    for b in range(len(ends.terminal)):
-        for side in range(2):
-            if ends.terminal[b, side] < 0:
-                continue
-            neutral = row_times(indptr, node, admittance, ends.neutral[b, side], voltage)
-            flows.neutral[b, side] = size_of(neutral)
-            for phase in range(3):
-                t = ends.terminal[b, side] + phase
-                if not ends.exists[t]:
-                    continue
-                current = row_times(indptr, node, admittance, t, voltage)
-                if current != 0:
-                    flows.power[b, side, phase] = voltage[at[t]] * current.conjugate()
-                    flows.loss[b, phase] += flows.power[b, side, phase]
-                flows.current[b, side, phase] = size = size_of(current)
-                flows.load[b, side, phase] = size * size_of(voltage[at[t]]) if by_power else size
-
-
 def _flows(grid: Grid, ends: _Ends, by_power: bool, voltage: Complexes) -> _Parts:
-    count = len(ends.terminal)
-    flows = _Parts(
-        power=np.zeros((count, 2, 3), complex),
-        loss=np.zeros((count, 3), complex),
-        current=np.zeros((count, 2, 3)),
-        load=np.zeros((count, 2, 3)),
-        neutral=np.zeros((count, 2)),
+    """Return the flows at these node voltages. They are 0 at a dead end, and in an absent phase."""
+    is_live = ends.terminal >= 0
+    terminal = ends.terminal[..., None] + np.arange(3)
+    currents = terminal_currents(grid, voltage)
+    current = np.where(is_live[..., None] & grid.exists[terminal], currents[terminal], 0)
+    at_terminal = voltage[grid.terminals.at[terminal]]
+    power = np.where(current != 0, at_terminal * current.conj(), 0)
+    size = np.abs(current)
+    return _Parts(
+        power=power,
+        loss=power[:, 0] + power[:, 1],
+        current=size,
+        load=size * np.abs(at_terminal) if by_power else size,
+        neutral=np.where(is_live, np.abs(currents[ends.neutral]), 0),
     )
-    _fill_flows(ends, grid.terminals, np.ascontiguousarray(voltage), by_power, flows)
-    return flows
 
 
 def _with_a_neutral(network: Network) -> tuple[Ints, Ints]:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from ..assumptions.customers import DEVIATION_SHARES, LIVELIER_LEVELS
 from ..linalg.arrays import Floats
 from .processes import Observations, VectorAutoregression, likeliest_noise
 
 _NOISES = np.geomspace(0.003, 0.73, 6)  # the candidates, from one step to the next
-_NEW_IN_DEVIATIONS = 0.15  # the share of their variance
-_LIVELIER = 8.0  # than is likeliest. Chosen on simulated days of SimBench's LV and MV grids
 _ANY_INFORMATION = 1e-6  # the prior's is 1
 
 
@@ -26,8 +25,8 @@ class FactorProcess(VectorAutoregression):
     """
 
     def __init__(self, seen: Observations, spread: Floats) -> None:
-        noise = likeliest_noise(seen.sharpened(1 / _NEW_IN_DEVIATIONS), spread, _NOISES)
-        super().__init__(seen, spread, np.minimum(_LIVELIER * noise, _NOISES[-1]))
+        noise = likeliest_noise(seen.sharpened(1 / DEVIATION_SHARES[-1]), spread, _NOISES)
+        super().__init__(seen, spread, np.minimum(LIVELIER_LEVELS * noise, _NOISES[-1]))
         self._information = seen.information
 
     def variance_for_error_bars(self) -> Floats:

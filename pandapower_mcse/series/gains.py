@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.residuals import Residuals
+from ..assumptions.meters import RANDOM_SHARE, RANDOM_SHARE_WEIGHT
 from ..linalg.arrays import Bools, Floats, Ints
 from .traces import Traces
 
 _TELLING = 1 / 3  # the least share of a residual's variance that must be its reading's own
 _CHECKED = 5.0  # a gain is fitted where that share is so many times the relative std_dev
-# Before any evidence: the share of the variance that is new, and its weight in residuals.
-_DEFAULT_WHITE = 0.25
-_DEFAULT_WEIGHT = 8.0
 _WHITE_RANGE = (0.05, 9.0)
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _EXACT = 1e-6  # a std_dev below this share of the value claims no error at all
@@ -37,13 +35,13 @@ def _pooled_shares(z: Floats, telling: Bools) -> tuple[float, float]:
     telling = telling[:, count > 1]
     count = count[count > 1]
     if not len(count):
-        return 1 - _DEFAULT_WHITE, _DEFAULT_WHITE
+        return 1 - RANDOM_SHARE, RANDOM_SHARE
     mean = _mean(z, telling)
     scatter = np.sum(np.where(telling, z - mean, 0) ** 2, axis=0) / (count - 1)
     # Medians keep one faulty meter from speaking for all.
     scatter = np.minimum(scatter, 9 * np.median(scatter))
-    total = scatter @ (count - 1) + _DEFAULT_WEIGHT * _DEFAULT_WHITE
-    white = float(np.clip(total / (np.sum(count - 1) + _DEFAULT_WEIGHT), *_WHITE_RANGE))
+    total = scatter @ (count - 1) + RANDOM_SHARE_WEIGHT * RANDOM_SHARE
+    white = float(np.clip(total / (np.sum(count - 1) + RANDOM_SHARE_WEIGHT), *_WHITE_RANGE))
     # What does not scatter is taken to last. So is what shows in the means, if that is more.
     in_the_means = np.median(mean**2) / _MEDIAN_SQUARE - white / np.median(count)
     return float(np.clip(max(1 - white, in_the_means), 0, 1)), white

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..analysis.misplacement import log_odds_of_place, misfit_at
+from ..assumptions.meters import WRONG_IF_FLAGGED
 from ..grid.quantities import ACTIVE, MAGNITUDE
 from ..linalg.arrays import Bools, Floats, Ints
 from .sensor_history import SensorHistory
@@ -111,10 +113,10 @@ def _drifting(history: SensorHistory, predicted: Predictions) -> Bools:
 
 
 def _always_off(history: SensorHistory, predicted: Predictions) -> Bools:
-    """All readings of a sensor that is flagged at a third of its steps, and off at the others."""
+    """All readings of a sensor that is often flagged, and off at its other steps."""
     sensor = history.sensor
     used = predicted.variance < np.inf
-    is_often_flagged = _mean(sensor, used, predicted.bad) > 1 / 3
+    is_often_flagged = _mean(sensor, used, predicted.bad) > WRONG_IF_FLAGGED
     has_enough = np.bincount(sensor, used) >= _LEAST_READINGS
     is_off = np.abs(_mean(sensor, used & ~predicted.bad, _normalized(history, predicted))) > 2
     return (is_often_flagged & has_enough & is_off)[sensor]
@@ -208,17 +210,17 @@ def _swaps_from(kinds: list[_Comparable], start: int, meters: int) -> list[_Swap
     surprise = np.sum((level - expected) ** 2 / variance, axis=0)
     suspects = np.argsort(-surprise)[: min(_MOST_SUSPECTS, np.count_nonzero(surprise > 4))]
     level, expected, variance = levels[..., suspects]
-    # [kind, place, whose readings]: Student's t with eight degrees of freedom.
+    # The axes are the kind, the place, and whose readings they are.
     squared = (level[:, None] - expected[..., None]) ** 2 / variance[..., None]
     both_read = (variance[:, None] < np.inf) & (variance[..., None] < np.inf)
-    cost = 4.5 * np.log1p(squared / 8)
+    cost = misfit_at(level[:, None], expected[..., None], variance[..., None])
     as_listed = cost.diagonal(axis1=1, axis2=2)[..., None]
     gain = np.sum(np.where(both_read, as_listed - cost, 0), axis=0)
     fits = (gain > 2) & (np.where(both_read, squared, 0).max(axis=0, initial=0) < 9)
     total = np.where(fits & fits.T, gain + gain.T, 0)
     # The more meters and jumps are tried, the more a swap has to explain.
     tried = meters * (_MOST_JUMPS if start else 1)
-    pairs = zip(*np.nonzero(np.triu(total) > 5 + np.log(tried)))
+    pairs = zip(*np.nonzero(np.triu(total) > -log_odds_of_place(tried)))
     return [_Swap(total[a, b], suspects[a], suspects[b], start) for a, b in pairs]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ..assumptions.meters import WRONG_IF_FLAGGED
 from ..linalg.arrays import Bools, Floats, Ints
 from ..readings.measurements import TABLES
 from ..readings.series_table import TimedMeasurements
@@ -77,7 +78,7 @@ class MeterVerdicts:
         """Beside the history: each reading's verdict, where flagged ones count as outliers."""
         sensor = self.history.sensor
         # Outliers at most of a sensor's steps are no outliers.
-        is_often = np.bincount(sensor, bad) > np.maximum(np.bincount(sensor) / 3, 3)
+        is_often = np.bincount(sensor, bad) > np.maximum(WRONG_IF_FLAGGED * np.bincount(sensor), 3)
         of_flag = np.select((bad & is_often[sensor], bad), (WRONG, OUTLIERS), OK)
         return np.maximum(self._verdict[self.history.row], of_flag)
 

@@ -35,7 +35,7 @@ class FittedStep(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, step: StepReadings) -> "FittedStep":
-        """Takes what is needed from the shared system, before the next step loads it."""
+        """Take what is needed from the fit's solver, which can then be released."""
         model = fit.model
         return cls(
             fit=fit,

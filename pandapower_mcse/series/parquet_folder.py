@@ -16,9 +16,11 @@ def _format_of(path: Path, mark: str, run: Run) -> int:
     """Return the format of this run's folder. Raise an `InputError` if the mark is another's."""
     if not mark.startswith("{"):
         earlier = {run.digest_of_format_2(): 2, run.digest_of_format_3(): 3}
-        if mark in earlier:
+        if mark in earlier and not run.identity()["assumptions"]:
             return earlier[mark]
-        raise InputError(f"{path} holds the results of another net or other options: {_ADVICE}")
+        raise InputError(
+            f"{path} holds the results of another net, or of other settings: {_ADVICE}"
+        )
     try:
         stored = json.loads(mark)
         is_later = stored["format"] > FORMAT

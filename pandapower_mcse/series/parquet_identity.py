@@ -5,14 +5,16 @@ Formats 1 to 3, up to release 0.3.5, have a bare digest there. Those digests are
 
 import hashlib
 import json
-from dataclasses import fields
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..assumptions.overrides import Assumptions
 from ..estimation.options import Options
 from ..history.learned_prior import LearnedPrior, SeriesPrior
+from ..nets.assumptions import read_assumptions
 from ..nets.changes import grid_tables
 from ..nets.net import Net
 from ..readings.timeline import Alignment
@@ -51,6 +53,10 @@ def _plain(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else str(value)
 
 
+def _off_default(settings: dict[str, object], defaults: object) -> dict[str, object]:
+    return {name: value for name, value in settings.items() if value != getattr(defaults, name)}
+
+
 class Part(NamedTuple):
     """The readings of some whole windows."""
 
@@ -72,17 +78,13 @@ class Run(NamedTuple):
     def identity(self) -> Identity:
         """Return the folder's record. Profiles and prior may change, so each part has them.
 
-        It has only the options that are off their defaults, so a new option changes no record.
+        It has only the settings that are off their defaults, so a new one changes no record.
         """
-        chosen = {
-            option.name: getattr(self.options, option.name)
-            for option in fields(Options)
-            if getattr(self.options, option.name) != option.default
-        }
         record = {
             "format": FORMAT,
             "net": digest(*grid_tables(self.net)),
-            "options": chosen,
+            "assumptions": _off_default(read_assumptions(self.net)._asdict(), Assumptions()),
+            "options": _off_default(asdict(self.options), Options()),
             "error_bars": bool(self.error_bars),
             "align": self.align,
             "window": int(self.window),

@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from ..assumptions.customers import DEVIATION_SHARES, DRIFT_MEMORY, SPREAD_WEIGHT
 from ..linalg.arrays import Floats
 from ..linalg.compiling import compiled
 
 _MEMORIES = 1.5, 3.0, 6.0, 12.0, 24.0  # candidates for the drift's time constant, in steps
 _LONGEST_LAG = 48
-# Before any observation: the shares of variance that last, drift and are new, and how many count.
-_DEFAULT_SHARES = np.array([0.45, 0.4, 0.15])
-_DEFAULT_MEMORY = 6.0
-_DEFAULT_WEIGHT = 4.0
+_LASTING_SHARE = DEVIATION_SHARES[0]
+_VARYING_SHARES = np.array(DEVIATION_SHARES[1:])
 _LEAST_WHITE = 0.15  # of what varies. Less gains little, and slows the conjugate gradients
 
 
@@ -85,7 +84,7 @@ def _variogram(times: Floats, value: Floats, noise: Floats) -> _Variogram:
     lag = times[second] - times[first]
     # Near pairs say most about the next step, and far ones are many and alike.
     weight = 1 / np.maximum(lag, 1)
-    best = _Variogram(_DEFAULT_SHARES[1:], _DEFAULT_MEMORY, float(weight @ pairs))
+    best = _Variogram(_VARYING_SHARES, DRIFT_MEMORY, float(weight @ pairs))
     least_cost = np.inf
     for memory in _MEMORIES if pairs.any() else ():
         design = np.stack((-np.expm1(-lag / memory), np.ones(len(lag))))
@@ -119,11 +118,11 @@ def learn_variances(times: Floats, value: Floats, noise: Floats) -> ProcessVaria
     tamed = np.sqrt(np.minimum(1, ceiling * (freedom + 1) / (scatter + 1e-100)))
 
     varying, memory, pairs = _variogram(times, (value * tamed)[:, metered], noise[:, metered])
-    trust = pairs / (pairs + _DEFAULT_WEIGHT)
-    drifting, white = trust * varying + (1 - trust) * _DEFAULT_SHARES[1:] + 1e-3
+    trust = pairs / (pairs + SPREAD_WEIGHT)
+    drifting, white = trust * varying + (1 - trust) * _VARYING_SHARES + 1e-3
     white = max(white, _LEAST_WHITE * (drifting + white))
     pooled = (np.sum(scatter * tamed**2) + 1e-3) / (freedom.sum() + 1e-3)
-    volatility = (scatter / pooled + 2 * _DEFAULT_WEIGHT) / (freedom + 2 * _DEFAULT_WEIGHT)
+    volatility = (scatter / pooled + 2 * SPREAD_WEIGHT) / (freedom + 2 * SPREAD_WEIGHT)
 
     # A row's mean is its lasting part, plus what the other two have not averaged out.
     means = mean[metered] ** 2
@@ -131,7 +130,7 @@ def learn_variances(times: Floats, value: Floats, noise: Floats) -> ProcessVaria
     independent = np.minimum(observations, 1 + np.ptp(times) / (2 * memory))
     remainder = white / observations + drifting / independent
     total = np.sum(np.minimum(means, 25 + _ceiling(means, 0)) - remainder)
-    lasting = (total + _DEFAULT_WEIGHT * _DEFAULT_SHARES[0]) / (len(means) + _DEFAULT_WEIGHT)
+    lasting = (total + SPREAD_WEIGHT * _LASTING_SHARE) / (len(means) + SPREAD_WEIGHT)
     own_lasting = np.maximum(mean**2 / 4, max(lasting, 0.02))
     return ProcessVariances(own_lasting, drifting * volatility, white * volatility, memory)
 

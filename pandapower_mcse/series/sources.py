@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.sources import SOURCE_RANGE
 from ..estimation.fit import Fit
 from ..estimation.set_point_trust import EXACT_SET_POINT
 from ..grid.set_points import UNBALANCE
 from ..linalg.arrays import Floats, Ints
-from ..prior.tails import MEAN_VARIANCE, SOURCE_RANGE
+from ..prior.tails import MEAN_VARIANCE
 from .processes import Observations, VectorAutoregression, likeliest_noise
 
 _NOISES = np.geomspace(2e-5, 2e-2, 10)  # the candidates in p.u., from one step to the next

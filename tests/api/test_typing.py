@@ -57,7 +57,7 @@ def test_the_typed_options_are_those_that_are_taken():
 
 
 @pytest.mark.slow
-def test_mypy_finds_a_misspelt_option_and_a_wrong_choice():
+def test_mypy_finds_a_misspelt_option_and_a_wrong_choice(tmp_path):
     api = pytest.importorskip("mypy.api")
     program = """
 import pandapower_mcse as mcse
@@ -68,6 +68,7 @@ mcse.Estimator(net, bad_data="drop")
 mcse.estimate_mc(net, "pfpcmc-s3")
 mcse.estimate_mc_series(net, k=2)
 """
-    report = api.run(["-c", program])[0]
+    (tmp_path / "program.py").write_text(program)
+    report = api.run([str(tmp_path / "program.py"), "--cache-dir", str(tmp_path)])[0]
     wrong_lines = {line.split(":")[1] for line in report.splitlines() if ": error:" in line}
     assert wrong_lines == {"5", "6", "7", "8"}, report

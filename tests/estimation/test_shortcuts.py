@@ -10,7 +10,7 @@ from support import chain, radial_case, solve, solve_3ph, street, table, varied
 
 import pandapower_mcse as mcse
 from pandapower_mcse import simulation
-from pandapower_mcse.estimation import current_directions, fitting, heavy_tails
+from pandapower_mcse.estimation import current_directions, heavy_tails
 
 
 def _unbalanced_street():
@@ -109,20 +109,6 @@ def test_a_large_grid_learns_its_prior_at_the_last_state(level, is_anchored):
     assert ((before.res_bus_est.vm_pu - net.res_bus_est.vm_pu).abs() < 0.05 * std).all()
     assert ((before.res_bus_est.vm_pu - true.res_bus.vm_pu).abs() < 3 * std).all()
     pd.testing.assert_frame_equal(live.bus_std, alone.bus_std, rtol=0.03)
-
-
-def test_after_a_jump_it_learns_at_the_state_that_the_last_one_leads_to():
-    before, _ = _heavily_loaded(0.8, pieces=1100)
-    net, _ = _heavily_loaded(1.3, pieces=1100)
-    alone = mcse.estimate_mc(net)
-    estimator = mcse.Estimator(before)
-    estimator.estimate()
-    last = before.res_bus_est.vm_pu
-    live = estimator.estimate(net.measurement)
-    assert (last - net.res_bus_est.vm_pu).max() > 1.2 * fitting._NEARBY
-    assert live["num_iterations"] < alone["num_iterations"] - 3
-    error = (before.res_bus_est.vm_pu - net.res_bus_est.vm_pu).abs()
-    assert (error < 0.05 * alone.bus_std.vm_pu).all()
 
 
 def test_a_heavily_loaded_grid_gets_the_same_estimate_from_a_start():

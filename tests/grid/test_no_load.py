@@ -1,21 +1,11 @@
-"""Against SciPy's components and a dense solve."""
+"""Against a dense solve."""
 
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 from support import exact_readings, feeder, solved
 
 from pandapower_mcse import estimate_mc
-from pandapower_mcse.grid.no_load import components
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_components(seed):
-    ends = np.random.default_rng(seed).integers(200, size=(40 * seed, 2))
-    graph = scipy.sparse.coo_array((np.ones(len(ends)), ends.T), (200, 200))
-    label = connected_components(graph, directed=False)[1]
-    assert np.array_equal(components(ends, 200), np.unique(label, return_index=True)[1][label])
 
 
 @pytest.mark.parametrize("name", ["feeder", "loops", "mv_oberrhein"])

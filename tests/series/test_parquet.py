@@ -125,6 +125,7 @@ def test_the_record_has_only_chosen_options_and_a_refusal_names_them(readings, t
     record = json.loads((tmp_path / "_run").read_text())
     assert record.pop("net") and record == {
         "format": 4,
+        "assumptions": {},
         "options": {"bad_data": "reject", "zero_injection": [0]},
         "error_bars": True,
         "align": "0 days 00:15:00",
