@@ -13,7 +13,7 @@ from ..estimation.gaussian import GaussianModel
 from ..estimation.sweeps import LinearProblem
 from ..grid.configuration import Readings
 from ..grid.equations import Equations
-from ..grid.quantities import ANGLE, MAGNITUDE, MeasurementFunctions, Quantities
+from ..grid.quantities import ANGLE, MAGNITUDE, Quantities
 from ..grid.set_points import OF_SOURCE_PHASORS
 from ..linalg.arrays import Bools, Floats
 from ..linalg.least_squares import LeastSquares
@@ -49,7 +49,7 @@ def _free_injections(fit: Fit) -> Prior:
 def _without_readings(equations: Equations) -> Floats:
     """Row variances that keep the power flow and the slacks' angles, but not their voltages."""
     variance = np.full(equations.height, np.inf)
-    variance[equations.exact] = 0
+    variance[equations.exact] = variance[equations.model_errors] = 0
     variance[equations.slack_rows] = _SLACK_CHANGE**2
     variance[equations.set_points][np.isin(equations.set_point_list.kind, OF_SOURCE_PHASORS)] = 0
     return variance
@@ -94,7 +94,7 @@ class NullSpace:
 
     def determines(self, quantities: Quantities) -> Bools:
         """Whether the readings alone give each of these quantities."""
-        functions = MeasurementFunctions(self._equations.grid, quantities)
+        functions = self._equations.functions_of(quantities)
         rows = functions(self._equations.at_start.state).jacobian
         noise = 0.1 * _ERROR * _movement(rows, self._free) + _rounding(rows, self._free)
         return _movement(rows, self._thrice) <= 1e-3 * _movement(rows, self._once) + noise

@@ -16,7 +16,7 @@ from ..grid.quantities import (
     by_phases,
     terminal_currents,
 )
-from ..grid.state import voltage_of
+from ..grid.state import grid_at, voltage_of
 from ..grid.three_phases import neutral_terminals
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from ..linalg.least_squares import LeastSquares
@@ -28,7 +28,7 @@ class Parameters:
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
-        self.grid = fit.equations.grid
+        self.grid = grid_at(fit.equations.grid, fit.state)
         self.voltage = voltage_of(fit.state, self.grid.size)
         self.current = terminal_currents(self.grid, self.voltage)
         # The balances' slopes are at these. Without earth, currents must cancel to the last digit.

@@ -16,7 +16,7 @@ from ..estimation.optima import best_fit
 from ..estimation.options import Options
 from ..estimation.whole_grid import on_whole_grid, whole_estimate
 from ..grid.configuration import Configuration, Readings
-from ..grid.state import physical_estimate, state_of
+from ..grid.state import physical_estimate, powers_of, state_of
 from ..linalg.arrays import Bools, Complexes, Floats
 from .bad_data import Screening, screen, unscreened
 from .fit_test import GoodnessOfFit, goodness_of_fit
@@ -133,9 +133,9 @@ def _start_for(model: GaussianModel, start: Floats | Fit | None) -> Floats | Non
     if isinstance(start, Fit):
         if start.equations is model.equations:
             return start.state
-        voltages = start.state[: 2 * start.equations.grid.size]
         earlier = start.model.eliminated_joints
-        start = earlier.whole_state(voltages) if earlier else voltages
+        state = earlier.whole_state(start.state) if earlier else start.state
+        start = state[: 2 * (start.model.whole or start.model).equations.grid.size]
     joints = model.eliminated_joints
     return joints.narrowed(start) if joints and start is not None else start
 
@@ -192,7 +192,7 @@ def with_voltages(snapshot: Snapshot, voltage: Complexes, solver: str) -> Snapsh
     state[: 2 * grid.size] = state_of(voltage, 0)
     mismatch = equations.functions(state).value[: 2 * grid.size].view(complex)
     node, first = np.unique(equations.injections.node, return_index=True)
-    state[2 * grid.size : -grid.islands].view(complex)[first] += mismatch[node]
+    powers_of(grid, state)[first] += mismatch[node]
     residual = equations.linearise(state, fit.readings).residual[equations.readings]
     squared = float(residual @ (residual / fit.stated_variance()[equations.readings]))
     completed = Completed(

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from itertools import product
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,14 @@ import scipy.special
 from ..assumptions.equipment import KNOWN_TAP_MOVES, TAP_SPREAD, UNKNOWN_TAP_MOVES
 from ..assumptions.sources import SOURCE_RANGE
 from ..estimation.fit import AdmittanceChange, Alternative, Fit
+from ..estimation.set_point_trust import EXACT_SET_POINT
 from ..estimation.whole_grid import on_whole_grid
 from ..grid.equipment import Change, TapChanger
+from ..grid.model_errors import RATIO
 from ..grid.network import Network
 from ..grid.set_points import SOURCE
 from ..grid.tree import Tree
-from ..linalg.arrays import Bools, Floats, Ints, side_by_side
+from ..linalg.arrays import Bools, Floats, Ints, marked, side_by_side
 from ..linalg.sparse import Rows
 from ..prior.tails import updated
 from .parameters import Parameters
@@ -24,6 +26,7 @@ from .residuals import normalized_residuals
 from .snapshot import Snapshot
 
 _MOST_GAIN = 10.0  # of log evidence at one step, so that no outlier moves a tap
+_SEVERAL = 3
 
 
 class Taps(NamedTuple):
@@ -99,7 +102,9 @@ def tap_directions(parameters: Parameters, taps: list[TapChanger], group: Ints) 
     change = np.zeros((len(live), 2 * grid.phases), complex)
     for currents, i in zip(change, live):
         voltage = parameters.voltage[grid.terminals.node[grid.entries_of(branch[i])]]
-        currents[:] = (taps[i].slope(network) * voltage).reshape(len(currents), -1).sum(axis=1)
+        currents[:] = (
+            (taps[i].slope(network, grid) * voltage).reshape(len(currents), -1).sum(axis=1)
+        )
     terminal = grid.terminals_of(branch[live]).ravel()
     owner = group[live].repeat(2 * grid.phases)
     return parameters.of_currents(terminal, change.ravel(), owner, group.max() + 1)
@@ -170,11 +175,58 @@ def _evidence(parameters: Parameters, directions: Rows) -> TapEvidence:
     return TapEvidence(parameters.score(directions), parameters.information(directions), *of_source)
 
 
+def _are_badly_recorded(fit: Fit) -> bool:
+    """Tell whether most of the ratios that the readings show, of several, are far off."""
+    equations = fit.equations
+    errors = equations.grid.model_errors
+    ratios = np.flatnonzero((errors.parameters.kind == RATIO) & (errors.parameters.key >= 0))
+    if len(ratios) < _SEVERAL:
+        return False
+    spread = fit.solver.multiplier_variances(equations.model_errors.start + ratios)
+    shown = ratios[spread * fit.model_variance[ratios] > 0.5]
+    is_off = (
+        np.abs(errors.in_state(fit.state)[shown])
+        > 2 * equations.network.assumptions.transformer_ratio
+    )
+    return np.count_nonzero(is_off) >= max(_SEVERAL, len(shown) / 2)
+
+
+def _with_exact_ratios(fit: Fit, taps: list[TapChanger] | None) -> Fit:
+    """Return the fit's linear problem without the ratio errors that would hide a tap's move.
+
+    Those are the errors of these taps' transformers, or with None of all.
+    """
+    equations = fit.equations
+    errors = equations.grid.model_errors
+    ratios = np.flatnonzero(errors.parameters.kind == RATIO)
+    if not len(ratios):
+        return fit
+    if taps is not None:
+        branches = np.array([tap.branch(equations.network) for tap in taps], np.int64)
+        ratios = np.intersect1d(ratios, errors.of_branch[branches[branches >= 0]])
+        ratios = np.append(ratios, errors.parameters.shared[ratios])
+    variance = fit.variance.copy()
+    variance[equations.model_errors][ratios] = EXACT_SET_POINT
+    exact = fit.copy()
+    exact.solve(fit.linear, variance)
+    return exact
+
+
 def tap_evidence(fit: Fit, taps: Taps) -> Floats:
-    """(fields of `TapEvidence`, groups). All are 0 where one wrong reading explains more."""
+    """(fields of `TapEvidence`, groups). All are 0 where one wrong reading explains more.
+
+    Where the ratios are badly recorded as a whole, only unknown taps get evidence. Moving the
+    others would hide how little the unmetered transformers' records are worth.
+    """
     if fit.failure:
         return np.zeros((len(TapEvidence._fields), taps.groups))
     fit = on_whole_grid(fit)
+    is_followed = np.ones(taps.groups, bool)
+    followed = None
+    if not taps.unknown.all() and _are_badly_recorded(fit):
+        is_followed = marked(taps.groups, taps.group[taps.unknown])
+        followed = list(compress(taps.changers, taps.unknown))
+    fit = _with_exact_ratios(fit, followed)
     parameters = Parameters(fit)
     evidence = _evidence(parameters, tap_directions(parameters, taps.changers, taps.group))
     steps = evidence.score / (evidence.information + 1e-100)
@@ -183,7 +235,7 @@ def tap_evidence(fit: Fit, taps: Taps) -> Floats:
     is_whole = np.maximum(off_whole, 0) ** 2 * evidence.information < 16
     of_one_reading = np.max(normalized_residuals(fit).normalized ** 2, initial=0)
     explains_more = evidence.score * steps + 16 > 0.8 * of_one_reading
-    return np.where(is_whole & explains_more, np.stack(evidence), 0.0)
+    return np.where(is_followed & is_whole & explains_more, np.stack(evidence), 0.0)
 
 
 def _likeliest_path(first: Floats, gains: Floats, move_cost: float) -> Ints:
@@ -240,7 +292,7 @@ def _one_step(
     network = parameters.fit.equations.network
     entries = np.r_[tuple(network.grid.entries_of(tap.branch(network)) for tap in live)]
     admittance = AdmittanceChange(
-        entries, np.concatenate([tap.slope(network) for tap in live]) / 100
+        entries, np.concatenate([tap.slope(network, parameters.grid) for tap in live]) / 100
     )
     moved, _ = parameters.response(directions, np.eye(1, directions.height, group)[0])
     return Alternative(1e4 * mean_square, moved / 100, admittance)

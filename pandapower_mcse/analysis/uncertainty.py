@@ -4,13 +4,7 @@ from functools import cached_property
 
 from ..estimation.fit import Alternative, Fit
 from ..estimation.sweeps import LinearProblem
-from ..grid.quantities import (
-    CURRENT,
-    CURRENT_QUADRATURE,
-    Evaluated,
-    MeasurementFunctions,
-    Quantities,
-)
+from ..grid.quantities import CURRENT, CURRENT_QUADRATURE, Evaluated, Quantities
 from ..linalg.arrays import Floats, Ints
 
 BAND = 1.96  # standard deviations to each side of a 95 % band
@@ -47,7 +41,7 @@ class Posterior:
 
     def linearised(self, quantities: Quantities) -> Evaluated:
         """The values and slopes of these quantities at the fit's state."""
-        return MeasurementFunctions(self.fit.equations.grid, quantities)(self._state)
+        return self.fit.equations.functions_of(quantities)(self._state)
 
     def variance(self, quantities: Quantities) -> Floats:
         """The variance of each of these quantities."""

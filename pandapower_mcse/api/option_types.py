@@ -80,3 +80,6 @@ class AssumptionOptions(TypedDict, total=False):
     """The arguments of `set_assumptions`."""
 
     load_spread: float | None
+    line_impedance: float | None
+    transformer_impedance: float | None
+    transformer_ratio: float | None

@@ -15,6 +15,11 @@ def set_assumptions(net: Net, **assumptions: Unpack[AssumptionOptions]) -> None:
     Args:
         load_spread: How far one load is from its rating, once the level of its class is known: a
             standard deviation, as a share. The default is 0.4. Metered loads can overrule it.
+        line_impedance: How far a line's impedance is from the net's, likewise. The default is 0.1.
+        transformer_impedance: The same for a transformer. The default is 0.05.
+        transformer_ratio: How far a transformer's ratio is from the net's, at its tap position.
+            The default is 0.007. For these three, 0 means exact, and the readings can overrule
+            any other value.
 
     Raises:
         InputError: For an unknown name or a value out of range. The net is unchanged.

@@ -19,11 +19,23 @@ TAILS = ((0.95, 12), (0.05, 2))
 """A unit's deviation and a class's level follow a mixture of Student's t laws.
 [probability, and degrees of freedom]"""
 LIMIT_TAILS = 5
-"""Envelopes and hosting capacity take the error at a limit as Student's t. That error sums skewed
-households, so it has its own law. [degrees of freedom]"""
+"""Each probability, envelope and hosting capacity takes an estimate's error as Student's t, with
+the 95 % band of the error bars. That error sums skewed households. [degrees of freedom]"""
 APPLIANCE_MW = 0.002
-"""For envelopes, hosting capacity and `until`, a load's variance is at least its mean times this.
-The estimate learns that from metered houses instead. [MW] A kettle, a hob or a washing machine."""
+"""A load's variance has a further term, which is its mean times this (Velander's law). A lower
+`load_spread` lowers it like the other term. [MW] A kettle, a hob or a washing machine."""
+CAPACITY_LEVEL = 0.5
+"""Ratings that households use less of than this are taken for the sizes of their connections. From there
+down to no use, their spread grows to that of unrated ones. [share of the ratings] Mean demands
+of 300 Swiss households scatter by 86 %."""
+HOUSEHOLD_MVA = 0.05
+"""The loads of a class are households if their mean rating is below this. [MVA] 3 x 63 A are 44
+kVA."""
+HOUSEHOLD_METERS = 7.0
+"""The beliefs in appliances and in sizes of connections fade by a factor of e for so many metered loads, unless their readings bear
+the appliances out. [meters] About one house in seven runs such an appliance at a time."""
+LEVEL_CHANGE = 0.5
+"""A customer's demand moves to a new level in the course of a series. [probability]"""
 OTHER_SIGN = 0.003
 """A unit feeds where it should draw, or the reverse, or is far beyond its rating. [probability]"""
 
@@ -56,7 +68,8 @@ UNRATED_TANGENT = 0.3
 RATED_Q_SPREAD = 0.025
 """Spread of the Q that the units of one role add together, where Q is rated. [share of P]"""
 OPEN_Q_SPREAD = 0.25
-"""Spread of a Q that neither a rating nor history gives. [share of P]"""
+"""Spread of a Q that neither a rating nor history gives: of each load's own, and of what all such
+loads add together. [share of P]"""
 GENERATION_OPEN_Q = 0.3
 """The part of that spread which a learned prior gives to a static generator. [factor]"""
 UNRATED_Q_SPREAD = 0.5

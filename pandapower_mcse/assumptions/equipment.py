@@ -1,4 +1,25 @@
-"""Taps, lines and transformers. Estimates take impedances as exact, and `check_model` does not."""
+"""Lines, transformers and their taps."""
+
+LINE_IMPEDANCE = 0.1
+"""Spread of a line's impedance around the net's. `set_assumptions` changes it. [share] Lengths
+come from maps, and a conductor at 60 degrees C has 16 % more resistance than at 20."""
+SHARED_LINE_ERROR = 0.5
+"""The part of that which all lines of an island share, as with temperature. [share of variance]"""
+TRANSFORMER_IMPEDANCE = 0.05
+"""Spread of a transformer's impedance. `set_assumptions` changes it. [share] IEC 60076-1 allows
+7.5 to 10 %."""
+TRANSFORMER_RATIO = 0.007
+"""Spread of a transformer's ratio. `set_assumptions` changes it. [share] IEC 60076-1 allows 0.5 %,
+and half of a tap step of 2.5 % may hide in records that were tuned to readings."""
+SHARED_RATIO_ERROR = 0.25
+"""The part of that which all transformers of an island share, as where 415 V is recorded as 400.
+[share of the variance]"""
+VARYING_MODEL_ERROR = 0.01
+"""The part of these errors that is new at each step of a series. [share of the variance]"""
+MODEL_ERROR_WEIGHT = 3.0
+"""What each of these spreads counts for beside the errors that the readings show. [errors]"""
+LARGEST_MODEL_ERRORS = (0.4, 0.2, 0.06)
+"""The readings can raise the spreads of lines, transformers and ratios up to these. [share]"""
 
 TAP_SPREAD = 3.2
 """Spread of a tap around the model's position, once it is unknown or off. [steps]"""
@@ -13,8 +34,6 @@ KNOWN_TAP_MOVES = -12.0
 follows such a tap unasked, and weighs no other flaw against it. [log odds]"""
 FLAWED_MODEL = 0.1
 """A model has a flaw of a given kind, such as a wrong tap, at any of its elements. [odds]"""
-TRANSFORMER_SPREAD = 0.05
-"""Spread of a transformer's impedance. [share] IEC 60076-1 allows 7.5 to 10 %."""
 EXACT_LINE_SPREADS = (0.01, 0.005, 0.01)
 """Spreads of a line's impedance, of its type's and of all lines', in an exact model. [share]"""
 SURVEYED_LINE_SPREADS = (0.05, 0.03, 0.04)

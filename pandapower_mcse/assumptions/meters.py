@@ -26,6 +26,9 @@ UNSTEADY_FAULT = 0.3
 """What shows of a flow meter's fault in its other reading, and between moments. [share of it]"""
 LIFE_ON_DEAD_ELEMENT = -8.0
 """A sound meter shows a value on an element that is switched off. [log probability]"""
+LEAST_LIVE_VOLTAGE = 0.3
+"""A lower voltage at a live bus comes from a dead meter, and is left out. [share of that at no
+load] No grid can be run below about half."""
 RANDOM_SHARE = 0.25
 """The part of a meter's error that is new at each step, until a series shows better. The rest is
 systematic. [share of the variance]"""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.parameters import Parameters
-from ..assumptions.equipment import TRANSFORMER_SPREAD
+from ..assumptions.equipment import TRANSFORMER_IMPEDANCE
 from ..estimation.fit import Fit
 from ..estimation.gaussian import Factorised
 from ..linalg.arrays import Bools, Floats, Ints
@@ -146,7 +146,7 @@ class PooledFits:
         lasting = self._errors.lasting.copy()
         lasting[self._equations.readings] += roughness.excess * self._errors.stated.any(axis=0)
         of_lengths = np.repeat(np.square(roughness.lengths), (len(self._line_type), self._types, 1))
-        of_trafos = np.full(len(self._equipment.trafo_branch), TRANSFORMER_SPREAD**2)
+        of_trafos = np.full(len(self._equipment.trafo_branch), TRANSFORMER_IMPEDANCE**2)
         return np.concatenate((lasting[self._lasting_rows], of_trafos, of_lengths))
 
     def factorised(self, roughness: Roughness, without: Bools | bool = False) -> Factorised:

@@ -51,14 +51,16 @@ class Completed:
 
 
 def _expected_state(fit: Fit) -> Floats:
-    """The state that M0's injections cause, with the sources where the fit has them."""
+    """The state that M0's injections cause, with the sources and model errors of the fit."""
     equations = fit.equations
     rows = equations.set_points
     variance = np.where(fit.variance > 0, np.inf, 0)
     of_source = np.isin(equations.set_point_list.kind, (SOURCE, *OF_SOURCE_PHASORS))
     variance[rows][of_source] = 0
     residual = fit.linear.residual.copy()
-    residual[rows] -= fit.residual()[rows]
+    variance[equations.model_errors] = fit.model_variance
+    for held in rows, equations.model_errors:
+        residual[held] -= fit.residual()[held]
     linear = fit.linear._replace(residual=residual)
     problem = LinearProblem(linear, variance, fit.prior.fixed_at(fit.factors))
     system, target = fit.model.factorise(problem)

@@ -11,7 +11,7 @@ from ..grid.configuration import Readings
 from ..grid.newton import Iteration
 from ..grid.quantities import terminal_currents
 from ..grid.set_points import REFERENCE_ANGLE
-from ..grid.state import voltage_of
+from ..grid.state import grid_at, voltage_of
 from ..linalg.arrays import Bools, Complexes, Floats
 from .evidence import likeliest
 from .fit import Alternative, Fit
@@ -150,7 +150,9 @@ class _Optima:
 
     def _currents(self, state: Floats) -> Complexes:
         grid = self._initial.equations.grid
-        return terminal_currents(grid, voltage_of(state, grid.size))[self._terminals]
+        return terminal_currents(grid_at(grid, state), voltage_of(state, grid.size))[
+            self._terminals
+        ]
 
     def _is_known(self, state: Floats) -> bool:
         if not self._known_currents:

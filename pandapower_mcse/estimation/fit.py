@@ -40,6 +40,7 @@ class Fit:
     prior: Prior
     set_point_variance: Floats  # as `prior.variance` has the prior's
     wide_set_point_variance: Floats  # the same for the error bars, where they are larger
+    model_variance: Floats  # of the model errors, as far as it has been learned
     variance: Floats  # of the equations' rows, in the last solve
     linear: Linearised
     state: Floats
@@ -84,7 +85,9 @@ class Fit:
 
     def stated_variance(self) -> Floats:
         """The rows' variances as the readings state them, which a solve may have inflated."""
-        return self.equations.variance(self.readings, self.set_point_variance)
+        variance = self.equations.variance(self.readings, self.set_point_variance)
+        variance[self.equations.model_errors] = self.model_variance
+        return variance
 
     def wide_variance(self) -> Floats:
         """The rows' variances of the last solve, with the set points as unsure as they may be."""

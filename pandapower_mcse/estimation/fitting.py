@@ -13,6 +13,7 @@ from ..linalg.arrays import Floats
 from ..prior.learning import Metered, Prior, learned_prior
 from .fit import Fit
 from .gaussian import GaussianModel
+from .model_spreads import learn_model_spreads
 from .set_point_trust import SetPointVariances
 
 # What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
@@ -73,6 +74,7 @@ def linear_fit(
         prior=first,
         set_point_variance=set_points.for_estimate,
         wide_set_point_variance=set_points.for_error_bars,
+        model_variance=variance[equations.model_errors],
         variance=variance,
         linear=linear,
         state=linear.state,
@@ -80,7 +82,12 @@ def linear_fit(
         multipliers=_NOTHING,
     )
     for lesson in range(_LESSONS):
-        fit.solve(linear, variance)
+        fit.solve(linear, fit.variance)
+        # Else the loads would have to explain what wrong ratios do to the voltages.
+        for _ in range(_LESSONS):
+            if not learn_model_spreads(fit):
+                break
+            fit.solve(linear, fit.variance)
         before = fit.prior.factor_variance
         learn(fit, first, metered)
         gave_way = np.count_nonzero(fit.prior.factor_variance > _SURPRISING * before)
@@ -226,6 +233,19 @@ def _by_continuation(initial: Fit, limits: Iteration, start: Floats | None) -> F
             learn(fit, first)
     fit.widening = initial.widening
     converge(fit, fit.state if start is None else start, stated, limits)
+    return fit
+
+
+def with_learned_model(fit: Fit, limits: Iteration) -> Fit:
+    """Return the converged fit with the spreads of its model errors that the readings call for."""
+    for _ in range(_LESSONS):
+        learned = fit.copy()
+        if fit.failure or not learn_model_spreads(learned):
+            break
+        reconverge(learned, limits)
+        if learned.failure:
+            break
+        fit = learned
     return fit
 
 

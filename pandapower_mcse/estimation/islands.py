@@ -5,7 +5,6 @@ import numpy as np
 from ..errors import listing
 from ..grid.configuration import Configuration
 from ..grid.newton import Iteration
-from ..grid.state import Estimate
 from ..linalg.arrays import Bools
 from .completing import Completed
 from .fit import Fit
@@ -41,7 +40,7 @@ def blank_islands(
     network = configuration.network
     nothing = complex(np.nan, np.nan)
     node_is_lost = lost[network.grid.island]
-    completed.estimate = Estimate(
+    completed.estimate = estimate._replace(
         voltage=np.where(node_is_lost, nothing, estimate.voltage),
         flow_voltage=np.where(node_is_lost, nothing, estimate.flow_voltage),
         injection=np.where(

@@ -12,7 +12,8 @@ from ..linalg.arrays import Floats, Ints
 from ..linalg.least_squares import LeastSquares, Minimiser
 from .gaussian import GaussianModel
 from .radial import SweepPlan
-from .sweeps import LinearProblem, SweepArrays, sweep
+from .sweep_arrays import SweepArrays
+from .sweeps import LinearProblem, sweep
 from .swept_variances import Covariances, fill_variances
 
 _NO_SHIFT = np.empty(0)
@@ -35,7 +36,7 @@ class LinearSolver(Protocol):
         """Return the variance of what each of these set points of the sources is about."""
 
     def multiplier_variances(self, rows: Ints | slice) -> Floats:
-        """Return the variance of the multiplier of each of these readings or set points."""
+        """Return the variance of the multiplier of each of these rows, but for the exact ones."""
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
         """Return (groups, k, k) covariances among the multipliers of rows. -1 fills up a group."""
@@ -93,7 +94,7 @@ class Sweeps:
         self._plan = plan
         self._problem = problem
         self._height = model.equations.height + model.prior_height
-        self._arrays = SweepArrays.zeros(plan.tree, *model.workspace.factors.shape)
+        self._arrays = SweepArrays.zeros(plan.tree)
 
     def solve(self, shift: Floats | None) -> Minimiser | None:
         """Eliminate, once and before all else. Return None if a reading is too precise for that."""
@@ -119,7 +120,8 @@ class Sweeps:
 
     def factor_covariance(self) -> Floats:
         """Copy it from the top of each tree."""
-        return self._arrays.top[:, 1:-1, 1:].copy()
+        factors = slice(1, 1 + self._model.workspace.factors.shape[1])
+        return self._arrays.top[:, factors, factors].copy()
 
     def source_variances(self, rows: Ints) -> Floats:
         """Take them from the top too. A radial island's source has a set point for |v| alone."""
@@ -129,10 +131,10 @@ class Sweeps:
 
     @cached_property
     def _variances(self) -> _SweptVariances:
-        vertices = self._plan.tree.vertices
+        tree = self._plan.tree
         of_multipliers = np.zeros(self._height + 1)
-        by_vertex = Covariances.empty(len(vertices), self._arrays.top.shape[2])
-        fill_variances(vertices, self._arrays, by_vertex, of_multipliers)
+        by_vertex = Covariances.empty(tree)
+        fill_variances(tree, self._problem, self._arrays, by_vertex, of_multipliers)
         return _SweptVariances(of_multipliers, by_vertex)
 
     def multiplier_variances(self, rows: Ints | slice) -> Floats:
@@ -162,8 +164,8 @@ class Sweeps:
         slot = self._arrays.links["slot"][self._plan.vertex_of_injection[injection]]
         kinds = np.where(readings >= 0, quantities.kind[readings], -1)
         pick = np.zeros((len(injection), 4, 4))
-        pick[:, :2, 2:] = -1.0 * (kinds[..., None] == (0, 1))
-        pick[:, 2:, :2] = np.eye(2)
+        pick[:, :2, :2] = -1.0 * (kinds[..., None] == (0, 1))
+        pick[:, 2:, 2:] = np.eye(2)
         return -pick @ kept[slot, :, :4] @ pick.swapaxes(1, 2)
 
 

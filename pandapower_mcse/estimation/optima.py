@@ -19,6 +19,7 @@ from .fitting import (
     linear_fit,
     nonlinear_fit,
     reconverge,
+    with_learned_model,
     with_variance_factor,
 )
 from .gaussian import GaussianModel
@@ -83,7 +84,7 @@ def _within_reactive_limits(fit: Fit, limits: Iteration) -> Fit:
 def _settled(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
     """The converged fit, within the generators' limits and with its set points reweighted."""
     converged = fit_with_currents if len(initial.equations.currents) else nonlinear_fit
-    fit = converged(initial, limits, start)
+    fit = with_learned_model(converged(initial, limits, start), limits)
     return reweighted(_within_reactive_limits(fit, limits), limits, injections=False)
 
 
@@ -115,6 +116,17 @@ def _or_with_far_sources(fit: Fit, sources: Ints, limits: Iteration) -> Fit:
     return likeliest([fit, rival], of_tails)
 
 
+def _started(initial: Fit, start: Floats) -> Floats:
+    """Return the linear fit's state with an earlier one's voltages, and its model errors if any."""
+    equations = initial.equations
+    state = initial.state.copy()
+    voltages = 2 * equations.grid.size
+    state[:voltages] = start[:voltages]
+    if len(start) == equations.width:
+        state[equations.first_error :] = start[equations.first_error :]
+    return state
+
+
 def best_fit(
     model: GaussianModel, readings: Readings, limits: Iteration, start: Floats | None = None
 ) -> Fit:
@@ -122,11 +134,9 @@ def best_fit(
 
     `start` is the state of an earlier moment, or only its voltages.
     """
-    equations = model.equations
     initial = first_fit(model, readings, limits, start)
     if start is not None:
-        voltages = 2 * equations.grid.size
-        start = np.concatenate((start[:voltages], initial.state[voltages:]))
+        start = _started(initial, start)
     in_doubt = _sources_in_doubt(initial)
     fit = _settled(initial, limits, start)
     if len(in_doubt):

@@ -132,6 +132,12 @@ class Options:
             exact_slack=bool(self.exact_slack),
         )
 
+    @property
+    def allows_model_errors(self) -> bool:
+        """Whether impedances and ratios are estimated. WLS and the paper's forms trust them."""
+        as_stated = self.prior is None or self.lam == 0 or not self.refine
+        return self.kind.power_flow and not as_stated
+
     @cached_property
     def is_calibrated(self) -> bool:
         """Whether (4) is to be solved natively, prepared so that its optimum is the fit's mean."""

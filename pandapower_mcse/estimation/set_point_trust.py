@@ -98,6 +98,5 @@ class SetPointTrust:
         is_open = np.zeros(equations.grid.islands, bool)
         if len(equations.phasors) and self._terms.uncertain:
             used = equations.phasors[tells[equations.phasors]]
-            # The references are the last columns, so this counts from the end.
-            is_open[equations.quantities.relative_to[used] - equations.width] = True
+            is_open[equations.quantities.relative_to[used] - equations.first_reference] = True
         return is_open

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..grid.joints import WithoutJoints
 from ..grid.state import Estimate
+from ..linalg.arrays import Floats
 from .fit import Alternative, Fit
 
 
@@ -34,16 +35,26 @@ def on_whole_grid(fit: Fit) -> Fit:
         return fit
     joints = model.workspace.joints
     assert joints is not None
-    balances_of_joints = np.zeros(model.equations.height - fit.equations.height)
+    errors = fit.equations.model_errors
+    balances_of_joints = np.zeros(model.equations.model_errors.start - errors.start)
+    whole_spread, spread = (of.equations.grid.model_errors.parameters.spread for of in (model, fit))
+    wider = (whole_spread / spread[joints.errors]) ** 2
+
+    def by_row(values: Floats, factor: Floats | float) -> Floats:
+        of_errors = factor * values[errors][joints.errors]
+        parts = balances_of_joints, values[: errors.start], of_errors, values[errors.stop :]
+        return np.concatenate(parts)
+
     whole = replace(
         fit,
         model=model,
-        shift=None if fit.shift is None else np.concatenate((balances_of_joints, fit.shift)),
+        shift=None if fit.shift is None else by_row(fit.shift, 1.0),
+        model_variance=wider * fit.model_variance[joints.errors],
         alternatives=tuple(_carried(joints, fit, fit.alternatives)),
         rivals=partial(_rivals, joints, fit),
     )
     linear = model.equations.linearise(joints.whole_state(fit.state), fit.readings)
-    whole.solve(linear, np.concatenate((balances_of_joints, fit.variance)))
+    whole.solve(linear, by_row(fit.variance, wider))
     # The solve is for the multipliers. In a series it has the error bars' variances, and strays.
     whole.state = linear.state
     whole.factors = fit.factors

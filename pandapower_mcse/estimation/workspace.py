@@ -67,7 +67,7 @@ class Workspace:
     def sweep_plan(self) -> SweepPlan | None:
         """The order of the sweeps, or None if they cannot solve this configuration."""
         suits = self.terms.prior and is_radial(self.equations)
-        return plan_sweeps(self.equations) if suits else None
+        return plan_sweeps(self.equations, self.factors) if suits else None
 
     @cached_property
     def sparsity(self) -> Sparsity:

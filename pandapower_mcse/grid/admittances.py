@@ -1,11 +1,12 @@
 """The energised grid as admittances between nodes, and its no-load solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, accumulate, distinct, marked
+from .model_errors import ModelErrors, apply_errors
 from .no_load import Admittances, Strength, components
 
 
@@ -16,6 +17,13 @@ class Terminals(NamedTuple):
     indptr: Ints
     node: Ints
     admittance: Complexes
+
+
+class Perturbed(NamedTuple):
+    """A grid's terminals at some values of its model errors."""
+
+    terminals: Terminals
+    slopes: Complexes  # of their currents by the errors, in the order of `ModelErrors.pattern`
 
 
 class SetPoints(NamedTuple):
@@ -54,6 +62,7 @@ class Grid:
     neutral_node: Ints  # by site: the node that a neutral adds, or -1
     exists: Bools  # by terminal: false for a phase that is not there
     floating: Ints  # the nodes of the parts without earth
+    model_errors: ModelErrors
     phases: int = 1
 
     @property
@@ -97,6 +106,35 @@ class Grid:
         terminals = self.terminals_of(np.array([branch]))
         indptr = self.terminals.indptr
         return slice(indptr[terminals.min()], indptr[terminals.max() + 1])
+
+    def entries_at(self, terminal: Ints, node: Ints, among: int) -> Ints:
+        """Return where these terminals have their admittances to these nodes; -1 for nowhere.
+
+        They are `among` the first so many terminals, whose nodes must be in ascending order.
+        """
+        indptr = self.terminals.indptr[: among + 1]
+        places = (self.size * np.arange(among)).repeat(indptr[1:] - indptr[:-1])
+        places += self.terminals.node[: indptr[-1]]
+        wanted = self.size * terminal + node
+        entry = places[:-1].searchsorted(wanted)
+        return np.where(places[entry] == wanted, entry, -1)
+
+    def perturbed(self, errors: Floats, voltage: Complexes) -> Perturbed:
+        """Return the admittances with these model errors, and their effect at these voltages."""
+        model = self.model_errors
+        terminals = self.terminals
+        slopes = np.zeros(len(model.pattern.columns), complex)
+        if model.size:
+            terminals = terminals._replace(admittance=terminals.admittance.copy())
+            apply_errors(model, terminals.node, errors, voltage, terminals.admittance, slopes)
+        return Perturbed(terminals, slopes)
+
+    def corrected(self, errors: Floats) -> "Grid":
+        """Return the exact grid whose admittances include these model errors."""
+        if not len(errors):
+            return self
+        terminals = self.perturbed(errors, self.start).terminals
+        return replace(self, terminals=terminals, model_errors=ModelErrors.none(len(terminals.at)))
 
 
 class BranchModels(NamedTuple):
@@ -229,4 +267,5 @@ def build_grid(
         floating=nodes[:0],
         neutral_node=np.broadcast_to(-1, size),
         exists=np.broadcast_to(True, len(terminals.at)),
+        model_errors=ModelErrors.none(len(terminals.at)),
     )

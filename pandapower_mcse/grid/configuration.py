@@ -1,14 +1,16 @@
 """The measurement configuration: what is read where. It stays the same while values change."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Bools, Floats, Ints
+from ..assumptions.meters import LEAST_LIVE_VOLTAGE
+from ..linalg.arrays import Bools, Floats, Ints, marked
 from .admittances import Grid
 from .network import Network
-from .quantities import NO_TERMINAL, Quantities, by_phases
+from .quantities import LINE_TO_LINE, MAGNITUDE, NO_TERMINAL, Quantities, by_phases
 from .state import Injections
 from .three_phases import source_terminals
 
@@ -58,7 +60,7 @@ class Configuration:
     shift: Floats
 
     def readings(self, value: Floats, std_dev: Floats, rows: Ints | None = None) -> Readings:
-        """A table's columns in the model's units.
+        """A table's columns in the model's units. Voltages that cannot be are left out.
 
         `rows` are the sensors' rows in another table than the first, with -1 for a silent sensor.
         """
@@ -68,7 +70,22 @@ class Configuration:
         else:
             value = np.append(value, 0)[rows]
             std_dev = np.append(std_dev, np.inf)[rows]
-        return Readings(self.unit * value + self.shift, (self.unit * std_dev) ** 2)
+        value = self.unit * value + self.shift
+        return Readings(value, np.where(self.is_dead(value), np.inf, (self.unit * std_dev) ** 2))
+
+    @cached_property
+    def _least_value(self) -> Floats:
+        grid = self.network.grid
+        kind = self.quantities.kind
+        node = grid.terminals.at[self.quantities.terminal]
+        # Without earth, any phase may lie at the potential of earth.
+        is_earthed = ~marked(grid.size, grid.floating)[node]
+        is_voltage = ((kind == MAGNITUDE) & is_earthed) | (kind == LINE_TO_LINE)
+        return np.where(is_voltage, LEAST_LIVE_VOLTAGE * np.abs(grid.start[node]), -np.inf)
+
+    def is_dead(self, value: Floats) -> Bools:
+        """Mark the readings, in the model's units, of a voltage that no live bus can have."""
+        return value < self._least_value
 
     def in_table_units(self, value: Floats) -> Floats:
         """A value for each reading, from the model's units back to the table's."""

@@ -46,8 +46,10 @@ def across(grid: Grid, node: Ints, connection: Ints) -> Across:
 class WithConnections(MeasurementFunctions):
     """Corrects the nodes' balances, which are its first rows, from wye to the true connection."""
 
-    def __init__(self, grid: Grid, quantities: Quantities, injections: Injections) -> None:
-        super().__init__(grid, quantities)
+    def __init__(
+        self, grid: Grid, quantities: Quantities, width: int, injections: Injections
+    ) -> None:
+        super().__init__(grid, quantities, width)
         connection = injections.connection
         chosen = np.flatnonzero(connection != WYE)
         self._across = across(grid, injections.node[chosen], connection[chosen])

@@ -40,6 +40,10 @@ class Outlets(NamedTuple):
             scipy.sparse.csr_array((current_sign.ravel(), cells), shape).T.tocsr(),
         )
 
+    def within(self, nodes: Ints, which: Ints | slice = slice(None)) -> "Outlets":
+        """Return some of them, in the numbering of these nodes, at which they must lie."""
+        return Outlets(self.voltage[which][:, nodes], self.current[nodes][:, which])
+
     def currents(self, power: Complexes, voltage: Complexes) -> Complexes:
         """By node, what these powers feed in at these voltages."""
         return self.current @ np.conj(power / (self.voltage @ voltage))
@@ -50,6 +54,8 @@ class CurrentFlow:
 
     Attributes:
         admittance: (terminals, nodes).
+        is_free: (nodes, 1): false where a source holds the voltage.
+        matrix: The nodes' admittances, with a row of the identity for each that is held.
     """
 
     def __init__(self, grid: Grid, outlets: Outlets, power: Complexes, voltage: Complexes) -> None:
@@ -62,17 +68,19 @@ class CurrentFlow:
         )
         unbalance = unbalance_nodes(grid.sites, len(grid.slack.node) if grid.phases > 1 else 0)
         held = np.concatenate((grid.slack.node, grid.sources.node, unbalance.ravel()))
-        self._is_free = ~marked(grid.size, held)[:, None]
-        free = scipy.sparse.diags_array(self._is_free.ravel().astype(float))
-        matrix = free @ self.admittance[: grid.size] + (scipy.sparse.eye_array(grid.size) - free)
-        self._factors = scipy.sparse.linalg.splu(matrix.tocsc())
+        self.is_free = ~marked(grid.size, held)[:, None]
+        free = scipy.sparse.diags_array(self.is_free.ravel().astype(float))
+        self.matrix = free @ self.admittance[: grid.size] + (
+            scipy.sparse.eye_array(grid.size) - free
+        )
+        self._factors = scipy.sparse.linalg.splu(self.matrix.tocsc())
         self.outlets = outlets
         self._voltage = voltage[:, None]
         self._fed = outlets.currents(power[:, None], self._voltage)
 
     def response(self, current: Complexes) -> Complexes:
         """The voltages that these further currents into the nodes add."""
-        return self._factors.solve(current * self._is_free)
+        return self._factors.solve(current * self.is_free)
 
     def swept(self, current: Complexes) -> Complexes:
         """The voltages where all that is fed in has these currents."""

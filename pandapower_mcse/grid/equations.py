@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.arrays import Complexes, Floats, Ints, accumulate
+from ..linalg.arrays import Complexes, Floats, Ints, accumulate, marked
 from ..linalg.fronts import NO_FRONT
 from ..linalg.least_squares import Layout
 from ..linalg.sparse import Rows
@@ -71,10 +71,11 @@ def _following(rows: slice, count: int) -> slice:
 
 
 class Equations:
-    """Rows in this order: `exact`, `readings`, `set_points`, and `quadratures`.
+    """Rows in this order: `exact`, `readings`, `set_points`, `quadratures` and `model_errors`.
 
     There is a quadrature row for each current magnitude. It carries the curvature of |I|, without
-    which a small current is thrown about from one linearisation to the next.
+    which a small current is thrown about from one linearisation to the next. The rows of the
+    model errors are their prior.
     """
 
     def __init__(self, configuration: Configuration) -> None:
@@ -91,7 +92,9 @@ class Equations:
     def _lay_out_columns(self) -> None:
         grid = self.grid
         injections = self.injections
-        self.width = 2 * (grid.size + injections.size) + grid.islands
+        self.first_reference = 2 * (grid.size + injections.size)
+        self.first_error = self.first_reference + grid.islands
+        self.width = self.first_error + grid.model_errors.size
         self.injection_columns = 2 * (grid.size + injections.non_slack[:, None]) + np.arange(2)
         # The prior's rows: (non-slack, terms, 2) columns of P and Q, and each term's weight.
         terms, self.prior_weights = injections.of_prior()
@@ -105,13 +108,17 @@ class Equations:
         self.readings = _following(self.exact, len(self.quantities.kind))
         self.set_points = _following(self.readings, len(set_points.kind))
         self.quadratures = _following(self.set_points, len(currents))
-        self.height = self.quadratures.stop
+        errors = self.grid.model_errors
+        self.model_errors = _following(self.quadratures, errors.size)
+        self._error_rows = errors.prior_rows(self.first_error)
+        self.height = self.model_errors.stop
         self.currents = self.readings.start + currents
         self.slack_rows = self.set_points.start + np.arange(len(self.grid.slack.node))
         of_phasors = (set_points.kind >= INFEED_ANGLE) & (set_points.kind <= REFERENCE_ANGLE)
         self.source_phasor_rows = self.set_points.start + of_phasors.nonzero()[0]
-        self._unused = np.zeros(self.height)  # the variances, were only the exact rows in use
+        self._unused = np.zeros(self.height)  # the variances without any reading or set point
         self._unused[self.exact.stop :] = np.inf
+        self._unused[self.model_errors] = errors.parameters.spread**2
         self.target = np.zeros(self.height)
         self.target[self.exact] = exact_target
         self.target[self.set_points] = set_points.target
@@ -124,9 +131,9 @@ class Equations:
         triples = self.injections.triples
         self.functions: MeasurementFunctions
         if triples is not None and (triples.connection != WYE).any():
-            self.functions = WithConnections(self.grid, rows, self.injections)
+            self.functions = WithConnections(self.grid, rows, self.width, self.injections)
         else:
-            self.functions = MeasurementFunctions(self.grid, rows)
+            self.functions = self.functions_of(rows)
 
     def _classify_rows(self) -> None:
         # Among all rows:
@@ -135,12 +142,13 @@ class Equations:
         self.current_angles = (kind == h.CURRENT_ANGLE).nonzero()[0]
         self.without_slope_at_no_load = (kind >= h.CURRENT).nonzero()[0]
         # Only a row of one variable is safe to square.
-        self.augmented = self.functions.indptr[1:] - self.functions.indptr[:-1] > 1
+        lengths = self.functions.indptr[1:] - self.functions.indptr[:-1]
+        self.augmented = np.append(lengths > 1, np.zeros(self.grid.model_errors.size, bool))
         self.augmented[self.exact] = self.augmented[self.set_points] = True
 
         # Among the readings:
         read = self.quantities
-        self.phasors = (read.relative_to >= self.width - self.grid.islands).nonzero()[0]
+        self.phasors = (read.relative_to >= self.first_reference).nonzero()[0]
         self.is_voltage = (read.kind >= h.MAGNITUDE) & (read.kind <= h.LINE_TO_LINE)
         self.is_voltage_magnitude = self.is_voltage & (read.kind != h.ANGLE)
         self.is_per_unit = self.is_voltage | (read.kind == h.CURRENT_ANGLE)
@@ -156,14 +164,32 @@ class Equations:
         damping = np.zeros(self.width)
         injections = self.injections
         of_slack = (1e-4 / injections.scale) ** 2
-        damping[2 * self.grid.size : -self.grid.islands] = np.where(
+        damping[2 * self.grid.size : self.first_reference] = np.where(
             injections.is_slack.repeat(2), of_slack, 0
         )
         return damping
 
+    def functions_of(self, quantities: Quantities) -> MeasurementFunctions:
+        """Prepare the evaluation of any quantities at a state of these equations."""
+        return MeasurementFunctions(self.grid, quantities, self.width)
+
+    @cached_property
+    def _pattern(self) -> Rows:
+        measured = Rows(self.functions.indptr, self.functions.columns, np.zeros(0))
+        return measured.above(self._error_rows)
+
+    def evaluated(self, state: Floats) -> Evaluated:
+        """Return the values and slopes of all rows."""
+        value, rows = self.functions(state)
+        indptr, columns, of_errors = self._pattern
+        return Evaluated(
+            np.concatenate((value, self._error_rows.times(state))),
+            Rows(indptr, columns, np.concatenate((rows.values, of_errors))),
+        )
+
     def _expansion(self, voltage: Complexes) -> Expansion:
         state = state_of(voltage, self.width - 2 * self.grid.size)
-        return Expansion(state, *self.functions(state))
+        return Expansion(state, *self.evaluated(state))
 
     @cached_property
     def at_start(self) -> Expansion:
@@ -191,7 +217,7 @@ class Equations:
         elif refine:
             if self.grid.phases > 1:
                 state = with_sources_in_step(self.grid, self.injections, state)
-            value, rows = self.functions(state)
+            value, rows = self.evaluated(state)
             if len(self.grid.floating):
                 balance_currents(self._floating_entries, state, value, rows)
         else:
@@ -206,7 +232,7 @@ class Equations:
     def _wrap_alike(self, residual: Floats, readings: Readings) -> None:
         """A reference half a turn away must not split the phasors into two groups."""
         rows = self.phasors
-        island = self.quantities.relative_to[rows] - (self.width - self.grid.islands)
+        island = self.quantities.relative_to[rows] - self.first_reference
         weight = np.where(readings.used[rows], np.where(self.is_voltage[rows], 1, 1e-6), 0)
         mean = accumulate(island, weight * np.exp(1j * residual[rows]), self.grid.islands)
         centre = np.angle(mean)[island]
@@ -215,8 +241,8 @@ class Equations:
     def around(self, fixed: Expansion, state: Floats) -> Evaluated:
         """Values and slopes of a fixed linearisation, but for the currents, which have none."""
         anchor, value, rows = fixed
-        true_value, true_rows = self.functions(state)
-        follows = self.functions.quantities.kind >= h.CURRENT
+        true_value, true_rows = self.evaluated(state)
+        follows = marked(self.height, self.without_slope_at_no_load)
         slope = np.where(follows.repeat(np.diff(rows.indptr)), true_rows.values, rows.values)
         value = np.where(follows, true_value, value + rows.times(state - anchor))
         return Evaluated(value, rows._replace(values=slope))
@@ -230,7 +256,7 @@ class Equations:
     def current_sizes(self, state: Floats) -> Floats:
         """|I| at each reading of a current's angle."""
         terminal = self.functions.quantities.terminal[self.current_angles]
-        return MeasurementFunctions(self.grid, Quantities.at(h.CURRENT, terminal))(state).value
+        return self.functions_of(Quantities.at(h.CURRENT, terminal))(state).value
 
     def variance(self, readings: Readings, set_points: Floats | float = np.inf) -> Floats:
         """Every row's variance, given those of the set points: 0 if exact, infinite if unused."""
@@ -278,5 +304,6 @@ class Equations:
         of_injections = grid.front[grid.nodes_at(grid.site[self.injections.node])].max(axis=1)
         at_nodes = np.append(grid.front, of_injections).repeat(2)
         of_references = grid.size + np.arange(grid.islands)
-        variable_front = np.concatenate((at_nodes, of_references, extra_front))
+        of_errors = grid.model_errors.parameters.front
+        variable_front = np.concatenate((at_nodes, of_references, of_errors, extra_front))
         return Layout(augmented, row_front, variable_front, ill_conditioned)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..linalg.arrays import Complexes
+from .admittances import Grid
 from .network import Network
 
 
@@ -37,11 +38,10 @@ class TapChanger(NamedTuple):
         """The change that moves it by so many steps."""
         return Change(self.table, self.index, "tap_pos", self.position + steps)
 
-    def slope(self, network: Network) -> Complexes:
-        """The derivative of its branch's admittances by the position, where it stands there.
+    def slope(self, network: Network, grid: Grid) -> Complexes:
+        """The derivative of its branch's admittances by the position, in this grid.
 
         The difference of a whole step would not do. Its second-order part, through so large an
         admittance, is a flow of reactive power that a meter would seem to see.
         """
-        grid = network.grid
         return self.growth * grid.terminals.admittance[grid.entries_of(self.branch(network))]

@@ -6,6 +6,9 @@ feeder keeps an eighth of its sites.
 
 A phase that a remaining site lacks is eliminated too. Its node is idle: it keeps its number, but is
 in no equation, and its voltage in the state means nothing.
+
+The lines of a run of joints have one impedance error between them, since only a common factor
+leaves the joints' voltages as they are. Its variance is that of the run's summed impedance.
 """
 
 from dataclasses import replace
@@ -18,6 +21,7 @@ import scipy.sparse.linalg
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, distinct, marked
 from .admittances import Grid, Terminals
 from .configuration import Configuration
+from .merged_errors import ends_that_remain, merged_errors
 from .no_load import components
 from .quantities import by_phases
 from .state import WYE, Estimate, state_of, voltage_of
@@ -37,6 +41,7 @@ class WithoutJoints(NamedTuple):
     nodes: Ints  # of the whole grid, those that remain
     is_idle: Bools  # beside them
     spreading: scipy.sparse.csr_array  # from their voltages to those of all nodes
+    errors: Ints  # by model error of the whole grid, the one that stands for it
 
     def narrowed(self, voltages: Floats) -> Floats:
         """The part that remains of the voltages of the whole grid's state."""
@@ -48,12 +53,15 @@ class WithoutJoints(NamedTuple):
         voltages = state_of(self.spreading @ voltage_of(state, kept), 0)
         is_solved = ~self.is_idle
         voltages.reshape(-1, 2)[self.nodes[is_solved]] = state[: 2 * kept].reshape(-1, 2)[is_solved]
-        return np.concatenate((voltages, state[2 * kept :]))
+        first_error = len(state) - self.configuration.network.grid.model_errors.size
+        errors = state[first_error:][self.errors]
+        return np.concatenate((voltages, state[2 * kept : first_error], errors))
 
     def whole_estimate(self, estimate: Estimate) -> Estimate:
         """That of the whole grid, for one whose power flow holds exactly."""
         voltage = self.spreading @ estimate.voltage
-        return Estimate(voltage, voltage, estimate.injection, np.abs(voltage))
+        errors = estimate.model_errors[self.errors]
+        return Estimate(voltage, voltage, estimate.injection, np.abs(voltage), errors)
 
 
 def _rows_of(terminals: Terminals, nodes: int) -> scipy.sparse.csr_array:
@@ -152,6 +160,7 @@ def _smaller_grid(grid: Grid, sites: Ints, terminals: Ints, joined: scipy.sparse
     """With these sites and terminals. The first of those are the sites' nodes."""
     nodes = terminals[: joined.shape[1]]
     node = _numbers(nodes, grid.size)
+    joined.sort_indices()
     return replace(
         grid,
         size=len(nodes),
@@ -189,7 +198,7 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
     further = distinct(read[read >= grid.size])
     needed_nodes = _needed_nodes(grid, read)
     in_use = np.concatenate((needed_nodes, configuration.injections.node, rows[further].indices))
-    needed = marked(grid.sites, grid.site[in_use])
+    needed = marked(grid.sites, np.append(grid.site[in_use], ends_that_remain(grid)))
     remains = _remaining_sites(grid, needed)
     sites = np.flatnonzero(remains)
     if grid.sites - len(sites) < max(_LEAST_JOINTS, _LEAST_SHARE * grid.sites):
@@ -201,6 +210,9 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
     spreading = _spreading(rows[: grid.size], remains[grid.site] & ~is_idle)[:, nodes]
     joined = _joined(rows[terminals], spreading, nodes, is_idle[nodes])
     smaller = _smaller_grid(grid, sites, terminals, joined)
+    terminal = _numbers(terminals, len(grid.terminals.at))
+    merged = merged_errors(grid, smaller, remains, terminal, spreading)
+    smaller = replace(smaller, model_errors=merged.model_errors)
     bus_node = _numbers(sites, grid.sites)[network.bus_node]
     node = _numbers(nodes, grid.size)
     quantities = configuration.quantities
@@ -215,8 +227,8 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
         ),
         injections=configuration.injections._replace(node=node[configuration.injections.node]),
         quantities=quantities._replace(
-            terminal=_numbers(terminals, len(grid.terminals.at))[quantities.terminal],
+            terminal=terminal[quantities.terminal],
             relative_to=np.where(is_node, of_node, relative_to - 2 * (grid.size - len(nodes))),
         ),
     )
-    return WithoutJoints(reduced, nodes, is_idle[nodes], spreading)
+    return WithoutJoints(reduced, nodes, is_idle[nodes], spreading, merged.of_whole)

@@ -17,6 +17,8 @@ SIDES = {
     "impedance": ("from", "to"),
 }
 METERED_SIDES = SIDES | {"switch": ("from", "to")}
+NEUTRAL_COLUMN = "vm_n_pu"
+LINE_TO_LINE_COLUMNS = ("vm_ab_pu", "vm_bc_pu", "vm_ca_pu")
 Labels = Any  # the index of a table, which only the readers and the results look into
 
 
@@ -40,6 +42,14 @@ class Elements:
     only_phase: Ints | None = None  # the one that its table says it is on, else -1
 
 
+class BranchRatings(NamedTuple):
+    """What a table of branches says that they may carry. It may change after an estimate."""
+
+    nameplate_ka: Floats  # (rows, sides)
+    max_loading: Floats  # by row, NaN where the table has none
+    neutral_ka: Floats | None  # by row, for lines alone
+
+
 class Branches(NamedTuple):
     """Arrays are (rows, sides). Node and terminal are -1 where there is no voltage or no flow."""
 
@@ -48,10 +58,15 @@ class Branches(NamedTuple):
     node: Ints
     terminal: Ints
     ka_per_mva: Floats  # at 1 p.u.
-    rated_ka: Floats
-    max_loading: Floats  # (rows,), NaN where the table has none
+    ratings: BranchRatings
+    rating_factor: Floats | float = 1.0  # from the nameplate to the current at 100 % loading
     by_power: bool = False  # whether the loading is the current's times the voltage
     share: Floats | None = None  # of three phases' power that its conductors carry at one current
+
+    @property
+    def rated_ka(self) -> Floats:
+        """The current at each side at a loading of 100 %."""
+        return self.ratings.nameplate_ka * self.rating_factor
 
 
 class Shunts(NamedTuple):
@@ -112,6 +127,7 @@ class Network:
     line_ohm_per_km: Floats | None  # at the lines' temperatures, where the net asks for that
     assumptions: Assumptions
     has_conductors: bool  # whether the net describes any element conductor by conductor
+    further_voltages: tuple[str, ...] = ()  # the columns that a bus has beyond `runpp_3ph`'s
 
     def sided(self, name: str) -> Branches | None:
         """The table of this name, if its readings have sides."""
@@ -138,6 +154,25 @@ class Network:
     def bus_phases(self) -> Bools:
         """(buses, phases): those that each has."""
         return self.grid.phases_at(self.bus_node)
+
+    @cached_property
+    def is_delta(self) -> Bools:
+        """By bus, whether its voltages mean something only between lines.
+
+        That is so without earth and neutral, and where a delta is earthed off its centre.
+        """
+        grid = self.grid
+        if grid.phases == 1 or not self.has_conductors:
+            return np.zeros(len(self.bus_node), bool)
+        nodes = grid.nodes_at(self.bus_node)
+        voltage = grid.start[nodes]
+        to_earth = np.abs(voltage)
+        between = np.abs(voltage - np.roll(voltage, 1, axis=1)) / np.sqrt(3)
+        is_off_centre = (np.ptp(to_earth, axis=1) > 0.2) & (np.ptp(between, axis=1) < 0.1)
+        is_unearthed = np.isin(nodes[:, 0], grid.floating) & (grid.neutral_node[self.bus_node] < 0)
+        phases = self.bus_phases.sum(axis=1)
+        is_delta = (is_unearthed & (phases > 1)) | (is_off_centre & (phases == 3))
+        return is_delta & (self.bus_node >= 0)
 
 
 def loading_percent(current_ka: Floats, rated_ka: Floats) -> Floats:

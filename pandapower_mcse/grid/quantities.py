@@ -8,7 +8,8 @@ import numpy as np
 from ..linalg.arrays import Complexes, Floats, Ints
 from ..linalg.compiling import compiled, subroutine
 from ..linalg.sparse import Rows
-from .admittances import Grid, Terminals
+from .admittances import Grid, Perturbed, Terminals
+from .state import voltage_of
 
 ACTIVE, REACTIVE, MAGNITUDE, ANGLE, LINE_TO_LINE = range(5)
 CURRENT, CURRENT_ANGLE, CURRENT_QUADRATURE = range(5, 8)
@@ -66,31 +67,40 @@ class Phases(NamedTuple):
 
 
 class Functions(NamedTuple):
-    """What `evaluate` needs: the quantities, the pattern of their Jacobian, and the terminals."""
+    """What `evaluate` needs of the quantities, and the pattern of their Jacobian."""
 
     kind: Ints
     terminal: Ints
     indptr: Ints
     columns: Ints
-    terminals: Terminals
+    error_bounds: Ints  # where each terminal's slopes by the model errors begin
 
 
-def _functions_of(quantities: Quantities, terminals: Terminals, nodes: int) -> Functions:
+def _functions_of(quantities: Quantities, grid: Grid, width: int) -> Functions:
+    terminals = grid.terminals
+    errors = grid.model_errors.pattern
     kind = quantities.kind
     terminal = quantities.terminal
-    at_terminal = terminals.indptr[terminal + 1] - terminals.indptr[terminal]
-    touched_nodes = np.where(terminal >= 0, at_terminal, 0)
-    length = np.where((kind == MAGNITUDE) | (kind == ANGLE), 1, 2 * touched_nodes)
+    bounds = 2 * terminals.indptr + errors.indptr
+    at_terminal = np.where(terminal >= 0, bounds[terminal + 1] - bounds[terminal], 0)
+    length = np.where((kind == MAGNITUDE) | (kind == ANGLE), 1, at_terminal)
     indptr = np.zeros(len(kind) + 1, np.int64)
     (length + quantities.summed + (quantities.relative_to >= 0)).cumsum(out=indptr[1:])
     columns = np.empty(indptr[-1], np.int64)
-    _fill_columns(quantities, terminals, nodes, columns)
-    return Functions(kind, terminal, indptr, columns, terminals)
+    _fill_columns(quantities, terminals, errors, grid.size, width - grid.model_errors.size, columns)
+    return Functions(kind, terminal, indptr, columns, errors.indptr)
 
 
 @compiled
-def _fill_columns(quantities: Quantities, terminals: Terminals, nodes: int, columns: Ints) -> None:
-    """A row has its voltages, then its injections, then what it is relative to."""
+def _fill_columns(
+    quantities: Quantities,
+    terminals: Terminals,
+    errors: Rows,
+    nodes: int,
+    first_error: int,
+    columns: Ints,
+) -> None:
+    """A row has its voltages, its model errors, its injections, and what it is relative to."""
     e = 0
     for r in range(len(quantities.kind)):
         kind = quantities.kind[r]
@@ -102,6 +112,9 @@ def _fill_columns(quantities: Quantities, terminals: Terminals, nodes: int, colu
             for i in range(2 * terminals.indptr[t], 2 * terminals.indptr[t + 1]):
                 columns[e] = 2 * terminals.node[i >> 1] + (i & 1)
                 e += 1
+            for i in range(errors.indptr[t], errors.indptr[t + 1]):
+                columns[e] = first_error + errors.columns[i]
+                e += 1
         for i in range(quantities.summed[r]):
             columns[e] = 2 * (nodes + quantities.first[r] + i) + kind
             e += 1
@@ -111,10 +124,12 @@ def _fill_columns(quantities: Quantities, terminals: Terminals, nodes: int, colu
 
 
 @compiled
-def evaluate(functions: Functions, x: Floats, phase: Floats, value: Floats, slope: Floats) -> None:
+def evaluate(
+    functions: Functions, grid: Perturbed, x: Floats, phase: Floats, value: Floats, slope: Floats
+) -> None:
     """Fills the last three: each node's cosine and sine, h(x), and the entries of H."""
-    kinds, terminal, indptr, columns, terminals = functions
-    at, bounds, node, admittance = terminals
+    kinds, terminal, indptr, columns, error_bounds = functions
+    at, bounds, node, admittance = grid.terminals
     index = np.uint64  # spares the test for negative ones
     for i in range(len(phase)):
         phase[i, 0] = math.cos(x[2 * i])
@@ -161,6 +176,9 @@ def evaluate(functions: Functions, x: Floats, phase: Floats, value: Floats, slop
                 slope[index(e)] = turning
                 slope[index(e + 1)] = growing
                 e += 2
+            for i in range(error_bounds[index(t)], error_bounds[index(t + 1)]):
+                slope[index(e)] = c * grid.slopes[index(i)].real - d * grid.slopes[index(i)].imag
+                e += 1
         for i in range(e, indptr[r + 1]):
             total -= x[index(columns[index(i)])]
             slope[index(i)] = -1.0
@@ -205,12 +223,13 @@ def _of_current(kind: int, a: float, b: float) -> _AtTerminal:
 class MeasurementFunctions:
     """A list of quantities on a grid, ready to be evaluated at any state."""
 
-    def __init__(self, grid: Grid, quantities: Quantities) -> None:
+    def __init__(self, grid: Grid, quantities: Quantities, width: int) -> None:
+        """`width` is the length of the state."""
         self.grid = grid
         self.quantities = quantities
         parts, self._first_part = by_phases(quantities)
         self._has_sums = parts is not quantities
-        self.arrays = _functions_of(parts, grid.terminals, grid.size)
+        self.arrays = _functions_of(parts, grid, width)
         self.indptr = self.arrays.indptr
         self.columns = self.arrays.columns
         if self._has_sums:
@@ -226,7 +245,10 @@ class MeasurementFunctions:
         """The values and their Jacobian."""
         value = np.empty(len(self.arrays.kind))
         slope = np.empty(len(self.arrays.columns))
-        evaluate(self.arrays, state, np.empty((self.grid.size, 2)), value, slope)
+        grid = self.grid
+        errors = grid.model_errors.in_state(state)
+        perturbed = grid.perturbed(errors, voltage_of(state, grid.size if len(errors) else 0))
+        evaluate(self.arrays, perturbed, state, np.empty((grid.size, 2)), value, slope)
         if self._has_sums:
             value = np.add.reduceat(value * self._weight, self._first_part)
             slope *= self._slope_weight

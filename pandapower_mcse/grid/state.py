@@ -1,6 +1,6 @@
 """The state: [angle, magnitude] by node, then [P, Q] by injection, feeding positive.
 
-Last comes, for each island, the angle from which its phasor units count.
+Then comes, for each island, the angle from which its phasor units count. The model errors are last.
 """
 
 from typing import NamedTuple
@@ -89,6 +89,16 @@ def magnitudes_of(state: Floats, nodes: int) -> Floats:
     return state[1 : 2 * nodes : 2]
 
 
+def powers_of(grid: Grid, state: Floats) -> Complexes:
+    """Return the complex power of each injection, as a view of the state."""
+    return state[2 * grid.size : -grid.islands - grid.model_errors.size].view(complex)
+
+
+def grid_at(grid: Grid, state: Floats) -> Grid:
+    """Return the grid with its admittances corrected by the model errors of this state."""
+    return grid.corrected(grid.model_errors.in_state(state))
+
+
 class Estimate(NamedTuple):
     """What the result tables are computed from."""
 
@@ -96,6 +106,7 @@ class Estimate(NamedTuple):
     flow_voltage: Complexes  # the same without the power flow's tolerances, for the branch flows
     injection: Complexes  # by injection
     magnitude: Floats  # the column |v|, which a linearised model keeps apart from `voltage`
+    model_errors: Floats
 
 
 def anchored_voltage(grid: Grid, state: Floats, refine: bool) -> tuple[Complexes, Complexes]:
@@ -114,8 +125,9 @@ def physical_estimate(grid: Grid, state: Floats, refine: bool) -> Estimate:
     return Estimate(
         voltage=voltage,
         flow_voltage=voltage,
-        injection=state[2 * grid.size : -grid.islands].view(complex),
+        injection=powers_of(grid, state),
         magnitude=magnitudes_of(state, grid.size),
+        model_errors=grid.model_errors.in_state(state),
     )
 
 

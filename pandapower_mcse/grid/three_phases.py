@@ -29,6 +29,7 @@ from .conductors import (
     node_numbers,
     phase_blocks,
 )
+from .model_errors import ModelErrors
 from .state import Injections
 
 # Line to line ab, bc and ca; then the negative sequence.
@@ -194,6 +195,7 @@ def by_phase(
     inner = 3 * single.size + np.arange(len(slacks))
     wards = (3 * single.sources.node[:, None] + np.arange(3)).ravel()
     sources = _sources(single, source, kilovolts)
+    terminals = _terminals_by_phase(conductors, nodes, len(site), sources)
 
     def by_node(balanced: Complexes) -> Complexes:
         if unloaded is None:
@@ -205,7 +207,7 @@ def by_phase(
     return replace(
         single,
         size=len(site),
-        terminals=_terminals_by_phase(conductors, nodes, len(site), sources),
+        terminals=terminals,
         level=single.level[site],
         slack=single.slack._replace(node=inner),
         regulated=single.regulated._replace(node=3 * single.regulated.node),
@@ -219,6 +221,7 @@ def by_phase(
         floating=np.flatnonzero(unloaded.is_floating[site]) if unloaded else inner[:0],
         neutral_node=nodes[:, N],
         exists=_existing_terminals(conductors, len(slacks)),
+        model_errors=ModelErrors.none(len(terminals.at)),
     )
 
 

@@ -12,8 +12,17 @@ from ..errors import InputError, listing, warn
 from ..estimation.options import BUS_LISTS, Options
 from ..grid.admittances import SetPoints, VoltageControl, build_grid
 from ..grid.conductors import Balanced, Conductors, Unloaded, as_balanced
-from ..grid.network import SIDES, Branches, Elements, Network
+from ..grid.network import (
+    LINE_TO_LINE_COLUMNS,
+    NEUTRAL_COLUMN,
+    SIDES,
+    Branches,
+    BranchRatings,
+    Elements,
+    Network,
+)
 from ..grid.three_phases import by_phase
+from ..grid.uncertain_branches import with_model_errors
 from ..linalg.arrays import Floats, Ints, side_by_side
 from ..prior.ratings import MACHINE, SLACK
 from .assumptions import read_assumptions
@@ -39,8 +48,12 @@ NetworkReader = Callable[[Net], Network]  # `read_network` with its other argume
 _NONE = np.zeros(0, np.int64)
 
 
+def _derating(table: pd.DataFrame) -> Floats:
+    return column(table, "df", 1.0) * column(table, "parallel", 1.0)
+
+
 def _rated_ka(name: str, table: pd.DataFrame) -> Floats:
-    share = column(table, "df", 1.0) * column(table, "parallel", 1.0)
+    share = _derating(table)
     if name == "line":
         return (column(table, "max_i_ka") * share)[:, None].repeat(2, axis=1)
     if name == "impedance":
@@ -48,6 +61,17 @@ def _rated_ka(name: str, table: pd.DataFrame) -> Floats:
     power = "sn_mva" if name == "trafo" else "sn_{}_mva"
     ratio = [column(table, power.format(s)) / column(table, f"vn_{s}_kv") for s in SIDES[name]]
     return side_by_side(*ratio) * share[:, None] / np.sqrt(3)
+
+
+def read_branch_ratings(net: Net, name: str) -> BranchRatings:
+    """Read those of one table. A line's neutral is rated like its phases, unless it has its own."""
+    table = net[name]
+    nameplate_ka = _rated_ka(name, table)
+    neutral_ka = None
+    if name == "line":
+        neutral_ka = column(table, "max_i_n_ka") * _derating(table)
+        neutral_ka = np.where(np.isnan(neutral_ka), nameplate_ka[:, 0], neutral_ka)
+    return BranchRatings(nameplate_ka, column(table, "max_loading_percent"), neutral_ka)
 
 
 def _branches(
@@ -61,25 +85,25 @@ def _branches(
     ends = energised.sides(name, energised.case.ends)
     terminal = energised.sides(name, energised.terminal)
     ka_per_mva = 1 / (np.sqrt(3) * energised.case.kilovolts[ends])
-    rated_ka = _rated_ka(name, table)
+    rating_factor: Floats | float = 1.0
     by_power = name.startswith("trafo") and user_options(net).get("trafo_loading") == "power"
     if by_power:
         kilovolts = side_by_side(*(column(table, f"vn_{side}_kv") for side in SIDES[name]))
-        rated_ka = rated_ka * np.sqrt(3) * kilovolts * ka_per_mva
+        rating_factor = np.sqrt(3) * kilovolts * ka_per_mva
     share = None
     if shares is not None:
         end = np.where(terminal >= 0, terminal - np.count_nonzero(energised.nodes), -1)
         share = np.append(shares, 1)[end]
         if name == "trafo":
-            rated_ka = rated_ka / share
+            rating_factor = rating_factor / share
     return Branches(
         labels=table.index,
         bus=bus,
         node=energised.node[ends],
         terminal=terminal,
         ka_per_mva=ka_per_mva,
-        rated_ka=rated_ka,
-        max_loading=column(table, "max_loading_percent"),
+        ratings=read_branch_ratings(net, name),
+        rating_factor=rating_factor,
         by_power=by_power,
         share=share,
     )
@@ -179,7 +203,10 @@ def _in_three_phases(
     grid = by_phase(balanced.grid, conductors, source, kilovolts, unloaded)
     is_floating = np.isin(3 * site, grid.floating)
     elements = with_phases(net, elements, grid.phases_at(site), is_floating)
-    return replace(balanced, grid=grid, elements=elements, shunts={})
+    network = replace(balanced, grid=grid, elements=elements, shunts={})
+    further = (NEUTRAL_COLUMN,) if grid.has_neutrals else ()
+    between_lines = LINE_TO_LINE_COLUMNS if network.is_delta.any() else ()
+    return replace(network, further_voltages=(*further, *between_lines))
 
 
 def _in_each_conductor(network: Network) -> Network:
@@ -256,11 +283,13 @@ def read_network(net: Net, options: Options, metered_switches: frozenset[int]) -
         has_conductors=wiring is not None,
     )
     if not options.three_phase:
-        return _in_each_conductor(network) if wiring else network
-    if wiring:
-        return _in_three_phases(net, network, wired.conductors, kilovolts, wired.unloaded)
-    conductors = symmetrical_conductors(net, energised, case_options)
-    return _in_three_phases(net, network, conductors, kilovolts, None)
+        network = _in_each_conductor(network) if wiring else network
+    elif wiring:
+        network = _in_three_phases(net, network, wired.conductors, kilovolts, wired.unloaded)
+    else:
+        conductors = symmetrical_conductors(net, energised, case_options)
+        network = _in_three_phases(net, network, conductors, kilovolts, None)
+    return with_model_errors(network) if options.allows_model_errors else network
 
 
 def network_reader(options: Options, metered_switches: frozenset[int]) -> NetworkReader:

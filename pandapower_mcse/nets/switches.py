@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..grid.network import Branches, Coupler, Couplers, Switches
+from ..grid.network import Branches, BranchRatings, Coupler, Couplers, Switches
 from ..linalg.arrays import Bools, Ints, marked, side_by_side
 from .columns import column, positions
 from .energised import Energised
@@ -90,8 +90,7 @@ def read_switches(
         node=node,
         terminal=terminal,
         ka_per_mva=1 / (np.sqrt(3) * column(net["bus"], "vn_kv")[position]),
-        rated_ka=np.zeros((0, 2)),
-        max_loading=np.zeros(0),
+        ratings=BranchRatings(np.zeros((0, 2)), np.zeros(0), neutral_ka=None),
     )
     fused = ((kind == "b") & closed & ~has_impedance & (node >= 0).all(axis=1)).nonzero()[0]
     return Switches(

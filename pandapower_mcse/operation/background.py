@@ -9,9 +9,10 @@ from ..analysis.snapshot import Snapshot
 from ..errors import InputError
 from ..grid.current_flow import CurrentFlow, Outlets
 from ..grid.network import Network
-from ..grid.state import voltage_of
+from ..grid.state import grid_at, powers_of, voltage_of
 from ..linalg.arrays import Complexes, Ints
-from .watched import Errors, Watched, errors_of
+from .errors import Errors
+from .watched import Watched
 
 
 class Background(NamedTuple):
@@ -24,28 +25,33 @@ class Background(NamedTuple):
     errors: Errors
 
 
-def background_of(snapshot: Snapshot, limits: Network, removed: Ints) -> Background:
-    """Without these injections. Of the network `limits`, only the limits count."""
+def background_of(
+    snapshot: Snapshot, limits: Network, removed: Ints, instead: Complexes
+) -> Background:
+    """Take these injections out of an estimate, and put these powers in their place.
+
+    Of the network `limits`, only the limits and ratings count.
+    """
     posterior = snapshot.posterior
     equations = posterior.fit.equations
-    grid = equations.grid
     injections = equations.injections
     state = posterior.fit.state
-    present = voltage_of(state, grid.size)
-    power = np.where(injections.is_slack, 0, state[2 * grid.size : -grid.islands].view(complex))
+    grid = grid_at(equations.grid, state)
+    power = np.where(injections.is_slack, 0, powers_of(equations.grid, state))
     outlets = Outlets.at(grid, injections.node * ~injections.is_slack, injections.connection)
-    flow = CurrentFlow(grid, outlets, power, present)
-    power[removed] = 0
+    flow = CurrentFlow(grid, outlets, power, voltage_of(state, grid.size))
+    power[removed] = instead
     voltage = flow.solved(power[:, None])[:, 0]
     if np.isnan(voltage).any():
-        raise InputError("the grid has no power flow without its controllable units")
-    watched = Watched(_with_limits(equations.network, limits), flow, voltage)
-    return Background(flow, power, voltage, watched, errors_of(posterior, flow, watched, removed))
+        raise InputError("the grid has no power flow, even with the units at their least powers")
+    watched = Watched.of(_with_limits(equations.network, limits), flow, voltage)
+    errors = Errors(posterior, flow, watched, removed, voltage)
+    return Background(flow, power, voltage, watched, errors)
 
 
 def _with_limits(network: Network, limits: Network) -> Network:
     branches = {
-        name: table._replace(max_loading=limits.branches[name].max_loading)
+        name: table._replace(ratings=limits.branches[name].ratings)
         for name, table in network.branches.items()
     }
     return replace(network, vm_limits=limits.vm_limits, branches=branches)

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
+from ..analysis.risk import deviations
 from ..errors import InputError, hint, listing
 from ..grid.configuration import (
     Configuration,
@@ -17,7 +18,6 @@ from ..grid.network import SIDES, Network, loading_percent
 from ..grid.quantities import CURRENT, MAGNITUDE, REACTIVE, Quantities
 from ..linalg.arrays import Bools, Ints
 from ..readings.measurements import KINDS
-from .margins import deviations
 from .placement import Candidates, Targets
 
 MeterKind = Literal["bus", "voltage", "flow"]

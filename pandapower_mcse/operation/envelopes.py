@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..analysis.risk import deviations
 from ..analysis.snapshot import Snapshot
 from ..errors import InputError
 from ..grid.configuration import Configuration
 from ..grid.network import Network
-from ..linalg.arrays import Bools, Complexes, Floats, Ints
+from ..linalg.arrays import Bools, Floats, Ints
 from .background import Background, background_of
-from .margins import deviations, joint_deviations
+from .errors import Growth
+from .margins import joint_deviations
 from .sharing import Claims, Shares, fair_shares
 from .units import Controlled
 
@@ -87,12 +89,12 @@ def _slopes(background: Background, power: scipy.sparse.csc_array) -> Floats:
     """(watched, claims): what each adds at a share of 1, by the linear model."""
     flow = background.flow
     watched = background.watched
-    if len(watched.table) * power.shape[1] > _MOST_CELLS:
+    if len(watched.node) * power.shape[1] > _MOST_CELLS:
         raise InputError(
-            f"{power.shape[1]} ranges on {len(watched.table)} voltages and currents are over the "
+            f"{power.shape[1]} ranges on {len(watched.node)} voltages and currents are over the "
             f"limit of {_MOST_CELLS:.0e} pairs. Estimate the grid in parts"
         )
-    slopes = np.empty((len(watched.table), power.shape[1]), np.float32)
+    slopes = np.empty((len(watched.node), power.shape[1]), np.float32)
     for first in range(0, power.shape[1], _CHUNK):
         part = slice(first, first + _CHUNK)
         current = flow.outlets.currents(power[:, part].toarray(), background.voltage[:, None])
@@ -119,22 +121,44 @@ class _Limits:
         slopes = _slopes(background, power)
         base = watched.values(background.voltage[:, None])[:, 0]
         reach = np.stack((np.maximum(slopes, 0).sum(axis=1), -np.minimum(slopes, 0).sum(axis=1)))
-        room = np.stack((watched.high - base, base - watched.low))
+        low = watched.places.low
+        high = watched.places.high
+        room = np.stack((high - base, base - low))
         # The far side of a current's limit is near too, if most of the current is reactive.
         nearest = np.where(watched.is_voltage, room, room.min(axis=0))
         is_lower, self.watched = np.nonzero(
             _NONLINEAR * reach + 4 * margin * background.errors.std >= nearest
         )
         self.side = 1 - 2 * is_lower
-        self.bound = np.where(is_lower, -watched.low[self.watched], watched.high[self.watched])
-        self.std = background.errors.std[self.watched]
-        self.root = self.side[:, None].astype(np.float32) * background.errors.root[self.watched]
+        self.bound = np.where(is_lower, -low[self.watched], high[self.watched])
+        std = background.errors.std[self.watched]
+        self._draws = self.side[:, None].astype(np.float32) * background.errors.draws[self.watched]
+        self._relative = self._relative_errors()
+        self.growth = Growth.of(std, self._draws, self._relative)
         self.base = self.side * base[self.watched]
         self._slopes = self.side[:, None].astype(np.float32) * slopes[self.watched]
         self._whole_load = np.maximum(self._slopes, 0)
-        self.scale = np.maximum(self.bound - self.base, margin * self.std) + 1e-9
+        self.scale = np.maximum(self.bound - self.base, margin * std) + 1e-9
         self.load = _without_negligible(self._whole_load, self.scale).astype(float)
         self._corners = np.zeros((0, power.shape[1]), bool)
+
+    def _relative_errors(self) -> Floats:
+        """Return draws of each limit's error, as a share of the load that the claims put on it.
+
+        They are those of all claims that draw, or of all that feed, whichever loads it more.
+        """
+        background = self._background
+        flow = background.flow
+        feeds = self._power.real.sum(axis=0) > 0
+        power = self._power @ np.column_stack((feeds, ~feeds)).astype(float)
+        changes = flow.response(flow.outlets.currents(power, background.voltage[:, None]))
+        loads = self.side[:, None] * (background.watched.of_nodes @ changes).real[self.watched]
+        fed, drawn = (background.errors.relative(change)[self.watched] for change in changes.T)
+        return np.where(loads[:, :1] > loads[:, 1:], fed, drawn)
+
+    def errors_at(self, load: Floats) -> Floats:
+        """Return draws of each limit's error, where the claims put this load on it."""
+        return self._draws + load[:, None].astype(np.float32) * self._relative
 
     def _add_corners(self, share: Floats, urgent: Ints) -> None:
         """The worst corner of each of these limits, unless one is at hand that nearly is."""
@@ -178,22 +202,26 @@ def _shared(limits: _Limits, claims: Claims, risk: float) -> _Sharing:
     """The largest fair shares that the AC power flow bears out."""
     margin = deviations(risk / 2)
     beyond_linear = limits.base  # what the worst corner has beside the linear load
-    is_hopeless = np.zeros(len(limits.bound), bool)
+    linear = np.minimum(limits.load.sum(axis=1), limits.scale / 2)  # a first guess
     for rounds in range(_MOST_ROUNDS):
         # Rounds that do not settle aim ever lower.
         aim = limits.bound - _TOLERANCE * limits.scale * 2.0 ** max(rounds - 4, 0)
-        shares = fair_shares(limits.load, aim - margin * limits.std - beyond_linear, claims)
+        # The margin grows with the load, as far as the impedances are unsure.
+        slope = np.maximum(margin * limits.growth.slope(linear), -0.5)
+        room = aim - beyond_linear - margin * limits.growth.std(linear) + slope * linear
+        shares = fair_shares(limits.load, room / (1 + slope), claims)
         linear = limits.load @ shares.share
         urgent = _urgent(limits, shares, beyond_linear + linear - limits.bound)
         worst = limits.worst(shares.share, urgent)
         if np.isnan(worst).any():  # the voltage collapses
             beyond_linear = beyond_linear + linear / 2
             continue
-        value = worst + margin * limits.std
+        std = limits.growth.std(linear)
+        value = worst + margin * std
         is_hopeless = linear <= limits.load @ claims.floor * (1 + 1e-9)
         is_hopeless &= value > limits.bound
-        distance = np.where(is_hopeless, np.inf, (limits.bound - worst) / (limits.std + 1e-300))
-        wanted = joint_deviations(risk, limits.root, distance, margin)
+        distance = np.where(is_hopeless, np.inf, (limits.bound - worst) / (std + 1e-300))
+        wanted = joint_deviations(risk, limits.errors_at(linear), distance, margin)
         binding = shares.limit[shares.limit >= 0]
         is_tight = (aim - value)[binding] < 2 * _TOLERANCE * limits.scale[binding]
         is_safe = is_hopeless | (value <= limits.bound)
@@ -210,7 +238,7 @@ def _at_floors(limits: _Limits, claims: Claims, last: Shares, margin: float) -> 
     worst = limits.worst(claims.floor, np.zeros(0, np.int64))
     if np.isnan(worst).any():
         worst = limits.base + _NONLINEAR * limits.load @ claims.floor
-    value = worst + margin * limits.std
+    value = worst + margin * limits.growth.std(limits.load @ claims.floor)
     limit = np.where(last.limit >= 0, last.limit, np.argmax((value - limits.bound) / limits.scale))
     return _Sharing(Shares(claims.floor, limit), value, value > limits.bound)
 
@@ -222,7 +250,7 @@ def _violations(background: Background, limits: _Limits, sharing: _Sharing) -> l
     broken = np.flatnonzero(sharing.is_broken)
     for i in broken[np.argsort(-excess[broken] / np.abs(limits.bound[broken]))].tolist():
         place = background.watched.place(limits.watched[i])
-        quantity = "vm_pu" if place[0] == "bus" else "loading_percent"
+        quantity = background.watched.quantity(limits.watched[i])
         figures = abs(limits.bound[i]), abs(sharing.value[i]), excess[i]
         by_place.setdefault(place, Violation(*place, quantity, *figures))
     return list(by_place.values())
@@ -233,8 +261,8 @@ def ranges_at(snapshot: Snapshot, units: Controlled, limits_of: Network, risk: f
     per_mw = _by_injection(snapshot.configuration, units)
     is_live = snapshot.configuration.injection_of[units.element] >= 0
     idle = np.clip(0, units.lowest, units.highest) * is_live
-    background = background_of(snapshot, limits_of, np.unique(per_mw.tocoo().row))
-    background = _with_power(background, per_mw @ idle)
+    removed = np.unique(per_mw.tocoo().row)
+    background = background_of(snapshot, limits_of, removed, (per_mw @ idle)[removed])
     reaches = _reaches(units, idle, is_live)
     power = (per_mw[:, reaches.unit] * reaches.extent).tocsc()
     limits = _Limits(background, power, deviations(risk / 2))
@@ -249,11 +277,3 @@ def ranges_at(snapshot: Snapshot, units: Controlled, limits_of: Network, risk: f
             names[unit].append(background.watched.name(limits.watched[limit]))
     limited_by = [", ".join(dict.fromkeys(of_unit)) for of_unit in names]
     return Ranges(ends[0], ends[1], limited_by, _violations(background, limits, sharing))
-
-
-def _with_power(background: Background, added: Complexes) -> Background:
-    power = background.power + added
-    voltage = background.flow.solved(power[:, None], background.voltage[:, None])[:, 0]
-    if np.isnan(voltage).any():
-        raise InputError("the grid has no power flow, even with the units at their least powers")
-    return background._replace(power=power, voltage=voltage)

@@ -4,15 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..analysis.risk import deviations
 from ..analysis.snapshot import Snapshot
+from ..grid.admittances import Grid
 from ..grid.current_flow import Outlets
 from ..grid.network import Network
 from ..grid.state import DELTA, WYE
-from ..linalg.arrays import Bools, Complexes, Floats, Ints
+from ..linalg.arrays import Bools, Complexes, Floats, Ints, distinct, marked
 from .background import Background, background_of
-from .margins import deviations
+from .districts import District, LinearisedFlow, districts_of
+from .errors import Growth
+from .watched import Watched
 
-_CELLS = 2**20  # nodes times cases, of one chunk
+_TIGHTEST = 12  # limits outside a district that are kept for each trial at its border
+_FIRST_MW = 1e-4
 _MOST_SWEEPS = 30
 _TOLERANCE = 1e-3
 _NEGLIGIBLE = 0.02  # of its margin: by so much may a limit that is broken already get worse
@@ -32,19 +37,36 @@ class _Bounds(NamedTuple):
     to_low: Floats  # from their magnitudes to the limits with margins; below 0 if one is broken
     to_high: Floats
     leeway: Floats  # by how much a broken one may get worse
+    growth: Growth
+    deviations: float  # the standard deviations of a margin
     voltages: int
+
+    def take(self, which: Ints) -> "_Bounds":
+        """Return those at these ascending positions."""
+        return _Bounds(
+            *(field[which] for field in (self.base, self.to_low, self.to_high, self.leeway)),
+            growth=Growth(*(field[which] for field in self.growth)),
+            deviations=self.deviations,
+            voltages=int(which.searchsorted(self.voltages)),
+        )
 
 
 def _bounds(background: Background, risk: float) -> _Bounds:
     watched = background.watched
+    errors = background.errors
     # One connection meets one voltage and one loading first, whose errors may be unrelated.
-    margin = deviations(risk / 2) * background.errors.std[:, None]
+    margin = deviations(risk / 2) * errors.std[:, None]
     base = watched.phasors(background.voltage[:, None])
+    # The drop that one connection causes is about as sure as that of a load at every node.
+    even_load = background.flow.response(np.exp(1j * np.angle(background.voltage))[:, None])
+    growth = Growth.of(errors.std, errors.draws, errors.relative(even_load[:, 0]))
     return _Bounds(
         base=base,
-        to_low=np.abs(base) - watched.low[:, None] - margin,
-        to_high=watched.high[:, None] - margin - np.abs(base),
+        to_low=np.abs(base) - watched.places.low[:, None] - margin,
+        to_high=watched.places.high[:, None] - margin - np.abs(base),
         leeway=_NEGLIGIBLE * margin + 1e-9,
+        growth=Growth(*(field[:, None] for field in growth)),
+        deviations=deviations(risk / 2),
         voltages=int(watched.is_voltage.sum()),
     )
 
@@ -79,41 +101,98 @@ def _reach_of_currents(bounds: _Bounds, change: Complexes) -> _Reach:
     )
 
 
-def _of_sites(
-    background: Background, network: Network, bounds: _Bounds, site: Ints, per_mw: complex
-) -> tuple[Floats, Ints]:
-    """Each site's MW, and the watched value that limits it. The power is even on its phases."""
-    grid = network.grid
-    flow = background.flow
-    watched = background.watched
-    node = grid.nodes_at(site)
-    connection = np.where(np.isin(node, grid.floating), DELTA, WYE)
-    outlets = Outlets.at(grid, node.ravel(), connection.ravel())
-    feeds = np.abs(outlets.current).sum(axis=0).reshape(node.shape) > 0
-    case = np.arange(len(site)).repeat(grid.phases)
-    share = np.zeros((node.size, len(site)), complex)
-    share[np.arange(node.size), case] = (per_mw * feeds / feeds.sum(axis=1)[:, None]).ravel()
+def _reach(bounds: _Bounds, phasors: Complexes) -> _Reach:
+    """Return how far a change may go that leads to these phasors, with the margin that it adds."""
+    change = phasors - bounds.base
+    added = bounds.growth.std(change.real) - np.sqrt(bounds.growth.variance)
+    change *= np.maximum(1 + bounds.deviations * added / (np.abs(change) + 1e-30), 0.5)
+    parts = _reach_of_voltages(bounds, change), _reach_of_currents(bounds, change)
+    return _Reach(*map(np.vstack, zip(*parts)))
 
-    base = background.voltage[:, None]
-    cases = np.arange(len(site))
-    mw = np.full(len(site), 1e-4)
-    voltage = base
-    for _ in range(_MOST_SWEEPS):
-        current = flow.outlets.currents(background.power[:, None], voltage)
-        voltage = flow.swept(current + outlets.currents(share * mw, voltage))
-        change = watched.phasors(voltage) - bounds.base
-        parts = _reach_of_voltages(bounds, change), _reach_of_currents(bounds, change)
-        reach = _Reach(*map(np.vstack, zip(*parts)))
-        limit = np.argmin(reach.multiple, axis=0)
-        factor = reach.multiple[limit, cases]
-        is_unlimited = mw * factor > 1e6
-        factor[is_unlimited] = 1
-        mw = mw * factor
-        voltage = base + (voltage - base) * factor
-        if np.abs(factor - 1).max() < _TOLERANCE:
-            break
-    mw[reach.worsens[limit, cases]] = 0
-    return np.where(is_unlimited, np.inf, mw), np.where(is_unlimited, -1, limit)
+
+class _Connections(NamedTuple):
+    """A new connection at each of some sites of a district, even on the site's phases."""
+
+    outlets: Outlets
+    share: Floats  # (outlets, sites)
+
+    @classmethod
+    def at(cls, grid: Grid, district: District, site: Ints) -> "_Connections":
+        node = grid.nodes_at(site)
+        connection = np.where(np.isin(node, grid.floating), DELTA, WYE)
+        outlets = Outlets.at(grid, node.ravel(), connection.ravel()).within(district.nodes)
+        feeds = np.abs(outlets.current).sum(axis=0).reshape(node.shape) > 0
+        share = np.zeros((node.size, len(site)))
+        case = np.arange(len(site)).repeat(grid.phases)
+        share[np.arange(node.size), case] = (feeds / feeds.sum(axis=1)[:, None]).ravel()
+        return cls(outlets, share)
+
+
+class _Search:
+    """Finds the capacities in one district, against its own limits and the tightest beyond it."""
+
+    def __init__(
+        self, whole: LinearisedFlow, grid: Grid, bounds: _Bounds, sites: Ints, per_mw: Complexes
+    ) -> None:
+        """`per_mw` has the power that one MW of each kind of connection feeds in."""
+        self._grid = grid
+        self._district = District(whole, grid, sites)
+        watched = whole.background.watched
+        voltage = whole.background.voltage[:, None]
+        is_inside = marked(grid.size, self._district.nodes)
+        is_near = abs(watched.of_nodes) @ is_inside > 0
+        tightest = self._tightest(watched, bounds, voltage, per_mw, is_near)
+        self._rows = distinct(np.append(np.flatnonzero(is_near), tightest))
+        touched = watched.of_nodes[self._rows].indices
+        self._nodes = distinct(np.append(touched, watched.node[self._rows]))
+        self._watched = watched.take(self._rows, self._nodes)
+        self._bounds = bounds.take(self._rows)
+        self._voltage = voltage[self._nodes]
+
+    def _tightest(
+        self, watched: Watched, bounds: _Bounds, voltage: Complexes, per_mw: Complexes, near: Bools
+    ) -> Ints:
+        """Return the limits that are not `near` and that connections at the border meet first."""
+        district = self._district
+        site = self._grid.site[district.nodes]
+        border = distinct(site[district.border])
+        if not len(border):
+            return border
+        trials = _Connections.at(self._grid, district, border)
+        kept = []
+        for power in _FIRST_MW * per_mw:
+            current = trials.outlets.currents(power * trials.share, voltage[district.nodes])
+            change = district.response(current)
+            # Each part of the rest is also tried alone, since a tighter part would hide it.
+            change = np.hstack((change, change * (site[:, None] == border)))
+            moved = voltage + district.spread(change, np.arange(self._grid.size))
+            multiple = _reach(bounds, watched.phasors(moved)).multiple
+            multiple[near] = np.inf
+            count = min(_TIGHTEST, len(multiple) - 1)
+            kept.append(np.argpartition(multiple, count, axis=0)[: count + 1].ravel())
+        return np.concatenate(kept)
+
+    def capacities(self, site: Ints, per_mw: complex) -> tuple[Floats, Ints]:
+        """Return each site's MW, and the watched value that limits it."""
+        district = self._district
+        outlets, share = _Connections.at(self._grid, district, site)
+        cases = np.arange(len(site))
+        mw = np.full(len(site), _FIRST_MW)
+        change = np.zeros((len(district.nodes), len(site)), complex)
+        for _ in range(_MOST_SWEEPS):
+            change = district.swept(outlets, per_mw * share * mw, change)
+            voltage = self._voltage + district.spread(change, self._nodes)
+            reach = _reach(self._bounds, self._watched.phasors(voltage))
+            limit = np.argmin(reach.multiple, axis=0)
+            factor = reach.multiple[limit, cases]
+            is_unlimited = mw * factor > 1e6
+            factor[is_unlimited] = 1
+            mw = mw * factor
+            change *= factor
+            if np.abs(factor - 1).max() < _TOLERANCE:
+                break
+        mw[reach.worsens[limit, cases]] = 0
+        return np.where(is_unlimited, np.inf, mw), np.where(is_unlimited, -1, self._rows[limit])
 
 
 def capacity_at(
@@ -121,15 +200,19 @@ def capacity_at(
 ) -> Capacity:
     """That of these positions in net.bus. Both load and generation draw `tangent` times their P."""
     network = snapshot.configuration.network
-    background = background_of(snapshot, limits_of, np.zeros(0, np.int64))
+    background = background_of(snapshot, limits_of, np.zeros(0, np.int64), np.zeros(0))
     bounds = _bounds(background, risk)
     sites, of_bus = np.unique(network.site_of(buses), return_inverse=True)
     mw = np.full((2, len(sites)), np.nan)
     names = np.full(mw.shape, "not energised", object)
-    live = np.flatnonzero(sites >= 0)
-    for chunk in np.array_split(live, len(live) * network.grid.size // _CELLS + 1):
-        for row, sign in enumerate((-1, 1) if len(chunk) else ()):
-            per_mw = complex(sign, -tangent)
-            mw[row, chunk], limit = _of_sites(background, network, bounds, sites[chunk], per_mw)
-            names[row, chunk] = list(map(background.watched.name, limit.tolist()))
+    whole = LinearisedFlow(background)
+    per_mw = np.array([-1, 1]) - 1j * tangent
+    for district in districts_of(network.grid):
+        asked = np.flatnonzero(np.isin(sites, district))
+        if not len(asked):
+            continue
+        search = _Search(whole, network.grid, bounds, district, per_mw)
+        for row, power in enumerate(per_mw):
+            mw[row, asked], limit = search.capacities(sites[asked], power)
+            names[row, asked] = list(map(background.watched.name, limit.tolist()))
     return Capacity(mw[:, of_bus], names[:, of_bus])

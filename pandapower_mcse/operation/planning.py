@@ -12,7 +12,6 @@ from ..estimation.options import Options
 from ..nets.net import Net
 from ..readings.preparation import read_for_planning
 from .candidates import MeterRequest, NewMeter, accuracy_targets, read_candidates, read_targets
-from .margins import with_household_spreads
 from .placement import Choice, choose_meters
 from .sufficiency import enough_meters
 
@@ -55,8 +54,7 @@ def plan_meters(net: Net, options: Options, request: MeterRequest) -> pd.DataFra
     if fit.failure:
         raise InputError(f"meters cannot be placed without an estimate: {fit.failure}")
     if request.until:
-        posterior = Posterior(with_household_spreads(fit))
-        choice = enough_meters(posterior, targets, candidates, request.count)
+        choice = enough_meters(Posterior(fit), targets, candidates, request.count)
         return _until_enough(meters, choice, request.count)
 
     choice = choose_meters(Posterior(fit), targets, candidates, request.count)

@@ -11,6 +11,8 @@ from ..linalg.arrays import side_by_side
 from ..nets.columns import column
 from ..nets.elements import INJECTING
 from ..nets.net import Net, require_net
+from ..nets.network import read_branch_ratings
+from ..results.limits import BRANCHES, warn_of_unrated
 from ..results.view import ResultView
 
 _RISKS = 0.001, 0.5
@@ -42,7 +44,7 @@ def _differing_tables(net: Net, network: Network) -> list[str]:
 
 
 def with_present_limits(net: Net, view: ResultView) -> Network:
-    """The result's network, with the limits that the net has now.
+    """The result's network, with the limits and ratings that the net has now.
 
     Raises:
         InputError: If the result has no estimate, or is not of this net.
@@ -53,8 +55,10 @@ def with_present_limits(net: Net, view: ResultView) -> Network:
     if other := _differing_tables(net, network):
         raise InputError(f"this result is of another net: they differ in {', '.join(other)}")
     branches = {
-        name: table._replace(max_loading=column(net[name], "max_loading_percent"))
+        name: table._replace(ratings=read_branch_ratings(net, name))
         for name, table in network.branches.items()
     }
     limits = side_by_side(column(net["bus"], "min_vm_pu"), column(net["bus"], "max_vm_pu"))
-    return replace(network, vm_limits=limits, branches=branches)
+    network = replace(network, vm_limits=limits, branches=branches)
+    warn_of_unrated(network, BRANCHES)
+    return network

@@ -1,100 +1,140 @@
-"""The voltages and loadings that have limits, and how unsure each is."""
+"""The monitored quantities: all voltages and loadings that have limits."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ..analysis.uncertainty import Posterior
 from ..grid.current_flow import CurrentFlow
 from ..grid.network import Network, loading_percent
-from ..grid.state import voltage_of
-from ..linalg.arrays import Bools, Complexes, Floats, Ints, accumulate
+from ..grid.three_phases import neutral_terminals, voltage_terminals
+from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from ..results.limits import loading_limit, voltage_limits
-from .margins import household_growth
 
-_DRAWS = 256
 _WIDEST = 0.7, 1.3  # p.u. pandapower fills absent limits with 0 and 2
 TABLES = ("bus", "line", "trafo", "trafo3w")
+VOLTAGE, LINE_TO_LINE, CURRENT, POWER, NEUTRAL = range(5)
+# A neutral's current may point anywhere, so its limit is a polygon within the circle.
+_NEUTRAL_AXES = np.exp(1j * np.pi * np.arange(6) / 6) / np.cos(np.pi / 12)
 
 
-class _Part(NamedTuple):
+class Places(NamedTuple):
+    """Where the monitored quantities are, and their limits. The voltages come first."""
+
+    kind: Ints
     table: Ints  # in TABLES
     position: Ints  # the row of that table
     terminal: Ints
-    scale: Floats  # from per unit, or from MVA at 1 p.u., to p.u. or percent
-    by_power: Bools
+    scale: Complexes  # from per unit, or from MVA at 1 p.u., to p.u. or percent
     low: Floats
     high: Floats
 
 
-def _by_phase(network: Network, name: str, single: Ints, **by_row: Floats) -> _Part:
-    """`single` and the arrays are (rows, sides). Dead and unrated places are left out."""
-    grid = network.grid
-    terminal = grid.terminals_at(single)
-    is_rated = (single >= 0) & np.isfinite(by_row["scale"])
-    position, side, phase = np.nonzero(is_rated[..., None] & grid.exists[terminal])
-    cells = {
-        key: np.broadcast_to(value, single.shape)[position, side] for key, value in by_row.items()
-    }
-    by_power = name != "bus" and network.branches[name].by_power
-    return _Part(
+def _places(kind: int, name: str, terminal: Ints, is_wanted: Bools, **cells: Floats) -> Places:
+    """List the wanted terminals of a table, whose rows are the first axis.
+
+    The `cells` broadcast against the terminals. Places without a rating or a limit are left out.
+    """
+    is_wanted = is_wanted & np.isfinite(cells["scale"]) & np.isfinite(cells["high"])
+    is_wanted, terminal, *values = np.broadcast_arrays(is_wanted, terminal, *cells.values())
+    position = is_wanted.nonzero()[0]
+    return Places(
+        kind=np.full(len(position), kind),
         table=np.full(len(position), TABLES.index(name)),
         position=position,
-        terminal=terminal[position, side, phase],
-        by_power=np.full(len(position), by_power),
-        **cells,
+        terminal=terminal[is_wanted],
+        **{key: value[is_wanted] for key, value in zip(cells, values)},
     )
 
 
-def _parts(network: Network) -> list[_Part]:
+def _of_buses(network: Network) -> list[Places]:
+    grid = network.grid
     low, high = (np.clip(limit.value, *_WIDEST)[:, None] for limit in voltage_limits(network))
-    site = network.bus_node[:, None]
-    parts = [_by_phase(network, "bus", site, scale=np.ones(1), low=low, high=high)]
-    for name in TABLES[1:]:
-        if table := network.branches.get(name):
-            scale = network.grid.phases * loading_percent(table.ka_per_mva, table.rated_ka)
-            high = loading_limit(network, name).value[:, None]
-            parts.append(
-                _by_phase(network, name, table.terminal, scale=scale, low=-high, high=high)
-            )
-    return parts
+    cells = {"scale": np.ones(1), "low": low, "high": high}
+    is_delta = network.is_delta[:, None]
+    node = grid.terminals_at(network.bus_node)
+    is_live = network.bus_node[:, None] >= 0
+    places = [_places(VOLTAGE, "bus", node, is_live & ~is_delta & grid.exists[node], **cells)]
+    if is_delta.any():
+        pair = voltage_terminals(grid, network.bus_node[:, None], np.arange(3))
+        places.append(_places(LINE_TO_LINE, "bus", pair, is_delta & grid.exists[pair], **cells))
+    return places
 
 
+def _of_branches(network: Network, name: str) -> list[Places]:
+    grid = network.grid
+    table = network.branches[name]
+    high = loading_limit(network, name).value[:, None, None]
+    limits = {"low": -high, "high": high}
+    terminal = grid.terminals_at(table.terminal)
+    is_live = table.terminal[..., None] >= 0
+    scale = grid.phases * loading_percent(table.ka_per_mva, table.rated_ka)[..., None]
+    kind = POWER if table.by_power else CURRENT
+    places = [_places(kind, name, terminal, is_live & grid.exists[terminal], scale=scale, **limits)]
+    if grid.phases > 1 and (neutral_ka := table.ratings.neutral_ka) is not None:
+        neutral = neutral_terminals(grid, table.terminal[:, :1, None])
+        scale = 3 * loading_percent(table.ka_per_mva[:, 0], neutral_ka)[:, None, None]
+        scale = np.where(np.isfinite(scale), scale, np.nan) * _NEUTRAL_AXES
+        places.append(_places(NEUTRAL, name, neutral, is_live[:, :1], scale=scale, **limits))
+    return places
+
+
+@dataclass(frozen=True)
 class Watched:
     """Each is a phasor in p.u. or in percent: a bus's voltage, or the current at a branch's end.
 
     Its value is its magnitude, but negative for a current that flows against the voltage there.
+    A neutral's current has several values, each its component along one axis.
 
     Attributes:
-        table, position, low, high: Of each, as in a `_Part`.
+        node: The node at each one.
         of_nodes: The sparse matrix that gives the phasors from the nodes' voltages.
     """
 
-    def __init__(self, network: Network, flow: CurrentFlow, voltage: Complexes) -> None:
-        """`voltage` is that of the state around which they are watched."""
+    network: Network
+    places: Places
+    node: Ints
+    of_nodes: scipy.sparse.csr_array
+
+    @classmethod
+    def of(cls, network: Network, flow: CurrentFlow, voltage: Complexes) -> "Watched":
+        """List those of a network, with phasors that count their angles from these voltages."""
         grid = network.grid
-        whole = _Part(*map(np.concatenate, zip(*_parts(network))))
-        self.table = whole.table
-        self.position = whole.position
-        self.low = whole.low
-        self.high = whole.high
-        self.is_voltage = whole.table == 0
-        self._labels = {"bus": network.bus_labels}
-        self._labels |= {name: table.labels for name, table in network.branches.items()}
-        self._node = grid.terminals.at[whole.terminal]
-        self._by_power = np.flatnonzero(whole.by_power)
-        self._terminal = whole.terminal
-        at_node = voltage[self._node]
-        self._scale = whole.scale * np.abs(at_node) / at_node
+        parts = _of_buses(network)
+        for name in TABLES[1:]:
+            parts += _of_branches(network, name) if name in network.branches else []
+        places = Places(*map(np.concatenate, zip(*parts)))
+        node = grid.terminals.at[places.terminal]
+        is_nodal = places.kind == VOLTAGE
         unit = scipy.sparse.eye_array(grid.size, format="csr")
-        rows = unit[self._node[self.is_voltage]], flow.admittance[whole.terminal[~self.is_voltage]]
-        self.of_nodes = (scipy.sparse.diags_array(self._scale) @ scipy.sparse.vstack(rows)).tocsr()
+        rows = scipy.sparse.vstack(
+            (unit[node[is_nodal]], flow.admittance[places.terminal[~is_nodal]])
+        )
+        reference = np.where(places.kind == LINE_TO_LINE, rows @ voltage, voltage[node])
+        places = places._replace(scale=places.scale * np.exp(-1j * np.angle(reference)))
+        return cls(network, places, node, (scipy.sparse.diags_array(places.scale) @ rows).tocsr())
+
+    @property
+    def is_voltage(self) -> Bools:
+        """Which of them are voltages."""
+        return self.places.kind <= LINE_TO_LINE
+
+    def take(self, which: Ints, nodes: Ints) -> "Watched":
+        """Return some of them, as functions of these ascending nodes, which they must lie at."""
+        return replace(
+            self,
+            places=Places(*(field[which] for field in self.places)),
+            node=nodes.searchsorted(self.node[which]),
+            of_nodes=self.of_nodes[which][:, nodes],
+        )
 
     def phasors(self, voltage: Complexes) -> Complexes:
         """(watched, cases), at these voltages of the nodes."""
         phasors = self.of_nodes @ voltage
-        phasors[self._by_power] *= np.abs(voltage[self._node[self._by_power]])
+        by_power = self.places.kind == POWER
+        phasors[by_power] *= np.abs(voltage[self.node[by_power]])
+        phasors.imag[self.places.kind == NEUTRAL] = 0
         return phasors
 
     def values(self, voltage: Complexes) -> Floats:
@@ -103,64 +143,26 @@ class Watched:
         return np.copysign(np.abs(phasors), phasors.real)
 
     def of_currents(self, change: Complexes) -> Complexes:
-        """What a change of the terminals' currents alone adds to the phasors."""
-        return np.where(self.is_voltage, 0, self._scale * change[self._terminal])
+        """Return what (terminals, cases) changes of the currents alone add to the phasors."""
+        return (self.places.scale * ~self.is_voltage)[:, None] * change[self.places.terminal]
 
     def place(self, watched: int) -> tuple[str, int]:
         """Its table and its index there."""
-        name = TABLES[self.table[watched]]
-        return name, int(self._labels[name][self.position[watched]])
+        name = TABLES[self.places.table[watched]]
+        network = self.network
+        labels = network.bus_labels if name == "bus" else network.branches[name].labels
+        return name, int(labels[self.places.position[watched]])
+
+    def quantity(self, watched: int) -> str:
+        """Return the name of what it is."""
+        if self.is_voltage[watched]:
+            return "vm_pu"
+        is_neutral = self.places.kind[watched] == NEUTRAL
+        return "neutral_loading_percent" if is_neutral else "loading_percent"
 
     def name(self, watched: int) -> str:
-        """As in "bus 7"; empty for -1."""
-        return "{} {}".format(*self.place(watched)) if watched >= 0 else ""
-
-
-class Errors(NamedTuple):
-    """Of the watched values. The products of two rows of `root` sum to their covariance."""
-
-    std: Floats
-    root: Floats  # (watched, draws), with each row scaled to a length of 1
-
-
-def _state_errors(posterior: Posterior) -> Floats:
-    """(state, draws): draws of the estimate's error, and then the other explanations."""
-    system = posterior.system
-    equations = posterior.fit.equations
-    spread = np.sqrt(np.where(system.variance < np.inf, system.variance, 0) / _DRAWS)
-    growth = household_growth(posterior.fit)
-    spread[equations.height :][: 2 * len(growth) : 2] *= np.sqrt(growth)
-    generator = np.random.default_rng(0)
-    draws = [
-        system.solve(spread * generator.choice([-1.0, 1.0], len(spread))).x[: equations.width]
-        for _ in range(_DRAWS)
-    ]
-    others = [np.sqrt(other.probability) * other.change for other in posterior.alternatives]
-    return np.column_stack(draws + others)
-
-
-def errors_of(posterior: Posterior, flow: CurrentFlow, watched: Watched, removed: Ints) -> Errors:
-    """Those of the grid without these injections, whose own errors then do not count."""
-    fit = posterior.fit
-    grid = fit.equations.grid
-    state = _state_errors(posterior)
-    voltage = voltage_of(fit.state, grid.size)[:, None]
-    of_nodes = state[: 2 * grid.size]
-    change = voltage * (of_nodes[1::2] / np.abs(voltage) + 1j * of_nodes[::2])
-    if len(removed):
-        power = np.zeros((fit.equations.injections.size, state.shape[1]), complex)
-        column = 2 * (grid.size + removed)
-        power[removed] = state[column] + 1j * state[column + 1]
-        change -= flow.response(flow.outlets.currents(power, voltage))
-    phasors = watched.of_nodes @ change
-    terminal_of_entry = np.arange(len(grid.terminals.at)).repeat(np.diff(grid.terminals.indptr))
-    for draw, other in enumerate(posterior.alternatives, _DRAWS):
-        if other.admittance is not None:  # another tap
-            entries = other.admittance.entries
-            terms = other.admittance.change * voltage[grid.terminals.node[entries], 0]
-            currents = accumulate(terminal_of_entry[entries], terms, len(grid.terminals.at))
-            phasors[:, draw] += np.sqrt(other.probability) * watched.of_currents(currents)
-    along = np.linalg.norm(phasors.real, axis=1)
-    # A current may come to flow in any direction.
-    std = np.where(watched.is_voltage, along, np.linalg.norm(phasors, axis=1))
-    return Errors(std, (phasors.real / (along[:, None] + 1e-300)).astype(np.float32))
+        """As in "bus 7", or "line 3 (neutral)"; empty for -1."""
+        if watched < 0:
+            return ""
+        conductor = " (neutral)" if self.places.kind[watched] == NEUTRAL else ""
+        return "{} {}".format(*self.place(watched)) + conductor

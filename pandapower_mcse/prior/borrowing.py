@@ -306,6 +306,7 @@ def with_history(plain: Ratings, rest: Ratings, powers: Powers, injection: Ints)
         plain,
         mean=rest.mean,
         class_moments=rest.class_moments,
+        appliance_moments=rest.appliance_moments,
         fixed_moments=rest.fixed_moments + moments,
         reactive=np.pad(rest.reactive, further_factors),
         mixing=np.pad(plain.mixing, further_factors),

@@ -10,9 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..assumptions.customers import HISTORY_WEIGHT, POWER_FACTOR_WEIGHT, SPREAD_WEIGHT
+from ..assumptions.customers import (
+    HISTORY_WEIGHT,
+    POWER_FACTOR_WEIGHT,
+    SPREAD_WEIGHT,
+)
 from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.compiling import compiled, fields, record_type, subroutine
+from .households import household_spreads
 from .ratings import Ratings
 from .tails import DEVIATION, posterior
 
@@ -36,6 +41,16 @@ class Metered(NamedTuple):
 
     value: Floats
     variance: Floats  # infinite where there is none
+
+    @property
+    def is_idle(self) -> Bools:
+        """By injection, whether P is read as 0. Such a unit says nothing of others' spread."""
+        return (self.value[:, 0] ** 2 <= 4 * self.variance[:, 0]) & (self.variance[:, 0] < np.inf)
+
+    @property
+    def is_running(self) -> Bools:
+        """By injection, whether P is read, and as other than 0."""
+        return self.value[:, 0] ** 2 > 4 * self.variance[:, 0]
 
 
 class Prior(NamedTuple):
@@ -99,29 +114,41 @@ def _follow_factors(
             variance[row], _, _ = posterior(_LAW, now, rows)
 
 
+class _Moments(NamedTuple):
+    """The fields of `Ratings` that these names begin."""
+
+    classes: Floats
+    appliances: Floats
+    fixed: Floats
+
+
+class _Weights(NamedTuple):
+    """What each class's moments are multiplied by. Arrays are (islands, classes)."""
+
+    classes: Floats
+    appliances: Floats
+    unsure: Floats  # the variance of the class's size
+
+
 @compiled
 def _whiten(
-    class_moments: Floats,
-    fixed_moments: Floats,
-    island: Ints,
-    size: Floats,
-    unsure: Floats,
-    whitening: Floats,
-    doubt: Floats,
+    moments: _Moments, weights: _Weights, island: Ints, whitening: Floats, doubt: Floats
 ) -> None:
     """Fills the `whitening` and `doubt` of a `Prior`, from the classes' sizes alone."""
-    _, classes = size.shape
     for i in range(len(island)):
-        pp = fixed_moments[i, 0]
-        pq = fixed_moments[i, 1]
-        qq = fixed_moments[i, 2]
+        pp = moments.fixed[i, 0]
+        pq = moments.fixed[i, 1]
+        qq = moments.fixed[i, 2]
         further_pp = 0.0
-        for c in range(classes):
-            square = size[island[i], c] * size[island[i], c]
-            pp += class_moments[i, 0, c] * square
-            pq += class_moments[i, 1, c] * square
-            qq += class_moments[i, 2, c] * square
-            further_pp += class_moments[i, 0, c] * unsure[island[i], c]
+        for c in range(weights.classes.shape[1]):
+            square = weights.classes[island[i], c]
+            linear = weights.appliances[island[i], c]
+            pp += moments.classes[i, 0, c] * square + moments.appliances[i, 0, c] * linear
+            pq += moments.classes[i, 1, c] * square + moments.appliances[i, 1, c] * linear
+            qq += moments.classes[i, 2, c] * square + moments.appliances[i, 2, c] * linear
+            unsure = weights.unsure[island[i], c]
+            further_pp += moments.classes[i, 0, c] * unsure
+            further_pp += 2 * moments.appliances[i, 0, c] * linear * math.sqrt(unsure / square)
         slope = pq / pp
         across = 1 / math.sqrt(qq - pq * pq / pp)
         whitening[i, 0, 0] = 1 / math.sqrt(pp)
@@ -275,12 +302,11 @@ def metered_sizes(ratings: Ratings, metered: Metered) -> Floats:
     return size
 
 
-def _whitened(ratings: Ratings, size: Floats, unsure: Floats) -> tuple[Floats, Floats]:
+def _whitened(ratings: Ratings, weights: _Weights) -> tuple[Floats, Floats]:
     whitening = np.empty((len(ratings.island), 2, 2))
     doubt = np.empty(len(ratings.island))
-    _whiten(
-        ratings.class_moments, ratings.fixed_moments, ratings.island, size, unsure, whitening, doubt
-    )
+    moments = _Moments(ratings.class_moments, ratings.appliance_moments, ratings.fixed_moments)
+    _whiten(moments, weights, ratings.island, whitening, doubt)
     return whitening, doubt
 
 
@@ -303,7 +329,7 @@ def rated_prior(ratings: Ratings, size: Floats | None) -> Prior:
     if ratings.learned is not None:
         mean += ratings.learned.mean
         basis[..., -ratings.learned.basis.shape[2] :] += ratings.learned.basis
-    whitening, doubt = _whitened(ratings, size, np.zeros(size.shape))
+    whitening, doubt = _whitened(ratings, _Weights(size * size, *np.zeros((2, *size.shape))))
     variance = np.ones(mean.size + len(size) * factors)
     return Prior(mean, basis, whitening, ratings.island, size, variance, doubt)
 
@@ -313,7 +339,8 @@ def _fitted(
 ) -> Prior:
     trust = 1.0 if ratings.learned is None else HISTORY_WEIGHT
     shapes = np.zeros(ratings.islands, _SHAPE)
-    _fit_to_meters(metered, ratings.teaches, trust, factors, rounds, prior, shapes)
+    teaches = ratings.teaches & ~metered.is_idle
+    _fit_to_meters(metered, teaches, trust, factors, rounds, prior, shapes)
     return prior
 
 
@@ -325,15 +352,26 @@ def first_prior(ratings: Ratings, rated: Prior, metered: Metered) -> Prior:
 
 
 def sized_prior(
-    ratings: Ratings, first: Prior, now: Prior, factors: Floats, covariance: Floats
+    ratings: Ratings,
+    is_running: Bools,
+    first: Prior,
+    now: Prior,
+    factors: Floats,
+    covariance: Floats,
+    deviation: Floats | None = None,
 ) -> Prior:
-    """The prior with spreads that follow the factors which a fit with `now` has found."""
+    """Return the prior with spreads that follow the factors which a fit with `now` has found.
+
+    `is_running` marks the injections that a meter shows to draw or feed, and `deviation` has
+    by how much their P is off what those factors expect.
+    """
     size = np.empty(first.class_size.shape)
     unsure = np.empty(size.shape)
     variance = now.variance.copy()
     of_factors = variance[first.mean.size :]
     _follow_factors(ratings.mixing, first.class_size, factors, covariance, of_factors, size, unsure)
-    whitening, doubt = _whitened(ratings, size, unsure)
+    households = household_spreads(ratings, size, is_running, deviation)
+    whitening, doubt = _whitened(ratings, _Weights(*households, unsure))
     return Prior(first.mean, first.basis, whitening, first.island, size, variance, doubt)
 
 
@@ -346,8 +384,17 @@ def learned_prior(
     covariance: Floats,
 ) -> Prior:
     """As `sized_prior`, with spreads that follow the meters as well."""
-    prior = sized_prior(ratings, first, now, factors, covariance)
+    deviation = metered.value[:, 0] - expected(first, factors)[:, 0]
+    prior = sized_prior(ratings, metered.is_running, first, now, factors, covariance, deviation)
     return _fitted(ratings, metered, prior, factors, _SHAPE_ROUNDS)
+
+
+def with_few_meters(ratings: Ratings, prior: Prior, is_running: Bools) -> Prior:
+    """Return a `sized_prior` with the doubt of a spread that only these meters have taught."""
+    trust = 1.0 if ratings.learned is None else HISTORY_WEIGHT
+    meters = np.bincount(ratings.island, is_running & ratings.teaches, ratings.islands)
+    count = (trust * SPREAD_WEIGHT + np.maximum(meters - 1, 0))[ratings.island]
+    return prior._replace(doubt=prior.doubt * count / (count - 1))
 
 
 def expected(prior: Prior, factors: Floats, which: Ints | slice = slice(None)) -> Floats:

@@ -49,6 +49,7 @@ class Ratings:
 
     mean: Floats  # (injections, 2, classes)
     class_moments: Floats  # (injections, 3, classes), at factor 1
+    appliance_moments: Floats  # the same, but they grow with the factor and not with its square
     fixed_moments: Floats  # (injections, 3), whatever the factors
     reactive: Floats  # (injections, factors)
     mixing: Floats  # (classes, factors)
@@ -57,7 +58,8 @@ class Ratings:
     scale: float  # MVA, of the whole grid
     island: Ints  # each island has factors of its own, so that a fault in one spoils no other
     islands: int
-    feeds: Bools  # by class
+    feeds: Bools  # by class, and so is the next
+    are_households: Bools  # that are rated, and not idle
     teaches: Bools  # whether its meter says something of the spread of others
     empty: Bools  # a phase that the model has nothing on
     class_size: Floats | None = None  # of the unrated classes, where a whole window has set it
@@ -117,10 +119,24 @@ def spread_of(role: Ints, is_rated: Bools | bool, load_spread: float) -> Floats:
     return if_rated * np.where(is_rated, 1, customers.UNRATED_SPREAD)
 
 
-def _deviation_moments(varied: Complexes, spread: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each unit's [PP, PQ, QQ] around its class: wide along its expected power, narrow across."""
-    along = spread**2
-    across = along * customers.ACROSS_SPREAD**2
+def _lacks_q(units: Units, expected: Complexes) -> Bools:
+    """Mark the loads that are rated without Q. That says nothing of the Q which they draw."""
+    return (expected.imag == 0) & (units.role == LOAD)
+
+
+def _appliance_variance(units: Units, expected: Complexes, load_spread: float) -> Floats:
+    """Return the variance that a unit's appliances add, over the square of its element's power."""
+    is_contrast = (units.share == 0) & (np.abs(units.spread) > customers.EMPTY_PHASE_SPREAD)
+    part = np.where(is_contrast, 1 / 3, np.abs(units.share))
+    has_appliances = (units.role == LOAD) & (units.category < IDLE_CATEGORY) & (expected != 0)
+    size = customers.APPLIANCE_MW * min(load_spread / customers.LOAD_SPREAD, 1) ** 2
+    return size * part / np.where(has_appliances, np.abs(expected), np.inf)
+
+
+def _deviation_moments(
+    varied: Complexes, along: Floats, across: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return each unit's [PP, PQ, QQ], from its variances along and across this power."""
     p = varied.real
     q = varied.imag
     return along * p * p + across * q * q, (along - across) * p * q, along * q * q + across * p * p
@@ -131,7 +147,8 @@ def _fixed_moments(
 ) -> tuple[Floats, Floats, Floats]:
     """Each unit's [PP, PQ, QQ] that no class factor scales."""
     # Where the sign is open, only the size is known.
-    open_sign = (expected == 0) | ((units.role == TWO_WAY) & (units.category >= IDLE_CATEGORY))
+    open_sign = (expected == 0) & (units.nominal == 0)  # a profile of 0 does say what to expect
+    open_sign |= (units.role == TWO_WAY) & (units.category >= IDLE_CATEGORY)
     p_spread = size * np.where(open_sign, customers.OPEN_SIGN_SPREAD, 1e-3) * np.abs(units.spread)
     at_least_the_mean = np.maximum(size, size.sum() / max(len(size), 1))
     q_spread = np.where(units.role == MACHINE, at_least_the_mean, 0) * np.abs(units.spread)
@@ -142,8 +159,7 @@ def _fixed_moments(
 
 def _reactive_shifts(units: Units, expected: Complexes, is_rated: Bools) -> Floats:
     """The Mvar by which its role's factor of Q moves each unit."""
-    is_open = (expected.imag == 0) & (units.role == LOAD)
-    share = np.where(is_open, customers.OPEN_Q_SPREAD, customers.RATED_Q_SPREAD)
+    share = np.where(_lacks_q(units, expected), customers.OPEN_Q_SPREAD, customers.RATED_Q_SPREAD)
     with_power = np.abs(expected) * np.where(is_rated, share, customers.UNRATED_Q_SPREAD)
     in_common, _ = customers.INVERTER_Q_SPREADS
     return np.maximum(with_power, in_common * units.inverter_mvar * np.abs(units.share))
@@ -184,14 +200,21 @@ def build_ratings(
     def by_class(value: Floats) -> Floats:
         return np.bincount(cell, value, count * classes).reshape(count, classes)
 
-    spread = spread_of(units.role, is_rated, load_spread)
-    moments = _deviation_moments(of_element * units.spread, spread)
+    along = spread_of(units.role, is_rated, load_spread) ** 2
+    narrower = customers.ACROSS_SPREAD**2
+    across = np.maximum(narrower * along, _lacks_q(units, of_element) * customers.OPEN_Q_SPREAD**2)
+    moments = _deviation_moments(of_element * units.spread, along, across)
+    along = _appliance_variance(units, of_element, load_spread)
+    of_appliances = _deviation_moments(of_element, along, narrower * along)
     sign = np.where(units.role == TWO_WAY, 0, np.sign(expected.real))
     expects = np.full(len(row), units.share != 0)
     scale = float((size * np.abs(units.share)).sum())
+    are_loads = (keys % SLACK == LOAD) & (keys >= 0) & (keys < IDLE_CATEGORY * SLACK)
+    is_small = np.bincount(cell % classes, size - customers.HOUSEHOLD_MVA, classes) < 0
     return Ratings(
         mean=side_by_side(by_class(expected.real), by_class(expected.imag)),
         class_moments=side_by_side(*map(by_class, moments)),
+        appliance_moments=side_by_side(*map(by_class, of_appliances)),
         fixed_moments=side_by_side(*map(by_injection, _fixed_moments(units, size, of_element))),
         reactive=reactive.reshape(count, factors),
         mixing=_mixing(tuple(keys.tolist()), len(reactive_keys)),
@@ -199,6 +222,7 @@ def build_ratings(
         direction=np.trunc(by_injection(sign) / np.bincount(row, minlength=count)),
         island=surroundings.island,
         islands=surroundings.islands,
+        are_households=are_loads & is_small,
         feeds=keys % SLACK == GENERATION,
         teaches=by_injection(expects & (units.category != CONTROLLED_CATEGORY)) > 0,
         empty=by_injection(expects | (np.abs(units.spread) > customers.EMPTY_PHASE_SPREAD)) == 0,

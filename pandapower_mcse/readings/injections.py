@@ -10,6 +10,7 @@ from ..grid.network import Elements, Network
 from ..grid.quantities import CURRENT, REACTIVE
 from ..grid.state import WYE, Injections, Triples, possible_phases
 from ..linalg.arrays import Bools, Complexes, Ints, distinct, marked
+from ..nets.elements import INJECTING
 from ..prior.ratings import (
     CONTROLLED_CATEGORY,
     IDLE_CATEGORY,
@@ -81,7 +82,7 @@ def _injecting_buses(
     at_bus = (sensors.table == BUS) & ((sensors.kind <= REACTIVE) | (sensors.kind == CURRENT))
     metered = marked(count, sensors.bus[at_bus])
     equipped = marked(count, elements.bus[live])
-    has_loads = np.count_nonzero(elements.role == LOAD) > 0
+    has_loads = any(INJECTING[name].role == LOAD for name in elements.first)
     counted: Bools = np.ones(count, bool)
     unknown = marked(count, sensors.bus[at_bus & shows_power])
     if rule == "zero_pwr_bus":

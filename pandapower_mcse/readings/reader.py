@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError, listing, warn
+from ..errors import InputError, counted, listing, warn
 from ..estimation.options import ZeroInjection
 from ..grid.configuration import Configuration, Readings
 from ..grid.network import Network
@@ -91,6 +91,13 @@ class Reader:
         if report:
             report_skipped(measurements.count, len(self.configuration.rows), measurements.missing)
         self._plausibility.check(readings)
+        if np.count_nonzero(is_dead := self.configuration.is_dead(readings.value)):
+            rows = self.configuration.rows[is_dead]
+            warn(
+                f"left out {counted(len(rows), 'voltage')} near 0 at live buses: rows "
+                f"{listing(measurements.labels[rows])}. Their meters seem dead. If the buses are, "
+                "the net's switching state is wrong: see check_model"
+            )
         return readings
 
     def entries_only(

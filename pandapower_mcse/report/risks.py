@@ -8,8 +8,17 @@ import pandas as pd
 
 from ..analysis.uncertainty import BAND
 from ..linalg.arrays import Floats
-from ..results.limits import Limit, Uncertain, loading_limit, probability_outside, voltage_limits
-from ..results.tables import row_labels, voltage_columns
+from ..results.limits import (
+    Limit,
+    Uncertain,
+    judged_loadings,
+    judged_voltages,
+    loading_limit,
+    probability_of_overload,
+    probability_outside,
+    voltage_limits,
+)
+from ..results.tables import row_labels
 from ..results.view import ResultView
 
 
@@ -26,21 +35,25 @@ class Risk(NamedTuple):
 def _against(estimate: Uncertain, limit: Limit) -> Floats:
     """The last four fields of a `Risk`, one above another."""
     beyond = limit.side * (estimate.value - limit.value) + BAND * estimate.std
-    excess = np.nan_to_num(beyond / np.maximum(limit.value, 1e-9), nan=-np.inf)
+    with np.errstate(invalid="ignore"):  # a limit may be infinite
+        excess = np.nan_to_num(beyond / np.maximum(limit.value, 1e-9), nan=-np.inf)
     return np.stack(np.broadcast_arrays(estimate.value, estimate.std, limit.value, excess))
 
 
 def risk_of(estimates: ResultView, table: str) -> Risk:
     """That of the buses' voltages, or of one table's loadings."""
+    network = estimates.network
     if table == "bus":
-        phases = [estimates.of(table, name) for name in voltage_columns(estimates.network)]
-        limits = voltage_limits(estimates.network)
+        phases = judged_voltages(network, estimates.of)
+        limits = voltage_limits(network)
+        probability = probability_outside(phases, limits)
     else:
-        phases = [estimates.of(table, "loading_percent")]
-        limits = [loading_limit(estimates.network, table)]
+        phases = judged_loadings(network, estimates.of, table)
+        limits = [loading_limit(network, table)]
+        probability = probability_of_overload(phases, *limits)
     cases = (_against(phase, limit) for phase in phases for limit in limits)
     worst = reduce(lambda so_far, case: np.where(case[-1] > so_far[-1], case, so_far), cases)
-    return Risk(np.clip(probability_outside(phases, limits), 0, 1), *worst)
+    return Risk(np.clip(probability, 0, 1), *worst)
 
 
 def _at_worst_times(risk: Risk) -> dict[str, np.ndarray]:

@@ -1,13 +1,13 @@
 """The limits of buses and branches, and the probability that they are broken."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
-import scipy.special
 
-from ..errors import InputError, hint
-from ..grid.network import Network
+from ..analysis.risk import tail_beyond
+from ..errors import InputError, hint, listing, warn
+from ..grid.network import LINE_TO_LINE_COLUMNS, Network
 from ..linalg.arrays import Floats
 from .tables import voltage_columns
 
@@ -17,7 +17,7 @@ LOADING_LIMIT = 100.0
 LOWER = -1
 UPPER = 1
 BranchTable = Literal["line", "trafo", "trafo3w"]
-_BRANCHES = get_args(BranchTable)
+BRANCHES = get_args(BranchTable)
 
 
 class Limit(NamedTuple):
@@ -52,13 +52,50 @@ def voltage_limits(
 
 def loading_limit(network: Network, table: str, high: float | None = None) -> Limit:
     """The one given, else each branch's own, else 100 %."""
-    return Limit(_chosen(high, network.branches[table].max_loading, LOADING_LIMIT), UPPER)
+    return Limit(_chosen(high, network.branches[table].ratings.max_loading, LOADING_LIMIT), UPPER)
+
+
+def warn_of_unrated(network: Network, tables: Iterable[str]) -> None:
+    """Name the live branches of these tables whose loading cannot be judged."""
+    places = []
+    for name in tables:
+        if table := network.branches.get(name):
+            is_unrated = ~(table.rated_ka > 0).all(axis=1) & (table.terminal >= 0).any(axis=1)
+            places += [f"{name} {label}" for label in table.labels[is_unrated]]
+    if places:
+        warn(
+            f"no loading limit is checked at {listing(places)}, whose rating is 0 or missing. "
+            "Give it in max_i_ka or sn_mva; an infinite max_i_ka says that there is no limit"
+        )
+
+
+Column = Callable[[str, str], Uncertain]  # by table and column, for one time or for many
+
+
+def judged_voltages(network: Network, of: Column) -> list[Uncertain]:
+    """Return by phase the voltages that are held against the limits: a delta's between lines."""
+    phases = [of("bus", name) for name in voltage_columns(network)]
+    if not network.is_delta.any():
+        return phases
+    pairs = (of("bus", name) for name in LINE_TO_LINE_COLUMNS)
+    return [Uncertain(*np.where(network.is_delta, *both)) for both in zip(pairs, phases)]
+
+
+def judged_loadings(network: Network, of: Column, table: str) -> list[Uncertain]:
+    """Return a table's loadings, and in three phases those of the lines' neutrals too."""
+    ratings = network.branches[table].ratings
+    is_rated = (network.branches[table].rated_ka > 0).all(axis=1)
+    loadings = [Uncertain(*np.where(is_rated, of(table, "loading_percent"), np.nan))]
+    if network.grid.phases > 1 and ratings.neutral_ka is not None:
+        rated_ka = np.where(ratings.neutral_ka > 0, ratings.neutral_ka, np.nan)
+        loadings.append(Uncertain(*(100 * part / rated_ka for part in of(table, "i_n_ka"))))
+    return loadings
 
 
 def probability_beyond(estimate: Uncertain, limit: Limit) -> Floats:
     """The probability that each value breaks its limit."""
-    excess = limit.side * (estimate.value - limit.value)
-    return scipy.special.ndtr(excess / np.maximum(estimate.std, 1e-12))
+    room = limit.side * (limit.value - estimate.value)
+    return tail_beyond(room / np.maximum(estimate.std, 1e-12))
 
 
 def probability_outside(phases: list[Uncertain], limits: list[Limit]) -> Floats:
@@ -70,7 +107,9 @@ def probability_outside(phases: list[Uncertain], limits: list[Limit]) -> Floats:
     return np.where(np.isnan(inside).all(axis=0), np.nan, 1 - np.nanprod(inside, axis=0))
 
 
-Column = Callable[[str, str], Uncertain]  # by table and column, for one time or for many
+def probability_of_overload(loadings: list[Uncertain], limit: Limit) -> Floats:
+    """Return that of the likeliest conductor. A neutral's error is mostly the worst phase's."""
+    return np.fmax.reduce([probability_beyond(loading, limit) for loading in loadings])
 
 
 def voltage_risk(network: Network, of: Column, low: float | None, high: float | None) -> Floats:
@@ -78,14 +117,16 @@ def voltage_risk(network: Network, of: Column, low: float | None, high: float | 
     limits = voltage_limits(network, low, high)
     if (limits[0].value > limits[1].value).any():
         raise InputError("min_vm_pu lies above max_vm_pu")
-    return probability_outside([of("bus", name) for name in voltage_columns(network)], limits)
+    return probability_outside(judged_voltages(network, of), limits)
 
 
 def overload_risk(network: Network, of: Column, table: str, high: float | None) -> Floats:
     """The probability that each branch of a table is above this loading, or else its own limit."""
-    if table not in _BRANCHES:
-        raise InputError(f"element_type={table!r} is unknown; {hint(table, _BRANCHES)}")
+    if table not in BRANCHES:
+        raise InputError(f"element_type={table!r} is unknown; {hint(table, BRANCHES)}")
     loading = of(table, "loading_percent")
     if not loading.value.size:
         return loading.value
-    return probability_beyond(loading, loading_limit(network, table, high))
+    warn_of_unrated(network, [table])
+    loadings = judged_loadings(network, of, table)
+    return probability_of_overload(loadings, loading_limit(network, table, high))

@@ -1,5 +1,6 @@
 """Writes pandapower's result tables."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ def result_values(configuration: Configuration, estimate: Estimate | None) -> Ta
     """The values of all result tables; none without an estimate."""
     if estimate is None:
         return {}
+    if len(estimate.model_errors):
+        network = configuration.network
+        network = replace(network, grid=network.grid.corrected(estimate.model_errors))
+        configuration = replace(configuration, network=network)
     if configuration.network.grid.phases > 1:
         return values_3ph(configuration, estimate)
     return balanced_values(configuration, estimate)

@@ -1,6 +1,7 @@
 """The tables of `runpp_3ph`, and the error bars of all their columns."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..grid.configuration import (
     bus_quantities_by_phase,
     source_of_bus,
 )
-from ..grid.network import SIDES, Branches, Network
+from ..grid.network import LINE_TO_LINE_COLUMNS, NEUTRAL_COLUMN, SIDES, Branches, Network
 from ..grid.quantities import (
     ACTIVE,
     ANGLE,
@@ -24,7 +25,7 @@ from ..grid.quantities import (
     Quantities,
     terminal_currents,
 )
-from ..grid.state import Estimate, voltage_of
+from ..grid.state import Estimate, grid_at, voltage_of
 from ..grid.three_phases import neutral_terminals, neutral_voltage_terminals, voltage_terminals
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, real_pairs
 from ..linalg.compiling import compiled
@@ -50,12 +51,15 @@ COLUMNS_3PH = {
     **{name: _branch_columns(name) for name in ("line", "trafo")},
 }
 
-_WITH_NEUTRALS = COLUMNS_3PH | {"bus": pd.Index([*COLUMNS_3PH["bus"], "vm_n_pu"])}
+
+@cache
+def _with_further_voltages(further: tuple[str, ...]) -> dict[str, pd.Index]:
+    return COLUMNS_3PH | {"bus": pd.Index([*COLUMNS_3PH["bus"], *further])}
 
 
 def columns_by_phase(network: Network) -> dict[str, pd.Index]:
-    """Those of `runpp_3ph`, and the neutral's voltage if the grid has any."""
-    return _WITH_NEUTRALS if network.grid.has_neutrals else COLUMNS_3PH
+    """Return those of `runpp_3ph`, and the voltages of any neutrals and deltas of the grid."""
+    return _with_further_voltages(network.further_voltages)
 
 
 class _Parts(NamedTuple):
@@ -172,17 +176,27 @@ def _with_a_neutral(network: Network) -> tuple[Ints, Ints]:
 
 
 def _bus_table(
-    network: Network, polar: Floats, power: Floats, unbalance: Floats, neutral: Floats
+    network: Network,
+    polar: Floats,
+    power: Floats,
+    unbalance: Floats,
+    size_at: Callable[[Ints], Floats],
 ) -> Floats:
-    """`polar` and `power` are (buses, 6). `neutral` is of the buses that have one."""
+    """`polar` and `power` are (buses, 6). `size_at` gives the cells of the voltages' terminals."""
     table = np.full((len(polar), len(columns_by_phase(network)["bus"])), np.nan)
     has_phase = network.bus_phases
     has_column = has_phase.repeat(2, axis=1)
     np.copyto(table[:, :6], polar, where=has_column)
     np.copyto(table[:, 6:12], power, where=has_column)
     np.copyto(table[:, 12], unbalance, where=has_phase[:, 0] & has_phase[:, 1] & has_phase[:, 2])
-    if network.grid.has_neutrals:
-        table[_with_a_neutral(network)[0], 13] = neutral
+    grid = network.grid
+    if NEUTRAL_COLUMN in network.further_voltages:
+        buses, terminals = _with_a_neutral(network)
+        table[buses, 13] = size_at(terminals)
+    if LINE_TO_LINE_COLUMNS[0] in network.further_voltages:
+        pairs = voltage_terminals(grid, network.bus_node[:, None], np.arange(3))
+        has_pair = grid.exists[pairs] & (network.bus_node[:, None] >= 0)
+        table[:, -3:][has_pair] = size_at(pairs[has_pair])
     return table
 
 
@@ -220,9 +234,11 @@ def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Fl
     unbalance = _unbalance_percent(voltage)
     polar[network.bus_node < 0] = unbalance[network.bus_node < 0] = np.nan
     drawn = real_pairs(_drawn_by_phase(configuration, estimate))
-    _, of_neutrals = _with_a_neutral(network)
-    neutral = np.abs(terminal_currents(network.grid, estimate.flow_voltage, of_neutrals))
-    values = {"bus": _bus_table(network, polar, drawn, unbalance, neutral)}
+
+    def size_at(terminals: Ints) -> Floats:
+        return np.abs(terminal_currents(network.grid, estimate.flow_voltage, terminals))
+
+    values = {"bus": _bus_table(network, polar, drawn, unbalance, size_at)}
     for name in COLUMNS_3PH.keys() & network.branches.keys():
         table = network.branches[name]
         ends = _Ends.of(network.grid, table)
@@ -252,8 +268,11 @@ def _bus_std(network: Network, posterior: Posterior) -> Floats:
     unbalance = np.full(buses, np.nan)
     negative_sequence = voltage_terminals(grid, site, 3)
     unbalance[live] = 100 * np.sqrt(posterior.current_variance(negative_sequence))
-    neutral = np.sqrt(posterior.current_variance(_with_a_neutral(network)[1]))
-    return _bus_table(network, polar.reshape(buses, 6), power.reshape(buses, 6), unbalance, neutral)
+
+    def std_at(terminals: Ints) -> Floats:
+        return np.sqrt(posterior.current_variance(terminals))
+
+    return _bus_table(network, polar.reshape(buses, 6), power.reshape(buses, 6), unbalance, std_at)
 
 
 def _branch_std(network: Network, table: Branches, posterior: Posterior) -> _Parts:
@@ -287,5 +306,5 @@ def std_3ph(name: str, network: Network, posterior: Posterior) -> Floats:
     grid = network.grid
     ends = _Ends.of(grid, table)
     voltage = voltage_of(posterior.fit.state, grid.size)
-    values = _flows(grid, ends, table.by_power, voltage)
+    values = _flows(grid_at(grid, posterior.fit.state), ends, table.by_power, voltage)
     return _table(name, ends, _branch_std(network, table, posterior), values)

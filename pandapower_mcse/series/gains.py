@@ -11,12 +11,14 @@ import numpy as np
 
 from ..analysis.residuals import Residuals
 from ..assumptions.meters import RANDOM_SHARE, RANDOM_SHARE_WEIGHT
+from ..grid.quantities import LINE_TO_LINE, MAGNITUDE
 from ..linalg.arrays import Bools, Floats, Ints
 from .traces import Traces
 
 _TELLING = 1 / 3  # the least share of a residual's variance that must be its reading's own
 _CHECKED = 5.0  # a gain is fitted where that share is so many times the relative std_dev
 _WHITE_RANGE = (0.05, 9.0)
+_LEAST_CHANGES = 16
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _EXACT = 1e-6  # a std_dev below this share of the value claims no error at all
 
@@ -60,13 +62,31 @@ class Calibration(NamedTuple):
     std: Floats
 
 
+def _most_white(traces: Traces) -> Floats:
+    """Return by sensor the largest share of its variance that its own course leaves for noise.
+
+    Noise makes each change undo half of the one before. Swings that do not are real.
+    """
+    change = np.diff(traces.value, axis=0)
+    undone = -change[1:] * change[:-1]
+    is_known = np.isfinite(undone)
+    count = np.count_nonzero(is_known, axis=0)
+    standard_error = _mean(change[1:] ** 2, is_known) / np.sqrt(np.maximum(count, 1))
+    stated = np.maximum(_mean(traces.variance, traces.seen), 1e-300)
+    most = np.maximum((_mean(undone, is_known) + standard_error) / stated, _WHITE_RANGE[0])
+    return np.where(count >= _LEAST_CHANGES, most, np.inf)
+
+
 def _shares(traces: Traces, z: Floats, telling: Bools) -> Shares:
     group = _like_sensors(traces)
     pooled = [
         _pooled_shares(z[:, members], telling[:, members])
         for members in group == np.arange(group.max(initial=-1) + 1)[:, None]
     ]
-    return Shares(*np.reshape(pooled, (-1, 2))[group].T)
+    lasting, white = np.reshape(pooled, (-1, 2))[group].T
+    is_unchecked = np.count_nonzero(telling, axis=0) < 2
+    less = np.where(is_unchecked, np.maximum(white - _most_white(traces), 0), 0)
+    return Shares(np.minimum(lasting + less, 1), white - less)
 
 
 def _mean(values: Floats, where: Bools) -> Floats:
@@ -99,7 +119,8 @@ class Gains:
         # A gain that only the prior checks would be used to shrink the load's swings, since c grows
         # with the reading. It is left at 0, which is next to nothing beside a load's own offset.
         least_share = _CHECKED * np.where(traces.is_angle, 0, traces.relative_error())
-        is_fitted = has_error & (_mean(own_share, has_error) > least_share)
+        is_voltage = np.isin(traces.kind, (MAGNITUDE, LINE_TO_LINE))  # whose c hardly changes
+        is_fitted = has_error & (is_voltage | (_mean(own_share, has_error) > least_share))
         weight = np.where(is_fitted, of_gain, 0)
         noise = np.where(is_fitted, self.shares.white * stated, traces.variance) + timing
 

@@ -1,9 +1,9 @@
 """The joint fit of a window: the snapshot's model at each step, with a prior that spans time.
 
 Each prior row of a step (an injection's deviation along P and across it, a class factor, a source's
-voltage) is centred on an offset u that is correlated over time, and keeps a white variance w. So is
-each reading, whose offset is its sensor's gain. For given offsets the steps are separate snapshots.
-Eliminating those leaves
+voltage, a model error) is centred on an offset u that is correlated over time, and keeps a white
+variance w. So is each reading, whose offset is its sensor's gain. For given offsets the steps are
+separate snapshots. Eliminating those leaves
 
     (K^-1 + Lambda) u = b,    Lambda = c (1 - P C P' / w) c / w at each step,
 

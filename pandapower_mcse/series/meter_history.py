@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.misplacement import log_odds_of_place, misfit_at
+from ..assumptions.customers import LEVEL_CHANGE
 from ..assumptions.meters import WRONG_IF_FLAGGED
 from ..grid.quantities import ACTIVE, MAGNITUDE
 from ..linalg.arrays import Bools, Floats, Ints
 from .sensor_history import SensorHistory
 
-VERDICTS = "ok", "outliers", "wrong", "drifting", "swapped", "frozen"
-OK, OUTLIERS, WRONG, DRIFTING, SWAPPED, FROZEN = range(len(VERDICTS))
+VERDICTS = "ok", "outliers", "wrong", "drifting", "swapped", "frozen", "dead"
+OK, OUTLIERS, WRONG, DRIFTING, SWAPPED, FROZEN, DEAD = range(len(VERDICTS))
 _LEAST_READINGS = 8
 _CHANCE_OF_RUN = 1e-6  # below which equal values in a row are no accident
 _ROUNDED = 3  # returns to an earlier value outside a run, from which a sensor counts as rounded
@@ -30,6 +31,7 @@ class Predictions(NamedTuple):
     white: Floats  # and the share that is new at each step
     direct: Bools  # whether it is the power of one injection, which only its prior predicts
     bad: Bools  # flagged at its own step
+    dead: Bools  # left out, as a voltage that cannot be
 
 
 def _returns(history: SensorHistory, counted: Bools) -> Ints:
@@ -203,8 +205,18 @@ class _Swap(NamedTuple):
     start: int  # the step
 
 
+def _misfit_after_change(readings: _Comparable, start: int, meters: int) -> Floats:
+    """Return each meter's misfit from `start` on, had its customer changed level there."""
+    is_after = readings.step >= start
+    after = _Comparable(*(field[is_after] for field in readings))
+    return misfit_at(*_levels(after, 0, meters)) - np.log(LEVEL_CHANGE)
+
+
 def _swaps_from(kinds: list[_Comparable], start: int, meters: int) -> list[_Swap]:
-    """The pairs of meters whose readings of these kinds would each fit the other's place."""
+    """The pairs of meters whose readings of these kinds would each fit the other's place.
+
+    The first kind is the customers' powers.
+    """
     levels = np.stack([_levels(readings, start, meters) for readings in kinds], axis=1)
     level, expected, variance = levels
     surprise = np.sum((level - expected) ** 2 / variance, axis=0)
@@ -214,7 +226,10 @@ def _swaps_from(kinds: list[_Comparable], start: int, meters: int) -> list[_Swap
     squared = (level[:, None] - expected[..., None]) ** 2 / variance[..., None]
     both_read = (variance[:, None] < np.inf) & (variance[..., None] < np.inf)
     cost = misfit_at(level[:, None], expected[..., None], variance[..., None])
-    as_listed = cost.diagonal(axis1=1, axis2=2)[..., None]
+    as_listed = cost.diagonal(axis1=1, axis2=2)[..., None].copy()
+    if start:  # one house may well go quiet as another wakes
+        changed = _misfit_after_change(kinds[0], start, meters)[suspects, None]
+        as_listed[0] = np.minimum(as_listed[0], changed)
     gain = np.sum(np.where(both_read, as_listed - cost, 0), axis=0)
     fits = (gain > 2) & (np.where(both_read, squared, 0).max(axis=0, initial=0) < 9)
     total = np.where(fits & fits.T, gain + gain.T, 0)

@@ -8,7 +8,17 @@ from ..linalg.arrays import Bools, Floats, Ints
 from ..readings.measurements import TABLES
 from ..readings.series_table import TimedMeasurements
 from .calibrations import Instruments, calibration_columns
-from .meter_history import FROZEN, OK, OUTLIERS, VERDICTS, WRONG, Predictions, frozen, verdicts
+from .meter_history import (
+    DEAD,
+    FROZEN,
+    OK,
+    OUTLIERS,
+    VERDICTS,
+    WRONG,
+    Predictions,
+    frozen,
+    verdicts,
+)
 from .outcomes import StepOutcome
 from .sensor_history import by_sensor
 
@@ -31,6 +41,7 @@ class MeterVerdicts:
             white=np.ones(count),
             direct=np.zeros(count, bool),
             bad=np.zeros(count, bool),
+            dead=np.zeros(count, bool),
         )
 
     @property
@@ -88,7 +99,9 @@ class MeterVerdicts:
         meter = self.history.meter
         first = self.history.row[np.unique(meter, return_index=True)[1]]
         bad = self.bad[self.history.row]
-        verdict = self._by_reading(bad)
+        is_dead = self._predictions.dead[self.history.row]
+        verdict = np.where(is_dead, DEAD, self._by_reading(bad))
+        bad = bad | is_dead
         worst = np.zeros(len(first), int)
         np.maximum.at(worst, meter, verdict)
         partner = np.full(len(first), -1)

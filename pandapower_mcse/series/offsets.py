@@ -11,15 +11,16 @@ from ..analysis.residuals import Residuals, normalized_residuals
 from ..estimation.fit import Fit
 from ..grid.set_points import first_slacks
 from ..linalg.arrays import Floats, Ints, side_by_side
-from ..prior.learning import Prior, sized_prior, whitened_readings
+from ..prior.learning import Prior, sized_prior, whitened_readings, with_few_meters
 from .factors import FactorProcess, semidefinite
 from .gains import Gains
+from .model_errors import ErrorRows, ModelErrorProcess
 from .processes import LoadProcesses, Observations
 from .sources import SourceProcess, SourceRows, source_processes, white_precision
 from .steps import StepReadings
 from .traces import in_steps
 
-Process = LoadProcesses | FactorProcess | SourceProcess | Gains
+Process = LoadProcesses | FactorProcess | SourceProcess | Gains | ModelErrorProcess
 
 
 class FittedStep(NamedTuple):
@@ -32,6 +33,7 @@ class FittedStep(NamedTuple):
     first: Prior
     factor_covariance: Floats  # by island
     sources: SourceRows
+    model_errors: ErrorRows
 
     @classmethod
     def of(cls, fit: Fit, step: StepReadings) -> "FittedStep":
@@ -45,6 +47,7 @@ class FittedStep(NamedTuple):
             first=model.first_prior(model.metered(fit.readings)),
             factor_covariance=fit.solver.factor_covariance(),
             sources=SourceRows.of(fit),
+            model_errors=ErrorRows.of(fit),
         )
 
 
@@ -72,7 +75,7 @@ def _joined(arrays: Iterable[Floats]) -> Floats:
 
 
 class OffsetProcesses:
-    """The processes of the gains, the sources, the class factors and the injections.
+    """The processes of the gains, sources, model errors, class factors and injections.
 
     The offsets are one vector, with the array of one process after that of another.
 
@@ -91,16 +94,19 @@ class OffsetProcesses:
         self._factors = [np.zeros(step.fit.factors.shape) for step in fitted]
         self.gain_offsets = self._add_gains(gains)
         self._add_sources(gains)
+        self._add_model_errors()
         self._add_factors()
-        self.priors = [
-            sized_prior(
-                step.fit.model.ratings, step.first, step.first, factors, step.factor_covariance
-            )
-            for step, factors in zip(fitted, self._factors)
-        ]
+        keys_by_step = [step.fit.model.configuration.injection_key for step in fitted]
+        keys = np.unique(np.concatenate(keys_by_step))
+        self._positions = [np.searchsorted(keys, of_step) for of_step in keys_by_step]
+        self._metered = [step.fit.model.metered(step.fit.readings) for step in fitted]
+        self._ever_runs = np.zeros(len(keys), bool)
+        for position, metered in zip(self._positions, self._metered):
+            self._ever_runs[position] |= metered.is_running
+        self.priors = list(map(self._prior_at, range(len(fitted))))
         self._add_injections()
         self.links = [Link(*map(np.concatenate, zip(*links))) for links in self._links]
-        del self._links
+        del self._links, self._metered
 
     @property
     def evidence(self) -> Floats:
@@ -157,6 +163,13 @@ class OffsetProcesses:
             variance = np.array([processes[key].white[0] for key in keys])
             links.append(Link.of_prior(of_rows, source.rows, variance))
 
+    def _add_model_errors(self) -> None:
+        process = ModelErrorProcess([step.model_errors for step in self._fitted])
+        offsets = self._add(process)
+        for step, position, links in zip(self._fitted, process.positions, self._links):
+            rows = step.fit.equations.model_errors.start + np.arange(len(position))
+            links.append(Link.of_prior(offsets[position], rows, step.model_errors.white))
+
     def _add_factors(self) -> None:
         """A process for each island, which is known from step to step by its first slack."""
         alike = defaultdict(list)
@@ -196,25 +209,31 @@ class OffsetProcesses:
             rows = fit.equations.height + fit.prior.mean.size + number
             self._links[t].append(Link.of_prior(offsets[t], rows, process.white))
 
+    def _prior_at(self, t: int) -> Prior:
+        """Return one step's prior, with spreads that follow the smoothed class factors."""
+        step = self._fitted[t]
+        ratings = step.fit.model.ratings
+        runs = self._ever_runs[self._positions[t]]
+        covariance = step.factor_covariance
+        prior = sized_prior(ratings, runs, step.first, step.first, self._factors[t], covariance)
+        return with_few_meters(ratings, prior, runs)
+
     def _add_injections(self) -> None:
         """Two processes: of all deviations along P, and of all across it."""
-        keys_by_step = [step.fit.model.configuration.injection_key for step in self._fitted]
-        keys = np.unique(np.concatenate(keys_by_step))
-        positions = [np.searchsorted(keys, of_step) for of_step in keys_by_step]
-        value = np.zeros((2, len(self._fitted), len(keys)))
+        positions = self._positions
+        value = np.zeros((2, len(self._fitted), len(self._ever_runs)))
         noise = np.full(value.shape, np.inf)
         unusual = np.zeros(value.shape[1:])
 
         for t, (step, position) in enumerate(zip(self._fitted, positions)):
-            metered = step.fit.model.metered(step.fit.readings)
-            seen = whitened_readings(self.priors[t], metered, self._factors[t])
+            seen = whitened_readings(self.priors[t], self._metered[t], self._factors[t])
             value[:, t, position] = seen.value.T
             noise[:, t, position] = seen.variance.T
             unusual[t, position] = step.fit.prior.injection_variance - 1
         is_never_metered = (noise[0] == np.inf).all(axis=0)
         lasting = np.where(is_never_metered, np.median(unusual, axis=0), 0)
-        along = LoadProcesses(self._times, value[0], noise[0], lasting)
-        across = LoadProcesses(self._times, value[1], noise[1], lasting)
+        along = LoadProcesses(self._times, value[0], noise[0], lasting, self._ever_runs)
+        across = LoadProcesses(self._times, value[1], noise[1], lasting, self._ever_runs)
         offsets = np.dstack((self._add(along), self._add(across)))
         white = side_by_side(along.white, across.white)
         for step, links, position, of_step in zip(self._fitted, self._links, positions, offsets):

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from ..assumptions.customers import DEVIATION_SHARES, DRIFT_MEMORY, SPREAD_WEIGHT
-from ..linalg.arrays import Floats
+from ..linalg.arrays import Bools, Floats
 from ..linalg.compiling import compiled
 
 _MEMORIES = 1.5, 3.0, 6.0, 12.0, 24.0  # candidates for the drift's time constant, in steps
@@ -105,23 +105,29 @@ def _ceiling(squares: Floats, least: float) -> float:
     return 25 * max(float(np.median(squares)), least) if len(squares) else np.inf
 
 
-def learn_variances(times: Floats, value: Floats, noise: Floats) -> ProcessVariances:
-    """The variances of like processes. `noise` is infinite where there is no observation."""
+def learn_variances(
+    times: Floats, value: Floats, noise: Floats, teaches: Bools | bool = True
+) -> ProcessVariances:
+    """Learn the variances of like processes, from the rows that teach.
+
+    `noise` is infinite where there is no observation.
+    """
     seen = noise < np.inf
     count = seen.sum(axis=0)
     value = np.where(seen, value, 0)
     mean = value.sum(axis=0) / np.maximum(count, 1)
     scatter = np.sum(np.where(seen, (value - mean) ** 2, 0), axis=0)
     freedom = np.maximum(count - 1, 0)
-    metered = count > 0
-    ceiling = _ceiling(scatter[count > 1] / freedom[count > 1], 0.1)
+    metered = (count > 0) & teaches
+    repeated = metered & (count > 1)
+    ceiling = _ceiling(scatter[repeated] / freedom[repeated], 0.1)
     tamed = np.sqrt(np.minimum(1, ceiling * (freedom + 1) / (scatter + 1e-100)))
 
     varying, memory, pairs = _variogram(times, (value * tamed)[:, metered], noise[:, metered])
     trust = pairs / (pairs + SPREAD_WEIGHT)
     drifting, white = trust * varying + (1 - trust) * _VARYING_SHARES + 1e-3
     white = max(white, _LEAST_WHITE * (drifting + white))
-    pooled = (np.sum(scatter * tamed**2) + 1e-3) / (freedom.sum() + 1e-3)
+    pooled = (np.sum((scatter * tamed**2)[metered]) + 1e-3) / (freedom[metered].sum() + 1e-3)
     volatility = (scatter / pooled + 2 * SPREAD_WEIGHT) / (freedom + 2 * SPREAD_WEIGHT)
 
     # A row's mean is its lasting part, plus what the other two have not averaged out.
@@ -139,10 +145,15 @@ class LoadProcesses:
     """Independent rows, each a lasting offset plus a drift that forgets."""
 
     def __init__(
-        self, times: Floats, value: Floats, noise: Floats, unusual: Floats | float = 0.0
+        self,
+        times: Floats,
+        value: Floats,
+        noise: Floats,
+        unusual: Floats | float = 0.0,
+        teaches: Bools | bool = True,
     ) -> None:
         """`unusual` is a lasting variance that other readings than the rows' own have shown."""
-        lasting, drifting, self.white, memory = learn_variances(times, value, noise)
+        lasting, drifting, self.white, memory = learn_variances(times, value, noise, teaches)
         lasting = np.maximum(lasting, unusual)
         self._before = lasting + drifting  # the variance without any observation
         self._precision = precision = 1 / (noise + self.white)

@@ -260,6 +260,8 @@ class NetworkStates:
             cells[positions] = values[step]
             net[table] = net[table].assign(**{name: cells})
         try:
-            return self._sized(self._read(net))
+            network = self._sized(self._read(net))
         except InputError as error:
             return error
+        # All steps have the same columns, whatever is switched off.
+        return replace(network, further_voltages=self.network.further_voltages)

@@ -69,6 +69,7 @@ def _for_verdicts(snapshot: Snapshot, predicted: Readings | None) -> dict[str, n
     """What is needed to judge the meters across time, by the field names of `Predictions`."""
     configuration = snapshot.configuration
     columns = {"bad": snapshot.screened.screening.bad}
+    columns["dead"] = configuration.is_dead(snapshot.readings.value)
     if predicted is not None:
         columns["value"] = configuration.in_table_units(predicted.value)
         columns["variance"] = predicted.variance / configuration.unit**2

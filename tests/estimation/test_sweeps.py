@@ -37,11 +37,11 @@ def test_solution_multipliers_and_covariances(kind, some_are_silent):
     _assert_close(np.append(fit.state - fit.linear.state, fit.factors), x)
     _assert_close(fit.multipliers, multipliers)
     _assert_close(swept.factor_covariance(), general.factor_covariance())
-    rows = np.arange(equations.readings.start, equations.set_points.stop)
-    rows = rows[fit.variance[rows] > 1e-10, None]
-    np.testing.assert_allclose(
-        swept.multiplier_covariances(rows), general.multiplier_covariances(rows), 1e-4, 1e-6
-    )
+    rows = np.arange(equations.readings.start, equations.height)
+    rows = rows[(fit.variance[rows] > 1e-10) & (fit.variance[rows] < np.inf), None]
+    # A line without a reading below it shows only in the losses, which the sweeps round to 0.
+    variances = (solver.multiplier_covariances(rows).ravel() for solver in (swept, general))
+    np.testing.assert_allclose(*(fit.variance[rows[:, 0]] * v for v in variances), 1e-4, 1e-4)
     meters = meters_of(fit, equations.meters)[0]
     meters = meters[meters[:, 2] >= 0]
     assert len(meters)

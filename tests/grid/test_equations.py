@@ -7,7 +7,6 @@ from support import feeder, meshed_fit, sparse_case
 from pandapower_mcse import estimate_mc
 from pandapower_mcse.grid.quantities import (
     CURRENT_QUADRATURE,
-    MeasurementFunctions,
     Quantities,
     terminal_currents,
 )
@@ -21,7 +20,7 @@ def test_slopes_are_the_finite_differences(kind):
     terminals = np.flatnonzero(
         np.abs(terminal_currents(grid, voltage_of(fit.state, grid.size))) > 0.1
     )
-    functions = MeasurementFunctions(grid, Quantities.at(kind, terminals))
+    functions = fit.equations.functions_of(Quantities.at(kind, terminals))
     step = 1e-9 * np.random.default_rng(0).standard_normal(len(fit.state))
     difference = (functions(fit.state + step)[0] - functions(fit.state - step)[0]) / 2
     np.testing.assert_allclose(functions(fit.state)[1].times(step), difference, 1e-4, 1e-12)

@@ -1,0 +1,73 @@
+"""The errors of the grid model through a window: each has one value for all steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..assumptions.equipment import VARYING_MODEL_ERROR
+from ..estimation.fit import Fit
+from ..grid.model_errors import KINDS
+from ..grid.set_points import first_slacks
+from ..linalg.arrays import Floats, Ints
+
+
+class ErrorRows(NamedTuple):
+    """What one step by itself says of each model error, less the shared one around it."""
+
+    key: Ints  # identifies the same error at another step
+    value: Floats
+    variance: Floats  # before any reading, at the spread that this step has learned
+    white: Floats  # the variance of what differs from step to step
+    information: Floats  # the precision of what the readings say
+
+    @classmethod
+    def of(cls, fit: Fit) -> "ErrorRows":
+        """Read them off a fit of that step."""
+        grid = fit.equations.grid
+        rows = fit.equations.model_errors
+        parameters = grid.model_errors.parameters
+        of_island = fit.model.configuration.slack_key[first_slacks(grid)][parameters.island]
+        of_shared = -1 - len(KINDS) * of_island - parameters.kind
+        variance = fit.model_variance
+        spread = fit.solver.multiplier_variances(rows).clip(0) if len(variance) else variance
+        return cls(
+            key=np.where(parameters.key >= 0, parameters.key, of_shared),
+            value=variance * -fit.multipliers[rows],
+            variance=variance,
+            white=VARYING_MODEL_ERROR * np.minimum(variance, parameters.spread**2),
+            information=spread / np.maximum(1 - variance * spread, 1e-6),
+        )
+
+
+class ModelErrorProcess:
+    """The model errors, as a process of the joint fit.
+
+    Attributes:
+        positions: By step, the place of each of its errors in the process.
+        evidence: What makes `smooth` give the mean of the steps' own estimates.
+    """
+
+    def __init__(self, steps: list[ErrorRows]) -> None:
+        rows = ErrorRows(*map(np.concatenate, zip(*steps)))
+        _, position, count = np.unique(rows.key, return_inverse=True, return_counts=True)
+        self.positions = np.split(position, np.cumsum([len(step.key) for step in steps[:-1]]))
+        self._variance = np.exp(np.bincount(position, np.log(rows.variance)) / count)
+        blurred = rows.information / (1 + rows.information * rows.white)
+        self._precision = np.bincount(position, blurred)
+        mean = np.bincount(position, rows.value) / count
+        self.evidence = mean * (1 / self._variance + self._precision)
+
+    def smooth(self, rhs: Floats) -> Floats:
+        """(K^-1 + precision)^-1 rhs."""
+        return rhs / (1 / self._variance + self._precision)
+
+    def precision_times(self, x: Floats) -> Floats:
+        """The precision of what the steps say, each by itself, times x."""
+        return self._precision * x
+
+    def variance_for_error_bars(self) -> Floats:
+        """Return the variances before any reading.
+
+        The meters' errors last too, so many steps show a model error little better than one.
+        """
+        return self._variance
