@@ -22,11 +22,11 @@ from ..linalg.arrays import Bools, Floats, Ints, marked, side_by_side
 from ..linalg.sparse import Rows
 from ..prior.tails import updated
 from .parameters import Parameters
+from .ratios import are_badly_recorded
 from .residuals import normalized_residuals
 from .snapshot import Snapshot
 
 _MOST_GAIN = 10.0  # of log evidence at one step, so that no outlier moves a tap
-_SEVERAL = 3
 
 
 class Taps(NamedTuple):
@@ -175,22 +175,6 @@ def _evidence(parameters: Parameters, directions: Rows) -> TapEvidence:
     return TapEvidence(parameters.score(directions), parameters.information(directions), *of_source)
 
 
-def _are_badly_recorded(fit: Fit) -> bool:
-    """Tell whether most of the ratios that the readings show, of several, are far off."""
-    equations = fit.equations
-    errors = equations.grid.model_errors
-    ratios = np.flatnonzero((errors.parameters.kind == RATIO) & (errors.parameters.key >= 0))
-    if len(ratios) < _SEVERAL:
-        return False
-    spread = fit.solver.multiplier_variances(equations.model_errors.start + ratios)
-    shown = ratios[spread * fit.model_variance[ratios] > 0.5]
-    is_off = (
-        np.abs(errors.in_state(fit.state)[shown])
-        > 2 * equations.network.assumptions.transformer_ratio
-    )
-    return np.count_nonzero(is_off) >= max(_SEVERAL, len(shown) / 2)
-
-
 def _with_exact_ratios(fit: Fit, taps: list[TapChanger] | None) -> Fit:
     """Return the fit's linear problem without the ratio errors that would hide a tap's move.
 
@@ -223,7 +207,7 @@ def tap_evidence(fit: Fit, taps: Taps) -> Floats:
     fit = on_whole_grid(fit)
     is_followed = np.ones(taps.groups, bool)
     followed = None
-    if not taps.unknown.all() and _are_badly_recorded(fit):
+    if not taps.unknown.all() and are_badly_recorded(fit):
         is_followed = marked(taps.groups, taps.group[taps.unknown])
         followed = list(compress(taps.changers, taps.unknown))
     fit = _with_exact_ratios(fit, followed)

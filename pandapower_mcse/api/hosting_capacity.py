@@ -15,15 +15,11 @@ from ..nets.net import Net
 from ..operation.hosting import capacity_at
 from ..operation.preconditions import require_risk, with_present_limits
 from ..results.result import Result
-from ..results.view import Question
+from ..results.view import Question, as_it_is
 from ..series.result import SeriesResult
 from ..series.view import view_of
 
 _MOST_PAIRS = 2e9  # steps times buses times nodes
-
-
-def _as_it_is(network: Network) -> Network:
-    return network
 
 
 def _positions(network: Network, buses: Iterable[int] | None, steps: int) -> Ints:
@@ -72,7 +68,7 @@ def hosting_capacity(
     answer = partial(
         capacity_at, buses=positions, limits_of=network, risk=float(risk), tangent=tangent
     )
-    by_step = view.answers(Question(_as_it_is, answer), np.arange(view.steps))
+    by_step = view.answers(Question(as_it_is, answer), np.arange(view.steps))
     steps = np.flatnonzero([capacity is not None for capacity in by_step])
     if len(steps) < len(by_step):
         warn(f"{len(by_step) - len(steps)} steps have no estimate, and may have less room")

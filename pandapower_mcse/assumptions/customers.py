@@ -25,15 +25,16 @@ APPLIANCE_MW = 0.002
 """A load's variance has a further term, which is its mean times this (Velander's law). A lower
 `load_spread` lowers it like the other term. [MW] A kettle, a hob or a washing machine."""
 CAPACITY_LEVEL = 0.5
-"""Ratings that households use less of than this are taken for the sizes of their connections. From there
-down to no use, their spread grows to that of unrated ones. [share of the ratings] Mean demands
-of 300 Swiss households scatter by 86 %."""
+"""Ratings that households use less of than this are taken for the sizes of their connections. From
+there down to no use, their spread grows to that of unrated loads. [share of the ratings] The mean
+demands of 300 Swiss households scatter by 86 %."""
 HOUSEHOLD_MVA = 0.05
 """The loads of a class are households if their mean rating is below this. [MVA] 3 x 63 A are 44
 kVA."""
 HOUSEHOLD_METERS = 7.0
-"""The beliefs in appliances and in sizes of connections fade by a factor of e for so many metered loads, unless their readings bear
-the appliances out. [meters] About one house in seven runs such an appliance at a time."""
+"""The beliefs in appliances and in sizes of connections fade by a factor of e for so many metered
+loads, unless their readings bear the appliances out. [meters] About one house in seven runs such an
+appliance at a time."""
 LEVEL_CHANGE = 0.5
 """A customer's demand moves to a new level in the course of a series. [probability]"""
 OTHER_SIGN = 0.003

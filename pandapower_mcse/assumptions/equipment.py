@@ -14,8 +14,10 @@ and half of a tap step of 2.5 % may hide in records that were tuned to readings.
 SHARED_RATIO_ERROR = 0.25
 """The part of that which all transformers of an island share, as where 415 V is recorded as 400.
 [share of the variance]"""
-VARYING_MODEL_ERROR = 0.01
-"""The part of these errors that is new at each step of a series. [share of the variance]"""
+VARYING_MODEL_ERROR = 0.1
+"""The part of these errors that is new at each step of a series. [share of the variance] It stands
+for temperature, unbalance, and readings that are not simultaneous. With 0.01, voltages on Keele
+University's grid misled the estimate of unmetered stations' powers."""
 MODEL_ERROR_WEIGHT = 3.0
 """What each of these spreads counts for beside the errors that the readings show. [errors]"""
 LARGEST_MODEL_ERRORS = (0.4, 0.2, 0.06)
@@ -36,13 +38,22 @@ FLAWED_MODEL = 0.1
 """A model has a flaw of a given kind, such as a wrong tap, at any of its elements. [odds]"""
 EXACT_LINE_SPREADS = (0.01, 0.005, 0.01)
 """Spreads of a line's impedance, of its type's and of all lines', in an exact model. [share]"""
-SURVEYED_LINE_SPREADS = (0.05, 0.03, 0.04)
-"""The same spreads in a usual model, from slack in the trench and from temperature. [share]"""
+SURVEYED_LINE_SPREADS = (0.5, 0.3, 0.4)
+"""The same spreads in a usual model. `check_model` names what goes beyond them.
+[share of `line_impedance`]"""
 GUESSED_LINE_SPREADS = (0.2, 0.08, 0.15)
 """The same spreads where the lines' lengths are guesses. [share]"""
 GUESSED_LENGTHS = -1.5
 """The lines' lengths are guesses. [log odds]"""
 WRONG_LINE_SPREADS = (0.5, 1.5, 5.0)
 """The equally likely spreads of the impedance of a line whose record is wrong. [share]"""
+UNNAMED_RATIO_SPREAD = 0.3
+"""Spread of a ratio in which `check_model` sees no flaw. [share of `transformer_ratio`]"""
+WRONG_RATIO_SPREAD = 0.03
+"""Spread of a ratio whose record is wrong. [share] 415 V is 3.75 % above 400 V."""
+WRONG_RATIO_ODDS = 0.3
+"""A transformer's rated voltages are wrong, rather than its tap position. [odds]"""
+BADLY_RECORDED_RATIOS = -4.0
+"""Most transformers' ratios are wrong, as they were on Keele University's grid. [log odds]"""
 LOSS_SPREAD = 0.3
 """Spread of the losses that a learned prior takes off a feeder's reading. [share of them]"""

@@ -10,6 +10,7 @@ from ..assumptions.equipment import FLAWED_MODEL
 from ..grid.equipment import Change
 
 TAP = "tap"
+RATIO = "ratio"
 SWITCHING = "switching"
 IMPEDANCE = "impedance"
 INJECTION = "injection"

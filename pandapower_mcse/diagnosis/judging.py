@@ -12,6 +12,7 @@ from .hypotheses import (
     IMPEDANCE,
     INJECTION,
     NEARLY,
+    RATIO,
     SURE,
     SUREST,
     Alternative,
@@ -23,8 +24,9 @@ from .hypotheses import (
 from .leads import Leads
 from .missing_injections import UNMETERED, log_odds_of_odd_customer, with_size
 from .trials import Trial
-from .weighing import ALL_LINES, Explanation, Scales, key_of
+from .weighing import ALL_LINES, ALL_RATIOS, Explanation, Scales, key_of
 from .wrong_impedances import with_lengths
+from .wrong_ratios import with_ratios
 
 # A size that the readings have chosen can mimic part of any flaw that is still missing.
 _SIZED = (IMPEDANCE, INJECTION)
@@ -81,13 +83,15 @@ class Judge:
         return float(self._probability[self._has(test)].sum())
 
     def _sized(self, flaw: Hypothesis, account: Explanation) -> Hypothesis:
-        """With the lengths or the power that the readings give it, if it has such."""
-        if flaw.variant not in (ALL_LINES, UNMETERED):
+        """With the lengths, ratios or power that the readings give it, if it has such."""
+        if flaw.variant not in (ALL_LINES, ALL_RATIOS, UNMETERED):
             return flaw
         trial = self._scales.trial(account.flaws)
         assert trial is not None
         if flaw.variant == ALL_LINES:
             return with_lengths(flaw, trial, account.roughness)
+        if flaw.variant == ALL_RATIOS:
+            return with_ratios(flaw, trial, account.roughness)
         unmended = self._scales.trial(account.without(flaw))
         return with_size(flaw, trial, account.roughness, unmended) if unmended else flaw
 
@@ -146,7 +150,7 @@ class Judge:
         ).after_holding_out(held_out)
         if finding.is_open:
             finding = finding._replace(deciding=self._deciding(flaw, account))
-        most = _MOST_OF_A_SIZE if flaw.kind in _SIZED else SUREST
+        most = _MOST_OF_A_SIZE if flaw.kind in (*_SIZED, RATIO) else SUREST
         if not self._best.roughness.fits:
             most = _UNFITTING
         return finding._replace(probability=min(finding.probability, most))

@@ -1,7 +1,7 @@
 """The fits of several moments as one linear problem, in which what lasts is the same in all.
 
 Its variables are those of each moment. Then come the shared ones: the lasting part of each
-reading, set point and customer, and the factors by which transformers and lines are off.
+reading, set point, ratio and customer, and the factors by which transformers and lines are off.
 Their priors are damping, so one analysed pattern serves every `Roughness`.
 """
 
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.parameters import Parameters
-from ..assumptions.equipment import TRANSFORMER_IMPEDANCE
+from ..assumptions.overrides import Assumptions
 from ..estimation.fit import Fit
 from ..estimation.gaussian import Factorised
 from ..linalg.arrays import Bools, Floats, Ints
@@ -23,6 +23,7 @@ from .roughness import Roughness
 from .row_errors import RowErrors
 
 _ROUNDING = 1e-3
+_LEAST_SPREAD = 1e-3  # that stands for an exact impedance
 Directions = Callable[[Parameters], Rows]  # of some parameters, at any one moment
 
 
@@ -58,8 +59,11 @@ class PooledFits:
         weight: (moments, rows): what each row is off by, for a unit of its lasting part.
     """
 
-    def __init__(self, fits: list[Fit], errors: RowErrors, equipment: Equipment) -> None:
+    def __init__(
+        self, fits: list[Fit], errors: RowErrors, equipment: Equipment, assumed: Assumptions
+    ) -> None:
         self._fits = fits
+        self._assumed = assumed
         self._equations = fits[0].equations
         self._equipment = equipment
         self._line_type = equipment.line_type
@@ -145,8 +149,13 @@ class PooledFits:
     def _shared_variances(self, roughness: Roughness) -> Floats:
         lasting = self._errors.lasting.copy()
         lasting[self._equations.readings] += roughness.excess * self._errors.stated.any(axis=0)
-        of_lengths = np.repeat(np.square(roughness.lengths), (len(self._line_type), self._types, 1))
-        of_trafos = np.full(len(self._equipment.trafo_branch), TRANSFORMER_IMPEDANCE**2)
+        assumed = self._assumed
+        if assumed.transformer_ratio:
+            lasting[self._equations.model_errors] *= roughness.ratios(assumed) ** 2
+        counts = len(self._line_type), self._types, 1
+        of_lengths = np.repeat(roughness.lengths(assumed) ** 2, counts)
+        spread = max(assumed.transformer_impedance, _LEAST_SPREAD)
+        of_trafos = np.full(len(self._equipment.trafo_branch), spread**2)
         return np.concatenate((lasting[self._lasting_rows], of_trafos, of_lengths))
 
     def factorised(self, roughness: Roughness, without: Bools | bool = False) -> Factorised:

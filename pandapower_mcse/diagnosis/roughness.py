@@ -4,7 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..assumptions.equipment import EXACT_LINE_SPREADS, GUESSED_LINE_SPREADS, SURVEYED_LINE_SPREADS
+from ..assumptions.equipment import (
+    EXACT_LINE_SPREADS,
+    GUESSED_LINE_SPREADS,
+    SURVEYED_LINE_SPREADS,
+    UNNAMED_RATIO_SPREAD,
+)
+from ..assumptions.overrides import Assumptions
+from ..linalg.arrays import Floats
 
 LEVELS = 13
 _FRESH = 0.1  # the share of the excess that differs between moments
@@ -15,6 +22,7 @@ class Roughness(NamedTuple):
 
     level: int  # each above 0 quadruples the excess, and is half as likely
     guessed: bool  # whether the lines' lengths are
+    ratio_spread: float = 0.0  # that of ratios which are badly recorded, else 0
 
     @property
     def excess(self) -> float:
@@ -31,12 +39,16 @@ class Roughness(NamedTuple):
         """That of the level."""
         return -(self.level + 1) * float(np.log(2))
 
-    @property
-    def lengths(self) -> tuple[float, float, float]:
+    def lengths(self, assumed: Assumptions) -> Floats:
         """The spreads of one line, of its type and of all. Above level 0, they are a little off."""
         if self.guessed:
-            return GUESSED_LINE_SPREADS
-        return SURVEYED_LINE_SPREADS if self.level else EXACT_LINE_SPREADS
+            return np.array(GUESSED_LINE_SPREADS)
+        surveyed = np.array(SURVEYED_LINE_SPREADS) * assumed.line_impedance * (self.level > 0)
+        return np.maximum(surveyed, EXACT_LINE_SPREADS)
+
+    def ratios(self, assumed: Assumptions) -> float:
+        """Return the spread of the ratios, as a multiple of the assumed one."""
+        return self.ratio_spread / assumed.transformer_ratio or UNNAMED_RATIO_SPREAD
 
     @property
     def fits(self) -> bool:

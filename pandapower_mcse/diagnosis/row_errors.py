@@ -20,6 +20,7 @@ from .averaging import Means
 
 # The moments share what lasts of a customer's deviation, and its drift after one time constant.
 _OF_CUSTOMERS = DEVIATION_SHARES[0] + DEVIATION_SHARES[1] / np.e
+_FRESH_RATIOS = 1e-3  # of their variance: next to nothing differs between the means of many steps
 
 
 def _of_other_phases(fit: Fit) -> Floats:
@@ -98,4 +99,8 @@ def row_errors(fits: list[Fit], means: Means, unlisted: Mapping[int, float]) -> 
     fresh[:, equations.readings] = np.maximum(means.fresh, equations.least_variance)
     weight[:, equations.readings] = means.gain
     share[equations.readings] = means.lasting
+    of_ratios = equations.grid.model_errors.parameters.spread**2
+    fresh[:, equations.model_errors] = _FRESH_RATIOS * of_ratios
+    weight[:, equations.model_errors] = 1
+    share[equations.model_errors] = of_ratios
     return RowErrors(fresh, weight, np.where(is_soft.any(axis=0), share, 0), means.stated)

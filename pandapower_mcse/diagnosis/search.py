@@ -18,6 +18,7 @@ from .roughness import Roughness
 from .weighing import Explanation, Scales, is_of_all_lines, key_of
 from .wrong_impedances import guessed_lengths, unseen_impedances, wrong_impedances
 from .wrong_meters import unseen_meters, wrong_meters
+from .wrong_ratios import unseen_ratios, wrong_ratios
 from .wrong_switching import unseen_switching, wrong_switching
 from .wrong_taps import unseen_taps, wrong_taps
 
@@ -31,6 +32,7 @@ class Flaw(NamedTuple):
 
 FLAWS = (
     Flaw(wrong_taps, unseen_taps),
+    Flaw(wrong_ratios, unseen_ratios),
     Flaw(wrong_switching, unseen_switching),
     Flaw(wrong_impedances, unseen_impedances),
     Flaw(missing_injections, unseen_injections),

@@ -1,5 +1,6 @@
 """Fits the mean readings on the model with some changes, which is how hypotheses are judged."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..assumptions.customers import OTHER_SIGN
+from ..assumptions.overrides import Assumptions
 from ..errors import InputError, muted
 from ..estimation.fit import Fit
 from ..estimation.gaussian import GaussianModel
@@ -17,6 +19,7 @@ from ..grid.equipment import Change, TapChanger
 from ..grid.newton import Iteration
 from ..grid.quantities import REACTIVE
 from ..linalg.arrays import Bools
+from ..nets.assumptions import KEY, read_assumptions
 from ..nets.editing import changed
 from ..nets.elements import INJECTING
 from ..nets.net import Net
@@ -45,6 +48,7 @@ class Fitted(NamedTuple):
     read_net: NetworkReader
     sensors: Measurements
     fits: list[Fit]
+    assumptions: Assumptions  # the user's, while the fits allow for errors of ratios alone
     unlisted: dict[int, float]  # the MVA of the units that were added, by position in net.bus
 
 
@@ -79,6 +83,8 @@ class Trial:
     def __init__(self, fitted: Fitted, means: Means) -> None:
         """`means` are by sensor, and still have those that the changes leave out."""
         self._fitted = fitted
+        self.net = fitted.net
+        self.assumptions = fitted.assumptions
         self.fits = fitted.fits
         self.configuration = self.fits[0].model.configuration
         self.network = self.configuration.network
@@ -101,7 +107,7 @@ class Trial:
         in_use = _without(self._means, ~self.is_used)
         in_use = in_use._replace(stated=in_use.stated * ~self._is_given)
         errors = row_errors(self.fits, in_use, fitted.unlisted)
-        self.pooled = PooledFits(self.fits, errors, self.equipment)
+        self.pooled = PooledFits(self.fits, errors, self.equipment, self.assumptions)
 
     @cached_property
     def _at_any_roughness(self) -> float:
@@ -151,7 +157,10 @@ class Moments:
         options: Options,
     ) -> None:
         """`priors` are by moment."""
-        self._net = net
+        self._assumptions = read_assumptions(net)
+        # Impedances get their errors in the pooled fits, where each roughness has its own.
+        self._net = copy.copy(net)
+        self._net[KEY] = {**net.get(KEY, {}), "line_impedance": 0, "transformer_impedance": 0}
         self._means = means
         self._priors = priors
         self._options = options
@@ -194,4 +203,4 @@ class Moments:
             net["bus"].index.get_loc(unit["bus"]): float(np.hypot(unit["p_mw"], unit["q_mvar"]))
             for unit in new_units
         }
-        return Trial(Fitted(net, self._read_net, sensors, fits, unlisted), means)
+        return Trial(Fitted(net, self._read_net, sensors, fits, self._assumptions, unlisted), means)

@@ -13,6 +13,7 @@ from .roughness import LEVELS, Roughness
 from .trials import Moments, Trial
 
 ALL_LINES = "all lines"  # the variant of the hypothesis that their lengths are guesses
+ALL_RATIOS = "all ratios"  # and that ratios are badly recorded. Its `readings` is their spread
 _KEPT_TRIALS = 3
 _SETTLED = 2.0  # of log evidence below the best level's, where further levels add nothing
 
@@ -84,7 +85,10 @@ class Scales:
     ) -> Explanation | None:
         """Starts at this level, and gives up if the log evidence there is not above `hopeless`."""
         trial = self.trial(flaws)
-        start = Roughness(level, guessed=any(map(is_of_all_lines, flaws)))
+        spreads = [
+            flaw.readings for flaw in flaws if flaw.variant == ALL_RATIOS and not flaw.changes
+        ]
+        start = Roughness(level, any(map(is_of_all_lines, flaws)), max(spreads, default=0.0))
         if trial is None or not trial.log_evidence(start) > hopeless:
             return None
         evidence = _by_level(trial, start)

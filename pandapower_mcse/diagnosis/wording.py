@@ -14,6 +14,7 @@ from .hypotheses import (
     INJECTION,
     METER,
     PHASE,
+    RATIO,
     SWITCHING,
     TAP,
     BlindSpot,
@@ -24,6 +25,7 @@ from .hypotheses import (
 _READ = {ACTIVE: "P", REACTIVE: "Q", MAGNITUDE: "voltage", CURRENT: "current"}
 _UNSEEN = {
     TAP: "a tap one step off at {where}",
+    RATIO: "a ratio that is some percent off at {where}",
     SWITCHING: "the open point at {where} closed, or moved to a neighbouring branch",
     IMPEDANCE: "twice the length of {where}",
     INJECTION: (
@@ -87,6 +89,26 @@ def _tap(flaw: Hypothesis, name: Names) -> Words:
     return Words(f"tap {flaw.model:g}", f"tap {real}", sentence)
 
 
+def _ratio(flaw: Hypothesis, name: Names) -> Words:
+    """Both are the rated kV of the windings, beside the changes."""
+    error = flaw.readings / flaw.model - 1
+    if np.ptp(error) < 1e-9:
+        model = f"{flaw.model[0]:.4g} kV"
+        real = f"{flaw.readings[0]:.4g} kV"
+        sentence = (
+            f"The ratio of {_where(flaw, name)} is off by {error[0]:+.1%}, "
+            f"as of a winding of {real} in place of {model}"
+        )
+        return Words(model, real, sentence)
+    worst = np.argsort(-np.abs(error))[:3]
+    most = ", ".join(f"{name(*flaw.changes[i][:2])} by {error[i]:+.1%}" for i in worst)
+    sentence = (
+        f"The ratios of {len(error)} transformers are off: {most}. Those that no reading shows "
+        "may be as wrong, which set_assumptions can allow for"
+    )
+    return Words("as rated", f"{error.min():+.1%} to {error.max():+.1%}", sentence)
+
+
 def _impedance(flaw: Hypothesis, name: Names) -> Words:
     """Both are the lines' lengths."""
     model = f"{flaw.model.sum():.4g} km"
@@ -140,6 +162,7 @@ def _meter(flaw: Hypothesis, name: Names) -> Words:
 
 _WORDING = {
     TAP: _tap,
+    RATIO: _ratio,
     SWITCHING: _switching,
     IMPEDANCE: _impedance,
     INJECTION: _injection,

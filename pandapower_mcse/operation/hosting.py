@@ -44,7 +44,10 @@ class _Bounds(NamedTuple):
     def take(self, which: Ints) -> "_Bounds":
         """Return those at these ascending positions."""
         return _Bounds(
-            *(field[which] for field in (self.base, self.to_low, self.to_high, self.leeway)),
+            base=self.base[which],
+            to_low=self.to_low[which],
+            to_high=self.to_high[which],
+            leeway=self.leeway[which],
             growth=Growth(*(field[which] for field in self.growth)),
             deviations=self.deviations,
             voltages=int(which.searchsorted(self.voltages)),

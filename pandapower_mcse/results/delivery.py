@@ -7,6 +7,7 @@ from ..analysis.snapshot import Snapshot
 from ..analysis.taps import with_unsure_taps
 from ..errors import warn_of
 from .misfits import describe_misfits
+from .model_errors import describe_model_errors
 from .result import Origin, ReportWriter, Result
 from .tables import result_values, write_tables
 
@@ -52,6 +53,7 @@ def deliver(
     result = Result(widened, origin, timings, write_report)
     logger.log(logging.INFO if snapshot.options.debug_mode else logging.DEBUG, "%r", result)
     sentences = describe_misfits(snapshot, origin.measurements, origin.rows)
+    sentences += describe_model_errors(snapshot.trusted)
     if not result:
         sentences.insert(0, f"no estimate ({result.status}): {result.message}")
     widened.release_solvers()

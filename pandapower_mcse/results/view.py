@@ -33,6 +33,11 @@ class Question(NamedTuple):
     answer: Callable[[Snapshot], Any]
 
 
+def as_it_is(network: Network) -> Network:
+    """Adapt nothing, for a `Question` about the network as it was estimated."""
+    return network
+
+
 class Moment(NamedTuple):
     """The input from which one step could be estimated by itself."""
 

@@ -1,5 +1,6 @@
 """What a worker returns of each step, and the arrays in which a series gathers that."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ class StepOutcome(NamedTuple):
     rows: Ints  # the positions of its readings in the series' table
     by_reading: dict[str, np.ndarray]  # beside those
     tap_evidence: Floats | None = None
+    model_errors: Sequence[str] = ()  # sentences on those that are far off
     answer: Any = None  # to a `Question`
     snapshot: Snapshot | None = None  # where it is kept for its error bars
 
@@ -56,6 +58,7 @@ class Steps:
             if name in columns
         }
         self.statuses = [StepStatus("", "")] * count
+        self.model_errors: list[Sequence[str]] = [()] * count
         self._chi2 = np.zeros(count)
         self._freedom = np.zeros(count)
 
@@ -67,6 +70,7 @@ class Steps:
     def put(self, t: int, outcome: StepOutcome) -> None:
         """Takes in the outcome of step t."""
         self.statuses[t] = outcome.status
+        self.model_errors[t] = outcome.model_errors
         self._chi2[t] = outcome.test.chi2
         self._freedom[t] = outcome.test.degrees_of_freedom
         self.put_tables(t, outcome.tables)

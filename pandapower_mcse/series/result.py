@@ -6,6 +6,7 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
+from ..analysis.ratios import Ratios, Winding, ratio_errors
 from ..errors import InputError, warn
 from ..linalg.arrays import Floats
 from ..nets.net import Net, require_net
@@ -15,6 +16,7 @@ from ..results.error_bars import std_columns_for
 from ..results.limits import BranchTable, Uncertain, overload_risk, voltage_risk
 from ..results.result import ModelFindings, ReportWriter
 from ..results.tables import columns_for, row_labels, tap_frame, write_tables
+from ..results.view import Question, as_it_is
 from .outcomes import Steps, StepStatus
 from .series import Series
 
@@ -99,6 +101,21 @@ class SeriesResult:
     def tap_pos(self) -> pd.DataFrame:
         """Time x (element_type, element), for the tap changers that have no profile."""
         return tap_frame(self._series.taps, self._series.tap_offsets, self.times)
+
+    @cached_property
+    def ratio_errors(self) -> pd.DataFrame:
+        """By transformer winding, how far its voltage is above what the net's ratio gives.
+
+        The columns are error_percent and std_percent, over all steps and at the estimated taps.
+        """
+        series = self._series
+        windings = pd.DataFrame(Ratios.of(series.network).windings, columns=Winding._fields)
+        by_step = series.answers(Question(as_it_is, ratio_errors), np.arange(len(self.times)))
+        known = [answer for answer in by_step if answer is not None]
+        error, variance = (pd.DataFrame([answer[i] for answer in known]) for i in range(2))
+        std = np.sqrt(variance.mean() + error.var(ddof=0))
+        table = windings.assign(error_percent=100 * error.mean(), std_percent=100 * std)
+        return table.set_index(list(Winding._fields))
 
     def _column(self, table: str, name: str) -> Uncertain:
         if table not in row_labels(self._series.network):

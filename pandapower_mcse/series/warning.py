@@ -3,6 +3,7 @@
 from ..errors import listing, warn_of
 from ..readings.plausibility import report_skipped
 from ..results.misfits import CHECK_THE_MODEL, MOST_NAMED, REJECT_THEM, describe_test
+from .outcomes import Steps
 from .result import SeriesResult
 from .series import Series
 
@@ -47,12 +48,25 @@ def _moved_taps(series: Series) -> list[str]:
     ]
 
 
-def warn_about(result: SeriesResult, series: Series) -> None:
-    """Warns once of skipped readings, and once of failed steps, suspect meters and moved taps."""
+def _model_errors(steps: Steps) -> list[str]:
+    """Return what a middle step says of them, if most steps have any that are far off."""
+    noted = [sentences for sentences in steps.model_errors if sentences]
+    return list(noted[len(noted) // 2]) if 2 * len(noted) > len(steps.statuses) else []
+
+
+def warn_about(result: SeriesResult, series: Series, steps: Steps) -> None:
+    """Warn once of skipped readings, and once of failed steps, suspect meters and a wrong model."""
     measurements = series.measurements
     # The readings of a step without a usable net are reported with that step.
     is_invalid = (result.status["status"] == "invalid").to_numpy()
     placed = result.status["readings"].sum() + is_invalid[series.step[measurements.present]].sum()
     if len(series.step):
         report_skipped(measurements.count, int(placed), measurements.missing)
-    warn_of([*failed_steps(result), *_misfits(result, series), *_moved_taps(series)])
+    warn_of(
+        [
+            *failed_steps(result),
+            *_misfits(result, series),
+            *_moved_taps(series),
+            *_model_errors(steps),
+        ]
+    )

@@ -14,6 +14,7 @@ from ..linalg.arrays import Bools, Floats, Ints, marked
 from ..readings.expected import Expected
 from ..readings.measurements import Measurements
 from ..results.error_bars import STD_COLUMNS, ErrorBars, with_error_bars
+from ..results.model_errors import describe_model_errors
 from ..results.tables import Tables, result_values
 from ..results.view import Question
 from .outcomes import StepOutcome, StepStatus
@@ -111,6 +112,7 @@ def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> Step
         rows=labels[rows[reported]],
         by_reading={name: values[reported] for name, values in columns.items()},
         tap_evidence=window.tap_evidence.get(t),
+        model_errors=describe_model_errors(snapshot.fit),
         answer=answer,
         snapshot=snapshot if job.keeps_snapshots else None,
     )
