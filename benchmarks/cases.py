@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pandapower.topology
 import pandas as pd
 
 from pandapower_mcse import networks, simulation
@@ -74,10 +75,32 @@ def solved(net: pp.pandapowerNet) -> pp.pandapowerNet:
     return net
 
 
+def as_built(net: pp.pandapowerNet, generator: np.random.Generator) -> pp.pandapowerNet:
+    """Return a copy that is a little off its records, in other ways than the estimator assumes.
+
+    Lengths are off by 8 %, and all conductors are 0 to 50 degrees C warm where the records say 20.
+    Transformers are within 7.5 % in impedance, and within 0.5 % in ratio.
+    """
+    generator = generator.spawn(1)[0]  # so that all other draws stay as they are
+    built = copy.deepcopy(net)
+    built.line["length_km"] *= generator.lognormal(0, 0.08, len(net.line))
+    resistances = built.line.columns.intersection(["r_ohm_per_km", "r0_ohm_per_km"])
+    built.line[resistances] *= 1 + 0.004 * (generator.uniform(0, 50) - 20)
+    factor = generator.uniform(0.925, 1.075, (len(net.trafo), 1))
+    built.trafo[["vk_percent", "vkr_percent"]] *= factor
+    # Those at one high-voltage bus may run in parallel, and are matched.
+    graph = pp.topology.create_nxgraph(net, include_lines=False, include_trafos=False)
+    busbar = [min(pp.topology.connected_component(graph, bus)) for bus in net.trafo.hv_bus]
+    _, station = np.unique(np.array(busbar, int), return_inverse=True)
+    built.trafo["vn_lv_kv"] *= generator.uniform(0.995, 1.005, len(net.trafo))[station]
+    return built
+
+
 def handed_over(
     true: pp.pandapowerNet, readings: pd.DataFrame, rated: pp.pandapowerNet | None
 ) -> Case:
-    net = simulation.operator_view(true, readings, ratings=rated)
+    net = simulation.operator_view(true if rated is None else rated, readings, ratings=rated)
+    net.pop("profiles", None)
     return Case(net, true.res_bus.vm_pu.copy(), true.res_line.i_ka.copy())
 
 
@@ -89,7 +112,7 @@ def paper_case(name: str, seed: int, fad: float = 0.32) -> Case:
 def true_states(name: str, generator: np.random.Generator, steps: int, actual=None):
     """Quarter hours. Each unit is off its profile by 30 % for good, and by a drifting 20 %."""
     rated, profiles = grid(name)
-    true = copy.deepcopy(rated if actual is None else actual)
+    true = as_built(rated if actual is None else actual, generator)
     true.pop("profiles", None)
     first = generator.integers(1500 - min(steps, 1400))
     kinds = [kind for kind in ("load", "sgen") if len(rated[kind])]

@@ -14,7 +14,7 @@ import pandapower as pp
 import pandapower.toolbox
 import pandas as pd
 import power_grid_model as pgm
-from cases import grid
+from cases import as_built, grid
 from peers import PeerInput
 from report import duration, seconds, table
 
@@ -221,7 +221,7 @@ def trials(setting, seed):
     generator = np.random.default_rng(seed)
     place = street(setting, generator)
     net = place.net
-    true_grid = TrueGrid(place)
+    true_grid = TrueGrid(place._replace(net=as_built(net, generator)))
     meters = generator.choice(place.bus[: place.houses], round(0.15 * place.houses), replace=False)
     gains = generator.standard_normal(1000)
     for _ in range(STEPS):

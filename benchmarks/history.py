@@ -10,7 +10,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import simbench
-from cases import FIELD_GRIDS, customers, day_cases, field_case, grid, handed_over, solved
+from cases import FIELD_GRIDS, as_built, customers, day_cases, field_case, grid, handed_over, solved
 from peers import prepare_wls
 from report import duration, peak_mib, seconds, table
 
@@ -104,7 +104,7 @@ def balanced(name):
         past = with_gains(drawn[:-96])
         history = long_table(times[:-96], buses, past.real, past.imag)
         priors = [mcse.learn_prior(rated, history, rank=rank) for rank in (0, None)]
-        live, true = generator.permutation(buses)[: round(LIVE * len(buses))], copy.deepcopy(rated)
+        live, true = generator.permutation(buses)[: round(LIVE * len(buses))], as_built(rated, generator)
         ranks.append(priors[1].rank)
         for step in 28 * 96 + generator.choice(96, MOMENTS, replace=False):
             for kind, power in powers.items():
@@ -151,7 +151,7 @@ def three_phases(name):
             times[:-96], buses[place], own.real, own.imag, phase=np.array(list("abc"))[phase]
         )
         priors = [mcse.learn_prior(rated, history, rank=rank) for rank in (0, None)]
-        live, true = generator.permutation(buses)[: round(LIVE * len(buses))], copy.deepcopy(rated)
+        live, true = generator.permutation(buses)[: round(LIVE * len(buses))], as_built(rated, generator)
         true.load, true.sgen = true.load.iloc[:0], true.sgen.iloc[:0]
         for bus in buses:
             pp.create_asymmetric_load(true, bus)

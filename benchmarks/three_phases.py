@@ -9,6 +9,7 @@ import pandapower as pp
 import pandapower.networks
 import pandas as pd
 import power_grid_model as pgm
+from cases import as_built
 from peers import PeerInput
 from report import duration, in_turns, seconds, table
 
@@ -30,7 +31,8 @@ def rated_feeder():
 
 
 def case(rated, seed):
-    true, generator = copy.deepcopy(rated), np.random.default_rng(seed)
+    generator = np.random.default_rng(seed)
+    true = as_built(rated, generator)
     factor = generator.lognormal(0, SPREAD, (len(true.asymmetric_load), 1)) * generator.uniform(
         0.5, 1.5
     )
@@ -38,7 +40,7 @@ def case(rated, seed):
     true.asymmetric_load[Q] *= factor * generator.lognormal(0, 0.2, factor.shape)
     pp.runpp_3ph(true, numba=False, max_iteration=100)
     readings = simulation.readings_by_share(true, SHARE, three_phase=True, seed=generator)
-    return simulation.operator_view(true, readings, ratings=rated), true
+    return simulation.operator_view(rated, readings, ratings=rated), true
 
 
 class AsymmetricPeer:

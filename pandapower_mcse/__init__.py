@@ -30,7 +30,7 @@ from .results.observability import Observability
 from .results.result import Result
 from .series.result import SeriesResult
 
-__version__ = "0.3.6"
+__version__ = "0.3.7"
 __all__ = [
     "Envelopes",
     "EstimationWarning",

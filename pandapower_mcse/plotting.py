@@ -11,7 +11,7 @@ from .analysis.snapshot import Snapshot
 from .analysis.uncertainty import BAND
 from .diagnosis.findings import Findings
 from .errors import InputError, hint
-from .grid.network import Network
+from .grid.network import LINE_TO_LINE_COLUMNS, NEUTRAL_COLUMN, Network
 from .history.learned_prior import LearnedPrior, Phase
 from .linalg.arrays import Floats, Ints
 from .nets.columns import column
@@ -60,6 +60,10 @@ _LABELS = {
     "i_ka": "current (kA)",
     "loading_percent": "loading (%)",
 }
+_FURTHER_VOLTAGES = {
+    NEUTRAL_COLUMN: "voltage of the neutral (p.u.)",
+    **{name: f"voltage between lines {name[3:5]} (p.u.)" for name in LINE_TO_LINE_COLUMNS},
+}
 _OF_ALL_PHASES = {
     "unbalance_percent": "voltage unbalance (%)",
     "i_n_ka": "neutral current (kA)",
@@ -93,8 +97,7 @@ def _quantities(network: Network, table: str | None = None) -> dict[str, str]:
             for x in "abc"
         ]
         labels = dict(by_phase) | _OF_ALL_PHASES
-        if network.grid.has_neutrals:
-            labels["vm_n_pu"] = "voltage of the neutral (p.u.)"
+        labels |= {name: _FURTHER_VOLTAGES[name] for name in network.further_voltages}
     return {
         name: label for name, label in labels.items() if table in (None, _table_of(network, name))
     }

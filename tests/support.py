@@ -9,7 +9,7 @@ import pandapower.networks as pn
 import pandas as pd
 from pandapower.results import reset_results
 
-from pandapower_mcse import estimate_mc, networks, simulation
+from pandapower_mcse import estimate_mc, networks, set_assumptions, simulation
 
 COLUMNS = ["measurement_type", "element_type", "element", "value", "std_dev", "side"]
 SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
@@ -22,6 +22,12 @@ TABLES = "bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt"
 
 def solve(net):
     pp.runpp(net, calculate_voltage_angles=True, numba=False, tolerance_mva=1e-7, max_iteration=30)
+    return net
+
+
+def exact(net):
+    """The net, which now says that its lines and transformers are exact."""
+    set_assumptions(net, line_impedance=0, transformer_impedance=0, transformer_ratio=0)
     return net
 
 

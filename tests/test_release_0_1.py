@@ -96,8 +96,8 @@ def test_result():
     assert 0 < result.fad < 1 and (result.bounds, result.gap, result.nodes) == (None,) * 3
     for name, columns in STD.items():
         assert set(getattr(result, f"{name}_std").columns) >= columns
-    assert result.voltage_violation_probability(min_vm_pu=1.5, max_vm_pu=2).min() == 1
-    assert result.overload_probability(element_type="trafo", max_loading_percent=1e4).max() == 0
+    assert result.voltage_violation_probability(min_vm_pu=1.5, max_vm_pu=2).min() > 1 - 1e-6
+    assert result.overload_probability(element_type="trafo", max_loading_percent=1e4).max() < 1e-6
     assert result.overload_probability().index.equals(net.line.index)
     assert set(result.residuals.columns) >= RESIDUALS
     chi2, degrees_of_freedom, p_value, passed = fit = result.goodness_of_fit

@@ -57,3 +57,7 @@ def test_later_options_and_assumptions():
     net = sparse_case("case33bw")[0]
     mcse.set_assumptions(net, load_spread=0.3)
     assert net.mcse_assumptions == {"load_spread": 0.3}
+    mcse.set_assumptions(net, line_impedance=0.2, transformer_impedance=0, transformer_ratio=0.01)
+    ratios = mcse.estimate_mc_series(net, net.measurement.assign(time=0)).ratio_errors
+    assert list(ratios) == ["error_percent", "std_percent"]
+    assert ratios.index.names == ["element_type", "element", "side"]

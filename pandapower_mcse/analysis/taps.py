@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..assumptions.equipment import KNOWN_TAP_MOVES, TAP_SPREAD, UNKNOWN_TAP_MOVES
-from ..assumptions.sources import SOURCE_RANGE
+from ..assumptions.equipment import FLAWED_MODEL, KNOWN_TAP_MOVES, TAP_SPREAD, UNKNOWN_TAP_MOVES
 from ..estimation.fit import AdmittanceChange, Alternative, Fit
 from ..estimation.set_point_trust import EXACT_SET_POINT
 from ..estimation.whole_grid import on_whole_grid
@@ -36,6 +35,7 @@ class Taps(NamedTuple):
     group: Ints  # by changer, from `parallel_groups`
     unknown: Bools  # by changer: said to be unknown, rather than only watched
     in_series: Ints  # (pairs, 2): groups of which one feeds the other
+    ratio_spread: float  # of a transformer's ratio, at the right tap
 
     @property
     def groups(self) -> int:
@@ -151,18 +151,11 @@ class TapEvidence(NamedTuple):
         return update.log_evidence.reshape(multiplier.shape)
 
 
-def _unread_sources(fit: Fit) -> Ints:
-    """The rows of the sources' set points that the readings can move."""
-    unsure = fit.model.set_points.unsure(fit.set_point_variance)
-    is_source = fit.equations.set_point_list.kind[unsure] == SOURCE
-    return fit.equations.set_points.start + unsure[is_source]
-
-
 def _evidence(parameters: Parameters, directions: Rows) -> TapEvidence:
     fit = parameters.fit
     of_source = np.zeros((4, directions.height))
     strongest = np.zeros(directions.height)
-    for row in _unread_sources(fit):
+    for row in fit.unread_sources():
         covariance = fit.solver.system.response(row).multipliers
         coupling = directions.times(covariance)
         strength = coupling**2 / max(covariance[row], 1e-100)
@@ -193,6 +186,7 @@ def _with_exact_ratios(fit: Fit, taps: list[TapChanger] | None) -> Fit:
     variance[equations.model_errors][ratios] = EXACT_SET_POINT
     exact = fit.copy()
     exact.solve(fit.linear, variance)
+    exact.state = fit.state  # the taps' directions belong to the state that is linearised
     return exact
 
 
@@ -238,6 +232,18 @@ def _likeliest_path(first: Floats, gains: Floats, move_cost: float) -> Ints:
     return path
 
 
+def _is_rather_a_ratio(evidence: TapEvidence, moves: Ints, start: int, spread: float) -> bool:
+    """Tell whether a ratio's error explains a path's offset at its `start` better than the tap.
+
+    `moves` leads to that path from where the evidence was taken. `spread` is the ratio's, in steps.
+    """
+    information = evidence.information[:, 0]
+    rest = np.sum(evidence.score[:, 0] - information * moves) / (information.sum() + 1e-100)
+    return spread > 0 and bool(
+        ((rest + start) ** 2 - rest**2) / 2 < -np.log(FLAWED_MODEL) * spread**2
+    )
+
+
 def tracked(evidence: Floats, now: Ints, taps: Taps) -> Ints:
     """(times, groups): better offsets than `now`, from each time's `tap_evidence` there.
 
@@ -262,7 +268,13 @@ def tracked(evidence: Floats, now: Ints, taps: Taps) -> Ints:
             first[offsets != 0] -= move_cost
         path = _likeliest_path(first, capped, move_cost)
         proposed[:, group] = offsets[path]
-        total_gain[group] = gain[np.arange(len(path)), path].sum()
+        if not is_unknown and (start := proposed[0, group]):
+            # Whatever the number of steps, a lasting error is only one piece of evidence.
+            spread = taps.ratio_spread / taps.members(group)[0].step
+            if _is_rather_a_ratio(of_group, offsets[path] - now[:, group], start, spread):
+                proposed[:, group] -= start
+        if (proposed[:, group] != now[:, group]).any():
+            total_gain[group] = gain[np.arange(len(path)), path].sum()
     is_moved = total_gain >= 0.5 * total_gain.max()
     weaker = np.argmin(total_gain[taps.in_series], axis=1)
     is_moved[taps.in_series[np.arange(len(weaker)), weaker]] = False
@@ -282,15 +294,6 @@ def _one_step(
     return Alternative(1e4 * mean_square, moved / 100, admittance)
 
 
-def _with_free_sources(fit: Fit) -> Fit:
-    """The fit's linear problem, with unread sources that follow wherever a tap puts them."""
-    variance = fit.variance.copy()
-    variance[_unread_sources(fit)] = SOURCE_RANGE**2
-    free = fit.copy()
-    free.solve(fit.linear, variance)
-    return free
-
-
 def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:
     """The snapshot with error bars that allow for each unknown tap's standing elsewhere."""
     fit = snapshot.screened.screening.fit
@@ -302,7 +305,7 @@ def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:
     directions = tap_directions(parameters, taps.changers, taps.group)
     evidence = _evidence(parameters, directions)
     if evidence.coupling.any():
-        parameters = Parameters(_with_free_sources(fit))
+        parameters = Parameters(fit.with_free_sources())
     alternatives = list(trusted.alternatives)
     for group in range(taps.groups):
         live = [tap for tap in taps.members(group) if tap.branch(fit.equations.network) >= 0]

@@ -68,6 +68,8 @@ def _variable_sizes(problem: Problem, flow: float) -> Floats:
     of_powers = size[voltages : voltages + 2 * injections.size]
     of_powers[:] = injections.scale / max(len(injections.non_slack), 1)
     of_powers[injections.is_slack.repeat(2)] = flow
+    equations = problem.equations
+    size[equations.first_error : equations.width] = equations.grid.model_errors.parameters.spread
     return size
 
 
@@ -87,7 +89,8 @@ def _differences(problem: Problem, sources: Ints, flow: float) -> _Differences:
     row = problem.rows.row_of_entry
     column = problem.rows.columns
     value = problem.rows.values
-    terminal = equations.functions.quantities.terminal[row]
+    of_errors = np.zeros(equations.grid.model_errors.size, np.int64)  # whose rows have no voltage
+    terminal = np.append(equations.functions.quantities.terminal, of_errors)[row]
     near = 2 * equations.grid.terminals.at[terminal] + column % 2
     is_far = (column < voltages) & (column != near) & ~np.isin(row, sources)
     low = np.minimum(column, near)[is_far]

@@ -111,7 +111,7 @@ def _solve_until_settled(
     completed = Completed("", "", fit.iterations, solver.name, search=solution.search)
     tolerance = max(options.tolerance, _CONIC_TOLERANCE.get(solver.name, 1e-4))
     # The fit's own state is converged, so a solution that stays there is too.
-    stepper = Stepper(fit.state, equations.grid.size, tolerance)
+    stepper = Stepper(fit.state, equations.grid, tolerance)
     is_linear = not options.refine and not len(equations.without_slope_at_no_load)
     while True:
         completed.status = solution.status

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..assumptions.sources import SOURCE_RANGE
 from ..grid.configuration import Readings
 from ..grid.equations import Equations, Linearised
+from ..grid.set_points import SOURCE
 from ..grid.state import magnitudes_of
 from ..linalg.arrays import Complexes, Floats, Ints
 from ..prior.learning import Prior, expected
@@ -149,6 +151,23 @@ class Fit:
     def release_solver(self) -> None:
         """Free the solver's memory. That changes no answer, since it is made again if needed."""
         self._solver = None
+
+    def unread_sources(self) -> Ints:
+        """Return the rows of the sources' set points that the readings can move."""
+        unsure = self.model.set_points.unsure(self.set_point_variance)
+        is_source = self.equations.set_point_list.kind[unsure] == SOURCE
+        return self.equations.set_points.start + unsure[is_source]
+
+    def with_free_sources(self) -> "Fit":
+        """Return the solution of the last linear problem, were the unread sources anywhere."""
+        rows = self.unread_sources()
+        if not len(rows):
+            return self
+        variance = self.variance.copy()
+        variance[rows] = np.maximum(variance[rows], SOURCE_RANGE**2)
+        free = self.copy()
+        free.solve(self.linear, variance)
+        return free
 
     def response(self, change: Floats) -> Floats:
         """How the state moves as the targets of all rows change."""

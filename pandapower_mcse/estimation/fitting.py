@@ -7,6 +7,7 @@ import scipy.special
 
 from ..grid.configuration import Readings
 from ..grid.equations import Linearised
+from ..grid.model_errors import RATIO
 from ..grid.newton import COLLAPSED, Iteration, Stepper, along_tangents, longest_step
 from ..grid.quantities import CURRENT
 from ..linalg.arrays import Floats
@@ -14,7 +15,7 @@ from ..prior.learning import Metered, Prior, learned_prior
 from .fit import Fit
 from .gaussian import GaussianModel
 from .model_spreads import learn_model_spreads
-from .set_point_trust import SetPointVariances
+from .set_point_trust import EXACT_SET_POINT, SetPointVariances
 
 # What the no-load linearisation may be off by: in voltage, and as a share of a branch flow.
 _VOLTAGE_ERROR = 0.002
@@ -65,6 +66,10 @@ def linear_fit(
     set_points = set_points or model.set_points.variances(readings)
     variance = equations.variance(readings, set_points.for_estimate)
     variance[equations.readings] += _first_errors(model, readings, reach) ** 2
+    model_variance = variance[equations.model_errors].copy()
+    if anchor is None:  # without load, impedances could only make up for the linearisation
+        is_impedance = equations.grid.model_errors.parameters.kind != RATIO
+        variance[equations.model_errors][is_impedance] = EXACT_SET_POINT
     linear = equations.linearise(anchor, readings)
     metered = model.metered(readings)
     first = model.first_prior(metered)
@@ -74,7 +79,7 @@ def linear_fit(
         prior=first,
         set_point_variance=set_points.for_estimate,
         wide_set_point_variance=set_points.for_error_bars,
-        model_variance=variance[equations.model_errors],
+        model_variance=model_variance,
         variance=variance,
         linear=linear,
         state=linear.state,
@@ -167,7 +172,7 @@ def converge(
     straight = limits.refine and equations.grid.phases > 1 and equations.network.has_conductors
     if straight and state is fit.state:
         state = along_tangents(fit.linear.state, state - fit.linear.state, equations.grid.size)
-    stepper = Stepper(state, equations.grid.size, limits.tolerance, straight)
+    stepper = Stepper(state, equations.grid, limits.tolerance, straight)
     if last_step is not None:
         stepper.size = longest_step(last_step, equations.grid.size)
     while fit.iterations < limits.maximum:

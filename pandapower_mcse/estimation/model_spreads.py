@@ -24,28 +24,38 @@ def _group_sums(fit: Fit, values: Floats) -> Floats:
     return np.bincount(group, values)[group]
 
 
+def _squares(fit: Fit) -> Floats:
+    """Return the errors' sums of squares, in units of the variances of the last solve."""
+    rows = fit.equations.model_errors
+    return _group_sums(fit, fit.variance[rows] * fit.multipliers[rows] ** 2)
+
+
 def learn_model_spreads(fit: Fit) -> bool:
-    """Widen the fit's model errors as far as its last solve calls for, if that is notably more.
+    """Give the model errors the variances that the last solve calls for, if they differ notably.
 
     Returns whether it has, in which case the fit has to be solved again.
     """
-    now = fit.model_variance
-    if not len(now):
+    if not len(fit.model_variance):
         return False
-    rows = fit.equations.model_errors
-    squares = _group_sums(fit, now * fit.multipliers[rows] ** 2)  # in units of `now`
-    if not np.count_nonzero(squares > (_NOTABLE - 1) * MODEL_ERROR_WEIGHT):
-        return False  # which spares the variances
     parameters = fit.equations.grid.model_errors.parameters
     assumed = parameters.spread**2
-    determined = _group_sums(fit, (now * fit.solver.multiplier_variances(rows)).clip(0, 1))
-    variance = (MODEL_ERROR_WEIGHT * assumed + squares * now) / (MODEL_ERROR_WEIGHT + determined)
+    may_grow = _squares(fit) > (_NOTABLE - 1) * MODEL_ERROR_WEIGHT
+    if not np.count_nonzero(may_grow | (fit.model_variance > assumed)):
+        return False  # which spares the variances
+
+    rows = fit.equations.model_errors
+    now = fit.variance[rows]
+    shown = fit.with_free_sources()  # a source that is far off says nothing of the records
+    determined = _group_sums(fit, (now * shown.solver.multiplier_variances(rows)).clip(0, 1))
+    variance = MODEL_ERROR_WEIGHT * assumed + _squares(shown) * now
+    variance /= MODEL_ERROR_WEIGHT + determined
     of_kind = np.array(fit.equations.network.assumptions.of_model)[parameters.kind]
     largest = assumed * np.maximum(_LARGEST[parameters.kind] / of_kind, 1) ** 2
     variance = variance.clip(assumed, largest)
-    if not np.count_nonzero(variance > _NOTABLE * now):
+    differs = np.abs(np.log(variance / fit.model_variance)) > np.log(_NOTABLE)
+    if not np.count_nonzero(differs):
         return False
-    fit.model_variance = variance
+    fit.model_variance = np.where(differs, variance, fit.model_variance)
     fit.variance = fit.variance.copy()
-    fit.variance[rows] = variance
+    fit.variance[rows] = np.where(differs, variance, now)
     return True

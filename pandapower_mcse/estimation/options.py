@@ -134,9 +134,9 @@ class Options:
 
     @property
     def allows_model_errors(self) -> bool:
-        """Whether impedances and ratios are estimated. WLS and the paper's forms trust them."""
+        """Whether impedances and ratios are estimated, as WLS and the literal models do not."""
         as_stated = self.prior is None or self.lam == 0 or not self.refine
-        return self.kind.power_flow and not as_stated
+        return self.kind.power_flow and not as_stated and self.algorithm not in HANDED_OVER
 
     @cached_property
     def is_calibrated(self) -> bool:

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..linalg.arrays import Complexes
 from .admittances import Grid
 from .network import Network
@@ -28,6 +30,11 @@ class TapChanger(NamedTuple):
     highest: float
     growth: Complexes  # the log of what a step up multiplies each of its branch's admittances by
     on_load: bool
+
+    @property
+    def step(self) -> float:
+        """The share by which a step changes the ratio. An admittance has its square at most."""
+        return float(np.abs(self.growth).max()) / 2
 
     def branch(self, network: Network) -> int:
         """The branch of the grid that it changes; negative if that is switched off."""

@@ -73,7 +73,8 @@ def _merged_parts(
 ) -> Parts:
     """Return the parts of the terminals that remain, in terms of the nodes that remain."""
     parts = grid.model_errors.parts
-    kept = np.flatnonzero(terminal[parts.terminal] >= 0)
+    has_entries = np.append(np.diff(smaller.terminals.indptr) > 0, False)  # an idle node has none
+    kept = np.flatnonzero(has_entries[terminal[parts.terminal]])
     position = np.full(len(parts.terminal), -1)
     position[kept] = np.arange(len(kept))
     part = position.repeat(np.diff(parts.indptr))
@@ -82,7 +83,7 @@ def _merged_parts(
     terms = terms[spread.row]
     at = terminal[parts.terminal[kept]]
     entry = smaller.entries_at(at[part[terms]], spread.col, among=len(smaller.terminals.at))
-    is_there = entry >= 0  # not so at an idle node
+    is_there = entry >= 0
     terms = terms[is_there]
     return Parts(
         terminal=at,

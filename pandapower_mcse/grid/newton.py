@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Floats
+from .admittances import Grid
 
 _LONGEST_STEP = 0.2  # p.u.
 _LONGEST_STEPS = np.array([0.7, _LONGEST_STEP])  # of angles and magnitudes
 _STEADY = 5e-4  # p.u.; from such a step on, they shrink at a steady rate
+_LINEAR_ERROR = 0.02  # the longest step of a model error whose square does not matter
 COLLAPSED = 0.05  # p.u.
 
 
@@ -57,11 +59,12 @@ def along_tangents(state: Floats, step: Floats, nodes: int) -> Floats:
 class Stepper:
     """Takes Newton steps on one state, shortened where they are long or swing back and forth."""
 
-    def __init__(self, state: Floats, nodes: int, tolerance: float, straight: bool = False) -> None:
+    def __init__(self, state: Floats, grid: Grid, tolerance: float, straight: bool = False) -> None:
         """With `straight`, it moves `along_tangents`."""
         self.state = state
         self._straight = straight
-        self._voltages = 2 * nodes
+        self._voltages = 2 * grid.size
+        self._model_errors = grid.model_errors
         self._tolerance = tolerance
         self._previous: Floats | None = None
         self._share = 1.0
@@ -84,6 +87,8 @@ class Stepper:
         if share < 1:
             step = share * step
         is_settled = _has_settled(size, before if share == 1 else np.inf, self._tolerance)
+        if is_settled and self._model_errors.size:  # precise voltages may hide a long step of those
+            is_settled = np.abs(self._model_errors.in_state(step)).max() < _LINEAR_ERROR
         if self._straight and not is_settled:
             self.state = along_tangents(self.state, step, self._voltages // 2)
         else:

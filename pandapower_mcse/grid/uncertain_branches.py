@@ -53,11 +53,16 @@ def _first_of_parallel(grid: Grid, uncertain: _Uncertain) -> Ints:
     """Return for each error the position of the one that stands for it.
 
     Transformers in parallel are matched in ratio, or a current would circulate between them.
+    Single-phase units side by side are not parallel.
     """
     first = np.arange(len(uncertain.branch))
     ratios = (uncertain.kind == RATIO).nonzero()[0]
     if len(ratios) > 1:
-        places = grid.ends[uncertain.branch[ratios]] @ (grid.sites, 1)
+        branch = uncertain.branch[ratios]
+        phases = grid.exists[grid.terminals_of(branch)].reshape(len(branch), -1)
+        places = 64 * (grid.ends[branch] @ (grid.sites, 1)) + phases @ 2 ** np.arange(
+            2 * grid.phases
+        )
         _, first_at_place, place = np.unique(places, return_index=True, return_inverse=True)
         first[ratios] = ratios[first_at_place[place]]
     return first

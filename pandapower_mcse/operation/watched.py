@@ -76,7 +76,12 @@ def _of_branches(network: Network, name: str) -> list[Places]:
         neutral = neutral_terminals(grid, table.terminal[:, :1, None])
         scale = 3 * loading_percent(table.ka_per_mva[:, 0], neutral_ka)[:, None, None]
         scale = np.where(np.isfinite(scale), scale, np.nan) * _NEUTRAL_AXES
-        places.append(_places(NEUTRAL, name, neutral, is_live[:, :1], scale=scale, **limits))
+        # On a single-phase line, it carries just what the phase does.
+        is_shared = grid.phases_at(table.terminal[:, 0]).sum(axis=1) > 1
+        may_bind = (is_shared | (neutral_ka < table.rated_ka[:, 0]))[:, None, None]
+        places.append(
+            _places(NEUTRAL, name, neutral, is_live[:, :1] & may_bind, scale=scale, **limits)
+        )
     return places
 
 

@@ -58,7 +58,8 @@ def taps_to_estimate(
     kept = [i for i, tap in enumerate(changers) if (is_watched(tap) if is_watched else unknown[i])]
     changers = [changers[i] for i in kept]
     group = parallel_groups(changers, network)
-    return Taps(changers, group, unknown[kept], groups_in_series(changers, group, network))
+    in_series = groups_in_series(changers, group, network)
+    return Taps(changers, group, unknown[kept], in_series, network.assumptions.transformer_ratio)
 
 
 class TappedNetworks:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.arrays import Floats, Ints
-from ..results.tables import voltage_columns
+from ..results.limits import judged_voltages
 from .gathering import Report
 from .overview import SHOWN_ROWS, by_district, worst_elements
 
@@ -71,7 +71,7 @@ def plot_data(report: Report, time_labels: list[str], shown: Ints) -> dict[str, 
             np.hstack([np.zeros((len(shown), 0)), *(values[shown] for values in by_table)])
         )
 
-    phases = [estimates.of("bus", name) for name in voltage_columns(network)]
+    phases = judged_voltages(network, estimates.of)
     return {
         "times": [time_labels[step] for step in shown],
         "start": int(np.searchsorted(shown, report.ranking["step"].iloc[0])),

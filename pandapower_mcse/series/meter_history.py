@@ -260,6 +260,7 @@ def _swapped(history: SensorHistory, predicted: Predictions) -> Ints:
 def verdicts(history: SensorHistory, predicted: Predictions) -> tuple[Ints, Ints]:
     """Each reading's position in `VERDICTS`, and for a swapped one the other meter."""
     partner = _swapped(history, predicted)
-    predicted = predicted._replace(variance=np.where(partner < 0, predicted.variance, np.inf))
-    faults = (partner >= 0, _drifting(history, predicted), _always_off(history, predicted))
-    return np.select(faults, (SWAPPED, DRIFTING, WRONG), OK), partner
+    if (partner >= 0).any():  # a swap distorts all that is predicted, so the rest waits a pass
+        return np.where(partner >= 0, SWAPPED, OK), partner
+    faults = _drifting(history, predicted), _always_off(history, predicted)
+    return np.select(faults, (DRIFTING, WRONG), OK), partner

@@ -17,7 +17,7 @@ class ErrorRows(NamedTuple):
     key: Ints  # identifies the same error at another step
     value: Floats
     variance: Floats  # before any reading, at the spread that this step has learned
-    white: Floats  # the variance of what differs from step to step
+    white: Floats  # the least variance of what differs from step to step
     information: Floats  # the precision of what the readings say
 
     @classmethod
@@ -44,6 +44,7 @@ class ModelErrorProcess:
 
     Attributes:
         positions: By step, the place of each of its errors in the process.
+        white: By error, the variance of what is new at each step.
         evidence: What makes `smooth` give the mean of the steps' own estimates.
     """
 
@@ -52,9 +53,15 @@ class ModelErrorProcess:
         _, position, count = np.unique(rows.key, return_inverse=True, return_counts=True)
         self.positions = np.split(position, np.cumsum([len(step.key) for step in steps[:-1]]))
         self._variance = np.exp(np.bincount(position, np.log(rows.variance)) / count)
-        blurred = rows.information / (1 + rows.information * rows.white)
-        self._precision = np.bincount(position, blurred)
         mean = np.bincount(position, rows.value) / count
+
+        # An error that the steps disagree on, as with a tap that moves unseen, does not last.
+        shown = rows.information * rows.variance / (1 + rows.information * rows.variance)
+        by_chance = rows.variance * shown * (1 - shown)
+        scatter = np.bincount(position, (rows.value - mean[position]) ** 2 - by_chance) / count
+        self.white = np.maximum(scatter, np.bincount(position, rows.white) / count)
+        blurred = rows.information / (1 + rows.information * self.white[position])
+        self._precision = np.bincount(position, blurred)
         self.evidence = mean * (1 / self._variance + self._precision)
 
     def smooth(self, rhs: Floats) -> Floats:

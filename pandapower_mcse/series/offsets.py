@@ -168,7 +168,7 @@ class OffsetProcesses:
         offsets = self._add(process)
         for step, position, links in zip(self._fitted, process.positions, self._links):
             rows = step.fit.equations.model_errors.start + np.arange(len(position))
-            links.append(Link.of_prior(offsets[position], rows, step.model_errors.white))
+            links.append(Link.of_prior(offsets[position], rows, process.white[position]))
 
     def _add_factors(self) -> None:
         """A process for each island, which is known from step to step by its first slack."""

@@ -93,7 +93,7 @@ class _Writer:
         self._run = run
         self.folder = Folder(path, run)
         self._tables = [table for table in _TABLES if len(run.net[table])]
-        self._is_widened = False
+        self._widened: set[str] = set()
         self._zone = None
         for number in self.folder.numbers("status"):
             if (status := self.folder.read("status", number)) is not None:
@@ -127,16 +127,25 @@ class _Writer:
         for name in frame.select_dtypes("datetimetz"):
             self._zone = self._zone or frame[name].dt.tz
             frame[name] = frame[name].dt.tz_convert(self._zone)
+        self._widen_earlier_parts(dataset, frame.columns)
         self.folder.write(dataset, number, frame)
         return frame
 
-    def _widen_earlier_meters(self, columns: pd.Index) -> None:
-        """Parts of a release before 0.2.3 lack the calibrations. Readers go by the first part."""
-        for number in () if self._is_widened else self.folder.numbers("meters"):
-            meters = self.folder.read("meters", number)
-            if meters is not None and not columns.isin(meters.columns).all():
-                self.folder.write("meters", number, meters.reindex(columns=columns))
-        self._is_widened = True
+    def _widen_earlier_parts(self, dataset: str, columns: pd.Index) -> None:
+        """Give the parts of an earlier release the columns that they lack, as NaN.
+
+        Readers go by the first part. It is widened last, so a run that is killed does it again.
+        """
+        if dataset in self._widened:
+            return
+        self._widened.add(dataset)
+        numbers = self.folder.numbers(dataset)
+        first = self.folder.read(dataset, numbers[0]) if numbers else None
+        if first is not None and columns.isin(first.columns).all():
+            return
+        for number in reversed(numbers):
+            if (part := self.folder.read(dataset, number)) is not None:
+                self.folder.write(dataset, number, part.reindex(columns=columns))
 
     def store(self, number: int, part: Part, result: SeriesResult) -> pd.DataFrame:
         """Returns the status."""
@@ -145,7 +154,6 @@ class _Writer:
             self._write(table, number, _long_table(result, table, self._run.error_bars))
         meters = result.meters.astype(dict.fromkeys(_TEXTS_OF_METERS, "string"))
         meters["start"] = result.times[:1].repeat(len(meters))
-        self._widen_earlier_meters(meters.columns)
         self._write("meters", number, meters)
         status = result.status.reset_index().assign(digest=self._run.digest_of(part))
         return self._write("status", number, status)

@@ -49,9 +49,9 @@ def _moved_taps(series: Series) -> list[str]:
 
 
 def _model_errors(steps: Steps) -> list[str]:
-    """Return what a middle step says of them, if most steps have any that are far off."""
+    """Return what a middle step says of them, if a quarter of the steps have any that are far off."""
     noted = [sentences for sentences in steps.model_errors if sentences]
-    return list(noted[len(noted) // 2]) if 2 * len(noted) > len(steps.statuses) else []
+    return list(noted[len(noted) // 2]) if 4 * len(noted) >= len(steps.statuses) else []
 
 
 def warn_about(result: SeriesResult, series: Series, steps: Steps) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from support import (
     blind,
+    exact,
     exact_readings,
     feeder,
     noisy,
@@ -45,7 +46,7 @@ def test_bands_cover_the_truth_and_good_readings_pass():
 def test_error_bars_are_the_scatter_of_repeated_estimates():
     true = feeder(10, loops=1)
     readings, estimates = exact_readings(true), []
-    net = blind(true, readings)
+    net = exact(blind(true, readings))
     for seed in range(150):
         net.measurement = noisy(readings, seed)
         result = estimate_mc(net)
@@ -54,7 +55,7 @@ def test_error_bars_are_the_scatter_of_repeated_estimates():
     np.testing.assert_allclose(np.std(estimates, axis=0), claimed, 0.2, 1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
+@pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings|the readings put")
 def test_analyses_describe_the_time_of_the_call():
     net = sparse_case()[0]
     reference, result = estimate_mc(copy.deepcopy(net)), estimate_mc(net)

@@ -15,6 +15,7 @@ from pandapower.estimation import estimate
 from support import (
     assert_unchanged,
     blind,
+    exact,
     exact_readings,
     feeder,
     noisy,
@@ -52,7 +53,7 @@ def test_the_default_is_no_further_from_the_truth_than_wls(name):
     for seed in range(12):
         net, true = _observable(name, seed)
         for total, estimator in zip(errors, (estimate_mc, estimate)):
-            estimator(net)
+            estimator(exact(net))
             total += (net.res_bus_est - true.res_bus)[["vm_pu", "p_mw"]].abs().mean()
     assert (errors[0] <= 1.01 * errors[1]).all()
 
@@ -85,7 +86,7 @@ def test_the_result_has_the_keys_of_wls():
     ],
 )
 def test_a_failed_run_is_false_warns_and_leaves_no_stale_estimate(options, rows, reason, capsys):
-    net = sparse_case()[0]
+    net = exact(sparse_case()[0])
     assert estimate_mc(net)
     if rows:
         net.measurement = pd.concat((net.measurement, table(rows)), ignore_index=True)
@@ -109,7 +110,7 @@ def test_the_truth_in_the_net_is_never_read():
 
 
 def test_init_results_starts_from_the_last_estimate():
-    net = sparse_case("mv_oberrhein")[0]
+    net = exact(sparse_case("mv_oberrhein")[0])
     cold, first = estimate_mc(net), net.res_bus_est
     assert estimate_mc(net, init="results")["num_iterations"] < cold["num_iterations"]
     np.testing.assert_allclose(net.res_bus_est, first, atol=1e-5)

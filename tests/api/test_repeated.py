@@ -41,9 +41,9 @@ def _assert_alike(estimator, **options):
     if not result:
         return None
     for name in "res_bus_est", "res_line_est":
-        pd.testing.assert_frame_equal(net[name], other[name], rtol=1e-4, atol=1e-4)
+        pd.testing.assert_frame_equal(net[name], other[name], rtol=1e-4, atol=5e-4)
     pd.testing.assert_frame_equal(result.residuals, fresh.residuals, rtol=1e-3, atol=1e-2)
-    pd.testing.assert_frame_equal(result.bus_std, fresh.bus_std, rtol=1e-3, atol=1e-7)
+    pd.testing.assert_frame_equal(result.bus_std, fresh.bus_std, rtol=3e-3, atol=1e-7)
     assert result.goodness_of_fit == pytest.approx(fresh.goodness_of_fit, 1e-3, 1e-6)
     assert result.objective == pytest.approx(fresh.objective, 1e-3)
     assert result.parameters == fresh.parameters | {

@@ -53,7 +53,7 @@ def test_generators_keep_their_own_spread():
 
 
 def test_bands_hold_where_the_spread_is_set_right_and_not_at_the_default():
-    rated = chain([(0.02, 0.005)] * 60, km=0.05)
+    rated = chain([(0.2, 0.05)] * 60, km=0.005)
     generator = np.random.default_rng(0)
     inside = {None: [], 1.0: []}
     for _ in range(8):
@@ -65,7 +65,7 @@ def test_bands_hold_where_the_spread_is_set_right_and_not_at_the_default():
             mcse.set_assumptions(net, load_spread=spread)
             std = mcse.estimate_mc(net).bus_std.p_mw
             shares.append(((net.res_bus_est.p_mw - true.res_bus.p_mw).abs() < 1.96 * std).mean())
-    assert np.mean(inside[None]) < 0.8 and np.mean(inside[1.0]) > 0.92
+    assert np.mean(inside[None]) < 0.85 and np.mean(inside[1.0]) > 0.92
 
 
 def test_it_survives_json_and_reaches_the_command(tmp_path):

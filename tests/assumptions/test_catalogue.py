@@ -30,7 +30,8 @@ def test_each_belief_is_used_and_none_is_defined_again():
     paths = (ROOT / "pandapower_mcse").rglob("*.py")
     code = "\n".join(p.read_text("utf-8") for p in paths if p.parent.name != "assumptions")
     assert len(names) == len(set(names)) > 50
-    assert [name for name in names if not re.search(rf"\b{name}\b", code)] == []
+    users = code + (ROOT / "pandapower_mcse/assumptions/overrides.py").read_text("utf-8")
+    assert [name for name in names if not re.search(rf"\b{name}\b", users)] == []
     assert [name for name in names if re.search(rf"^{name} = ", code, re.M)] == []
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from scipy.stats import t
 from support import solve_3ph, sparse_case, street
 
 from pandapower_mcse import (
@@ -58,7 +58,8 @@ def test_the_tables_are_those_of_the_functions(out):
     series = estimate_mc_series(net, read_measurements(net, FILES[1], FILES[3]), bad_data="reject")
     buses, limits = pd.read_csv(out / "bus.csv"), pd.read_csv(out / "limits.csv")
     np.testing.assert_allclose(buses.vm_pu, series.res_bus["vm_pu"].values.ravel(), 1e-6)
-    above = norm.sf(1.05, series.res_bus["vm_pu"], series.bus_std["vm_pu"]).max(axis=0)
+    scale = series.bus_std["vm_pu"] * 1.96 / t.ppf(0.975, 5)
+    above = t.sf(1.05, 5, series.res_bus["vm_pu"], scale).max(axis=0)
     found = limits.query("element_type == 'bus'").sort_values("element").probability
     np.testing.assert_allclose(found, above, atol=0.011)
     assert limits.probability.round(2).is_monotonic_decreasing and 5 < (found > 0.5).sum() < 25

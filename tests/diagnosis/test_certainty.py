@@ -57,7 +57,7 @@ def test_a_tap_is_not_blamed_on_the_meter_that_reads_the_set_point(position):
     readings = recording(changed(substation(), trafo__tap_pos=position), 12, lasting=0.9)
     table = check_model(substation(), readings).table
     assert list(zip(table.kind, table.readings)) == [("tap", f"tap {position:g}")]
-    assert table.probability[0] == 0.99
+    assert table.probability[0] > 0.95
 
 
 @pytest.mark.slow

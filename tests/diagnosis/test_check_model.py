@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from support import assert_unchanged, changed, feeder, recording, solve, substation
+from support import assert_unchanged, changed, exact, feeder, recording, solve, substation
 
 from pandapower_mcse import (
     EstimationWarning,
@@ -50,11 +50,11 @@ def _error(model, actual):
     net = simulation.operator_view(true, readings, ratings=model)
     for name in "line", "trafo", "switch":
         net[name] = model[name]
-    estimate_mc(net)
+    estimate_mc(exact(net))
     return (net.res_bus_est.vm_pu - true.res_bus.vm_pu).abs().mean()
 
 
-@pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
+@pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings|the readings put")
 @pytest.mark.parametrize(
     "flaws, kinds, words",
     [
@@ -215,8 +215,10 @@ def test_a_series_follows_a_tap_and_says_so_unless_told(moving):
     np.testing.assert_allclose(result.res_bus, given.res_bus, atol=1e-6)
     net.trafo["oltc"] = True
     assert estimate_mc_series(net, moving).tap_pos.equals(result.tap_pos)
-    with pytest.warns(EstimationWarning, match="do not fit"):
-        assert estimate_mc_series(net, moving, unknown_taps=False).tap_pos.empty
+    with pytest.warns(EstimationWarning, match="put the ratio of trafo 0"):
+        unfollowed = estimate_mc_series(net, moving, unknown_taps=False)
+    assert unfollowed.tap_pos.empty
+    np.testing.assert_allclose(unfollowed.res_bus["vm_pu"], given.res_bus["vm_pu"], atol=0.004)
     assert "-3 to 1 over time" in str(check_model(net, moving))
 
 
@@ -230,7 +232,7 @@ def test_snapshots_follow_a_tap_that_is_unknown(moving, window):
 
 
 def test_an_unknown_tap_that_nothing_shows_widens_the_bands():
-    net, true = substation(), solve(changed(substation(), trafo__tap_pos=3.0))
+    net, true = exact(substation()), solve(changed(substation(), trafo__tap_pos=3.0))
     net.measurement = simulation.readings_at(true, []).drop(1)
     sure, unsure = estimate_mc(net), estimate_mc(net, unknown_taps=True)
     off = (net.res_bus_est.vm_pu - true.res_bus.vm_pu).abs()[:33]

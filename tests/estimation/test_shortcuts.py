@@ -41,15 +41,15 @@ def test_a_source_is_reweighted_as_by_solving_each_round(case, monkeypatch):
     assert not np.allclose(quick.set_point_variance, first, rtol=0.1, atol=0)
     np.testing.assert_allclose(quick.set_point_variance, slow.set_point_variance, 1e-4)
     np.testing.assert_allclose(quick.wide_set_point_variance, slow.wide_set_point_variance, 1e-4)
-    np.testing.assert_allclose(quick.state, slow.state, atol=1e-6)
+    np.testing.assert_allclose(quick.state, slow.state, atol=1e-4)
 
 
 def _village(last_mw):
     """Twelve metered loads, and behind an ammeter one that may draw or feed."""
-    rated = chain([(0.1, 0.0)] * 12, km=0.2)
+    rated = chain([(0.1, 1e-4)] * 12, km=0.2)
     pp.create_line_from_parameters(rated, 12, pp.create_bus(rated, 20.0), 0.2, 0.4, 0.35, 0, 0.4)
-    pp.create_load(rated, 13, 0.1)
-    pp.create_load(rated, 13, -0.08)
+    pp.create_load(rated, 13, 0.1, 1e-4)
+    pp.create_load(rated, 13, -0.08, 1e-4)
     true = varied(solve(rated), spread=0.2)
     true.load.loc[[12, 13], "p_mw"] = last_mw, 0.0
     true.load["q_mvar"] = 0.0

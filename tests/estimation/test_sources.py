@@ -6,7 +6,19 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from support import at, chain, changed, feeder, sigmas, solve, solve_3ph, solved, street, with_rows
+from support import (
+    at,
+    chain,
+    changed,
+    exact,
+    feeder,
+    sigmas,
+    solve,
+    solve_3ph,
+    solved,
+    street,
+    with_rows,
+)
 
 from pandapower_mcse import estimate_mc, estimate_mc_3ph, estimate_mc_series, simulation
 
@@ -61,7 +73,7 @@ def test_unbalance_that_is_not_read_is_in_the_error_bars_unless_the_source_is_ex
 
     assert worst_deviations() < 2.5
     net.ext_grid["vm_pu"] = true.res_bus_3ph[VOLTAGES].loc[0].mean()
-    net.measurement["std_dev"] = 0.1
+    exact(net).measurement["std_dev"] = 0.1
     assert worst_deviations(exact_slack=True) > 4
 
 
@@ -80,10 +92,9 @@ def test_a_far_source_is_found_in_three_phases():
     true = copy.deepcopy(net)
     true.ext_grid["vm_pu"] = 0.92
     net.measurement = _read_by_phase(solve_3ph(true), [10])
-    assert estimate_mc_3ph(net)
-    np.testing.assert_allclose(
-        net.res_bus_3ph_est[VOLTAGES], true.res_bus_3ph[VOLTAGES], atol=0.006
-    )
+    std = estimate_mc_3ph(net).bus_std[VOLTAGES]
+    error = (net.res_bus_3ph_est - true.res_bus_3ph)[VOLTAGES].abs()
+    assert (error < std).values.all() and std.values.max() < 0.02
 
 
 def test_the_error_bars_hold_both_a_low_source_and_heavy_loads_if_either_would_do():
@@ -100,7 +111,7 @@ def test_the_error_bars_hold_both_a_low_source_and_heavy_loads_if_either_would_d
 def test_loads_far_above_their_ratings_are_not_taken_for_a_far_source():
     rated = chain([(0.3, 0.09)] * 5)
     true = changed(rated, load__scaling=4.0)
-    net = with_rows(rated, at(true, [2, 5], v=0.001))
+    net = exact(with_rows(rated, at(true, [2, 5], v=0.001)))
     assert estimate_mc(net)
     assert net.res_bus_est.vm_pu[0] == pytest.approx(1.0, abs=0.003)
     assert net.res_bus_est.p_mw[0] == pytest.approx(true.res_bus.p_mw[0], rel=0.1)

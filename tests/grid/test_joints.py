@@ -7,7 +7,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from circuits import Reference, written
-from support import four_wire, solve_3ph, street
+from support import exact, four_wire, solve_3ph, street
 
 import pandapower_mcse as mcse
 from pandapower_mcse import simulation
@@ -54,7 +54,7 @@ def _case(seed=0, loops=0):
 
 
 def _assert_as_on_the_whole_grid(net, monkeypatch, **options):
-    other = copy.deepcopy(net)
+    other = copy.deepcopy(exact(net))
     smaller = mcse.estimate_mc_3ph(net, **options)
     assert smaller._snapshot.fit.model.whole is not None
     frames = smaller.bus_std, smaller.line_std, smaller.residuals
@@ -78,6 +78,22 @@ def test_the_estimate_and_its_error_bars_are_those_of_the_whole_grid(seed, loops
     assert result._snapshot.fit.equations.grid.sites < len(net.bus) / 2
     error = (net.res_bus_3ph_est[VOLTAGES] - true.res_bus_3ph[VOLTAGES]).abs()
     assert (error < 4 * result.bus_std[VOLTAGES]).values.all()
+
+
+@pytest.mark.parametrize("loops", [0, 3])
+def test_one_error_for_each_run_of_lines_gives_nearly_the_same(loops, monkeypatch):
+    net, _ = _case(0, loops)
+    net.line["length_km"] /= 1.15
+    other = copy.deepcopy(net)
+    smaller = mcse.estimate_mc_3ph(net)
+    errors = smaller._snapshot.fit.equations.grid.model_errors
+    assert errors.size < len(net.line) / 2
+    std = smaller.bus_std[VOLTAGES]
+    monkeypatch.setattr(workspace, "without_joints", lambda _: None)
+    pd.testing.assert_frame_equal(std, mcse.estimate_mc_3ph(other).bus_std[VOLTAGES], rtol=0.01)
+    distance = (net.res_bus_3ph_est - other.res_bus_3ph_est)[VOLTAGES].abs()
+    assert (distance < 0.05 * std).values.all()
+    np.testing.assert_allclose(net.res_line_3ph_est.i_a_ka, other.res_line_3ph_est.i_a_ka, 0.02, 1e-4)
 
 
 def test_also_with_a_wrong_reading_and_an_unknown_tap(monkeypatch):
@@ -121,7 +137,7 @@ def test_a_phase_that_a_site_lacks_is_in_no_equation(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore:suspect meters")
 @pytest.mark.parametrize("name", [None, "laterals", "centre taps"])
 def test_a_series_and_a_window_are_those_of_the_whole_grid(name, tmp_path, monkeypatch):
-    net = _feeder(name, tmp_path, monkeypatch) if name else _case()[0]
+    net = exact(_feeder(name, tmp_path, monkeypatch) if name else _case()[0])
     is_power = net.measurement.measurement_type != "v"
     tables = [
         net.measurement.assign(time=t, value=net.measurement.value * np.where(is_power, factor, 1))

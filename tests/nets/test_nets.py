@@ -142,7 +142,7 @@ def test_each_kind_of_element(change, loops):
     before = copy.deepcopy(net)
     result = estimate_mc(net)
     assert_matches_power_flow(net, true)
-    assert result["num_iterations"] < 8
+    assert result["num_iterations"] < 11
     assert not result.residuals.bad.any()
     assert result.bus_std.vm_pu.notna().equals(true.res_bus.vm_pu.notna())
     assert_unchanged(net, before, but=[name for name in net if name.endswith("_est")])

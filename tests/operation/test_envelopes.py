@@ -10,7 +10,16 @@ import pytest
 from circuits import Reference, written
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_unchanged, chain, exact_readings, four_wire, solve, solve_3ph, street
+from support import (
+    assert_unchanged,
+    chain,
+    exact,
+    exact_readings,
+    four_wire,
+    solve,
+    solve_3ph,
+    street,
+)
 
 import pandapower_mcse as mcse
 from pandapower_mcse import hosting_capacity, operating_envelopes, simulation
@@ -42,7 +51,7 @@ def _known(net):
             rows.loc[len(rows)] = ["p", name, index, unit.p_mw, 1e-6, None]
             rows.loc[len(rows)] = ["q", name, index, unit.q_mvar, 1e-6, None]
     net.measurement = rows
-    return mcse.estimate_mc(net)
+    return mcse.estimate_mc(exact(net))
 
 
 def _usage(net, powers):
@@ -142,7 +151,7 @@ def test_the_risk_holds_whether_or_not_the_units_report(reporting):
 
 
 def test_in_three_phases_a_load_that_lifts_another_phase_counts():
-    net = street(houses=4)
+    net = exact(street(houses=4))
     net.bus["max_vm_pu"] = np.where(net.bus.vn_kv < 1, 1.004, 1.1)
     for phase in "ab":
         pp.create_asymmetric_load(net, 5, **{f"p_{phase}_mw": 0.001}, **CHARGER)
@@ -179,7 +188,7 @@ def test_in_three_phases_a_load_that_lifts_another_phase_counts():
 
 def test_on_a_four_wire_street_the_ranges_hold_in_opendss(tmp_path):
     path = written(tmp_path, "street")
-    net = mcse.from_opendss(path)
+    net = exact(mcse.from_opendss(path))
     reference = Reference(path)
     net.measurement = reference.readings(net)
     units = [6, 10, 11]
@@ -260,7 +269,7 @@ def test_a_bus_has_no_room_where_a_limit_is_broken_already():
 
 def test_room_on_a_lateral_holds_in_opendss(tmp_path):
     path = written(tmp_path, "laterals")
-    net = mcse.from_opendss(path)
+    net = exact(mcse.from_opendss(path))
     reference = Reference(path)
     net.measurement = reference.readings(net)
     bus = net.bus.index[net.bus.name == "single"][0]

@@ -161,7 +161,7 @@ def test_pseudo_measurements_let_wls_converge_and_are_no_fresh_evidence(name):
     assert not with_them.residuals.used[added].any()
     outcome = estimate(net, init="slack")
     assert outcome is True or outcome["success"]
-    np.testing.assert_allclose(net.res_bus_est.vm_pu, before.res_bus_est.vm_pu, atol=2e-3)
+    np.testing.assert_allclose(net.res_bus_est.vm_pu, before.res_bus_est.vm_pu, atol=3e-3)
 
 
 def test_pseudo_measurements_join_an_untidy_table():

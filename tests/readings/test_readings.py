@@ -4,7 +4,17 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from support import blind, exact_readings, feeder, solve, solved, table, varied, voltage_error
+from support import (
+    blind,
+    exact,
+    exact_readings,
+    feeder,
+    solve,
+    solved,
+    table,
+    varied,
+    voltage_error,
+)
 
 from pandapower_mcse import EstimationWarning, estimate_mc
 
@@ -124,7 +134,7 @@ def test_currents_as_the_only_flow_readings(name, rated):
         net.load = net.load[~net.load.bus.isin([1, 12])]  # upstream of every line, and so unseen
         true.load = true.load.loc[net.load.index]
         net.measurement["value"] = solve(true).res_line.i_from_ka.values
-    assert estimate_mc(net)
+    assert estimate_mc(net if rated else exact(net))
     assert (
         net.res_line_est.i_ka - true.res_line.i_ka
     ).abs().sum() < 0.01 * true.res_line.i_ka.sum()

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from support import feeder, solve
+from support import exact, feeder, solve
 
 from pandapower_mcse import Estimator, estimate_mc, estimate_mc_series, simulation
 from pandapower_mcse.series.rounding import rounding_variance
@@ -60,7 +60,7 @@ def _inside(series):
 @pytest.mark.parametrize("lasting", [0.9, 0.0])
 def test_a_series_is_no_worse_than_its_snapshots_and_its_bands_hold(lasting):
     net, _, _, currents = _truth()
-    net = copy.deepcopy(net)
+    net = exact(copy.deepcopy(net))
     jointly, alone, inside, currents_inside = [], [], [], []
     for seed in range(8):
         readings, _ = _read(seed, lasting)

@@ -42,7 +42,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
+@pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings|the readings put")
 def test_every_change_is_noticed(change):
     net = sparse_case("create_cigre_network_mv")[0]
     estimator = Estimator(net)

@@ -11,6 +11,7 @@ from support import (
     assert_unchanged,
     blind,
     day,
+    exact,
     exact_readings,
     feeder,
     solve,
@@ -97,7 +98,7 @@ def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
 
 def test_the_power_flow_holds_at_a_step_written_into_the_net():
     net, readings, _ = day()
-    estimate_mc_series(net, readings).write(net, 7)
+    estimate_mc_series(exact(net), readings).write(net, 7)
     check = copy.deepcopy(net)
     check.sgen = check.sgen.iloc[:0]
     check.load[["p_mw", "q_mvar"]] = net.res_bus_est.loc[net.load.bus, ["p_mw", "q_mvar"]].values
@@ -277,8 +278,10 @@ def test_exact_readings_give_the_power_flow_at_each_step(name):
     truth = [copy.deepcopy(solve(true)) for true in states(rated, 3)]
     readings = pd.concat(exact_readings(true, 1e-6).assign(time=t) for t, true in enumerate(truth))
     net = blind(rated, rated.measurement)
-    result = estimate_mc_series(net, readings)
+    at_the_defaults = estimate_mc_series(net, readings).res_bus["vm_pu"]
+    result = estimate_mc_series(exact(net), readings)
     for t, true in enumerate(truth):
+        np.testing.assert_allclose(at_the_defaults.loc[t], true.res_bus.vm_pu, atol=2e-6)
         result.write(net, t)
         assert_matches_power_flow(net, true)
 
