@@ -104,7 +104,8 @@ def balanced(name):
         past = with_gains(drawn[:-96])
         history = long_table(times[:-96], buses, past.real, past.imag)
         priors = [mcse.learn_prior(rated, history, rank=rank) for rank in (0, None)]
-        live, true = generator.permutation(buses)[: round(LIVE * len(buses))], as_built(rated, generator)
+        live = generator.permutation(buses)[: round(LIVE * len(buses))]
+        true = as_built(rated, generator)
         ranks.append(priors[1].rank)
         for step in 28 * 96 + generator.choice(96, MOMENTS, replace=False):
             for kind, power in powers.items():
@@ -151,7 +152,8 @@ def three_phases(name):
             times[:-96], buses[place], own.real, own.imag, phase=np.array(list("abc"))[phase]
         )
         priors = [mcse.learn_prior(rated, history, rank=rank) for rank in (0, None)]
-        live, true = generator.permutation(buses)[: round(LIVE * len(buses))], as_built(rated, generator)
+        live = generator.permutation(buses)[: round(LIVE * len(buses))]
+        true = as_built(rated, generator)
         true.load, true.sgen = true.load.iloc[:0], true.sgen.iloc[:0]
         for bus in buses:
             pp.create_asymmetric_load(true, bus)

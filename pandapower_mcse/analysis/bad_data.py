@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 
 from ..estimation.fit import Fit
-from ..estimation.fitting import learn, sceptical_fit, with_currents
+from ..estimation.fitting import learn, sceptical_fit, with_currents, with_learned_model
 from ..estimation.heavy_tails import reweighted
 from ..estimation.optima import best_fit
 from ..grid.configuration import Readings
@@ -146,6 +146,6 @@ def screen(fit: Fit, limits: Iteration, steps: int = 1) -> Screening:
     # What no wrong reading explains is put down to unusual injections.
     still_surprising = (np.abs(screening.normalized[~screening.bad]) > threshold).any()
     if still_surprising or not screening.test.passed:
-        clean = reweighted(clean, limits, injections=True)
+        clean = with_learned_model(reweighted(clean, limits, injections=True), limits)
     alternatives = (*clean.alternatives, *(doubt.alternative for doubt in screening.doubts))
     return screening._replace(fit=replace(clean, alternatives=alternatives))

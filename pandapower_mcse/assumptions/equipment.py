@@ -14,10 +14,13 @@ and half of a tap step of 2.5 % may hide in records that were tuned to readings.
 SHARED_RATIO_ERROR = 0.25
 """The part of that which all transformers of an island share, as where 415 V is recorded as 400.
 [share of the variance]"""
-VARYING_MODEL_ERROR = 0.1
-"""The part of these errors that is new at each step of a series. [share of the variance] It stands
-for temperature, unbalance, and readings that are not simultaneous. With 0.01, voltages on Keele
-University's grid misled the estimate of unmetered stations' powers."""
+VARYING_MODEL_ERROR = 0.005
+"""The part of these errors that is new at each step of a series, unless the steps show more.
+[share of the variance]"""
+DRIFT_BEHIND_TRANSFORMERS = 0.1
+"""A further such part of a ratio's error, as far as the voltage meters' errors are systematic. It
+stands for what drifts in those errors, as with unbalance. [share of the variance] Without it,
+voltages on Keele University's grid misled the estimate of unmetered stations' powers."""
 MODEL_ERROR_WEIGHT = 3.0
 """What each of these spreads counts for beside the errors that the readings show. [errors]"""
 LARGEST_MODEL_ERRORS = (0.4, 0.2, 0.06)

@@ -92,11 +92,13 @@ class Fit:
         return variance
 
     def wide_variance(self) -> Floats:
-        """The rows' variances of the last solve, with the set points as unsure as they may be."""
+        """The rows' variances of the last solve, with set points and model at their least sure."""
         variance = self.variance.copy()
         of_set_points = variance[self.equations.set_points]
         wide = self.wide_set_point_variance
         np.maximum(of_set_points, wide, out=of_set_points, where=wide < np.inf)
+        of_model = variance[self.equations.model_errors]
+        np.maximum(of_model, self.equations.grid.model_errors.parameters.spread**2, out=of_model)
         return variance
 
     def residual(self) -> Floats:

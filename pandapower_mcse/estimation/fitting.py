@@ -24,6 +24,9 @@ _FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misl
 _NEARBY = 0.1  # from an earlier state, within which it matters little what state that was
 _LARGE = 1000  # nodes, from which a solve takes a millisecond
 _LESSONS = 3
+_CREEPING = 0.5  # of the step before
+_MOST_CREEPING = 3
+_HELD = 0.01  # a factor on the model errors' variances
 _INFLATIONS = 0.1 * 0.2 ** np.arange(8)
 _NOTHING = np.empty(0)
 _SURPRISING = 4.0  # the growth of a class factor's variance after which it is fitted again
@@ -160,6 +163,17 @@ def with_currents(fit: Fit, linear: Linearised, variance: Floats) -> Floats:
     return variance
 
 
+def _with_held_model(fit: Fit, variance: Floats) -> Floats:
+    """Narrow the fit's model errors, and return the rows' variances with that.
+
+    They cannot explain a gross conflict, but would creep towards it for hundreds of iterations.
+    """
+    fit.model_variance = _HELD * fit.model_variance
+    variance = variance.copy()
+    variance[fit.equations.model_errors] *= _HELD
+    return variance
+
+
 def converge(
     fit: Fit, state: Floats, variance: Floats, limits: Iteration, last_step: Floats | None = None
 ) -> None:
@@ -175,14 +189,20 @@ def converge(
     stepper = Stepper(state, equations.grid, limits.tolerance, straight)
     if last_step is not None:
         stepper.size = longest_step(last_step, equations.grid.size)
+    creeping = 0
     while fit.iterations < limits.maximum:
         fit.iterations += 1
         linear = equations.linearise(stepper.state, fit.readings, limits.refine)
         step = fit.solve(linear, with_currents(fit, linear, variance))
+        before = stepper.size
         settled = stepper.take(step)
         fit.failure = stepper.breakdown()
         if fit.failure or settled:
             return
+        creeping += stepper.size > _CREEPING * before
+        if creeping == _MOST_CREEPING and fit.cost() > _plausible_cost(fit.readings):
+            variance = _with_held_model(fit, variance)
+            creeping = 0
     fit.failure = stepper.exhausted()
 
 
@@ -247,8 +267,9 @@ def with_learned_model(fit: Fit, limits: Iteration) -> Fit:
         learned = fit.copy()
         if fit.failure or not learn_model_spreads(learned):
             break
+        wanted = learned.model_variance
         reconverge(learned, limits)
-        if learned.failure:
+        if learned.failure or (learned.model_variance < wanted).any():
             break
         fit = learned
     return fit

@@ -40,7 +40,7 @@ def learn_model_spreads(fit: Fit) -> bool:
     parameters = fit.equations.grid.model_errors.parameters
     assumed = parameters.spread**2
     may_grow = _squares(fit) > (_NOTABLE - 1) * MODEL_ERROR_WEIGHT
-    if not np.count_nonzero(may_grow | (fit.model_variance > assumed)):
+    if not np.count_nonzero(may_grow | (fit.model_variance != assumed)):
         return False  # which spares the variances
 
     rows = fit.equations.model_errors

@@ -13,12 +13,11 @@ from ..analysis.residuals import Residuals
 from ..assumptions.meters import RANDOM_SHARE, RANDOM_SHARE_WEIGHT
 from ..grid.quantities import LINE_TO_LINE, MAGNITUDE
 from ..linalg.arrays import Bools, Floats, Ints
-from .traces import Traces
+from .traces import Traces, noise_in
 
 _TELLING = 1 / 3  # the least share of a residual's variance that must be its reading's own
 _CHECKED = 5.0  # a gain is fitted where that share is so many times the relative std_dev
 _WHITE_RANGE = (0.05, 9.0)
-_LEAST_CHANGES = 16
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _EXACT = 1e-6  # a std_dev below this share of the value claims no error at all
 
@@ -63,18 +62,10 @@ class Calibration(NamedTuple):
 
 
 def _most_white(traces: Traces) -> Floats:
-    """Return by sensor the largest share of its variance that its own course leaves for noise.
-
-    Noise makes each change undo half of the one before. Swings that do not are real.
-    """
-    change = np.diff(traces.value, axis=0)
-    undone = -change[1:] * change[:-1]
-    is_known = np.isfinite(undone)
-    count = np.count_nonzero(is_known, axis=0)
-    standard_error = _mean(change[1:] ** 2, is_known) / np.sqrt(np.maximum(count, 1))
+    """Return by sensor the largest share of its variance that its own course leaves for noise."""
+    noise = noise_in(traces.value)
     stated = np.maximum(_mean(traces.variance, traces.seen), 1e-300)
-    most = np.maximum((_mean(undone, is_known) + standard_error) / stated, _WHITE_RANGE[0])
-    return np.where(count >= _LEAST_CHANGES, most, np.inf)
+    return np.maximum((noise.variance + noise.error) / stated, _WHITE_RANGE[0])
 
 
 def _shares(traces: Traces, z: Floats, telling: Bools) -> Shares:
@@ -99,6 +90,7 @@ class Gains:
 
     Attributes:
         shares: By sensor.
+        of_voltages: The least share that lasts among the voltage sensors; 0 without any.
         weight: (steps, sensors): c. It is 0 where a sensor is silent or exact, or nothing can
             show its gain.
         noise: Beside it, the variance of all else.
@@ -121,6 +113,7 @@ class Gains:
         least_share = _CHECKED * np.where(traces.is_angle, 0, traces.relative_error())
         is_voltage = np.isin(traces.kind, (MAGNITUDE, LINE_TO_LINE))  # whose c hardly changes
         is_fitted = has_error & (is_voltage | (_mean(own_share, has_error) > least_share))
+        self.of_voltages = float(min(self.shares.lasting[is_voltage], default=0))
         weight = np.where(is_fitted, of_gain, 0)
         noise = np.where(is_fitted, self.shares.white * stated, traces.variance) + timing
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..assumptions.equipment import VARYING_MODEL_ERROR
+from ..assumptions.equipment import DRIFT_BEHIND_TRANSFORMERS, VARYING_MODEL_ERROR
 from ..estimation.fit import Fit
-from ..grid.model_errors import KINDS
+from ..grid.model_errors import KINDS, RATIO
 from ..grid.set_points import first_slacks
 from ..linalg.arrays import Floats, Ints
 
@@ -17,7 +17,8 @@ class ErrorRows(NamedTuple):
     key: Ints  # identifies the same error at another step
     value: Floats
     variance: Floats  # before any reading, at the spread that this step has learned
-    white: Floats  # the least variance of what differs from step to step
+    assumed: Floats  # that variance without the learning
+    kind: Ints
     information: Floats  # the precision of what the readings say
 
     @classmethod
@@ -34,7 +35,8 @@ class ErrorRows(NamedTuple):
             key=np.where(parameters.key >= 0, parameters.key, of_shared),
             value=variance * -fit.multipliers[rows],
             variance=variance,
-            white=VARYING_MODEL_ERROR * np.minimum(variance, parameters.spread**2),
+            assumed=parameters.spread**2,
+            kind=parameters.kind,
             information=spread / np.maximum(1 - variance * spread, 1e-6),
         )
 
@@ -48,18 +50,24 @@ class ModelErrorProcess:
         evidence: What makes `smooth` give the mean of the steps' own estimates.
     """
 
-    def __init__(self, steps: list[ErrorRows]) -> None:
+    def __init__(self, steps: list[ErrorRows], systematic: float) -> None:
+        """`systematic` is the share of the voltage meters' variance that lasts."""
         rows = ErrorRows(*map(np.concatenate, zip(*steps)))
         _, position, count = np.unique(rows.key, return_inverse=True, return_counts=True)
         self.positions = np.split(position, np.cumsum([len(step.key) for step in steps[:-1]]))
-        self._variance = np.exp(np.bincount(position, np.log(rows.variance)) / count)
+        self._variance = np.exp(
+            np.bincount(position, np.log(np.maximum(rows.variance, rows.assumed))) / count
+        )
         mean = np.bincount(position, rows.value) / count
 
         # An error that the steps disagree on, as with a tap that moves unseen, does not last.
         shown = rows.information * rows.variance / (1 + rows.information * rows.variance)
         by_chance = rows.variance * shown * (1 - shown)
         scatter = np.bincount(position, (rows.value - mean[position]) ** 2 - by_chance) / count
-        self.white = np.maximum(scatter, np.bincount(position, rows.white) / count)
+        share = VARYING_MODEL_ERROR + DRIFT_BEHIND_TRANSFORMERS * systematic**2 * (
+            rows.kind == RATIO
+        )
+        self.white = np.maximum(scatter, np.bincount(position, share * rows.assumed) / count)
         blurred = rows.information / (1 + rows.information * self.white[position])
         self._precision = np.bincount(position, blurred)
         self.evidence = mean * (1 / self._variance + self._precision)

@@ -94,7 +94,7 @@ class OffsetProcesses:
         self._factors = [np.zeros(step.fit.factors.shape) for step in fitted]
         self.gain_offsets = self._add_gains(gains)
         self._add_sources(gains)
-        self._add_model_errors()
+        self._add_model_errors(gains)
         self._add_factors()
         keys_by_step = [step.fit.model.configuration.injection_key for step in fitted]
         keys = np.unique(np.concatenate(keys_by_step))
@@ -163,8 +163,8 @@ class OffsetProcesses:
             variance = np.array([processes[key].white[0] for key in keys])
             links.append(Link.of_prior(of_rows, source.rows, variance))
 
-    def _add_model_errors(self) -> None:
-        process = ModelErrorProcess([step.model_errors for step in self._fitted])
+    def _add_model_errors(self, gains: Gains) -> None:
+        process = ModelErrorProcess([step.model_errors for step in self._fitted], gains.of_voltages)
         offsets = self._add(process)
         for step, position, links in zip(self._fitted, process.positions, self._links):
             rows = step.fit.equations.model_errors.start + np.arange(len(position))

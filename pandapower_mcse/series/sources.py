@@ -11,6 +11,7 @@ from ..grid.set_points import UNBALANCE
 from ..linalg.arrays import Floats, Ints
 from ..prior.tails import MEAN_VARIANCE
 from .processes import Observations, VectorAutoregression, likeliest_noise
+from .traces import noise_in
 
 _NOISES = np.geomspace(2e-5, 2e-2, 10)  # the candidates in p.u., from one step to the next
 _MOST_SHARPER = 20.0  # how many times better a step may know a change than the level itself
@@ -75,6 +76,11 @@ class SourceProcess(VectorAutoregression):
         self._is_seen = information > 0
         self._total = 1 / np.maximum(information, 1e-30)  # the variance of a step's error
         sharper = np.clip(white * self._total, 1, _MOST_SHARPER)
+        # Behind unsure impedances, the other meters do not take out the noise of the nearest.
+        seen_at = np.where(self._is_seen, seen.weighted.ravel() * self._total, np.nan)
+        noise = noise_in(seen_at[:, None])
+        shown = np.clip(noise.variance - noise.error / 2, 1e-30, self._total)
+        sharper = np.minimum(sharper, self._total / shown)
         self._new = self._total / sharper  # and the part of it that is new
         of_changes = seen.sharpened(sharper)
         super().__init__(of_changes, spread, likeliest_noise(of_changes, spread, _NOISES))

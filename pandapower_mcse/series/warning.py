@@ -49,13 +49,13 @@ def _moved_taps(series: Series) -> list[str]:
 
 
 def _model_errors(steps: Steps) -> list[str]:
-    """Return what a middle step says of them, if a quarter of the steps have any that are far off."""
+    """Warn of skipped readings, and then once of failed steps, suspects and a wrong model."""
     noted = [sentences for sentences in steps.model_errors if sentences]
     return list(noted[len(noted) // 2]) if 4 * len(noted) >= len(steps.statuses) else []
 
 
 def warn_about(result: SeriesResult, series: Series, steps: Steps) -> None:
-    """Warn once of skipped readings, and once of failed steps, suspect meters and a wrong model."""
+    """Warn of skipped readings, and then once of failed steps, suspects and a wrong model."""
     measurements = series.measurements
     # The readings of a step without a usable net are reported with that step.
     is_invalid = (result.status["status"] == "invalid").to_numpy()

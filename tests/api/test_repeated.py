@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from support import RADIAL, radial_case, sparse_case
+from support import RADIAL, exact, radial_case, sparse_case
 
 from pandapower_mcse import Estimator, InputError, estimate_mc
 from pandapower_mcse.nets import pandas_internals
@@ -41,9 +41,9 @@ def _assert_alike(estimator, **options):
     if not result:
         return None
     for name in "res_bus_est", "res_line_est":
-        pd.testing.assert_frame_equal(net[name], other[name], rtol=1e-4, atol=5e-4)
+        pd.testing.assert_frame_equal(net[name], other[name], rtol=1e-4, atol=3e-4)
     pd.testing.assert_frame_equal(result.residuals, fresh.residuals, rtol=1e-3, atol=1e-2)
-    pd.testing.assert_frame_equal(result.bus_std, fresh.bus_std, rtol=3e-3, atol=1e-7)
+    pd.testing.assert_frame_equal(result.bus_std, fresh.bus_std, rtol=1e-3, atol=1e-7)
     assert result.goodness_of_fit == pytest.approx(fresh.goodness_of_fit, 1e-3, 1e-6)
     assert result.objective == pytest.approx(fresh.objective, 1e-3)
     assert result.parameters == fresh.parameters | {
@@ -101,7 +101,8 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("bad_data", ["keep", "reject"])
 def test_any_other_moment_is_treated_as_by_estimate_mc(fault, bad_data):
-    net = sparse_case()[0]
+    # Against absurd readings, model errors converge too slowly for so close a comparison.
+    net = exact(sparse_case()[0])
     estimator, sound = _running(net, bad_data=bad_data), net.measurement.copy()
     FAULTS[fault](net.measurement)
     _assert_alike(estimator, bad_data=bad_data)

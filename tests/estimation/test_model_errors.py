@@ -119,7 +119,7 @@ def test_warm_lines_are_learned_and_blame_no_meter(loops):
     rated = feeder(20, loops=loops)
     true = solve(_built(rated, length=1.16))
     heard = [0, *true.load.bus[::2]]
-    rows = at(true, heard, v=1e-4) + [r for r in at(true, true.load.bus, p=1e-4, q=1e-4)]
+    rows = at(true, heard, v=1e-4) + _powers(true)
     net = with_rows(rated, rows)
     result = mcse.estimate_mc(net)
     assert result.goodness_of_fit.passed and not result.residuals.bad.any()

@@ -93,7 +93,9 @@ def test_one_error_for_each_run_of_lines_gives_nearly_the_same(loops, monkeypatc
     pd.testing.assert_frame_equal(std, mcse.estimate_mc_3ph(other).bus_std[VOLTAGES], rtol=0.01)
     distance = (net.res_bus_3ph_est - other.res_bus_3ph_est)[VOLTAGES].abs()
     assert (distance < 0.05 * std).values.all()
-    np.testing.assert_allclose(net.res_line_3ph_est.i_a_ka, other.res_line_3ph_est.i_a_ka, 0.02, 1e-4)
+    np.testing.assert_allclose(
+        net.res_line_3ph_est.i_a_ka, other.res_line_3ph_est.i_a_ka, 0.02, 1e-4
+    )
 
 
 def test_also_with_a_wrong_reading_and_an_unknown_tap(monkeypatch):

@@ -114,7 +114,8 @@ def test_the_neutral_has_a_rating(neutral_ka):
     net.line = net.line.assign(max_i_ka=0.1, max_i_n_ka=neutral_ka)
     pp.create_asymmetric_load(net, 1, p_a_mw=1e-3, **CHARGER)
     pp.create_asymmetric_sgen(net, 1, p_b_mw=1e-3, **CHARGER)
-    units = [(k, f"asymmetric_{name}", 0, 1e-3 * (k == "p"), 1e-5, None) for name in ("load", "sgen") for k in "pq"]  # fmt: skip
+    names = "asymmetric_load", "asymmetric_sgen"
+    units = [(kind, name, 0, 1e-3 * (kind == "p"), 1e-5, None) for name in names for kind in "pq"]
     net.measurement = pd.concat((net.measurement, table(units)), ignore_index=True)
     result = mcse.estimate_mc_3ph(net)
     ranges = mcse.operating_envelopes(net, result).table
