@@ -16,7 +16,7 @@ from ..linalg.arrays import Floats, Ints
 from ..linalg.compiling import compiled
 from ..linalg.least_squares import LeastSquares
 from ..linalg.sparse import Rows
-from ..prior.learning import Metered, Prior, first_prior, metered_sizes, rated_prior
+from ..prior.learning import Metered, Prior, RatedPrior, first_prior, metered_sizes, rated_prior
 from ..prior.ratings import Ratings
 from .set_point_trust import FitTerms
 from .sweeps import LinearProblem
@@ -122,7 +122,7 @@ class GaussianModel:
         return Metered(*self.equations.direct.by_injection(readings))
 
     @cached_property
-    def _rated_prior(self) -> Prior:
+    def _rated_prior(self) -> RatedPrior:
         return rated_prior(self.ratings, self.ratings.class_size)
 
     def first_prior(self, metered: Metered) -> Prior:

@@ -139,7 +139,7 @@ def _whiten(
         pp = moments.fixed[i, 0]
         pq = moments.fixed[i, 1]
         qq = moments.fixed[i, 2]
-        further_pp = 0.0
+        further_pp = if_larger = 0.0
         for c in range(weights.classes.shape[1]):
             square = weights.classes[island[i], c]
             linear = weights.appliances[island[i], c]
@@ -148,7 +148,7 @@ def _whiten(
             qq += moments.classes[i, 2, c] * square + moments.appliances[i, 2, c] * linear
             unsure = weights.unsure[island[i], c]
             further_pp += moments.classes[i, 0, c] * unsure
-            further_pp += 2 * moments.appliances[i, 0, c] * linear * math.sqrt(unsure / square)
+            if_larger += moments.appliances[i, 0, c] * linear * math.sqrt(unsure / square)
         slope = pq / pp
         across = 1 / math.sqrt(qq - pq * pq / pp)
         whitening[i, 0, 0] = 1 / math.sqrt(pp)
@@ -157,6 +157,9 @@ def _whiten(
         whitening[i, 1, 1] = across
         # A class may be larger than its factor's best guess. Half of that calibrates best.
         doubt[i] = 1 + 0.5 * further_pp / pp
+        # Limits break where the few metered houses happen to draw little. So the appliances are
+        # those of a level that is two standard deviations higher.
+        doubt[i] += 2 * if_larger / pp
 
 
 @compiled
@@ -310,8 +313,16 @@ def _whitened(ratings: Ratings, weights: _Weights) -> tuple[Floats, Floats]:
     return whitening, doubt
 
 
-def rated_prior(ratings: Ratings, size: Floats | None) -> Prior:
-    """The prior from the ratings alone, with any `metered_sizes` for classes that have none."""
+class RatedPrior(NamedTuple):
+    """The fields of a `Prior` that follow from the ratings alone."""
+
+    mean: Floats
+    basis: Floats
+    class_size: Floats
+
+
+def rated_prior(ratings: Ratings, size: Floats | None) -> RatedPrior:
+    """Return them, with any `metered_sizes` for classes that have no ratings."""
     scaled = ratings.mean
     reactive = ratings.reactive
     factors = ratings.mixing.shape[1]
@@ -329,9 +340,7 @@ def rated_prior(ratings: Ratings, size: Floats | None) -> Prior:
     if ratings.learned is not None:
         mean += ratings.learned.mean
         basis[..., -ratings.learned.basis.shape[2] :] += ratings.learned.basis
-    whitening, doubt = _whitened(ratings, _Weights(size * size, *np.zeros((2, *size.shape))))
-    variance = np.ones(mean.size + len(size) * factors)
-    return Prior(mean, basis, whitening, ratings.island, size, variance, doubt)
+    return RatedPrior(mean, basis, size)
 
 
 def _fitted(
@@ -344,11 +353,16 @@ def _fitted(
     return prior
 
 
-def first_prior(ratings: Ratings, rated: Prior, metered: Metered) -> Prior:
-    """The `rated` prior with each metered injection's variance, before the factors are known."""
-    mean, basis, whitening, island, size, variance, doubt = rated
-    prior = Prior(mean, basis, whitening, island, size, variance.copy(), doubt)
-    return _fitted(ratings, metered, prior, np.zeros(len(variance) - mean.size), 0)
+def first_prior(ratings: Ratings, rated: RatedPrior, metered: Metered) -> Prior:
+    """Return the `rated` prior with what these meters say before the factors are known."""
+    mean, basis, size = rated
+    # Without their appliances, a few calm houses would seem to give the level of all.
+    households = household_spreads(ratings, size, metered.is_running, deviation=None)
+    whitening, doubt = _whitened(ratings, _Weights(*households, np.zeros(size.shape)))
+    factors = np.zeros(len(size) * basis.shape[2])
+    variance = np.ones(mean.size + len(factors))
+    prior = Prior(mean, basis, whitening, ratings.island, size, variance, doubt)
+    return _fitted(ratings, metered, prior, factors, 0)
 
 
 def sized_prior(

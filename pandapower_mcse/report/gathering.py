@@ -22,6 +22,7 @@ from ..operation.planning import plan_meters
 from ..operation.preconditions import with_present_limits
 from ..operation.units import has_controllable_units, read_controlled
 from ..readings.cells import spelling
+from ..results.limits import BRANCHES, warn_of_unrated
 from ..results.result import Result
 from ..results.tables import row_labels
 from ..results.view import ResultView
@@ -183,6 +184,7 @@ def gather(result: Result | SeriesResult, findings: Findings | bool | str) -> Re
     _require_the_same_rows(view)
     net = view.net
     names = {table: _names_in(net, table) for table in view.tables}
+    warn_of_unrated(view.network, BRANCHES)
     risks = {table: risk_of(view, table) for table in view.tables}
     drawing = _drawing(net, view.tables)
     ranking = rank_risks(view, risks, names)

@@ -194,6 +194,16 @@ def test_three_phases_learn_the_lines_too():
     )
 
 
+@pytest.mark.filterwarnings("ignore::pandapower_mcse.EstimationWarning")
+def test_a_gross_conflict_that_no_impedance_explains_still_converges():
+    rated = solved("1-MV-rural--0-sw")
+    true = copy.deepcopy(rated)
+    pp.create_sgen(true, 40, 3.0)
+    readings = simulation.readings_at(solve(true), rated.load.bus[1:].drop_duplicates())
+    net = simulation.operator_view(rated, readings[readings.element != 40], ratings=rated)
+    assert mcse.estimate_mc(net)
+
+
 def test_wls_takes_the_model_as_it_is():
     true = solve(_built(chain([(1.0, 0.3)] * 3), length=1.2))
     net = with_rows(chain([(1.0, 0.3)] * 3), exact_readings(true).values)

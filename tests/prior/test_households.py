@@ -65,6 +65,14 @@ def test_meters_at_the_feeders_do_not_contradict_houses_with_appliances():
         assert mcse.estimate_mc(with_rows(rated, rows)).goodness_of_fit.passed
 
 
+def test_one_calm_house_does_not_give_the_level_of_all():
+    rated = _village()
+    calm = ("p", "bus", rated.load.bus[5], 1.5e-4, 1e-5, None)
+    net = with_rows(rated, [("v", "bus", 0, 1.0, 1e-3, None), calm])
+    result = mcse.estimate_mc(net)
+    assert -net.res_bus_est.p_mw[0] + 1.96 * result.bus_std.p_mw[0] > 1.5 * rated.load.p_mw.sum()
+
+
 def test_many_calm_houses_overrule_the_appliances():
     rated = _village()
     true = copy.deepcopy(rated)
