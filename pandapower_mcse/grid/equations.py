@@ -19,7 +19,7 @@ from .admittances import Grid
 from .configuration import Configuration, Readings
 from .connections import WithConnections
 from .direct_readings import DirectReadings
-from .floating import balance_currents, entries_at_own_node
+from .floating import balance_currents, entries_at_own_node, is_read_against_earth
 from .quantities import Evaluated, MeasurementFunctions, Quantities, wrapped
 from .set_points import INFEED_ANGLE, REFERENCE_ANGLE, first_slacks, set_point_rows
 from .state import WYE, Estimate, Injections, physical_estimate, state_of
@@ -306,4 +306,6 @@ class Equations:
         of_references = grid.size + np.arange(grid.islands)
         of_errors = grid.model_errors.parameters.front
         variable_front = np.concatenate((at_nodes, of_references, of_errors, extra_front))
-        return Layout(augmented, row_front, variable_front, ill_conditioned)
+        fragile = np.zeros(len(variable_front), bool)
+        fragile[2 * grid.floating] = is_read_against_earth(grid, self.quantities)
+        return Layout(augmented, row_front, variable_front, ill_conditioned, fragile)

@@ -1,4 +1,4 @@
-"""Newton steps in a part of the grid that has no earth.
+"""Newton steps and variances in a part of the grid that has no earth.
 
 Only a faint admittance holds its voltages against earth. In the slopes of a balance of powers, the
 mismatch of an unfinished iteration would swamp that. A balance of currents has no such term, and
@@ -9,6 +9,8 @@ import numpy as np
 
 from ..linalg.arrays import Floats, Ints
 from ..linalg.sparse import Rows
+from .admittances import Grid
+from .quantities import ANGLE, MAGNITUDE, Quantities
 
 
 def entries_at_own_node(jacobian: Rows, nodes: Ints, size: int) -> Ints:
@@ -29,3 +31,17 @@ def balance_currents(entries: Ints, state: Floats, value: Floats, jacobian: Rows
     q = value[2 * node + 1]
     magnitude = state[2 * node + 1]
     jacobian.values[entries] -= np.stack((-q, p / magnitude, p, q / magnitude), axis=1)
+
+
+def is_read_against_earth(grid: Grid, readings: Quantities) -> bool:
+    """Tell whether a voltage to earth is read in a part that has no earth.
+
+    The multiplier of the part's current into earth then has a variance near 1e18, which swamps
+    every other entry of the inverse that is computed from it.
+    """
+    if not len(grid.floating):
+        return False
+    node = grid.terminals.at[readings.terminal]
+    is_floating = (readings.terminal >= 0) & np.isin(node, grid.floating)
+    is_voltage = (readings.kind == MAGNITUDE) | (readings.kind == ANGLE)
+    return bool(np.any(is_floating & is_voltage))

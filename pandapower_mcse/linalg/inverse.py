@@ -8,6 +8,7 @@ G = -D^-1 B, the inverse there is [[D^-1 + G Z G', G Z], [Z G', Z]], where the p
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .arrays import Floats, Ints
 from .compiling import compiled, inlined, subroutine
@@ -28,6 +29,16 @@ class Probes(NamedTuple):
     row: Ints
     weight: Floats  # 0 where there is none
     multiplier: Ints  # its number among the unknowns, or -1 for the row itself
+
+    def matrix(self, unknowns: int) -> scipy.sparse.csr_array:
+        """Return the vectors as the rows of a matrix, group after group."""
+        weight = self.weight.ravel()
+        multiplier = self.multiplier.ravel()
+        rows = self.rows.take(self.row.ravel().clip(0)).matrix(unknowns)
+        of_rows = scipy.sparse.diags_array(np.where(multiplier < 0, weight, 0)) @ rows
+        single = np.flatnonzero((multiplier >= 0) & (weight != 0))
+        cells = single, multiplier[single]
+        return of_rows + scipy.sparse.csr_array((np.ones(len(single)), cells), rows.shape)
 
 
 class _Selection(NamedTuple):

@@ -1,6 +1,7 @@
 """Sparse weighted least squares with exact rows, on a pattern that is analysed once."""
 
 import logging
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from . import frontal
-from .arrays import Bools, Floats, Ints
+from .arrays import Bools, Floats, Ints, marked
 from .compiling import compiled
 from .frontal import SaddlePoint
 from .fronts import analyse, fronts_of_rows
@@ -30,12 +31,13 @@ class Minimiser(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """How a system is eliminated. Arrays are by row, but for `variable_front`."""
+    """How a system is eliminated. Arrays are by row, but for `variable_front` and `fragile`."""
 
     augmented: Bools
     row_front: Ints  # -1 for the first front of its variables; or `NO_FRONT`
     variable_front: Ints
     ill_conditioned: Floats  # solutions are refined if any row's variance is below this
+    fragile: Bools  # the selected inverse cancels to noise in these variables' fronts, and below
 
     def with_own_fronts(self, pattern: Rows, is_apart: Bools) -> "Layout":
         """With these variables eliminated just before their fronts. Soft rows must settle them."""
@@ -53,6 +55,7 @@ class Layout(NamedTuple):
             row_front=np.tile(self.row_front, count),
             variable_front=np.append(np.tile(self.variable_front, count), shared_front),
             ill_conditioned=np.tile(self.ill_conditioned, count),
+            fragile=np.append(np.tile(self.fragile, count), np.zeros(len(shared_front), bool)),
         )
 
 
@@ -95,6 +98,19 @@ class Sparsity:
         self.layout = layout
         self.fronts = analyse(pattern, layout.augmented, layout.row_front, layout.variable_front)
 
+    @cached_property
+    def fragile_unknowns(self) -> Bools | None:
+        """Mark the unknowns in the fronts of fragile variables and below; None without any."""
+        if not np.count_nonzero(self.layout.fragile):
+            return None
+        fronts = self.fronts
+        # The last entry is that of no front.
+        is_fragile = marked(len(fronts.parent) + 1, fronts.home[self.layout.fragile.nonzero()[0]])
+        is_fragile[-1] = False
+        for front in reversed(range(len(fronts.parent))):
+            is_fragile[front] |= is_fragile[fronts.parent[front]]
+        return is_fragile[fronts.home]
+
 
 class LeastSquares:
     """Minimises sum_r (a_r x - target_r)^2 / variance_r + sum_j damping_j x_j^2.
@@ -114,6 +130,7 @@ class LeastSquares:
         self.damping = damping
         self._augmented = layout.augmented
         self._fronts = sparsity.fronts
+        self._fragile = sparsity.fragile_unknowns
         self._matrix = SaddlePoint(self.rows, layout.augmented, variance, damping)
         self._factors = frontal.factorise(self._fronts, self._matrix)
         self._needs_refinement = np.count_nonzero(variance < layout.ill_conditioned) > 0
@@ -205,7 +222,22 @@ class LeastSquares:
         inverse = self._inverse or Inverse(self._fronts, self._factors)
         if len(self._factors.lu) <= _LARGEST_KEPT_INVERSE:
             self._inverse = inverse
-        return inverse.bilinear_forms(probes)
+        forms = inverse.bilinear_forms(probes)
+        if self._fragile is not None:
+            self._solve_for_fragile(probes, self._fragile, forms)
+        return forms
+
+    def _solve_for_fragile(self, probes: Probes, is_fragile: Bools, forms: Floats) -> None:
+        """Replace the forms of the groups that touch a fragile unknown, by solving for each."""
+        count, size = probes.row.shape
+        vectors = probes.matrix(len(is_fragile))
+        touches = (abs(vectors) @ is_fragile).reshape(count, size).any(axis=1)
+        for group in np.flatnonzero(touches):
+            of_group = vectors[size * group : size * (group + 1)].toarray()
+            solved = of_group.copy()
+            for vector in solved:
+                self._substitute(vector)
+            forms[group] = of_group @ solved.T
 
     def log_determinant(self) -> float:
         """That of the saddle-point matrix, as if every row that is in use were augmented."""

@@ -183,7 +183,9 @@ def test_a_house_of_unknown_phase_is_expected_on_each_and_may_be_on_any():
     pp.create_load(net, 10, power, power / 4)
     std = estimate_mc_3ph(net).bus_std.loc[10, P]
     np.testing.assert_allclose(net.res_bus_3ph_est.loc[10, P], power / 3, 1e-3)
-    assert (std > power * 2**0.5 / 3).all() and (std < power).all()
+    # The phase is open, and so are appliances of 2 kW. No meter has confirmed the house's level.
+    expected = np.sqrt(2 * power**2 / 9 + (0.002 * power + (0.4 * power) ** 2) / 3)
+    assert (std > expected).all() and (std < 2 * expected).all()
 
 
 def test_a_wrong_reading_of_one_phase_is_flagged():

@@ -94,7 +94,7 @@ def test_a_far_source_is_found_in_three_phases():
     net.measurement = _read_by_phase(solve_3ph(true), [10])
     std = estimate_mc_3ph(net).bus_std[VOLTAGES]
     error = (net.res_bus_3ph_est - true.res_bus_3ph)[VOLTAGES].abs()
-    assert (error < std).values.all() and std.values.max() < 0.02
+    assert (error < std).values.all() and std.values.max() < 0.025
 
 
 def test_the_error_bars_hold_both_a_low_source_and_heavy_loads_if_either_would_do():

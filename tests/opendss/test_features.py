@@ -25,6 +25,25 @@ def _estimated(tmp_path, name):
     return net, mcse.estimate_mc_3ph(net)
 
 
+@pytest.mark.parametrize("name", ["delta", "three windings"])
+def test_error_bars_stay_right_where_a_part_without_earth_is_read_against_earth(tmp_path, name):
+    net, reference = _read(tmp_path, name)
+    net.measurement = reference.readings(net, voltages=True).drop_duplicates(
+        ["measurement_type", "element_type", "element", "phase"]
+    )
+    net.measurement["std_dev"] *= 500
+    std = mcse.estimate_mc_3ph(net).bus_std
+    before = net.res_bus_3ph_est
+    for row in net.measurement.query("measurement_type == 'v'").itertuples():
+        nudged = copy.deepcopy(net)
+        nudged.measurement.loc[row.Index, "value"] += 0.1 * row.std_dev
+        mcse.estimate_mc_3ph(nudged, tolerance=1e-8)
+        cell = row.element, f"vm_{row.phase}_pu"
+        # An estimate follows its reading by the ratio of their variances.
+        followed = (nudged.res_bus_3ph_est.loc[cell] - before.loc[cell]) / (0.1 * row.std_dev)
+        assert (std.loc[cell] / row.std_dev) ** 2 == pytest.approx(followed, abs=0.05)
+
+
 def test_a_wrong_voltage_on_a_service_line_is_named(tmp_path):
     net, reference = _read(tmp_path, "street")
     net.measurement = reference.readings(net, voltages=True, rng=np.random.default_rng(0))

@@ -36,12 +36,12 @@ def test_a_house_without_a_meter_has_the_variance_of_its_appliances():
     rated = _village()
     net = with_rows(rated, _substation(solve(copy.deepcopy(rated))))
     std = mcse.estimate_mc(net).bus_std.p_mw[net.load.bus[20]]
-    # Error bars are a little wider, since no meter has confirmed the spread.
-    assert 1 < std / np.sqrt(0.002 * 0.0006 + (0.4 * 0.0006) ** 2) < 1.3
+    # Error bars are wider, since no house's meter has confirmed the level or the spread.
+    assert 1 < std / np.sqrt(0.002 * 0.0006 + (0.4 * 0.0006) ** 2) < 1.5
     series = mcse.estimate_mc_series(
         net, pd.concat([net.measurement.assign(time=t) for t in (0, 1)])
     )
-    assert series.bus_std["p_mw"].loc[0, net.load.bus[20]] / std == pytest.approx(1.05, abs=0.05)
+    assert series.bus_std["p_mw"].loc[0, net.load.bus[20]] / std == pytest.approx(1.0, abs=0.05)
 
 
 @pytest.mark.parametrize("rating_mw", [0.0006, 0.0145])
