@@ -9,6 +9,7 @@ import pandapower.estimation
 from .api.analyze_observability import analyze_observability
 from .api.check_model import check_model
 from .api.create_pseudo_measurements import create_pseudo_measurements
+from .api.cross_validate import cross_validate
 from .api.estimate_mc import estimate_mc
 from .api.estimate_mc_3ph import estimate_mc_3ph
 from .api.estimate_mc_series import estimate_mc_series
@@ -29,9 +30,11 @@ from .operation.envelope_tables import Envelopes
 from .results.observability import Observability
 from .results.result import Result
 from .series.result import SeriesResult
+from .validation.result import CrossValidation
 
 __version__ = "0.3.7"
 __all__ = [
+    "CrossValidation",
     "Envelopes",
     "EstimationWarning",
     "Estimator",
@@ -44,6 +47,7 @@ __all__ = [
     "analyze_observability",
     "check_model",
     "create_pseudo_measurements",
+    "cross_validate",
     "estimate_mc",
     "estimate_mc_3ph",
     "estimate_mc_series",

@@ -26,6 +26,7 @@ from .results.tables import columns_for, voltage_columns
 from .results.view import SnapshotView
 from .series.result import SeriesResult
 from .series.view import SeriesView
+from .validation.result import CrossValidation, scatters
 
 try:
     import matplotlib.dates
@@ -40,6 +41,7 @@ except ImportError as error:
 
 __all__ = [
     "bounds",
+    "cross_validation",
     "customer",
     "findings",
     "grid",
@@ -71,6 +73,7 @@ _OF_ALL_PHASES = {
 }
 _PHASE_COLOURS = ("tab:blue", "#cfe2f3"), ("tab:green", "#d5ecd0"), ("tab:purple", "#e4d7f0")
 _MOST_TICKS = 15
+_MOST_BARS = 100  # more error bars would hide the points
 
 
 def _axes(ax: Axes | None, size: tuple[float, float] = (7.5, 4.0)) -> Axes:
@@ -284,6 +287,33 @@ def findings(net: Net, found: Findings, *, ax: Axes | None = None) -> Axes:
         ax.legend(loc="upper left", bbox_to_anchor=(0, 0), fontsize="small", frameon=False)
     ax.autoscale_view()
     _finish_map(ax, is_map)
+    return ax
+
+
+def cross_validation(
+    validation: CrossValidation, quantity: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Plot the predictions of `cross_validate` against what the hidden meters have read.
+
+    `quantity` is one of `validation.summary`, such as "active power"; by default the first.
+    """
+    plots = scatters(validation)
+    if not plots:
+        raise InputError("this cross-validation has no prediction to plot")
+    quantity = next(iter(plots)) if quantity is None else quantity
+    _choose("quantity", quantity, list(plots))
+    plot = plots[quantity]
+    ax = _axes(ax, (5.0, 4.6))
+    for shown, colour, label in (
+        (plot.is_inside, _ESTIMATE, "in the 95 % band"),
+        (~plot.is_inside, _LIMIT, "outside it"),
+    ):
+        bars = plot.band[shown] if len(plot.read) <= _MOST_BARS else None
+        style: Any = {"color": colour, "alpha": 0.6, "markersize": 3, "elinewidth": 0.6}
+        ax.errorbar(plot.read[shown], plot.predicted[shown], bars, fmt="o", label=label, **style)
+    ax.axline((plot.read[0], plot.read[0]), slope=1, color="0.6", linewidth=0.8)
+    ax.set(xlabel=f"read ({plot.unit})", ylabel=f"predicted ({plot.unit})", title=plot.title)
+    ax.legend(fontsize="small")
     return ax
 
 

@@ -1,4 +1,4 @@
-"""Noisy readings from a solved net, for studies and tests. The same seed gives the same table."""
+"""The truth of a solved net, and noisy readings of it. The same seed gives the same table."""
 
 import copy
 import zlib
@@ -10,11 +10,22 @@ import pandas as pd
 from typing_extensions import Unpack
 
 from .errors import InputError, listing
+from .estimation.options import Options
 from .nets.elements import INJECTING
 from .nets.net import Net, require_net
+from .nets.network import read_network
 from .nets.shunts import SHUNT_LIKE
+from .results.linear_power_flow import LinearPowerFlow, linear_power_flow_of, rows_of_matrix
+from .results.matrices import MATRIX_COLUMNS
 
-__all__ = ["operator_view", "readings_at", "readings_by_fad", "readings_by_share"]
+__all__ = [
+    "linear_power_flow",
+    "operator_view",
+    "readings_at",
+    "readings_by_fad",
+    "readings_by_share",
+    "true_matrix",
+]
 
 _POWERS = ["p_mw", "q_mvar", "pn_mech_mw", "ps_mw", "qs_mvar"]
 _POWERS += [form.format(phase) for form in ("p_{}_mw", "q_{}_mvar") for phase in "abc"]
@@ -74,7 +85,8 @@ def _other_buses(net: Net, three_phase: bool = False) -> pd.Index:
     return net.bus.index[_voltages(net, three_phase).notna()].difference(_slack_buses(net))
 
 
-def _bus_rows(net: Net, buses: Sequence[int], noise: _Noise) -> list[_Row]:
+def _true_at_buses(net: Net) -> pd.DataFrame:
+    """Return what an exact meter at each bus would read: vm_pu, p_mw and q_mvar."""
     true = net.res_bus[["vm_pu", "p_mw", "q_mvar"]].copy()
     for name in (name for name in SHUNT_LIKE if len(net[name])):
         # A bus's power reading leaves out shunts, and the impedance parts of wards.
@@ -83,6 +95,11 @@ def _bus_rows(net: Net, buses: Sequence[int], noise: _Noise) -> list[_Row]:
             absorbed = absorbed - net[name][["ps_mw", "qs_mvar"]].values
         by_bus = absorbed[net[name].in_service].groupby(net[name].bus).sum()
         true.loc[by_bus.index, by_bus.columns] -= by_bus
+    return true
+
+
+def _bus_rows(net: Net, buses: Sequence[int], noise: _Noise) -> list[_Row]:
+    true = _true_at_buses(net)
     shares = (noise.voltage, noise.power, noise.power)
     return [
         _Row(kind, "bus", bus, value, share)
@@ -257,3 +274,29 @@ def operator_view(net: Net, measurements: pd.DataFrame, *, ratings: Net | None =
             view[name] = ratings[name].copy()
     view.measurement = measurements.copy()
     return view
+
+
+def true_matrix(net: Net) -> pd.DataFrame:
+    """Return the paper's whole matrix M of a net that `runpp` has solved.
+
+    It has the rows, columns and units of `Result.M` and `Result.X`: per unit of `net.sn_mva`,
+    with feeding positive.
+    """
+    require_net(net)
+    magnitude = _voltages(net)
+    angle = np.radians(net.res_bus.va_degree)
+    fed = -_true_at_buses(net) / net.sn_mva
+    columns = magnitude * np.cos(angle), magnitude * np.sin(angle), magnitude, fed.p_mw, fed.q_mvar
+    rows = rows_of_matrix(read_network(net, Options(), frozenset()))
+    return pd.concat(columns, axis=1, keys=MATRIX_COLUMNS).iloc[rows]
+
+
+def linear_power_flow(net: Net) -> LinearPowerFlow:
+    """Return the matrices of the paper's linear power flow (2d), for a balanced net.
+
+    They follow from the grid alone, so the net needs no results, loads or readings.
+
+    Raises:
+        InputError: If the net has more than 5,000 buses, or an extended ward.
+    """
+    return linear_power_flow_of(read_network(net, Options(), frozenset()))

@@ -11,13 +11,17 @@ SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 CORE = {"analysis", "estimation", "completion", "prior", "grid", "linalg", "assumptions"}
 EDGE = {"results", "readings", "nets"}
-FEATURES = {"report", "exports", "diagnosis", "series", "history", "operation", "opendss"}
+FEATURES = {
+    *("report", "exports", "diagnosis", "validation"),
+    *("series", "history", "operation", "opendss"),
+}
 BELOW_FEATURES = EDGE | CORE
 MAY_IMPORT = {
     "cli": {"api", *FEATURES, *BELOW_FEATURES},
     "api": FEATURES | BELOW_FEATURES,
-    "report": {"diagnosis", "series", "history", "operation", *BELOW_FEATURES},
+    "report": {"diagnosis", "validation", "series", "history", "operation", *BELOW_FEATURES},
     "diagnosis": {"series", "history", *BELOW_FEATURES},
+    "validation": {"series", "history", *BELOW_FEATURES},
     "series": {"history", *BELOW_FEATURES},
     "history": BELOW_FEATURES,
     "operation": {"series", *BELOW_FEATURES},

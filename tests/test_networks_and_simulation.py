@@ -1,9 +1,10 @@
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
-from support import feeder, solve, solved
+from support import exact, exact_readings, feeder, solve, solved
 
-from pandapower_mcse import InputError, networks, simulation
+from pandapower_mcse import InputError, estimate_mc, networks, simulation
 
 
 @pytest.mark.parametrize(
@@ -58,3 +59,41 @@ def test_simulation_needs_a_solved_net_and_a_possible_share():
         simulation.readings_by_fad(feeder(), 0.7)
     with pytest.raises(InputError, match="share=10"):
         simulation.readings_by_share(feeder(), 10)
+
+
+def _with_fused_buses():
+    net = solved("cigre_mv_der")
+    net.sn_mva = 10.0
+    for bus in 0, 5:
+        busbar = pp.create_bus(net, net.bus.vn_kv[bus])
+        pp.create_switch(net, bus, busbar, "b")
+        pp.create_load(net, busbar, 0.4, 0.1)
+    pp.create_shunt(net, 7, -0.2)
+    return net
+
+
+def test_the_true_matrix_is_what_exact_readings_complete_to():
+    true = solve(_with_fused_buses())
+    net = simulation.operator_view(true, exact_readings(true, 1e-6, flows=False))
+    pd.testing.assert_frame_equal(
+        simulation.true_matrix(true), estimate_mc(exact(net)).X, atol=1e-5, check_index_type=False
+    )
+
+
+def test_the_linear_power_flow_is_the_tangent_of_the_true_one():
+    errors = []
+    for scaling in 0.02, 0.01:
+        net = _with_fused_buses()
+        net.load["scaling"] = net.sgen["scaling"] = net.storage["scaling"] = scaling
+        matrix = simulation.true_matrix(solve(net))
+        w, a, c, s0, b = simulation.linear_power_flow(net)
+        x = matrix[["p_pu", "q_pu"]].unstack()
+        slack = complex(*net.res_ext_grid.iloc[0]) / net.sn_mva
+        differences = (
+            w + a @ x - (matrix.v_re_pu + 1j * matrix.v_im_pu),
+            w.abs() + c @ x - matrix.vm_pu,
+            s0 + b @ x - slack,
+        )
+        errors.append([difference.abs().max(skipna=False) for difference in differences])
+    # What a tangent misses grows with the square of the load.
+    np.testing.assert_allclose(np.divide(*errors), 4, rtol=0.05)

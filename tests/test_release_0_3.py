@@ -61,3 +61,23 @@ def test_later_options_and_assumptions():
     ratios = mcse.estimate_mc_series(net, net.measurement.assign(time=0)).ratio_errors
     assert list(ratios) == ["error_percent", "std_percent"]
     assert ratios.index.names == ["element_type", "element", "side"]
+
+
+def test_cross_validation_and_the_matrices_for_researchers():
+    net, true = sparse_case("case33bw")
+    validation = mcse.cross_validate(net, net.measurement, 2, [0], n_jobs=1)
+    assert isinstance(validation, mcse.CrossValidation)
+    figures = "count error bias band inside error_kept_only"
+    result = mcse.estimate_mc(net)
+    for frame, columns in (
+        (validation.predictions, "predicted std_dev"),
+        (validation.table, f"element_type element name side measurement_type vn_kv fold {figures}"),
+        (validation.summary, f"meters width_needed verdict {figures}"),
+        (result.residuals, "estimate_std"),
+        (result.line_std, "p_from_mw q_from_mvar p_to_mw q_to_mvar"),
+    ):
+        assert set(columns.split()) <= set(frame)
+    assert list(result.line_std)[:2] == ["i_ka", "loading_percent"]
+    assert validation.summary.index.names == ["quantity", "vn_kv"]
+    assert mcse.simulation.linear_power_flow(net)._fields == ("w", "A", "C", "s0", "B")
+    assert mcse.simulation.true_matrix(true).index.equals(result.M.index)

@@ -2,10 +2,13 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from ..estimation.fit import Alternative, Fit
 from ..estimation.sweeps import LinearProblem
 from ..grid.quantities import CURRENT, CURRENT_QUADRATURE, Evaluated, Quantities
 from ..linalg.arrays import Floats, Ints
+from ..linalg.sparse import Rows
 
 BAND = 1.96  # standard deviations to each side of a 95 % band
 _IF_WIDER = 0.25  # p (1 - p) at most, for the probability p that they are
@@ -47,8 +50,29 @@ class Posterior:
         """The variance of each of these quantities."""
         return self.system.variances(self.linearised(quantities).jacobian)
 
+    def band_variance(self, quantities: Quantities) -> Floats:
+        """Return the variance for the error bar of each of any quantities that can be read.
+
+        Near zero, the error across a current adds to its magnitude.
+        """
+        size, rows = self.linearised(quantities)
+        variance = self._variance_of_any(rows)
+        currents = np.flatnonzero(quantities.kind == CURRENT)
+        if len(currents):
+            kind = np.full(len(currents), CURRENT_QUADRATURE)
+            quadratures = self.linearised(quantities.take(currents)._replace(kind=kind))
+            across = 0.75 * self._variance_of_any(quadratures.jacobian)
+            variance[currents] += across**2 / (0.75 * size[currents] ** 2 + across + 1e-300)
+        return variance
+
     def current_variance(self, terminal: Ints) -> Floats:
-        """The variance of |I|. Near zero, the error across the current adds to its magnitude."""
-        size, rows = self.linearised(Quantities.at(CURRENT, terminal))
-        across = 0.75 * self.variance(Quantities.at(CURRENT_QUADRATURE, terminal))
-        return self.system.variances(rows) + across**2 / (0.75 * size**2 + across + 1e-300)
+        """Return the variance for the error bar of the current at each of these terminals."""
+        return self.band_variance(Quantities.at(CURRENT, terminal))
+
+    def _variance_of_any(self, rows: Rows) -> Floats:
+        """A row that reaches beyond one front of the factorisation takes a solve of its own."""
+        variance = self.system.variances(rows)
+        for row in np.flatnonzero(np.isnan(variance)):
+            slope = rows.take(np.array([row])).matrix(self.system.width).toarray().ravel()
+            variance[row] = max(slope @ self.system.covariance_times(slope), 0)
+        return variance

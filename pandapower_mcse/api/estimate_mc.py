@@ -2,10 +2,8 @@
 
 from typing_extensions import Unpack
 
-from ..analysis.snapshot import estimate_snapshot
 from ..errors import InputError
 from ..estimation.options import (
-    HANDED_OVER,
     AlgorithmName,
     BadData,
     Cone,
@@ -15,16 +13,12 @@ from ..estimation.options import (
     Options,
     ZeroInjection,
 )
-from ..nets.estimates import estimated_voltages
 from ..nets.net import Net, require_net
-from ..progress import progress_bar
-from ..readings.handover import handed_over
 from ..readings.measurements import read_table
-from ..readings.preparation import prepare, readings_for
-from ..readings.unknown_taps import TappedNetworks
 from ..report.page import write_report
 from ..results.delivery import Stopwatch, deliver
-from ..results.result import Origin, Result
+from ..results.estimating import estimate_moment
+from ..results.result import Result
 from .option_types import HandoverOptions, SnapshotPrior, SolverName, UnknownTaps
 from .options import read_options
 
@@ -104,16 +98,5 @@ def estimate_once(net: Net, options: Options, stopwatch: Stopwatch) -> Result:
     """Reads the net and its readings, estimates that moment, and writes the result tables."""
     require_net(net)
     measurements = read_table(net.get("measurement"))
-    networks = TappedNetworks(net, options, measurements.switches)
-    network = networks.follow(measurements)
-    start = estimated_voltages(net, network) if options.init == "results" else None
-    reader, model = prepare(network, measurements, options)
-    readings = readings_for(reader, measurements, options)
-    stopwatch.has_read()
-
-    snapshot = estimate_snapshot(model, readings, options, start, progress_bar)
-    if options.algorithm in HANDED_OVER:
-        snapshot = handed_over(net, measurements, snapshot)
-
-    origin = Origin(net, measurements, reader.configuration.rows, networks.taps, networks.offsets)
+    snapshot, origin = estimate_moment(net, measurements, options, stopwatch)
     return deliver(snapshot, origin, stopwatch, write_report)

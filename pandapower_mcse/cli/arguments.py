@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from ..operation.candidates import OBJECTIVES
+from ..validation.folds import FOLDS
 
 READING_OPTIONS = (
     "timezone",
@@ -36,7 +37,8 @@ _EXIT_CODES = """exit codes:
   1  a fault of the program
   2  the input cannot be used, or the output cannot be written
   3  some or all steps have no estimate
-  4  done, and --alarm has something to tell, or the envelopes are not safe"""
+  4  done, and --alarm has something to tell, the envelopes are not safe,
+     or validate finds that the bands do not hold"""
 
 
 def _probability(word: str) -> float:
@@ -107,7 +109,19 @@ def _add_estimating(command: argparse.ArgumentParser) -> None:
         default="reject",
         help="what to do with suspect readings (reject)",
     )
-    command.add_argument("--jobs", type=int, metavar="N", help="windows to run at once")
+    command.add_argument("--jobs", type=int, metavar="N", help="windows or folds to run at once")
+
+
+def _add_folds(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--folds", type=int, metavar="N", help=f"groups of meters to hide in turn ({FOLDS})"
+    )
+    command.add_argument(
+        "--keep",
+        action="append",
+        metavar="BUS",
+        help="the name or index of a bus whose meters are never hidden; repeat it (the sources')",
+    )
 
 
 def _add_alarm(command: argparse.ArgumentParser, cause: str) -> None:
@@ -144,6 +158,15 @@ def parser() -> argparse.ArgumentParser:
     _add_alarm(estimate, "a broken limit")
     _add_estimating(estimate)
     estimate.add_argument("--no-check", action="store_true", help="do not check the grid model")
+    estimate.add_argument(
+        "--validate", action="store_true", help="cross-validate, and put that into the report"
+    )
+    _add_folds(estimate)
+
+    validate = command("validate", "hide meters in turn, and predict them", needs_out=False)
+    _add_prior(validate)
+    _add_estimating(validate)
+    _add_folds(validate)
 
     envelopes = command("envelopes", "write the range of power of each controllable unit")
     _add_prior(envelopes)

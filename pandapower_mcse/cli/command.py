@@ -1,11 +1,8 @@
 """The command `pandapower-mcse`. Each subcommand returns its exit code."""
 
 import logging
-import sys
 import warnings
 from collections.abc import Sequence
-
-import pandas as pd
 
 from ..api.check_model import check_model
 from ..api.learn_prior import learn_prior
@@ -16,22 +13,15 @@ from ..exports.draft import draft_meters
 from ..exports.inspection import inspect_exports
 from ..exports.spellings import read_spellings
 from ..files import replacing
-from ..report.gathering import with_names
 from ..report.spreadsheets import findings_table, write_csv
+from ..results.names import with_names
 from .arguments import ALARM, BAD_INPUT, DONE, INTERRUPTED, parser
 from .envelopes import envelopes
 from .estimate import estimate
 from .inputs import Invocation
-from .output import INSPECTED_METERS, SUGGESTED_METERS, filling
+from .output import INSPECTED_METERS, SUGGESTED_METERS, show
 from .terminal import tell, with_flags
-
-
-def _show(call: Invocation, text: str, table: pd.DataFrame, file_name: str) -> None:
-    """Prints an answer, and with --out also writes it as a table."""
-    if call.arguments.out:
-        with filling(call.arguments.out) as folder:
-            write_csv(table, folder / file_name)
-    tell(text, sys.stdout)
+from .validate import validate
 
 
 def _check(call: Invocation) -> int:
@@ -40,7 +30,7 @@ def _check(call: Invocation) -> int:
     findings = check_model(
         call.net, inputs.readings, three_phase=inputs.has_phases, prior=inputs.prior
     )
-    _show(call, repr(findings), findings_table(findings), "findings.csv")
+    show(call.arguments.out, repr(findings), findings_table(findings), "findings.csv")
     return ALARM if any(map(call.sounds_alarm, findings.table["probability"])) else DONE
 
 
@@ -61,7 +51,7 @@ def _suggest_meters(call: Invocation) -> int:
         prior=inputs.prior_at(fullest),
     )
     meters = with_names(call.net, meters)
-    _show(call, meters.to_string(), meters, SUGGESTED_METERS)
+    show(call.arguments.out, meters.to_string(), meters, SUGGESTED_METERS)
     return DONE
 
 
@@ -97,7 +87,7 @@ def _inspect(call: Invocation) -> int:
     if len(inspection.meters):
         shown = inspection.meters.to_string(index=False, na_rep="", float_format="{:.6g}".format)
         paragraphs = [*paragraphs, shown]
-    _show(call, "\n\n".join(paragraphs), inspection.meters, INSPECTED_METERS)
+    show(call.arguments.out, "\n\n".join(paragraphs), inspection.meters, INSPECTED_METERS)
     warn_of(inspection.remarks)
     if inspection.problems:
         raise InputError(*inspection.problems)
@@ -106,6 +96,7 @@ def _inspect(call: Invocation) -> int:
 
 _SUBCOMMANDS = {
     "estimate": estimate,
+    "validate": validate,
     "envelopes": envelopes,
     "check": _check,
     "suggest-meters": _suggest_meters,

@@ -2,8 +2,8 @@
 
 from ..api.operating_envelopes import operating_envelopes
 from ..operation.units import require_controllable_units
-from ..report.gathering import with_names
 from ..report.spreadsheets import write_csv
+from ..results.names import with_names
 from ..series.view import view_of
 from .arguments import ALARM, DONE, NO_ESTIMATE
 from .estimate import estimated

@@ -6,7 +6,7 @@ from ..api.estimate_mc import estimate_mc
 from ..api.estimate_mc_3ph import estimate_mc_3ph
 from ..api.estimate_mc_series import estimate_mc_series
 from ..diagnosis.findings import Findings
-from ..errors import counted
+from ..errors import InputError, counted
 from ..estimation.options import Options
 from ..report.gathering import Report, findings_or_reason, gather
 from ..report.page import page
@@ -14,10 +14,12 @@ from ..report.spreadsheets import element_table, findings_table, write_csv
 from ..results.result import Result
 from ..series.result import SeriesResult
 from ..series.view import view_of
+from ..validation.wording import headline
 from .arguments import ALARM, DONE, NO_ESTIMATE
 from .inputs import Inputs, Invocation
 from .output import FILES_OF_ESTIMATE, filling
 from .terminal import tell
+from .validate import validated
 
 
 def estimated(call: Invocation, inputs: Inputs) -> Result | SeriesResult:
@@ -63,6 +65,8 @@ def _write(out: Path, report: Report, result: Result | SeriesResult, findings: o
         tables["status"] = result.status.reset_index()
     if isinstance(findings, Findings):
         tables["findings"] = findings_table(findings)
+    if report.validation is not None:
+        tables["validation"] = report.validation.table
     with filling(out, FILES_OF_ESTIMATE) as folder:
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
@@ -71,16 +75,20 @@ def _write(out: Path, report: Report, result: Result | SeriesResult, findings: o
 
 def estimate(call: Invocation) -> int:
     """Writes the tables and the report. Returns the exit code."""
-    out = call.arguments.out
+    arguments = call.arguments
+    out = arguments.out
+    if not arguments.validate and (arguments.keep or arguments.folds is not None):
+        raise InputError("--folds and --keep need --validate")
     inputs = call.inputs()
     result = estimated(call, inputs)
     if not view_of(result).has_estimate:
         tell("error: there is no estimate, and nothing was written")
         return NO_ESTIMATE
-    findings = False if call.arguments.no_check else _check(call, inputs)
+    findings = False if arguments.no_check else _check(call, inputs)
+    validation = validated(call, inputs) if arguments.validate else None
 
     call.say("writing the tables and the report")
-    report = gather(result, findings)
+    report = gather(result, findings, validation)
     if isinstance(result, Result):  # a snapshot does not know its time
         report.estimates.times = inputs.times
     _write(out, report, result, findings)
@@ -88,6 +96,8 @@ def estimate(call: Invocation) -> int:
     worst = report.ranking.iloc[0]
     name = worst["name"] or f"{worst.element_type} {worst.element}"
     call.say(f"nearest to a limit: {name}, {min(worst.probability, 0.99):.0%} likely to break it")
+    if validation is not None:
+        call.say(headline(validation.summary))
     call.say(f"wrote {out / 'report.html'}")
     if not result:
         return NO_ESTIMATE

@@ -1,19 +1,23 @@
 """Where the command writes."""
 
 import os
+import sys
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError
-from .arguments import WRITE_ONE_FILE
+import pandas as pd
 
-FILES_OF_ESTIMATE = [
-    f"{name}.csv"
-    for name in ("bus", "line", "trafo", "trafo3w", "limits", "suspects", "findings", "status")
-]
+from ..errors import InputError
+from ..report.spreadsheets import write_csv
+from .arguments import WRITE_ONE_FILE
+from .terminal import tell
+
+VALIDATION = "validation.csv"
+_TABLES = ("bus", "line", "trafo", "trafo3w", "limits", "suspects", "findings", "status")
+FILES_OF_ESTIMATE = [*(f"{name}.csv" for name in _TABLES), VALIDATION]
 FILES_OF_ENVELOPES = "envelopes.csv", "violations.csv"
 SUGGESTED_METERS = "suggested_meters.csv"
 INSPECTED_METERS = "inspected_meters.csv"
@@ -55,3 +59,11 @@ def filling(out: Path, stale: Sequence[str] = ()) -> Iterator[Path]:
             os.replace(Path(scratch, name), out / name)
     for name in set(stale) - set(names):
         (out / name).unlink(missing_ok=True)
+
+
+def show(out: Path | None, text: str, table: pd.DataFrame, file_name: str) -> None:
+    """Print an answer, and with --out also write it as a table."""
+    if out:
+        with filling(out) as folder:
+            write_csv(table, folder / file_name)
+    tell(text, sys.stdout)

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, warn_of
+from ..grid.network import METERED_SIDES
 from ..linalg.arrays import Ints
 from ..progress import progress_bar
 from ..readings.cells import UNKNOWN
 from ..readings.expected import Expected
 from ..readings.identities import find_rows
-from ..readings.measurements import PHASE_CODES, TABLES
+from ..readings.measurements import PHASE_CODES, TABLE_CODES, TABLES
 from ..readings.timeline import Time, read_times
 from .days import DayReader, PowerReadings, day_matrices, quarter_hours, sensors_of
 from .layout import Layout
@@ -68,6 +69,10 @@ class LearnedPrior:
         nesting = profiles.nesting
         has_history = np.isin(nesting.owner, nesting.place[profiles.known])
         self._place = np.where(has_history, nesting.owner, -1)
+        spans, first = np.unique(profiles.spans[:, :2], axis=0, return_index=True)
+        span = find_rows(self._layout.spans, spans)
+        place = nesting.place[first][span[span >= 0]]
+        self._meters = np.column_stack((self._layout.meters[span >= 0], place))
         self._latest: tuple[int, Day] | None = None
 
     @property
@@ -129,7 +134,8 @@ class LearnedPrior:
         """The prior of one moment, for the option `prior` of `estimate_mc` and its like."""
         times, quarters = self._quarter_hours([time])
         day, slot = divmod(int(quarters[0]), SLOTS)
-        return Expected(times[0], self._layout.elements, self._place, self._day(day).at(slot))
+        expectation = self._day(day).at(slot)
+        return Expected(times[0], self._layout.elements, self._place, expectation, self._meters)
 
     def _customers(self, element_type: str, element: int, phase: str | None) -> Ints:
         layout = self._layout
@@ -181,6 +187,37 @@ PriorAtStep = Callable[[int], Expected | None]
 def is_learned(prior: object) -> bool:
     """Whether the option `prior` is from history: of all times, or of one moment."""
     return isinstance(prior, LearnedPrior | Expected)
+
+
+def _places_without(place: Ints, of_customers: Ints, hidden: Ints) -> Ints:
+    """Return each element's place, with -1 for the customers that the `hidden` meters read."""
+    table, index, side, bus, customer = of_customers.T
+    is_hidden = find_rows(np.column_stack((table, index)), np.unique(hidden[:, :2], axis=0)) >= 0
+    # The history may have come from a load's meter, where the hidden one is its bus's.
+    on_branch = np.isin(hidden[:, 0], [TABLE_CODES[name] for name in METERED_SIDES])
+    is_hidden |= (side < 0) & np.isin(bus, hidden[~on_branch, 2])
+    return np.where(np.isin(place, customer[is_hidden]), -1, place)
+
+
+def without_history(prior: SeriesPrior, hidden: Ints) -> SeriesPrior:
+    """Return the prior as if these meters had no history, or the same object if they have none.
+
+    `hidden` is (meters, 3): the table, the index and the bus of each.
+    """
+    if isinstance(prior, str) or not len(hidden):
+        return prior
+    before = prior.place if isinstance(prior, Expected) else prior._place
+    meters = prior.meters if isinstance(prior, Expected) else prior._meters
+    place = _places_without(before, meters, hidden)
+    if np.array_equal(place, before):
+        return prior
+    if (place < 0).all():
+        return "auto"
+    if isinstance(prior, Expected):
+        return prior._replace(place=place)
+    prior = copy.copy(prior)
+    prior._place = place
+    return prior
 
 
 def _moment(prior: SeriesPrior, times: pd.Index, step: int) -> Expected | None:

@@ -1,6 +1,6 @@
 """Decides what each sensor measures, in terms of the state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -87,10 +87,14 @@ def _wire_switches(
 
 
 def _wire_table(
-    wiring: _Wiring, code: int, rated: Rated, sensors: Sensors, measurements: Measurements
+    wiring: _Wiring,
+    code: int,
+    configuration: Configuration,
+    sensors: Sensors,
+    measurements: Measurements,
 ) -> None:
     """Points the rows of one table other than net.bus at their branch end or element."""
-    network = rated.network
+    network = configuration.network
     name = TABLES[code]
     rows = (sensors.table == code).nonzero()[0]
     position = sensors.position[rows]
@@ -110,23 +114,26 @@ def _wire_table(
         wiring.is_live[rows] = quantities.terminal[rows] >= 0
     if name in INJECTING:  # a ward is this and a shunt
         element = network.elements.first[name] + position
-        quantities.first[rows] = rated.injection_of[element]
-        quantities.summed[rows] = 1
+        injection = configuration.injection_of[element]  # none at a bus of `zero_injection`
+        quantities.first[rows] = injection.clip(0)
+        quantities.summed[rows] = injection >= 0
         wiring.is_live[rows] = network.live_elements[element]
         wiring.unit[rows[~_is_voltage(sensors.kind[rows])]] = -INJECTING[name].sign
 
 
-def _check_bus_currents(measurements: Measurements, rows: Ints, bus: Ints, rated: Rated) -> None:
+def _check_bus_currents(
+    measurements: Measurements, rows: Ints, bus: Ints, configuration: Configuration
+) -> None:
     """A bus's current is modelled as its node's, so nothing else may draw power there."""
-    network = rated.network
+    network = configuration.network
     grid = network.grid
-    at_node = np.bincount(rated.injections.node, minlength=grid.size)
+    at_node = np.bincount(configuration.injections.node, minlength=grid.size)
     at_site = at_node[: grid.phases * grid.sites : grid.phases]
     if grid.phases > 1:
         at_site[grid.slack_sites] += 1
     for table in network.shunts.values():
         np.add.at(at_site, network.bus_node[table.bus[table.terminal >= 0]], 1)
-    at_bus = bus_quantities(network, rated.injections, ACTIVE, bus).summed
+    at_bus = bus_quantities(network, configuration.injections, ACTIVE, bus).summed
     complaint = (
         "a current at a bus with a shunt or a three-phase source, or fused to other "
         "injections. Give 'p' and 'q'"
@@ -135,13 +142,13 @@ def _check_bus_currents(measurements: Measurements, rows: Ints, bus: Ints, rated
 
 
 def _wire_nodes(
-    wiring: _Wiring, rated: Rated, sensors: Sensors, measurements: Measurements
+    wiring: _Wiring, configuration: Configuration, sensors: Sensors, measurements: Measurements
 ) -> None:
     """Voltages, and the currents of buses, are those of a node."""
     is_bus_current = wiring.is_live & (sensors.kind >= CURRENT) & (sensors.table == BUS)
     if np.count_nonzero(is_bus_current):
         rows = is_bus_current.nonzero()[0]
-        _check_bus_currents(measurements, rows, sensors.bus[rows], rated)
+        _check_bus_currents(measurements, rows, sensors.bus[rows], configuration)
         wiring.shift[is_bus_current & (sensors.kind == CURRENT_ANGLE)] = np.pi  # drawn, not fed in
     at_node = _is_voltage(sensors.kind) | is_bus_current
     wiring.quantities.terminal[at_node] = wiring.node[at_node]
@@ -207,13 +214,15 @@ def _wire_phases(wiring: _Wiring, network: Network, sensors: Sensors, phase: Int
     wiring.unit[sensors.kind == CURRENT] /= 3
 
 
-def _refer_angles(quantities: Quantities, is_local: Bools, island: Ints, rated: Rated) -> None:
+def _refer_angles(
+    quantities: Quantities, is_local: Bools, island: Ints, configuration: Configuration
+) -> None:
     """An angle counts from its island's reference, or if it is local from the voltage there."""
     is_angle = _is_angle(quantities.kind)
     if np.count_nonzero(is_angle):
-        grid = rated.network.grid
+        grid = configuration.network.grid
         of_voltage = 2 * grid.terminals.at[quantities.terminal]
-        reference = 2 * (grid.size + rated.injections.size) + island
+        reference = 2 * (grid.size + configuration.injections.size) + island
         quantities.relative_to[is_angle] = np.where(is_local, of_voltage, reference)[is_angle]
 
 
@@ -234,44 +243,62 @@ def _reactive_limits(network: Network, injection_of: Ints) -> ReactiveLimits:
     )
 
 
-def configure(
-    measurements: Measurements, sensors: Sensors, rated: Rated, scale: float
+def with_sensors(
+    configuration: Configuration, measurements: Measurements, sensors: Sensors
 ) -> Configuration:
-    """Turns the sensors into quantities of the state. `scale` is the MVA of the whole grid.
+    """Return a configuration of the same state, in which these sensors are what is read.
 
     Raises:
         InputError: With all faults that were noted in the measurements.
     """
-    network = rated.network
+    network = configuration.network
     grid = network.grid
-    wiring = _at_buses(network, rated.injections, sensors)
+    wiring = _at_buses(network, configuration.injections, sensors)
     for code in distinct(sensors.table[sensors.table > BUS]):
-        _wire_table(wiring, code, rated, sensors, measurements)
-    _wire_nodes(wiring, rated, sensors, measurements)
+        _wire_table(wiring, code, configuration, sensors, measurements)
+    _wire_nodes(wiring, configuration, sensors, measurements)
     measurements.raise_problems()
     phase = measurements.phase
     if grid.phases > 1:
         phase = _phases_read(wiring, network, sensors, measurements)
         _wire_phases(wiring, network, sensors, phase)
     island = grid.island[grid.phases * np.maximum(wiring.node, 0)]
-    _refer_angles(wiring.quantities, measurements.is_local, island, rated)
+    _refer_angles(wiring.quantities, measurements.is_local, island, configuration)
 
     rows = wiring.is_live.nonzero()[0]
-    has_injection = marked(len(network.bus_node), rated.injections.bus)
-    return Configuration(
-        network=network,
-        injections=rated.injections._replace(scale=scale),
-        injection_key=rated.key,
-        injection_of=rated.injection_of,
-        slack_key=np.array([(network.bus_node == site).argmax() for site in grid.slack_sites]),
-        junctions=(~has_injection & (network.bus_node >= 0)).nonzero()[0],
+    return replace(
+        configuration,
         rows=rows,
         bus=sensors.bus[rows],
         phase=np.where(phase < FIRST_PAIR, phase, -1)[rows],
         island=island[rows],
         on_bus=sensors.table[rows] == BUS,
         quantities=wiring.quantities.take(rows),
-        reactive_limits=_reactive_limits(network, rated.injection_of),
         unit=wiring.unit[rows],
         shift=wiring.shift[rows],
+    )
+
+
+def without_sensors(rated: Rated, scale: float) -> Configuration:
+    """Return the configuration in which nothing is read. `scale` is the MVA of the whole grid."""
+    network = rated.network
+    has_injection = marked(len(network.bus_node), rated.injections.bus)
+    slack_sites = network.grid.slack_sites
+    none = np.zeros(0, np.int64)
+    return Configuration(
+        network=network,
+        injections=rated.injections._replace(scale=scale),
+        injection_key=rated.key,
+        injection_of=rated.injection_of,
+        slack_key=np.array([(network.bus_node == site).argmax() for site in slack_sites]),
+        junctions=(~has_injection & (network.bus_node >= 0)).nonzero()[0],
+        reactive_limits=_reactive_limits(network, rated.injection_of),
+        rows=none,
+        bus=none,
+        phase=none,
+        island=none,
+        on_bus=np.zeros(0, bool),
+        quantities=Quantities.at(ACTIVE, none),
+        unit=np.zeros(0),
+        shift=np.zeros(0),
     )

@@ -22,6 +22,7 @@ class Expected(NamedTuple):
     elements: Ints  # as in a `Layout`
     place: Ints  # by element: that of its customer, or -1
     expectation: Expectation
+    meters: Ints  # as in a `Layout`, those that would read a customer; then a column of its place
 
     def __repr__(self) -> str:
         return f"<learned prior at {self.time}>"

@@ -23,7 +23,7 @@ from ..prior.ratings import (
     unbalance_spread,
 )
 from .measurements import BUS, TABLES, Measurements
-from .sensors import Sensors
+from .sensors import Sensors, locate
 
 _NOT_ZERO = 5.0  # standard deviations at which a reading proves that a bus is no junction
 # Elements share an injection only if their style is the same: twice their connection, plus this.
@@ -101,11 +101,24 @@ def _injecting_buses(
     return counted, unknown & counted & ~equipped & (network.bus_node >= 0)
 
 
+def _with_power_sensors(network: Network, sensors: Sensors) -> Bools:
+    """Mark the elements whose own P or Q is read by one of these sensors."""
+    element = element_of(network, sensors)
+    return marked(len(network.elements.bus), element[(element >= 0) & (sensors.kind <= REACTIVE)])
+
+
+def _with_sensors_off(network: Network, measurements: Measurements) -> Bools:
+    """Mark the elements whose power sensor is switched off. It needs an estimate of its own."""
+    rows = measurements.switched_off.nonzero()[0]
+    if not len(rows):
+        return np.zeros(len(network.elements.bus), bool)
+    return _with_power_sensors(network, locate(measurements.sensors_in(rows), network))
+
+
 def _stand_alone(network: Network, sensors: Sensors) -> Bools:
     """The elements with an injection of their own: slacks, metered, limited and controlled ones."""
     elements = network.elements
-    element = element_of(network, sensors)
-    metered = marked(len(elements.bus), element[(element >= 0) & (sensors.kind <= REACTIVE)])
+    metered = _with_power_sensors(network, sensors)
     limited = np.isfinite(elements.mvar_limits[:, 0]) | np.isfinite(elements.mvar_limits[:, 1])
     is_controlled = elements.category == CONTROLLED_CATEGORY
     return metered | limited | is_controlled | (elements.role == SLACK)
@@ -140,10 +153,12 @@ def _units(elements: Elements, element: Ints, injection: Ints) -> Units:
     return Units(injection, **fields)
 
 
-def _balanced(network: Network, sensors: Sensors, shows_power: Bools, rule: ZeroInjection) -> Rated:
+def _balanced(
+    network: Network, measurements: Measurements, sensors: Sensors, rule: ZeroInjection
+) -> Rated:
     elements = network.elements
     count = len(elements.bus)
-    counted, unknown = _injecting_buses(network, sensors, shows_power, rule)
+    counted, unknown = _injecting_buses(network, sensors, shows_injection(measurements), rule)
     alone = _stand_alone(network, sensors)
     is_active = network.live_elements & (counted[elements.bus] | alone)
     active = is_active.nonzero()[0]
@@ -152,7 +167,8 @@ def _balanced(network: Network, sensors: Sensors, shows_power: Bools, rule: Zero
     # The members are the active elements, then the bare buses. Those of one key are one injection.
     bus = np.concatenate((elements.bus[active], bare_buses))
     element = np.concatenate((active, np.full(len(bare_buses), -1)))
-    apart = np.where(np.append(alone, False)[element], element + 1, 0)
+    is_apart = alone | _with_sensors_off(network, measurements)
+    apart = np.where(np.append(is_apart, False)[element], element + 1, 0)
     key = _STYLES * (bus * (count + 1) + apart) + _styles(network, element, bus)
     keys_per_bus = _STYLES * (count + 1)
     keys = distinct(key)
@@ -259,5 +275,5 @@ def read_injections(
     network: Network, measurements: Measurements, sensors: Sensors, zero_injection: ZeroInjection
 ) -> Rated:
     """The injections that this net and these sensors call for."""
-    balanced = _balanced(network, sensors, shows_injection(measurements), zero_injection)
+    balanced = _balanced(network, measurements, sensors, zero_injection)
     return balanced if network.grid.phases == 1 else _by_phase(balanced)

@@ -90,6 +90,7 @@ class Measurements:
     phase: Ints  # in PHASES, or -1
     missing: int = 0  # rows that name a sensor but lack a value or std_dev
     problems: list[str] = field(default_factory=list)
+    faulty_rows: list[Ints] = field(default_factory=list)  # those of each problem
 
     def fault(self, rows: Bools | Ints, name: str, complaint: str) -> None:
         """Notes a fault in these rows of a column."""
@@ -99,6 +100,7 @@ class Measurements:
             shown = [f"{self.labels[row]} ({_plain(cells[row])!r})" for row in faulty[:10]]
             where = listing(shown) + and_more(len(faulty) - len(shown))
             self.problems.append(f"measurement column {name!r}, rows {where}: {complaint}")
+            self.faulty_rows.append(faulty)
 
     def raise_problems(self) -> None:
         """Raises one `InputError` with all faults that were noted, if there are any."""
@@ -109,6 +111,11 @@ class Measurements:
     def count(self) -> int:
         """How many rows are readings."""
         return int(np.count_nonzero(self.present))
+
+    @property
+    def switched_off(self) -> Bools:
+        """The rows that an infinite `std_dev` takes out of the fit. They still get an estimate."""
+        return ~self.present & (self.std_dev == np.inf)
 
     def take(self, rows: Ints) -> "Measurements":
         """These rows, labelled by their positions here."""
@@ -129,6 +136,19 @@ class Measurements:
         """A copy in which these rows stay sensors, but have no weight."""
         return replace(self, std_dev=np.where(rows, np.inf, self.std_dev))
 
+    def hiding(self, rows: Bools) -> "Measurements":
+        """Return a copy in which these rows are switched off, and have lost their values."""
+        return replace(
+            self,
+            present=self.present & ~rows,
+            value=np.where(rows, np.nan, self.value),
+            std_dev=np.where(rows, np.inf, self.std_dev),
+        )
+
+    def sensors_in(self, rows: Ints) -> "Measurements":
+        """Return these rows as a table that can be located, even if they are switched off."""
+        return replace(self.take(rows), present=np.ones(len(rows), bool))
+
     def describe(self, row: int) -> str:
         """A reading in words, such as "p of phase a at bus 7"."""
         what = KIND_NAMES[self.kind[row]]
@@ -148,14 +168,15 @@ class Measurements:
 
     @cached_property
     def switches(self) -> frozenset[int]:
-        """The switches that are read."""
-        elements = self.element[self.present & (self.table == TABLE_CODES["switch"])]
+        """The switches that have a sensor, even one that is switched off."""
+        is_sensor = self.present | self.switched_off
+        elements = self.element[is_sensor & (self.table == TABLE_CODES["switch"])]
         return frozenset(map(int, elements[np.isfinite(elements)].tolist()))
 
     @cached_property
     def sensor_key(self) -> bytes:
         """Equal for two tables only if they have the same sensors in the same rows."""
-        return b"".join(getattr(self, name).tobytes() for name in _OF_SENSOR)
+        return b"".join(getattr(self, name).tobytes() for name in (*_OF_SENSOR, "switched_off"))
 
 
 def _numbered(measurements: Measurements, further: tuple[Ints, ...]) -> Ints:
@@ -208,6 +229,13 @@ def distinct_sensors(tables: list[Measurements]) -> tuple[Measurements, Ints]:
     order = np.argsort(np.abs(every.value[rows]) / (every.std_dev[rows] + 1e-100))
     clearest[slot[order]] = rows[order]  # the last one stays
     return every.take(clearest), row_in_table
+
+
+def switched_off_sensors(tables: list[Measurements]) -> Measurements:
+    """Return a table with one row for each sensor that is switched off in any of these tables."""
+    every = joined(tables)
+    every = every.take(np.flatnonzero(every.switched_off))
+    return every.take(np.unique(sensor_numbers(every), return_index=True)[1])
 
 
 def _plain(cell: Any) -> Any:
@@ -272,8 +300,9 @@ def read_table(
     value, odd_value = numbers(cells["value"])
     std_dev, odd_std_dev = numbers(cells["std_dev"])
     present = ~(np.isnan(value) | np.isnan(std_dev))
-    missing = np.count_nonzero(~present & ((kind != BLANK) | ~np.isnan(value)))
-    present &= std_dev != np.inf  # switched off
+    is_on = std_dev != np.inf
+    missing = np.count_nonzero(is_on & ~present & ((kind != BLANK) | ~np.isnan(value)))
+    present &= is_on
     if "name" in cells:
         present &= ~is_pseudo(cells["name"])
 

@@ -11,7 +11,7 @@ from ..grid.network import Network
 from ..grid.quantities import CURRENT, REACTIVE
 from ..linalg.arrays import Bools, Ints
 from ..prior.ratings import Ratings
-from .configuration import configure
+from .configuration import with_sensors, without_sensors
 from .expected import Expected, Rater
 from .injections import read_injections, shows_injection
 from .measurements import BUS, Measurements
@@ -36,11 +36,12 @@ class Reader:
     ) -> None:
         self._network = network
         self._first_table = measurements
-        self._sensors = locate(measurements, network)
-        check_values(measurements, self._sensors, network)
-        self.rated = read_injections(network, measurements, self._sensors, zero_injection)
+        self.sensors = locate(measurements, network)
+        check_values(measurements, self.sensors, network)
+        self.rated = read_injections(network, measurements, self.sensors, zero_injection)
         self.ratings = self.rated.ratings()
-        self.configuration = configure(measurements, self._sensors, self.rated, self.ratings.scale)
+        unread = without_sensors(self.rated, self.ratings.scale)
+        self.configuration = with_sensors(unread, measurements, self.sensors)
         self._rater: Rater | None = None
 
     def ratings_with(self, prior: object) -> Ratings:
@@ -60,7 +61,7 @@ class Reader:
         """Only at a bus without elements can a reading's value change the model."""
         equipped = np.zeros(len(self._network.bus_node), bool)
         equipped[self._network.elements.bus[self._network.live_elements]] = True
-        return (~equipped[self._sensors.bus] & (self._sensors.table == BUS)).nonzero()[0]
+        return (~equipped[self.sensors.bus] & (self.sensors.table == BUS)).nonzero()[0]
 
     def _key(self, measurements: Measurements) -> tuple[bytes, bytes]:
         rows = self._at_bare_bus
@@ -75,7 +76,7 @@ class Reader:
     def suits(self, measurements: Measurements) -> bool:
         """Whether this table would have led to the same model."""
         return (
-            len(measurements.kind) == len(self._sensors.kind)
+            len(measurements.kind) == len(self.sensors.kind)
             and self._key(measurements) == self._first_key
         )
 
@@ -87,7 +88,7 @@ class Reader:
         """The checked values of a table that suits. Warns of what is skipped or looks wrong."""
         readings = self.values(measurements)
         if measurements is not self._first_table:
-            check_values(measurements, self._sensors, self._network)
+            check_values(measurements, self.sensors, self._network)
         if report:
             report_skipped(measurements.count, len(self.configuration.rows), measurements.missing)
         self._plausibility.check(readings)

@@ -67,9 +67,14 @@ def read_series_at(
     return TimedMeasurements(measurements, np.append(every.get_indexer(heard), -1)[step], every)
 
 
+def has_times(table: object) -> bool:
+    """Tell whether this is a table with the column `time`, and so a series."""
+    return isinstance(table, pd.DataFrame) and bool(columns_of(table, ("time",)))
+
+
 def read_snapshot_or_series(table: pd.DataFrame, align: Alignment = None) -> TimedMeasurements:
     """As `read_series`. A table without times is a series of the one step 0."""
-    if isinstance(table, pd.DataFrame) and columns_of(table, ("time",)):
+    if has_times(table):
         return read_series(table, align)
     if align is not None:
         raise InputError("align needs readings with the column 'time'")

@@ -23,11 +23,13 @@ from ..operation.preconditions import with_present_limits
 from ..operation.units import has_controllable_units, read_controlled
 from ..readings.cells import spelling
 from ..results.limits import BRANCHES, warn_of_unrated
+from ..results.names import with_names
 from ..results.result import Result
 from ..results.tables import row_labels
 from ..results.view import ResultView
 from ..series.result import SeriesResult
 from ..series.view import view_of
+from ..validation.result import CrossValidation, has_narrow_bands
 from .districts import Districts, district_of_branches, districts_of
 from .risks import Risk, rank_risks, risk_of
 from .shown_readings import ShownReadings, shown_readings
@@ -71,19 +73,11 @@ class Report(NamedTuple):
     suggested: pd.DataFrame | str  # or why there are none
     shown: ShownReadings
     envelopes: ShownEnvelopes | str | None  # or why there are none; None without units
+    validation: CrossValidation | None
 
 
 def _names_in(net: Net, table: str) -> list[str]:
     return list(map(spelling, net[table].get("name", [None] * len(net[table]))))
-
-
-def with_names(net: Net, rows: pd.DataFrame) -> pd.DataFrame:
-    """A copy of these rows with the column "name" after "element"."""
-    places = zip(rows["element_type"], rows["element"])
-    names = [spelling(net[table].get("name", {}).get(element)) for table, element in places]
-    rows = rows.copy()
-    rows.insert(rows.columns.get_loc("element") + 1, "name", names)
-    return rows
 
 
 def _drawing(net: Net, tables: list[str]) -> Drawing:
@@ -157,7 +151,9 @@ def _lines_on_the_model(findings: Findings | bool | str) -> list[str]:
     return ["It was not checked." if findings is False else f"It could not be checked: {findings}"]
 
 
-def _remarks(view: ResultView, findings: Findings | bool | str) -> list[str]:
+def _remarks(
+    view: ResultView, findings: Findings | bool | str, validation: CrossValidation | None
+) -> list[str]:
     remarks = view.failures()
     if not view.fits:
         remarks.append("The readings do not fit the grid model, so the bands may be too narrow.")
@@ -167,6 +163,10 @@ def _remarks(view: ResultView, findings: Findings | bool | str) -> list[str]:
         remarks.append(f"Some readings are suspect, and {fate}: see the suspect meters below.")
     if isinstance(findings, Findings) and (findings.table["kind"] != METER).any():
         remarks.append("The grid model seems to be wrong: see below.")
+    if validation is not None and has_narrow_bands(validation):
+        remarks.append(
+            "The bands are too narrow for hidden meters: see the cross-validation below."
+        )
     return remarks
 
 
@@ -177,7 +177,11 @@ def _require_the_same_rows(view: ResultView) -> None:
             raise InputError(f"net.{name} has other rows than at the estimate: estimate again")
 
 
-def gather(result: Result | SeriesResult, findings: Findings | bool | str) -> Report:
+def gather(
+    result: Result | SeriesResult,
+    findings: Findings | bool | str,
+    validation: CrossValidation | None = None,
+) -> Report:
     """The report on a result. `findings` is as for `to_html`, or why there are none."""
     view = view_of(result)
     view.require_estimate()
@@ -200,10 +204,11 @@ def gather(result: Result | SeriesResult, findings: Findings | bool | str) -> Re
         risks=risks,
         ranking=ranking,
         drawing=drawing,
-        remarks=_remarks(view, findings),
+        remarks=_remarks(view, findings, validation),
         suspects=with_names(net, view.suspects()),
         findings=_lines_on_the_model(findings),
         suggested=_suggested(view, worst_step),
         shown=shown_readings(view.network, view.measurements, view.step),
         envelopes=_envelopes(view, worst_step),
+        validation=validation,
     )

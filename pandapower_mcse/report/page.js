@@ -145,6 +145,26 @@ function drawCourse(element) {
   Plotly.react("day", traces, layout, config);
 }
 
+// Predicted against read, for the meters that a cross-validation has hidden.
+function drawScatter(plot, element) {
+  const points = (isInside, name, color) => {
+    const chosen = plot.read.flatMap((_, i) => (plot.is_inside[i] === isInside ? [i] : []));
+    const of = (values) => chosen.map((i) => values[i]);
+    return {
+      x: of(plot.read), y: of(plot.predicted), text: of(plot.meters), customdata: of(plot.band), name, mode: "markers", marker: { size: 5, color, opacity: 0.6 },
+      hovertemplate: `%{text}: read %{x:.4g}, predicted %{y:.4g} ± %{customdata:.2g} ${plot.unit}<extra></extra>`,
+    };
+  };
+  const ends = [Math.min, Math.max].map((pick) => pick(...plot.read, ...plot.predicted));
+  const diagonal = { x: ends, y: ends, mode: "lines", line: { color: "#aab2bf", width: 1 }, hoverinfo: "skip", showlegend: false };
+  const layout = {
+    title: { text: plot.title, font: { size: 14 } },
+    xaxis: { title: { text: `read (${plot.unit})` }, zeroline: false }, yaxis: { title: { text: `predicted (${plot.unit})` }, zeroline: false },
+    legend: { x: 0, y: 1 }, margin: { l: 64, r: 8, t: 40, b: 44 },
+  };
+  Plotly.react(element, [diagonal, points(true, "in the 95 % band", "#1f77b4"), points(false, "outside it", "#c62828")], layout, config);
+}
+
 function show(next, row) {
   view = next;
   whole.hidden = next === everything;
@@ -185,5 +205,6 @@ slider.oninput = colour.onchange = draw;
 whole.onclick = () => show(everything);
 const rows = document.querySelectorAll("tr[data-step]");
 for (const row of rows) row.onclick = () => choose(row);
+for (const plot of data.scatters) drawScatter(plot, document.getElementById("scatters").appendChild(document.createElement("div")));
 if (rows.length) drawCourse(rows[0].dataset.element);
 draw();

@@ -18,6 +18,7 @@ from ..files import replacing
 from ..linalg.arrays import Ints
 from ..results.result import Result
 from ..series.result import SeriesResult
+from ..validation.result import CrossValidation
 from .gathering import ENVELOPE_RISK, Report, ShownEnvelopes, gather
 from .overview import POSSIBLE, SHOWN_ROWS, by_district, worst_elements
 from .plot_data import first_branches, plot_data, shown_steps
@@ -154,6 +155,13 @@ def _envelopes(envelopes: ShownEnvelopes | str | None, labels: list[str]) -> str
     )
 
 
+def _validation(validation: CrossValidation | None) -> str:
+    if validation is None:
+        return ""
+    sentences = _paragraphs(repr(validation).splitlines())
+    return f"<h2>Cross-validation</h2>{sentences}<div id=scatters></div>"
+
+
 def _headline(report: Report) -> tuple[str, str]:
     """The style sheet's class for the level of alarm, and the text."""
     ranking = report.ranking
@@ -204,6 +212,7 @@ def page(report: Report) -> str:
             "No meter is suspect. One that nothing else can check may still be wrong.",
         ),
         findings=_paragraphs(report.findings),
+        validation=_validation(report.validation),
         suggested=_suggested(report.suggested),
         data=data.replace("<", "\\u003c"),  # no name may end the script
         plotly=get_plotlyjs(),
@@ -212,10 +221,12 @@ def page(report: Report) -> str:
 
 
 def write_report(
-    result: Result | SeriesResult, path: str | PathLike[str], findings: object
+    result: Result | SeriesResult, path: str | PathLike[str], findings: object, validation: object
 ) -> None:
     """What `to_html` does. A failure leaves an earlier file as it was."""
     if not isinstance(findings, Findings | bool):
         raise InputError(f"findings={findings!r} must be True, False, or what check_model returned")
+    if not isinstance(validation, CrossValidation | None):
+        raise InputError(f"validation={validation!r} must be what cross_validate returned")
     with replacing(path) as temporary:
-        temporary.write_text(page(gather(result, findings)), "utf-8")
+        temporary.write_text(page(gather(result, findings, validation)), "utf-8")

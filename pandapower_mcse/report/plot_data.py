@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..linalg.arrays import Floats, Ints
 from ..results.limits import judged_voltages
+from ..validation.result import scatters
 from .gathering import Report
 from .overview import SHOWN_ROWS, by_district, worst_elements
 
@@ -59,6 +60,15 @@ def _readings(report: Report, shown: Ints) -> dict[str, Any]:
     }
 
 
+def _scatters(report: Report) -> list[dict[str, Any]]:
+    """Return the plots of a cross-validation, with arrays as lists."""
+    plots = [] if report.validation is None else scatters(report.validation).values()
+    return [
+        {name: np.asarray(value).tolist() for name, value in plot._asdict().items()}
+        for plot in plots
+    ]
+
+
 def plot_data(report: Report, time_labels: list[str], shown: Ints) -> dict[str, Any]:
     """The object `data` of the page's script, at the `shown` steps."""
     estimates = report.estimates
@@ -95,6 +105,7 @@ def plot_data(report: Report, time_labels: list[str], shown: Ints) -> dict[str, 
         "substation": drawing.districts.substation.tolist(),
         "metered": report.shown.metered_buses.tolist(),
         "readings": _readings(report, shown),
+        "scatters": _scatters(report),
         "limits": np.unique(np.clip(report.risks["bus"].limit, 0, 9)).tolist()[:6],
         "phases": [
             {"value": _packed(phase.value[shown]), "std": _packed(phase.std[shown])}

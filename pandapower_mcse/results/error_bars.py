@@ -1,7 +1,9 @@
 """Standard deviations by table row, in the units of the result tables."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,14 +14,24 @@ from ..estimation.fit import AdmittanceChange, Alternative
 from ..grid.configuration import Configuration, bus_quantities
 from ..grid.network import SIDES, Network, loading_percent
 from ..grid.quantities import ACTIVE, ANGLE, MAGNITUDE, REACTIVE, Quantities, wrapped
+from ..grid.state import Estimate
 from ..linalg.arrays import Floats, Ints
 from .balanced import COLUMNS
 from .tables import Tables, columns_for, result_values
 from .three_phases import columns_by_phase, std_3ph
 
-STD_COLUMNS = {"bus": COLUMNS["bus"], "line": pd.Index(["i_ka", "loading_percent"])} | {
-    name: pd.Index([*(f"i_{side}_ka" for side in SIDES[name]), "loading_percent"])
-    for name in ("trafo", "trafo3w")
+
+def _power_columns(name: str) -> list[str]:
+    return [form.format(side) for side in SIDES[name] for form in ("p_{}_mw", "q_{}_mvar")]
+
+
+def _branch_std_columns(name: str) -> pd.Index:
+    currents = ["i_ka"] if name == "line" else [f"i_{side}_ka" for side in SIDES[name]]
+    return pd.Index([*currents, "loading_percent", *_power_columns(name)])
+
+
+STD_COLUMNS = {"bus": COLUMNS["bus"]} | {
+    name: _branch_std_columns(name) for name in ("line", "trafo", "trafo3w")
 }
 
 
@@ -62,7 +74,12 @@ def _branch_std(name: str, network: Network, posterior: Posterior, values: Float
     usage = current if name == "line" else loading_percent(current, table.rated_ka)
     worst = np.argmax(usage, axis=1)[:, None]
     loading = np.take_along_axis(loading_percent(std, table.rated_ka), worst, axis=1)
-    return np.hstack((np.take_along_axis(std, worst, axis=1) if name == "line" else std, loading))
+    currents = np.take_along_axis(std, worst, axis=1) if name == "line" else std
+    powers = np.zeros((*live.shape, 2))
+    for column, kind in enumerate((ACTIVE, REACTIVE)):
+        variance = posterior.variance(Quantities.at(kind, table.terminal[live]))
+        powers[live, column] = np.sqrt(variance)
+    return np.hstack((currents, loading, powers.reshape(len(powers), -1)))
 
 
 def _with_admittances(configuration: Configuration, change: AdmittanceChange) -> Configuration:
@@ -71,6 +88,28 @@ def _with_admittances(configuration: Configuration, change: AdmittanceChange) ->
     admittance[change.entries] += change.change
     grid = replace(network.grid, terminals=network.grid.terminals._replace(admittance=admittance))
     return replace(configuration, network=replace(network, grid=grid))
+
+
+class Explanation(NamedTuple):
+    """One state that may have given the readings."""
+
+    probability: float
+    configuration: Configuration  # with the admittances that it takes
+    estimate: Estimate
+
+
+def explanations(snapshot: Snapshot) -> Iterator[Explanation]:
+    """Yield the states whose distance from the estimate counts as error, by their probabilities.
+
+    The first is the fit without the flagged readings, on which the posterior is centred.
+    """
+    fit = snapshot.posterior.fit
+    for other in Alternative(1.0, np.zeros(len(fit.state))), *snapshot.posterior.alternatives:
+        configuration = snapshot.configuration
+        if other.admittance is not None:
+            configuration = _with_admittances(configuration, other.admittance)
+        estimate = fit.equations.estimate(fit.state + other.change, snapshot.options.refine)
+        yield Explanation(other.probability, configuration, estimate)
 
 
 class ErrorBars:
@@ -84,24 +123,14 @@ class ErrorBars:
         self._snapshot = snapshot
         self._values = values
 
-    def _values_at(self, state: Floats, admittance: AdmittanceChange | None) -> Tables:
-        configuration = self._snapshot.configuration
-        equations = self._snapshot.posterior.fit.equations
-        estimate = equations.estimate(state, self._snapshot.options.refine)
-        if admittance is not None:
-            configuration = _with_admittances(configuration, admittance)
-        return result_values(configuration, estimate)
-
     @cached_property
     def _of_explanations(self) -> Tables:
         """By table, the variance that the distances add."""
         network = self._snapshot.configuration.network
-        posterior = self._snapshot.posterior
-        centre = posterior.fit.state
         names = self._values.keys() & STD_COLUMNS.keys()
         variances: Tables = {}
-        for other in Alternative(1.0, np.zeros(len(centre))), *posterior.alternatives:
-            values = self._values_at(centre + other.change, other.admittance)
+        for other in explanations(self._snapshot):
+            values = result_values(other.configuration, other.estimate)
             for name in names:
                 distance = (self._values[name] - values[name])[:, with_error_bars(network, name)]
                 if name == "bus":

@@ -6,11 +6,10 @@ from functools import cached_property
 from os import PathLike
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import pandas as pd
 
 from ..analysis.fit_test import GoodnessOfFit
-from ..analysis.snapshot import RESIDUAL_COLUMNS, Snapshot
+from ..analysis.snapshot import Snapshot
 from ..analysis.taps import Taps
 from ..completion.problem import Bounds
 from ..errors import InputError
@@ -26,11 +25,13 @@ from .limits import (
     voltage_risk,
 )
 from .matrices import completed_matrix, known_matrix
+from .predictions import Predictor
+from .residuals import blank_residuals, residual_table, rows_with_estimates
 from .tables import Tables, columns_for, result_values, row_labels, tap_frame
 
 # Takes a `Result` or a `SeriesResult`, and the arguments of its `to_html`. The report builds on
 # the results, so it is handed to them.
-ReportWriter = Callable[[Any, str | PathLike[str], object], None]
+ReportWriter = Callable[[Any, str | PathLike[str], object, object], None]
 
 
 class ModelFindings(Protocol):
@@ -38,6 +39,12 @@ class ModelFindings(Protocol):
 
     def apply(self, net: Net) -> object:
         """Correct the net."""
+
+
+class Validation(Protocol):
+    """What `cross_validate` returns: a `CrossValidation`, whose room lies above this one."""
+
+    predictions: pd.DataFrame
 
 
 class Origin(NamedTuple):
@@ -48,11 +55,6 @@ class Origin(NamedTuple):
     rows: Ints  # each reading's position in that table, or -1
     taps: Taps
     tap_offsets: Ints
-
-
-def blank_residuals(rows: int) -> dict[str, np.ndarray]:
-    """The columns of `Result.residuals`, for so many rows that are no readings."""
-    return {name: np.full(rows, blank) for name, blank in RESIDUAL_COLUMNS.items()}
 
 
 class Result(dict[str, Any]):
@@ -96,12 +98,19 @@ class Result(dict[str, Any]):
         self._origin = origin
         self._write_report = write_report
 
-    def to_html(self, path: str | PathLike[str], *, findings: ModelFindings | bool = True) -> None:
+    def to_html(
+        self,
+        path: str | PathLike[str],
+        *,
+        findings: ModelFindings | bool = True,
+        validation: Validation | None = None,
+    ) -> None:
         """Write the report: one file that works offline. Names and places are the net's of now.
 
         `findings` is what `check_model` returned; True runs it, and False leaves it out.
+        `validation` is what `cross_validate` returned, if the report is to show that.
         """
-        self._write_report(self, path, findings)
+        self._write_report(self, path, findings, validation)
 
     @cached_property
     def _values(self) -> Tables:
@@ -191,7 +200,7 @@ class Result(dict[str, Any]):
 
     @cached_property
     def line_std(self) -> pd.DataFrame:
-        """The standard deviations of the lines' currents and loadings."""
+        """The standard deviations of the lines' currents, loadings and powers."""
         return self._std("line")
 
     @cached_property
@@ -239,12 +248,13 @@ class Result(dict[str, Any]):
     @cached_property
     def residuals(self) -> pd.DataFrame:
         """A row for each row of the measurement table. Also of a failed run, to find its cause."""
-        labels = self._origin.measurements.labels
+        measurements = self._origin.measurements
         rows = self._origin.rows
-        columns = blank_residuals(len(labels))
+        columns = blank_residuals(len(measurements.labels))
         for name, values in self._snapshot.residuals().items():
             columns[name][rows[rows >= 0]] = values[rows >= 0]
-        return pd.DataFrame(columns, labels)
+        predict = Predictor(measurements, rows_with_estimates(measurements))
+        return residual_table(measurements, columns, predict(self._snapshot))
 
     @cached_property
     def goodness_of_fit(self) -> GoodnessOfFit:

@@ -264,4 +264,4 @@ class NetworkStates:
         except InputError as error:
             return error
         # All steps have the same columns, whatever is switched off.
-        return replace(network, further_voltages=self.network.further_voltages)
+        return replace(network, reports_neutrals=self.network.reports_neutrals)

@@ -14,7 +14,7 @@ from ..readings.timeline import Time, read_time, same_kind
 from ..results.balanced import COLUMNS
 from ..results.error_bars import std_columns_for
 from ..results.limits import BranchTable, Uncertain, overload_risk, voltage_risk
-from ..results.result import ModelFindings, ReportWriter
+from ..results.result import ModelFindings, ReportWriter, Validation
 from ..results.tables import columns_for, row_labels, tap_frame, write_tables
 from ..results.view import Question, as_it_is
 from .outcomes import Steps, StepStatus
@@ -90,7 +90,7 @@ class SeriesResult:
     @cached_property
     def residuals(self) -> pd.DataFrame:
         """A row for each row of the measurement table, as in `Result.residuals`."""
-        return pd.DataFrame(self._series.residuals(), self._series.measurements.labels)
+        return self._series.residuals()
 
     @cached_property
     def meters(self) -> pd.DataFrame:
@@ -163,9 +163,16 @@ class SeriesResult:
         if not self._success[t]:
             warn(f"no estimate at {time}: {self.status['message'].iloc[t]}")
 
-    def to_html(self, path: str | PathLike[str], *, findings: ModelFindings | bool = True) -> None:
+    def to_html(
+        self,
+        path: str | PathLike[str],
+        *,
+        findings: ModelFindings | bool = True,
+        validation: Validation | None = None,
+    ) -> None:
         """Write the report: one file that works offline. Names and places are the net's of now.
 
         `findings` is what `check_model` returned; True runs it, and False leaves it out.
+        `validation` is what `cross_validate` returned, if the report is to show that.
         """
-        self._write_report(self, path, findings)
+        self._write_report(self, path, findings, validation)

@@ -1,9 +1,9 @@
 """Cuts a series into windows, and runs them, perhaps in parallel."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,12 +17,27 @@ from .outcomes import StepOutcome
 from .profiles import NetworkStates
 from .worker import Job, WindowInput, estimate_window
 
+_Outcome = TypeVar("_Outcome")
+
 
 class Schedule(NamedTuple):
     """The options `window` and `n_jobs`."""
 
     window: int = 96
     n_jobs: int | None = None
+
+
+def in_parallel(
+    function: Callable[..., _Outcome], arguments: Iterable[tuple], n_jobs: int | None
+) -> Iterable[_Outcome]:
+    """Call the function with each of these arguments through joblib. Outcomes come in order."""
+    import joblib
+
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator", max_nbytes=None)
+    except ValueError:  # the backend "multiprocessing" returns all at once
+        parallel = joblib.Parallel(n_jobs, max_nbytes=None)
+    return parallel(joblib.delayed(function)(*of_call) for of_call in arguments)
 
 
 class Windows:
@@ -40,7 +55,8 @@ class Windows:
         self._prior_at = prior_at
         self._n_jobs = schedule.n_jobs
         self._clock = elapsed(table.times)
-        rows = np.flatnonzero(table.measurements.present)
+        is_sensor = table.measurements.present | table.measurements.switched_off
+        rows = np.flatnonzero(is_sensor & (table.step >= 0))
         self._rows = rows[np.argsort(table.step[rows], kind="stable")]
         self._first_row = np.searchsorted(table.step[self._rows], np.arange(steps + 1))  # by step
         count = math.ceil(steps / schedule.window)
@@ -66,22 +82,13 @@ class Windows:
         self, measurements: Measurements, job: Job, only: Ints | None = None
     ) -> Iterator[tuple[int, StepOutcome]]:
         """Yields each step and its outcome: of all windows, or `only` of those with these steps."""
-        import joblib
-
         windows = [slice(first, last) for first, last in pairwise(self._first_step.tolist())]
         if only is not None:
             numbers = np.unique(np.searchsorted(self._first_step, only, side="right") - 1)
             windows = [windows[number] for number in numbers]
-        tasks = (
-            joblib.delayed(estimate_window)(self._input(measurements, steps), job.during(steps))
-            for steps in windows
-        )
-        try:
-            parallel = joblib.Parallel(self._n_jobs, return_as="generator", max_nbytes=None)
-        except ValueError:  # the backend "multiprocessing" returns all at once
-            parallel = joblib.Parallel(self._n_jobs, max_nbytes=None)
+        tasks = ((self._input(measurements, steps), job.during(steps)) for steps in windows)
         total = sum(steps.stop - steps.start for steps in windows)
         with progress_bar(total, f"estimating {job.wanted}", "step") as bar:
-            for outcomes, steps in zip(parallel(tasks), windows):
+            for outcomes, steps in zip(in_parallel(estimate_window, tasks, self._n_jobs), windows):
                 bar.update(len(outcomes))
                 yield from enumerate(outcomes, steps.start)

@@ -1,12 +1,14 @@
 """A series' input, and its runs with and without the suspects."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..analysis.snapshot import Snapshot
-from ..analysis.taps import TapEvidence, tracked
+from ..analysis.taps import TapEvidence, tracked, with_unsure_taps
 from ..errors import InputError
 from ..estimation.options import Options
 from ..grid.network import Network
@@ -15,14 +17,17 @@ from ..linalg.arrays import Floats, Ints, marked
 from ..nets.net import Net
 from ..nets.network import network_reader
 from ..readings.expected import report_changes
+from ..readings.measurements import sensor_numbers
 from ..readings.plausibility import report_skipped
 from ..readings.reader import Reader
 from ..readings.series_table import TimedMeasurements
 from ..readings.unknown_taps import taps_to_estimate
 from ..results.error_bars import std_columns_for, with_error_bars
-from ..results.result import blank_residuals
+from ..results.limits import Uncertain
+from ..results.predictions import Predictor, difference
+from ..results.residuals import blank_residuals, residual_table, rows_with_estimates
 from ..results.tables import Tables, columns_for, row_labels
-from ..results.view import Question
+from ..results.view import Question, as_it_is
 from .meter_verdicts import MeterVerdicts
 from .outcomes import StepOutcome, Steps
 from .profiles import NetworkStates, Profiles
@@ -115,17 +120,18 @@ class Series:
         """Whether some readings are suspect, and used all the same."""
         return self.options.bad_data == "keep" and bool(self.verdicts.bad.any())
 
+    def _job(self, wanted: Wanted) -> Job:
+        return Job(self.options, len(self.times), wanted, self.taps, self.tap_offsets)
+
     def _without_suspects(
-        self, wanted: Wanted, only: Ints | None = None, keeps: bool = False
+        self, job: Job, only: Ints | None = None
     ) -> Iterator[tuple[int, StepOutcome]]:
-        steps = len(self.times)
-        job = Job(self.options, steps, wanted, self.taps, self.tap_offsets, keeps_snapshots=keeps)
         return self._windows.run(self.measurements.without(self.verdicts.convicted), job, only)
 
-    def _with_kept_suspects(self, wanted: Wanted) -> Iterator[tuple[int, StepOutcome]]:
+    def _with_kept_suspects(self, job: Job) -> Iterator[tuple[int, StepOutcome]]:
         """The windows that have any, unscreened."""
         if self.keeps_suspects:
-            job = Job(self.options, 0, wanted, self.taps, self.tap_offsets)
+            job = job._replace(screened_of=0)
             yield from self._windows.run(self.measurements, job, self.step[self.verdicts.bad])
 
     def estimate(self, for_error_bars: bool = False) -> Steps:
@@ -140,7 +146,8 @@ class Series:
         evidence = np.zeros((len(self.times), len(TapEvidence._fields), self.taps.groups))
         affected = None  # at first, all steps
         for passes_left in reversed(range(_MOST_PASSES + np.count_nonzero(self.taps.unknown))):
-            for t, outcome in self._without_suspects("values", affected, keeps):
+            job = self._job("values")._replace(keeps_snapshots=keeps)
+            for t, outcome in self._without_suspects(job, affected):
                 steps.put(t, outcome)
                 if keeps:
                     self._snapshots[t] = outcome.snapshot
@@ -154,7 +161,7 @@ class Series:
                 affected = self.verdicts.judge()
             if not len(affected):
                 break
-        for t, outcome in self._with_kept_suspects("values"):
+        for t, outcome in self._with_kept_suspects(self._job("values")):
             steps.put(t, outcome)
         return steps
 
@@ -172,7 +179,8 @@ class Series:
         snapshots = self._snapshots
         self._snapshots = {}
         if not snapshots:
-            yield from ((t, outcome.tables) for t, outcome in self._without_suspects("std"))
+            outcomes = self._without_suspects(self._job("std"))
+            yield from ((t, outcome.tables) for t, outcome in outcomes)
         while snapshots:
             t, snapshot = snapshots.popitem()
             if snapshot is not None:
@@ -197,22 +205,58 @@ class Series:
                 error_bars[name] = np.hypot(std, estimate - centre)
         return error_bars
 
+    def _answer_of_kept_fit(self, question: Question, t: int) -> Any:
+        snapshot = self._snapshots[t]
+        if snapshot is None or snapshot.completed.status != "optimal":
+            return None
+        # A copy, so that the posterior's factorisation is not kept for every step.
+        snapshot = with_unsure_taps(replace(snapshot), self.taps, self.tap_offsets[t])
+        answer = question.answer(snapshot)
+        snapshot.release_solvers()
+        return answer
+
+    def _answering(self, question: Question, steps: Ints) -> Job:
+        is_asked = marked(len(self.times), steps)
+        return self._job("answers")._replace(question=question, is_asked=is_asked)
+
     def answers(self, question: Question, steps: Ints) -> list[Any]:
         """Those of these steps, which are in order; None where there is no estimate."""
-        count = len(self.times)
-        is_asked = marked(count, steps)
-        job = Job(self.options, count, "answers", self.taps, self.tap_offsets, question, is_asked)
-        outcomes = self._windows.run(self.measurements.without(self.verdicts.convicted), job, steps)
-        return [outcome.answer for t, outcome in outcomes if is_asked[t]]
+        if self._snapshots and question.adapted is as_it_is:
+            return [self._answer_of_kept_fit(question, t) for t in steps.tolist()]
+        outcomes = self._without_suspects(self._answering(question, steps), steps)
+        asked = set(steps.tolist())
+        return [outcome.answer for t, outcome in outcomes if t in asked]
 
-    def residuals(self) -> dict[str, np.ndarray]:
-        """The columns of `SeriesResult.residuals`."""
+    def predictions(self, rows: Ints) -> Uncertain:
+        """Return what the estimate says that these rows would read, with its standard deviation.
+
+        As in `std`, the distance from the estimate without the suspects counts as error too.
+        """
+        numbers = sensor_numbers(self.measurements)[rows]
+        _, first, sensor = np.unique(numbers, return_index=True, return_inverse=True)
+        question = Question(as_it_is, Predictor(self.measurements, rows[first]))
+        step = self.step[rows]
+        steps = np.unique(step[step >= 0])
+        # The last step stands for the rows without a time.
+        by_step = np.full((2, len(self.times) + 1, len(first)), np.nan)
+        for t, answer in zip(steps, self.answers(question, steps)):
+            by_step[:, t] = np.nan if answer is None else answer
+        centre, std = by_step[:, step, sensor]
+        for t, outcome in self._with_kept_suspects(self._answering(question, steps)):
+            by_step[:, t] = np.nan if outcome.answer is None else outcome.answer
+        value = by_step[0, step, sensor]
+        return Uncertain(value, np.hypot(std, difference(self.measurements, rows, value, centre)))
+
+    def residuals(self) -> pd.DataFrame:
+        """Return the table `SeriesResult.residuals`."""
         columns = blank_residuals(len(self.step))
-        for _, outcome in self._without_suspects("residuals"):
+        for _, outcome in self._without_suspects(self._job("residuals")):
             for name, values in outcome.by_reading.items():
                 columns[name][outcome.rows] = values
-        for _, outcome in self._with_kept_suspects("residuals"):
+        for _, outcome in self._with_kept_suspects(self._job("residuals")):
             for name in outcome.by_reading.keys() & {"estimate", "residual", "used"}:
                 columns[name][outcome.rows] = outcome.by_reading[name]
         bad = self.verdicts.bad
-        return columns | {"bad": bad, "checkable": columns["checkable"] | bad}
+        columns |= {"bad": bad, "checkable": columns["checkable"] | bad}
+        predicted = self.predictions(rows_with_estimates(self.measurements))
+        return residual_table(self.measurements, columns, predicted)

@@ -13,7 +13,13 @@ from ..grid.network import Network
 from ..linalg.arrays import Complexes, Ints
 from ..prior.ratings import Ratings
 from ..readings.expected import Expected
-from ..readings.measurements import Measurements, distinct_sensors, place_numbers
+from ..readings.measurements import (
+    Measurements,
+    distinct_sensors,
+    joined,
+    place_numbers,
+    switched_off_sensors,
+)
 from ..readings.reader import Reader
 
 
@@ -43,6 +49,7 @@ class _WindowSensors(NamedTuple):
     table: Measurements  # a row for each
     meter: Ints
     rows: Ints  # (steps, sensors): each one's row in that step's table, or -1
+    switched_off: Measurements  # further sensors, which only need a place in the model
 
 
 def _on_one_network(
@@ -53,8 +60,9 @@ def _on_one_network(
     if isinstance(network, InputError):
         return [network] * len(steps)
     heard = np.flatnonzero((every.rows >= 0).any(axis=0))
+    table = joined([every.table.take(heard), every.switched_off])
     try:
-        reader = Reader(network, every.table.take(heard), zero_injection)
+        reader = Reader(network, table, zero_injection)
     except InputError as error:
         return [error] * len(steps)
     configuration = reader.configuration
@@ -78,11 +86,13 @@ def read_steps(steps: list[Step], zero_injection: ZeroInjection) -> list[StepRea
     by_network = defaultdict(list)
     for t, step in enumerate(steps):
         by_network[id(step.network)].append(t)
-    sensors, rows = distinct_sensors([step.measurements for step in steps])
+    tables = [step.measurements for step in steps]
+    sensors, rows = distinct_sensors(tables)
+    switched_off = switched_off_sensors(tables)
     meter = place_numbers(sensors)
     by_step: dict[int, StepReadings | InputError] = {}
     for members in by_network.values():
-        every = _WindowSensors(sensors, meter, rows[members])
+        every = _WindowSensors(sensors, meter, rows[members], switched_off)
         readings = _on_one_network([steps[t] for t in members], every, zero_injection)
         by_step.update(zip(members, readings))
     return [by_step[t] for t in range(len(steps))]

@@ -177,6 +177,17 @@ def test_an_extended_folder_of_release_0_2_1_has_the_calibrations(readings, tmp_
     assert meters.v_error_percent.isna().equals(meters.start == TIMES[0])
 
 
+def test_an_extended_folder_without_error_bars_of_powers_gains_them(readings, tmp_path):
+    estimate_mc_to_parquet(feeder(), readings[readings.time < TIMES[4]], tmp_path, window=4)
+    first = tmp_path / "line/part-000000.parquet"
+    older = pd.read_parquet(first).filter(regex="^(?![pq]_.*_std)")
+    older.to_parquet(first, index=False)
+    estimate_mc_to_parquet(feeder(), readings[readings.time < TIMES[8]], tmp_path, window=4)
+    lines = pd.read_parquet(tmp_path / "line")
+    pd.testing.assert_frame_equal(lines[older.columns][: len(older)], older)
+    assert lines.p_from_mw_std.isna().equals(lines.time < TIMES[4])
+
+
 def _counting(monkeypatch):
     """A list that grows with each part that is estimated."""
     parts, estimate = [], MODULE.estimated

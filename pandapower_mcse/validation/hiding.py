@@ -1,0 +1,91 @@
+"""Estimates the grid with some readings hidden, and predicts those readings."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.taps import with_unsure_taps
+from ..errors import NoReadingsError, muted
+from ..estimation.options import Options
+from ..history.learned_prior import SeriesPrior, is_learned
+from ..linalg.arrays import Bools, Ints
+from ..nets.net import Net
+from ..progress import progress_bar
+from ..readings.series_table import TimedMeasurements
+from ..results.delivery import Stopwatch
+from ..results.estimating import estimate_moment
+from ..results.limits import Uncertain
+from ..results.predictions import Predictor
+from ..series.profiles import Profiles
+from ..series.scheduling import Schedule, in_parallel
+from ..series.series import Series
+
+
+class Setup(NamedTuple):
+    """The input of the estimate that is to be tested."""
+
+    net: Net
+    table: TimedMeasurements
+    options: Options
+    prior: SeriesPrior  # for a snapshot, it is among the options too
+    profiles: Profiles | None
+    schedule: Schedule | None  # None for a snapshot
+
+
+class Trial(NamedTuple):
+    """One estimate without some readings."""
+
+    hidden: Bools  # by row of the table
+    prior: SeriesPrior  # without the history of those readings
+
+
+class Outcome(NamedTuple):
+    """What a trial has predicted for its hidden rows, in their order."""
+
+    predicted: Uncertain
+    failure: str  # why some step has no estimate; empty if all have one
+
+
+def _of_snapshot(setup: Setup, rows: Ints) -> Outcome:
+    measurements = setup.table.measurements
+    options = setup.options
+    if is_learned(options.prior):
+        options = replace(options, prior=setup.prior)
+    try:
+        snapshot, origin = estimate_moment(setup.net, measurements, options, Stopwatch())
+    except NoReadingsError:
+        return Outcome(Uncertain(*np.full((2, len(rows)), np.nan)), "no other reading is left")
+    snapshot = with_unsure_taps(snapshot, origin.taps, origin.tap_offsets)
+    completed = snapshot.completed
+    has_failed = completed.estimate is None or completed.lost is not None
+    return Outcome(Predictor(measurements, rows)(snapshot), completed.message if has_failed else "")
+
+
+def _of_series(setup: Setup, schedule: Schedule, rows: Ints) -> Outcome:
+    net, table, options, prior, profiles, _ = setup
+    series = Series(net, table, options, prior, profiles, schedule, may_be_silent=True)
+    statuses = series.estimate(for_error_bars=True).statuses
+    failures = (status.message for status in statuses if status.status != "optimal")
+    return Outcome(series.predictions(rows), next(failures, ""))
+
+
+def run_trial(setup: Setup, trial: Trial) -> Outcome:
+    """Estimate from a table that has lost the hidden values, so that none of them can leak."""
+    table = setup.table._replace(measurements=setup.table.measurements.hiding(trial.hidden))
+    setup = setup._replace(table=table, prior=trial.prior)
+    rows = np.flatnonzero(trial.hidden)
+    with muted():  # the input was checked once, and misfits are what is being measured
+        if setup.schedule is None:
+            return _of_snapshot(setup, rows)
+        return _of_series(setup, setup.schedule._replace(n_jobs=1), rows)
+
+
+def run_trials(setup: Setup, trials: list[Trial], n_jobs: int | None) -> list[Outcome]:
+    """Run these trials through joblib, with a progress bar."""
+    outcomes = []
+    with progress_bar(len(trials), "cross-validating", "fold") as bar:
+        for outcome in in_parallel(run_trial, ((setup, trial) for trial in trials), n_jobs):
+            outcomes.append(outcome)
+            bar.update()
+    return outcomes
