@@ -33,14 +33,14 @@ _LEAST_STD = 1e-5
 Seed = int | np.random.Generator
 
 
-class _Noise(NamedTuple):
+class _MeterAccuracy(NamedTuple):
     """A meter's standard deviations, as shares of what it reads."""
 
     voltage: float
     power: float
 
 
-class _Row(NamedTuple):
+class _ReadingRow(NamedTuple):
     """Of a measurement table, with the true value, and the relative noise for its std_dev."""
 
     measurement_type: str
@@ -52,7 +52,7 @@ class _Row(NamedTuple):
     phase: str | None = None
 
 
-_SUBSTATION = _Noise(voltage=0.001, power=0.01)
+_SUBSTATION = _MeterAccuracy(voltage=0.001, power=0.01)
 
 
 def _voltages(net: Net, three_phase: bool = False) -> pd.Series:
@@ -98,17 +98,17 @@ def _true_at_buses(net: Net) -> pd.DataFrame:
     return true
 
 
-def _bus_rows(net: Net, buses: Sequence[int], noise: _Noise) -> list[_Row]:
+def _bus_rows(net: Net, buses: Sequence[int], noise: _MeterAccuracy) -> list[_ReadingRow]:
     true = _true_at_buses(net)
     shares = (noise.voltage, noise.power, noise.power)
     return [
-        _Row(kind, "bus", bus, value, share)
+        _ReadingRow(kind, "bus", bus, value, share)
         for bus, values in zip(buses, true.loc[buses].values)
         for kind, value, share in zip("vpq", values, shares)
     ]
 
 
-def _substation_rows(net: Net) -> list[_Row]:
+def _substation_rows(net: Net) -> list[_ReadingRow]:
     """Each slack's voltage, and the lower side of its transformers or else its own power."""
     rows = []
     for slack in _slack_buses(net):
@@ -119,32 +119,34 @@ def _substation_rows(net: Net) -> list[_Row]:
         rows += [voltage] if len(trafos) else [voltage, *powers]
         for index, true in net.res_trafo.loc[trafos.index].iterrows():
             rows += [
-                _Row("v", "bus", trafos.lv_bus[index], true.vm_lv_pu, _SUBSTATION.voltage),
-                _Row("p", "trafo", index, true.p_lv_mw, _SUBSTATION.power, "lv"),
-                _Row("q", "trafo", index, true.q_lv_mvar, _SUBSTATION.power, "lv"),
+                _ReadingRow("v", "bus", trafos.lv_bus[index], true.vm_lv_pu, _SUBSTATION.voltage),
+                _ReadingRow("p", "trafo", index, true.p_lv_mw, _SUBSTATION.power, "lv"),
+                _ReadingRow("q", "trafo", index, true.q_lv_mvar, _SUBSTATION.power, "lv"),
             ]
     return rows
 
 
 def _meter_by_phase(
-    net: Net, bus: int, phases: str, noise: _Noise, trafo: int | None = None
-) -> list[_Row]:
+    net: Net, bus: int, phases: str, noise: _MeterAccuracy, trafo: int | None = None
+) -> list[_ReadingRow]:
     """A bus's voltage; and its power, or that of a transformer whose lower side it is."""
     rows = []
     for phase in phases:
         voltage = net.res_bus_3ph.at[bus, f"vm_{phase}_pu"]
-        rows.append(_Row("v", "bus", bus, voltage, noise.voltage, None, phase))
+        rows.append(_ReadingRow("v", "bus", bus, voltage, noise.voltage, None, phase))
         for kind, unit in ("p", "mw"), ("q", "mvar"):
             if trafo is None:
                 value = net.res_bus_3ph.at[bus, f"{kind}_{phase}_{unit}"]
-                rows.append(_Row(kind, "bus", bus, value, noise.power, None, phase))
+                rows.append(_ReadingRow(kind, "bus", bus, value, noise.power, None, phase))
             else:
                 value = net.res_trafo_3ph.at[trafo, f"{kind}_{phase}_lv_{unit}"]
-                rows.append(_Row(kind, "trafo", trafo, value, noise.power, "lv", phase))
+                rows.append(_ReadingRow(kind, "trafo", trafo, value, noise.power, "lv", phase))
     return rows
 
 
-def _rows_by_phase(net: Net, buses: Sequence[int], noise: _Noise, substation: bool) -> list[_Row]:
+def _rows_by_phase(
+    net: Net, buses: Sequence[int], noise: _MeterAccuracy, substation: bool
+) -> list[_ReadingRow]:
     rows = []
     for slack in _slack_buses(net) if substation else ():
         fed_buses = net.trafo.lv_bus[(net.trafo.hv_bus == slack) & net.trafo.in_service]
@@ -158,16 +160,21 @@ def _rows_by_phase(net: Net, buses: Sequence[int], noise: _Noise, substation: bo
     return rows
 
 
-def _gain(row: _Row, meter_seed: int) -> float:
+def _gain(row: _ReadingRow, meter_seed: int) -> float:
     """A standard normal draw that is the same for this sensor in every table."""
     sensor = f"{row.measurement_type} {row.element_type} {row.element} {row.side} {row.phase}"
     return np.random.default_rng([meter_seed, zlib.crc32(sensor.encode())]).standard_normal()
 
 
 def _noisy(
-    rows: list[_Row], generator: np.random.Generator, lasting: float = 0.0, meter_seed: int = 0
+    rows: list[_ReadingRow],
+    generator: np.random.Generator,
+    lasting: float = 0.0,
+    meter_seed: int = 0,
 ) -> pd.DataFrame:
-    table = pd.DataFrame(rows, columns=_Row._fields).astype({"element": "uint32", "side": object})
+    table = pd.DataFrame(rows, columns=_ReadingRow._fields).astype(
+        {"element": "uint32", "side": object}
+    )
     if table["phase"].isna().all():
         del table["phase"]
     table["std_dev"] = np.maximum(table.std_dev * table.value.abs(), _LEAST_STD)
@@ -189,7 +196,7 @@ def readings_by_fad(
         raise InputError(f"fad={fad} is above 0.6: only three of M's five columns are metered")
     generator = np.random.default_rng(seed)
     buses = _other_buses(net)
-    rows = _bus_rows(net, buses, _Noise(noise, noise))
+    rows = _bus_rows(net, buses, _MeterAccuracy(noise, noise))
     chosen = generator.choice(len(rows), round(fad * 5 * len(buses)), replace=False)
     return _noisy([rows[i] for i in sorted(chosen)], generator)
 
@@ -217,7 +224,7 @@ def readings_at(
     buses = list(buses)
     if absent := sorted(set(buses) - set(_voltages(net, three_phase).dropna().index)):
         raise InputError(f"these buses are dead or not in net.bus: {listing(absent)}")
-    noise = _Noise(voltage_noise, power_noise)
+    noise = _MeterAccuracy(voltage_noise, power_noise)
     if three_phase:
         rows = _rows_by_phase(net, buses, noise, substation)
     else:

@@ -84,7 +84,7 @@ def varied(rated, seed=0, spread=0.3):
 def exact_readings(true, std_dev=1e-4, flows=True):
     """v, p and q at every live bus, and p and q at every branch end."""
     live = true.bus.index[true.res_bus.vm_pu.notna()]
-    noiseless = simulation._bus_rows(true, live, simulation._Noise(std_dev, std_dev))
+    noiseless = simulation._bus_rows(true, live, simulation._MeterAccuracy(std_dev, std_dev))
     rows = [(*row[:4], std_dev, None) for row in noiseless]
     for name, sides in SIDES.items() if flows else ():
         result = true[f"res_{name}"]

@@ -22,7 +22,7 @@ from ..grid.set_points import SOURCE
 from ..linalg.arrays import Bools, Floats, marked
 from .fit_test import GoodnessOfFit, goodness_of_fit
 from .residuals import against_the_rest, normalized_residuals
-from .suspects import Doubt, Suspects, are_merely_unusual
+from .suspects import Ambiguity, Suspects, are_merely_unusual
 
 _LEAST_THRESHOLD = 3.5  # standard deviations
 _FALSE_ALARMS = 0.02  # the probability of one in a whole table of good readings
@@ -39,7 +39,7 @@ class Screening(NamedTuple):
     normalized: Floats
     fit: Fit  # without the bad readings, and with the injections that are unusual widened
     test: GoodnessOfFit  # of that fit before the widening
-    doubts: tuple[Doubt, ...] = ()
+    ambiguities: tuple[Ambiguity, ...] = ()
 
 
 def unscreened(fit: Fit) -> Screening:
@@ -124,7 +124,7 @@ def _without_wrong_readings(fit: Fit, limits: Iteration, threshold: float) -> Sc
         return unscreened(fit)._replace(bad=bad, normalized=normalized)
     if bad.any():
         normalized[bad] = against_the_rest(fit, readings, bad)
-    return Screening(bad, normalized, fit, goodness_of_fit(fit), tuple(verdicts.doubts))
+    return Screening(bad, normalized, fit, goodness_of_fit(fit), tuple(verdicts.ambiguities))
 
 
 def screen(fit: Fit, limits: Iteration, steps: int = 1) -> Screening:
@@ -147,5 +147,8 @@ def screen(fit: Fit, limits: Iteration, steps: int = 1) -> Screening:
     still_surprising = (np.abs(screening.normalized[~screening.bad]) > threshold).any()
     if still_surprising or not screening.test.passed:
         clean = with_learned_model(reweighted(clean, limits, injections=True), limits)
-    alternatives = (*clean.alternatives, *(doubt.alternative for doubt in screening.doubts))
+    alternatives = (
+        *clean.alternatives,
+        *(ambiguity.alternative for ambiguity in screening.ambiguities),
+    )
     return screening._replace(fit=replace(clean, alternatives=alternatives))

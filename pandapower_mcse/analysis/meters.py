@@ -14,7 +14,7 @@ from .meter_faults import Meters
 _MANY = 5  # loads that feed in
 
 
-class _Expectation(NamedTuple):
+class _MeterPrior(NamedTuple):
     """The fields of `Meters` that begin with `unit`, and `other_sign`."""
 
     variance: Floats
@@ -47,7 +47,7 @@ def _shows_other_sign(fit: Fit, injection: Ints, value: Floats, variance: Floats
     return against
 
 
-def _expectation(fit: Fit, pairs: Ints, injection: Ints, stated: Floats) -> _Expectation:
+def _expectation(fit: Fit, pairs: Ints, injection: Ints, stated: Floats) -> _MeterPrior:
     """For meters that each read one of these injections, with this variance of the first value."""
     prior = fit.prior
     kind = fit.equations.quantities.kind[pairs]
@@ -58,7 +58,7 @@ def _expectation(fit: Fit, pairs: Ints, injection: Ints, stated: Floats) -> _Exp
     distance = np.abs(mean[:, 0]) * prior.whitening[injection, 0, 0]
     tail = np.maximum(scipy.special.ndtr(-distance), 0.01)
     against = _shows_other_sign(fit, injection, fit.readings.value[pairs[:, 0]], stated)
-    return _Expectation(
+    return _MeterPrior(
         variance=prior.injection_variance[injection] * fit.variance_factor,
         mean=mean,
         spread=root @ root.swapaxes(1, 2),

@@ -17,7 +17,7 @@ from ..grid.quantities import ANGLE, MAGNITUDE, Quantities
 from ..grid.set_points import OF_SOURCE_PHASORS
 from ..linalg.arrays import Bools, Floats
 from ..linalg.least_squares import LeastSquares
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from ..prior.learning import Prior
 
 _DRAWS = 3
@@ -26,11 +26,11 @@ _ERROR = 1e-6
 _SLACK_CHANGE = 0.01  # p.u.
 
 
-def _movement(rows: Rows, changes: Floats) -> Floats:
+def _movement(rows: SparseRows, changes: Floats) -> Floats:
     return np.sqrt(sum(rows.times(change) ** 2 for change in changes))
 
 
-def _rounding(rows: Rows, changes: Floats) -> Floats:
+def _rounding(rows: SparseRows, changes: Floats) -> Floats:
     return 1e-13 * _movement(rows._replace(values=np.abs(rows.values)), np.abs(changes)) + 1e-13
 
 

@@ -20,10 +20,10 @@ from ..grid.state import grid_at, voltage_of
 from ..grid.three_phases import neutral_terminals
 from ..linalg.arrays import Bools, Complexes, Floats, Ints
 from ..linalg.least_squares import LeastSquares
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 
 
-class Parameters:
+class ParameterSensitivity:
     """Directions d are sparse rows whose columns are rows of the fit's system."""
 
     def __init__(self, fit: Fit) -> None:
@@ -34,14 +34,14 @@ class Parameters:
         # The balances' slopes are at these. Without earth, currents must cancel to the last digit.
         self._linearised_at = voltage_of(fit.linear.state, self.grid.size)
 
-    def of_currents(self, terminal: Ints, change: Complexes, owner: Ints, count: int) -> Rows:
+    def of_currents(self, terminal: Ints, change: Complexes, owner: Ints, count: int) -> SparseRows:
         """The directions of `count` parameters, each of which changes the currents that it owns.
 
         No terminal may stand twice.
         """
         node = self.grid.terminals.at[terminal]
         power = self._linearised_at[node] * change.conj()
-        of_balances = Rows.empty(count).with_entries(
+        of_balances = SparseRows.empty(count).with_entries(
             np.concatenate((owner, owner)),
             np.concatenate((2 * node, 2 * node + 1)),
             np.concatenate((power.real, power.imag)),
@@ -78,7 +78,7 @@ class Parameters:
         kinds = [parts.kind == kind for kind in (ACTIVE, REACTIVE, CURRENT, CURRENT_ANGLE)]
         return np.select(kinds, (flow.real, flow.imag, size, relative.imag))
 
-    def of_branches(self, branch: Ints, change: Complexes, owner: Ints | None = None) -> Rows:
+    def of_branches(self, branch: Ints, change: Complexes, owner: Ints | None = None) -> SparseRows:
         """The same for changes (branches, 2, phases) at both ends. By default, one a branch."""
         owner = np.arange(len(branch)) if owner is None else owner
         terminal = self.grid.terminals_of(branch).ravel()
@@ -87,18 +87,18 @@ class Parameters:
             terminal, change.ravel(), owner_of_terminal, int(owner.max(initial=-1)) + 1
         )
 
-    def of_injections(self) -> Rows:
+    def of_injections(self) -> SparseRows:
         """The directions of a P and then a Q for each site, drawn evenly from its phases."""
         sites = np.arange(self.grid.sites)
         rows = 2 * self.grid.nodes_at(sites)[:, None] + np.arange(2)[:, None]
         has_phase = self.grid.phases_at(sites)[:, None].repeat(2, axis=1)
-        return Rows.even(rows, has_phase / has_phase.sum(axis=2, keepdims=True))
+        return SparseRows.even(rows, has_phase / has_phase.sum(axis=2, keepdims=True))
 
-    def score(self, directions: Rows) -> Floats:
+    def score(self, directions: SparseRows) -> Floats:
         """The slope of the log evidence along each direction."""
         return directions.times(self.fit.multipliers)
 
-    def information(self, directions: Rows) -> Floats:
+    def information(self, directions: SparseRows) -> Floats:
         """The curvature along each direction.
 
         Where a part of the grid has no earth, the entries of the inverse would cancel to noise.
@@ -108,14 +108,14 @@ class Parameters:
         falls = [self.response(directions, unit)[1] for unit in np.eye(directions.height)]
         return np.array([directions.times(fall)[i] for i, fall in enumerate(falls)]).clip(0)
 
-    def response(self, directions: Rows, amounts: Floats) -> tuple[Floats, Floats]:
+    def response(self, directions: SparseRows, amounts: Floats) -> tuple[Floats, Floats]:
         """How the state moves with these amounts of parameters, and how the multipliers fall."""
         system = self.fit.solver.system
         step, multipliers = system.solve(directions.transposed_times(amounts, len(system.variance)))
         return -step[: self.fit.equations.width], multipliers
 
 
-def curvature(system: LeastSquares, directions: Rows, groups: Ints | None = None) -> Floats:
+def curvature(system: LeastSquares, directions: SparseRows, groups: Ints | None = None) -> Floats:
     """That of a system's log evidence along each direction, or among those of each group.
 
     Directions name augmented rows only, and a group must lie along one branch.

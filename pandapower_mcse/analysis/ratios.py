@@ -9,7 +9,7 @@ from ..grid.model_errors import RATIO
 from ..grid.network import SIDES, Network
 from ..grid.uncertain_branches import branches_of
 from ..linalg.arrays import Bools, Floats, Ints
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .snapshot import Snapshot
 
 SEVERAL = 3  # transformers, from which their records can be called bad as a whole
@@ -73,5 +73,5 @@ def ratio_errors(snapshot: Snapshot) -> Floats:
     is_estimated = parameter >= 0
     column = fit.equations.first_error + parameter[is_estimated]
     errors = np.full((2, len(parameter)), np.nan if network.assumptions.transformer_ratio else 0.0)
-    errors[:, is_estimated] = fit.state[column], posterior.system.variances(Rows.unit(column))
+    errors[:, is_estimated] = fit.state[column], posterior.system.variances(SparseRows.unit(column))
     return errors

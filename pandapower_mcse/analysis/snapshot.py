@@ -133,11 +133,11 @@ def _start_for(model: GaussianModel, start: Floats | Fit | None) -> Floats | Non
     if isinstance(start, Fit):
         if start.equations is model.equations:
             return start.state
-        earlier = start.model.eliminated_joints
+        earlier = start.model.applied_reduction
         state = earlier.whole_state(start.state) if earlier else start.state
         start = state[: 2 * (start.model.whole or start.model).equations.grid.size]
-    joints = model.eliminated_joints
-    return joints.narrowed(start) if joints and start is not None else start
+    reduction = model.applied_reduction
+    return reduction.narrowed(start) if reduction and start is not None else start
 
 
 def estimate_snapshot(
@@ -155,7 +155,7 @@ def estimate_snapshot(
         return _unobservable(model, readings, options)
     # Other settings than the calibrated ones make each node's row of the matrix count.
     is_calibrated = options.is_calibrated and options.refine and not options.chooses_blocks
-    fitted = model.without_joints() if is_calibrated and options.three_phase else model
+    fitted = model.without_passive_buses() if is_calibrated and options.three_phase else model
     best = best_fit(fitted, readings, options.iteration, _start_for(fitted, start))
     screened = screened_fit(best, options)
     fit, lost = without_failing_islands(screened.fit, options.iteration)

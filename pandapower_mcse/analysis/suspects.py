@@ -24,7 +24,7 @@ _MOST_UPDATES = 200
 _MOST_CANDIDATES = 60  # that are weighed at a time
 
 
-class Doubt(NamedTuple):
+class Ambiguity(NamedTuple):
     """An explanation that lost narrowly."""
 
     readings: Ints  # that would be wrong
@@ -36,7 +36,7 @@ class Verdicts(NamedTuple):
 
     wrong: Ints  # the readings that are likelier wrong than not
     normalized: Floats  # the residuals of all readings, once those are left out
-    doubts: list[Doubt]
+    ambiguities: list[Ambiguity]
 
 
 class _Downdate(NamedTuple):
@@ -93,10 +93,10 @@ def are_merely_unusual(fit: Fit, readings: Ints) -> bool:
     multipliers = np.where(rows >= 0, fit.multipliers[rows], 0)
     covariance = fit.solver.meter_covariances(rows)
     agrees = _against_other_readings(multipliers, covariance) < 0.9 * _CORROBORATED
-    doubted = np.flatnonzero(~agrees)
-    if not len(doubted):
+    ambiguous = np.flatnonzero(~agrees)
+    if not len(ambiguous):
         return True
-    odds = odds_of_fault(meters.take(doubted), multipliers[doubted], covariance[doubted])
+    odds = odds_of_fault(meters.take(ambiguous), multipliers[ambiguous], covariance[ambiguous])
     return bool((odds.log_odds < np.log(0.8 * _CLOSE)).all())
 
 
@@ -129,7 +129,7 @@ class Suspects:
         now = self
         is_open = np.ones(len(self._rows), bool)
         wrong: list[int] = []
-        doubts: list[Doubt] = []
+        ambiguities: list[Ambiguity] = []
         while len(now._downdates) < _MOST_UPDATES:
             candidates = now._candidates(threshold, is_open)
             if not len(candidates):
@@ -144,17 +144,19 @@ class Suspects:
             contest = now._contest(candidates, odds, best)
             # In a huge conflict, the linearisation's error would decide.
             if odds.log_odds[best] > 0.99 * contest.unusual:
-                doubts += now._close_losers(candidates, odds, contest)
+                ambiguities += now._close_losers(candidates, odds, contest)
                 wrong += list(readings)
                 now = contest.without
             else:
                 probability = np.exp(odds.log_odds[best] - contest.total)
                 if probability > _CLOSE:
-                    doubts.append(Doubt(readings, Alternative(probability, contest.moved)))
+                    ambiguities.append(Ambiguity(readings, Alternative(probability, contest.moved)))
                 now = now._with_likeliest_unusual(contest)
         by_row = np.zeros(len(now._multipliers))
         by_row[self._rows[:, :2]] = now._normalized()
-        return Verdicts(np.array(wrong, np.int64), by_row[self._fit.equations.readings], doubts)
+        return Verdicts(
+            np.array(wrong, np.int64), by_row[self._fit.equations.readings], ambiguities
+        )
 
     def _readings_of(self, meter: int, spoilt: Bools) -> Ints:
         return self._rows[meter, :2][spoilt] - self._fit.equations.readings.start
@@ -264,18 +266,20 @@ class Suspects:
             total=np.logaddexp.reduce(np.append(other_meters, (of_any_group, odds.log_odds[best]))),
         )
 
-    def _close_losers(self, candidates: Ints, odds: Odds, contest: _Contest) -> list[Doubt]:
+    def _close_losers(self, candidates: Ints, odds: Odds, contest: _Contest) -> list[Ambiguity]:
         """The other explanations of a conflict that a wrong meter has won."""
-        doubts = []
+        ambiguities = []
         for rival in np.flatnonzero(contest.other_meters - contest.total > np.log(_CLOSE)):
             _, moved = self._without(candidates[rival], odds.spoilt[rival])
             probability = np.exp(contest.other_meters[rival] - contest.total)
             readings = self._readings_of(candidates[rival], odds.spoilt[rival])
-            doubts.append(Doubt(readings, Alternative(probability, moved - contest.moved)))
+            ambiguities.append(Ambiguity(readings, Alternative(probability, moved - contest.moved)))
         probability = np.exp(contest.unusual - contest.total)
         if probability > _CLOSE:
-            doubts.append(Doubt(np.zeros(0, np.int64), Alternative(probability, -contest.moved)))
-        return doubts
+            ambiguities.append(
+                Ambiguity(np.zeros(0, np.int64), Alternative(probability, -contest.moved))
+            )
+        return ambiguities
 
     def _with_likeliest_unusual(self, contest: _Contest) -> "Suspects":
         """With the group of the prior widened that explains the conflict best."""

@@ -16,11 +16,11 @@ from ..grid.equipment import Change, TapChanger
 from ..grid.model_errors import RATIO
 from ..grid.network import Network
 from ..grid.set_points import SOURCE
-from ..grid.tree import Tree
+from ..grid.tree import SpanningTree
 from ..linalg.arrays import Bools, Floats, Ints, marked, side_by_side
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from ..prior.tails import updated
-from .parameters import Parameters
+from .parameters import ParameterSensitivity
 from .ratios import are_badly_recorded
 from .residuals import normalized_residuals
 from .snapshot import Snapshot
@@ -80,7 +80,7 @@ def groups_in_series(taps: list[TapChanger], group: Ints, network: Network) -> I
     """(pairs, 2): each group, and one on the way from there to the slack."""
     if group.max(initial=0) == 0:
         return np.zeros((0, 2), np.int64)
-    tree = Tree(network.grid)
+    tree = SpanningTree(network.grid)
     feeding: dict[int, set[int]] = defaultdict(set)
     for tap, number in zip(taps, group.tolist()):
         if (branch := tap.branch(network)) >= 0:
@@ -93,7 +93,9 @@ def groups_in_series(taps: list[TapChanger], group: Ints, network: Network) -> I
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-def tap_directions(parameters: Parameters, taps: list[TapChanger], group: Ints) -> Rows:
+def tap_directions(
+    parameters: ParameterSensitivity, taps: list[TapChanger], group: Ints
+) -> SparseRows:
     """The direction of one step up, for each group of taps."""
     grid = parameters.grid
     network = parameters.fit.equations.network
@@ -151,7 +153,7 @@ class TapEvidence(NamedTuple):
         return update.log_evidence.reshape(multiplier.shape)
 
 
-def _evidence(parameters: Parameters, directions: Rows) -> TapEvidence:
+def _evidence(parameters: ParameterSensitivity, directions: SparseRows) -> TapEvidence:
     fit = parameters.fit
     of_source = np.zeros((4, directions.height))
     strongest = np.zeros(directions.height)
@@ -205,7 +207,7 @@ def tap_evidence(fit: Fit, taps: Taps) -> Floats:
         is_followed = marked(taps.groups, taps.group[taps.unknown])
         followed = list(compress(taps.changers, taps.unknown))
     fit = _with_exact_ratios(fit, followed)
-    parameters = Parameters(fit)
+    parameters = ParameterSensitivity(fit)
     evidence = _evidence(parameters, tap_directions(parameters, taps.changers, taps.group))
     steps = evidence.score / (evidence.information + 1e-100)
     # Between two whole steps, too, lies what a meter is off by. Long moves are not linear.
@@ -282,7 +284,11 @@ def tracked(evidence: Floats, now: Ints, taps: Taps) -> Ints:
 
 
 def _one_step(
-    parameters: Parameters, directions: Rows, group: int, live: list[TapChanger], mean_square: float
+    parameters: ParameterSensitivity,
+    directions: SparseRows,
+    group: int,
+    live: list[TapChanger],
+    mean_square: float,
 ) -> Alternative:
     """A hundredth of a step, small enough to stay linear, and weighted to make up for that."""
     network = parameters.fit.equations.network
@@ -301,11 +307,11 @@ def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:
         return snapshot
     fit = on_whole_grid(fit)
     trusted = on_whole_grid(snapshot.trusted)
-    parameters = Parameters(fit)
+    parameters = ParameterSensitivity(fit)
     directions = tap_directions(parameters, taps.changers, taps.group)
     evidence = _evidence(parameters, directions)
     if evidence.coupling.any():
-        parameters = Parameters(fit.with_free_sources())
+        parameters = ParameterSensitivity(fit.with_free_sources())
     alternatives = list(trusted.alternatives)
     for group in range(taps.groups):
         live = [tap for tap in taps.members(group) if tap.branch(fit.equations.network) >= 0]

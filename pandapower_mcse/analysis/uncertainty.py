@@ -8,7 +8,7 @@ from ..estimation.fit import Alternative, Fit
 from ..estimation.sweeps import LinearProblem
 from ..grid.quantities import CURRENT, CURRENT_QUADRATURE, Evaluated, Quantities
 from ..linalg.arrays import Floats, Ints
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 
 BAND = 1.96  # standard deviations to each side of a 95 % band
 _IF_WIDER = 0.25  # p (1 - p) at most, for the probability p that they are
@@ -29,7 +29,7 @@ class Posterior:
             self._linear = fit.equations.linearise(fit.state, fit.readings)
             self._state = self._linear.state
         prior_variance = fit.widening * fit.prior.variance
-        prior_variance[: fit.prior.mean.size] *= fit.prior.doubt.repeat(2)
+        prior_variance[: fit.prior.mean.size] *= fit.prior.inflation.repeat(2)
         prior = fit.prior._replace(variance=prior_variance)
         problem = LinearProblem(self._linear, fit.wide_variance(), prior)
         self.system, self._target = fit.model.factorise(problem)
@@ -69,7 +69,7 @@ class Posterior:
         """Return the variance for the error bar of the current at each of these terminals."""
         return self.band_variance(Quantities.at(CURRENT, terminal))
 
-    def _variance_of_any(self, rows: Rows) -> Floats:
+    def _variance_of_any(self, rows: SparseRows) -> Floats:
         """A row that reaches beyond one front of the factorisation takes a solve of its own."""
         variance = self.system.variances(rows)
         for row in np.flatnonzero(np.isnan(variance)):

@@ -110,7 +110,7 @@ HISTORY_HALF_LIFE = 21.0
 """How soon a learned prior forgets. [days]"""
 RECENT_HALF_LIFE = 2.0
 """How soon it forgets what was unusual about the last days. [days]"""
-HISTORY_LASTING = 0.2
+HISTORY_PERSISTENT = 0.2
 """The part of a learned prior's error that lasts. It is below the first of `DEVIATION_SHARES`,
 since history has taken out each customer's own level. [share of the variance]"""
 HISTORY_LEVEL_SPREADS = (0.08, 0.005, 0.6)

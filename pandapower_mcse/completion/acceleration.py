@@ -6,7 +6,7 @@ import numpy as np
 
 from ..linalg.arrays import Floats, Ints
 from .problem import entries, shares
-from .reweighting import Point, Reweighting, Weights
+from .reweighting import Point, QuadraticWeights, Reweighting
 
 
 def extrapolated(steps: Reweighting, first: Point, second: Point, third: Point) -> Point:
@@ -57,7 +57,9 @@ def _descent(gradient: Floats, hessian: Floats) -> Floats:
     return -scale * (vectors @ (vectors.T @ (scale * gradient) / np.maximum(np.abs(values), 1e-10)))
 
 
-def _newton_direction(steps: Reweighting, weights: Weights, point: Point) -> tuple[Floats, float]:
+def _newton_direction(
+    steps: Reweighting, weights: QuadraticWeights, point: Point
+) -> tuple[Floats, float]:
     """The changes of Ups and of r that lower the smoothed
 
     f(Ups, r) = min over x of (rho^2 / r + r) / 2 + lam tr Z' Z Ups^-1 + PF.

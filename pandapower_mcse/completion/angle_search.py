@@ -13,8 +13,8 @@ import numpy as np
 from ..linalg.arrays import Floats
 from . import native
 from .problem import Problem, Progress, Solution, spectrum
-from .reweighting import OFF_RANK, Point, Reweighting, Weights
-from .search import Limits, Tree, search
+from .reweighting import OFF_RANK, Point, QuadraticWeights, Reweighting
+from .search import SearchLimits, SearchTree, search
 
 _NARROWEST = 1e-5  # radians, below which rounding spoils G
 
@@ -28,10 +28,10 @@ class Arc(NamedTuple):
     misfit: float  # rho nearby, which weighs the readings
 
 
-def _weights_for(angle: float, across: float, misfit: float) -> Weights:
+def _weights_for(angle: float, across: float, misfit: float) -> QuadraticWeights:
     """Ups has the share 1 along this angle, and `across` at right angles to it."""
     vectors = np.array([[-np.sin(angle), np.cos(angle)], [np.cos(angle), np.sin(angle)]])
-    return Weights(misfit, vectors, np.array([across, 1.0]), np.empty(0))
+    return QuadraticWeights(misfit, vectors, np.array([across, 1.0]), np.empty(0))
 
 
 def _angle_of(z: Floats) -> float:
@@ -56,7 +56,7 @@ def along_start(problem: Problem) -> Solution:
     return _along(steps, _angle_of(start.z), start.weights.misfit, 1e-5)
 
 
-def _bound(lam: float, weights: Weights, point: Point, half_width: float) -> float:
+def _bound(lam: float, weights: QuadraticWeights, point: Point, half_width: float) -> float:
     """A lower bound over an arc, from the solve at its middle."""
     gradient = point.z @ (weights.vectors / weights.shares)  # G / (2 lam): across, and along
     (across, mixed), (_, along) = gradient.T @ gradient
@@ -69,8 +69,8 @@ def _bound(lam: float, weights: Weights, point: Point, half_width: float) -> flo
     return float(scale * linear - scale**2 * lam * largest)
 
 
-class _AngleTree(Tree):
-    def __init__(self, problem: Problem, limits: Limits) -> None:
+class _AngleTree(SearchTree):
+    def __init__(self, problem: Problem, limits: SearchLimits) -> None:
         self._steps = steps = Reweighting(problem, careful=True)
         self._relaxed = native.solve(problem)
         start = steps.at(self._relaxed.x)
@@ -116,6 +116,6 @@ class _AngleTree(Tree):
         return arc._replace(bound=bound, misfit=misfit)
 
 
-def solve(problem: Problem, limits: Limits, progress: Progress) -> Solution:
+def solve(problem: Problem, limits: SearchLimits, progress: Progress) -> Solution:
     """The best matrix of rank 1 that is found within the limits, with the search's bounds."""
     return search(lambda: _AngleTree(problem, limits), limits, progress)

@@ -16,7 +16,7 @@ from ..linalg.arrays import Floats
 from .conic import Program
 from .problem import Problem, Progress, Solution
 from .reweighting import OFF_RANK, Point, Reweighting
-from .search import Limits, Tree, search
+from .search import SearchLimits, SearchTree, search
 
 _BOUND_SLACK = 2e-6  # relative; the most that a node's solver can overstate its optimum
 
@@ -104,8 +104,8 @@ def _children(program: Program, cuts: tuple[Cut, ...]) -> list[Cut]:
     return [Cut(z, np.where(upper, v, low), np.where(upper, high, v)) for upper in sides]
 
 
-class _CutTree(Tree):
-    def __init__(self, program: Program, limits: Limits) -> None:
+class _CutTree(SearchTree):
+    def __init__(self, program: Program, limits: SearchLimits) -> None:
         super().__init__(low_rank_point(program.problem, gradually=True), Node(0.0, 0, ()), limits)
         self.program = program
         self._numbers = itertools.count(1)
@@ -130,6 +130,6 @@ class _CutTree(Tree):
         self.replace_first(children + self.open[1:])
 
 
-def solve(program: Program, limits: Limits, progress: Progress) -> Solution:
+def solve(program: Program, limits: SearchLimits, progress: Progress) -> Solution:
     """The best matrix of rank k that is found within the limits, with the search's bounds."""
     return search(lambda: _CutTree(program, limits), limits, progress)

@@ -15,7 +15,7 @@ from ..grid.equations import Equations, Linearised
 from ..grid.quantities import ANGLE, MAGNITUDE
 from ..grid.state import Estimate, anchored_voltage
 from ..linalg.arrays import Complexes, Floats, Ints
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .problem import Matrix, Objective, Problem, entries, spectrum, turned
 
 WEAKEST_COLUMN = 1e-3  # share of the variance below which a direction is centred, and not scaled
@@ -199,7 +199,7 @@ class Completion:
             slope[:, :3] /= self._voltage_spread
         return Matrix(columns, slope, offset)
 
-    def _with_tolerances(self, linear: Linearised) -> Rows:
+    def _with_tolerances(self, linear: Linearised) -> SparseRows:
         """The Jacobian, where rows of a voltage and the slacks' balances see the tolerances too."""
         equations = self.equations
         kind = equations.functions.quantities.kind

@@ -21,7 +21,7 @@ import numpy as np
 
 from ..grid.equations import Equations
 from ..linalg.arrays import Floats, Ints
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 
 
 class Objective(NamedTuple):
@@ -53,9 +53,9 @@ def turned(matrix: Matrix, turn: Floats) -> Matrix:
     return Matrix(matrix.columns, np.ascontiguousarray(slope), matrix.offset @ turn)
 
 
-def matrix_rows(matrix: Matrix) -> Rows:
+def matrix_rows(matrix: Matrix) -> SparseRows:
     """One sparse row for each entry of Z, row by row."""
-    return Rows.even(matrix.columns.repeat(matrix.offset.shape[1], axis=0), matrix.slope)
+    return SparseRows.even(matrix.columns.repeat(matrix.offset.shape[1], axis=0), matrix.slope)
 
 
 def spectrum(z: Floats) -> tuple[Floats, Floats]:
@@ -79,7 +79,7 @@ class Problem:
     """A model at one linearisation. The readings and the power flow are rows x = target."""
 
     equations: Equations
-    rows: Rows
+    rows: SparseRows
     target: Floats
     variance: Floats  # 0 for exact rows, infinite for unused ones
     matrix: Matrix
@@ -121,7 +121,7 @@ class Bounds(NamedTuple):
     upper: float
 
 
-class Search(NamedTuple):
+class SearchHistory(NamedTuple):
     """The course of a branch and bound."""
 
     history: list[Bounds]
@@ -136,7 +136,7 @@ class Solution(NamedTuple):
     objective: float
     message: str = ""
     build_seconds: float = 0.0  # of the time taken, what went into handing the problem over
-    search: Search | None = None
+    search: SearchHistory | None = None
 
 
 Solver = Callable[[Problem], Solution]

@@ -20,7 +20,7 @@ _LEAST_SHARE = 1e-10
 OFF_RANK = 1e-12  # the share of Ups that S2 leaves to the directions outside the rank
 
 
-class Weights(NamedTuple):
+class QuadraticWeights(NamedTuple):
     """They turn the objective into a quadratic. `misfit` weighs rho, and Ups weighs Z."""
 
     misfit: float
@@ -35,7 +35,7 @@ class Point(NamedTuple):
     x: Floats
     misfit: float
     z: Floats
-    weights: Weights  # the best ones for this x
+    weights: QuadraticWeights  # the best ones for this x
     objective: float
     smooth_objective: float
     rounding: float  # of the singular values
@@ -88,11 +88,13 @@ class Reweighting:
         if len(tolerances) and self.omega > 0 and self.loss == "l1":
             tolerances = np.hypot(tolerances, smoothing / (self.omega * len(tolerances)) + 1e-15)
             rounded_cost = self.omega * tolerances.sum()
-        weights = Weights(math.hypot(misfit, LEAST_MISFIT + smoothing), vectors, share, tolerances)
+        weights = QuadraticWeights(
+            math.hypot(misfit, LEAST_MISFIT + smoothing), vectors, share, tolerances
+        )
         smooth = weights.misfit + self.lam * float(rounded**2 @ (1 / share)) + rounded_cost
         return Point(x, misfit, z, weights, total, smooth, rounding)
 
-    def minimise(self, weights: Weights) -> Point:
+    def minimise(self, weights: QuadraticWeights) -> Point:
         """The point that solves the least-squares problem of these weights."""
         problem = self.problem
         matrix = turned(problem.matrix, weights.vectors)
@@ -113,12 +115,12 @@ class Reweighting:
             raise np.linalg.LinAlgError
         return x
 
-    def _curvature(self, weights: Weights) -> Floats | float:
+    def _curvature(self, weights: QuadraticWeights) -> Floats | float:
         if self.omega == 0:
             return 1e-12  # for tolerances that nothing reads
         return self.omega / weights.tolerances if self.loss == "l1" else 2 * self.omega
 
-    def lower_bound(self, weights: Weights, point: Point) -> float:
+    def lower_bound(self, weights: QuadraticWeights, point: Point) -> float:
         """A bound on the optimum, from the multipliers of the solve that led to the point."""
         gradient = point.z @ (weights.vectors / weights.shares)
         gram = gradient.T @ gradient

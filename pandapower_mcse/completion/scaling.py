@@ -13,7 +13,7 @@ import scipy.sparse
 from ..grid.admittances import Grid
 from ..grid.three_phases import source_terminals
 from ..linalg.arrays import Floats, Ints, side_by_side
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .native import closest_fit
 from .problem import Problem, entries
 
@@ -79,7 +79,7 @@ class _Differences(NamedTuple):
     low: Ints
     high: Ints
     size: Floats
-    rows: Rows  # the problem's, in terms of them
+    rows: SparseRows  # the problem's, in terms of them
 
 
 def _differences(problem: Problem, sources: Ints, flow: float) -> _Differences:
@@ -149,7 +149,7 @@ class Scaled:
         fitted = np.flatnonzero(problem.weight > 0)
         self.fitted = scipy.sparse.diags_array(problem.weight[fitted]) @ rows[fitted]
         self.fitted_target = (problem.weight * target)[fitted]
-        self.tolerances = self.of(Rows.unit(np.arange(equations.width, self._count)))
+        self.tolerances = self.of(SparseRows.unit(np.arange(equations.width, self._count)))
         self.cost = _typical_cost(problem)
 
     def _set_exact(
@@ -158,14 +158,14 @@ class Scaled:
         """These rows and the definitions of the differences, each scaled to length 1."""
         count = len(differences.size)
         columns = side_by_side(differences.high, differences.low, self._count + np.arange(count))
-        definitions = self.of(Rows.even(columns, np.tile([1.0, -1.0, -1.0], (count, 1))))
+        definitions = self.of(SparseRows.even(columns, np.tile([1.0, -1.0, -1.0], (count, 1))))
         exact = scipy.sparse.vstack((rows, definitions), format="csr")
         norm = np.sqrt(exact.power(2).sum(axis=1))
         live = np.flatnonzero(norm > 0)
         self.exact = scipy.sparse.diags_array(1 / norm[live]) @ exact[live]
         self.exact_target = np.append(target, np.zeros(count))[live] / norm[live]
 
-    def of(self, rows: Rows) -> scipy.sparse.csr_array:
+    def of(self, rows: SparseRows) -> scipy.sparse.csr_array:
         """Rows in x, as a matrix in y."""
         values = rows.values * self._size[rows.columns]
         cells = (rows.row_of_entry, rows.columns)

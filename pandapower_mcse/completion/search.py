@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .problem import Bounds, Progress, Search, Solution
+from .problem import Bounds, Progress, SearchHistory, Solution
 
 
-class Limits(NamedTuple):
+class SearchLimits(NamedTuple):
     """A search ends at whichever comes first."""
 
     gap: float  # between the bounds, as a share of the upper
@@ -22,10 +22,10 @@ class Limits(NamedTuple):
     nodes: float
 
 
-class Tree(ABC):
+class SearchTree(ABC):
     """The state of a branch and bound."""
 
-    def __init__(self, best: Solution, root: Any, limits: Limits) -> None:
+    def __init__(self, best: Solution, root: Any, limits: SearchLimits) -> None:
         self.best = best
         self.limits = limits
         self.open: list[Any] = [root]  # a heap of nodes, each with its `bound` first
@@ -85,7 +85,7 @@ def _deferred_interrupt() -> Iterator[list[int]]:
         signal.signal(signal.SIGINT, usual)
 
 
-def search(plant: Callable[[], Tree], limits: Limits, progress: Progress) -> Solution:
+def search(plant: Callable[[], SearchTree], limits: SearchLimits, progress: Progress) -> Solution:
     """Expands the tree that `plant` makes until a limit or Ctrl-C. Returns its best point."""
     started = time.perf_counter()
     history: list[Bounds] = []
@@ -108,4 +108,6 @@ def search(plant: Callable[[], Tree], limits: Limits, progress: Progress) -> Sol
             reason = "interrupted"
         if not history or reason == "interrupted":
             record()
-    return tree.best._replace(build_seconds=tree.build_seconds, search=Search(history, reason))
+    return tree.best._replace(
+        build_seconds=tree.build_seconds, search=SearchHistory(history, reason)
+    )

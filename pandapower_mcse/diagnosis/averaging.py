@@ -20,9 +20,9 @@ _MOST_MOMENTS = 3
 _SHORTEST_RUN = 4  # of steps in a row that belong to one moment
 _LONGEST_RUN = 8
 _LEAST_SEEN = 4  # steps, of a sensor that misses some
-_LEAST_LASTING = 0.12**2  # as a share of a reading's variance
-_ALL_WHITE = 0.8  # a share that a day's scatter cannot tell from all
-_LEAST_WHITE = 0.05
+_LEAST_SYSTEMATIC = 0.12**2  # as a share of a reading's variance
+_ALL_RANDOM = 0.8  # a share that a day's scatter cannot tell from all
+_LEAST_RANDOM = 0.05
 _MARGIN = 1.5  # on the scatter around the signals, which have taken up some of it
 # Mean readings miss the power flow, which is not linear: in voltage, and as a share of the rest.
 _VOLTAGE_ERROR = 5e-5
@@ -36,8 +36,8 @@ class Means(NamedTuple):
     value: Floats
     stated: Floats  # the mean variance of its readings
     gain: Floats  # what it is off by, if the sensor reads one std_dev too much throughout
-    fresh: Floats  # the variance of all else; infinite where the sensor has no mean
-    lasting: Floats  # by sensor alone: the variance of its gain, in such std_dev
+    random: Floats  # the variance of all else; infinite where the sensor has no mean
+    systematic: Floats  # by sensor alone: the variance of its gain, in such std_dev
 
 
 def common_signals(history: SensorHistory, steps: int) -> Floats:
@@ -86,7 +86,9 @@ class Averager:
         self._design = np.column_stack((np.ones(len(signals)), signals))
         rows = self._history.row
         self._regress(verdicts.bad[rows])
-        self._white = np.minimum(verdicts.white[rows], self._most_white()[self._history.kind])
+        self._random_share = np.minimum(
+            verdicts.random[rows], self._most_random()[self._history.kind]
+        )
         self._lag = float(np.abs(verdicts.lag).max())
 
     def _mean(self, values: Floats, where: Bools | slice = slice(None)) -> Floats:
@@ -116,14 +118,14 @@ class Averager:
             value = np.where(bad, fitted + self._residual, value)
         self._history = history._replace(value=value)
 
-    def _most_white(self) -> Floats:
+    def _most_random(self) -> Floats:
         """By kind. A flaw adds to the scatter around a fit, but not to that around the signals."""
         most = np.ones(self._kind.max() + 1)
         shows = self._seen >= 4 * self._design.shape[1]
         for kind in np.unique(self._kind[shows]):
             alike = shows & (self._kind == kind)
             share = self._scatter[alike] / (self._mean(self._history.noise)[alike] + 1e-100)
-            most[kind] = np.clip(_MARGIN * np.median(share), _LEAST_WHITE, 1)
+            most[kind] = np.clip(_MARGIN * np.median(share), _LEAST_RANDOM, 1)
         return most
 
     def moments(self, steps: Bools) -> list[Bools]:
@@ -145,9 +147,11 @@ class Averager:
 
     def means(self, moments: list[Bools]) -> Means:
         """Those of these groups of steps."""
-        value, stated, gain, fresh = np.stack([self._of_moment(steps) for steps in moments], axis=1)
-        lasting = np.maximum(1 - self._mean(self._white) / _ALL_WHITE, _LEAST_LASTING)
-        return Means(value, stated, gain, fresh, lasting)
+        value, stated, gain, random = np.stack(
+            [self._of_moment(steps) for steps in moments], axis=1
+        )
+        systematic = np.maximum(1 - self._mean(self._random_share) / _ALL_RANDOM, _LEAST_SYSTEMATIC)
+        return Means(value, stated, gain, random, systematic)
 
     def departures(self, steps: Ints) -> Readings:
         """(steps + 1, sensors): those of these steps from the mean of all, and then that mean."""
@@ -156,13 +160,13 @@ class Averager:
         value = np.zeros((len(steps) + 1, self._sensors))
         variance = np.full(value.shape, np.inf)
         value[-1] = means.value[0]
-        variance[-1] = means.gain[0] ** 2 + means.fresh[0]
+        variance[-1] = means.gain[0] ** 2 + means.random[0]
         if len(steps) > 1:
             wanted = np.isin(history.step, steps)
             sensor = history.sensor[wanted]
             cell = np.searchsorted(steps, history.step[wanted]), sensor
             value[cell] = history.value[wanted] - means.value[0, sensor]
-            variance[cell] = (self._white * history.noise)[wanted] + means.fresh[0, sensor]
+            variance[cell] = (self._random_share * history.noise)[wanted] + means.random[0, sensor]
         return Readings(value, variance)
 
     def _of_moment(self, steps: Bools) -> Floats:
@@ -178,15 +182,17 @@ class Averager:
         gain = self._mean(sign * np.sqrt(history.noise), within)
 
         missed = np.maximum(1 - seen / steps.sum(), 0)
-        of_one_step = self._mean(self._white * history.noise, within) + 2 * self._scatter * missed
-        fresh = of_one_step / np.maximum(seen, 1)
+        of_one_step = (
+            self._mean(self._random_share * history.noise, within) + 2 * self._scatter * missed
+        )
+        random = of_one_step / np.maximum(seen, 1)
 
         if self._lag:
-            fresh += _LATE * self._missed_by_lag(within) ** 2
+            random += _LATE * self._missed_by_lag(within) ** 2
         if steps.sum() > 1:
-            fresh += np.where(self._kind == MAGNITUDE, _VOLTAGE_ERROR, _FLOW_ERROR * value) ** 2
+            random += np.where(self._kind == MAGNITUDE, _VOLTAGE_ERROR, _FLOW_ERROR * value) ** 2
         has_mean = (seen > 0) & ((missed == 0) | (self._seen >= _LEAST_SEEN))
-        return np.stack((value, stated, gain, np.where(has_mean, fresh, np.inf)))
+        return np.stack((value, stated, gain, np.where(has_mean, random, np.inf)))
 
     def _missed_by_lag(self, within: Bools) -> Floats:
         """What each mean would change by if its clock were as late as the worst.

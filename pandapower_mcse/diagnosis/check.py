@@ -25,15 +25,15 @@ from ..readings.timeline import Alignment
 from ..series.meter_history import frozen
 from ..series.series import Series
 from .averaging import Averager, common_signals
+from .corrections import edited
 from .findings import Findings
-from .hypotheses import Outcome, mending
+from .hypotheses import CheckOutcome, mending
 from .judging import Judge
-from .leads import Leads
-from .mending import edited
 from .over_time import frozen_meters, moving_taps
 from .phase_check import PhaseCheck
+from .score_tests import ScoreTests
 from .search import ModelSearch, blind_spots
-from .trials import Moments
+from .trials import MeanReadings
 from .weighing import Scales
 from .wording import Names
 
@@ -66,7 +66,7 @@ def _held_out(during: Bools) -> Bools:
     return during & (block % 3 == 2)
 
 
-def _searched(scales_of: Callable[[Bools], Scales], during: Bools) -> Outcome:
+def _searched(scales_of: Callable[[Bools], Scales], during: Bools) -> CheckOutcome:
     """What the mean readings of these steps show."""
     held_out = _held_out(during)
     scales = scales_of(during)
@@ -78,9 +78,9 @@ def _searched(scales_of: Callable[[Bools], Scales], during: Bools) -> Outcome:
             "The warning of estimate_mc(net) or estimate_mc_series names the suspects"
         )
     outcome = Judge(ranked, scales, scales_of(held_out) if held_out.any() else None).run()
-    mended = scales.trial(ranked[0].flaws)
-    assert mended is not None
-    return outcome._replace(blind_spots=blind_spots(Leads(mended, ranked[0].roughness)))
+    corrected = scales.trial(ranked[0].flaws)
+    assert corrected is not None
+    return outcome._replace(blind_spots=blind_spots(ScoreTests(corrected, ranked[0].error_level)))
 
 
 def _with_phases(series: Series, sensors: Measurements, changes: tuple[Change, ...]) -> Series:
@@ -106,7 +106,7 @@ def find_flaws(
     signals = common_signals(history, len(series.times))
 
     is_frozen = frozen(history)
-    outcome = Outcome(frozen_meters(history, is_frozen, sensors), [], [], [])
+    outcome = CheckOutcome(frozen_meters(history, is_frozen, sensors), [], [], [])
     phasors = _phasor_angles(series)
     if phasors.any():
         outcome.remarks.append("Angles of phasor units were not used, since their reference moves.")
@@ -135,7 +135,7 @@ def find_flaws(
         def scales_of(steps: Bools) -> Scales:
             groups = averager.moments(steps)
             priors = [_mean_prior(series, group) for group in groups]
-            moments = Moments(net, sensors, averager.means(groups), priors, options)
+            moments = MeanReadings(net, sensors, averager.means(groups), priors, options)
             return Scales(moments, given, bar.update)
 
         outcome = outcome.joined(_searched(scales_of, during))

@@ -9,7 +9,7 @@ from ..estimation.fit import Fit
 from ..grid.configuration import at_terminals
 from ..grid.quantities import CURRENT, MAGNITUDE
 from ..linalg.arrays import Floats, Ints
-from .hypotheses import NewMeter
+from .hypotheses import DecidingMeter
 from .trials import Trial
 
 # A field crew's instruments: p.u. of voltage, and a share of the current.
@@ -17,14 +17,14 @@ _VOLTAGE_ERROR = 0.002
 _CURRENT_ERROR = 0.02
 
 
-class _Forecast(NamedTuple):
+class _PredictedReadings(NamedTuple):
     """What new meters would read. Arrays are (places, phases); the value is 0 where it is dead."""
 
     value: Floats
     variance: Floats
 
 
-def _forecast(posterior: Posterior, kind: int, terminal: Ints) -> _Forecast:
+def _forecast(posterior: Posterior, kind: int, terminal: Ints) -> _PredictedReadings:
     grid = posterior.fit.equations.grid
     is_live = terminal >= 0
     quantities = at_terminals(grid, kind, terminal[is_live])
@@ -32,20 +32,20 @@ def _forecast(posterior: Posterior, kind: int, terminal: Ints) -> _Forecast:
     value[is_live] = posterior.linearised(quantities).value.reshape(-1, grid.phases)
     variance[is_live] = posterior.variance(quantities).reshape(-1, grid.phases)
     error = _VOLTAGE_ERROR if kind == MAGNITUDE else _CURRENT_ERROR * value
-    return _Forecast(np.where(grid.phases_at(terminal), value, 0), variance + error**2)
+    return _PredictedReadings(np.where(grid.phases_at(terminal), value, 0), variance + error**2)
 
 
-def _forecasts(fit: Fit) -> _Forecast:
+def _forecasts(fit: Fit) -> _PredictedReadings:
     """Of each bus's voltage, then of each line's current."""
     network = fit.equations.network
     posterior = Posterior(fit)
     parts = [_forecast(posterior, MAGNITUDE, network.site_of())]
     if "line" in network.branches:
         parts.append(_forecast(posterior, CURRENT, network.branches["line"].terminal[:, 0]))
-    return _Forecast(*map(np.concatenate, zip(*parts)))
+    return _PredictedReadings(*map(np.concatenate, zip(*parts)))
 
 
-def deciding_meter(first: Trial, second: Trial) -> NewMeter:
+def deciding_meter(first: Trial, second: Trial) -> DecidingMeter:
     """Where their forecasts differ most, against the error bars of both."""
     distance = []
     for ours, theirs in zip(map(_forecasts, first.fits), map(_forecasts, second.fits)):
@@ -55,5 +55,5 @@ def deciding_meter(first: Trial, second: Trial) -> NewMeter:
     best = int(np.argmax(np.max(distance, axis=(0, 2))))
     buses = first.network.bus_labels
     if best < len(buses):
-        return NewMeter(MAGNITUDE, "bus", buses[best])
-    return NewMeter(CURRENT, "line", first.network.branches["line"].labels[best - len(buses)])
+        return DecidingMeter(MAGNITUDE, "bus", buses[best])
+    return DecidingMeter(CURRENT, "line", first.network.branches["line"].labels[best - len(buses)])

@@ -9,17 +9,17 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..nets.net import Net
 from ..readings.measurements import Measurements
+from .corrections import apply_changes
 from .hypotheses import (
     SWITCHING,
+    CheckOutcome,
     Finding,
-    Outcome,
     changes_of,
 )
-from .mending import apply_changes
-from .wording import Names, describe_blind_spot, describe_doubt, describe_finding, words_of
+from .wording import Names, describe_blind_spot, describe_finding, describe_suspicion, words_of
 
 
-class _Row(NamedTuple):
+class _FindingRow(NamedTuple):
     """Of `Findings.table`."""
 
     kind: str
@@ -33,12 +33,12 @@ class _Row(NamedTuple):
     text: str
 
 
-def _row(finding: Finding, name: Names) -> _Row:
+def _row(finding: Finding, name: Names) -> _FindingRow:
     flaw = finding.hypothesis
     words = words_of(flaw, name)
     # Of a moved open point, the place where it is now.
     _, element = flaw.places[-1 if flaw.kind == SWITCHING else 0]
-    return _Row(
+    return _FindingRow(
         kind=flaw.kind,
         element_type=flaw.table,
         element=element,
@@ -61,12 +61,14 @@ class _Spot(NamedTuple):
     suspected: bool
 
 
-def _spots(outcome: Outcome, name: Names) -> list[_Spot]:
+def _spots(outcome: CheckOutcome, name: Names) -> list[_Spot]:
     spots = []
-    for doubt in outcome.doubts:
-        flaw = doubt.hypothesis
+    for suspicion in outcome.suspicions:
+        flaw = suspicion.hypothesis
         elements = [index for table, index in flaw.places if table == flaw.table]
-        spots.append(_Spot(flaw.kind, flaw.table, elements, describe_doubt(doubt, name), True))
+        spots.append(
+            _Spot(flaw.kind, flaw.table, elements, describe_suspicion(suspicion, name), True)
+        )
     for spot in outcome.blind_spots:
         text = describe_blind_spot(spot, name)
         spots.append(_Spot(spot.kind, spot.table, list(spot.elements), text, False))
@@ -82,13 +84,13 @@ class Findings:
             flaw and table, with the elements where it would hide.
     """
 
-    def __init__(self, outcome: Outcome, name: Names, sensors: Measurements) -> None:
+    def __init__(self, outcome: CheckOutcome, name: Names, sensors: Measurements) -> None:
         """Not for users. `sensors` are the rows that changes to "measurement" speak of."""
         self._hypotheses = [finding.hypothesis for finding in outcome.findings]
         self._remarks = outcome.remarks
         self._sensors = sensors
         rows = [_row(finding, name) for finding in outcome.findings]
-        self.table = pd.DataFrame(rows, columns=_Row._fields)
+        self.table = pd.DataFrame(rows, columns=_FindingRow._fields)
         spots = pd.DataFrame(_spots(outcome, name), columns=_Spot._fields)
         self.blind_spots = spots.astype({"suspected": bool})
 

@@ -13,9 +13,9 @@ from ..estimation.sweeps import LinearProblem
 from ..grid.admittances import Grid
 from ..grid.configuration import Configuration, Readings
 from ..grid.quantities import MAGNITUDE, REACTIVE
-from ..grid.tree import Tree
+from ..grid.tree import SpanningTree
 from ..linalg.arrays import Bools, Floats, Ints
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .row_errors import sceptical_variances
 from .services import services_of
 
@@ -57,7 +57,7 @@ def houses_of(configuration: Configuration) -> Houses:
 
 def areas_of(grid: Grid) -> Ints:
     """By site, the one at the transformer or source that feeds it."""
-    tree = Tree(grid)
+    tree = SpanningTree(grid)
     area = np.arange(grid.sites)
     for site in np.argsort(tree.rank)[1:].tolist():
         parent = tree.parent[site]
@@ -107,7 +107,7 @@ def _influences(fit: Fit, nodes: Ints, others: Ints) -> Floats:
     prior = fit.prior._replace(variance=variance[equations.height :])
     problem = LinearProblem(fit.linear, variance[: equations.height], prior)
     system = fit.model.factorise(problem, all_augmented=True).system
-    voltages = Rows.even(2 * nodes + 1, _ALONG_SERVICE * np.ones(nodes.shape))
+    voltages = SparseRows.even(2 * nodes + 1, _ALONG_SERVICE * np.ones(nodes.shape))
     rows = voltages.above(fit.linear.jacobian.take(equations.readings.start + others))
     outputs = (rows.transposed_times(unit, system.width) for unit in np.eye(rows.height))
     return np.array([system.influence(output) for output in outputs])

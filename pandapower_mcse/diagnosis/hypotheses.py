@@ -17,7 +17,7 @@ INJECTION = "injection"
 METER = "meter"
 PHASE = "phase"
 SURE = 0.9  # the probability from which a flaw is mended
-DOUBTFUL = 0.25  # and from which it is named
+SUSPECTED = 0.25  # and from which it is named
 NEARLY = 20.0  # times less likely, an alternative is still named
 _CONTRADICTING = -2.0  # of log evidence
 SUREST = 0.99  # the most that is ever stated, since no list of hypotheses is complete
@@ -56,14 +56,14 @@ class Hypothesis(NamedTuple):
         return self.variant == other.variant and self.is_like(other)
 
 
-class Alternative(NamedTuple):
+class RivalHypothesis(NamedTuple):
     """What may be true in a hypothesis' place."""
 
     hypothesis: Hypothesis
     probability: float
 
 
-class NewMeter(NamedTuple):
+class DecidingMeter(NamedTuple):
     """A reading that would tell two explanations apart."""
 
     kind: int
@@ -76,8 +76,8 @@ class Finding(NamedTuple):
 
     hypothesis: Hypothesis
     probability: float
-    alternatives: tuple[Alternative, ...] = ()
-    deciding: NewMeter | None = None  # where it is not sure
+    alternatives: tuple[RivalHypothesis, ...] = ()
+    deciding: DecidingMeter | None = None  # where it is not sure
     is_contradicted: bool = False  # by the steps that did not suggest it
 
     def after_holding_out(self, log_evidence: float) -> "Finding":
@@ -102,26 +102,26 @@ class BlindSpot(NamedTuple):
     size: float = np.nan  # up to which, where there is such a thing
 
 
-class Outcome(NamedTuple):
+class CheckOutcome(NamedTuple):
     """Of a check, or of a part of it."""
 
     findings: list[Finding]
-    doubts: list[Finding]  # that are named, but not mended
+    suspicions: list[Finding]  # that are named, but not mended
     blind_spots: list[BlindSpot]
     remarks: list[str]
 
-    def joined(self, other: "Outcome") -> "Outcome":
+    def joined(self, other: "CheckOutcome") -> "CheckOutcome":
         """With that of a further part."""
-        return Outcome(
+        return CheckOutcome(
             findings=self.findings + other.findings,
-            doubts=self.doubts + other.doubts,
+            suspicions=self.suspicions + other.suspicions,
             blind_spots=self.blind_spots + other.blind_spots,
             remarks=self.remarks + other.remarks,
         )
 
     def names(self, flaw: Hypothesis) -> bool:
         """Whether such a flaw is among the findings and doubts, or their alternatives."""
-        findings = self.findings + self.doubts
+        findings = self.findings + self.suspicions
         named = [finding.hypothesis for finding in findings]
         named += [other.hypothesis for finding in findings for other in finding.alternatives]
         return any(map(flaw.is_like, named))

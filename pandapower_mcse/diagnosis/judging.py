@@ -8,21 +8,21 @@ import scipy.special
 from ..linalg.arrays import Bools
 from .deciding import deciding_meter
 from .hypotheses import (
-    DOUBTFUL,
     IMPEDANCE,
     INJECTION,
     NEARLY,
     RATIO,
     SURE,
     SUREST,
-    Alternative,
+    SUSPECTED,
+    CheckOutcome,
+    DecidingMeter,
     Finding,
     Hypothesis,
-    NewMeter,
-    Outcome,
+    RivalHypothesis,
 )
-from .leads import Leads
 from .missing_injections import UNMETERED, log_odds_of_odd_customer, with_size
+from .score_tests import ScoreTests
 from .trials import Trial
 from .weighing import ALL_LINES, ALL_RATIOS, Explanation, Scales, key_of
 from .wrong_impedances import with_lengths
@@ -55,8 +55,8 @@ class Judge:
         self._scales = scales
         self._held_out = held_out
         self._best = ranked[0]
-        self._by_key = {key_of(account.flaws): account for account in ranked}
-        log_weight = np.array([account.log_weight for account in ranked])
+        self._by_key = {key_of(explanation.flaws): explanation for explanation in ranked}
+        log_weight = np.array([explanation.log_weight for explanation in ranked])
         probability = scipy.special.softmax(log_weight + self._with_odd_customers(ranked))
         self._ranked = [ranked[i] for i in np.flatnonzero(probability > _NEGLIGIBLE)]
         self._probability = probability[probability > _NEGLIGIBLE]
@@ -67,60 +67,69 @@ class Judge:
         That counts where a flaw of the best is missing. Its rivals leave as little to explain.
         """
 
-        def gain(account: Explanation) -> float:
-            trial = self._scales.trial(account.flaws)
+        def gain(explanation: Explanation) -> float:
+            trial = self._scales.trial(explanation.flaws)
             assert trial is not None
-            return log_odds_of_odd_customer(Leads(trial, account.roughness))
+            return log_odds_of_odd_customer(ScoreTests(trial, explanation.error_level))
 
         fewer = {key_of(self._best.without(flaw)) for flaw in self._best.flaws}
         of_best = gain(self._best) if fewer else 0.0
-        return [gain(account) if key_of(account.flaws) in fewer else of_best for account in ranked]
+        return [
+            gain(explanation) if key_of(explanation.flaws) in fewer else of_best
+            for explanation in ranked
+        ]
 
     def _has(self, test: Callable[[Hypothesis], bool]) -> Bools:
-        return np.array([any(map(test, account.flaws)) for account in self._ranked])
+        return np.array([any(map(test, explanation.flaws)) for explanation in self._ranked])
 
     def _probability_of(self, test: Callable[[Hypothesis], bool]) -> float:
         return float(self._probability[self._has(test)].sum())
 
-    def _sized(self, flaw: Hypothesis, account: Explanation) -> Hypothesis:
+    def _sized(self, flaw: Hypothesis, explanation: Explanation) -> Hypothesis:
         """With the lengths, ratios or power that the readings give it, if it has such."""
         if flaw.variant not in (ALL_LINES, ALL_RATIOS, UNMETERED):
             return flaw
-        trial = self._scales.trial(account.flaws)
+        trial = self._scales.trial(explanation.flaws)
         assert trial is not None
         if flaw.variant == ALL_LINES:
-            return with_lengths(flaw, trial, account.roughness)
+            return with_lengths(flaw, trial, explanation.error_level)
         if flaw.variant == ALL_RATIOS:
-            return with_ratios(flaw, trial, account.roughness)
-        unmended = self._scales.trial(account.without(flaw))
-        return with_size(flaw, trial, account.roughness, unmended) if unmended else flaw
+            return with_ratios(flaw, trial, explanation.error_level)
+        uncorrected = self._scales.trial(explanation.without(flaw))
+        return with_size(flaw, trial, explanation.error_level, uncorrected) if uncorrected else flaw
 
-    def _mended(self, account: Explanation) -> Trial | None:
-        return self._scales.trial(tuple(self._sized(flaw, account) for flaw in account.flaws))
+    def _corrected(self, explanation: Explanation) -> Trial | None:
+        return self._scales.trial(
+            tuple(self._sized(flaw, explanation) for flaw in explanation.flaws)
+        )
 
     def _rivals(self, flaw: Hypothesis) -> list[Explanation]:
         """The explanations that deny a flaw, the likeliest first."""
         denying = np.flatnonzero(~self._has(flaw.agrees_with))
         return [self._ranked[i] for i in denying[np.argsort(-self._probability[denying])]]
 
-    def _alternatives(self, flaw: Hypothesis, account: Explanation) -> tuple[Alternative, ...]:
+    def _alternatives(
+        self, flaw: Hypothesis, explanation: Explanation
+    ) -> tuple[RivalHypothesis, ...]:
         least = self._probability_of(flaw.agrees_with) / NEARLY
         is_denied = ~self._has(flaw.agrees_with)
-        named = list(account.flaws)
+        named = list(explanation.flaws)
         alternatives = []
         for rival in self._rivals(flaw):
             for other in rival.flaws:
                 probability = self._probability[is_denied & self._has(other.agrees_with)].sum()
                 if probability > least and not any(map(other.agrees_with, named)):
                     named.append(other)
-                    alternatives.append(Alternative(self._sized(other, rival), float(probability)))
+                    alternatives.append(
+                        RivalHypothesis(self._sized(other, rival), float(probability))
+                    )
         return tuple(sorted(alternatives, key=lambda other: -other.probability))
 
-    def _deciding(self, flaw: Hypothesis, account: Explanation) -> NewMeter | None:
+    def _deciding(self, flaw: Hypothesis, explanation: Explanation) -> DecidingMeter | None:
         rivals = self._rivals(flaw)
-        with_it = self._mended(account)
+        with_it = self._corrected(explanation)
         without_it = (
-            self._mended(rivals[0]) if rivals else self._scales.trial(account.without(flaw))
+            self._corrected(rivals[0]) if rivals else self._scales.trial(explanation.without(flaw))
         )
         return deciding_meter(with_it, without_it) if with_it and without_it else None
 
@@ -129,66 +138,73 @@ class Judge:
         if self._held_out is None:
             return 0.0
         best = self._best
-        return _gain(self._held_out, best.flaws, best.without(flaw), best.roughness.level)
+        return _gain(self._held_out, best.flaws, best.without(flaw), best.error_level.level)
 
     def _helps(self, flaw: Hypothesis) -> bool:
         """Whether mending it brings the voltages nearer, whichever explanation is true."""
 
-        def expected_error(mended: Explanation) -> float:
-            errors = [np.abs(mended.voltage - account.voltage).mean() for account in self._ranked]
+        def expected_error(corrected: Explanation) -> float:
+            errors = [
+                np.abs(corrected.voltage - explanation.voltage).mean()
+                for explanation in self._ranked
+            ]
             return float(self._probability @ errors)
 
-        unmended = self._by_key.get(key_of(self._best.without(flaw)))
-        return unmended is None or expected_error(self._best) < _HELPS * expected_error(unmended)
+        uncorrected = self._by_key.get(key_of(self._best.without(flaw)))
+        return uncorrected is None or expected_error(self._best) < _HELPS * expected_error(
+            uncorrected
+        )
 
-    def _finding(self, account: Explanation, flaw: Hypothesis, held_out: float = 0.0) -> Finding:
+    def _finding(
+        self, explanation: Explanation, flaw: Hypothesis, held_out: float = 0.0
+    ) -> Finding:
         probability = self._probability_of(flaw.agrees_with)
         finding = Finding(
-            hypothesis=self._sized(flaw, account),
+            hypothesis=self._sized(flaw, explanation),
             probability=probability,
-            alternatives=self._alternatives(flaw, account),
+            alternatives=self._alternatives(flaw, explanation),
         ).after_holding_out(held_out)
         if finding.is_open:
-            finding = finding._replace(deciding=self._deciding(flaw, account))
+            finding = finding._replace(deciding=self._deciding(flaw, explanation))
         most = _MOST_OF_A_SIZE if flaw.kind in (*_SIZED, RATIO) else SUREST
-        if not self._best.roughness.fits:
+        if not self._best.error_level.fits:
             most = _UNFITTING
         return finding._replace(probability=min(finding.probability, most))
 
-    def _is_worth_mending(self, flaw: Hypothesis) -> bool:
-        if flaw.kind in _SIZED and not self._best.roughness.fits:
+    def _is_worth_correcting(self, flaw: Hypothesis) -> bool:
+        if flaw.kind in _SIZED and not self._best.error_level.fits:
             return False
         if self._probability_of(flaw.agrees_with) >= SURE:
             return True
         return self._probability_of(flaw.is_like) >= SURE and self._helps(flaw)
 
-    def _stands_alone(self, finding: Finding, mended: list[Finding]) -> bool:
+    def _stands_alone(self, finding: Finding, corrected: list[Finding]) -> bool:
         """Whether it still explains something, when doubtful flaws beside it are not mended."""
-        if len(mended) == len(self._best.flaws):
+        if len(corrected) == len(self._best.flaws):
             return True
         # As sized, the lengths are changes like any other.
-        flaws = tuple(other.hypothesis._replace(variant=None) for other in mended)
-        others = tuple(flaw for flaw, other in zip(flaws, mended) if other is not finding)
-        return _gain(self._scales, flaws, others, self._best.roughness.level) > 0
+        flaws = tuple(other.hypothesis._replace(variant=None) for other in corrected)
+        others = tuple(flaw for flaw, other in zip(flaws, corrected) if other is not finding)
+        return _gain(self._scales, flaws, others, self._best.error_level.level) > 0
 
-    def run(self) -> Outcome:
+    def run(self) -> CheckOutcome:
         """Findings are flaws of the best explanation. Doubts may be of any."""
         best = self._best
-        outcome = Outcome([], [], [], [])
+        outcome = CheckOutcome([], [], [], [])
         sure = [
             self._finding(best, flaw, self._held_out_evidence(flaw))
             for flaw in best.flaws
-            if self._is_worth_mending(flaw)
+            if self._is_worth_correcting(flaw)
         ]
-        mended = [finding for finding in sure if not finding.is_contradicted]
+        corrected = [finding for finding in sure if not finding.is_contradicted]
         for finding in sure:
-            is_mended = not finding.is_contradicted and self._stands_alone(finding, mended)
-            (outcome.findings if is_mended else outcome.doubts).append(finding)
-        for account in best, *self._ranked:
-            for flaw in account.flaws:
-                if not outcome.names(flaw) and self._probability_of(flaw.is_like) >= DOUBTFUL:
-                    outcome.doubts.append(self._finding(account, flaw))
-        if not best.roughness.fits:
+            is_corrected = not finding.is_contradicted and self._stands_alone(finding, corrected)
+            (outcome.findings if is_corrected else outcome.suspicions).append(finding)
+        for explanation in best, *self._ranked:
+            for flaw in explanation.flaws:
+                if not outcome.names(flaw) and self._probability_of(flaw.is_like) >= SUSPECTED:
+                    outcome.suspicions.append(self._finding(explanation, flaw))
+        if not best.error_level.fits:
             outcome.remarks.append(
                 "The readings still do not fit, so there is more than this list explains."
             )

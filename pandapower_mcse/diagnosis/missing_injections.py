@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..analysis.parameters import Parameters, log_evidence
+from ..analysis.parameters import ParameterSensitivity, log_evidence
 from ..assumptions.customers import UNLISTED_BEHIND_METER
 from ..grid.equipment import Change
 from ..grid.quantities import ACTIVE
 from ..linalg.arrays import Bools, Floats, Ints, side_by_side
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from ..prior.tails import DEVIATION, Uncorrelated, uncorrelated, updated
+from .error_levels import ModelErrorLevel
 from .hypotheses import INJECTION, BlindSpot, Hypothesis, Weigh, log_prior
-from .leads import Leads
-from .roughness import Roughness
+from .score_tests import ScoreTests
 from .trials import Trial
 
 # Variances, in units of a typical customer's power squared.
@@ -40,35 +40,37 @@ def _hypothesis(labels: tuple[int, ...], drawn: complex, odds: float) -> Hypothe
     return Hypothesis(INJECTION, "bus", labels, (new_row,), odds, model=None, readings=drawn)
 
 
-class _Sites(NamedTuple):
+class _UnmeteredSites(NamedTuple):
     """Those without a meter of all that they draw."""
 
     bus: Ints  # the first of each
-    directions: Rows  # of P, then of Q, for each
+    directions: SparseRows  # of P, then of Q, for each
     evidence: Uncorrelated
 
 
-def _unmetered_sites(leads: Leads) -> _Sites:
-    configuration = leads.trial.configuration
-    network = leads.trial.network
+def _unmetered_sites(score_tests: ScoreTests) -> _UnmeteredSites:
+    configuration = score_tests.trial.configuration
+    network = score_tests.trial.network
     bus = np.full(network.grid.sites + 1, -1)
     bus[network.site_of()[::-1]] = np.arange(len(network.bus_labels))[::-1]
-    reads_power = leads.trial.is_used & (configuration.quantities.kind == ACTIVE)
+    reads_power = score_tests.trial.is_used & (configuration.quantities.kind == ACTIVE)
     bus[network.site_of(configuration.bus[reads_power & configuration.on_bus])] = -1
     bus[network.grid.slack_sites] = -1
     sites = np.flatnonzero(bus[:-1] >= 0)
-    directions = leads.in_all(Parameters.of_injections)
+    directions = score_tests.in_all(ParameterSensitivity.of_injections)
     directions = directions.take((2 * sites[:, None] + np.arange(2)).ravel())
     pairs = np.arange(directions.height).reshape(-1, 2)
-    evidence = uncorrelated(leads.score(directions)[pairs], leads.information(directions, pairs))
-    return _Sites(bus[sites], directions, evidence)
+    evidence = uncorrelated(
+        score_tests.score(directions)[pairs], score_tests.information(directions, pairs)
+    )
+    return _UnmeteredSites(bus[sites], directions, evidence)
 
 
-def _stretch(leads: Leads, sites: _Sites, best: int, drawn: Floats) -> Ints:
+def _stretch(score_tests: ScoreTests, sites: _UnmeteredSites, best: int, drawn: Floats) -> Ints:
     """The sites at which this P and Q would show much as at the best."""
     amounts = np.zeros((len(sites.bus), 2))
     amounts[best] = drawn
-    shared = leads.fall_of_scores(sites.directions, amounts.ravel()).reshape(-1, 2) @ drawn
+    shared = score_tests.fall_of_scores(sites.directions, amounts.ravel()).reshape(-1, 2) @ drawn
     along_axes = np.einsum("sij,i->sj", sites.evidence.axes, drawn)
     information = np.sum(along_axes**2 * np.maximum(sites.evidence.variance, 0), axis=1)
     is_alike = shared > _ALIKE * np.sqrt(information * information[best])
@@ -76,11 +78,11 @@ def _stretch(leads: Leads, sites: _Sites, best: int, drawn: Floats) -> Ints:
     return np.flatnonzero(is_alike)
 
 
-def _where_no_meter_is(leads: Leads, weigh: Weigh) -> None:
-    trial = leads.trial
+def _where_no_meter_is(score_tests: ScoreTests, weigh: Weigh) -> None:
+    trial = score_tests.trial
     expected = np.abs([fit.expected_injections()[:, 0] for fit in trial.fits])
     typical = float(expected.mean()) if expected.size else trial.configuration.injections.scale
-    sites = _unmetered_sites(leads)
+    sites = _unmetered_sites(score_tests)
     score, information, axes = sites.evidence
     variances = typical**2 * _SIZES
     evidence = log_evidence(score, information, variances)
@@ -90,7 +92,7 @@ def _where_no_meter_is(leads: Leads, weigh: Weigh) -> None:
         if not evidence.max(initial=0) > _LEAST_PROMISE:
             break
         best = int(np.argmax(evidence))
-        stretch = _stretch(leads, sites, best, drawn[best])
+        stretch = _stretch(score_tests, sites, best, drawn[best])
         stretch = stretch[np.argsort(-evidence[stretch], kind="stable")]
         share = scipy.special.softmax(evidence[stretch])
         listed = stretch[: np.searchsorted(np.cumsum(share), _COVERED) + 1]
@@ -122,35 +124,39 @@ def _behind_meters(trial: Trial, weigh: Weigh) -> None:
         weigh(hypotheses)
 
 
-def with_size(flaw: Hypothesis, mended: Trial, roughness: Roughness, unmended: Trial) -> Hypothesis:
+def with_size(
+    flaw: Hypothesis, corrected: Trial, error_level: ModelErrorLevel, uncorrected: Trial
+) -> Hypothesis:
     """An unmetered one, with the mean power that the readings give it.
 
     Its first guess falls short, since the classes of loads and generation had taken up a part.
     """
-    bus = mended.network.bus_labels.get_loc(flaw.elements[0])
+    bus = corrected.network.bus_labels.get_loc(flaw.elements[0])
 
     def is_there(trial: Trial) -> Bools:
         injections = trial.configuration.injections
         return injections.bus[injections.non_slack] == bus
 
-    columns = mended.fits[0].equations.injection_columns[is_there(mended)]
-    fed = mended.solution(roughness).state[columns].sum(axis=0)
-    listed = [fit.expected_injections()[is_there(unmended)].sum(axis=0) for fit in unmended.fits]
+    columns = corrected.fits[0].equations.injection_columns[is_there(corrected)]
+    fed = corrected.solution(error_level).state[columns].sum(axis=0)
+    listed = [
+        fit.expected_injections()[is_there(uncorrected)].sum(axis=0) for fit in uncorrected.fits
+    ]
     drawn = complex(*(np.mean(listed, axis=0) - fed))
     return _hypothesis(flaw.elements, drawn, flaw.log_prior)._replace(variant=UNMETERED)
 
 
-def missing_injections(leads: Leads, weigh: Weigh) -> None:
+def missing_injections(score_tests: ScoreTests, weigh: Weigh) -> None:
     """A new load or generator, where one would explain much."""
-    _where_no_meter_is(leads, weigh)
-    _behind_meters(leads.trial, weigh)
+    _where_no_meter_is(score_tests, weigh)
+    _behind_meters(score_tests.trial, weigh)
 
 
-def log_odds_of_odd_customer(leads: Leads) -> float:
+def log_odds_of_odd_customer(score_tests: ScoreTests) -> float:
     """What the evidence gains if any one unmetered customer may be in the tails of its prior."""
-    fit = leads.trial.fits[0]
+    fit = score_tests.trial.fits[0]
     unmetered = np.flatnonzero(fit.model.metered(fit.readings).variance[:, 0] == np.inf)
-    score, information = leads.of_lasting_errors(fit.equations.height + 2 * unmetered)
+    score, information = score_tests.of_systematic_errors(fit.equations.height + 2 * unmetered)
     zeros = np.zeros(len(unmetered))
     gain = updated(
         np.full(len(unmetered), DEVIATION),
@@ -162,12 +168,12 @@ def log_odds_of_odd_customer(leads: Leads) -> float:
     return float(np.logaddexp.reduce(np.append(gain + np.log(-np.expm1(-gain)), 0)))
 
 
-def unseen_injections(leads: Leads) -> list[BlindSpot]:
+def unseen_injections(score_tests: ScoreTests) -> list[BlindSpot]:
     """The MW that could hide at the median bus without a meter."""
-    bus, _, (_, information, axes) = _unmetered_sites(leads)
+    bus, _, (_, information, axes) = _unmetered_sites(score_tests)
     if not len(bus):
         return []
     of_active = np.sum(axes[:, 0] ** 2 * np.maximum(information, 0), axis=1)
     size = np.sqrt(2 * (2 - log_prior(len(bus))) / (np.median(of_active) + 1e-100))
-    labels = leads.trial.network.bus_labels[np.sort(bus)]
+    labels = score_tests.trial.network.bus_labels[np.sort(bus)]
     return [BlindSpot(INJECTION, "bus", tuple(labels.tolist()), float(size))]

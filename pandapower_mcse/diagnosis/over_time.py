@@ -6,8 +6,8 @@ from ..linalg.arrays import Bools
 from ..readings.measurements import TABLES, Measurements
 from ..series.sensor_history import SensorHistory
 from ..series.series import Series
+from .corrections import changes_to_sensors
 from .hypotheses import METER, SUREST, TAP, Finding, Hypothesis
-from .mending import changes_to_sensors
 
 
 def moving_taps(series: Series) -> tuple[list[Finding], Bools]:

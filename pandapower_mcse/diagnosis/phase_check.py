@@ -11,7 +11,7 @@ from ..estimation.options import Options
 from ..grid.configuration import Configuration, Readings
 from ..grid.equipment import Change
 from ..grid.quantities import CURRENT
-from ..grid.tree import Tree
+from ..grid.tree import SpanningTree
 from ..linalg.arrays import Bools, Floats, Ints
 from ..nets.editing import changed
 from ..nets.net import Net
@@ -19,23 +19,23 @@ from ..nets.network import read_network
 from ..readings.measurements import PHASES, Measurements
 from ..readings.reader import Reader
 from .averaging import Averager
+from .corrections import changes_to_sensors
 from .equipment import read_equipment, rephasing, rewiring
 from .houses import area_model, areas_of, houses_of, is_customer_power
 from .hypotheses import (
-    DOUBTFUL,
     NEARLY,
     PHASE,
     SURE,
     SUREST,
-    Alternative,
+    SUSPECTED,
     BlindSpot,
+    CheckOutcome,
+    DecidingMeter,
     Finding,
     Hypothesis,
-    NewMeter,
-    Outcome,
+    RivalHypothesis,
     changes_of,
 )
-from .mending import changes_to_sensors
 from .wrong_phases import real_phases
 
 _MOST_STEPS = 192  # that are looked at, evenly spread
@@ -53,7 +53,7 @@ class PhaseCheck:
         self._houses = houses.take(np.flatnonzero(houses.joint >= 0))
         self._on_shared_laterals = houses.bus[houses.joint < 0]
         self._is_unsure = np.ones(len(self._houses.bus), bool)
-        self._tree = Tree(self._configuration.network.grid)
+        self._tree = SpanningTree(self._configuration.network.grid)
         self._equipment = read_equipment(net, self._configuration.network)
 
     def _reader(self, changes: tuple[Change, ...]) -> Reader:
@@ -86,26 +86,28 @@ class PhaseCheck:
             PHASE, "bus", (index,), tuple(changes), 0.0, model=PHASES[wrong], readings=PHASES[phase]
         )
 
-    def _at_its_cable(self, house: int) -> NewMeter | None:
+    def _at_its_cable(self, house: int) -> DecidingMeter | None:
         """The currents by phase in the line that feeds it, if a line does."""
         network = self._configuration.network
         above = self._tree.above[int(network.site_of(self._houses.bus)[house])]
         rows = self._equipment.line_rows[self._equipment.line_branch == above]
         return (
-            NewMeter(CURRENT, "line", network.branches["line"].labels[rows[0]])
+            DecidingMeter(CURRENT, "line", network.branches["line"].labels[rows[0]])
             if len(rows)
             else None
         )
 
-    def _judge(self, house: int, probability: Floats, held_out: Floats, outcome: Outcome) -> None:
+    def _judge(
+        self, house: int, probability: Floats, held_out: Floats, outcome: CheckOutcome
+    ) -> None:
         """Adds a finding or a doubt, if it may be on another phase than all says."""
         hypotheses = [self._hypothesis(house, phase) for phase in range(3)]
         best, *others = [phase for phase in np.argsort(-probability) if hypotheses[phase].changes]
         is_wrong = probability[[best, *others]].sum()
-        if is_wrong < DOUBTFUL:
+        if is_wrong < SUSPECTED:
             return
         alternatives = tuple(
-            Alternative(hypotheses[phase], float(probability[phase]))
+            RivalHypothesis(hypotheses[phase], float(probability[phase]))
             for phase in others
             if probability[phase] > probability[best] / NEARLY
         )
@@ -118,8 +120,8 @@ class PhaseCheck:
             )
         if finding.is_open:
             finding = finding._replace(deciding=self._at_its_cable(house))
-        is_mended = is_sure and not finding.is_contradicted
-        (outcome.findings if is_mended else outcome.doubts).append(finding)
+        is_corrected = is_sure and not finding.is_contradicted
+        (outcome.findings if is_corrected else outcome.suspicions).append(finding)
         self._is_unsure[house] |= finding.is_open
 
     @staticmethod
@@ -131,9 +133,9 @@ class PhaseCheck:
         value[-1] += configuration.shift
         return Readings(value, configuration.unit**2 * variance[:, rows] + 1e-16)
 
-    def run(self, averager: Averager, held_out: Bools, tick: Callable[[], object]) -> Outcome:
+    def run(self, averager: Averager, held_out: Bools, tick: Callable[[], object]) -> CheckOutcome:
         """A finding for each house on another phase, and the houses whose phase stays in doubt."""
-        outcome = Outcome([], [], [], [])
+        outcome = CheckOutcome([], [], [], [])
         if len(self._houses.bus):
             self._judge_all(averager, held_out, tick, outcome)
         unsure = np.union1d(self._houses.bus[self._is_unsure], self._on_shared_laterals)
@@ -143,7 +145,7 @@ class PhaseCheck:
         return outcome
 
     def _judge_all(
-        self, averager: Averager, held_out: Bools, tick: Callable[[], object], outcome: Outcome
+        self, averager: Averager, held_out: Bools, tick: Callable[[], object], outcome: CheckOutcome
     ) -> None:
         """Area by area, with each house first put where its readings are labelled."""
         houses = self._houses

@@ -2,7 +2,7 @@
 
 Its variables are those of each moment. Then come the shared ones: the lasting part of each
 reading, set point, ratio and customer, and the factors by which transformers and lines are off.
-Their priors are damping, so one analysed pattern serves every `Roughness`.
+Their priors are damping, so one analysed pattern serves every `ModelErrorLevel`.
 """
 
 from collections.abc import Callable
@@ -11,23 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.parameters import Parameters
+from ..analysis.parameters import ParameterSensitivity
 from ..assumptions.overrides import Assumptions
 from ..estimation.fit import Fit
 from ..estimation.gaussian import Factorised
 from ..linalg.arrays import Bools, Floats, Ints
 from ..linalg.least_squares import LeastSquares, Sparsity
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .equipment import Equipment
-from .roughness import Roughness
+from .error_levels import ModelErrorLevel
 from .row_errors import RowErrors
 
 _ROUNDING = 1e-3
 _LEAST_SPREAD = 1e-3  # that stands for an exact impedance
-Directions = Callable[[Parameters], Rows]  # of some parameters, at any one moment
+Directions = Callable[[ParameterSensitivity], SparseRows]  # of some parameters, at any one moment
 
 
-class Solution(NamedTuple):
+class PooledSolution(NamedTuple):
     """Of the pooled problem, at one roughness."""
 
     log_density: float  # of the readings, up to a factor from the grid's equations; or NaN
@@ -36,7 +36,7 @@ class Solution(NamedTuple):
     multipliers: Floats  # (moments, rows)
 
 
-def length_directions(parameters: Parameters, equipment: Equipment) -> Rows:
+def length_directions(parameters: ParameterSensitivity, equipment: Equipment) -> SparseRows:
     """At the same voltages, a longer line carries less and charges more, each by that share.
 
     Half the sum of its ends' currents, less half their difference, is the other end's current.
@@ -46,7 +46,7 @@ def length_directions(parameters: Parameters, equipment: Equipment) -> Rows:
     return parameters.of_branches(branch, current[:, ::-1])
 
 
-def _transformer_directions(parameters: Parameters, equipment: Equipment) -> Rows:
+def _transformer_directions(parameters: ParameterSensitivity, equipment: Equipment) -> SparseRows:
     branch = equipment.trafo_branch
     return parameters.of_branches(branch, -parameters.current[parameters.grid.terminals_of(branch)])
 
@@ -69,12 +69,12 @@ class PooledFits:
         self._line_type = equipment.line_type
         self._types = int(equipment.line_type.max(initial=0)) + 1
         self._errors = errors
-        self._lasting_rows = np.flatnonzero(self._errors.lasting)
+        self._systematic_rows = np.flatnonzero(self._errors.systematic)
         self._width = len(fits[0].model.workspace.damping)  # of one moment, and so is the next
-        self.height = len(self._errors.lasting)
-        self._first_transformer = len(fits) * self._width + len(self._lasting_rows)
+        self.height = len(self._errors.systematic)
+        self._first_transformer = len(fits) * self._width + len(self._systematic_rows)
         self.weight = errors.weight
-        self.parameters = [Parameters(fit) for fit in fits]
+        self.parameters = [ParameterSensitivity(fit) for fit in fits]
 
         priors = [fit.model.prior_rows(fit.prior, fit.linear.state) for fit in fits]
         blocks = [fit.linear.jacobian.above(prior.rows) for fit, prior in zip(fits, priors)]
@@ -97,17 +97,17 @@ class PooledFits:
         common = np.full(lines, lines + self._types)
         return first + np.stack((np.arange(lines), lines + self._line_type, common))
 
-    def _joined(self, blocks: list[Rows]) -> Rows:
+    def _joined(self, blocks: list[SparseRows]) -> SparseRows:
         """Each moment's rows on its own variables, and on the shared ones."""
         moments = np.arange(len(blocks))
-        rows = Rows.empty(0)
+        rows = SparseRows.empty(0)
         for k, block in enumerate(blocks):
             rows = rows.above(block._replace(columns=block.columns + k * self._width))
-        lasting = self._lasting_rows
+        systematic = self._systematic_rows
         rows = rows.with_entries(
-            (self.height * moments[:, None] + lasting).ravel(),
-            np.tile(len(blocks) * self._width + np.arange(len(lasting)), len(blocks)),
-            self.weight[:, lasting].ravel(),
+            (self.height * moments[:, None] + systematic).ravel(),
+            np.tile(len(blocks) * self._width + np.arange(len(systematic)), len(blocks)),
+            self.weight[:, systematic].ravel(),
         )
         trafos = self.in_all(partial(_transformer_directions, equipment=self._equipment))
         rows = rows.with_entries(
@@ -120,7 +120,7 @@ class PooledFits:
             np.tile(lengths.values, 3),
         )
 
-    def _shared_fronts(self, block: Rows, variable_front: Ints) -> Ints:
+    def _shared_fronts(self, block: SparseRows, variable_front: Ints) -> Ints:
         """Each is eliminated with the first variable that it meets; those of many lines, last."""
         grid = self._equations.grid
         of_row = np.full(self.height, grid.size + grid.islands)
@@ -131,49 +131,51 @@ class PooledFits:
         ends = grid.nodes_at(grid.ends[branches])
         of_branches = grid.front[ends].min(axis=(1, 2), initial=grid.size)
         last = np.full(self._types + 1, grid.size + grid.islands)
-        return np.concatenate((of_row[self._lasting_rows], of_branches, last))
+        return np.concatenate((of_row[self._systematic_rows], of_branches, last))
 
-    def apart(self, directions: Directions) -> Rows:
+    def apart(self, directions: Directions) -> SparseRows:
         """Those of each moment in the pooled rows, one list after another."""
-        rows = Rows.empty(0)
+        rows = SparseRows.empty(0)
         for k, of_moment in enumerate(map(directions, self.parameters)):
             rows = rows.above(of_moment._replace(columns=of_moment.columns + k * self.height))
         return rows
 
-    def in_all(self, directions: Directions) -> Rows:
+    def in_all(self, directions: Directions) -> SparseRows:
         """Those of parameters that are the same at all moments."""
         rows = self.apart(directions)
         count = rows.height // len(self._fits)
-        return Rows.empty(count).with_entries(rows.row_of_entry % count, rows.columns, rows.values)
+        return SparseRows.empty(count).with_entries(
+            rows.row_of_entry % count, rows.columns, rows.values
+        )
 
-    def _shared_variances(self, roughness: Roughness) -> Floats:
-        lasting = self._errors.lasting.copy()
-        lasting[self._equations.readings] += roughness.excess * self._errors.stated.any(axis=0)
+    def _shared_variances(self, error_level: ModelErrorLevel) -> Floats:
+        systematic = self._errors.systematic.copy()
+        systematic[self._equations.readings] += error_level.excess * self._errors.stated.any(axis=0)
         assumed = self._assumed
         if assumed.transformer_ratio:
-            lasting[self._equations.model_errors] *= roughness.ratios(assumed) ** 2
+            systematic[self._equations.model_errors] *= error_level.ratios(assumed) ** 2
         counts = len(self._line_type), self._types, 1
-        of_lengths = np.repeat(roughness.lengths(assumed) ** 2, counts)
+        of_lengths = np.repeat(error_level.lengths(assumed) ** 2, counts)
         spread = max(assumed.transformer_impedance, _LEAST_SPREAD)
         of_trafos = np.full(len(self._equipment.trafo_branch), spread**2)
-        return np.concatenate((lasting[self._lasting_rows], of_trafos, of_lengths))
+        return np.concatenate((systematic[self._systematic_rows], of_trafos, of_lengths))
 
-    def factorised(self, roughness: Roughness, without: Bools | bool = False) -> Factorised:
+    def factorised(self, error_level: ModelErrorLevel, without: Bools | bool = False) -> Factorised:
         """Factorise the pooled problem at this roughness. The readings `without` are left out."""
         fits = self._fits
-        variance = self._errors.fresh.copy()
+        variance = self._errors.random.copy()
         variance[:, self._equations.readings] += np.where(
-            without, np.inf, roughness.fresh_excess * self._errors.stated
+            without, np.inf, error_level.random_excess * self._errors.stated
         )
         of_moments = np.tile(fits[0].model.workspace.damping, len(fits))
-        damping = np.append(of_moments, 1 / self._shared_variances(roughness))
+        damping = np.append(of_moments, 1 / self._shared_variances(error_level))
         system = LeastSquares(self._sparsity, self._values, variance.ravel(), damping)
         return Factorised(system, self._target)
 
-    def solve(self, roughness: Roughness, without: Bools | bool = False) -> Solution:
+    def solve(self, error_level: ModelErrorLevel, without: Bools | bool = False) -> PooledSolution:
         """Solve the problem that is `factorised` for these arguments."""
         fits = self._fits
-        system, target = self.factorised(roughness, without)
+        system, target = self.factorised(error_level, without)
         solution = system.minimiser_for(target)
         multipliers = solution.multipliers
         cost = multipliers**2 @ np.where(system.variance < np.inf, system.variance, 0)
@@ -181,10 +183,12 @@ class PooledFits:
         # The two forms of the cost agree only where the system was solved well.
         if not abs(cost - target @ multipliers) < _ROUNDING * (100 + cost):
             cost = np.nan
-        deviance = cost + system.log_determinant() + np.log(self._shared_variances(roughness)).sum()
+        deviance = (
+            cost + system.log_determinant() + np.log(self._shared_variances(error_level)).sum()
+        )
         steps = solution.x[: len(fits) * self._width].reshape(len(fits), -1)
         states = [fit.linear.state + step[: len(fit.state)] for fit, step in zip(fits, steps)]
-        return Solution(
+        return PooledSolution(
             log_density=-float(deviance) / 2,
             state=np.mean(states, axis=0),
             length_factors=1 + solution.x[self._length_columns()].sum(axis=0),

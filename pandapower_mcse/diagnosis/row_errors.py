@@ -12,7 +12,7 @@ from ..assumptions.customers import (
     SPREAD_WEIGHT,
     UNMETERED_ELSEWHERE,
 )
-from ..assumptions.sources import SET_POINT_LASTING, SOURCE_SPREAD_IN_CHECKS
+from ..assumptions.sources import SET_POINT_PERSISTENT, SOURCE_SPREAD_IN_CHECKS
 from ..estimation.fit import Fit
 from ..linalg.arrays import Floats
 from ..prior.learning import whitened_readings
@@ -20,7 +20,7 @@ from .averaging import Means
 
 # The moments share what lasts of a customer's deviation, and its drift after one time constant.
 _OF_CUSTOMERS = DEVIATION_SHARES[0] + DEVIATION_SHARES[1] / np.e
-_FRESH_RATIOS = 1e-3  # of their variance: next to nothing differs between the means of many steps
+_RANDOM_RATIOS = 1e-3  # of their variance: next to nothing differs between the means of many steps
 
 
 def _of_other_phases(fit: Fit) -> Floats:
@@ -46,11 +46,11 @@ def sceptical_variances(fit: Fit) -> Floats:
     if not fit.model.terms.exact_slack:
         variance[equations.slack_rows] = SOURCE_SPREAD_IN_CHECKS**2
     prior = fit.prior
-    of_injections = (prior.injection_variance * prior.doubt + _of_other_phases(fit)).repeat(2)
+    of_injections = (prior.injection_variance * prior.inflation + _of_other_phases(fit)).repeat(2)
     return np.concatenate((variance, of_injections, np.minimum(prior.factor_variance, GIVEN_WAY)))
 
 
-def _lasting_share_of_customers(fits: list[Fit]) -> Floats:
+def _persistent_share_of_customers(fits: list[Fit]) -> Floats:
     """Of their two deviations, by how alike those of the metered ones are between the moments."""
     if len(fits) == 1:
         return np.full(2, _OF_CUSTOMERS)
@@ -68,9 +68,9 @@ def _lasting_share_of_customers(fits: list[Fit]) -> Floats:
 class RowErrors(NamedTuple):
     """Arrays are (moments, rows), unless they say otherwise."""
 
-    fresh: Floats  # a variance
+    random: Floats  # a variance
     weight: Floats  # of the row's lasting variable
-    lasting: Floats  # by row alone: that variable's variance; 0 where there is none
+    systematic: Floats  # by row alone: that variable's variance; 0 where there is none
     stated: Floats  # (moments, readings): the variances that a `Roughness` is in units of
 
 
@@ -92,15 +92,15 @@ def row_errors(fits: list[Fit], means: Means, unlisted: Mapping[int, float]) -> 
     variance[:, customers] += [_of_unlisted(fit, unlisted) for fit in fits]
     is_soft = (variance > 0) & (variance < np.inf)
     share = np.zeros(variance.shape[1])
-    share[equations.set_points] = SET_POINT_LASTING
-    share[customers].reshape(-1, 2)[:] = _lasting_share_of_customers(fits)
-    fresh = (1 - share) * variance
+    share[equations.set_points] = SET_POINT_PERSISTENT
+    share[customers].reshape(-1, 2)[:] = _persistent_share_of_customers(fits)
+    random = (1 - share) * variance
     weight = np.sqrt(np.where(is_soft, variance, 0))
-    fresh[:, equations.readings] = np.maximum(means.fresh, equations.least_variance)
+    random[:, equations.readings] = np.maximum(means.random, equations.least_variance)
     weight[:, equations.readings] = means.gain
-    share[equations.readings] = means.lasting
+    share[equations.readings] = means.systematic
     of_ratios = equations.grid.model_errors.parameters.spread**2
-    fresh[:, equations.model_errors] = _FRESH_RATIOS * of_ratios
+    random[:, equations.model_errors] = _RANDOM_RATIOS * of_ratios
     weight[:, equations.model_errors] = 1
     share[equations.model_errors] = of_ratios
-    return RowErrors(fresh, weight, np.where(is_soft.any(axis=0), share, 0), means.stated)
+    return RowErrors(random, weight, np.where(is_soft.any(axis=0), share, 0), means.stated)

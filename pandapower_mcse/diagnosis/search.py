@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .error_levels import ModelErrorLevel
 from .hypotheses import BlindSpot, Hypothesis, Weigh
-from .leads import Leads
 from .missing_injections import missing_injections, unseen_injections
-from .roughness import Roughness
+from .score_tests import ScoreTests
 from .weighing import Explanation, Scales, is_of_all_lines, key_of
 from .wrong_impedances import guessed_lengths, unseen_impedances, wrong_impedances
 from .wrong_meters import unseen_meters, wrong_meters
@@ -26,8 +26,8 @@ from .wrong_taps import unseen_taps, wrong_taps
 class Flaw(NamedTuple):
     """One kind of flaw that the search knows."""
 
-    propose: Callable[[Leads, Weigh], None]  # has its likeliest hypotheses weighed
-    unseen: Callable[[Leads], list[BlindSpot]]
+    propose: Callable[[ScoreTests, Weigh], None]  # has its likeliest hypotheses weighed
+    unseen: Callable[[ScoreTests], list[BlindSpot]]
 
 
 FLAWS = (
@@ -41,7 +41,7 @@ FLAWS = (
 _MOST_ROUNDS = 30
 _RUNNERS_UP = 2  # explanations of other kinds than the best, to which flaws are added too
 _HOPELESS = 6.0  # the fall in log evidence from which a hypothesis is not looked into
-_ROUGHEST_FOR_LEADS = 2  # a level. At higher ones, many flaws would hide each other
+_HIGHEST_SCORED_LEVEL = 2  # a level. At higher ones, many flaws would hide each other
 
 
 def _named(flaws: tuple[Hypothesis, ...]) -> tuple[Hypothesis, ...]:
@@ -75,15 +75,17 @@ class ModelSearch:
 
     def ranked(self) -> list[Explanation]:
         """The explanations so far, the likeliest first."""
-        return sorted(self.explanations.values(), key=lambda account: -account.log_weight)
+        return sorted(self.explanations.values(), key=lambda explanation: -explanation.log_weight)
 
     def _best_with(self, named: tuple[Hypothesis, ...]) -> Explanation | None:
         """With these flaws, and with lengths that are guesses or not."""
         keys = key_of(named), key_of(named + self._guessed)
         known = [self.explanations[key] for key in keys if key in self.explanations]
-        return max(known, key=lambda account: account.log_weight, default=None)
+        return max(known, key=lambda explanation: explanation.log_weight, default=None)
 
-    def _weigh(self, named: tuple[Hypothesis, ...], start: Roughness, hopeless: float) -> None:
+    def _weigh(
+        self, named: tuple[Hypothesis, ...], start: ModelErrorLevel, hopeless: float
+    ) -> None:
         """Weighs these flaws with both kinds of lengths, unless that was done."""
         sizes = frozenset(repr(flaw.changes) for flaw in named)
         if sizes in self._weighed:
@@ -92,36 +94,36 @@ class ModelSearch:
         variants = [named, named + self._guessed] if self._guessed else [named]
         level = start.level
         for flaws in variants[:: -1 if start.guessed else 1]:
-            account = self._scales.weigh(flaws, level, hopeless)
-            if account is None:
+            explanation = self._scales.weigh(flaws, level, hopeless)
+            if explanation is None:
                 return
             self._weighed.add(sizes)
             before = self.explanations.get(key_of(flaws))
-            if before is None or account.log_weight > before.log_weight:
-                self.explanations[key_of(flaws)] = account
+            if before is None or explanation.log_weight > before.log_weight:
+                self.explanations[key_of(flaws)] = explanation
 
-            level = account.roughness.level
+            level = explanation.error_level.level
             hopeless = -np.inf
 
     def _added_to(self, base: Explanation, added: Sequence[Hypothesis]) -> float:
         named = (*_named(base.flaws), *added)
         if _touch_the_same(named) or len(key_of(named)) < len(named):
             return -np.inf
-        self._weigh(named, base.roughness, base.log_evidence - _HOPELESS)
-        account = self._best_with(named)
-        return -np.inf if account is None else account.log_weight - base.log_weight
+        self._weigh(named, base.error_level, base.log_evidence - _HOPELESS)
+        explanation = self._best_with(named)
+        return -np.inf if explanation is None else explanation.log_weight - base.log_weight
 
-    def _expand(self, named: tuple[Hypothesis, ...], start: Roughness) -> None:
+    def _expand(self, named: tuple[Hypothesis, ...], start: ModelErrorLevel) -> None:
         """Weighs these flaws, and each kind's likeliest further ones."""
         self._expanded.add(key_of(named))
         self._weigh(named, start, -np.inf)
         base = self._best_with(named)
         if base is None or not (trial := self._suggesting.trial(named)):
             return
-        level = min(base.roughness.level, _ROUGHEST_FOR_LEADS)
-        leads = Leads(trial, base.roughness._replace(level=level))
+        level = min(base.error_level.level, _HIGHEST_SCORED_LEVEL)
+        score_tests = ScoreTests(trial, base.error_level._replace(level=level))
         for flaw in FLAWS:
-            flaw.propose(leads, partial(self._added_to, base))
+            flaw.propose(score_tests, partial(self._added_to, base))
 
     def _worth_expanding(self) -> Iterator[tuple[Hypothesis, ...]]:
         """The best flaws; those with one less; and the best of other kinds."""
@@ -132,33 +134,33 @@ class ModelSearch:
             yield _named(best.without(flaw))
         as_modelled = self.explanations[key_of(())]
         by_kinds = {frozenset(flaw.kind for flaw in named): named}
-        for account in others:
-            if account.log_weight > as_modelled.log_weight - 2:
-                flaws = _named(account.flaws)
+        for explanation in others:
+            if explanation.log_weight > as_modelled.log_weight - 2:
+                flaws = _named(explanation.flaws)
                 by_kinds.setdefault(frozenset(flaw.kind for flaw in flaws), flaws)
         yield from list(by_kinds.values())[1 : 1 + _RUNNERS_UP]
 
     def run(self) -> list[Explanation]:
         """The explanations, the likeliest first. They include that one less each of its flaws."""
-        self._expand((), Roughness(0, guessed=False))
+        self._expand((), ModelErrorLevel(0, guessed=False))
         if key_of(()) not in self.explanations:
             return []
         for _ in range(_MOST_ROUNDS):
-            fresh = (
+            untried = (
                 flaws for flaws in self._worth_expanding() if key_of(flaws) not in self._expanded
             )
-            flaws = next(fresh, None)
+            flaws = next(untried, None)
             if flaws is None:
                 break
-            self._expand(flaws, self.ranked()[0].roughness)
+            self._expand(flaws, self.ranked()[0].error_level)
         best = None
         while best is not self.ranked()[0]:
             best = self.ranked()[0]
             for flaw in _named(best.flaws):
-                self._weigh(_named(best.without(flaw)), best.roughness, -np.inf)
+                self._weigh(_named(best.without(flaw)), best.error_level, -np.inf)
         return self.ranked()
 
 
-def blind_spots(leads: Leads) -> list[BlindSpot]:
+def blind_spots(score_tests: ScoreTests) -> list[BlindSpot]:
     """The flaws that would not show in these fits."""
-    return [spot for flaw in FLAWS for spot in flaw.unseen(leads)]
+    return [spot for flaw in FLAWS for spot in flaw.unseen(score_tests)]

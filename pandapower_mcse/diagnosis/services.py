@@ -6,7 +6,7 @@ import numpy as np
 
 from ..grid.configuration import Configuration
 from ..grid.state import DELTA
-from ..grid.tree import Tree
+from ..grid.tree import SpanningTree
 from ..linalg.arrays import Ints
 
 
@@ -24,7 +24,7 @@ def services_of(configuration: Configuration, buses: Ints) -> list[Service]:
     sites = network.site_of(buses).tolist()
     if not network.has_conductors:
         return [Service(site, []) for site in sites]
-    tree = Tree(grid)
+    tree = SpanningTree(grid)
     phase_count = grid.phases_at(np.arange(grid.sites)).sum(axis=1)
     branch_count = np.bincount(grid.ends.ravel(), minlength=grid.sites)
     injections = configuration.injections

@@ -29,10 +29,10 @@ from ..readings.expected import Expected
 from ..readings.measurements import TABLE_CODES, TABLES, Measurements
 from ..readings.reader import Reader
 from .averaging import Means
+from .corrections import REVERSED, edited, sensors_with
 from .equipment import ElementName, read_equipment
-from .mending import REVERSED, edited, sensors_with
-from .pooling import PooledFits, Solution
-from .roughness import Roughness
+from .error_levels import ModelErrorLevel
+from .pooling import PooledFits, PooledSolution
 from .row_errors import row_errors
 from .unexplained import log_density_of_dead, log_density_of_wrong
 from .unlike_customers import unlike_their_customers
@@ -60,13 +60,13 @@ def _in_model(configuration: Configuration, means: Means) -> Means:
         value=unit * means.value[:, rows] + configuration.shift,
         stated=unit**2 * means.stated[:, rows],
         gain=unit * means.gain[:, rows],
-        fresh=unit**2 * means.fresh[:, rows],
-        lasting=means.lasting[rows],
+        random=unit**2 * means.random[:, rows],
+        systematic=means.systematic[rows],
     )
 
 
 def _without(means: Means, left_out: Bools) -> Means:
-    return means._replace(fresh=np.where(left_out, np.inf, means.fresh))
+    return means._replace(random=np.where(left_out, np.inf, means.random))
 
 
 class Trial:
@@ -90,12 +90,12 @@ class Trial:
         self.network = self.configuration.network
         self.equipment = read_equipment(fitted.net, self.network)
         self.is_used = np.any([fit.readings.used for fit in self.fits], axis=0)
-        self._solutions: dict[Roughness, Solution] = {}
+        self._solutions: dict[ModelErrorLevel, PooledSolution] = {}
 
         sensors = fitted.sensors
         rows = self.configuration.rows
         is_power = (sensors.kind <= REACTIVE) & np.isin(sensors.table, _OF_CUSTOMERS)
-        is_dead = means.fresh.min(axis=0) < np.inf
+        is_dead = means.random.min(axis=0) < np.inf
         is_dead[rows] = False
         self.has_dead_readings = bool(is_dead.any())
         self._of_dead = log_density_of_dead(means, is_dead, is_power)
@@ -110,9 +110,9 @@ class Trial:
         self.pooled = PooledFits(self.fits, errors, self.equipment, self.assumptions)
 
     @cached_property
-    def _at_any_roughness(self) -> float:
+    def _at_any_error_level(self) -> float:
         """The rest of the log evidence."""
-        given = self.pooled.solve(Roughness(0, guessed=False), without=~self._is_given)
+        given = self.pooled.solve(ModelErrorLevel(0, guessed=False), without=~self._is_given)
         of_wrong = log_density_of_wrong(self.fits, self._means, ~self.is_used & ~self._is_given)
         of_unlike = np.log(OTHER_SIGN) * np.count_nonzero(self.unlike)
         return self._of_dead + of_wrong + of_unlike - given.log_density
@@ -122,16 +122,16 @@ class Trial:
         """By non-slack injection, whether its meter ever shows what its customer cannot do."""
         return np.any([unlike_their_customers(fit) for fit in self.fits], axis=0)
 
-    def solution(self, roughness: Roughness) -> Solution:
+    def solution(self, error_level: ModelErrorLevel) -> PooledSolution:
         """That of the pooled fits."""
-        if roughness not in self._solutions:
-            self._solutions[roughness] = self.pooled.solve(roughness)
-        return self._solutions[roughness]
+        if error_level not in self._solutions:
+            self._solutions[error_level] = self.pooled.solve(error_level)
+        return self._solutions[error_level]
 
-    def log_evidence(self, roughness: Roughness) -> float:
+    def log_evidence(self, error_level: ModelErrorLevel) -> float:
         """Of the readings and this roughness together."""
-        total = self.solution(roughness).log_density + self._at_any_roughness
-        return total + roughness.log_prior if np.isfinite(total) else -np.inf
+        total = self.solution(error_level).log_density + self._at_any_error_level
+        return total + error_level.log_prior if np.isfinite(total) else -np.inf
 
     def place_of(self, reading: int) -> ElementName:
         """The element that one of the fits' readings is listed at."""
@@ -145,7 +145,7 @@ class Trial:
         return read_tap_changers(self._fitted.net, self.network, self._fitted.read_net)
 
 
-class Moments:
+class MeanReadings:
     """The mean readings of some steps, ready to be tried on any change of the net."""
 
     def __init__(
@@ -165,12 +165,12 @@ class Moments:
         self._priors = priors
         self._options = options
         # The reader is to see each sensor at its most telling.
-        size = np.where(means.fresh < np.inf, np.abs(means.value), -1)
+        size = np.where(means.random < np.inf, np.abs(means.value), -1)
         largest = np.argmax(size, axis=0), np.arange(len(sensors.kind))
         self._sensors = replace(
             sensors,
             value=means.value[largest],
-            std_dev=np.sqrt(means.gain**2 + means.fresh)[largest],
+            std_dev=np.sqrt(means.gain**2 + means.random)[largest],
         )
         # As branches, couplers can be opened like lines.
         couplers = frozenset(net["switch"].index[net["switch"]["et"] == "b"])
@@ -190,11 +190,13 @@ class Moments:
         in_use = _in_model(reader.configuration, _without(means, sensors.std_dev == np.inf))
         model = GaussianModel.of(reader.configuration, reader.ratings, self._options.terms)
         fits = []
-        for value, gain, fresh, prior in zip(in_use.value, in_use.gain, in_use.fresh, self._priors):
+        for value, gain, random, prior in zip(
+            in_use.value, in_use.gain, in_use.random, self._priors
+        ):
             ratings = reader.ratings_with(prior)
             if not model.suits(ratings):
                 model = GaussianModel.of(reader.configuration, ratings, self._options.terms)
-            fit = best_fit(model.with_ratings(ratings), Readings(value, gain**2 + fresh), _LIMITS)
+            fit = best_fit(model.with_ratings(ratings), Readings(value, gain**2 + random), _LIMITS)
             if fit.failure:
                 return None
             fits.append(fit)

@@ -15,11 +15,11 @@ _ALIVE = 5.0  # std_dev, from which a reading on a dead element shows life
 
 def _of_any_error(error: Floats, means: Means, least: Floats | float = 0.0) -> Floats:
     """By reading, the log density of these errors at all moments. `least` is a squared size."""
-    used = means.fresh < np.inf
+    used = means.random < np.inf
     count = np.maximum(used.sum(axis=0), 1)
     error = np.where(used, error, 0)
     mean = error.sum(axis=0) / count
-    noise = np.where(used, means.fresh, 0).sum(axis=0) / count + least + 1e-16
+    noise = np.where(used, means.random, 0).sum(axis=0) / count + least + 1e-16
     level = np.maximum(mean**2, _LEAST_ERROR**2 * means.stated.max(axis=0) + least + 1e-16)
     swing = np.sum((error - mean * used) ** 2, axis=0) / np.maximum(count - 1, 1)
     log_sizes = np.log(count * level) + (count - 1) * np.log(np.maximum(swing, noise))
@@ -29,7 +29,7 @@ def _of_any_error(error: Floats, means: Means, least: Floats | float = 0.0) -> F
 def log_density_of_wrong(fits: list[Fit], means: Means, is_wrong: Bools) -> float:
     """That of these readings, which the fits have left out. `means` are in the model's units."""
     equations = fits[0].equations
-    error = np.array([fit.reading_residual() for fit in fits]) * (means.fresh < np.inf) * is_wrong
+    error = np.array([fit.reading_residual() for fit in fits]) * (means.random < np.inf) * is_wrong
     # A voltage may be off by a constant. A flow is off by a ratio, or stuck, in P and Q alike.
     squares = np.append(np.mean(error**2, axis=0) * ~equations.is_per_unit, 0)
     squares[equations.meters] = squares[equations.meters].max(axis=1, keepdims=True)
@@ -38,6 +38,6 @@ def log_density_of_wrong(fits: list[Fit], means: Means, is_wrong: Bools) -> floa
 
 def log_density_of_dead(means: Means, is_dead: Bools, is_given: Bools) -> float:
     """That of these sensors. The values of those that are given count only by their life."""
-    is_alive = (means.value**2 > _ALIVE**2 * means.stated) & (means.fresh < np.inf)
+    is_alive = (means.value**2 > _ALIVE**2 * means.stated) & (means.random < np.inf)
     of_life = LIFE_ON_DEAD_ELEMENT * np.count_nonzero(is_alive.any(axis=0) & is_dead)
     return float(_of_any_error(means.value, means)[is_dead & ~is_given].sum() + of_life)

@@ -8,9 +8,9 @@ import numpy as np
 from ..grid.equipment import Change
 from ..grid.state import magnitudes_of
 from ..linalg.arrays import Floats
+from .error_levels import LEVELS, ModelErrorLevel
 from .hypotheses import IMPEDANCE, Hypothesis, changes_of
-from .roughness import LEVELS, Roughness
-from .trials import Moments, Trial
+from .trials import MeanReadings, Trial
 
 ALL_LINES = "all lines"  # the variant of the hypothesis that their lengths are guesses
 ALL_RATIOS = "all ratios"  # and that ratios are badly recorded. Its `readings` is their spread
@@ -33,7 +33,7 @@ class Explanation(NamedTuple):
 
     flaws: tuple[Hypothesis, ...]
     log_evidence: float
-    roughness: Roughness  # the likeliest
+    error_level: ModelErrorLevel  # the likeliest
     voltage: Floats  # by bus; 0 if it is dead
 
     @property
@@ -46,7 +46,7 @@ class Explanation(NamedTuple):
         return tuple(other for other in self.flaws if other is not flaw)
 
 
-def _by_level(trial: Trial, start: Roughness) -> dict[Roughness, float]:
+def _by_level(trial: Trial, start: ModelErrorLevel) -> dict[ModelErrorLevel, float]:
     """The log evidence at the levels around the likeliest."""
     evidence = {start: trial.log_evidence(start)}
     for step in -1, 1:
@@ -61,7 +61,7 @@ class Scales:
     """Weighs explanations by the mean readings of some steps."""
 
     def __init__(
-        self, moments: Moments, given: tuple[Change, ...], tick: Callable[[], object]
+        self, moments: MeanReadings, given: tuple[Change, ...], tick: Callable[[], object]
     ) -> None:
         """`given` are changes that are known already. `tick` is called for each trial."""
         self._moments = moments
@@ -88,7 +88,7 @@ class Scales:
         spreads = [
             flaw.readings for flaw in flaws if flaw.variant == ALL_RATIOS and not flaw.changes
         ]
-        start = Roughness(level, any(map(is_of_all_lines, flaws)), max(spreads, default=0.0))
+        start = ModelErrorLevel(level, any(map(is_of_all_lines, flaws)), max(spreads, default=0.0))
         if trial is None or not trial.log_evidence(start) > hopeless:
             return None
         evidence = _by_level(trial, start)
@@ -99,6 +99,6 @@ class Scales:
         return Explanation(
             flaws=flaws,
             log_evidence=float(np.logaddexp.reduce(list(evidence.values()))),
-            roughness=likeliest,
+            error_level=likeliest,
             voltage=np.where(site >= 0, magnitudes.mean(axis=1), 0),
         )

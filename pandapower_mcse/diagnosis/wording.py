@@ -198,11 +198,11 @@ def describe_finding(finding: Finding, name: Names) -> str:
     return _with_alternatives(claim, finding, name)
 
 
-def describe_doubt(doubt: Finding, name: Names) -> str:
+def describe_suspicion(suspicion: Finding, name: Names) -> str:
     """The same, for a flaw that is not sure enough to mend."""
-    standing = "at some steps only" if doubt.is_contradicted else f"{doubt.probability:.0%}"
-    claim = f"{words_of(doubt.hypothesis, name).sentence} ({standing})"
-    return _with_alternatives(claim, doubt, name)
+    standing = "at some steps only" if suspicion.is_contradicted else f"{suspicion.probability:.0%}"
+    claim = f"{words_of(suspicion.hypothesis, name).sentence} ({standing})"
+    return _with_alternatives(claim, suspicion, name)
 
 
 def describe_blind_spot(spot: BlindSpot, name: Names) -> str:

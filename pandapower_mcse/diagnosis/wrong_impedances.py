@@ -6,11 +6,11 @@ from ..analysis.parameters import log_evidence
 from ..assumptions.equipment import GUESSED_LENGTHS, WRONG_LINE_SPREADS
 from ..grid.equipment import Change
 from ..linalg.arrays import Bools, Floats, Ints
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
+from .error_levels import ModelErrorLevel
 from .hypotheses import IMPEDANCE, BlindSpot, Hypothesis, Weigh, log_prior
-from .leads import Leads
 from .pooling import length_directions
-from .roughness import Roughness
+from .score_tests import ScoreTests
 from .trials import Trial
 from .weighing import ALL_LINES
 
@@ -20,8 +20,8 @@ _LEAST_PROMISE = 3.0  # of log evidence
 _MOST_TRIED = 3
 
 
-def _directions(leads: Leads) -> Rows:
-    return leads.in_all(lambda moment: length_directions(moment, leads.trial.equipment))
+def _directions(score_tests: ScoreTests) -> SparseRows:
+    return score_tests.in_all(lambda moment: length_directions(moment, score_tests.trial.equipment))
 
 
 def _scaled(trial: Trial, lines: Ints, factor: Floats | float, odds: float) -> Hypothesis:
@@ -43,33 +43,38 @@ def guessed_lengths(trial: Trial) -> tuple[Hypothesis, ...]:
     return (_scaled(trial, lines, 1.0, GUESSED_LENGTHS)._replace(changes=(), variant=ALL_LINES),)
 
 
-def with_lengths(guessed: Hypothesis, trial: Trial, roughness: Roughness) -> Hypothesis:
+def with_lengths(guessed: Hypothesis, trial: Trial, error_level: ModelErrorLevel) -> Hypothesis:
     """The same, with the lengths that the readings give them."""
-    factors = trial.solution(roughness).length_factors
+    factors = trial.solution(error_level).length_factors
     sized = _scaled(trial, np.arange(len(factors)), factors, guessed.log_prior)
     return sized._replace(variant=ALL_LINES)
 
 
-def _some_lines(leads: Leads, directions: Rows, lines: Bools, score: Floats, weigh: Weigh) -> None:
+def _some_lines(
+    score_tests: ScoreTests, directions: SparseRows, lines: Bools, score: Floats, weigh: Weigh
+) -> None:
     """That these lines, which the readings cannot tell apart, are off by one factor."""
-    information = leads.fall_of_scores(directions, lines.astype(float))[lines].sum()
+    information = score_tests.fall_of_scores(directions, lines.astype(float))[lines].sum()
     change = score[lines].sum() / (information + 1 / _GROSS[-1])
     price = np.log1p(information * max(change**2, _GROSS[0])) / 2 + 1
     price += np.log1p(change**2 / _GROSS[-1])  # few lines are ten times as long as is thought
     odds = float(log_prior(len(score)) + np.log(lines.sum()) - price)
     # The flaw has distorted the flows, and with them this factor.
     for stretch in 1, 1.5:
-        if weigh([_scaled(leads.trial, np.flatnonzero(lines), 1 + stretch * change, odds)]) < odds:
+        if (
+            weigh([_scaled(score_tests.trial, np.flatnonzero(lines), 1 + stretch * change, odds)])
+            < odds
+        ):
             break
 
 
-def wrong_impedances(leads: Leads, weigh: Weigh) -> None:
+def wrong_impedances(score_tests: ScoreTests, weigh: Weigh) -> None:
     """That a few lines are far off, for the likeliest."""
-    if not len(leads.trial.equipment.line_rows):
+    if not len(score_tests.trial.equipment.line_rows):
         return
-    directions = _directions(leads)
-    score = leads.score(directions)
-    information = leads.information(directions)
+    directions = _directions(score_tests)
+    score = score_tests.score(directions)
+    information = score_tests.information(directions)
     # No line is shorter than nothing.
     impossible = np.minimum(score + information, 0) ** 2 / (information + 1e-100) / 2
     evidence = log_evidence(score[:, None], information[:, None], _GROSS) - impossible
@@ -77,18 +82,18 @@ def wrong_impedances(leads: Leads, weigh: Weigh) -> None:
         best = int(np.argmax(evidence))
         if evidence[best] < _LEAST_PROMISE:
             break
-        fall = leads.fall_of_scores(directions, np.eye(1, len(score), best)[0])
+        fall = score_tests.fall_of_scores(directions, np.eye(1, len(score), best)[0])
         alike = fall >= _ALIKE * np.sqrt(information * information[best]) + 1e-100
         alike[best] = True
-        _some_lines(leads, directions, alike, score, weigh)
+        _some_lines(score_tests, directions, alike, score, weigh)
         evidence[alike] = -np.inf
 
 
-def unseen_impedances(leads: Leads) -> list[BlindSpot]:
+def unseen_impedances(score_tests: ScoreTests) -> list[BlindSpot]:
     """The lines that could be twice as long."""
-    rows = leads.trial.equipment.line_rows
+    rows = score_tests.trial.equipment.line_rows
     if not len(rows):
         return []
-    is_unseen = leads.information(_directions(leads)) / 2 < -log_prior(len(rows))
-    labels = leads.trial.network.branches["line"].labels[rows[is_unseen]]
+    is_unseen = score_tests.information(_directions(score_tests)) / 2 < -log_prior(len(rows))
+    labels = score_tests.trial.network.branches["line"].labels[rows[is_unseen]]
     return [BlindSpot(IMPEDANCE, "line", tuple(labels.tolist()))] if len(labels) else []

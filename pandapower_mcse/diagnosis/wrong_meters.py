@@ -8,9 +8,9 @@ from ..analysis.residuals import checkable
 from ..assumptions import meters
 from ..grid.quantities import ACTIVE, MAGNITUDE, REACTIVE
 from ..linalg.arrays import Floats, Ints
+from .corrections import REVERSED, changes_to_sensors
 from .hypotheses import METER, BlindSpot, Hypothesis, Weigh, blind_spots_at
-from .leads import Leads
-from .mending import REVERSED, changes_to_sensors
+from .score_tests import ScoreTests
 from .trials import Trial
 
 _MOST_SUSPECTS = 4
@@ -24,14 +24,14 @@ _ONE_OF_TWO = float(np.log(meters.GROSS_ERROR / 3))  # only its P, or only its Q
 _MAY_HAVE_MOVED = -2.0  # the log odds of a fault, from which other buses are tried
 
 
-def _surprise(leads: Leads) -> Floats:
+def _surprise(score_tests: ScoreTests) -> Floats:
     """By reading, how far it is from what all else says: for good, or at any moment."""
-    rows = leads.trial.fits[0].equations.readings
+    rows = score_tests.trial.fits[0].equations.readings
     readings = np.arange(rows.start, rows.stop)
-    lasting = leads.of_lasting_errors(readings)
-    by_moment = leads.of_rows(readings)
-    score = np.column_stack((lasting.score, by_moment.score))
-    variance = np.column_stack((lasting.information, by_moment.information.diagonal(0, 1, 2)))
+    systematic = score_tests.of_systematic_errors(readings)
+    by_moment = score_tests.of_rows(readings)
+    score = np.column_stack((systematic.score, by_moment.score))
+    variance = np.column_stack((systematic.information, by_moment.information.diagonal(0, 1, 2)))
     return np.max(np.abs(score) / np.sqrt(np.where(variance > 0, variance, np.inf)), axis=1)
 
 
@@ -99,11 +99,11 @@ def _misplaced(trial: Trial, bus: int, other_bus: int) -> Hypothesis:
     )
 
 
-def _suspects(leads: Leads) -> list[Ints]:
+def _suspects(score_tests: ScoreTests) -> list[Ints]:
     """The readings of each: first the meters that are unlike their customers, then the worst."""
-    trial = leads.trial
+    trial = score_tests.trial
     equations = trial.fits[0].equations
-    surprise = np.append(np.where(trial.is_used, _surprise(leads), 0), 0)
+    surprise = np.append(np.where(trial.is_used, _surprise(score_tests), 0), 0)
     is_unlike = np.zeros(len(surprise), bool)
     is_unlike[equations.direct.reading] = trial.unlike[equations.direct.cell // 2]
     of_meter = surprise[equations.meters].max(axis=1, initial=0)
@@ -126,11 +126,11 @@ def _weigh_faults(trial: Trial, readings: Ints, weigh: Weigh) -> float:
     return odds
 
 
-def wrong_meters(leads: Leads, weigh: Weigh) -> None:
+def wrong_meters(score_tests: ScoreTests, weigh: Weigh) -> None:
     """That each suspect meter is faulty, or all are; and that the worst at buses are elsewhere."""
-    trial = leads.trial
+    trial = score_tests.trial
     configuration = trial.configuration
-    suspects = _suspects(leads)
+    suspects = _suspects(score_tests)
     odds = np.array([_weigh_faults(trial, readings, weigh) for readings in suspects])
     if np.count_nonzero(odds > 0) > 1:
         weigh([_faulty(trial, suspects[i]) for i in np.flatnonzero(odds > 0)])
@@ -141,9 +141,9 @@ def wrong_meters(leads: Leads, weigh: Weigh) -> None:
             weigh([_misplaced(trial, bus, other)])
 
 
-def unseen_meters(leads: Leads) -> list[BlindSpot]:
+def unseen_meters(score_tests: ScoreTests) -> list[BlindSpot]:
     """The meters that nothing else checks."""
-    trial = leads.trial
+    trial = score_tests.trial
     is_checked = np.any([checkable(fit) for fit in trial.fits], axis=0)
     unchecked = np.flatnonzero(~is_checked & trial.is_used)
     return blind_spots_at(METER, map(trial.place_of, unchecked.tolist()))

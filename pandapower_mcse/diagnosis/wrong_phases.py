@@ -22,7 +22,7 @@ _FULL_SWEEP = 5  # every so many sweeps look at the settled houses too, and at t
 _SETTLED = 1e-5
 _COINCIDENCE = 0.01  # the probability that a step shows what no phase explains
 _LEAST_HEARD = 12  # steps, from which a meter's scatter counts
-_LEAST_WHITE = 0.1
+_LEAST_RANDOM = 0.1
 _MOST_PATTERNS = 40  # in which the unread loads move the outputs
 _SIZES = 3.0 ** np.arange(-2, 6)  # factors on their variance
 
@@ -64,7 +64,9 @@ class _Sampler:
             3 * houses + labelled, np.arange(3 * len(houses), len(self._patterns))
         )
         self._size_prior = np.ones(len(_SIZES))
-        self._white = 1.0  # the share of the voltages' stated variance that is new at each step
+        self._random_share = (
+            1.0  # the share of the voltages' stated variance that is new at each step
+        )
         self._scatter = np.full(len(labelled), np.nan)  # by house, in units of that
         self._share = _independent_share(model.drawn)
 
@@ -98,7 +100,7 @@ class _Sampler:
         voltages = slice(3 * len(self.phase))
         self._weight = self._stated_weight.copy()
         self._weight[:, voltages] *= trust
-        self._weight[:-1, voltages] /= self._white
+        self._weight[:-1, voltages] /= self._random_share
         patterns = self._patterns[self._output]
         weighted = patterns.T * self._weight[:, None, self._output]
         shown = weighted @ self._residual[:, self._output, None]
@@ -116,7 +118,9 @@ class _Sampler:
         """Most of a meter's error lasts, and so is not in its departures from the mean."""
         shown = self._scatter[np.isfinite(self._scatter)]
         if len(shown):
-            self._white = float(np.clip(self._white * np.median(shown), _LEAST_WHITE, 1))
+            self._random_share = float(
+                np.clip(self._random_share * np.median(shown), _LEAST_RANDOM, 1)
+            )
 
     def _with_voltage(self, covariance: Floats, house: int, sign: int) -> Floats:
         """The covariance with this house's voltage reading, or with -1 without it."""

@@ -6,9 +6,9 @@ from ..analysis.ratios import SEVERAL, Ratios, are_shown
 from ..assumptions.equipment import BADLY_RECORDED_RATIOS, WRONG_RATIO_ODDS, WRONG_RATIO_SPREAD
 from ..grid.equipment import Change
 from ..linalg.arrays import Floats, Ints, distinct
+from .error_levels import ModelErrorLevel
 from .hypotheses import RATIO, BlindSpot, Hypothesis, Weigh, blind_spots_at, log_prior
-from .leads import Evidence, Leads
-from .roughness import Roughness
+from .score_tests import Evidence, ScoreTests
 from .trials import Trial
 from .weighing import ALL_RATIOS
 
@@ -22,10 +22,10 @@ def _parameters(trial: Trial) -> Ints:
     return distinct(parameter[parameter >= 0])
 
 
-def _evidence(leads: Leads, parameters: Ints) -> Evidence:
+def _evidence(score_tests: ScoreTests, parameters: Ints) -> Evidence:
     """Return that of each of these ratios being higher than the model's."""
-    rows = leads.trial.fits[0].equations.model_errors.start + parameters
-    of_targets = leads.of_lasting_errors(rows)
+    rows = score_tests.trial.fits[0].equations.model_errors.start + parameters
+    of_targets = score_tests.of_systematic_errors(rows)
     return of_targets._replace(score=-of_targets.score)
 
 
@@ -64,22 +64,24 @@ def _all_of_them(trial: Trial, parameters: Ints, weigh: Weigh) -> None:
         weigh([places._replace(changes=(), readings=spread, variant=ALL_RATIOS)])
 
 
-def with_ratios(badly_recorded: Hypothesis, trial: Trial, roughness: Roughness) -> Hypothesis:
+def with_ratios(
+    badly_recorded: Hypothesis, trial: Trial, error_level: ModelErrorLevel
+) -> Hypothesis:
     """Return that hypothesis with the ratios that the readings give, where they show them."""
     parameters = _parameters(trial)
     is_shown = are_shown(trial.fits[0], parameters)
     shown = parameters[is_shown] if is_shown.any() else parameters
-    errors = trial.network.grid.model_errors.in_state(trial.solution(roughness).state)[shown]
+    errors = trial.network.grid.model_errors.in_state(trial.solution(error_level).state)[shown]
     return _corrected(trial, shown, errors, badly_recorded.log_prior)._replace(variant=ALL_RATIOS)
 
 
-def wrong_ratios(leads: Leads, weigh: Weigh) -> None:
+def wrong_ratios(score_tests: ScoreTests, weigh: Weigh) -> None:
     """Weigh the likeliest single ratios, and all together."""
-    trial = leads.trial
+    trial = score_tests.trial
     parameters = _parameters(trial)
-    if not len(parameters) or leads.roughness.ratio_spread:
+    if not len(parameters) or score_tests.error_level.ratio_spread:
         return
-    score, information = _evidence(leads, parameters)
+    score, information = _evidence(score_tests, parameters)
     error = score / (information + WRONG_RATIO_SPREAD**-2)
     promise = score * error / 2
     if promise.max() < _LEAST_PROMISE:
@@ -93,13 +95,15 @@ def wrong_ratios(leads: Leads, weigh: Weigh) -> None:
             weigh([_corrected(trial, parameters[[i]], error[[i]], float(odds[i]))])
 
 
-def unseen_ratios(leads: Leads) -> list[BlindSpot]:
+def unseen_ratios(score_tests: ScoreTests) -> list[BlindSpot]:
     """Return the transformers without a tap changer whose ratios could be far off."""
-    ratios = Ratios.of(leads.trial.network)
+    ratios = Ratios.of(score_tests.trial.network)
     live = np.flatnonzero(ratios.parameter >= 0)
     if not len(live):
         return []
-    information = _evidence(leads, ratios.parameter[live]).information
+    information = _evidence(score_tests, ratios.parameter[live]).information
     is_unseen = information * WRONG_RATIO_SPREAD**2 / 2 < -log_prior(len(live))
     places = {ratios.windings[i][:2] for i in live[is_unseen]}
-    return blind_spots_at(RATIO, places - {(tap.table, tap.index) for tap in leads.trial.taps})
+    return blind_spots_at(
+        RATIO, places - {(tap.table, tap.index) for tap in score_tests.trial.taps}
+    )

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.parameters import Parameters
-from ..grid.tree import Tree
+from ..analysis.parameters import ParameterSensitivity
+from ..grid.tree import SpanningTree
 from ..linalg.arrays import Complexes, Floats, Ints, side_by_side
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .equipment import Tie
 from .hypotheses import SWITCHING, BlindSpot, Hypothesis, Weigh, blind_spots_at, log_prior
-from .leads import Evidence, Leads
+from .score_tests import Evidence, ScoreTests
 
 _MOST_TRIED = 12
 _MOST_OF_ONE_TIE = 3
@@ -48,7 +48,7 @@ def _weighed(*effects: tuple[Evidence, Complexes]) -> tuple[Floats, Floats]:
     return share * score - share**2 * information / 2, information / 2
 
 
-def _driven_currents(parameters: Parameters, child_site: Ints) -> Complexes:
+def _driven_currents(parameters: ParameterSensitivity, child_site: Ints) -> Complexes:
     """(branches, 2, phases): what 1 p.u. in series would drive, at the child's voltage angle."""
     grid = parameters.grid
     terminals = grid.terminals
@@ -64,32 +64,34 @@ def _driven_currents(parameters: Parameters, child_site: Ints) -> Complexes:
 class _Loops:
     """Ranks the ways to switch each loop. Voltages and flows have a last axis of moments."""
 
-    def __init__(self, leads: Leads) -> None:
-        grid = self._grid = leads.trial.network.grid
-        self.tree = Tree(grid)
+    def __init__(self, score_tests: ScoreTests) -> None:
+        grid = self._grid = score_tests.trial.network.grid
+        self.tree = SpanningTree(grid)
         branches = np.arange(len(grid.ends))
         child_end = (branches, self.tree.child_side)
         child = grid.ends[child_end]
-        voltage = np.stack([moment.voltage for moment in leads.moments], axis=-1)
-        current = np.stack([moment.current for moment in leads.moments], axis=-1)
+        voltage = np.stack([moment.voltage for moment in score_tests.moments], axis=-1)
+        current = np.stack([moment.current for moment in score_tests.moments], axis=-1)
         at_child = voltage[grid.nodes_at(child)]
         self._voltage = voltage[:: grid.phases]
         # Towards the child.
         self._flow = -np.sum(
             at_child * current[grid.terminals_of(branches)[child_end]].conj(), axis=1
         )
-        driven = _driven_currents(leads.moments[0], child)
+        driven = _driven_currents(score_tests.moments[0], child)
         self._impedance = -1 / np.sum(driven[child_end] / at_child[..., 0], axis=1)
 
-        def across(moment: Parameters) -> Rows:
+        def across(moment: ParameterSensitivity) -> SparseRows:
             driven = _driven_currents(moment, child)
             return moment.of_branches(branches, driven).above(
                 moment.of_branches(branches, 1j * driven)
             )
 
-        self._of_voltage = leads.by_moment(across, side_by_side(branches, branches + len(branches)))
+        self._of_voltage = score_tests.by_moment(
+            across, side_by_side(branches, branches + len(branches))
+        )
         pairs = np.arange(2 * grid.sites).reshape(-1, 2)
-        self._of_power = leads.by_moment(Parameters.of_injections, pairs)
+        self._of_power = score_tests.by_moment(ParameterSensitivity.of_injections, pairs)
 
     def closed_by(self, tie: Tie) -> _Ring:
         """The ring of a tie between two live sites."""
@@ -121,11 +123,11 @@ class _Loops:
         return _Ring(None, path.tolist(), promise, expected)
 
 
-def _rings(leads: Leads) -> list[_Ring]:
-    trial = leads.trial
+def _rings(score_tests: ScoreTests) -> list[_Ring]:
+    trial = score_tests.trial
     if not trial.equipment.ties and not trial.network.grid.has_loops:
         return []
-    loops = _Loops(leads)
+    loops = _Loops(score_tests)
     rings = []
     for tie in trial.equipment.ties:
         if min(tie.sites) >= 0 and tie.sites[0] != tie.sites[1]:
@@ -143,10 +145,10 @@ def _log_prior(rings: list[_Ring]) -> float:
 class _Attempts:
     """The switchings that were solved, by the ring's number and the position in it."""
 
-    def __init__(self, leads: Leads, weigh: Weigh) -> None:
-        self._opening = leads.trial.equipment.opening
+    def __init__(self, score_tests: ScoreTests, weigh: Weigh) -> None:
+        self._opening = score_tests.trial.equipment.opening
         self._weigh = weigh
-        self._rings = _rings(leads)
+        self._rings = _rings(score_tests)
         self._prior = _log_prior(self._rings)
         self._odds: dict[tuple[int, int], float] = {}
 
@@ -211,18 +213,18 @@ class _Attempts:
                 self._attempt(number, position)
 
 
-def wrong_switching(leads: Leads, weigh: Weigh) -> None:
+def wrong_switching(score_tests: ScoreTests, weigh: Weigh) -> None:
     """The likeliest switchings."""
-    attempts = _Attempts(leads, weigh)
+    attempts = _Attempts(score_tests, weigh)
     attempts.try_the_promising()
-    if leads.roughness.excess >= 1:
+    if score_tests.error_level.excess >= 1:
         attempts.scan()
     attempts.climb()
 
 
-def unseen_switching(leads: Leads) -> list[BlindSpot]:
+def unseen_switching(score_tests: ScoreTests) -> list[BlindSpot]:
     """The open points that could be closed, or moved to a neighbouring branch, unnoticed."""
-    rings = _rings(leads)
+    rings = _rings(score_tests)
     needed = -_log_prior(rings)
     unseen = []
     for ring in rings:

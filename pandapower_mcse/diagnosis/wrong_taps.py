@@ -8,9 +8,9 @@ from ..analysis.taps import log_prior_of_offset, parallel_groups, tap_directions
 from ..assumptions.equipment import TAP_BEYOND_LIMITS, TAP_SPREAD
 from ..grid.equipment import TapChanger
 from ..linalg.arrays import Floats, Ints
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .hypotheses import TAP, BlindSpot, Hypothesis, Weigh, blind_spots_at, log_prior
-from .leads import Leads
+from .score_tests import ScoreTests
 
 _MOST_TRIED = 4
 _MOST_TOGETHER = 60
@@ -20,19 +20,21 @@ _LEAST_PROMISE = 2.0  # of log evidence
 class _Groups:
     """Taps that move as one, and what the linearised fits say of that. Arrays are by group."""
 
-    def __init__(self, leads: Leads, group: Ints) -> None:
-        taps = leads.trial.taps
-        self._leads = leads
+    def __init__(self, score_tests: ScoreTests, group: Ints) -> None:
+        taps = score_tests.trial.taps
+        self._score_tests = score_tests
         self._group = group
-        self.directions: Rows = leads.in_all(lambda moment: tap_directions(moment, taps, group))
-        self.score = leads.score(self.directions)
-        self.information = leads.information(self.directions)
+        self.directions: SparseRows = score_tests.in_all(
+            lambda moment: tap_directions(moment, taps, group)
+        )
+        self.score = score_tests.score(self.directions)
+        self.information = score_tests.information(self.directions)
         self.steps = self.score / (self.information + 1 / TAP_SPREAD**2)
         self.promise = self.score * self.steps / 2
 
     def moved(self, group: int, steps: int) -> Hypothesis:
         """That this group stands so many steps higher."""
-        all_taps = self._leads.trial.taps
+        all_taps = self._score_tests.trial.taps
         taps: list[TapChanger] = [all_taps[i] for i in np.flatnonzero(self._group == group)]
         is_beyond = any(not tap.lowest <= tap.position + steps <= tap.highest for tap in taps)
         return Hypothesis(
@@ -81,37 +83,39 @@ def _descended(start: Floats, score: Floats, information: Floats, price: float) 
     return steps
 
 
-def _all_together(leads: Leads, groups: _Groups, weigh: Weigh) -> None:
+def _all_together(score_tests: ScoreTests, groups: _Groups, weigh: Weigh) -> None:
     """Several wrong taps hide each other, and one above may stand in for those below."""
     chosen = np.argsort(-groups.promise)[:_MOST_TOGETHER]
     if len(chosen) < 2 or groups.promise[chosen[0]] < _LEAST_PROMISE:
         return
     directions = groups.directions.take(chosen)
     score = groups.score[chosen]
-    information = np.array([leads.fall_of_scores(directions, unit) for unit in np.eye(len(chosen))])
+    information = np.array(
+        [score_tests.fall_of_scores(directions, unit) for unit in np.eye(len(chosen))]
+    )
     unrounded = np.linalg.solve(information + np.eye(len(chosen)), score)
     for start in np.zeros(len(chosen)), unrounded:
-        steps = _descended(start, score, information, log_prior(len(leads.trial.taps)))
+        steps = _descended(start, score, information, log_prior(len(score_tests.trial.taps)))
         if np.count_nonzero(steps) > 1:
             weigh([groups.moved(chosen[i], int(steps[i])) for i in np.flatnonzero(steps)])
 
 
-def wrong_taps(leads: Leads, weigh: Weigh) -> None:
+def wrong_taps(score_tests: ScoreTests, weigh: Weigh) -> None:
     """Each tap by itself and with those in parallel; then all at once."""
-    taps = leads.trial.taps
+    taps = score_tests.trial.taps
     if not taps:
         return
-    parallel = _Groups(leads, parallel_groups(taps, leads.trial.network))
+    parallel = _Groups(score_tests, parallel_groups(taps, score_tests.trial.network))
     _each_alone(parallel, weigh)
-    _all_together(leads, parallel, weigh)
+    _all_together(score_tests, parallel, weigh)
     if len(parallel.score) < len(taps):
-        _each_alone(_Groups(leads, np.arange(len(taps))), weigh)
+        _each_alone(_Groups(score_tests, np.arange(len(taps))), weigh)
 
 
-def unseen_taps(leads: Leads) -> list[BlindSpot]:
+def unseen_taps(score_tests: ScoreTests) -> list[BlindSpot]:
     """The taps that could be one step off."""
-    taps = leads.trial.taps
+    taps = score_tests.trial.taps
     if not taps:
         return []
-    is_unseen = _Groups(leads, np.arange(len(taps))).information / 2 < -log_prior(len(taps))
+    is_unseen = _Groups(score_tests, np.arange(len(taps))).information / 2 < -log_prior(len(taps))
     return blind_spots_at(TAP, [(taps[i].table, taps[i].index) for i in np.flatnonzero(is_unseen)])

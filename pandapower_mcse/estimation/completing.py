@@ -9,7 +9,7 @@ import numpy as np
 from ..completion import native
 from ..completion.blocks import Blocks
 from ..completion.matrix import Completion, Preparation
-from ..completion.problem import Objective, Problem, Progress, Search
+from ..completion.problem import Objective, Problem, Progress, SearchHistory
 from ..errors import warn
 from ..grid.newton import Stepper
 from ..grid.set_points import OF_SOURCE_PHASORS, SOURCE
@@ -46,7 +46,7 @@ class Completed:
     residual: Floats | None = None  # reading less estimate
     estimate: Estimate | None = None  # None if the run failed
     build_seconds: float = 0.0
-    search: Search | None = None
+    search: SearchHistory | None = None
     lost: Bools | None = None  # the islands without an estimate, where others have one
 
 

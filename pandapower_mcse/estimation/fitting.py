@@ -23,7 +23,7 @@ _FLOW_ERROR = 0.03
 _FAR = 0.15  # p.u. or radians from no load, beyond which its linearisation misleads
 _NEARBY = 0.1  # from an earlier state, within which it matters little what state that was
 _LARGE = 1000  # nodes, from which a solve takes a millisecond
-_LESSONS = 3
+_OUTER_ITERATIONS = 3
 _CREEPING = 0.5  # of the step before
 _MOST_CREEPING = 3
 _HELD = 0.01  # a factor on the model errors' variances
@@ -89,10 +89,10 @@ def linear_fit(
         factors=_NOTHING,
         multipliers=_NOTHING,
     )
-    for lesson in range(_LESSONS):
+    for outer_iteration in range(_OUTER_ITERATIONS):
         fit.solve(linear, fit.variance)
         # Else the loads would have to explain what wrong ratios do to the voltages.
-        for _ in range(_LESSONS):
+        for _ in range(_OUTER_ITERATIONS):
             if not learn_model_spreads(fit):
                 break
             fit.solve(linear, fit.variance)
@@ -100,7 +100,7 @@ def linear_fit(
         learn(fit, first, metered)
         gave_way = np.count_nonzero(fit.prior.factor_variance > _SURPRISING * before)
         # Classes without a rating always get a second lesson.
-        if not gave_way and (lesson > 0 or model.ratings.are_all_rated):
+        if not gave_way and (outer_iteration > 0 or model.ratings.are_all_rated):
             break
     fit.widening = model.widening
     return fit
@@ -263,7 +263,7 @@ def _by_continuation(initial: Fit, limits: Iteration, start: Floats | None) -> F
 
 def with_learned_model(fit: Fit, limits: Iteration) -> Fit:
     """Return the converged fit with the spreads of its model errors that the readings call for."""
-    for _ in range(_LESSONS):
+    for _ in range(_OUTER_ITERATIONS):
         learned = fit.copy()
         if fit.failure or not learn_model_spreads(learned):
             break

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..grid.configuration import Configuration, Readings
-from ..grid.joints import WithoutJoints
+from ..grid.passive_buses import PassiveBusReduction
 from ..linalg.arrays import Floats, Ints
 from ..linalg.compiling import compiled
 from ..linalg.least_squares import LeastSquares
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from ..prior.learning import Metered, Prior, RatedPrior, first_prior, metered_sizes, rated_prior
 from ..prior.ratings import Ratings
 from .set_point_trust import FitTerms
@@ -35,7 +35,7 @@ class Factorised(NamedTuple):
 class PriorRows(NamedTuple):
     """The rows of a system that follow those of the equations."""
 
-    rows: Rows
+    rows: SparseRows
     target: Floats
 
 
@@ -100,11 +100,11 @@ class GaussianModel:
         return cls(Workspace(configuration, factors, terms or FitTerms()), ratings)
 
     @property
-    def eliminated_joints(self) -> WithoutJoints | None:
+    def applied_reduction(self) -> PassiveBusReduction | None:
         """For a model without joints, the way back to the whole grid."""
-        return self.whole.workspace.joints if self.whole else None
+        return self.whole.workspace.reduction if self.whole else None
 
-    def without_joints(self) -> "GaussianModel":
+    def without_passive_buses(self) -> "GaussianModel":
         """Return the model of the grid without its joints; this one where that does not pay."""
         reduced = self.workspace.reduced
         return GaussianModel(reduced, self.ratings, whole=self) if reduced else self
@@ -143,7 +143,7 @@ class GaussianModel:
         _fill_prior_rows(
             prior, equations.prior_columns, equations.prior_weights, state, values, target
         )
-        return PriorRows(Rows(pattern.indptr, pattern.columns, values), target)
+        return PriorRows(SparseRows(pattern.indptr, pattern.columns, values), target)
 
     def factorise(self, problem: LinearProblem, all_augmented: bool = False) -> Factorised:
         """Factorise a linear problem anew. With `all_augmented`, no row of it is squared."""

@@ -57,36 +57,36 @@ class PriorGroups(NamedTuple):
         return updated(self.law, now, principal.value * np.sqrt(unit), principal.variance * unit)
 
 
-class _Sites(NamedTuple):
+class _SetPointGroups(NamedTuple):
     """Set points that lie at one site in each island, as those of its source do."""
 
     rows: Ints  # (islands, set points), filled up with -1
     cell: Ints  # by group, its place in that array when flattened
 
 
-class _Plan(NamedTuple):
+class _ReweightingPlan(NamedTuple):
     groups: PriorGroups
-    sites: _Sites | None
+    sites: _SetPointGroups | None
 
 
-def _plan(fit: Fit, injections: bool) -> _Plan:
+def _plan(fit: Fit, injections: bool) -> _ReweightingPlan:
     groups = PriorGroups.of(fit, injections)
     if (groups.law >= DEVIATION).any() or (groups.law == REFERENCE_ANGLE).any():
-        return _Plan(groups, None)
+        return _ReweightingPlan(groups, None)
     equations = fit.equations
     rows = groups.rows[:, 0]
     node = equations.set_point_list.node[rows - equations.set_points.start]
     site = equations.grid.site[node]
     sites = distinct(site)
     if len(sites) > len(distinct(equations.grid.island[node])):
-        return _Plan(groups, None)
+        return _ReweightingPlan(groups, None)
     order = site.argsort(kind="stable")
     position = np.empty(len(rows), np.int64)
     position[order] = np.arange(len(rows)) - site[order].searchsorted(site[order])
     by_site = np.full((len(sites), position.max(initial=0) + 1), -1)
     cell = sites.searchsorted(site) * by_site.shape[1] + position
     by_site.flat[cell] = rows
-    return _Plan(groups, _Sites(by_site, cell))
+    return _ReweightingPlan(groups, _SetPointGroups(by_site, cell))
 
 
 def _set_variances(fit: Fit, groups: PriorGroups, of_groups: Floats) -> Floats:
@@ -147,7 +147,7 @@ def _grow(cell: Ints, growth: Floats, multipliers: Floats, covariance: Floats) -
 class _AtOneSite:
     """The same without a solve, since a site's multipliers have a joint covariance."""
 
-    def __init__(self, fit: Fit, groups: PriorGroups, sites: _Sites) -> None:
+    def __init__(self, fit: Fit, groups: PriorGroups, sites: _SetPointGroups) -> None:
         self._fit = fit
         self._groups = groups
         self._cell = sites.cell
@@ -192,8 +192,8 @@ def _widen_error_bars(fit: Fit, groups: PriorGroups, update: Update, injections:
     if injections and fit.model.terms.prior:
         prior = fit.prior
         mean_variance = update.mean_variance[len(set_points) : len(set_points) + len(prior.mean)]
-        doubt = np.maximum(prior.doubt, mean_variance / prior.injection_variance)
-        fit.prior = prior._replace(doubt=doubt)
+        inflation = np.maximum(prior.inflation, mean_variance / prior.injection_variance)
+        fit.prior = prior._replace(inflation=inflation)
 
 
 def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:

@@ -8,7 +8,7 @@ from ..grid.equations import Equations
 from ..grid.quantities import CURRENT, MAGNITUDE
 from ..grid.set_points import REFERENCE_ANGLE
 from ..linalg.arrays import Ints
-from .sweep_arrays import INJECTION, NODE, SLACK, UNKNOWN, VERTEX, Tree
+from .sweep_arrays import INJECTION, NODE, SLACK, UNKNOWN, VERTEX, SweepOrder
 
 
 def is_radial(equations: Equations) -> bool:
@@ -140,7 +140,7 @@ def _entries_of_z(first_factor: int, factors: Ints, shared_errors: Ints) -> Ints
     return np.concatenate((of_magnitude, first_factor + factors, by_island), axis=1)
 
 
-def _tree(equations: Equations, order: _Order, factors: Ints) -> Tree:
+def _tree(equations: Equations, order: _Order, factors: Ints) -> SweepOrder:
     functions = equations.functions
     of_errors = _vertex_of_errors(equations, order)
     is_swept = np.ones(equations.height, bool)
@@ -165,7 +165,7 @@ def _tree(equations: Equations, order: _Order, factors: Ints) -> Tree:
     unknowns = _unknowns(equations, order, vertices, of_errors, factors.shape[1])
     shared = np.arange(len(of_errors), equations.grid.model_errors.size)
     first_factor_row = equations.height + equations.injection_columns.size
-    return Tree(
+    return SweepOrder(
         vertices=vertices,
         unknowns=unknowns,
         rows=rows[vertex.argsort(kind="stable")],
@@ -179,7 +179,7 @@ def _tree(equations: Equations, order: _Order, factors: Ints) -> Tree:
 class SweepPlan(NamedTuple):
     """A radial grid and its readings, in the order in which the sweeps take them."""
 
-    tree: Tree
+    tree: SweepOrder
     vertex_of_injection: Ints
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..completion import angle_search, backends, branch_and_bound, conic, native
 from ..completion.blocks import Blocks, choose_blocks
 from ..completion.problem import Problem, Progress, Solution, Solver
-from ..completion.search import Limits
+from ..completion.search import SearchLimits
 from ..errors import InputError, warn
 from .options import Options
 
@@ -55,7 +55,7 @@ def pick_solver(
     """A native solver for an n x m matrix where there is one, else a conic one."""
     searches = options.is_s2 and n > 0
     gap = _S2_GAP if options.gap is None else options.gap
-    limits = Limits(gap, deadline, options.node_limit or np.inf)
+    limits = SearchLimits(gap, deadline, options.node_limit or np.inf)
     is_exact = options.cone == "exact" and (blocks is None or blocks.exact)
     if options.solver in ("auto", "native") and is_exact:
         if options.kind.projection and not searches:

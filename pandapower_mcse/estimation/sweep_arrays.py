@@ -67,7 +67,7 @@ UPDATE = record_type(
 Record = Any  # one element of an array of those
 
 
-class Tree(NamedTuple):
+class SweepOrder(NamedTuple):
     """The order of the sweeps."""
 
     vertices: np.ndarray  # a VERTEX each, leaves first
@@ -95,7 +95,7 @@ class SweepArrays(NamedTuple):
     covariance: Floats  # (x + 1, x): its W likewise; then any vector of that length
 
     @classmethod
-    def zeros(cls, tree: Tree) -> "SweepArrays":
+    def zeros(cls, tree: SweepOrder) -> "SweepArrays":
         """Make room for a new problem."""
         vertices = len(tree.vertices)
         most_updates = len(tree.rows) + tree.first_angle // 2  # each node may have an R

@@ -18,7 +18,7 @@ from ..grid.equations import Linearised
 from ..linalg.arrays import Floats, Ints
 from ..linalg.compiling import compiled, inlined, subroutine
 from ..prior.learning import Prior
-from .sweep_arrays import INJECTION, NODE, SLACK, Record, SweepArrays, Tree
+from .sweep_arrays import INJECTION, NODE, SLACK, Record, SweepArrays, SweepOrder
 
 _MOST_GAIN = 1e10  # of precision by one reading. Beyond it, W would be rounding noise
 
@@ -40,7 +40,7 @@ class Block(NamedTuple):
     slopes: Floats
 
 
-class _Targets(NamedTuple):
+class _RowTargets(NamedTuple):
     """The rows' targets are the residuals, if they count, plus the shift, unless it is empty."""
 
     residual: Floats
@@ -49,7 +49,7 @@ class _Targets(NamedTuple):
 
 
 @inlined
-def block_at(tree: Tree, arrays: SweepArrays, position: int) -> Block:
+def block_at(tree: SweepOrder, arrays: SweepArrays, position: int) -> Block:
     """Return that of the vertex at this position."""
     at = np.uint64  # spares the test for negative indices
     v = tree.vertices[at(position)]
@@ -59,7 +59,7 @@ def block_at(tree: Tree, arrays: SweepArrays, position: int) -> Block:
 
 @compiled
 def sweep(
-    tree: Tree,
+    tree: SweepOrder,
     problem: LinearProblem,
     is_new: bool,
     shift: Floats,
@@ -73,7 +73,7 @@ def sweep(
     The arrays then come as zeros. Else the targets are `shift` alone.
     `multipliers` has a spare last place.
     """
-    targets = _Targets(problem.linear.residual, is_new, shift)
+    targets = _RowTargets(problem.linear.residual, is_new, shift)
     count = 0
     for island in range(len(arrays.top)):
         for c in range(arrays.top.shape[2]):
@@ -328,7 +328,7 @@ def _innovate(v: Record, place: int, arrays: SweepArrays) -> None:
 
 
 @inlined
-def _target(targets: _Targets, row: int) -> float:
+def _target(targets: _RowTargets, row: int) -> float:
     """Return that of any row. The residuals of the prior's rows are in T and t already."""
     residual, counts, shift = targets
     stated = residual[row] if counts and row < len(residual) else 0.0
@@ -337,7 +337,7 @@ def _target(targets: _Targets, row: int) -> float:
 
 @inlined
 def _carry_targets(
-    v: Record, link: Record, block: Block, parent: Block, targets: _Targets, arrays: SweepArrays
+    v: Record, link: Record, block: Block, parent: Block, targets: _RowTargets, arrays: SweepArrays
 ) -> None:
     """Does to t and r what was done to T and R."""
     above = arrays.links[v.above]
@@ -418,7 +418,7 @@ def _invert_top(of_magnitude: Floats, problem: LinearProblem, rows: Ints, top: F
 @subroutine
 def _solve_top(
     problem: LinearProblem,
-    targets: _Targets,
+    targets: _RowTargets,
     rows: Ints,
     columns: Ints,
     top: Floats,

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..linalg.arrays import Floats
 from ..linalg.compiling import compiled, inlined
-from .sweep_arrays import INJECTION, NODE, SLACK, Record, SweepArrays, Tree
+from .sweep_arrays import INJECTION, NODE, SLACK, Record, SweepArrays, SweepOrder
 from .sweeps import Block, LinearProblem, block_at
 
 
@@ -26,7 +26,7 @@ class Covariances(NamedTuple):
     image: Floats  # and m times those
 
     @classmethod
-    def empty(cls, tree: Tree) -> "Covariances":
+    def empty(cls, tree: SweepOrder) -> "Covariances":
         """Make room for this tree."""
         z = tree.shared_rows.shape[1]
         size = z + 2 + tree.most_unknowns
@@ -36,7 +36,7 @@ class Covariances(NamedTuple):
 
 @compiled
 def fill_variances(
-    tree: Tree,
+    tree: SweepOrder,
     problem: LinearProblem,
     arrays: SweepArrays,
     covariances: Covariances,

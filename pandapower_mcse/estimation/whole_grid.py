@@ -6,26 +6,28 @@ from functools import partial
 
 import numpy as np
 
-from ..grid.joints import WithoutJoints
+from ..grid.passive_buses import PassiveBusReduction
 from ..grid.state import Estimate
 from ..linalg.arrays import Floats
 from .fit import Alternative, Fit
 
 
-def _carried(joints: WithoutJoints, fit: Fit, others: Iterable[Alternative]) -> list[Alternative]:
-    state = joints.whole_state(fit.state)
-    changes = ((other, joints.whole_state(fit.state + other.change) - state) for other in others)
+def _carried(
+    reduction: PassiveBusReduction, fit: Fit, others: Iterable[Alternative]
+) -> list[Alternative]:
+    state = reduction.whole_state(fit.state)
+    changes = ((other, reduction.whole_state(fit.state + other.change) - state) for other in others)
     return [other._replace(change=change) for other, change in changes]
 
 
-def _rivals(joints: WithoutJoints, fit: Fit) -> list[Alternative]:
-    return _carried(joints, fit, fit.rivals())
+def _rivals(reduction: PassiveBusReduction, fit: Fit) -> list[Alternative]:
+    return _carried(reduction, fit, fit.rivals())
 
 
 def whole_estimate(fit: Fit, estimate: Estimate) -> Estimate:
     """An estimate of the fit's grid, with a voltage for every node."""
-    joints = fit.model.eliminated_joints
-    return joints.whole_estimate(estimate) if joints else estimate
+    reduction = fit.model.applied_reduction
+    return reduction.whole_estimate(estimate) if reduction else estimate
 
 
 def on_whole_grid(fit: Fit) -> Fit:
@@ -33,27 +35,27 @@ def on_whole_grid(fit: Fit) -> Fit:
     model = fit.model.whole
     if model is None:
         return fit
-    joints = model.workspace.joints
-    assert joints is not None
+    reduction = model.workspace.reduction
+    assert reduction is not None
     errors = fit.equations.model_errors
-    balances_of_joints = np.zeros(model.equations.model_errors.start - errors.start)
+    passive_balances = np.zeros(model.equations.model_errors.start - errors.start)
     whole_spread, spread = (of.equations.grid.model_errors.parameters.spread for of in (model, fit))
-    wider = (whole_spread / spread[joints.errors]) ** 2
+    wider = (whole_spread / spread[reduction.errors]) ** 2
 
     def by_row(values: Floats, factor: Floats | float) -> Floats:
-        of_errors = factor * values[errors][joints.errors]
-        parts = balances_of_joints, values[: errors.start], of_errors, values[errors.stop :]
+        of_errors = factor * values[errors][reduction.errors]
+        parts = passive_balances, values[: errors.start], of_errors, values[errors.stop :]
         return np.concatenate(parts)
 
     whole = replace(
         fit,
         model=model,
         shift=None if fit.shift is None else by_row(fit.shift, 1.0),
-        model_variance=wider * fit.model_variance[joints.errors],
-        alternatives=tuple(_carried(joints, fit, fit.alternatives)),
-        rivals=partial(_rivals, joints, fit),
+        model_variance=wider * fit.model_variance[reduction.errors],
+        alternatives=tuple(_carried(reduction, fit, fit.alternatives)),
+        rivals=partial(_rivals, reduction, fit),
     )
-    linear = model.equations.linearise(joints.whole_state(fit.state), fit.readings)
+    linear = model.equations.linearise(reduction.whole_state(fit.state), fit.readings)
     whole.solve(linear, by_row(fit.variance, wider))
     # The solve is for the multipliers. In a series it has the error bars' variances, and strays.
     whole.state = linear.state

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..grid.configuration import Configuration
 from ..grid.equations import Equations
-from ..grid.joints import WithoutJoints, without_joints
+from ..grid.passive_buses import PassiveBusReduction, without_passive_buses
 from ..linalg.arrays import Bools, Floats, Ints, marked
 from ..linalg.least_squares import Sparsity
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .radial import SweepPlan, is_radial, plan_sweeps
 from .set_point_trust import FitTerms, SetPointTrust
 
@@ -36,12 +36,12 @@ class Workspace:
         self._is_reduced = is_reduced
 
     @cached_property
-    def factor_rows(self) -> Rows:
+    def factor_rows(self) -> SparseRows:
         """The prior's rows for the class factors."""
-        return Rows.unit(self.equations.width + self.factors.ravel())
+        return SparseRows.unit(self.equations.width + self.factors.ravel())
 
     @cached_property
-    def prior_pattern(self) -> Rows:
+    def prior_pattern(self) -> SparseRows:
         """The pattern of the prior's rows: two for each injection, then the `factor_rows`."""
         equations = self.equations
         injections = equations.injections
@@ -50,7 +50,7 @@ class Workspace:
         columns = np.empty((len(island), 2, powers + self.factors.shape[1]), np.int64)
         columns[..., :powers] = equations.prior_columns.reshape(-1, 1, powers)
         columns[..., powers:] = equations.width + self.factors[island, None]
-        return Rows.even(columns, np.ones(columns.shape)).above(self.factor_rows)
+        return SparseRows.even(columns, np.ones(columns.shape)).above(self.factor_rows)
 
     @cached_property
     def damping(self) -> Floats:
@@ -85,7 +85,7 @@ class Workspace:
         layout = self.equations.layout(pattern, self.factor_fronts, all_augmented=True)
         return Sparsity(pattern, layout)
 
-    def _pattern(self) -> Rows:
+    def _pattern(self) -> SparseRows:
         return self.equations.at_start.jacobian.above(self.prior_pattern)
 
     def _of_absent_phases(self) -> Bools:
@@ -96,14 +96,14 @@ class Workspace:
         return marked(equations.width + self.factors.size, columns)
 
     @cached_property
-    def joints(self) -> WithoutJoints | None:
+    def reduction(self) -> PassiveBusReduction | None:
         """The way to the grid without its joints and back, or None where that does not pay."""
-        return without_joints(self.configuration)
+        return without_passive_buses(self.configuration)
 
     @cached_property
     def reduced(self) -> "Workspace | None":
         """The workspace of the grid without its joints, if there is one."""
-        if self.joints is None:
+        if self.reduction is None:
             return None
         factors = self.factors.shape[1]
-        return Workspace(self.joints.configuration, factors, self.terms, is_reduced=True)
+        return Workspace(self.reduction.configuration, factors, self.terms, is_reduced=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..readings.spelled_times import DAY, NO_TIME, read_clocks
-from .layout import Layout
+from .layout import SheetLayout
 from .periods import MINUTE, length_of_numbered, period_in, time_kind
 from .sheets import Sheet
 from .time_columns import TimeColumns
@@ -69,7 +69,7 @@ def slots_of(sheet: Sheet, columns: list[int], stamp: str | None) -> dict[int, s
     return _by_clock(names, stamp) or _by_number(names)
 
 
-def unfolded(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
+def unfolded(sheet: Sheet, layout: SheetLayout) -> tuple[Sheet, SheetLayout]:
     """The same readings with a row for each, and three further columns: slot, value and flag."""
     count = len(layout.slots)
     values = list(layout.values)
@@ -101,7 +101,7 @@ def unfolded(sheet: Sheet, layout: Layout) -> tuple[Sheet, Layout]:
     )
     end = (date, slot)
     times = TimeColumns(end=end) if layout.slots[0].isdigit() else TimeColumns(end, end)
-    return longer, Layout(
+    return longer, SheetLayout(
         values={value: times},
         tag=layout.tag,
         flags={value: flag} if layout.flags else {},

@@ -1,4 +1,4 @@
-"""Guesses a sheet's `Layout`, as far as the option `columns` leaves it open."""
+"""Guesses a sheet's `SheetLayout`, as far as the option `columns` leaves it open."""
 
 import re
 from collections import defaultdict
@@ -12,7 +12,7 @@ from ..errors import InputError, quoted
 from ..readings.cells import spelling
 from .columns import QUALITY_OF_TAG, as_list, either, positions, role_of
 from .day_rows import slots_of
-from .layout import COLUMN, FILE, Layout, TagPart, meters_in, tags_of
+from .layout import COLUMN, FILE, SheetLayout, TagPart, meters_in, tags_of
 from .meter_list import METER_COLUMNS, MeterList
 from .meter_rows import column_name, nearest
 from .sheets import Sheet
@@ -152,12 +152,14 @@ class Guess:
 
     def _layout(
         self, values: list[int], tag: tuple[TagPart, ...], others: dict[str, int] | None = None
-    ) -> Layout:
+    ) -> SheetLayout:
         times_of = {column: times for block, times in self._blocks.items() for column in block}
         by_value = {column: times_of.get(column, TimeColumns()) for column in values}
         is_a_day_a_row = values == list(self._slots) and COLUMN not in tag
         slots = tuple(self._slots.values()) if is_a_day_a_row else ()
-        return Layout(by_value, tag, self._flags(values), self._units(values), others or {}, slots)
+        return SheetLayout(
+            by_value, tag, self._flags(values), self._units(values), others or {}, slots
+        )
 
     def _values_beside(self, tag: tuple[TagPart, ...]) -> list[int]:
         """The columns of values, if the tag has these parts."""
@@ -199,7 +201,7 @@ class Guess:
         for tag in telling, (FILE, *telling):
             yield from (tag, (*tag, COLUMN)) if len(tag) > 1 else ()
 
-    def by_the_list(self, meters: MeterList) -> Layout | None:
+    def by_the_list(self, meters: MeterList) -> SheetLayout | None:
         """The first in which any tag is listed."""
         sheet = self._sheet
         for tag in self._likely_tags():
@@ -223,7 +225,7 @@ class Guess:
                 return self._layout(values, tag)
         return None
 
-    def by_its_rows(self) -> Layout | None:
+    def by_its_rows(self) -> SheetLayout | None:
         """Where each row has the cells of a list of meters."""
         roles = {role for role in self._roles.values() if role in (*METER_COLUMNS, "std_dev")}
         if not roles >= _DESCRIBING:
@@ -262,7 +264,7 @@ class Guess:
             return tuple(sorted(named))
         return tuple(sorted(tag or (texts[:1] if self._slots else [])))
 
-    def by_itself(self, by_file: bool) -> Layout | None:
+    def by_itself(self, by_file: bool) -> SheetLayout | None:
         """Without a list, by what tells the readings apart; also the file's name, if `by_file`."""
         is_chosen = "tag" in self._spellings.columns
         tag = self._chosen_tag() if is_chosen else (FILE,) * by_file + self._telling_labels()
@@ -280,7 +282,7 @@ class Guess:
         self._refuse_one_name_twice(layout)
         return layout
 
-    def _refuse_one_name_twice(self, layout: Layout) -> None:
+    def _refuse_one_name_twice(self, layout: SheetLayout) -> None:
         """Raises an `InputError` if two columns of values would give one tag at the same times."""
         columns = defaultdict(list)
         for column, times in layout.values.items():

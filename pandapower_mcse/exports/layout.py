@@ -1,4 +1,4 @@
-"""How a sheet is laid out. Every form of export is a value of `Layout`.
+"""How a sheet is laid out. Every form of export is a value of `SheetLayout`.
 
 A reading is one cell of a column of values. Its row gives its time, and its tag is made of its
 row's cells, its column's name, or its file's.
@@ -23,7 +23,7 @@ FILE = "<file>"
 TagPart = int | str
 
 
-class Layout(NamedTuple):
+class SheetLayout(NamedTuple):
     """Columns are numbered from 0."""
 
     values: dict[int, TimeColumns]  # each column of values, and those of its times
@@ -89,7 +89,7 @@ def _names(sheet: Sheet, columns: tuple[int, ...] | list[int]) -> str:
     return quoted((sheet.header[column] or column + 1 for column in columns), 3)
 
 
-def _of_times(sheet: Sheet, layout: Layout) -> str:
+def _of_times(sheet: Sheet, layout: SheetLayout) -> str:
     blocks = list(dict.fromkeys(layout.values.values()))
     times = blocks[0]
     if layout.slots:
@@ -110,7 +110,7 @@ def _of_times(sheet: Sheet, layout: Layout) -> str:
     return listing(words)
 
 
-def describe(sheet: Sheet, layout: Layout) -> dict[str, str]:
+def describe(sheet: Sheet, layout: SheetLayout) -> dict[str, str]:
     """The layout in words, by topic."""
     parts = {COLUMN: "the column's name", FILE: "the file's name"}
     tag = [

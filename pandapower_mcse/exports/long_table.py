@@ -16,7 +16,7 @@ from ..readings.measurements import FIRST_PAIR, KINDS, PHASES, SIDE_NAMES, TABLE
 from .meter_rows import Meter
 from .netting import settle_signs, summed, with_omitted_zeros
 from .powers import Converter
-from .rows import Rows, in_order, joined
+from .rows import ExportRows, in_order, joined
 from .sheet_values import Values
 from .sheets import Notes
 from .spellings import Spellings
@@ -27,7 +27,7 @@ _SAMPLE = 300_000  # rows
 _BLOCK = 50_000  # rows, which stay in the processor's cache
 
 
-def _usual(rows: Rows, count: int) -> Floats:
+def _usual(rows: ExportRows, count: int) -> Floats:
     """By meter, the median size of what is not 0."""
     if len(rows.value) > _SAMPLE:
         rows = rows.take(np.sort(np.random.default_rng(0).integers(len(rows.value), size=_SAMPLE)))
@@ -52,7 +52,9 @@ def _voltage_bases(meters: pd.DataFrame, usual: Floats, notes: Notes) -> Floats:
     return np.where(in_volts & is_phase, nominal / np.sqrt(3), nominal)
 
 
-def _in_pandapowers_units(rows: Rows, error: Floats | None, meters: pd.DataFrame) -> Rows:
+def _in_pandapowers_units(
+    rows: ExportRows, error: Floats | None, meters: pd.DataFrame
+) -> ExportRows:
     """Scales the values in place, and gives each its std_dev."""
     usual = meters.usual.to_numpy()
     base = meters.base.to_numpy()
@@ -86,7 +88,7 @@ def times_of(ticks: Ints, kind: str, zone: str | None) -> pd.Index | None:
     return times.tz_localize("UTC").tz_convert(zone or "UTC") if kind == "zoned" else times
 
 
-def _frame(rows: Rows, meters: pd.DataFrame, times: pd.Index | None) -> pd.DataFrame:
+def _frame(rows: ExportRows, meters: pd.DataFrame, times: pd.Index | None) -> pd.DataFrame:
     def words(name: str, known: Sequence[str] | None = None) -> pd.Categorical:
         by_meter = pd.Categorical(meters[name], known)
         return pd.Categorical.from_codes(
@@ -111,7 +113,7 @@ def _frame(rows: Rows, meters: pd.DataFrame, times: pd.Index | None) -> pd.DataF
 class ByMeter(NamedTuple):
     """Each meter's readings in pandapower's units, before imports and exports are summed."""
 
-    rows: Rows
+    rows: ExportRows
     meters: pd.DataFrame  # with each one's `usual` size, and the `base` of its voltage
     ticks: Ints
     kind: str  # of those

@@ -6,7 +6,7 @@ import pandas as pd
 from ..errors import quoted
 from ..linalg.arrays import Bools, Floats, Ints
 from ..readings.spelled_times import DAY
-from .rows import Rows
+from .rows import ExportRows
 from .sheets import Notes
 
 _PLACE = ["kind", "element_type", "element", "side", "phase"]
@@ -21,7 +21,7 @@ def _places(meters: pd.DataFrame) -> Ints:
     return place.reindex(meters.index, fill_value=-1).to_numpy(np.int64)
 
 
-def settle_signs(rows: Rows, meters: pd.DataFrame, notes: Notes) -> None:
+def settle_signs(rows: ExportRows, meters: pd.DataFrame, notes: Notes) -> None:
     """Deals with the imports and exports whose values are mostly below zero.
 
     Where the list's factor is negative too, both signs are dropped, in place. Without that factor,
@@ -70,7 +70,9 @@ def _idle(value: Floats, is_there: Bools, is_import: Bools, ticks: Ints) -> Bool
     return is_idle & ~is_there
 
 
-def _zeros_of_place(rows: Rows, members: Ints, is_import: Bools, ticks: Ints, told: bool) -> Rows:
+def _zeros_of_place(
+    rows: ExportRows, members: Ints, is_import: Bools, ticks: Ints, told: bool
+) -> ExportRows:
     """The zeros that one place's `rows` lack. `members` are its meters, in order."""
     steps, first_row, step = np.unique(rows.step, return_index=True, return_inverse=True)
     cells = np.searchsorted(members, rows.meter), step
@@ -87,8 +89,8 @@ def _zeros_of_place(rows: Rows, members: Ints, is_import: Bools, ticks: Ints, to
 
 
 def with_omitted_zeros(
-    rows: Rows, meters: pd.DataFrame, ticks: Ints, told: bool | None, notes: Notes
-) -> Rows:
+    rows: ExportRows, meters: pd.DataFrame, ticks: Ints, told: bool | None, notes: Notes
+) -> ExportRows:
     """With the zeros that a file has left out. `told` is the option `omitted_zeros`."""
     place = _places(meters)
     place = np.where(np.isin(place, place[meters.is_cumulative.eq(True)]), -1, place)
@@ -103,7 +105,7 @@ def with_omitted_zeros(
         for i in rows_of
         if i >= 0
     ]
-    both = Rows(*map(np.concatenate, zip(rows, *zeros)))
+    both = ExportRows(*map(np.concatenate, zip(rows, *zeros)))
     idle_meter = both.meter[len(rows.meter) :]
     if not len(idle_meter):
         return rows
@@ -123,7 +125,7 @@ def _same_pace(is_there: Bools) -> Bools:
     return (has_neighbours | (is_there.sum(axis=1) < 3))[:, None]
 
 
-def summed(rows: Rows, meters: pd.DataFrame, notes: Notes) -> Rows:
+def summed(rows: ExportRows, meters: pd.DataFrame, notes: Notes) -> ExportRows:
     """A place's imports and exports make one reading, at the times when all of them have one."""
     place = pd.Series(_places(meters))
     if place.max() < 0:

@@ -8,7 +8,7 @@ from ..linalg.arrays import Bools, Floats, Ints
 from ..nets.net import Net
 from .energy import MANY_RISES, Trend, from_totals, interval_hours, resolution
 from .places import rated_mva
-from .rows import Rows, blocks
+from .rows import ExportRows, blocks
 from .sheets import Notes
 
 _BEYOND_RATING = 10.0  # times its place's, from which a rising value is surely a total
@@ -22,7 +22,7 @@ class Converter:
         error: By row, the absolute error of its power.
     """
 
-    def __init__(self, rows: Rows, meters: pd.DataFrame, ticks: Ints, notes: Notes) -> None:
+    def __init__(self, rows: ExportRows, meters: pd.DataFrame, ticks: Ints, notes: Notes) -> None:
         self._rows = rows
         self._meters = meters
         self._ticks = ticks

@@ -10,7 +10,7 @@ from ..nets.net import Net
 from .channels import settle_channels
 from .columns import as_list, role_of
 from .guessing import Guess, not_understood
-from .layout import Layout
+from .layout import SheetLayout
 from .long_table import by_meter, long_table
 from .meter_list import MeterList
 from .revisions import void_rows
@@ -27,7 +27,7 @@ class Understood(NamedTuple):
     """One sheet, and how it was read."""
 
     sheet: Sheet
-    layout: Layout
+    layout: SheetLayout
     parts: list[Values]
 
 
@@ -91,7 +91,7 @@ class Exports:
             room=self._room,
         )
 
-    def _layout_of(self, sheet: Sheet) -> Layout | None:
+    def _layout_of(self, sheet: Sheet) -> SheetLayout | None:
         if sheet.cells.empty:
             return None
         guess = Guess(sheet, self.spellings)

@@ -23,7 +23,7 @@ _TELL_APART = (
 )
 
 
-class Rows(NamedTuple):
+class ExportRows(NamedTuple):
     """The last two are empty as long as no row has any."""
 
     meter: Ints
@@ -32,12 +32,12 @@ class Rows(NamedTuple):
     std_dev: Floats
     hours: Floats  # of its interval, where the file says; else NaN
 
-    def take(self, rows: Ints | Bools) -> "Rows":
+    def take(self, rows: Ints | Bools) -> "ExportRows":
         """These of them."""
-        return Rows(*(values[rows] if len(values) else values for values in self))
+        return ExportRows(*(values[rows] if len(values) else values for values in self))
 
 
-def joined(parts: list[Values]) -> tuple[Rows, Ints]:
+def joined(parts: list[Values]) -> tuple[ExportRows, Ints]:
     """The rows of all sheets, and the ticks of their steps."""
     kinds = {part.kind for part in parts}
     if len(kinds) > 1:
@@ -49,7 +49,7 @@ def joined(parts: list[Values]) -> tuple[Rows, Ints]:
     any_std_dev = any(part.std_dev is not None for part in parts)
     any_length = any(part.length is not None for part in parts)
 
-    def rows_of(part: Values) -> Rows:
+    def rows_of(part: Values) -> ExportRows:
         step = np.searchsorted(ticks, part.ticks).astype(np.int32)[part.step]
         std_dev = part.std_dev
         if std_dev is None:
@@ -57,11 +57,11 @@ def joined(parts: list[Values]) -> tuple[Rows, Ints]:
         hours = np.full(len(step) * any_length, np.nan)
         if part.length is not None:
             hours = np.where(part.length > 0, part.length / HOUR, np.nan)
-        return Rows(part.meter, step, part.value, std_dev, hours)
+        return ExportRows(part.meter, step, part.value, std_dev, hours)
 
     if len(parts) == 1:  # spares a copy
         return rows_of(parts[0]), ticks
-    return Rows(*map(np.concatenate, zip(*map(rows_of, parts)))), ticks
+    return ExportRows(*map(np.concatenate, zip(*map(rows_of, parts)))), ticks
 
 
 def _contradiction(parts: list[Values], pair: Ints, tag: str, count: int) -> InputError:
@@ -85,7 +85,9 @@ def _contradiction(parts: list[Values], pair: Ints, tag: str, count: int) -> Inp
     return InputError(f"{where} give {tag!r} two values at one time{others}{cure}")
 
 
-def in_order(rows: Rows, parts: list[Values], meters: pd.DataFrame, notes: Notes) -> Rows:
+def in_order(
+    rows: ExportRows, parts: list[Values], meters: pd.DataFrame, notes: Notes
+) -> ExportRows:
     """By time and then by meter, each once."""
     key = rows.step.astype(np.int64) * len(meters) + rows.meter
     if (key[1:] > key[:-1]).all():

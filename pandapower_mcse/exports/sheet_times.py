@@ -43,7 +43,7 @@ class Times(NamedTuple):
     are_starts: bool = False  # only where the length is not known
 
 
-class Rows(NamedTuple):
+class RowContext(NamedTuple):
     """What the caller knows of each."""
 
     series: Ints  # the same for the rows of one tag, whose order tells the passes of an hour apart
@@ -51,7 +51,7 @@ class Rows(NamedTuple):
     is_zero: Callable[[Ints], Bools]  # whether all values of some rows are
 
 
-class _Moments(NamedTuple):
+class _Instants(NamedTuple):
     """By row."""
 
     ticks: Ints
@@ -76,7 +76,12 @@ class TimeReader:
     """Reads one set of columns of times."""
 
     def __init__(
-        self, sheet: Sheet, columns: TimeColumns, rows: Rows, spellings: Spellings, notes: Notes
+        self,
+        sheet: Sheet,
+        columns: TimeColumns,
+        rows: RowContext,
+        spellings: Spellings,
+        notes: Notes,
     ) -> None:
         self._sheet = sheet
         self._columns = columns
@@ -128,7 +133,7 @@ class TimeReader:
             cells = pd.Index([getattr(period_in(cell), end, cell) for cell in cells], object)
         return Distinct(which, cells)
 
-    def _by_row(self, column: int, distinct: Distinct, stamps: Stamps, used: Bools) -> _Moments:
+    def _by_row(self, column: int, distinct: Distinct, stamps: Stamps, used: Bools) -> _Instants:
         which, cells = distinct
         for complaint, faulty in stamps.complaints.items():
             # Text in place of a time marks a sum, a footer or a second header.
@@ -138,16 +143,16 @@ class TimeReader:
         self._fault(used & (which < 0), column, "no time")
         ticks = stamps.ticks
         is_zoned = stamps.zoned
-        return _Moments(np.append(ticks, NO_TIME)[which], np.append(is_zoned, False)[which])
+        return _Instants(np.append(ticks, NO_TIME)[which], np.append(is_zoned, False)[which])
 
-    def _stamps(self, column: int, distinct: Distinct) -> _Moments:
+    def _stamps(self, column: int, distinct: Distinct) -> _Instants:
         spellings = self._spellings
         stamps = read_stamps(
             distinct.cells, spellings.dayfirst, spellings.time_format, self._sheet.day_zero
         )
         return self._by_row(column, distinct, stamps, self._rows.used)
 
-    def _on_the_day(self, dates: Ints, column: int, end: str | None) -> _Moments:
+    def _on_the_day(self, dates: Ints, column: int, end: str | None) -> _Instants:
         """With the time of the day from this column."""
         used = self._rows.used & (dates != NO_TIME)
         midnight = np.where(dates == NO_TIME, NO_TIME, dates // DAY * DAY)
@@ -161,7 +166,7 @@ class TimeReader:
             ticks=np.where(clocks.ticks == NO_TIME, NO_TIME, _plus(midnight, clocks.ticks))
         )
 
-    def _moments(self, columns: tuple[int, ...], end: str | None = None) -> _Moments:
+    def _moments(self, columns: tuple[int, ...], end: str | None = None) -> _Instants:
         """The times of one end, with any offset that their headings give."""
         first = self._cells(columns[0], end)
         if spans(self._spellings.time_format, len(columns)):
@@ -182,7 +187,7 @@ class TimeReader:
         ticks = np.where(moments.is_zoned, moments.ticks, _plus(moments.ticks, -east * MINUTE))
         return moments._replace(ticks=ticks, is_zoned=np.ones(len(ticks), bool))
 
-    def _numbered(self, midnight: Ints, column: int, used: Bools) -> _Moments:
+    def _numbered(self, midnight: Ints, column: int, used: Bools) -> _Instants:
         """Intervals count from 1. Hours from 0 are times of the day."""
         which, cells = self._sheet.distinct(column)
         texts = list(map(spelling, cells))
@@ -201,12 +206,12 @@ class TimeReader:
         since_midnight = (number - (not is_from_zero)) * length
         ticks = _plus(midnight, since_midnight)
         if is_from_zero and length == HOUR:
-            return _Moments(ticks, unzoned)
+            return _Instants(ticks, unzoned)
         is_counted = self._count_elapsed(midnight, since_midnight + length, used)
         self._fault(used & ~is_counted & (since_midnight >= DAY), column, _LONG_DAY)
         if is_counted.any():
             ticks[is_counted] = self._in_zone(midnight[is_counted]) + since_midnight[is_counted]
-        return _Moments(ticks, is_counted, np.full(len(ticks), length))
+        return _Instants(ticks, is_counted, np.full(len(ticks), length))
 
     def _in_zone(self, wall: Ints) -> Ints:
         times = pd.DatetimeIndex(wall.view("datetime64[ns]"))
@@ -224,7 +229,7 @@ class TimeReader:
         duration = self._in_zone(days + DAY) - self._in_zone(days)
         return np.isin(midnight, days[(duration != DAY) & (last.to_numpy() == duration)])
 
-    def _between(self, start: _Moments, end: _Moments) -> Times:
+    def _between(self, start: _Instants, end: _Instants) -> Times:
         is_timed = (start.ticks != NO_TIME) & (end.ticks != NO_TIME)
         length = np.where(is_timed, end.ticks - start.ticks, 0)
         has_one_date = self._columns.start[0] == self._columns.end[0]
@@ -243,7 +248,7 @@ class TimeReader:
             usual[is_long] = self._in_zone((start.ticks + length)[is_long]) - ticks[is_long]
         return Times(_plus(ticks, usual), kind, usual)
 
-    def _in_utc(self, moments: _Moments) -> tuple[Ints, str]:
+    def _in_utc(self, moments: _Instants) -> tuple[Ints, str]:
         """The ticks, and their kind."""
         ticks = moments.ticks
         series, used, is_zero = self._rows

@@ -13,11 +13,11 @@ from ..readings.cells import spelling
 from ..readings.spelled_times import NO_TIME
 from .columns import unit_in
 from .day_rows import unfolded
-from .layout import COLUMN, Layout, meters_in, tags_of
+from .layout import COLUMN, SheetLayout, meters_in, tags_of
 from .meter_list import METER_COLUMNS, MeterList
 from .meter_rows import nearest
 from .quality import flagged_as_bad
-from .sheet_times import Rows, TimeReader
+from .sheet_times import RowContext, TimeReader
 from .sheets import Notes, Sheet
 from .spelled_numbers import Numbers, marks_shown, read_numbers
 from .spellings import Spellings
@@ -58,7 +58,12 @@ class SheetReader:
     """Reads one sheet by its layout."""
 
     def __init__(
-        self, sheet: Sheet, layout: Layout, meters: MeterList, spellings: Spellings, notes: Notes
+        self,
+        sheet: Sheet,
+        layout: SheetLayout,
+        meters: MeterList,
+        spellings: Spellings,
+        notes: Notes,
     ) -> None:
         self._unused = [] if layout.slots else layout.unused(sheet)
         self._sheet, self._layout = unfolded(sheet, layout) if layout.slots else (sheet, layout)
@@ -128,7 +133,9 @@ class SheetReader:
         is_listed = meter >= 0
         has_value = ~np.isnan(value)
         used = (has_value & is_listed).any(axis=0)
-        rows = Rows(self._series, used, lambda rows: ~np.nan_to_num(value[:, rows]).any(axis=0))
+        rows = RowContext(
+            self._series, used, lambda rows: ~np.nan_to_num(value[:, rows]).any(axis=0)
+        )
         times = TimeReader(sheet, time_columns, rows, self._spellings, self._notes).read()
         self._check_untagged(has_value, time_columns)
         is_reading = is_listed & (times.ticks != NO_TIME)

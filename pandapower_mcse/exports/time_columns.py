@@ -64,7 +64,7 @@ def _follows(sheet: Sheet, start: int, end: int) -> bool:
     return len(starts) > 2 and bool(is_chained)
 
 
-class _Ends(NamedTuple):
+class _IntervalColumns(NamedTuple):
     """Columns; None for an end that has none."""
 
     start: int | None
@@ -81,26 +81,26 @@ def _refuse_range_of_query(sheet: Sheet, ends: list[int], columns: list[int]) ->
                 raise either(sheet, "time", columns)
 
 
-def _ends_among(sheet: Sheet, columns: list[int], are_chosen: bool) -> _Ends:
+def _ends_among(sheet: Sheet, columns: list[int], are_chosen: bool) -> _IntervalColumns:
     """Of some columns of one kind."""
     periods = [column for column in columns if are_periods(sheet.sample(column))]
     if len(periods) == 1:
-        return _Ends(periods[0], periods[0])
+        return _IntervalColumns(periods[0], periods[0])
     starts, ends = (
         [i for i in columns if end_named(sheet.header[i]) == end] for end in ("start", "end")
     )
     if len(starts) <= 1 and len(ends) <= 1 and len(starts + ends) == min(len(columns), 2):
         _refuse_range_of_query(sheet, starts + ends, columns)
-        return _Ends(next(iter(starts), None), next(iter(ends), None))
+        return _IntervalColumns(next(iter(starts), None), next(iter(ends), None))
     if len(columns) == 2 and _follows(sheet, min(columns), max(columns)):
-        return _Ends(min(columns), max(columns))
+        return _IntervalColumns(min(columns), max(columns))
     named = ends or [column for column in columns if role_of(sheet.header[column]) == "time"]
     if len(columns) == 1 or (len(named) == 1 and not are_chosen):
-        return _Ends(None, (named or columns)[0], is_named=bool(ends))
+        return _IntervalColumns(None, (named or columns)[0], is_named=bool(ends))
     if len(starts) == 1 and not named:
-        return _Ends(starts[0], None)
+        return _IntervalColumns(starts[0], None)
     if are_chosen and len(columns) == 2:
-        return _Ends(columns[0], columns[1])
+        return _IntervalColumns(columns[0], columns[1])
     raise either(sheet, "time", columns)
 
 
@@ -114,7 +114,7 @@ def _of_kinds(sheet: Sheet, by_kind: dict[str | None, list[int]], are_chosen: bo
     day = _ends_among(sheet, days, are_chosen)
     clock = _ends_among(sheet, clocks, are_chosen)
     if not clock.is_named and day.end is None:  # "Start date" and "Time"
-        clock = _Ends(clock.end, None)
+        clock = _IntervalColumns(clock.end, None)
     first_day, *_, last_day = 2 * [column for column in day[:2] if column is not None]
     return TimeColumns(
         start=() if clock.start is None else (first_day, clock.start),

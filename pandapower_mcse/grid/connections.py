@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.arrays import Floats, Ints, side_by_side
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .admittances import Grid
 from .quantities import Evaluated, MeasurementFunctions, Quantities
 from .state import DELTA, EARTH, WYE, Injections, voltage_of
@@ -60,7 +60,7 @@ class WithConnections(MeasurementFunctions):
         columns = (2 * pairs[..., None] + np.arange(2)).reshape(-1, 1, 8)
         self._rows = (2 * node[:, :2, None] + np.arange(2)).reshape(-1, 4)
         # Its values say where each slope is found: among the wye's, or among the added ones.
-        numbered = Rows(self.indptr, self.columns, np.arange(len(self.columns)))
+        numbered = SparseRows(self.indptr, self.columns, np.arange(len(self.columns)))
         added = len(self.columns) + np.arange(4 * columns.size)
         self._merged = numbered.with_entries(
             self._rows.repeat(8), columns.repeat(4, axis=1).ravel(), added

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..linalg.arrays import Complexes, Floats, Ints, accumulate, marked
 from ..linalg.fronts import NO_FRONT
-from ..linalg.least_squares import Layout
-from ..linalg.sparse import Rows
+from ..linalg.least_squares import EliminationOrder
+from ..linalg.sparse import SparseRows
 from . import quantities as h
 from .admittances import Grid
 from .configuration import Configuration, Readings
@@ -32,7 +32,7 @@ class Linearised(NamedTuple):
     """jacobian (x - state) = residual, for x near the state."""
 
     state: Floats
-    jacobian: Rows
+    jacobian: SparseRows
     residual: Floats
     value: Floats
 
@@ -42,7 +42,7 @@ class Expansion(NamedTuple):
 
     state: Floats
     value: Floats
-    jacobian: Rows
+    jacobian: SparseRows
 
 
 def _exact_rows(grid: Grid, injections: Injections) -> tuple[Quantities, Floats]:
@@ -174,8 +174,8 @@ class Equations:
         return MeasurementFunctions(self.grid, quantities, self.width)
 
     @cached_property
-    def _pattern(self) -> Rows:
-        measured = Rows(self.functions.indptr, self.functions.columns, np.zeros(0))
+    def _pattern(self) -> SparseRows:
+        measured = SparseRows(self.functions.indptr, self.functions.columns, np.zeros(0))
         return measured.above(self._error_rows)
 
     def evaluated(self, state: Floats) -> Evaluated:
@@ -184,7 +184,7 @@ class Equations:
         indptr, columns, of_errors = self._pattern
         return Evaluated(
             np.concatenate((value, self._error_rows.times(state))),
-            Rows(indptr, columns, np.concatenate((rows.values, of_errors))),
+            SparseRows(indptr, columns, np.concatenate((rows.values, of_errors))),
         )
 
     def _expansion(self, voltage: Complexes) -> Expansion:
@@ -285,7 +285,9 @@ class Equations:
         partner = np.where(paired, np.append(order, -1)[other], -1)
         return np.stack((order, partner), axis=1)[(partner < 0) | (key % 2 == 0)]
 
-    def layout(self, pattern: Rows, extra_front: Ints, all_augmented: bool) -> Layout:
+    def layout(
+        self, pattern: SparseRows, extra_front: Ints, all_augmented: bool
+    ) -> EliminationOrder:
         """That of a system which begins with these rows.
 
         It may add rows, and variables that are eliminated in the fronts `extra_front`.
@@ -308,4 +310,4 @@ class Equations:
         variable_front = np.concatenate((at_nodes, of_references, of_errors, extra_front))
         fragile = np.zeros(len(variable_front), bool)
         fragile[2 * grid.floating] = is_read_against_earth(grid, self.quantities)
-        return Layout(augmented, row_front, variable_front, ill_conditioned, fragile)
+        return EliminationOrder(augmented, row_front, variable_front, ill_conditioned, fragile)

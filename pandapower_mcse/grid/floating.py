@@ -8,12 +8,12 @@ the two agree at a solution.
 import numpy as np
 
 from ..linalg.arrays import Floats, Ints
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .admittances import Grid
 from .quantities import ANGLE, MAGNITUDE, Quantities
 
 
-def entries_at_own_node(jacobian: Rows, nodes: Ints, size: int) -> Ints:
+def entries_at_own_node(jacobian: SparseRows, nodes: Ints, size: int) -> Ints:
     """(nodes, 4): the slopes of each one's P and then its Q, by its angle and its magnitude."""
     row = jacobian.row_of_entry[: jacobian.indptr[2 * size]]
     column = jacobian.columns[: len(row)]
@@ -24,7 +24,7 @@ def entries_at_own_node(jacobian: Rows, nodes: Ints, size: int) -> Ints:
     return entries[entries.min(axis=1) >= 0]  # an extended ward's inner node has no balance of Q
 
 
-def balance_currents(entries: Ints, state: Floats, value: Floats, jacobian: Rows) -> None:
+def balance_currents(entries: Ints, state: Floats, value: Floats, jacobian: SparseRows) -> None:
     """Makes these nodes' slopes those of their currents' balance, times their voltage."""
     node = jacobian.columns[entries[:, 0]] >> 1
     p = value[2 * node]

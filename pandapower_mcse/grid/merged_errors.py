@@ -7,7 +7,7 @@ import scipy.sparse
 
 from ..linalg.arrays import Bools, Floats, Ints
 from .admittances import Grid
-from .model_errors import LINE, ModelErrors, Parameters, Parts
+from .model_errors import LINE, ErrorParameters, ModelErrors, SeriesCurrents
 from .no_load import components
 
 
@@ -47,7 +47,9 @@ def _impedances(errors: ModelErrors) -> Floats:
     return 1 / np.where(admittance > 0, admittance, 1)[:-1]
 
 
-def _merged_parameters(grid: Grid, smaller: Grid, run: Ints, parts: Parts) -> Parameters:
+def _merged_parameters(
+    grid: Grid, smaller: Grid, run: Ints, parts: SeriesCurrents
+) -> ErrorParameters:
     whole = grid.model_errors.parameters
     first = np.unique(run, return_index=True)[1]
     impedance = _impedances(grid.model_errors)
@@ -58,7 +60,7 @@ def _merged_parameters(grid: Grid, smaller: Grid, run: Ints, parts: Parts) -> Pa
     front = np.where(is_shared, smaller.size + np.append(whole.island[first], 0), smaller.size - 1)
     for parameter in parts.impedance, parts.ratio:
         np.minimum.at(front, parameter, smaller.front[smaller.terminals.at[parts.terminal]])
-    return Parameters(
+    return ErrorParameters(
         kind=whole.kind[first],
         island=whole.island[first],
         spread=spread,
@@ -70,7 +72,7 @@ def _merged_parameters(grid: Grid, smaller: Grid, run: Ints, parts: Parts) -> Pa
 
 def _merged_parts(
     grid: Grid, smaller: Grid, run: Ints, terminal: Ints, spreading: scipy.sparse.csr_array
-) -> Parts:
+) -> SeriesCurrents:
     """Return the parts of the terminals that remain, in terms of the nodes that remain."""
     parts = grid.model_errors.parts
     has_entries = np.append(np.diff(smaller.terminals.indptr) > 0, False)  # an idle node has none
@@ -85,7 +87,7 @@ def _merged_parts(
     entry = smaller.entries_at(at[part[terms]], spread.col, among=len(smaller.terminals.at))
     is_there = entry >= 0
     terms = terms[is_there]
-    return Parts(
+    return SeriesCurrents(
         terminal=at,
         impedance=np.append(run, -1)[parts.impedance[kept]],
         ratio=np.append(run, -1)[parts.ratio[kept]],

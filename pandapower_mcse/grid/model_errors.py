@@ -11,13 +11,13 @@ import numpy as np
 
 from ..linalg.arrays import Complexes, Floats, Ints, side_by_side
 from ..linalg.compiling import compiled, inlined
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 
 LINE, TRANSFORMER, RATIO = KINDS = range(3)
 _KNEE = 0.5  # the factor below which an error acts ever less, so that no impedance reaches 0
 
 
-class Parameters(NamedTuple):
+class ErrorParameters(NamedTuple):
     """Those of single branches come first, and then those that an island's branches share."""
 
     kind: Ints
@@ -28,7 +28,7 @@ class Parameters(NamedTuple):
     key: Ints  # identifies a branch's parameter in another switching state; -1 if it is shared
 
 
-class Parts(NamedTuple):
+class SeriesCurrents(NamedTuple):
     """The series currents of branches, each as a part of one terminal's current.
 
     Parts are sorted by terminal. A term of a part is an admittance times a node's voltage.
@@ -68,15 +68,15 @@ def _number_slots(terminal: Ints, columns: Ints, latest: Ints, slots: Ints, coun
 class ModelErrors(NamedTuple):
     """The parameters of one grid, and how they act on its terminals."""
 
-    parameters: Parameters
-    parts: Parts
-    pattern: Rows  # (terminals, parameters): which of them each terminal's current depends on
+    parameters: ErrorParameters
+    parts: SeriesCurrents
+    pattern: SparseRows  # (terminals, parameters): which of them each terminal's current depends on
     slots: Ints  # (parts, 2): the entries of that pattern for each one's impedance and ratio
     of_branch: Ints  # (branches, 2): the parameters of its impedance and its ratio, or -1
 
     @classmethod
     def of(
-        cls, parameters: Parameters, parts: Parts, of_branch: Ints, terminals: int
+        cls, parameters: ErrorParameters, parts: SeriesCurrents, of_branch: Ints, terminals: int
     ) -> "ModelErrors":
         """Work out the pattern for a grid with so many terminals."""
         columns = side_by_side(parts.impedance, parts.ratio).ravel()
@@ -84,16 +84,18 @@ class ModelErrors(NamedTuple):
         slots = np.empty(len(columns), np.int64)
         _number_slots(parts.terminal, columns, np.full(len(parameters.kind), -1), slots, indptr)
         columns = columns[: indptr.cumsum(out=indptr)[-1]]
-        pattern = Rows(indptr, columns, np.ones(len(columns)))
+        pattern = SparseRows(indptr, columns, np.ones(len(columns)))
         return cls(parameters, parts, pattern, slots.reshape(-1, 2), of_branch)
 
     @classmethod
     def none(cls, terminals: int) -> "ModelErrors":
         """Describe an exact model with so many terminals."""
         none = np.zeros(0, np.int64)
-        parameters = Parameters(none, none, np.zeros(0), none, none, none)
-        parts = Parts(none, none, none, np.zeros(1, np.int64), none, np.zeros(0, complex), none)
-        return cls(parameters, parts, Rows.empty(terminals), *[none.reshape(0, 2)] * 2)
+        parameters = ErrorParameters(none, none, np.zeros(0), none, none, none)
+        parts = SeriesCurrents(
+            none, none, none, np.zeros(1, np.int64), none, np.zeros(0, complex), none
+        )
+        return cls(parameters, parts, SparseRows.empty(terminals), *[none.reshape(0, 2)] * 2)
 
     @property
     def size(self) -> int:
@@ -104,14 +106,14 @@ class ModelErrors(NamedTuple):
         """Return the parameters' values, which end the state, as a view."""
         return state[len(state) - self.size :]
 
-    def prior_rows(self, first_column: int) -> Rows:
+    def prior_rows(self, first_column: int) -> SparseRows:
         """Return a row for each parameter, less the shared one that it scatters around."""
         shared = self.parameters.shared
         columns = side_by_side(np.arange(self.size), shared).ravel()
         is_there = columns >= 0
         indptr = np.append(0, np.cumsum(1 + (shared >= 0)))
         signs = np.tile([1.0, -1.0], self.size)
-        return Rows(indptr, first_column + columns[is_there], signs[is_there])
+        return SparseRows(indptr, first_column + columns[is_there], signs[is_there])
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..linalg.arrays import Complexes, Floats, Ints
 from ..linalg.compiling import compiled, subroutine
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .admittances import Grid, Perturbed, Terminals
 from .state import voltage_of
 
@@ -56,7 +56,7 @@ class Evaluated(NamedTuple):
     """Quantities at one state: h(x), and its Jacobian H."""
 
     value: Floats
-    jacobian: Rows
+    jacobian: SparseRows
 
 
 class Phases(NamedTuple):
@@ -95,7 +95,7 @@ def _functions_of(quantities: Quantities, grid: Grid, width: int) -> Functions:
 def _fill_columns(
     quantities: Quantities,
     terminals: Terminals,
-    errors: Rows,
+    errors: SparseRows,
     nodes: int,
     first_error: int,
     columns: Ints,
@@ -252,7 +252,7 @@ class MeasurementFunctions:
         if self._has_sums:
             value = np.add.reduceat(value * self._weight, self._first_part)
             slope *= self._slope_weight
-        return Evaluated(value, Rows(self.indptr, self.columns, slope))
+        return Evaluated(value, SparseRows(self.indptr, self.columns, slope))
 
 
 def by_phases(quantities: Quantities) -> Phases:
@@ -277,7 +277,7 @@ def wrapped(angle: Floats) -> Floats:
 def terminal_currents(grid: Grid, voltage: Complexes, which: Ints | None = None) -> Complexes:
     """The current into these terminals, or all, at these node voltages, in MVA at 1 p.u."""
     terminals = grid.terminals
-    rows = Rows(terminals.indptr, terminals.node, terminals.admittance)
+    rows = SparseRows(terminals.indptr, terminals.node, terminals.admittance)
     if which is not None:
         rows = rows.take(which)
     return rows.times(np.ascontiguousarray(voltage))

@@ -6,7 +6,7 @@ import scipy.sparse.csgraph
 from .admittances import Grid
 
 
-class Tree:
+class SpanningTree:
     """By site: the `parent`, the branch `above`, and the `rank` in order of depth."""
 
     def __init__(self, grid: Grid) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..assumptions.equipment import SHARED_LINE_ERROR, SHARED_RATIO_ERROR
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, accumulate, distinct
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
 from .admittances import Grid
-from .model_errors import LINE, RATIO, TRANSFORMER, ModelErrors, Parameters, Parts
+from .model_errors import LINE, RATIO, TRANSFORMER, ErrorParameters, ModelErrors, SeriesCurrents
 from .network import Network
 from .three_phases import neutral_terminals
 
@@ -24,7 +24,7 @@ _UNCERTAIN = (
 )
 
 
-class _Uncertain(NamedTuple):
+class _UncertainBranches(NamedTuple):
     """A list of branches, each with one kind of error."""
 
     branch: Ints
@@ -37,19 +37,19 @@ def branches_of(network: Network, table: str) -> Ints:
     return (network.branches[table].terminal - network.grid.sites) // 2
 
 
-def _uncertain(network: Network, is_exact: Bools) -> _Uncertain:
+def _uncertain(network: Network, is_exact: Bools) -> _UncertainBranches:
     """List the errors of the live branches, but for the kinds that are exact."""
-    lists = [_Uncertain(*np.zeros((3, 0), np.int64))]
+    lists = [_UncertainBranches(*np.zeros((3, 0), np.int64))]
     for number, (kind, table, sides) in enumerate(_UNCERTAIN):
         if table in network.branches and not is_exact[kind]:
             branch = branches_of(network, table)[:, sides].ravel()
             live = (branch >= 0).nonzero()[0]
             key = live * len(_UNCERTAIN) + number
-            lists.append(_Uncertain(branch[live], np.full(len(live), kind), key))
-    return _Uncertain(*map(np.concatenate, zip(*lists)))
+            lists.append(_UncertainBranches(branch[live], np.full(len(live), kind), key))
+    return _UncertainBranches(*map(np.concatenate, zip(*lists)))
 
 
-def _first_of_parallel(grid: Grid, uncertain: _Uncertain) -> Ints:
+def _first_of_parallel(grid: Grid, uncertain: _UncertainBranches) -> Ints:
     """Return for each error the position of the one that stands for it.
 
     Transformers in parallel are matched in ratio, or a current would circulate between them.
@@ -68,7 +68,7 @@ def _first_of_parallel(grid: Grid, uncertain: _Uncertain) -> Ints:
     return first
 
 
-def _parameters(grid: Grid, uncertain: _Uncertain, spreads: Floats) -> Parameters:
+def _parameters(grid: Grid, uncertain: _UncertainBranches, spreads: Floats) -> ErrorParameters:
     """Make a parameter of each of these errors, and add the shared ones. `spreads` is by kind."""
     ends = grid.phases * grid.ends[uncertain.branch]
     island = grid.island[ends[:, 0]]
@@ -79,7 +79,7 @@ def _parameters(grid: Grid, uncertain: _Uncertain, spreads: Floats) -> Parameter
     absent = np.full(len(of_shared), -1)
     variance_share = np.append(1 - _SHARED[uncertain.kind], _SHARED[of_shared])
     kind = np.append(uncertain.kind, of_shared)
-    return Parameters(
+    return ErrorParameters(
         kind=kind,
         island=np.append(island, shared_island),
         spread=spreads[kind] * np.sqrt(variance_share),
@@ -89,7 +89,7 @@ def _parameters(grid: Grid, uncertain: _Uncertain, spreads: Floats) -> Parameter
     )
 
 
-def _shunt_admittances(grid: Grid, rows: Rows, terminal: Ints, branch: Ints) -> Complexes:
+def _shunt_admittances(grid: Grid, rows: SparseRows, terminal: Ints, branch: Ints) -> Complexes:
     """Return by terminal its share of what its branch draws at no load.
 
     That is the charging or magnetising current, which does not follow the series impedance.
@@ -101,7 +101,7 @@ def _shunt_admittances(grid: Grid, rows: Rows, terminal: Ints, branch: Ints) -> 
     return exists * drawn[branch] / weight[branch]
 
 
-def _parts(grid: Grid, of_branch: Ints) -> Parts:
+def _parts(grid: Grid, of_branch: Ints) -> SeriesCurrents:
     """Return the series currents at the uncertain branches' ends, and again at their nodes."""
     terminals = grid.terminals
     branches = (np.maximum(*of_branch.T) >= 0).nonzero()[0]
@@ -113,12 +113,14 @@ def _parts(grid: Grid, of_branch: Ints) -> Parts:
         terminal = np.append(terminal, neutral_terminals(grid, ends))
         branch = np.append(branch, branches.repeat(2))
 
-    numbered = Rows(terminals.indptr, terminals.node, np.arange(len(terminals.node))).take(terminal)
+    numbered = SparseRows(terminals.indptr, terminals.node, np.arange(len(terminals.node))).take(
+        terminal
+    )
     indptr, node, entry = numbered
     end = numbered.row_of_entry
     at = terminals.at[terminal]
     admittance = terminals.admittance[entry]
-    phases = Rows(indptr[: of_phases + 1], node, admittance)
+    phases = SparseRows(indptr[: of_phases + 1], node, admittance)
     shunt = _shunt_admittances(grid, phases, terminal[:of_phases], branch[:of_phases])
     to_itself = ((node == at[end]) & (end < of_phases)).nonzero()[0]
     admittance[to_itself] -= shunt[end[to_itself]]
@@ -128,11 +130,11 @@ def _parts(grid: Grid, of_branch: Ints) -> Parts:
     # Each phase's current is also a part of its node's. Those parts come first, in order.
     by_node = at[:of_phases].argsort(kind="stable")
     ends = np.append(by_node, np.arange(len(terminal)))
-    terms = Rows(indptr, node, np.arange(len(node))).take(ends)
+    terms = SparseRows(indptr, node, np.arange(len(node))).take(ends)
     entry = entry[terms.values]
     of_nodes = terms.values[: terms.indptr[of_phases]]
     entry[: len(of_nodes)] = grid.entries_at(at[end[of_nodes]], node[of_nodes], among=grid.size)
-    return Parts(
+    return SeriesCurrents(
         terminal=np.append(at[by_node], terminal),
         impedance=of_branch[branch[ends], 0],
         ratio=of_branch[branch[ends], 1],
@@ -154,6 +156,8 @@ def with_model_errors(network: Network) -> Network:
     is_first = first == np.arange(len(first))
     of_branch = np.full((len(grid.ends), 2), -1)
     of_branch[uncertain.branch, 1 * (uncertain.kind == RATIO)] = (is_first.cumsum() - 1)[first]
-    parameters = _parameters(grid, _Uncertain(*(field[is_first] for field in uncertain)), spreads)
+    parameters = _parameters(
+        grid, _UncertainBranches(*(field[is_first] for field in uncertain)), spreads
+    )
     errors = ModelErrors.of(parameters, _parts(grid, of_branch), of_branch, len(grid.terminals.at))
     return replace(network, grid=replace(grid, model_errors=errors))

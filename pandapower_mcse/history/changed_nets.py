@@ -4,11 +4,11 @@ import numpy as np
 
 from ..errors import listing
 from ..readings.identities import find_rows, names_of
-from .layout import Layout
+from .layout import HistoryLayout
 from .load_profiles import LoadProfiles
 
 
-def carry_over(profiles: LoadProfiles, old: Layout, new: Layout) -> list[str]:
+def carry_over(profiles: LoadProfiles, old: HistoryLayout, new: HistoryLayout) -> list[str]:
     """Keeps the customers whose span is still one, of the same elements. Returns what changed."""
     new_position = find_rows(old.elements, new.elements)
     old_position = find_rows(new.elements, old.elements)

@@ -21,7 +21,7 @@ from ..readings.measurements import (
     place_numbers,
 )
 from ..readings.series_table import read_timed
-from .layout import Layout
+from .layout import HistoryLayout
 from .shapes import SLOTS
 
 _SLOT = pd.Timedelta("1D").value // SLOTS
@@ -64,7 +64,7 @@ class DaySensors(NamedTuple):
 class DayReader:
     """Counts in `skipped` the readings that teach nothing, by reason."""
 
-    def __init__(self, layout: Layout, zone: str | None) -> None:
+    def __init__(self, layout: HistoryLayout, zone: str | None) -> None:
         self._layout = layout
         self.zone = zone
         self.skipped: Counter[str] = Counter()
@@ -166,7 +166,7 @@ def sensors_of(rows: PowerReadings) -> DaySensors:
     return DaySensors(sensor, meter=keys // 4, phase=keys % 4 - 1)
 
 
-def _losses(layout: Layout, sensors: DaySensors, drawn: Floats) -> Floats:
+def _losses(layout: HistoryLayout, sensors: DaySensors, drawn: Floats) -> Floats:
     """What the branches behind each sensor take of that; both are (P and Q, sensors, slots)."""
     phases = np.where(sensors.phase < 0, 1, 3)[:, None]
     with_load = phases * layout.impedance[sensors.meter, None] * np.sum(drawn**2, axis=0)
@@ -175,7 +175,7 @@ def _losses(layout: Layout, sensors: DaySensors, drawn: Floats) -> Floats:
 
 
 def day_matrices(
-    layout: Layout, rows: PowerReadings, sensors: DaySensors, customer: Ints, customers: int
+    layout: HistoryLayout, rows: PowerReadings, sensors: DaySensors, customer: Ints, customers: int
 ) -> Floats:
     """(P and Q, customers, slots): drawn behind each sensor's `customer`, losses taken off."""
     shape = (2, len(sensors.meter), SLOTS)

@@ -9,7 +9,7 @@ import scipy.sparse.csgraph
 from ..estimation.options import Options
 from ..grid.admittances import Grid
 from ..grid.network import SIDES, Network
-from ..grid.tree import Tree
+from ..grid.tree import SpanningTree
 from ..linalg.arrays import Bools, Complexes, Floats, Ints, marked, side_by_side
 from ..nets.elements import INJECTING
 from ..nets.net import Net
@@ -21,7 +21,7 @@ from ..readings.measurements import SIDE_CODES, TABLE_CODES, TABLES
 UNRATED = 1e-6  # MVA, the size of an element that has none
 
 
-class Layout(NamedTuple):
+class HistoryLayout(NamedTuple):
     """The fields from `meters` on are by place that a meter could have. The file has them all."""
 
     elements: Ints  # (elements, 3): table, index and bus. A bus without any stands for itself
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     impedance: Complexes  # and with load, for each MVA squared
 
 
-class _Meters(NamedTuple):
+class _MeterSpans(NamedTuple):
     """Some rows of the layout's last five fields."""
 
     places: Ints
@@ -51,7 +51,7 @@ class _Subtrees(NamedTuple):
     is_free: Bools  # whether no loop leads out of that
 
 
-def _subtrees(grid: Grid, tree: Tree) -> _Subtrees:
+def _subtrees(grid: Grid, tree: SpanningTree) -> _Subtrees:
     parent = np.array(tree.parent[:-1])
     shape = (grid.sites + 1, grid.sites + 1)
     links = scipy.sparse.csr_array((np.ones(grid.sites), (parent, np.arange(grid.sites))), shape)
@@ -77,7 +77,7 @@ class _Feeders:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._tree = Tree(network.grid)
+        self._tree = SpanningTree(network.grid)
         self._subtrees = _subtrees(network.grid, self._tree)
         self._above = np.array(self._tree.above)
         self._slacks = network.live_elements & (network.elements.role == SLACK)
@@ -129,7 +129,7 @@ class _Feeders:
         loss_below = running_loss[end] - running_loss[rank + 1]
         self._impedance_below = loss_below / np.maximum(behind, UNRATED) ** 2
 
-    def at_elements_and_buses(self, every: Ints) -> _Meters:
+    def at_elements_and_buses(self, every: Ints) -> _MeterSpans:
         """`every` has their identities."""
         buses = len(self._network.bus_labels)
         spans = np.zeros((len(every), 2), np.int64)
@@ -137,7 +137,7 @@ class _Feeders:
         spans[-buses:, 0] = np.searchsorted(self._keys, self._key_of_bus, "left")
         spans[-buses:, 1] = np.searchsorted(self._keys, self._key_of_bus, "right")
         sign_of_table = [-INJECTING[name].sign if name in INJECTING else 1 for name in TABLES]
-        meters = _Meters(
+        meters = _MeterSpans(
             places=np.insert(every, 2, -1, axis=1),
             spans=spans,
             sign=np.array(sign_of_table, float)[every[:, 0]],
@@ -148,7 +148,7 @@ class _Feeders:
             self._make_head_of_island(meters, slack)
         return meters
 
-    def _make_head_of_island(self, meters: _Meters, slack: int) -> None:
+    def _make_head_of_island(self, meters: _MeterSpans, slack: int) -> None:
         """A slack's meter covers all that it feeds, and its bus's all that lies beyond that bus."""
         network = self._network
         site_of_element = network.bus_node[network.elements.bus]
@@ -164,7 +164,7 @@ class _Feeders:
         meters.no_load[both] = self._no_load[site]
         meters.impedance[both] = self._impedance_below[site]
 
-    def at_branches(self, name: str, side: int) -> _Meters:
+    def at_branches(self, name: str, side: int) -> _MeterSpans:
         """Those at one side of one table's branches."""
         grid = self._network.grid
         table = self._network.branches[name]
@@ -180,7 +180,7 @@ class _Feeders:
             SIDE_CODES[SIDES[name][side]],
             table.bus[:, side],
         )
-        return _Meters(
+        return _MeterSpans(
             places=np.column_stack(places),
             spans=np.where(covers[:, None], self._span_of_site[child], 0),
             sign=sign,
@@ -190,7 +190,7 @@ class _Feeders:
         )
 
 
-def read_layout(net: Net) -> Layout:
+def read_layout(net: Net) -> HistoryLayout:
     """The layout of a net as it is switched now."""
     network = read_network(net, Options(), frozenset())
     feeders = _Feeders(network)
@@ -202,5 +202,5 @@ def read_layout(net: Net) -> Layout:
             for name in network.branches
             for side in range(len(SIDES[name]))
         ]
-    meters = _Meters(*map(np.concatenate, zip(*parts)))
-    return Layout(every[feeders.members], feeders.sizes, *meters)
+    meters = _MeterSpans(*map(np.concatenate, zip(*parts)))
+    return HistoryLayout(every[feeders.members], feeders.sizes, *meters)

@@ -19,7 +19,7 @@ from ..readings.identities import find_rows
 from ..readings.measurements import PHASE_CODES, TABLE_CODES, TABLES
 from ..readings.timeline import Time, read_times
 from .days import DayReader, PowerReadings, day_matrices, quarter_hours, sensors_of
-from .layout import Layout
+from .layout import HistoryLayout
 from .load_profiles import Day, LoadProfiles
 from .prior_file import write_prior
 from .shapes import SLOTS, quantile
@@ -30,7 +30,7 @@ _BAND_EDGE = 1.645  # standard deviations to each side of a 90 % band
 _ENOUGH_DAYS = 6.0  # what a week of days counts for, since the older ones fade
 
 
-def _take_in(profiles: LoadProfiles, layout: Layout, day: int, rows: PowerReadings) -> int:
+def _take_in(profiles: LoadProfiles, layout: HistoryLayout, day: int, rows: PowerReadings) -> int:
     """Learns from one day, whose meters may bring new customers. Returns the number of outliers."""
     sensors = sensors_of(rows)
     spans = np.column_stack((layout.spans[sensors.meter], sensors.phase))
@@ -58,7 +58,7 @@ def _too_short(profiles: LoadProfiles) -> list[str]:
 class LearnedPrior:
     """What `learn_prior` and `load_prior` return."""
 
-    def __init__(self, layout: Layout, profiles: LoadProfiles, zone: str | None) -> None:
+    def __init__(self, layout: HistoryLayout, profiles: LoadProfiles, zone: str | None) -> None:
         """Not for users."""
         self._layout = layout
         self._become(profiles, zone)

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..files import replacing
 from ..readings.measurements import TABLES
 from .common_factors import RANKS, Sketch
-from .layout import Layout
+from .layout import HistoryLayout
 from .load_profiles import LoadProfiles
 from .shapes import Tallies
 
@@ -40,13 +40,13 @@ _FAULTS_OF_A_FILE = (
 class SavedPrior(NamedTuple):
     """What the file holds."""
 
-    layout: Layout
+    layout: HistoryLayout
     profiles: LoadProfiles
     zone: str | None
 
 
 def write_prior(
-    path: str | PathLike[str], layout: Layout, profiles: LoadProfiles, zone: str | None
+    path: str | PathLike[str], layout: HistoryLayout, profiles: LoadProfiles, zone: str | None
 ) -> None:
     """Writes the file in the present format version."""
     header = {
@@ -72,7 +72,7 @@ def write_prior(
         np.savez_compressed(file, **arrays)
 
 
-def _shapes(layout: Layout, customers: int) -> dict[str, tuple[int, ...]]:
+def _shapes(layout: HistoryLayout, customers: int) -> dict[str, tuple[int, ...]]:
     """What each array's has to be."""
     elements = len(layout.sizes)
     meters = len(layout.sign)
@@ -93,7 +93,7 @@ def _shapes(layout: Layout, customers: int) -> dict[str, tuple[int, ...]]:
 
 
 def _checked(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> SavedPrior:
-    layout = Layout(*(arrays[f"layout.{name}"] for name in Layout._fields))
+    layout = HistoryLayout(*(arrays[f"layout.{name}"] for name in HistoryLayout._fields))
     spans = arrays["customers.spans"]
     for name, shape in _shapes(layout, len(spans)).items():
         if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():

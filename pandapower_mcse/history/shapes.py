@@ -85,8 +85,8 @@ class Forecast(NamedTuple):
     rivals: Floats  # (customers, rivals, slots), as differences from `base`
 
 
-def _mean(weight: Floats, total: Floats, kernel: Floats, doubt: float = 1e-30) -> Floats:
-    return (total @ kernel) / (weight @ kernel + doubt)
+def _mean(weight: Floats, total: Floats, kernel: Floats, prior_weight: float = 1e-30) -> Floats:
+    return (total @ kernel) / (weight @ kernel + prior_weight)
 
 
 def _rivals(tallies: Tallies, kind: int, age: float) -> tuple[Floats, Floats]:
@@ -94,8 +94,8 @@ def _rivals(tallies: Tallies, kind: int, age: float) -> tuple[Floats, Floats]:
     base = _mean(weight, total, _PLAIN)
     sharp = _mean(weight, total, _SHARP)
 
-    def departure(sums: Floats, kernel: Floats, doubt: float) -> Floats:
-        return _mean(sums[:, 0], sums[:, 1] - sums[:, 0] * sharp, kernel, doubt)
+    def departure(sums: Floats, kernel: Floats, prior_weight: float) -> Floats:
+        return _mean(sums[:, 0], sums[:, 1] - sums[:, 0] * sharp, kernel, prior_weight)
 
     weekly = departure(tallies.by_kind[:, :, kind], _PLAIN, 4.0)
     # Consumers share one shape, and producers another. Who does both has none to borrow.
@@ -214,27 +214,27 @@ def take_in(
     `before` is its forecast, which is weighed first.
     """
     seen = np.isfinite(p)
-    fresh = kept(age)
+    recency = kept(age)
     tested = seen & tallies.known[:, None]
     both = seen & np.isfinite(q)
     p = np.where(seen, p, 0)
     error = np.where(tested, p - before.mean, 0)
     standard = error / before.std
-    tallies.errors[:] += fresh * np.stack((tested, error**2), axis=1)
+    tallies.errors[:] += recency * np.stack((tested, error**2), axis=1)
     tame = np.clip(standard, -10, 10)
-    tallies.cubes[:] += fresh * np.stack((tested, tame**2, tame**2 * tame), axis=1).sum(axis=2)
+    tallies.cubes[:] += recency * np.stack((tested, tame**2, tame**2 * tame), axis=1).sum(axis=2)
     target = (
         before.mean - before.base + np.clip(standard, -_LARGEST_ERROR, _LARGEST_ERROR) * before.std
     )
     scale = np.where(tested, 1 / np.sqrt(np.mean(before.std**2, axis=1, keepdims=True)), 0)
     columns = np.concatenate((before.rivals, target[:, None]), axis=1) * scale[:, None]
-    tallies.weighing[:] += fresh * columns[:, :-1] @ columns.transpose(0, 2, 1)
+    tallies.weighing[:] += recency * columns[:, :-1] @ columns.transpose(0, 2, 1)
 
-    tallies.by_kind[:, :, _KIND_OF_DAY[weekday]] += fresh * np.stack((seen, p), axis=1)
+    tallies.by_kind[:, :, _KIND_OF_DAY[weekday]] += recency * np.stack((seen, p), axis=1)
     recent = np.stack((seen, np.where(seen, p - before.weekly, 0)), axis=1)
     tallies.recent[:] += kept(age, RECENT_HALF_LIFE) * recent
-    tallies.peaks[:] += fresh * np.column_stack((seen.any(axis=1), np.abs(p).max(axis=1)))
+    tallies.peaks[:] += recency * np.column_stack((seen.any(axis=1), np.abs(p).max(axis=1)))
     p = np.where(both, p, 0)
     q = np.where(both, q, 0)
-    tallies.reactive[:] += fresh * np.stack((both, p, q), axis=1)
-    tallies.products[:] += fresh * np.stack((p * p, p * q, q * q, fresh * both), axis=1).sum(axis=2)
+    tallies.reactive[:] += recency * np.stack((both, p, q), axis=1)
+    tallies.products[:] += recency * np.stack((p * p, p * q, q * q, recency * both), axis=1).sum(axis=2)

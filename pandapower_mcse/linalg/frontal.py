@@ -15,7 +15,7 @@ import numpy as np
 from .arrays import Bools, Floats, Ints
 from .compiling import compiled, inlined, subroutine
 from .fronts import MULTIPLIER, NUMBER, ROW, VARIABLE, Fronts
-from .sparse import Rows
+from .sparse import SparseRows
 
 _ROW_WEIGHT = 1e4  # how much an augmented row is preferred as a pivot to a normal equation
 _LEAST_VARIANCE = 1e-24
@@ -28,7 +28,7 @@ class SaddlePoint(NamedTuple):
     `soft` and `augmented` are the two kinds of `rows`.
     """
 
-    rows: Rows
+    rows: SparseRows
     is_augmented: Bools
     variance: Floats  # by row
     damping: Floats  # by variable

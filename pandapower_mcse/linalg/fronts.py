@@ -11,7 +11,7 @@ import numpy as np
 
 from .arrays import Bools, Ints, marked
 from .compiling import compiled
-from .sparse import Rows
+from .sparse import SparseRows
 
 
 class Fronts(NamedTuple):
@@ -44,7 +44,7 @@ class _Buckets(NamedTuple):
     order: Ints
 
 
-def fronts_of_rows(pattern: Rows, row_front: Ints, variable_front: Ints) -> Ints:
+def fronts_of_rows(pattern: SparseRows, row_front: Ints, variable_front: Ints) -> Ints:
     """`row_front`, with the first front of its variables for each row that is given none."""
     is_empty = pattern.indptr[1:] == pattern.indptr[:-1]
     # Empty rows, such as readings at junctions, must not pile up in one front.
@@ -55,7 +55,7 @@ def fronts_of_rows(pattern: Rows, row_front: Ints, variable_front: Ints) -> Ints
     return np.where(is_given, row_front, first)
 
 
-def _assigned(pattern: Rows, row_front: Ints, variable_front: Ints) -> tuple[Ints, Ints]:
+def _assigned(pattern: SparseRows, row_front: Ints, variable_front: Ints) -> tuple[Ints, Ints]:
     """The front that owns each unknown, and the one that each entry is assembled in."""
     variable_front = variable_front.astype(np.int32)
     of_row = np.maximum(fronts_of_rows(pattern, row_front, variable_front), -1, dtype=np.int32)
@@ -124,7 +124,7 @@ def _lay_out(fronts: Fronts, entries: Ints, owned: _Buckets, place: Ints) -> boo
     return True
 
 
-def _entries(pattern: Rows, order: Ints, multiplier: Ints) -> Ints:
+def _entries(pattern: SparseRows, order: Ints, multiplier: Ints) -> Ints:
     entries = np.empty((len(order), 4), np.int32)
     row = np.arange(pattern.height, dtype=np.int32).repeat(np.diff(pattern.indptr))[order]
     entries[:, NUMBER] = order
@@ -134,7 +134,7 @@ def _entries(pattern: Rows, order: Ints, multiplier: Ints) -> Ints:
     return entries
 
 
-def analyse(pattern: Rows, augmented: Bools, row_front: Ints, variable_front: Ints) -> Fronts:
+def analyse(pattern: SparseRows, augmented: Bools, row_front: Ints, variable_front: Ints) -> Fronts:
     """The fronts of a matrix with these rows.
 
     A row whose front is -1 joins its first variable. A variable that is in no row gets no front.

@@ -14,7 +14,7 @@ from .arrays import Floats, Ints
 from .compiling import compiled, inlined, subroutine
 from .frontal import Factors, Front, add_row, backward, forward, front_at, swap_rows
 from .fronts import Fronts
-from .sparse import Rows
+from .sparse import SparseRows
 
 _UNKNOWN, _WANTED, _KNOWN = range(3)
 
@@ -25,7 +25,7 @@ class Probes(NamedTuple):
     They come in groups, and the last three arrays are (groups, k) and contiguous.
     """
 
-    rows: Rows
+    rows: SparseRows
     row: Ints
     weight: Floats  # 0 where there is none
     multiplier: Ints  # its number among the unknowns, or -1 for the row itself

@@ -14,7 +14,7 @@ from .compiling import compiled
 from .frontal import SaddlePoint
 from .fronts import analyse, fronts_of_rows
 from .inverse import Inverse, Probes
-from .sparse import Rows
+from .sparse import SparseRows
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Minimiser(NamedTuple):
     multipliers: Floats  # (target - a x) / variance. `solve` leaves those of soft rows at 0
 
 
-class Layout(NamedTuple):
+class EliminationOrder(NamedTuple):
     """How a system is eliminated. Arrays are by row, but for `variable_front` and `fragile`."""
 
     augmented: Bools
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
     ill_conditioned: Floats  # solutions are refined if any row's variance is below this
     fragile: Bools  # the selected inverse cancels to noise in these variables' fronts, and below
 
-    def with_own_fronts(self, pattern: Rows, is_apart: Bools) -> "Layout":
+    def with_own_fronts(self, pattern: SparseRows, is_apart: Bools) -> "EliminationOrder":
         """With these variables eliminated just before their fronts. Soft rows must settle them."""
         row_front = fronts_of_rows(pattern, self.row_front, self.variable_front)
         row_front = np.where(row_front >= 0, 2 * row_front + 1, row_front)
@@ -48,9 +48,9 @@ class Layout(NamedTuple):
             variable_front=2 * self.variable_front + ~is_apart,
         )
 
-    def repeated(self, count: int, shared_front: Ints) -> "Layout":
+    def repeated(self, count: int, shared_front: Ints) -> "EliminationOrder":
         """That of so many such systems in one, with shared variables after all of theirs."""
-        return Layout(
+        return EliminationOrder(
             augmented=np.tile(self.augmented, count),
             row_front=np.tile(self.row_front, count),
             variable_front=np.append(np.tile(self.variable_front, count), shared_front),
@@ -92,7 +92,7 @@ def _defect(matrix: SaddlePoint, target: Floats, x: Floats, defect: Floats) -> N
 class Sparsity:
     """The analysed pattern of a least-squares problem, which serves for any values."""
 
-    def __init__(self, pattern: Rows, layout: Layout) -> None:
+    def __init__(self, pattern: SparseRows, layout: EliminationOrder) -> None:
         self.indptr = pattern.indptr
         self.columns = pattern.columns
         self.layout = layout
@@ -125,7 +125,7 @@ class LeastSquares:
         """Factorise with these entries of the pattern, variances by row and damping by variable."""
         layout = sparsity.layout
         self.width = len(damping)
-        self.rows = Rows(sparsity.indptr, sparsity.columns, values)
+        self.rows = SparseRows(sparsity.indptr, sparsity.columns, values)
         self.variance = variance
         self.damping = damping
         self._augmented = layout.augmented
@@ -189,11 +189,11 @@ class LeastSquares:
     def _soft_weight(self) -> Floats:
         return 1 / np.where(self._augmented, np.inf, self.variance)
 
-    def variances(self, rows: Rows) -> Floats:
+    def variances(self, rows: SparseRows) -> Floats:
         """The variance of h x for each row h, which may span one node and its neighbours."""
         return np.maximum(self.covariances(rows, np.arange(rows.height)[:, None]).ravel(), 0)
 
-    def covariances(self, rows: Rows, groups: Ints) -> Floats:
+    def covariances(self, rows: SparseRows, groups: Ints) -> Floats:
         """(groups, k, k): the covariances of h x among the rows h of each group."""
         groups = np.ascontiguousarray(groups)
         return self._forms(Probes(rows, groups, 1.0 * (groups >= 0), np.full(groups.shape, -1)))

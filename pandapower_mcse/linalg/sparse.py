@@ -18,7 +18,7 @@ def _multiply(indptr: Ints, columns: Ints, values: Floats, x: Floats, product: F
         product[r] = total
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """A sparse matrix. Row r has the entries from indptr[r] up to indptr[r + 1]."""
 
     indptr: Ints
@@ -26,17 +26,17 @@ class Rows(NamedTuple):
     values: Floats
 
     @classmethod
-    def even(cls, columns: Ints, values: Floats) -> "Rows":
+    def even(cls, columns: Ints, values: Floats) -> "SparseRows":
         """Rows of equal length, along the last axis of two arrays of one shape."""
         return cls(np.arange(0, values.size + 1, values.shape[-1]), columns.ravel(), values.ravel())
 
     @classmethod
-    def unit(cls, columns: Ints) -> "Rows":
+    def unit(cls, columns: Ints) -> "SparseRows":
         """A row for each of these columns, with a 1 there."""
         return cls(np.arange(len(columns) + 1), columns, np.ones(len(columns)))
 
     @classmethod
-    def empty(cls, height: int) -> "Rows":
+    def empty(cls, height: int) -> "SparseRows":
         """So many rows without entries."""
         return cls(np.zeros(height + 1, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
@@ -61,26 +61,26 @@ class Rows(NamedTuple):
         terms = self.values * y[self.row_of_entry]
         return np.bincount(self.columns, terms, width).astype(float, copy=False)
 
-    def take(self, which: Ints) -> "Rows":
+    def take(self, which: Ints) -> "SparseRows":
         """The rows at these positions."""
         length = self.indptr[1:][which] - self.indptr[:-1][which]
         indptr = np.append(0, np.cumsum(length))
         entry = (self.indptr[which] - indptr[:-1]).repeat(length) + np.arange(indptr[-1])
-        return Rows(indptr, self.columns[entry], self.values[entry])
+        return SparseRows(indptr, self.columns[entry], self.values[entry])
 
-    def above(self, other: "Rows") -> "Rows":
+    def above(self, other: "SparseRows") -> "SparseRows":
         """These rows, followed by the other's."""
-        return Rows(
+        return SparseRows(
             np.concatenate((self.indptr, other.indptr[1:] + self.indptr[-1])),
             np.concatenate((self.columns, other.columns)),
             np.concatenate((self.values, other.values)),
         )
 
-    def with_entries(self, row: Ints, column: Ints, value: Floats) -> "Rows":
+    def with_entries(self, row: Ints, column: Ints, value: Floats) -> "SparseRows":
         """With these further entries, each at the end of its row."""
         row = np.concatenate((self.row_of_entry, row))
         order = np.argsort(row, kind="stable")
-        return Rows(
+        return SparseRows(
             np.searchsorted(row[order], np.arange(self.height + 1)),
             np.concatenate((self.columns, column))[order],
             np.concatenate((self.values, value))[order],

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..grid.conductors import ROTATION
 from ..linalg.arrays import Complexes, Floats
 from ..nets.conductor_cells import as_cell
-from .circuit import Bus, Circuit, Element, Terminal, Winding
+from .circuit import Bus, Circuit, DssWinding, Element, Terminal
 from .nodes import is_wholly_open, letters_of, live_buses, ports_of
 from .voltage_bases import ratings_of
 
@@ -97,7 +97,7 @@ def _rated_kv(element: Element, bus: str, circuit: Circuit) -> float:
     return next(at_bus, circuit.buses[bus].kilovolts)
 
 
-def _tapped(element: Element) -> tuple[str, Winding] | None:
+def _tapped(element: Element) -> tuple[str, DssWinding] | None:
     """The bus and the winding whose tap counts: the regulated, the moved, or else the first.
 
     It has to be the only winding at its bus.
@@ -114,7 +114,7 @@ def _tapped(element: Element) -> tuple[str, Winding] | None:
     return max(wanted or alone, key=lambda pair: pair[1].is_regulated, default=None)
 
 
-def _tap_cells(side: str, winding: Winding) -> Row:
+def _tap_cells(side: str, winding: DssWinding) -> Row:
     step = (winding.max_tap - winding.min_tap) / winding.taps
     return {
         "tap_side": side,

@@ -47,7 +47,7 @@ class Terminal(NamedTuple):
     is_open: Bools  # by conductor
 
 
-class Winding(NamedTuple):
+class DssWinding(NamedTuple):
     """One of a transformer's."""
 
     kilovolts: float
@@ -71,7 +71,7 @@ class Element(NamedTuple):
     terminals: list[Terminal]
     admittance: Complexes  # its primitive matrix in siemens, with all conductors closed
     properties: dict[str, str]
-    windings: list[Winding]
+    windings: list[DssWinding]
 
     @property
     def label(self) -> str:
@@ -154,12 +154,12 @@ def _closed(engine: Engine, label: str) -> _State:
     return _State(is_enabled, is_open, is_off)
 
 
-def _windings(engine: Engine, name: str, regulated: set[tuple[str, int]]) -> Iterator[Winding]:
+def _windings(engine: Engine, name: str, regulated: set[tuple[str, int]]) -> Iterator[DssWinding]:
     unit = engine.Transformers
     unit.Name(name)
     for number in range(1, unit.NumWindings() + 1):
         unit.Wdg(number)
-        yield Winding(
+        yield DssWinding(
             kilovolts=unit.kV(),
             kva=unit.kVA(),
             r_percent=unit.R(),

@@ -53,7 +53,7 @@ def _with_own_source_buses(circuit: Circuit, with_neutral: set[str]) -> Circuit:
     return circuit._replace(buses=buses, elements=elements)
 
 
-class _Rows:
+class _TableBuilder:
     """Gathers the rows of each table."""
 
     def __init__(self, circuit: Circuit, with_neutral: set[str]) -> None:
@@ -134,7 +134,7 @@ def net_of(circuit: Circuit) -> Net:
     warn_of_wrong_bases(circuit)
     with_neutral = buses_with_a_neutral(circuit)
     circuit = _with_own_source_buses(with_star_points(circuit), with_neutral)
-    rows = _Rows(circuit, with_neutral)
+    rows = _TableBuilder(circuit, with_neutral)
     rows.of["bus"] = _bus_rows(circuit)
     problems: list[str] = []
     for element in circuit.elements:

@@ -7,13 +7,13 @@ import scipy.linalg
 
 from ..errors import InputError
 from ..linalg.arrays import Complexes, Floats
-from .circuit import Bus, Circuit, Element, Terminal, Winding
+from .circuit import Bus, Circuit, DssWinding, Element, Terminal
 
 _LEAST_IMPEDANCE = 1e-8  # p.u., of a leg
 _TOLERANCE = 1e-5
 
 
-def _turns(phases: int, winding: Winding, way_round: int) -> Floats:
+def _turns(phases: int, winding: DssWinding, way_round: int) -> Floats:
     """(phases, phases + 1): from its terminal's volts to each coil's, in per unit."""
     coil = np.arange(phases)
     is_ring = winding.is_delta and phases > 1
@@ -66,7 +66,9 @@ def _split(element: Element, kilovolts: float) -> list[Element]:
         block = slice(number * width, (number + 1) * width)
         admittance[:width, :width] += rest[block, block]
         percent = 1e5 * winding.kva / element.phases / legs[number]
-        of_star = Winding(star_kv, winding.kva, 0, 1, 1, 1, 0, is_delta=False, is_regulated=False)
+        of_star = DssWinding(
+            star_kv, winding.kva, 0, 1, 1, 1, 0, is_delta=False, is_regulated=False
+        )
         parts.append(
             element._replace(
                 name=f"{element.name}_{number + 1}",

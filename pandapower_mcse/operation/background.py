@@ -12,7 +12,7 @@ from ..grid.network import Network
 from ..grid.state import grid_at, powers_of, voltage_of
 from ..linalg.arrays import Complexes, Ints
 from .errors import Errors
-from .watched import Watched
+from .monitored import MonitoredQuantities
 
 
 class Background(NamedTuple):
@@ -21,7 +21,7 @@ class Background(NamedTuple):
     flow: CurrentFlow
     power: Complexes  # by injection
     voltage: Complexes  # by node
-    watched: Watched
+    monitored: MonitoredQuantities
     errors: Errors
 
 
@@ -44,9 +44,9 @@ def background_of(
     voltage = flow.solved(power[:, None])[:, 0]
     if np.isnan(voltage).any():
         raise InputError("the grid has no power flow, even with the units at their least powers")
-    watched = Watched.of(_with_limits(equations.network, limits), flow, voltage)
-    errors = Errors(posterior, flow, watched, removed, voltage)
-    return Background(flow, power, voltage, watched, errors)
+    monitored = MonitoredQuantities.of(_with_limits(equations.network, limits), flow, voltage)
+    errors = Errors(posterior, flow, monitored, removed, voltage)
+    return Background(flow, power, voltage, monitored, errors)
 
 
 def _with_limits(network: Network, limits: Network) -> Network:

@@ -18,7 +18,7 @@ from ..grid.network import SIDES, Network, loading_percent
 from ..grid.quantities import CURRENT, MAGNITUDE, REACTIVE, Quantities
 from ..linalg.arrays import Bools, Ints
 from ..readings.measurements import KINDS
-from .placement import Candidates, Targets
+from .placement import Candidates, PlacementTargets
 
 MeterKind = Literal["bus", "voltage", "flow"]
 MeterObjective = Literal["voltage", "loading"]
@@ -130,11 +130,11 @@ def _offers(configuration: Configuration, request: MeterRequest) -> list[_Offer]
     return [offer for offer in offers if offer.kind in request.kinds and len(offer.labels)]
 
 
-def read_targets(network: Network, objective: str) -> Targets:
+def read_targets(network: Network, objective: str) -> PlacementTargets:
     """All buses' voltages in p.u., or all rated branches' loadings in percent."""
     if objective == "voltage":
         node, buses = np.unique(network.bus_nodes, return_counts=True)
-        return Targets(Quantities.at(MAGNITUDE, node), np.sqrt(buses / buses.mean()))
+        return PlacementTargets(Quantities.at(MAGNITUDE, node), np.sqrt(buses / buses.mean()))
     tables = list(network.branches.values())
     terminal = np.concatenate([np.zeros(0, np.int64), *(table.terminal[:, 0] for table in tables)])
     per_mva = (loading_percent(table.ka_per_mva, table.rated_ka)[:, 0] for table in tables)
@@ -145,10 +145,12 @@ def read_targets(network: Network, objective: str) -> Targets:
     phases = network.grid.phases
     currents = at_terminals(network.grid, CURRENT, terminal[rated])
     exists = np.flatnonzero(network.grid.exists[currents.terminal])
-    return Targets(currents.take(exists), phases * weight[rated].repeat(phases)[exists])
+    return PlacementTargets(currents.take(exists), phases * weight[rated].repeat(phases)[exists])
 
 
-def accuracy_targets(network: Network, until: Mapping[str, float], confidence: float) -> Targets:
+def accuracy_targets(
+    network: Network, until: Mapping[str, float], confidence: float
+) -> PlacementTargets:
     """Weighted so that each has a variance of 1 where it is just accurate enough."""
     band = deviations((1 - confidence) / 2)
     quantities = []
@@ -158,7 +160,7 @@ def accuracy_targets(network: Network, until: Mapping[str, float], confidence: f
         to_its_unit = np.ones(len(targets.weight)) if name == "vm_pu" else targets.weight
         quantities.append(targets.quantities)
         weights.append(to_its_unit * band / accuracy)
-    return Targets(Quantities.join(*quantities), np.concatenate(weights))
+    return PlacementTargets(Quantities.join(*quantities), np.concatenate(weights))
 
 
 def _keys(quantities: Quantities) -> list[tuple[int, ...]]:

@@ -19,7 +19,7 @@ from ..linalg.arrays import Bools, Floats, Ints
 from .background import Background, background_of
 from .errors import Growth
 from .margins import joint_deviations
-from .sharing import Claims, Shares, fair_shares
+from .sharing import Allocation, Claims, fair_shares
 from .units import Controlled
 
 _MOST_ROUNDS = 12
@@ -88,17 +88,17 @@ def _reaches(units: Controlled, idle: Floats, is_live: Bools) -> _Reaches:
 def _slopes(background: Background, power: scipy.sparse.csc_array) -> Floats:
     """(watched, claims): what each adds at a share of 1, by the linear model."""
     flow = background.flow
-    watched = background.watched
-    if len(watched.node) * power.shape[1] > _MOST_CELLS:
+    monitored = background.monitored
+    if len(monitored.node) * power.shape[1] > _MOST_CELLS:
         raise InputError(
-            f"{power.shape[1]} ranges on {len(watched.node)} voltages and currents are over the "
+            f"{power.shape[1]} ranges on {len(monitored.node)} voltages and currents are over the "
             f"limit of {_MOST_CELLS:.0e} pairs. Estimate the grid in parts"
         )
-    slopes = np.empty((len(watched.node), power.shape[1]), np.float32)
+    slopes = np.empty((len(monitored.node), power.shape[1]), np.float32)
     for first in range(0, power.shape[1], _CHUNK):
         part = slice(first, first + _CHUNK)
         current = flow.outlets.currents(power[:, part].toarray(), background.voltage[:, None])
-        slopes[:, part] = (watched.of_nodes @ flow.response(current)).real
+        slopes[:, part] = (monitored.of_nodes @ flow.response(current)).real
     return slopes
 
 
@@ -109,7 +109,7 @@ def _without_negligible(load: Floats, room: Floats) -> Floats:
     return load * (load >= np.take_along_axis(ascending, count[:, None], axis=1))
 
 
-class _Limits:
+class _ReachableLimits:
     """The limits that the claims might reach. Each is an upper one of `side` times its value."""
 
     def __init__(
@@ -117,26 +117,28 @@ class _Limits:
     ) -> None:
         self._background = background
         self._power = power
-        watched = background.watched
+        monitored = background.monitored
         slopes = _slopes(background, power)
-        base = watched.values(background.voltage[:, None])[:, 0]
+        base = monitored.values(background.voltage[:, None])[:, 0]
         reach = np.stack((np.maximum(slopes, 0).sum(axis=1), -np.minimum(slopes, 0).sum(axis=1)))
-        low = watched.places.low
-        high = watched.places.high
+        low = monitored.places.low
+        high = monitored.places.high
         room = np.stack((high - base, base - low))
         # The far side of a current's limit is near too, if most of the current is reactive.
-        nearest = np.where(watched.is_voltage, room, room.min(axis=0))
-        is_lower, self.watched = np.nonzero(
+        nearest = np.where(monitored.is_voltage, room, room.min(axis=0))
+        is_lower, self.monitored = np.nonzero(
             _NONLINEAR * reach + 4 * margin * background.errors.std >= nearest
         )
         self.side = 1 - 2 * is_lower
-        self.bound = np.where(is_lower, -low[self.watched], high[self.watched])
-        std = background.errors.std[self.watched]
-        self._draws = self.side[:, None].astype(np.float32) * background.errors.draws[self.watched]
+        self.bound = np.where(is_lower, -low[self.monitored], high[self.monitored])
+        std = background.errors.std[self.monitored]
+        self._draws = (
+            self.side[:, None].astype(np.float32) * background.errors.draws[self.monitored]
+        )
         self._relative = self._relative_errors()
         self.growth = Growth.of(std, self._draws, self._relative)
-        self.base = self.side * base[self.watched]
-        self._slopes = self.side[:, None].astype(np.float32) * slopes[self.watched]
+        self.base = self.side * base[self.monitored]
+        self._slopes = self.side[:, None].astype(np.float32) * slopes[self.monitored]
         self._whole_load = np.maximum(self._slopes, 0)
         self.scale = np.maximum(self.bound - self.base, margin * std) + 1e-9
         self.load = _without_negligible(self._whole_load, self.scale).astype(float)
@@ -152,8 +154,8 @@ class _Limits:
         feeds = self._power.real.sum(axis=0) > 0
         power = self._power @ np.column_stack((feeds, ~feeds)).astype(float)
         changes = flow.response(flow.outlets.currents(power, background.voltage[:, None]))
-        loads = self.side[:, None] * (background.watched.of_nodes @ changes).real[self.watched]
-        fed, drawn = (background.errors.relative(change)[self.watched] for change in changes.T)
+        loads = self.side[:, None] * (background.monitored.of_nodes @ changes).real[self.monitored]
+        fed, drawn = (background.errors.relative(change)[self.monitored] for change in changes.T)
         return np.where(loads[:, :1] > loads[:, 1:], fed, drawn)
 
     def errors_at(self, load: Floats) -> Floats:
@@ -179,7 +181,7 @@ class _Limits:
         voltage = background.flow.solved(background.power[:, None] + self._power @ shares)
         if np.isnan(voltage).any():
             return np.full(len(self.bound), np.nan)
-        values = self.side[:, None] * background.watched.values(voltage)[self.watched]
+        values = self.side[:, None] * background.monitored.values(voltage)[self.monitored]
         linear = self._slopes @ shares.astype(np.float32)
         rest = (self._whole_load @ share.astype(np.float32))[:, None] - linear
         nearest = np.argmin(rest, axis=1)[:, None]
@@ -187,18 +189,18 @@ class _Limits:
 
 
 class _Sharing(NamedTuple):
-    shares: Shares
+    shares: Allocation
     value: Floats  # by limit: at its worst corner, with the margin
     is_broken: Bools
 
 
-def _urgent(limits: _Limits, shares: Shares, excess: Floats) -> Ints:
+def _urgent(limits: _ReachableLimits, shares: Allocation, excess: Floats) -> Ints:
     """The limits that stop a claim, and then the others that are tightest."""
     tightest = np.argsort(-excess / limits.scale)[: 20 * _MOST_CORNERS]
     return np.append(np.unique(shares.limit[shares.limit >= 0]), tightest)
 
 
-def _shared(limits: _Limits, claims: Claims, risk: float) -> _Sharing:
+def _shared(limits: _ReachableLimits, claims: Claims, risk: float) -> _Sharing:
     """The largest fair shares that the AC power flow bears out."""
     margin = deviations(risk / 2)
     beyond_linear = limits.base  # what the worst corner has beside the linear load
@@ -233,24 +235,28 @@ def _shared(limits: _Limits, claims: Claims, risk: float) -> _Sharing:
     return _at_floors(limits, claims, shares, margin)
 
 
-def _at_floors(limits: _Limits, claims: Claims, last: Shares, margin: float) -> _Sharing:
+def _at_floors(
+    limits: _ReachableLimits, claims: Claims, last: Allocation, margin: float
+) -> _Sharing:
     """Where no larger shares were borne out."""
     worst = limits.worst(claims.floor, np.zeros(0, np.int64))
     if np.isnan(worst).any():
         worst = limits.base + _NONLINEAR * limits.load @ claims.floor
     value = worst + margin * limits.growth.std(limits.load @ claims.floor)
     limit = np.where(last.limit >= 0, last.limit, np.argmax((value - limits.bound) / limits.scale))
-    return _Sharing(Shares(claims.floor, limit), value, value > limits.bound)
+    return _Sharing(Allocation(claims.floor, limit), value, value > limits.bound)
 
 
-def _violations(background: Background, limits: _Limits, sharing: _Sharing) -> list[Violation]:
+def _violations(
+    background: Background, limits: _ReachableLimits, sharing: _Sharing
+) -> list[Violation]:
     """The worst of each element, the worst first."""
     excess = sharing.value - limits.bound
     by_place: dict[tuple[str, int], Violation] = {}
     broken = np.flatnonzero(sharing.is_broken)
     for i in broken[np.argsort(-excess[broken] / np.abs(limits.bound[broken]))].tolist():
-        place = background.watched.place(limits.watched[i])
-        quantity = background.watched.quantity(limits.watched[i])
+        place = background.monitored.place(limits.monitored[i])
+        quantity = background.monitored.quantity(limits.monitored[i])
         figures = abs(limits.bound[i]), abs(sharing.value[i]), excess[i]
         by_place.setdefault(place, Violation(*place, quantity, *figures))
     return list(by_place.values())
@@ -265,7 +271,7 @@ def ranges_at(snapshot: Snapshot, units: Controlled, limits_of: Network, risk: f
     background = background_of(snapshot, limits_of, removed, (per_mw @ idle)[removed])
     reaches = _reaches(units, idle, is_live)
     power = (per_mw[:, reaches.unit] * reaches.extent).tocsc()
-    limits = _Limits(background, power, deviations(risk / 2))
+    limits = _ReachableLimits(background, power, deviations(risk / 2))
     sharing = _shared(limits, reaches.claims, risk)
 
     granted = sharing.shares.share * reaches.extent
@@ -274,6 +280,6 @@ def ranges_at(snapshot: Snapshot, units: Controlled, limits_of: Network, risk: f
     names: list[list[str]] = [[] if is_on else ["not energised"] for is_on in is_live]
     for unit, limit in zip(reaches.unit.tolist(), sharing.shares.limit.tolist()):
         if limit >= 0:
-            names[unit].append(background.watched.name(limits.watched[limit]))
+            names[unit].append(background.monitored.name(limits.monitored[limit]))
     limited_by = [", ".join(dict.fromkeys(of_unit)) for of_unit in names]
     return Ranges(ends[0], ends[1], limited_by, _violations(background, limits, sharing))

@@ -8,7 +8,7 @@ from ..analysis.uncertainty import Posterior
 from ..grid.current_flow import CurrentFlow
 from ..grid.state import voltage_of
 from ..linalg.arrays import Complexes, Floats, Ints, accumulate
-from .watched import NEUTRAL, Watched
+from .monitored import NEUTRAL, MonitoredQuantities
 
 _DRAWS = 256
 
@@ -65,7 +65,7 @@ class Errors:
         self,
         posterior: Posterior,
         flow: CurrentFlow,
-        watched: Watched,
+        monitored: MonitoredQuantities,
         removed: Ints,
         voltage: Complexes,
     ) -> None:
@@ -73,7 +73,7 @@ class Errors:
         fit = posterior.fit
         grid = self._grid = fit.equations.grid
         self._flow = flow
-        self._watched = watched
+        self._monitored = monitored
         state = _state_errors(posterior)
         self._model_errors = grid.model_errors.in_state(fit.state)
         self._model_draws = grid.model_errors.in_state(state).copy()
@@ -88,12 +88,12 @@ class Errors:
             change -= flow.response(flow.outlets.currents(power, present[:, None]))
         currents = self._currents_at(present)
         self._add_other_taps(posterior, present, currents)
-        phasors = watched.of_nodes @ change + watched.of_currents(currents)
+        phasors = monitored.of_nodes @ change + monitored.of_currents(currents)
         if len(removed):
             phasors += self._of_change(voltage - present)
         self.draws = phasors.real.astype(np.float32)
         # A phase's current may come to flow in any direction.
-        is_real = watched.is_voltage | (watched.places.kind == NEUTRAL)
+        is_real = monitored.is_voltage | (monitored.places.kind == NEUTRAL)
         phasors.imag[is_real] = 0
         self.std = np.linalg.norm(phasors, axis=1)
 
@@ -120,14 +120,14 @@ class Errors:
         """(watched, draws): the phasors' errors where further currents change the voltages so."""
         currents = self._currents_at(change)
         voltage = -self._flow.response(currents[: self._grid.size])
-        return self._watched.of_nodes @ voltage + self._watched.of_currents(currents)
+        return self._monitored.of_nodes @ voltage + self._monitored.of_currents(currents)
 
     def relative(self, change: Complexes) -> Floats:
         """Return (watched, draws) errors as shares of what this change of voltages does to each.
 
         Where its effects on a value cancel, the share is held to that of the worst impedance.
         """
-        moved = (self._watched.of_nodes @ change).real
+        moved = (self._monitored.of_nodes @ change).real
         draws = self._of_change(change).real
         worst = np.linalg.norm(self._model_draws, axis=1).max(initial=1e-9)
         size = np.maximum(np.abs(moved), np.linalg.norm(draws, axis=1) / worst + 1e-300)

@@ -14,7 +14,7 @@ from ..linalg.arrays import Bools, Complexes, Floats, Ints, distinct, marked
 from .background import Background, background_of
 from .districts import District, LinearisedFlow, districts_of
 from .errors import Growth
-from .watched import Watched
+from .monitored import MonitoredQuantities
 
 _TIGHTEST = 12  # limits outside a district that are kept for each trial at its border
 _FIRST_MW = 1e-4
@@ -30,7 +30,7 @@ class Capacity(NamedTuple):
     limited_by: np.ndarray
 
 
-class _Bounds(NamedTuple):
+class _Headroom(NamedTuple):
     """Arrays are (watched, 1). The voltages come first."""
 
     base: Complexes  # the phasors without the new connection
@@ -41,9 +41,9 @@ class _Bounds(NamedTuple):
     deviations: float  # the standard deviations of a margin
     voltages: int
 
-    def take(self, which: Ints) -> "_Bounds":
+    def take(self, which: Ints) -> "_Headroom":
         """Return those at these ascending positions."""
-        return _Bounds(
+        return _Headroom(
             base=self.base[which],
             to_low=self.to_low[which],
             to_high=self.to_high[which],
@@ -54,23 +54,23 @@ class _Bounds(NamedTuple):
         )
 
 
-def _bounds(background: Background, risk: float) -> _Bounds:
-    watched = background.watched
+def _bounds(background: Background, risk: float) -> _Headroom:
+    monitored = background.monitored
     errors = background.errors
     # One connection meets one voltage and one loading first, whose errors may be unrelated.
     margin = deviations(risk / 2) * errors.std[:, None]
-    base = watched.phasors(background.voltage[:, None])
+    base = monitored.phasors(background.voltage[:, None])
     # The drop that one connection causes is about as sure as that of a load at every node.
     even_load = background.flow.response(np.exp(1j * np.angle(background.voltage))[:, None])
     growth = Growth.of(errors.std, errors.draws, errors.relative(even_load[:, 0]))
-    return _Bounds(
+    return _Headroom(
         base=base,
-        to_low=np.abs(base) - watched.places.low[:, None] - margin,
-        to_high=watched.places.high[:, None] - margin - np.abs(base),
+        to_low=np.abs(base) - monitored.places.low[:, None] - margin,
+        to_high=monitored.places.high[:, None] - margin - np.abs(base),
         leeway=_NEGLIGIBLE * margin + 1e-9,
         growth=Growth(*(field[:, None] for field in growth)),
         deviations=deviations(risk / 2),
-        voltages=int(watched.is_voltage.sum()),
+        voltages=int(monitored.is_voltage.sum()),
     )
 
 
@@ -81,14 +81,14 @@ class _Reach(NamedTuple):
     worsens: Bools  # whether that limit is broken already
 
 
-def _reach_of_voltages(bounds: _Bounds, change: Complexes) -> _Reach:
+def _reach_of_voltages(bounds: _Headroom, change: Complexes) -> _Reach:
     rows = slice(bounds.voltages)
     rise = np.abs(bounds.base[rows] + change[rows]) - np.abs(bounds.base[rows])
     room = np.where(rise > 0, bounds.to_high[rows], bounds.to_low[rows])
     return _Reach(np.maximum(room, bounds.leeway[rows]) / (np.abs(rise) + 1e-30), room < 0)
 
 
-def _reach_of_currents(bounds: _Bounds, change: Complexes) -> _Reach:
+def _reach_of_currents(bounds: _Headroom, change: Complexes) -> _Reach:
     """A current may first shrink, so this is the larger root of |base + x change| = limit."""
     rows = slice(bounds.voltages, None)
     size = np.abs(bounds.base[rows])
@@ -104,7 +104,7 @@ def _reach_of_currents(bounds: _Bounds, change: Complexes) -> _Reach:
     )
 
 
-def _reach(bounds: _Bounds, phasors: Complexes) -> _Reach:
+def _reach(bounds: _Headroom, phasors: Complexes) -> _Reach:
     """Return how far a change may go that leads to these phasors, with the margin that it adds."""
     change = phasors - bounds.base
     added = bounds.growth.std(change.real) - np.sqrt(bounds.growth.variance)
@@ -131,29 +131,34 @@ class _Connections(NamedTuple):
         return cls(outlets, share)
 
 
-class _Search:
+class _CapacitySearch:
     """Finds the capacities in one district, against its own limits and the tightest beyond it."""
 
     def __init__(
-        self, whole: LinearisedFlow, grid: Grid, bounds: _Bounds, sites: Ints, per_mw: Complexes
+        self, whole: LinearisedFlow, grid: Grid, bounds: _Headroom, sites: Ints, per_mw: Complexes
     ) -> None:
         """`per_mw` has the power that one MW of each kind of connection feeds in."""
         self._grid = grid
         self._district = District(whole, grid, sites)
-        watched = whole.background.watched
+        monitored = whole.background.monitored
         voltage = whole.background.voltage[:, None]
         is_inside = marked(grid.size, self._district.nodes)
-        is_near = abs(watched.of_nodes) @ is_inside > 0
-        tightest = self._tightest(watched, bounds, voltage, per_mw, is_near)
+        is_near = abs(monitored.of_nodes) @ is_inside > 0
+        tightest = self._tightest(monitored, bounds, voltage, per_mw, is_near)
         self._rows = distinct(np.append(np.flatnonzero(is_near), tightest))
-        touched = watched.of_nodes[self._rows].indices
-        self._nodes = distinct(np.append(touched, watched.node[self._rows]))
-        self._watched = watched.take(self._rows, self._nodes)
+        touched = monitored.of_nodes[self._rows].indices
+        self._nodes = distinct(np.append(touched, monitored.node[self._rows]))
+        self._monitored = monitored.take(self._rows, self._nodes)
         self._bounds = bounds.take(self._rows)
         self._voltage = voltage[self._nodes]
 
     def _tightest(
-        self, watched: Watched, bounds: _Bounds, voltage: Complexes, per_mw: Complexes, near: Bools
+        self,
+        monitored: MonitoredQuantities,
+        bounds: _Headroom,
+        voltage: Complexes,
+        per_mw: Complexes,
+        near: Bools,
     ) -> Ints:
         """Return the limits that are not `near` and that connections at the border meet first."""
         district = self._district
@@ -169,7 +174,7 @@ class _Search:
             # Each part of the rest is also tried alone, since a tighter part would hide it.
             change = np.hstack((change, change * (site[:, None] == border)))
             moved = voltage + district.spread(change, np.arange(self._grid.size))
-            multiple = _reach(bounds, watched.phasors(moved)).multiple
+            multiple = _reach(bounds, monitored.phasors(moved)).multiple
             multiple[near] = np.inf
             count = min(_TIGHTEST, len(multiple) - 1)
             kept.append(np.argpartition(multiple, count, axis=0)[: count + 1].ravel())
@@ -185,7 +190,7 @@ class _Search:
         for _ in range(_MOST_SWEEPS):
             change = district.swept(outlets, per_mw * share * mw, change)
             voltage = self._voltage + district.spread(change, self._nodes)
-            reach = _reach(self._bounds, self._watched.phasors(voltage))
+            reach = _reach(self._bounds, self._monitored.phasors(voltage))
             limit = np.argmin(reach.multiple, axis=0)
             factor = reach.multiple[limit, cases]
             is_unlimited = mw * factor > 1e6
@@ -214,8 +219,8 @@ def capacity_at(
         asked = np.flatnonzero(np.isin(sites, district))
         if not len(asked):
             continue
-        search = _Search(whole, network.grid, bounds, district, per_mw)
+        search = _CapacitySearch(whole, network.grid, bounds, district, per_mw)
         for row, power in enumerate(per_mw):
             mw[row, asked], limit = search.capacities(sites[asked], power)
-            names[row, asked] = list(map(background.watched.name, limit.tolist()))
+            names[row, asked] = list(map(background.monitored.name, limit.tolist()))
     return Capacity(mw[:, of_bus], names[:, of_bus])

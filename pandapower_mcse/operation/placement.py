@@ -28,7 +28,7 @@ class Candidates(NamedTuple):
     noise: Floats  # by quantity, as a share of its value
 
 
-class Targets(NamedTuple):
+class PlacementTargets(NamedTuple):
     """The quantities that are to become surer, each times its weight."""
 
     quantities: Quantities
@@ -89,7 +89,7 @@ def random_signs(count: int) -> Floats:
 
 
 def weighted_targets(
-    posterior: Posterior, targets: Targets
+    posterior: Posterior, targets: PlacementTargets
 ) -> tuple[scipy.sparse.csr_array, Floats]:
     """G, and the variance of each of its rows."""
     rows = posterior.linearised(targets.quantities).jacobian
@@ -98,7 +98,7 @@ def weighted_targets(
 
 
 def choose_meters(
-    posterior: Posterior, targets: Targets, candidates: Candidates, count: int
+    posterior: Posterior, targets: PlacementTargets, candidates: Candidates, count: int
 ) -> Choice:
     """Up to so many of the available candidates, each the best given those before it."""
     covariance = Covariance(posterior, candidates)

@@ -28,7 +28,7 @@ class Claims(NamedTuple):
         return np.clip(self.weight * level, self.floor, 1)
 
 
-class Shares(NamedTuple):
+class Allocation(NamedTuple):
     """Arrays are by claim."""
 
     share: Floats
@@ -74,7 +74,7 @@ def _stopped(load: Floats, room: Floats, claims: Claims) -> tuple[float, int]:
             return level, int(tightest[binding])
 
 
-def fair_shares(load: Floats, room: Floats, claims: Claims) -> Shares:
+def fair_shares(load: Floats, room: Floats, claims: Claims) -> Allocation:
     """The shares with `load @ share <= room`. `load` is (limits, claims), and not negative.
 
     The claims that load a limit which their floors break already stay at their floors.
@@ -90,7 +90,7 @@ def fair_shares(load: Floats, room: Floats, claims: Claims) -> Shares:
         room = room[can_bind]
         load = load[can_bind]
         if not len(rows):
-            return Shares(share, limit)
+            return Allocation(share, limit)
         of_free = Claims(claims.weight[free], claims.floor[free])
         is_settled = _whole(load, room, of_free) | (load.max(axis=0) == 0) | (of_free.floor >= 1)
         if not is_settled.any():

@@ -12,7 +12,7 @@ from .placement import (
     Candidates,
     Choice,
     Covariance,
-    Targets,
+    PlacementTargets,
     best_meter,
     random_signs,
     weighted_targets,
@@ -25,7 +25,9 @@ def _excess(variance: Floats) -> float:
     return float(np.sum(np.maximum(np.sqrt(np.maximum(variance, 0)) - 1, 0)))
 
 
-def _added(posterior: Posterior, targets: Targets, candidates: Candidates, most: int) -> list[int]:
+def _added(
+    posterior: Posterior, targets: PlacementTargets, candidates: Candidates, most: int
+) -> list[int]:
     covariance = Covariance(posterior, candidates)
     aims, variance = weighted_targets(posterior, targets)
     signs = random_signs(len(variance))
@@ -51,7 +53,11 @@ class _Subsets:
     """The targets' variances with any of some meters."""
 
     def __init__(
-        self, posterior: Posterior, targets: Targets, candidates: Candidates, meters: list[int]
+        self,
+        posterior: Posterior,
+        targets: PlacementTargets,
+        candidates: Candidates,
+        meters: list[int],
     ) -> None:
         covariance = Covariance(posterior, candidates)
         aims, self._variance = weighted_targets(posterior, targets)
@@ -70,7 +76,7 @@ class _Subsets:
 
 
 def enough_meters(
-    posterior: Posterior, targets: Targets, candidates: Candidates, most: int
+    posterior: Posterior, targets: PlacementTargets, candidates: Candidates, most: int
 ) -> Choice:
     """The `variance` of the choice is the largest of any target. It ends above 1 if none do."""
     chosen = _added(posterior, targets, candidates, most)

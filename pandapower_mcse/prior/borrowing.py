@@ -38,7 +38,7 @@ class Members(NamedTuple):
     injection: Ints  # equal for those that share one; -1 if it has none
 
 
-class Shares(NamedTuple):
+class UnitShares(NamedTuple):
     """The units, which with three phases are three to a member."""
 
     member: Ints
@@ -211,7 +211,7 @@ def _of_members(places: Powers, members: Members) -> _Borrowed:
     return _Borrowed(powers, share, injection_share, has_history | classes.is_taught[group])
 
 
-def _shared_out(of_member: Powers, units: Shares, usual: Floats) -> Powers:
+def _shared_out(of_member: Powers, units: UnitShares, usual: Floats) -> Powers:
     """Each unit's share of its member. One without a share scatters by the `usual` variance."""
     share = units.share
     scatter = np.where(share == 0, units.spread**2 * usual, 0)
@@ -251,7 +251,9 @@ def _from_phases(
     )
 
 
-def learned_units(expected: Expectation, members: Members, units: Shares) -> tuple[Powers, Bools]:
+def learned_units(
+    expected: Expectation, members: Members, units: UnitShares
+) -> tuple[Powers, Bools]:
     """What is expected of each unit, and which of them history knows anything of."""
     customers = _of_customers(expected)
     places = _of_places(customers, expected.place)

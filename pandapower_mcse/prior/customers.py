@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..assumptions.customers import HISTORY_LASTING
+from ..assumptions.customers import HISTORY_PERSISTENT
 from ..linalg.arrays import Complexes, Floats, Ints
 
 
@@ -26,11 +26,11 @@ class Expectation(NamedTuple):
         def mean(name: str) -> Floats:
             return np.mean([getattr(moment, name) for moment in moments], axis=0)
 
-        lasting = HISTORY_LASTING + (1 - HISTORY_LASTING) / len(moments)
+        persistent = HISTORY_PERSISTENT + (1 - HISTORY_PERSISTENT) / len(moments)
         return moments[0]._replace(
             mean=mean("mean"),
             loadings=mean("loadings"),
-            variance=lasting * mean("variance"),
+            variance=persistent * mean("variance"),
             slope=mean("slope"),
-            reactive_variance=lasting * mean("reactive_variance"),
+            reactive_variance=persistent * mean("reactive_variance"),
         )

@@ -13,7 +13,7 @@ from ..linalg.arrays import Bools, Floats
 from .ratings import Ratings
 
 
-class Weights(NamedTuple):
+class HouseholdWeights(NamedTuple):
     """What the moments of `Ratings` are multiplied by. Arrays are (islands, classes)."""
 
     of_classes: Floats
@@ -34,7 +34,7 @@ def _shown_appliances(ratings: Ratings, size: Floats, loads: Bools, deviation: F
 
 def household_spreads(
     ratings: Ratings, size: Floats, is_running: Bools, deviation: Floats | None
-) -> Weights:
+) -> HouseholdWeights:
     """Return the weights for classes of this `size`, with meters at the injections that run.
 
     `deviation` has those meters' P less what is expected, if they are to speak for appliances.
@@ -47,4 +47,4 @@ def household_spreads(
         belief = np.maximum(
             belief, np.minimum(_shown_appliances(ratings, size, loads, deviation), 1)
         )
-    return Weights(wider * size * size, belief[:, None] * size)
+    return HouseholdWeights(wider * size * size, belief[:, None] * size)

@@ -62,7 +62,9 @@ class Prior(NamedTuple):
     island: Ints
     class_size: Floats  # (islands, classes): the multiple of the ratings that spreads are based on
     variance: Floats  # by row: that of the Gaussian that stands in for its heavy tails
-    doubt: Floats  # by injection, a factor on the variance for the error bars: few meters taught it
+    inflation: (
+        Floats  # by injection, a factor on the variance for the error bars: few meters taught it
+    )
 
     @property
     def injection_variance(self) -> Floats:
@@ -114,7 +116,7 @@ def _follow_factors(
             variance[row], _, _ = posterior(_LAW, now, rows)
 
 
-class _Moments(NamedTuple):
+class _RatingMoments(NamedTuple):
     """The fields of `Ratings` that these names begin."""
 
     classes: Floats
@@ -122,7 +124,7 @@ class _Moments(NamedTuple):
     fixed: Floats
 
 
-class _Weights(NamedTuple):
+class _MomentWeights(NamedTuple):
     """What each class's moments are multiplied by. Arrays are (islands, classes)."""
 
     classes: Floats
@@ -132,9 +134,13 @@ class _Weights(NamedTuple):
 
 @compiled
 def _whiten(
-    moments: _Moments, weights: _Weights, island: Ints, whitening: Floats, doubt: Floats
+    moments: _RatingMoments,
+    weights: _MomentWeights,
+    island: Ints,
+    whitening: Floats,
+    inflation: Floats,
 ) -> None:
-    """Fills the `whitening` and `doubt` of a `Prior`, from the classes' sizes alone."""
+    """Fills the `whitening` and `inflation` of a `Prior`, from the classes' sizes alone."""
     for i in range(len(island)):
         pp = moments.fixed[i, 0]
         pq = moments.fixed[i, 1]
@@ -156,10 +162,10 @@ def _whiten(
         whitening[i, 1, 0] = -slope * across
         whitening[i, 1, 1] = across
         # A class may be larger than its factor's best guess. Half of that calibrates best.
-        doubt[i] = 1 + 0.5 * further_pp / pp
+        inflation[i] = 1 + 0.5 * further_pp / pp
         # Limits break where the few metered houses happen to draw little. So the appliances are
         # those of a level that is two standard deviations higher.
-        doubt[i] += 2 * if_larger / pp
+        inflation[i] += 2 * if_larger / pp
 
 
 @compiled
@@ -210,11 +216,11 @@ def _match_variances(
     factors: Floats,
     prior: Prior,
     shapes: np.ndarray,
-    keeps_doubt: bool,
+    keeps_inflation: bool,
 ) -> None:
     """Fills in each injection's variance at its island's shape, and adds to the shape's sums.
 
-    With `keeps_doubt`, the second row's variance holds the meter's doubt until `_apply_shapes`.
+    With `keeps_inflation`, the second row's variance holds the meter's doubt until `_apply_shapes`.
     """
     value, noise = metered
     mean, basis, whitening, island, _, variance, _ = prior
@@ -261,16 +267,16 @@ def _match_variances(
                     shape.pq += white_p * white_q / matched
                     shape.qq += white_q * white_q / matched
         variance[2 * i] = matched
-        variance[2 * i + 1] = mean_variance / matched if keeps_doubt else matched
+        variance[2 * i + 1] = mean_variance / matched if keeps_inflation else matched
 
 
 @subroutine
 def _apply_shapes(shapes: np.ndarray, trust: float, prior: Prior) -> None:
     """Puts each island's shape into the prior's whitening and doubt."""
-    _, _, whitening, island, _, variance, doubt = prior
+    _, _, whitening, island, _, variance, inflation = prior
     for i in range(len(island)):
         shape = shapes[island[i]]
-        meter_doubt = variance[2 * i + 1]
+        meter_inflation = variance[2 * i + 1]
         variance[2 * i + 1] = variance[2 * i]
         a = whitening[i, 0, 0]
         whitening[i, 0, 0] = a / shape.along
@@ -278,8 +284,8 @@ def _apply_shapes(shapes: np.ndarray, trust: float, prior: Prior) -> None:
         whitening[i, 1, 1] /= shape.across
         # Sums of many unread injections feel the tails that the spread was made robust against.
         tails = trust * SPREAD_WEIGHT + shape.squares
-        wider = doubt[i] * (tails if tails > shape.count else shape.count) / (shape.count - 1)
-        doubt[i] = wider if wider > meter_doubt else meter_doubt
+        wider = inflation[i] * (tails if tails > shape.count else shape.count) / (shape.count - 1)
+        inflation[i] = wider if wider > meter_inflation else meter_inflation
 
 
 def whitened_readings(prior: Prior, metered: Metered, factors: Floats) -> Metered:
@@ -305,12 +311,14 @@ def metered_sizes(ratings: Ratings, metered: Metered) -> Floats:
     return size
 
 
-def _whitened(ratings: Ratings, weights: _Weights) -> tuple[Floats, Floats]:
+def _whitened(ratings: Ratings, weights: _MomentWeights) -> tuple[Floats, Floats]:
     whitening = np.empty((len(ratings.island), 2, 2))
-    doubt = np.empty(len(ratings.island))
-    moments = _Moments(ratings.class_moments, ratings.appliance_moments, ratings.fixed_moments)
-    _whiten(moments, weights, ratings.island, whitening, doubt)
-    return whitening, doubt
+    inflation = np.empty(len(ratings.island))
+    moments = _RatingMoments(
+        ratings.class_moments, ratings.appliance_moments, ratings.fixed_moments
+    )
+    _whiten(moments, weights, ratings.island, whitening, inflation)
+    return whitening, inflation
 
 
 class RatedPrior(NamedTuple):
@@ -358,10 +366,10 @@ def first_prior(ratings: Ratings, rated: RatedPrior, metered: Metered) -> Prior:
     mean, basis, size = rated
     # Without their appliances, a few calm houses would seem to give the level of all.
     households = household_spreads(ratings, size, metered.is_running, deviation=None)
-    whitening, doubt = _whitened(ratings, _Weights(*households, np.zeros(size.shape)))
+    whitening, inflation = _whitened(ratings, _MomentWeights(*households, np.zeros(size.shape)))
     factors = np.zeros(len(size) * basis.shape[2])
     variance = np.ones(mean.size + len(factors))
-    prior = Prior(mean, basis, whitening, ratings.island, size, variance, doubt)
+    prior = Prior(mean, basis, whitening, ratings.island, size, variance, inflation)
     return _fitted(ratings, metered, prior, factors, 0)
 
 
@@ -385,8 +393,8 @@ def sized_prior(
     of_factors = variance[first.mean.size :]
     _follow_factors(ratings.mixing, first.class_size, factors, covariance, of_factors, size, unsure)
     households = household_spreads(ratings, size, is_running, deviation)
-    whitening, doubt = _whitened(ratings, _Weights(*households, unsure))
-    return Prior(first.mean, first.basis, whitening, first.island, size, variance, doubt)
+    whitening, inflation = _whitened(ratings, _MomentWeights(*households, unsure))
+    return Prior(first.mean, first.basis, whitening, first.island, size, variance, inflation)
 
 
 def learned_prior(
@@ -408,7 +416,7 @@ def with_few_meters(ratings: Ratings, prior: Prior, is_running: Bools) -> Prior:
     trust = 1.0 if ratings.learned is None else HISTORY_WEIGHT
     meters = np.bincount(ratings.island, is_running & ratings.teaches, ratings.islands)
     count = (trust * SPREAD_WEIGHT + np.maximum(meters - 1, 0))[ratings.island]
-    return prior._replace(doubt=prior.doubt * count / (count - 1))
+    return prior._replace(inflation=prior.inflation * count / (count - 1))
 
 
 def expected(prior: Prior, factors: Floats, which: Ints | slice = slice(None)) -> Floats:

@@ -30,7 +30,7 @@ from .sensors import Sensors
 
 
 @dataclass
-class _Wiring:
+class _SensorPlacement:
     """Arrays by row of the table, filled in one kind of element after another.
 
     Terminals are in the single-line numbering.
@@ -52,7 +52,7 @@ def _is_angle(kind: Ints) -> Bools:
     return (kind == ANGLE) | (kind == CURRENT_ANGLE)
 
 
-def _at_buses(network: Network, injections: Injections, sensors: Sensors) -> _Wiring:
+def _at_buses(network: Network, injections: Injections, sensors: Sensors) -> _SensorPlacement:
     """As if every row read the bus that it is at."""
     kind = sensors.kind
     node = network.bus_node[sensors.bus]
@@ -61,7 +61,7 @@ def _at_buses(network: Network, injections: Injections, sensors: Sensors) -> _Wi
     is_current = kind == CURRENT
     if np.count_nonzero(is_current):
         unit[is_current] = np.sqrt(3) * network.bus_kv[sensors.bus[is_current]]
-    return _Wiring(
+    return _SensorPlacement(
         quantities=powers._replace(terminal=np.full(len(kind), NO_TERMINAL)),
         node=node,
         source=powers.terminal,
@@ -72,7 +72,11 @@ def _at_buses(network: Network, injections: Injections, sensors: Sensors) -> _Wi
 
 
 def _wire_switches(
-    wiring: _Wiring, rows: Ints, switches: Switches, sensors: Sensors, measurements: Measurements
+    wiring: _SensorPlacement,
+    rows: Ints,
+    switches: Switches,
+    sensors: Sensors,
+    measurements: Measurements,
 ) -> None:
     position = sensors.position[rows]
     ends = switches.branches.node[position]
@@ -87,7 +91,7 @@ def _wire_switches(
 
 
 def _wire_table(
-    wiring: _Wiring,
+    wiring: _SensorPlacement,
     code: int,
     configuration: Configuration,
     sensors: Sensors,
@@ -142,7 +146,10 @@ def _check_bus_currents(
 
 
 def _wire_nodes(
-    wiring: _Wiring, configuration: Configuration, sensors: Sensors, measurements: Measurements
+    wiring: _SensorPlacement,
+    configuration: Configuration,
+    sensors: Sensors,
+    measurements: Measurements,
 ) -> None:
     """Voltages, and the currents of buses, are those of a node."""
     is_bus_current = wiring.is_live & (sensors.kind >= CURRENT) & (sensors.table == BUS)
@@ -178,14 +185,14 @@ def _of_phases(grid: Grid, single: Quantities, phase: Ints, source: Ints) -> Qua
     )
 
 
-def _phases_there(wiring: _Wiring, network: Network) -> Bools:
+def _phases_there(wiring: _SensorPlacement, network: Network) -> Bools:
     """(rows, 3): the phases of each row's bus, or end of a branch."""
     terminal = wiring.quantities.terminal
     return network.grid.phases_at(np.where(terminal >= 0, terminal, wiring.node))
 
 
 def _phases_read(
-    wiring: _Wiring, network: Network, sensors: Sensors, measurements: Measurements
+    wiring: _SensorPlacement, network: Network, sensors: Sensors, measurements: Measurements
 ) -> Ints:
     """By row, its position in `PHASES`. A blank one is that of a place which has only one."""
     phase = measurements.phase
@@ -202,7 +209,7 @@ def _phases_read(
     return np.where(phase == BLANK, only, phase)
 
 
-def _wire_phases(wiring: _Wiring, network: Network, sensors: Sensors, phase: Ints) -> None:
+def _wire_phases(wiring: _SensorPlacement, network: Network, sensors: Sensors, phase: Ints) -> None:
     grid = network.grid
     reads_slack = np.append(network.elements.role, LOAD)[element_of(network, sensors)] == SLACK
     slack = np.searchsorted(grid.slack_sites, wiring.node[reads_slack])

@@ -8,7 +8,7 @@ from ..errors import InputError, listing, warn
 from ..grid.network import Network
 from ..grid.state import COMPONENTS, Injections
 from ..linalg.arrays import Bools, Floats, Ints
-from ..prior.borrowing import Members, Shares, learned_units, with_history
+from ..prior.borrowing import Members, UnitShares, learned_units, with_history
 from ..prior.customers import Expectation
 from ..prior.ratings import LOAD, UNRATED_DIRECTION, Ratings, class_keys, spread_of
 from .identities import find_rows, identities, names_of
@@ -77,7 +77,7 @@ def _phase_weights(injections: Injections) -> Floats:
     return weights
 
 
-def _members_and_shares(rated: Rated, place: Ints) -> tuple[Members, Shares]:
+def _members_and_shares(rated: Rated, place: Ints) -> tuple[Members, UnitShares]:
     """The members are all that has a unit or a history."""
     injections = rated.injections
     injection = injections.non_slack[rated.units.injection]
@@ -88,7 +88,7 @@ def _members_and_shares(rated: Rated, place: Ints) -> tuple[Members, Shares]:
     shared = np.full(len(chosen), -1)
     shared[member] = injection
     shared[shared >= 0] = np.unique(shared[shared >= 0], return_inverse=True)[1]
-    shares = Shares(
+    shares = UnitShares(
         member=member,
         share=np.broadcast_to(np.asarray(rated.units.share).real, len(injection)),
         spread=np.broadcast_to(np.abs(rated.units.spread), len(injection)),

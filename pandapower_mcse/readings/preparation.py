@@ -71,7 +71,7 @@ def readings_for(reader: Reader, measurements: Measurements, options: Options) -
     return readings
 
 
-class Plan(NamedTuple):
+class PlanningInput(NamedTuple):
     """The present sensors of a net, for questions about them. There may be none at all."""
 
     reader: Reader
@@ -79,7 +79,7 @@ class Plan(NamedTuple):
     readings: Readings
 
 
-def read_for_planning(net: Net, options: Options) -> Plan:
+def read_for_planning(net: Net, options: Options) -> PlanningInput:
     """Reads the net and its `measurement` table, which may be empty."""
     require_net(net)
     measurements = read_table(net.get("measurement"), may_be_empty=True)
@@ -87,4 +87,4 @@ def read_for_planning(net: Net, options: Options) -> Plan:
     reader = Reader(network, measurements, options.zero_injection)
     report_changes(network, options.prior)
     readings = reader.readings(measurements, report=len(measurements.labels) > 0)
-    return Plan(reader, measurements, readings)
+    return PlanningInput(reader, measurements, readings)

@@ -43,11 +43,11 @@ def taps_to_estimate(
     network: Network,
     read: NetworkReader,
     options: Options,
-    is_watched: Callable[[TapChanger], bool] | None = None,
+    is_tracked: Callable[[TapChanger], bool] | None = None,
 ) -> Taps:
-    """In a series, all tap changers that `is_watched` admits; else only the unknown ones."""
+    """In a series, all tap changers that `is_tracked` admits; else only the unknown ones."""
     option = options.unknown_taps
-    are_wanted = option is not False and (is_watched is not None or option is not None)
+    are_wanted = option is not False and (is_tracked is not None or option is not None)
     if option and network.has_conductors and not options.three_phase:
         raise InputError(
             "on a net with conductors of its own, unknown_taps needs estimate_mc_3ph, "
@@ -55,7 +55,7 @@ def taps_to_estimate(
         )
     changers = read_tap_changers(net, network, read) if are_wanted else []
     unknown = _said_to_be_unknown(changers, options)
-    kept = [i for i, tap in enumerate(changers) if (is_watched(tap) if is_watched else unknown[i])]
+    kept = [i for i, tap in enumerate(changers) if (is_tracked(tap) if is_tracked else unknown[i])]
     changers = [changers[i] for i in kept]
     group = parallel_groups(changers, network)
     in_series = groups_in_series(changers, group, network)

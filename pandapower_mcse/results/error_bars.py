@@ -90,7 +90,7 @@ def _with_admittances(configuration: Configuration, change: AdmittanceChange) ->
     return replace(configuration, network=replace(network, grid=grid))
 
 
-class Explanation(NamedTuple):
+class PossibleState(NamedTuple):
     """One state that may have given the readings."""
 
     probability: float
@@ -98,7 +98,7 @@ class Explanation(NamedTuple):
     estimate: Estimate
 
 
-def explanations(snapshot: Snapshot) -> Iterator[Explanation]:
+def explanations(snapshot: Snapshot) -> Iterator[PossibleState]:
     """Yield the states whose distance from the estimate counts as error, by their probabilities.
 
     The first is the fit without the flagged readings, on which the posterior is centred.
@@ -109,7 +109,7 @@ def explanations(snapshot: Snapshot) -> Iterator[Explanation]:
         if other.admittance is not None:
             configuration = _with_admittances(configuration, other.admittance)
         estimate = fit.equations.estimate(fit.state + other.change, snapshot.options.refine)
-        yield Explanation(other.probability, configuration, estimate)
+        yield PossibleState(other.probability, configuration, estimate)
 
 
 class ErrorBars:

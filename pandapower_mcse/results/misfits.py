@@ -119,22 +119,24 @@ def describe_misfits(snapshot: Snapshot, measurements: Measurements, rows: Ints)
     named = partial(_named, screening.fit, measurements, rows)
     sentences = describe_test(screened.test)
     size = np.where(rows >= 0, np.abs(screening.normalized), 0)
-    doubted = np.array(sorted({i for doubt in screening.doubts for i in doubt.readings}), np.int64)
+    ambiguous = np.array(
+        sorted({i for ambiguity in screening.ambiguities for i in ambiguity.readings}), np.int64
+    )
     kept = np.flatnonzero(screened.kept & (rows >= 0))
     if len(kept):
         sentences.append(f"suspect readings: {named(kept[np.argsort(-size[kept])])}")
-        if screening.doubts:
-            rivals = [named(doubted)] if len(doubted) else []
+        if screening.ambiguities:
+            rivals = [named(ambiguous)] if len(ambiguous) else []
             rivals += _unusual(screening.fit)
             sentences.append(f"Or else {', or '.join(rivals) or 'an unusual load'}")
         sentences.append(_about_the_kept(snapshot))
         if not screened.test.passed:
             sentences.append(CHECK_THE_MODEL)
     elif not screened.test.passed:
-        if not len(doubted):
+        if not len(ambiguous):
             size[screening.bad] = 0
-            doubted = np.argsort(-size)[: min(3, np.count_nonzero(size > 0.8 * size.max()))]
-        rivals = [named(doubted)] if len(doubted) else []
+            ambiguous = np.argsort(-size)[: min(3, np.count_nonzero(size > 0.8 * size.max()))]
+        rivals = [named(ambiguous)] if len(ambiguous) else []
         rivals += [*_unusual(screening.fit), "the grid model: see check_model"]
         sentences.append(f"Suspects: {', or '.join(rivals)}")
     return sentences

@@ -25,8 +25,8 @@ def describe_model_errors(fit: Fit) -> list[str]:
 
     phrases = []
     if (is_far & (kind == RATIO)).any():
-        joints = fit.model.eliminated_joints
-        whole = value[joints.errors] if joints else value
+        reduction = fit.model.applied_reduction
+        whole = value[reduction.errors] if reduction else value
         ratios = Ratios.of((fit.model.whole or fit.model).equations.network)
         error = np.append(whole, 0)[ratios.parameter]
         count = int(np.sum(np.abs(error) > _FAR * assumed[kind == RATIO][0]))

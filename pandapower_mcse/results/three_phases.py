@@ -62,7 +62,7 @@ def columns_by_phase(network: Network) -> dict[str, pd.Index]:
     return _with_further_voltages(network.further_voltages)
 
 
-class _Parts(NamedTuple):
+class _BranchFlows(NamedTuple):
     """Of a table of branches, as values or as standard deviations. Currents are in MVA at 1 p.u."""
 
     power: Complexes  # (rows, 2, 3)
@@ -72,7 +72,7 @@ class _Parts(NamedTuple):
     neutral: Floats  # (rows, 2)
 
 
-class _Ends(NamedTuple):
+class _BranchEnds(NamedTuple):
     """Of a table of branches. Arrays are (rows, 2)."""
 
     terminal: Ints  # that of phase a, which those of b and c follow; -1 if it is dead
@@ -82,7 +82,7 @@ class _Ends(NamedTuple):
     exists: Bools  # by terminal of the grid
 
     @classmethod
-    def of(cls, grid: Grid, table: Branches) -> "_Ends":
+    def of(cls, grid: Grid, table: Branches) -> "_BranchEnds":
         first = grid.phases * (table.terminal - grid.sites) + grid.size
         return cls(
             terminal=np.where(table.terminal >= 0, first, -1),
@@ -102,7 +102,7 @@ _LOADING = -4
 
 
 @compiled
-def _fill_rows(ends: _Ends, parts: _Parts, values: _Parts, rows: Floats) -> None:
+def _fill_rows(ends: _BranchEnds, parts: _BranchFlows, values: _BranchFlows, rows: Floats) -> None:
     """Fills a table, which comes as NaN, with `parts`.
 
     Where a column is the largest of several, `values` says which that is.
@@ -144,13 +144,13 @@ def _fill_rows(ends: _Ends, parts: _Parts, values: _Parts, rows: Floats) -> None
                 row[_NEUTRAL + 2] = row[_NEUTRAL + side]
 
 
-def _table(name: str, ends: _Ends, parts: _Parts, values: _Parts) -> Floats:
+def _table(name: str, ends: _BranchEnds, parts: _BranchFlows, values: _BranchFlows) -> Floats:
     rows = np.full((len(ends.terminal), len(COLUMNS_3PH[name])), np.nan)
     _fill_rows(ends, parts, values, rows)
     return rows
 
 
-def _flows(grid: Grid, ends: _Ends, by_power: bool, voltage: Complexes) -> _Parts:
+def _flows(grid: Grid, ends: _BranchEnds, by_power: bool, voltage: Complexes) -> _BranchFlows:
     """Return the flows at these node voltages. They are 0 at a dead end, and in an absent phase."""
     is_live = ends.terminal >= 0
     terminal = ends.terminal[..., None] + np.arange(3)
@@ -159,7 +159,7 @@ def _flows(grid: Grid, ends: _Ends, by_power: bool, voltage: Complexes) -> _Part
     at_terminal = voltage[grid.terminals.at[terminal]]
     power = np.where(current != 0, at_terminal * current.conj(), 0)
     size = np.abs(current)
-    return _Parts(
+    return _BranchFlows(
         power=power,
         loss=power[:, 0] + power[:, 1],
         current=size,
@@ -240,7 +240,7 @@ def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Fl
     values = {"bus": _bus_table(network, polar, drawn, unbalance, size_at)}
     for name in COLUMNS_3PH.keys() & network.branches.keys():
         table = network.branches[name]
-        ends = _Ends.of(network.grid, table)
+        ends = _BranchEnds.of(network.grid, table)
         flows = _flows(network.grid, ends, table.by_power, estimate.flow_voltage)
         values[name] = _table(name, ends, flows, flows)
     return values
@@ -274,7 +274,7 @@ def _bus_std(network: Network, posterior: Posterior) -> Floats:
     return _bus_table(network, polar.reshape(buses, 6), power.reshape(buses, 6), unbalance, std_at)
 
 
-def _branch_std(network: Network, table: Branches, posterior: Posterior) -> _Parts:
+def _branch_std(network: Network, table: Branches, posterior: Posterior) -> _BranchFlows:
     grid = network.grid
     count = len(table.terminal)
     live = table.terminal[:, 0] >= 0
@@ -294,7 +294,7 @@ def _branch_std(network: Network, table: Branches, posterior: Posterior) -> _Par
     neutrals = neutral_terminals(grid, table.terminal[live].ravel())
     neutral = np.zeros((count, 2))
     neutral[live] = np.sqrt(posterior.current_variance(neutrals)).reshape(-1, 2)
-    return _Parts(power, loss, current, current, neutral)
+    return _BranchFlows(power, loss, current, current, neutral)
 
 
 def std_3ph(name: str, network: Network, posterior: Posterior) -> Floats:
@@ -303,7 +303,7 @@ def std_3ph(name: str, network: Network, posterior: Posterior) -> Floats:
         return _bus_std(network, posterior)
     table = network.branches[name]
     grid = network.grid
-    ends = _Ends.of(grid, table)
+    ends = _BranchEnds.of(grid, table)
     voltage = voltage_of(posterior.fit.state, grid.size)
     values = _flows(grid_at(grid, posterior.fit.state), ends, table.by_power, voltage)
     return _table(name, ends, _branch_std(network, table, posterior), values)

@@ -1,7 +1,7 @@
 """The part of each sensor's error that lasts through a window.
 
 A reading is off by c g + e. The gain g is standard normal, and one for each sensor and window. The
-noise e is new at each step. Their variances c^2 and `white` share the reading's stated variance,
+noise e is new at each step. Their variances c^2 and `random` share the reading's stated variance,
 as the scatter of the residuals shows.
 """
 
@@ -17,20 +17,20 @@ from .traces import Traces, noise_in
 
 _TELLING = 1 / 3  # the least share of a residual's variance that must be its reading's own
 _CHECKED = 5.0  # a gain is fitted where that share is so many times the relative std_dev
-_WHITE_RANGE = (0.05, 9.0)
+_RANDOM_RANGE = (0.05, 9.0)
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _EXACT = 1e-6  # a std_dev below this share of the value claims no error at all
 
 
-class Shares(NamedTuple):
+class ErrorShares(NamedTuple):
     """By sensor, as shares of its readings' variance. They sum to 1, or to more if so it shows."""
 
-    lasting: Floats
-    white: Floats
+    systematic: Floats
+    random: Floats
 
 
 def _pooled_shares(z: Floats, telling: Bools) -> tuple[float, float]:
-    """The `Shares` of like sensors, from their normalised residuals (steps, sensors)."""
+    """The `ErrorShares` of like sensors, from their normalised residuals (steps, sensors)."""
     count = telling.sum(axis=0)
     z = np.where(telling, z, 0)[:, count > 1]
     telling = telling[:, count > 1]
@@ -42,10 +42,10 @@ def _pooled_shares(z: Floats, telling: Bools) -> tuple[float, float]:
     # Medians keep one faulty meter from speaking for all.
     scatter = np.minimum(scatter, 9 * np.median(scatter))
     total = scatter @ (count - 1) + RANDOM_SHARE_WEIGHT * RANDOM_SHARE
-    white = float(np.clip(total / (np.sum(count - 1) + RANDOM_SHARE_WEIGHT), *_WHITE_RANGE))
+    random = float(np.clip(total / (np.sum(count - 1) + RANDOM_SHARE_WEIGHT), *_RANDOM_RANGE))
     # What does not scatter is taken to last. So is what shows in the means, if that is more.
-    in_the_means = np.median(mean**2) / _MEDIAN_SQUARE - white / np.median(count)
-    return float(np.clip(max(1 - white, in_the_means), 0, 1)), white
+    in_the_means = np.median(mean**2) / _MEDIAN_SQUARE - random / np.median(count)
+    return float(np.clip(max(1 - random, in_the_means), 0, 1)), random
 
 
 def _like_sensors(traces: Traces) -> Ints:
@@ -61,23 +61,23 @@ class Calibration(NamedTuple):
     std: Floats
 
 
-def _most_white(traces: Traces) -> Floats:
+def _most_random(traces: Traces) -> Floats:
     """Return by sensor the largest share of its variance that its own course leaves for noise."""
     noise = noise_in(traces.value)
     stated = np.maximum(_mean(traces.variance, traces.seen), 1e-300)
-    return np.maximum((noise.variance + noise.error) / stated, _WHITE_RANGE[0])
+    return np.maximum((noise.variance + noise.error) / stated, _RANDOM_RANGE[0])
 
 
-def _shares(traces: Traces, z: Floats, telling: Bools) -> Shares:
+def _shares(traces: Traces, z: Floats, telling: Bools) -> ErrorShares:
     group = _like_sensors(traces)
     pooled = [
         _pooled_shares(z[:, members], telling[:, members])
         for members in group == np.arange(group.max(initial=-1) + 1)[:, None]
     ]
-    lasting, white = np.reshape(pooled, (-1, 2))[group].T
+    systematic, random = np.reshape(pooled, (-1, 2))[group].T
     is_unchecked = np.count_nonzero(telling, axis=0) < 2
-    less = np.where(is_unchecked, np.maximum(white - _most_white(traces), 0), 0)
-    return Shares(np.minimum(lasting + less, 1), white - less)
+    less = np.where(is_unchecked, np.maximum(random - _most_random(traces), 0), 0)
+    return ErrorShares(np.minimum(systematic + less, 1), random - less)
 
 
 def _mean(values: Floats, where: Bools) -> Floats:
@@ -106,16 +106,16 @@ class Gains:
         own_share = residuals.precision * stated  # of each residual's variance
         telling = (own_share > _TELLING) & (timing < 0.1 * stated)
         self.shares = _shares(traces, sign * residuals.normalized, telling)
-        of_gain = sign * np.sqrt(self.shares.lasting * stated)
+        of_gain = sign * np.sqrt(self.shares.systematic * stated)
 
         # A gain that only the prior checks would be used to shrink the load's swings, since c grows
         # with the reading. It is left at 0, which is next to nothing beside a load's own offset.
         least_share = _CHECKED * np.where(traces.is_angle, 0, traces.relative_error())
         is_voltage = np.isin(traces.kind, (MAGNITUDE, LINE_TO_LINE))  # whose c hardly changes
         is_fitted = has_error & (is_voltage | (_mean(own_share, has_error) > least_share))
-        self.of_voltages = float(min(self.shares.lasting[is_voltage], default=0))
+        self.of_voltages = float(min(self.shares.systematic[is_voltage], default=0))
         weight = np.where(is_fitted, of_gain, 0)
-        noise = np.where(is_fitted, self.shares.white * stated, traces.variance) + timing
+        noise = np.where(is_fitted, self.shares.random * stated, traces.variance) + timing
 
         of_residual = 1 / np.maximum(residuals.precision, 1e-100)
         of_others = np.maximum(of_residual - stated - timing, 1e-100)  # the prediction's variance

@@ -46,7 +46,7 @@ def _share_of_progress(fitted: list[FittedStep]) -> float:
     return float(np.clip(readings, 1, _MANY_READINGS) / _MANY_READINGS) ** 2
 
 
-class _Step:
+class _StepProblem:
     """A step's least-squares problem, as a function of its offsets.
 
     It is linearised where the step's own fit last was.
@@ -103,12 +103,12 @@ class JointFit:
         self.gains = gains
         self._processes = OffsetProcesses(fitted, gains)
         self._steps = [
-            _Step(replace(step.fit, prior=prior, iterations=0), link)
+            _StepProblem(replace(step.fit, prior=prior, iterations=0), link)
             for step, prior, link in zip(fitted, self._processes.priors, self._processes.links)
         ]
         self.offsets = self._conjugate_gradients(progress * _share_of_progress(fitted))
 
-    def _by_step(self, method: Callable[[_Step, Floats], Floats], x: Floats) -> Floats:
+    def _by_step(self, method: Callable[[_StepProblem, Floats], Floats], x: Floats) -> Floats:
         image = np.zeros(len(x))
         for step in self._steps:
             np.add.at(image, step.link.offsets, method(step, x.take(step.link.offsets)))
@@ -119,7 +119,7 @@ class JointFit:
         processes = self._processes
         evidence = processes.evidence
         offsets = processes.smooth(evidence)
-        residual = self._by_step(_Step.gradient, offsets) - evidence
+        residual = self._by_step(_StepProblem.gradient, offsets) - evidence
         residual += processes.precision_times(offsets)
         direction = np.zeros(offsets.shape)
         lifted = np.zeros(offsets.shape)  # the preconditioner's matrix times the direction
@@ -133,7 +133,7 @@ class JointFit:
             direction = smoothed + size / size_before * direction
             lifted = residual + size / size_before * lifted
             image = lifted - processes.precision_times(direction)
-            image += self._by_step(_Step.curvature_times, direction)
+            image += self._by_step(_StepProblem.curvature_times, direction)
             curvature = _dot(direction, image)
             if not curvature > 0:
                 break

@@ -27,8 +27,8 @@ class Predictions(NamedTuple):
 
     value: Floats
     variance: Floats  # infinite where nothing does
-    lasting: Floats  # the share of the reading's own variance that is its sensor's gain
-    white: Floats  # and the share that is new at each step
+    systematic: Floats  # the share of the reading's own variance that is its sensor's gain
+    random: Floats  # and the share that is new at each step
     direct: Bools  # whether it is the power of one injection, which only its prior predicts
     bad: Bools  # flagged at its own step
     dead: Bools  # left out, as a voltage that cannot be
@@ -131,7 +131,7 @@ class _Comparable(NamedTuple):
     step: Ints
     value: Floats
     expected: Floats
-    lasting: Floats  # the variance of the part of their difference that does not average out
+    systematic: Floats  # the variance of the part of their difference that does not average out
 
     @classmethod
     def of(cls, history: SensorHistory, predicted: Predictions, rows: Bools) -> "_Comparable":
@@ -140,16 +140,16 @@ class _Comparable(NamedTuple):
         value = history.value[rows]
         expected = predicted.value[rows]
         noise = history.noise[rows]
-        white = (1 - predicted.lasting[rows]) * noise
-        lasting = np.maximum(predicted.variance[rows] - white, 0.1 * noise)
+        random = (1 - predicted.systematic[rows]) * noise
+        systematic = np.maximum(predicted.variance[rows] - random, 0.1 * noise)
         if predicted.direct[rows].any():
             knee = 0.05 * np.median(np.abs(expected)) + 1e-12
             # Where load and generation may cancel, the band spans both signs, and so is wide here.
-            low, high = np.arcsinh((expected + np.outer((-1, 1), np.sqrt(lasting))) / knee)
-            lasting = ((high - low) / 2) ** 2
+            low, high = np.arcsinh((expected + np.outer((-1, 1), np.sqrt(systematic))) / knee)
+            systematic = ((high - low) / 2) ** 2
             value = np.arcsinh(value / knee)
             expected = np.arcsinh(expected / knee)
-        return cls(history.meter[rows], history.step[rows], value, expected, lasting)
+        return cls(history.meter[rows], history.step[rows], value, expected, systematic)
 
 
 def _levels(readings: _Comparable, start: int, meters: int) -> Floats:
@@ -165,7 +165,7 @@ def _levels(readings: _Comparable, start: int, meters: int) -> Floats:
     count = np.bincount(meter, after, meters)
     scatter = mean(after, (residual - mean(after, residual)[meter]) ** 2)
     offset = mean(before, residual)
-    variance = mean(after, readings.lasting)
+    variance = mean(after, readings.systematic)
     if start:  # the steps before it have shown most of what lasts
         count_before = np.bincount(meter, before, meters)
         wobble = mean(before, (residual - offset[meter]) ** 2)

@@ -37,8 +37,8 @@ class MeterVerdicts:
         self._predictions = Predictions(
             value=np.zeros(count),
             variance=np.full(count, np.inf),
-            lasting=np.ones(count),
-            white=np.ones(count),
+            systematic=np.ones(count),
+            random=np.ones(count),
             direct=np.zeros(count, bool),
             bad=np.zeros(count, bool),
             dead=np.zeros(count, bool),
@@ -55,9 +55,9 @@ class MeterVerdicts:
         return self._predictions.bad | self.convicted
 
     @property
-    def white(self) -> Floats:
+    def random(self) -> Floats:
         """The share of each reading's variance that is new at each step."""
-        return self._predictions.white
+        return self._predictions.random
 
     @property
     def lag(self) -> Floats:

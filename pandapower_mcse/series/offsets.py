@@ -231,9 +231,9 @@ class OffsetProcesses:
             noise[:, t, position] = seen.variance.T
             unusual[t, position] = step.fit.prior.injection_variance - 1
         is_never_metered = (noise[0] == np.inf).all(axis=0)
-        lasting = np.where(is_never_metered, np.median(unusual, axis=0), 0)
-        along = LoadProcesses(self._times, value[0], noise[0], lasting, self._ever_runs)
-        across = LoadProcesses(self._times, value[1], noise[1], lasting, self._ever_runs)
+        persistent = np.where(is_never_metered, np.median(unusual, axis=0), 0)
+        along = LoadProcesses(self._times, value[0], noise[0], persistent, self._ever_runs)
+        across = LoadProcesses(self._times, value[1], noise[1], persistent, self._ever_runs)
         offsets = np.dstack((self._add(along), self._add(across)))
         white = side_by_side(along.white, across.white)
         for step, links, position, of_step in zip(self._fitted, self._links, positions, offsets):

@@ -17,18 +17,18 @@ from ..linalg.compiling import compiled
 
 _MEMORIES = 1.5, 3.0, 6.0, 12.0, 24.0  # candidates for the drift's time constant, in steps
 _LONGEST_LAG = 48
-_LASTING_SHARE = DEVIATION_SHARES[0]
+_PERSISTENT_SHARE = DEVIATION_SHARES[0]
 _VARYING_SHARES = np.array(DEVIATION_SHARES[1:])
 _LEAST_WHITE = 0.15  # of what varies. Less gains little, and slows the conjugate gradients
 
 
 def _markov_precision(kept: Floats) -> tuple[Floats, Floats]:
     """Diagonal and off-diagonal, for unit variance and these correlations between steps."""
-    fresh = 1 - kept**2
+    innovation = 1 - kept**2
     diagonal = np.ones((len(kept) + 1, *kept.shape[1:]))
-    diagonal[1:] += kept**2 / fresh
-    diagonal[:-1] += kept**2 / fresh
-    return diagonal, -kept / fresh
+    diagonal[1:] += kept**2 / innovation
+    diagonal[:-1] += kept**2 / innovation
+    return diagonal, -kept / innovation
 
 
 @compiled
@@ -59,7 +59,7 @@ def _solve_tridiagonal(inverse_pivots: Floats, off: Floats, rhs: Floats) -> Floa
 class ProcessVariances(NamedTuple):
     """Variances by row, of the part that lasts, the part that drifts, and the new one."""
 
-    lasting: Floats
+    persistent: Floats
     drifting: Floats
     white: Floats
     memory: float
@@ -136,9 +136,9 @@ def learn_variances(
     independent = np.minimum(observations, 1 + np.ptp(times) / (2 * memory))
     remainder = white / observations + drifting / independent
     total = np.sum(np.minimum(means, 25 + _ceiling(means, 0)) - remainder)
-    lasting = (total + SPREAD_WEIGHT * _LASTING_SHARE) / (len(means) + SPREAD_WEIGHT)
-    own_lasting = np.maximum(mean**2 / 4, max(lasting, 0.02))
-    return ProcessVariances(own_lasting, drifting * volatility, white * volatility, memory)
+    persistent = (total + SPREAD_WEIGHT * _PERSISTENT_SHARE) / (len(means) + SPREAD_WEIGHT)
+    own_persistent = np.maximum(mean**2 / 4, max(persistent, 0.02))
+    return ProcessVariances(own_persistent, drifting * volatility, white * volatility, memory)
 
 
 class LoadProcesses:
@@ -153,9 +153,9 @@ class LoadProcesses:
         teaches: Bools | bool = True,
     ) -> None:
         """`unusual` is a lasting variance that other readings than the rows' own have shown."""
-        lasting, drifting, self.white, memory = learn_variances(times, value, noise, teaches)
-        lasting = np.maximum(lasting, unusual)
-        self._before = lasting + drifting  # the variance without any observation
+        persistent, drifting, self.white, memory = learn_variances(times, value, noise, teaches)
+        persistent = np.maximum(persistent, unusual)
+        self._before = persistent + drifting  # the variance without any observation
         self._precision = precision = 1 / (noise + self.white)
         self.evidence = precision * np.where(precision > 0, value, 0)
         diagonal, off = _markov_precision(np.exp(-np.diff(times) / memory))
@@ -164,11 +164,11 @@ class LoadProcesses:
         self._inverse_pivots = 1 / _pivots(self._diagonal, self._off)
         # The share of the lasting offset that the drift does not make up for.
         self._exposed = 1 - _solve_tridiagonal(self._inverse_pivots, self._off, precision)
-        self._lasting = 1 / (1 / lasting + np.sum(precision * self._exposed, axis=0))
+        self._persistent = 1 / (1 / persistent + np.sum(precision * self._exposed, axis=0))
 
     def smooth(self, rhs: Floats) -> Floats:
         """(K^-1 + precision)^-1 rhs."""
-        offset = self._lasting * np.einsum("tr,tr->r", self._exposed, rhs)
+        offset = self._persistent * np.einsum("tr,tr->r", self._exposed, rhs)
         smoothed = _solve_tridiagonal(self._inverse_pivots, self._off, rhs)
         smoothed += self._exposed * offset
         return smoothed
@@ -181,7 +181,7 @@ class LoadProcesses:
         """The variance at each step, given the observations at all others."""
         backward = _pivots(self._diagonal[::-1], self._off[::-1])[::-1]
         drift = 1 / (1 / self._inverse_pivots + backward - self._diagonal)
-        posterior = drift + self._exposed**2 * self._lasting
+        posterior = drift + self._exposed**2 * self._persistent
         return 1 / (1 / posterior - self._precision)
 
     def variance_for_error_bars(self) -> Floats:

@@ -91,9 +91,9 @@ class SourceProcess(VectorAutoregression):
         That is the lasting error, plus the new one as far as the other steps have not taken it off.
         """
         others = self.variance_from_others().ravel() + self.white
-        lasting = self._total - self._new
-        equivalent = self._total * (lasting * self._new + self._total * others) / self._new**2
-        usual = np.median(lasting[self._is_seen]) if self._is_seen.any() else 0.0
+        persistent = self._total - self._new
+        equivalent = self._total * (persistent * self._new + self._total * others) / self._new**2
+        usual = np.median(persistent[self._is_seen]) if self._is_seen.any() else 0.0
         variance = np.where(self._is_seen, equivalent, others + usual)
         return np.minimum(variance - self.white, self._spread**2)[:, None]
 

@@ -16,14 +16,14 @@ def in_steps(times: Floats) -> Floats:
     return (times - times[:1]) / (np.median(np.diff(times)) if len(times) > 1 else 1)
 
 
-class Noise(NamedTuple):
+class NoiseVariance(NamedTuple):
     """The variance of the white noise in each of some courses, and the standard error of that."""
 
     variance: Floats
     error: Floats  # infinite where a course is too short
 
 
-def noise_in(courses: Floats) -> Noise:
+def noise_in(courses: Floats) -> NoiseVariance:
     """Estimate it from (steps, courses) values, which are NaN where they are missing.
 
     Noise makes each change undo half of the one before. Swings that do not are real.
@@ -33,7 +33,7 @@ def noise_in(courses: Floats) -> Noise:
     count = np.count_nonzero(np.isfinite(undone), axis=0)
     squares = np.nansum(change[1:] ** 2 + 0 * undone, axis=0)
     error = np.where(count >= _LEAST_CHANGES, squares / np.maximum(count, 1) ** 1.5, np.inf)
-    return Noise(np.nansum(undone, axis=0) / np.maximum(count, 1), error)
+    return NoiseVariance(np.nansum(undone, axis=0) / np.maximum(count, 1), error)
 
 
 class Traces(NamedTuple):

@@ -51,7 +51,7 @@ class Window:
         steps: dict[int, StepReadings],
         options: Options,
         screened_of: int,
-        watched: Taps | None = None,
+        tracked_taps: Taps | None = None,
     ) -> None:
         """Bad readings are left out, with false alarms counted over `screened_of` steps, if any."""
         self._steps = steps
@@ -59,7 +59,7 @@ class Window:
         self._add_unstated_errors()
         self._options = options
         self._screened_of = screened_of
-        self._watched = watched
+        self._tracked_taps = tracked_taps
         self._alone: dict[int, Screened] = {}
         self._lost: dict[int, Bools] = {}
         self._fitted: dict[int, FittedStep] = {}
@@ -109,7 +109,7 @@ class Window:
     def instruments(self, t: int) -> dict[str, Floats]:
         """By reading of this step, what the window has found of its sensor.
 
-        The keys are the fields of `Instruments`, and `lasting` and `white` of `Predictions`.
+        The keys are the fields of `Instruments`, and `systematic` and `random` of `Predictions`.
         """
         if t not in self._fitted:
             return {}
@@ -118,8 +118,8 @@ class Window:
             "error": self._calibration.error[sensor],
             "error_std": self._calibration.std[sensor],
             "lag": self._timing.lag[sensor],
-            "lasting": self._joint.gains.shares.lasting[sensor],
-            "white": self._joint.gains.shares.white[sensor],
+            "systematic": self._joint.gains.shares.systematic[sensor],
+            "random": self._joint.gains.shares.random[sensor],
         }
 
     def _fit_alike(self, members: list[int]) -> None:
@@ -138,15 +138,15 @@ class Window:
             ratings = step.ratings if size is None else replace(step.ratings, class_size=size)
             if ratings is not model.ratings:
                 model = model.with_ratings(ratings)
-            self._fit_alone(t, model.without_joints())
+            self._fit_alone(t, model.without_passive_buses())
 
     def _fit_alone(self, t: int, model: GaussianModel) -> None:
         step = self._steps[t]
         tolerance = max(self._options.tolerance, _FIRST_TOLERANCE)
         limits = self._options.iteration._replace(tolerance=tolerance)
         fit = best_fit(model, step.readings, limits)
-        if self._watched:
-            self.tap_evidence[t] = tap_evidence(fit, self._watched)
+        if self._tracked_taps:
+            self.tap_evidence[t] = tap_evidence(fit, self._tracked_taps)
         screening = screen(fit, limits, self._screened_of) if self._screened_of else unscreened(fit)
         fit, self._lost[t] = without_failing_islands(screening.fit, limits)
         self._alone[t] = Screened(fit, screening, screening.test)

@@ -130,9 +130,9 @@ def estimate_window(given: WindowInput, job: Job) -> list[StepOutcome]:
         for t, time in enumerate(given.times)
     ]
     readings = read_steps(steps, job.options.zero_injection)
-    watches_taps = job.wanted == "values" and job.screened_of and job.taps.changers
+    tracks_taps = job.wanted == "values" and job.screened_of and job.taps.changers
     window = Window(
-        usable_steps(readings), job.options, job.screened_of, job.taps if watches_taps else None
+        usable_steps(readings), job.options, job.screened_of, job.taps if tracks_taps else None
     )
     return [
         StepOutcome.invalid(step)

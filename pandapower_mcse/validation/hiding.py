@@ -33,21 +33,21 @@ class Setup(NamedTuple):
     schedule: Schedule | None  # None for a snapshot
 
 
-class Trial(NamedTuple):
+class Fold(NamedTuple):
     """One estimate without some readings."""
 
     hidden: Bools  # by row of the table
     prior: SeriesPrior  # without the history of those readings
 
 
-class Outcome(NamedTuple):
+class FoldOutcome(NamedTuple):
     """What a trial has predicted for its hidden rows, in their order."""
 
     predicted: Uncertain
     failure: str  # why some step has no estimate; empty if all have one
 
 
-def _of_snapshot(setup: Setup, rows: Ints) -> Outcome:
+def _of_snapshot(setup: Setup, rows: Ints) -> FoldOutcome:
     measurements = setup.table.measurements
     options = setup.options
     if is_learned(options.prior):
@@ -55,22 +55,24 @@ def _of_snapshot(setup: Setup, rows: Ints) -> Outcome:
     try:
         snapshot, origin = estimate_moment(setup.net, measurements, options, Stopwatch())
     except NoReadingsError:
-        return Outcome(Uncertain(*np.full((2, len(rows)), np.nan)), "no other reading is left")
+        return FoldOutcome(Uncertain(*np.full((2, len(rows)), np.nan)), "no other reading is left")
     snapshot = with_unsure_taps(snapshot, origin.taps, origin.tap_offsets)
     completed = snapshot.completed
     has_failed = completed.estimate is None or completed.lost is not None
-    return Outcome(Predictor(measurements, rows)(snapshot), completed.message if has_failed else "")
+    return FoldOutcome(
+        Predictor(measurements, rows)(snapshot), completed.message if has_failed else ""
+    )
 
 
-def _of_series(setup: Setup, schedule: Schedule, rows: Ints) -> Outcome:
+def _of_series(setup: Setup, schedule: Schedule, rows: Ints) -> FoldOutcome:
     net, table, options, prior, profiles, _ = setup
     series = Series(net, table, options, prior, profiles, schedule, may_be_silent=True)
     statuses = series.estimate(for_error_bars=True).statuses
     failures = (status.message for status in statuses if status.status != "optimal")
-    return Outcome(series.predictions(rows), next(failures, ""))
+    return FoldOutcome(series.predictions(rows), next(failures, ""))
 
 
-def run_trial(setup: Setup, trial: Trial) -> Outcome:
+def run_trial(setup: Setup, trial: Fold) -> FoldOutcome:
     """Estimate from a table that has lost the hidden values, so that none of them can leak."""
     table = setup.table._replace(measurements=setup.table.measurements.hiding(trial.hidden))
     setup = setup._replace(table=table, prior=trial.prior)
@@ -81,7 +83,7 @@ def run_trial(setup: Setup, trial: Trial) -> Outcome:
         return _of_series(setup, setup.schedule._replace(n_jobs=1), rows)
 
 
-def run_trials(setup: Setup, trials: list[Trial], n_jobs: int | None) -> list[Outcome]:
+def run_trials(setup: Setup, trials: list[Fold], n_jobs: int | None) -> list[FoldOutcome]:
     """Run these trials through joblib, with a progress bar."""
     outcomes = []
     with progress_bar(len(trials), "cross-validating", "fold") as bar:

@@ -18,7 +18,7 @@ from ..results.names import with_names
 from ..results.predictions import difference
 from ..series.series import Series
 from .folds import NOT_HIDDEN, Keep, assign_folds, kept_rows, places_of_buses
-from .hiding import Setup, Trial, run_trials
+from .hiding import Fold, Setup, run_trials
 from .result import CrossValidation
 from .scores import by_meter, by_quantity
 from .wording import Circumstances
@@ -85,7 +85,7 @@ def validate(setup: Setup, folds: int, keep: Keep, n_jobs: int | None) -> CrossV
     hidden_sets = [fold == number for number in range(fold_count)]
     if fold_count > 1 and is_kept.any():
         hidden_sets.append(is_hidden)  # shows what the other meters add to the kept ones
-    trials = [Trial(rows, _prior_without(setup, network, sensors, rows)) for rows in hidden_sets]
+    trials = [Fold(rows, _prior_without(setup, network, sensors, rows)) for rows in hidden_sets]
     lean = setup.table._replace(measurements=replace(measurements, cells={}))
     outcomes = run_trials(setup._replace(table=lean), trials, n_jobs)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 
-class Unit(NamedTuple):
+class DisplayUnit(NamedTuple):
     """A unit for display, and how many of it make one unit of the measurement table."""
 
     symbol: str
@@ -21,15 +21,15 @@ class Unit(NamedTuple):
 
 
 _UNITS = {
-    "p": Unit("kW", 1e3),
-    "q": Unit("kvar", 1e3),
-    "i": Unit("A", 1e3),
-    "va": Unit("degrees", 1.0),
-    "ia": Unit("degrees", 1.0),
+    "p": DisplayUnit("kW", 1e3),
+    "q": DisplayUnit("kvar", 1e3),
+    "i": DisplayUnit("A", 1e3),
+    "va": DisplayUnit("degrees", 1.0),
+    "ia": DisplayUnit("degrees", 1.0),
 }
 
 
-def unit_of(readings: pd.DataFrame) -> Unit:
+def unit_of(readings: pd.DataFrame) -> DisplayUnit:
     """Return the unit for some compared readings of one measurement type and voltage level.
 
     A voltage counts between lines, unless most of the readings are of single phases.
@@ -38,4 +38,4 @@ def unit_of(readings: pd.DataFrame) -> Unit:
     if kind != "v":
         return _UNITS[kind]
     volts = 1e3 * readings["vn_kv"].iloc[0]
-    return Unit("V", volts / np.sqrt(3) if readings["is_of_a_phase"].mean() > 0.5 else volts)
+    return DisplayUnit("V", volts / np.sqrt(3) if readings["is_of_a_phase"].mean() > 0.5 else volts)

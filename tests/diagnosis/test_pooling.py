@@ -9,7 +9,7 @@ from support import recording, substation
 
 from pandapower_mcse import check_model
 from pandapower_mcse.diagnosis import check, pooling
-from pandapower_mcse.diagnosis.roughness import Roughness
+from pandapower_mcse.diagnosis.error_levels import ModelErrorLevel
 
 
 def _trial(monkeypatch):
@@ -48,7 +48,7 @@ def _dense_log_density(trial, roughness):
 
 def test_the_evidence_at_each_roughness_is_that_of_the_readings(monkeypatch):
     trial = _trial(monkeypatch)
-    levels = [Roughness(*pair) for pair in product((0, 1, 4), (False, True))]
+    levels = [ModelErrorLevel(*pair) for pair in product((0, 1, 4), (False, True))]
     ours = np.array([trial.solution(roughness).log_density for roughness in levels])
     dense = np.array([_dense_log_density(trial, roughness) for roughness in levels])
     assert np.ptp(dense) > 5

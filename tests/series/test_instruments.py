@@ -30,7 +30,7 @@ def _truth():
         true.load["scaling"] = level * lasting * generator.lognormal(0, 0.1, len(lasting))
         solve(true)
         rows = simulation._substation_rows(true)
-        rows += simulation._bus_rows(true, METERS, simulation._Noise(0.003, 0.02))
+        rows += simulation._bus_rows(true, METERS, simulation._MeterAccuracy(0.003, 0.02))
         table = pd.DataFrame(rows).drop(columns="phase").assign(time=t)
         tables.append(table.assign(std_dev=table.std_dev * table.value.abs(), sensor=table.index))
         voltages.append(true.res_bus.vm_pu.to_numpy(copy=True))

@@ -25,7 +25,7 @@ def _observed(rows, steps, memory=5.0):
 def test_variances_are_learned_from_gappy_observed():
     variances = learn_variances(*_observed(400, 96))
     assert 3 <= variances.memory <= 6
-    assert np.median(variances.lasting) == pytest.approx(0.6, abs=0.15)
+    assert np.median(variances.persistent) == pytest.approx(0.6, abs=0.15)
     assert np.mean(variances.drifting + variances.white) == pytest.approx(0.7, abs=0.1)
 
 

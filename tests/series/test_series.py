@@ -53,13 +53,13 @@ def test_joint_beats_step_by_step_and_its_bands_hold():
 
 
 def test_conjugate_gradients_solve_the_dense_joint_problem(monkeypatch):
-    joints = []
+    reduction = []
     monkeypatch.setattr(
-        window, "JointFit", lambda *given: joints.append(JointFit(*given, 1e-12)) or joints[0]
+        window, "JointFit", lambda *given: reduction.append(JointFit(*given, 1e-12)) or reduction[0]
     )
     net, readings, _ = day()
     estimate_mc_series(net, readings[readings.time < 5])
-    joint = joints[0]
+    joint = reduction[0]
     units = np.eye(joint.offsets.size)
     smooth, observed = (
         np.array([getattr(joint._processes, m)(u) for u in units])

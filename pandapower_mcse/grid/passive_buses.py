@@ -27,11 +27,11 @@ from .quantities import by_phases
 from .state import WYE, Estimate, state_of, voltage_of
 
 # With fewer joints, eliminating them costs more than one estimate gains.
-_LEAST_JOINTS = 40
+_LEAST_PASSIVE_BUSES = 40
 _LEAST_SHARE = 0.25
 
 
-class WithoutJoints(NamedTuple):
+class PassiveBusReduction(NamedTuple):
     """A configuration on the smaller grid, and the way back to the whole one.
 
     Its network has only the buses that remain, and no branches.
@@ -110,24 +110,24 @@ def _spreading(nodal: scipy.sparse.csr_array, remains: Bools) -> scipy.sparse.cs
     Each run of joints has few neighbours, so all runs are solved at once: first for their first
     neighbour, then for their second, and so on.
     """
-    joints = np.flatnonzero(~remains)
+    reduction = np.flatnonzero(~remains)
     kept = np.flatnonzero(remains)
-    of_joints = nodal[joints]
-    of_joints.eliminate_zeros()  # else idle nodes would join the runs on all sides of their site
-    inner = of_joints[:, joints].tocoo()
-    border = of_joints[:, kept].tocoo()
-    run = components(np.column_stack((inner.row, inner.col)).astype(np.int64), len(joints))
+    of_passive_buses = nodal[reduction]
+    of_passive_buses.eliminate_zeros()  # else idle nodes would join the runs on all sides of their site
+    inner = of_passive_buses[:, reduction].tocoo()
+    border = of_passive_buses[:, kept].tocoo()
+    run = components(np.column_stack((inner.row, inner.col)).astype(np.int64), len(reduction))
     pairs, pair = np.unique(run[border.row] * len(kept) + border.col, return_inverse=True)
     run_of_pair, neighbour = np.divmod(pairs, len(kept))
     turn = np.arange(len(pairs)) - run_of_pair.searchsorted(run_of_pair)
-    neighbours = np.zeros((len(joints), turn.max() + 1), np.int64)
+    neighbours = np.zeros((len(reduction), turn.max() + 1), np.int64)
     neighbours[run_of_pair, turn] = neighbour
     currents = np.zeros(neighbours.shape, complex)
     currents[border.row, turn[pair]] = -border.data
     weights = scipy.sparse.linalg.splu(inner.tocsc()).solve(currents)
     joint, turn = weights.nonzero()
     values = np.append(weights[joint, turn], np.ones(len(kept)))
-    rows = np.append(joints[joint], kept)
+    rows = np.append(reduction[joint], kept)
     columns = np.append(kept[neighbours[run[joint], turn]], kept)
     return scipy.sparse.csr_array((values, (rows, columns)), shape=nodal.shape)
 
@@ -187,11 +187,11 @@ def _smaller_grid(grid: Grid, sites: Ints, terminals: Ints, joined: scipy.sparse
     )
 
 
-def without_joints(configuration: Configuration) -> WithoutJoints | None:
+def without_passive_buses(configuration: Configuration) -> PassiveBusReduction | None:
     """None unless the grid has three phases and many joints."""
     network = configuration.network
     grid = network.grid
-    if grid.phases == 1 or grid.sites < _LEAST_JOINTS:
+    if grid.phases == 1 or grid.sites < _LEAST_PASSIVE_BUSES:
         return None
     rows = _rows_of(grid.terminals, grid.size)
     read = by_phases(configuration.quantities).quantities.terminal
@@ -201,7 +201,7 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
     needed = marked(grid.sites, np.append(grid.site[in_use], ends_that_remain(grid)))
     remains = _remaining_sites(grid, needed)
     sites = np.flatnonzero(remains)
-    if grid.sites - len(sites) < max(_LEAST_JOINTS, _LEAST_SHARE * grid.sites):
+    if grid.sites - len(sites) < max(_LEAST_PASSIVE_BUSES, _LEAST_SHARE * grid.sites):
         return None
 
     nodes = np.flatnonzero(remains[grid.site])
@@ -231,4 +231,4 @@ def without_joints(configuration: Configuration) -> WithoutJoints | None:
             relative_to=np.where(is_node, of_node, relative_to - 2 * (grid.size - len(nodes))),
         ),
     )
-    return WithoutJoints(reduced, nodes, is_idle[nodes], spreading, merged.of_whole)
+    return PassiveBusReduction(reduced, nodes, is_idle[nodes], spreading, merged.of_whole)

@@ -86,7 +86,7 @@ def _of_branches(network: Network, name: str) -> list[Places]:
 
 
 @dataclass(frozen=True)
-class Watched:
+class MonitoredQuantities:
     """Each is a phasor in p.u. or in percent: a bus's voltage, or the current at a branch's end.
 
     Its value is its magnitude, but negative for a current that flows against the voltage there.
@@ -103,7 +103,7 @@ class Watched:
     of_nodes: scipy.sparse.csr_array
 
     @classmethod
-    def of(cls, network: Network, flow: CurrentFlow, voltage: Complexes) -> "Watched":
+    def of(cls, network: Network, flow: CurrentFlow, voltage: Complexes) -> "MonitoredQuantities":
         """List those of a network, with phasors that count their angles from these voltages."""
         grid = network.grid
         parts = _of_buses(network)
@@ -125,7 +125,7 @@ class Watched:
         """Which of them are voltages."""
         return self.places.kind <= LINE_TO_LINE
 
-    def take(self, which: Ints, nodes: Ints) -> "Watched":
+    def take(self, which: Ints, nodes: Ints) -> "MonitoredQuantities":
         """Return some of them, as functions of these ascending nodes, which they must lie at."""
         return replace(
             self,
@@ -151,23 +151,23 @@ class Watched:
         """Return what (terminals, cases) changes of the currents alone add to the phasors."""
         return (self.places.scale * ~self.is_voltage)[:, None] * change[self.places.terminal]
 
-    def place(self, watched: int) -> tuple[str, int]:
+    def place(self, monitored: int) -> tuple[str, int]:
         """Its table and its index there."""
-        name = TABLES[self.places.table[watched]]
+        name = TABLES[self.places.table[monitored]]
         network = self.network
         labels = network.bus_labels if name == "bus" else network.branches[name].labels
-        return name, int(labels[self.places.position[watched]])
+        return name, int(labels[self.places.position[monitored]])
 
-    def quantity(self, watched: int) -> str:
+    def quantity(self, monitored: int) -> str:
         """Return the name of what it is."""
-        if self.is_voltage[watched]:
+        if self.is_voltage[monitored]:
             return "vm_pu"
-        is_neutral = self.places.kind[watched] == NEUTRAL
+        is_neutral = self.places.kind[monitored] == NEUTRAL
         return "neutral_loading_percent" if is_neutral else "loading_percent"
 
-    def name(self, watched: int) -> str:
+    def name(self, monitored: int) -> str:
         """As in "bus 7", or "line 3 (neutral)"; empty for -1."""
-        if watched < 0:
+        if monitored < 0:
             return ""
-        conductor = " (neutral)" if self.places.kind[watched] == NEUTRAL else ""
-        return "{} {}".format(*self.place(watched)) + conductor
+        conductor = " (neutral)" if self.places.kind[monitored] == NEUTRAL else ""
+        return "{} {}".format(*self.place(monitored)) + conductor

@@ -12,7 +12,7 @@ from support import exact, four_wire, solve_3ph, street
 import pandapower_mcse as mcse
 from pandapower_mcse import simulation
 from pandapower_mcse.estimation import workspace
-from pandapower_mcse.grid import joints
+from pandapower_mcse.grid import reduction
 
 VOLTAGES = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
 pytestmark = pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
@@ -58,7 +58,7 @@ def _assert_as_on_the_whole_grid(net, monkeypatch, **options):
     smaller = mcse.estimate_mc_3ph(net, **options)
     assert smaller._snapshot.fit.model.whole is not None
     frames = smaller.bus_std, smaller.line_std, smaller.residuals
-    monkeypatch.setattr(workspace, "without_joints", lambda _: None)
+    monkeypatch.setattr(workspace, "without_passive_buses", lambda _: None)
     whole = mcse.estimate_mc_3ph(other, **options)
     assert whole._snapshot.fit.model.whole is None
     for name in "res_bus_3ph_est", "res_line_3ph_est":
@@ -89,7 +89,7 @@ def test_one_error_for_each_run_of_lines_gives_nearly_the_same(loops, monkeypatc
     errors = smaller._snapshot.fit.equations.grid.model_errors
     assert errors.size < len(net.line) / 2
     std = smaller.bus_std[VOLTAGES]
-    monkeypatch.setattr(workspace, "without_joints", lambda _: None)
+    monkeypatch.setattr(workspace, "without_passive_buses", lambda _: None)
     pd.testing.assert_frame_equal(std, mcse.estimate_mc_3ph(other).bus_std[VOLTAGES], rtol=0.01)
     distance = (net.res_bus_3ph_est - other.res_bus_3ph_est)[VOLTAGES].abs()
     assert (distance < 0.05 * std).values.all()
@@ -108,8 +108,8 @@ def test_also_with_a_wrong_reading_and_an_unknown_tap(monkeypatch):
 
 def _feeder(name, folder, monkeypatch):
     """A small OpenDSS circuit with a third of its loads, whose joints are eliminated too."""
-    monkeypatch.setattr(joints, "_LEAST_JOINTS", 1)
-    monkeypatch.setattr(joints, "_LEAST_SHARE", 0)
+    monkeypatch.setattr(reduction, "_LEAST_PASSIVE_BUSES", 1)
+    monkeypatch.setattr(reduction, "_LEAST_SHARE", 0)
     path = written(folder, name)
     net = mcse.from_opendss(path)
     factors = np.arange(len(net.load)) % 3 == 0
@@ -126,7 +126,7 @@ def test_also_with_neutrals_and_laterals(name, tmp_path, monkeypatch):
 
 def test_a_phase_that_a_site_lacks_is_in_no_equation(tmp_path, monkeypatch):
     fit = mcse.estimate_mc_3ph(_feeder("laterals", tmp_path, monkeypatch))._snapshot.fit
-    idle = np.flatnonzero(fit.model.eliminated_joints.is_idle)
+    idle = np.flatnonzero(fit.model.applied_reduction.is_idle)
     assert len(idle) and not fit.equations.grid.exists[idle].any()
     assert not np.isin(fit.linear.jacobian.columns // 2, idle).any()
     system, target = fit.model.factorise(fit.problem(fit.variance))
@@ -154,13 +154,13 @@ def test_a_series_and_a_window_are_those_of_the_whole_grid(name, tmp_path, monke
         return series.res_bus, series.bus_std, series.line_std, net.res_bus_3ph_est, last.bus_std
 
     smaller = frames(has_joints=False)
-    monkeypatch.setattr(workspace, "without_joints", lambda _: None)
+    monkeypatch.setattr(workspace, "without_passive_buses", lambda _: None)
     for frame, expected in zip(smaller, frames(has_joints=True)):
         pd.testing.assert_frame_equal(frame, expected, rtol=1e-2, atol=2e-5)
 
 
 def test_the_power_of_a_stiff_source_is_known_as_well_as_the_transformers(monkeypatch):
-    monkeypatch.setattr(workspace, "without_joints", lambda _: None)
+    monkeypatch.setattr(workspace, "without_passive_buses", lambda _: None)
     result = mcse.estimate_mc_3ph(_case()[0])
     assert result.bus_std.p_a_mw[0] == pytest.approx(result.trafo_std.p_a_hv_mw[0], 0.01)
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..analysis.parameters import curvature
 from ..linalg.arrays import Floats, Ints
-from ..linalg.sparse import Rows
+from ..linalg.sparse import SparseRows
+from .error_levels import ModelErrorLevel
 from .pooling import Directions
-from .roughness import Roughness
 from .trials import Trial
 
 
@@ -29,27 +29,27 @@ class Evidence(NamedTuple):
         return Evidence(score, np.abs(spread.sum(axis=(-2, -1))))
 
 
-class Leads:
+class ScoreTests:
     """A trial's multipliers at one roughness."""
 
-    def __init__(self, trial: Trial, roughness: Roughness) -> None:
+    def __init__(self, trial: Trial, error_level: ModelErrorLevel) -> None:
         self.trial = trial
         self._pooled = trial.pooled
-        self.roughness = roughness
+        self.error_level = error_level
         self.in_all = self._pooled.in_all
         self.moments = self._pooled.parameters
-        self._system, target = self._pooled.factorised(roughness)
+        self._system, target = self._pooled.factorised(error_level)
         self._multipliers = self._system.minimiser_for(target).multipliers
 
-    def score(self, directions: Rows) -> Floats:
+    def score(self, directions: SparseRows) -> Floats:
         """The slope of the log evidence along each of these pooled directions."""
         return directions.times(self._multipliers)
 
-    def information(self, directions: Rows, groups: Ints | None = None) -> Floats:
+    def information(self, directions: SparseRows, groups: Ints | None = None) -> Floats:
         """Its curvature along each, or among those of each group."""
         return curvature(self._system, directions, groups)
 
-    def fall_of_scores(self, directions: Rows, amounts: Floats) -> Floats:
+    def fall_of_scores(self, directions: SparseRows, amounts: Floats) -> Floats:
         """By how much each score falls with these amounts of the parameters."""
         target = directions.transposed_times(amounts, len(self._multipliers))
         return directions.times(self._system.solve(target).multipliers)
@@ -66,6 +66,6 @@ class Leads:
         groups = rows[:, None] + self._pooled.height * np.arange(len(self.moments))
         return Evidence(self._multipliers[groups], self._system.multiplier_covariances(groups))
 
-    def of_lasting_errors(self, rows: Ints) -> Evidence:
+    def of_systematic_errors(self, rows: Ints) -> Evidence:
         """Of one that lasts, in units of the row's own."""
         return self.of_rows(rows).along(self._pooled.weight[:, rows].T)

@@ -14,10 +14,10 @@ from ..assumptions.overrides import Assumptions
 from ..linalg.arrays import Floats
 
 LEVELS = 13
-_FRESH = 0.1  # the share of the excess that differs between moments
+_RANDOM_EXCESS = 0.1  # the share of the excess that differs between moments
 
 
-class Roughness(NamedTuple):
+class ModelErrorLevel(NamedTuple):
     """How far readings and lines may be off without any flaw that has a name."""
 
     level: int  # each above 0 quadruples the excess, and is half as likely
@@ -30,9 +30,9 @@ class Roughness(NamedTuple):
         return 4.0 ** (self.level - 2) if self.level else 0.0
 
     @property
-    def fresh_excess(self) -> float:
+    def random_excess(self) -> float:
         """The same, for what is new at each moment."""
-        return _FRESH * self.excess
+        return _RANDOM_EXCESS * self.excess
 
     @property
     def log_prior(self) -> float:
