@@ -19,7 +19,7 @@ _MOST_PIECES = 2**18  # which make 4 GiB, the most that any reader accepts
 
 
 def require_encoding(encoding: str | None) -> None:
-    """Raises an `InputError` unless the option `encoding` is None or names an encoding of text."""
+    """Raise an `InputError` unless the option `encoding` is None or names an encoding of text."""
     try:
         io.TextIOWrapper(io.BytesIO(), encoding or "utf-8")
     except (LookupError, TypeError, ValueError):
@@ -27,7 +27,7 @@ def require_encoding(encoding: str | None) -> None:
 
 
 def _pieces(stream: IO[bytes]) -> Iterator[bytes]:
-    """Yields a file in pieces that do not end inside a character."""
+    """Yield a file in pieces that do not end inside a character."""
     for _ in range(_MOST_PIECES):
         piece = stream.read(_PIECE)
         while not piece[-4:].isascii() and len(piece) < 2 * _PIECE and (more := stream.read(4)):
@@ -38,7 +38,7 @@ def _pieces(stream: IO[bytes]) -> Iterator[bytes]:
 
 
 def _sample(stream: IO[bytes]) -> bytes:
-    """Returns a file's start, and its pieces that are not ASCII, wherever they lie."""
+    """Return a file's start, and its pieces that are not ASCII, wherever they lie."""
     pieces = _pieces(stream)
     sample = next(pieces, b"")
     for piece in pieces:
@@ -50,14 +50,17 @@ def _sample(stream: IO[bytes]) -> bytes:
 
 
 def _rank(match: charset_normalizer.CharsetMatch) -> tuple[float, int]:
-    """Grids and readings are mostly ASCII. The library's own ranking is made for prose."""
+    """Rank a guess of the encoding for mostly ASCII data.
+
+    The library's own ranking is for prose.
+    """
     text = str(match)[:_PIECE]
     share_of_others = len(re.sub(r"[\t-~]+", "", text)) / max(len(text), 1)
     return share_of_others, _ENCODINGS.index(match.encoding)
 
 
 def encoding_of(stream: IO[bytes]) -> str:
-    """Reads a file, and returns the encoding that suits it among those that the manual names."""
+    """Read a file, and return the encoding that suits it among those that the manual names."""
     matches = charset_normalizer.from_bytes(
         _sample(stream),
         cp_isolation=_ENCODINGS,
@@ -71,7 +74,7 @@ def encoding_of(stream: IO[bytes]) -> str:
 
 @contextmanager
 def as_text(stream: IO[bytes], encoding: str) -> Iterator[TextIO]:
-    """Yields the stream's text, without a byte-order mark and with "\\n" for any end of a line."""
+    """Yield the stream's text, without a byte-order mark and with "\\n" for any end of a line."""
     with io.TextIOWrapper(stream, encoding) as text:
         if text.read(1) != "\ufeff":
             text.seek(0)
@@ -79,7 +82,7 @@ def as_text(stream: IO[bytes], encoding: str) -> Iterator[TextIO]:
 
 
 def decoded(content: bytes, encoding: str | None, name: str) -> str:
-    """Returns the whole text of the file of this name, as `as_text` gives it."""
+    """Return the whole text of the file of this name, as `as_text` gives it."""
     try:
         with as_text(io.BytesIO(content), encoding or encoding_of(io.BytesIO(content))) as text:
             return text.read()
@@ -88,5 +91,5 @@ def decoded(content: bytes, encoding: str | None, name: str) -> str:
 
 
 def wrong_encoding(name: str, error: UnicodeError) -> InputError:
-    """Returns the error for a file whose bytes could not be decoded."""
+    """Return the error for a file whose bytes could not be decoded."""
     return InputError(f"{name} is not in the expected encoding ({error}): pass encoding")

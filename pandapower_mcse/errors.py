@@ -30,7 +30,7 @@ class NoReadingsError(InputError):
 
 
 class EstimationWarning(UserWarning):
-    """Readings were skipped or look wrong, or a run did not succeed."""
+    """A warning that readings were skipped or look wrong, or that an estimate did not succeed."""
 
 
 _muted: ContextVar[bool] = ContextVar("muted", default=False)
@@ -38,7 +38,7 @@ _muted: ContextVar[bool] = ContextVar("muted", default=False)
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """For work that is repeated, whose warnings were given once. It holds for this thread only."""
+    """Suppress the package's warnings in this thread, for repeated work that has warned once."""
     token = _muted.set(True)
     try:
         yield
@@ -47,8 +47,9 @@ def muted() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Gives an `EstimationWarning` at the first line outside this package, so that each call site
-    is told.
+    """Give an `EstimationWarning` at the first line outside this package.
+
+    Python then shows it once for each place in the user's code.
     """
     if _muted.get():
         return
@@ -61,34 +62,34 @@ def warn(message: str) -> None:
 
 
 def warn_of(sentences: list[str]) -> None:
-    """Gives one warning with all these sentences, if there are any."""
+    """Give one warning with all these sentences, if there are any."""
     if sentences:
         warn(". ".join(sentences))
 
 
 def listing(items: Any, limit: int = 10) -> str:
-    """The items of a sequence, as in "1, 2 and 5 more"."""
+    """Return the items of a sequence, as in "1, 2 and 5 more"."""
     shown = ", ".join(str(item) for item in items[:limit])
     return shown + and_more(len(items) - limit)
 
 
 def quoted(items: Iterable[object], limit: int = 10) -> str:
-    """As `listing`, with each item as Python would write it."""
+    """Return a `listing` with each item as Python would write it."""
     return listing([repr(item) for item in items], limit)
 
 
 def and_more(count: int) -> str:
-    """The end of a list that leaves out so many items; empty if it leaves out none."""
+    """Return the end of a list that leaves out `count` items, or an empty text for none."""
     return f" and {count} more" if count > 0 else ""
 
 
 def counted(count: int, noun: str, ending: str = "s") -> str:
-    """As in "1 bus" and "2 buses"."""
+    """Return a count with its noun, as in "1 bus" and "2 buses"."""
     return f"{count} {noun}{ending if count > 1 else ''}"
 
 
 def hint(word: object, known: Iterable[object]) -> str:
-    """What to write in place of `word`: the nearest known one, and all of them."""
+    """Return advice for an unknown word: the nearest known word, and the list of all known ones."""
     names = {str(name).lower(): repr(name) for name in known}
     nearest = difflib.get_close_matches(str(word).lower(), names, 1, 0.5)
     suggestion = f"did you mean {names[nearest[0]]}? " if nearest else ""

@@ -81,7 +81,7 @@ def _axes(ax: Axes | None, size: tuple[float, float] = (7.5, 4.0)) -> Axes:
 
 
 def _plain(text: object) -> str:
-    """Matplotlib reads what stands between two dollar signs as a formula."""
+    """Escape dollar signs, between which Matplotlib would read a formula."""
     return str(text).replace("$", r"\$")
 
 
@@ -91,7 +91,7 @@ def _choose(name: str, value: Any, known: Sequence[Any]) -> None:
 
 
 def _quantities(network: Network, table: str | None = None) -> dict[str, str]:
-    """The columns that can be shown, of one table or both, and their axes' labels."""
+    """Return the columns that can be shown, of one table or both, with their axis labels."""
     labels = _LABELS
     if network.grid.phases > 1:
         by_phase = [
@@ -113,7 +113,7 @@ def _table_of(network: Network, quantity: str) -> str:
 def _chosen(
     network: Network, quantity: str | None, table: str | None = None
 ) -> tuple[str, str, str]:
-    """The column, its table and its label. "vm_pu" of three phases is phase a's."""
+    """Return the column, its table and its label. "vm_pu" of three phases is phase a's."""
     known = _quantities(network, table)
     if quantity is None or (quantity == "vm_pu" and table != "line"):
         quantity = next(iter(known))
@@ -122,14 +122,14 @@ def _chosen(
 
 
 def _estimates(net: Net, result: Result, table: str) -> pd.DataFrame:
-    """From the result rather than the net, whose tables may have been written again since."""
+    """Return a table from the result, since the net's tables may have been overwritten since."""
     if not result.bus_std.index.equals(net.bus.index):
         raise InputError("this result is not of this net: their buses differ")
     return SnapshotView(result).frame(table)
 
 
 def _add_lines(ax: Axes, segments: Floats, **style: Any) -> LineCollection:
-    """Draws (lines, 2 ends, x and y)."""
+    """Draw (lines, 2 ends, x and y)."""
     lines = LineCollection(list(segments), **style)
     ax.add_collection(lines)
     return lines
@@ -149,7 +149,10 @@ def _bar_label(label: str, uncertainty: bool) -> str:
 
 
 def _add_band(ax: Axes, x: Floats, low: Floats, high: Floats, **style: Any) -> None:
-    """All three are (branches, 2 ends). It is opaque, since the bands of many branches overlap."""
+    """Draw a band from arrays (branches, 2 ends).
+
+    It is opaque, since many branches' bands overlap.
+    """
     corners = np.dstack((np.hstack((x, x[:, ::-1])), np.hstack((low, high[:, ::-1]))))
     ax.add_collection(PolyCollection(list(corners), **style))
 
@@ -216,7 +219,7 @@ def grid(
     uncertainty: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """The grid coloured by a bus or line quantity, or by its standard deviation.
+    """Return the grid coloured by a bus or line quantity, or by its standard deviation.
 
     Without geodata it is laid out as a tree. Rings mark the buses that have a reading.
     """
@@ -258,7 +261,7 @@ def grid(
 
 
 def findings(net: Net, found: Findings, *, ax: Axes | None = None) -> Axes:
-    """The grid with each finding of `check_model` marked, numbered as in `found.table`."""
+    """Return the grid with each finding of `check_model` marked, numbered as in `found.table`."""
     ax = _axes(ax, (7.5, 5.0))
     place, is_map = bus_coordinates(net)
     ends = np.concatenate(
@@ -324,7 +327,10 @@ def _label_rows(ax: Axes, labels: pd.Index, name: str) -> None:
 
 
 def matrix(result: Result, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axes]:
-    """The known entries of M beside the completed X. Each column has its own colour scale."""
+    """Return the known entries of M beside the completed X.
+
+    Each column has its own colour scale.
+    """
     completed = result.X
     if axes is None:
         axes = plt.subplots(1, 2, figsize=(7.5, 5.0), sharey=True, layout="constrained")[1]
@@ -377,7 +383,7 @@ def _series(result: SeriesResult, table: str) -> pd.DataFrame:
 def _readings_of(
     result: SeriesResult, table: str, element: int, quantity: str
 ) -> tuple[pd.Index, Floats]:
-    """The times and values of what is read of a result's column, such as "vm_a_pu"."""
+    """Return the times and values of the readings of a result's column, such as "vm_a_pu"."""
     view = SeriesView(result)
     measurements = view.measurements
     kind, *phase, _ = quantity.split("_")
@@ -399,7 +405,9 @@ def over_time(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """One "bus" (by default its voltage) or "line" (its current), with 95 % band and readings."""
+    """Return one "bus" (by default its voltage) or "line" (its current), with 95 % band and
+    readings.
+    """
     _choose("element_type", element_type, ["bus", "line"])
     quantity, _, label = _chosen(SeriesView(result).network, quantity, element_type)
     frame = _series(result, element_type)[quantity]
@@ -428,7 +436,7 @@ def heat_map(
     uncertainty: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """A bus or line quantity, or its standard deviation, for every element and time."""
+    """Return a bus or line quantity, or its standard deviation, for every element and time."""
     quantity, table, label = _chosen(SeriesView(result).network, quantity)
     frame = _series(result, table)[quantity]
     if uncertainty:
@@ -452,7 +460,7 @@ def customer(
     phase: Phase | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """What a meter's customer is expected to draw at these times, with its skewed 90 % band."""
+    """Return what a meter's customer is expected to draw at these times, with its skewed 90 % band."""
     band = 1e3 * prior.band(element_type, element, times, phase=phase)
     ax = _axes(ax)
     ax.fill_between(band.index, band.low_mw, band.high_mw, color="#cfe2f3", label="90 % band")

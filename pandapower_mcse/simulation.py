@@ -41,7 +41,7 @@ class _MeterAccuracy(NamedTuple):
 
 
 class _ReadingRow(NamedTuple):
-    """Of a measurement table, with the true value, and the relative noise for its std_dev."""
+    """A row of a measurement table, with the true value, and the relative noise as its std_dev."""
 
     measurement_type: str
     element_type: str
@@ -86,7 +86,7 @@ def _other_buses(net: Net, three_phase: bool = False) -> pd.Index:
 
 
 def _true_at_buses(net: Net) -> pd.DataFrame:
-    """Return what an exact meter at each bus would read: vm_pu, p_mw and q_mvar."""
+    """Return the values of exact meters at each bus: vm_pu, p_mw and q_mvar."""
     true = net.res_bus[["vm_pu", "p_mw", "q_mvar"]].copy()
     for name in (name for name in SHUNT_LIKE if len(net[name])):
         # A bus's power reading leaves out shunts, and the impedance parts of wards.
@@ -109,7 +109,7 @@ def _bus_rows(net: Net, buses: Sequence[int], noise: _MeterAccuracy) -> list[_Re
 
 
 def _substation_rows(net: Net) -> list[_ReadingRow]:
-    """Each slack's voltage, and the lower side of its transformers or else its own power."""
+    """Return each slack's voltage, and the lower side of its transformers or else its own power."""
     rows = []
     for slack in _slack_buses(net):
         voltage, *powers = _bus_rows(net, [slack], _SUBSTATION)
@@ -129,7 +129,7 @@ def _substation_rows(net: Net) -> list[_ReadingRow]:
 def _meter_by_phase(
     net: Net, bus: int, phases: str, noise: _MeterAccuracy, trafo: int | None = None
 ) -> list[_ReadingRow]:
-    """A bus's voltage; and its power, or that of a transformer whose lower side it is."""
+    """Return rows for a bus's voltage, and for its power or that of the transformer that feeds it."""
     rows = []
     for phase in phases:
         voltage = net.res_bus_3ph.at[bus, f"vm_{phase}_pu"]
@@ -161,7 +161,7 @@ def _rows_by_phase(
 
 
 def _gain(row: _ReadingRow, meter_seed: int) -> float:
-    """A standard normal draw that is the same for this sensor in every table."""
+    """Return a standard normal draw that is the same for this sensor in every table."""
     sensor = f"{row.measurement_type} {row.element_type} {row.element} {row.side} {row.phase}"
     return np.random.default_rng([meter_seed, zlib.crc32(sensor.encode())]).standard_normal()
 
@@ -190,7 +190,7 @@ def _noisy(
 def readings_by_fad(
     net: Net, fad: float = 0.32, *, noise: float = 0.01, seed: Seed = 0
 ) -> pd.DataFrame:
-    """The paper's setting: `fad` of M's 5 n entries, from |v|, P and Q, with relative noise."""
+    """Return the paper's setting: `fad` of M's 5 n entries, from |v|, P and Q, with relative noise."""
     _check(net, fad=fad, noise=noise)
     if fad > 0.6:
         raise InputError(f"fad={fad} is above 0.6: only three of M's five columns are metered")
@@ -264,7 +264,7 @@ def readings_by_share(
 
 
 def operator_view(net: Net, measurements: pd.DataFrame, *, ratings: Net | None = None) -> Net:
-    """A copy with these readings and without the truth: no results, and no true powers.
+    """Return a copy with these readings and without the truth: no results, and no true powers.
 
     All that draws or feeds power is of unknown size, or as in the net `ratings`.
     """

@@ -33,7 +33,7 @@ _AGAINST = 3  # standard deviations that a meter may read against its injection'
 
 
 class Screening(NamedTuple):
-    """What the search for wrong readings has found."""
+    """The outcome of the bad-data search: the flagged readings, and the fit without them."""
 
     bad: Bools
     normalized: Floats
@@ -43,7 +43,7 @@ class Screening(NamedTuple):
 
 
 def unscreened(fit: Fit) -> Screening:
-    """A screening that flags nothing, for a fit that has failed or is to be taken as it is."""
+    """Return a screening that flags nothing, for a fit that has failed or is taken as it is."""
     count = len(fit.readings.value)
     test = GoodnessOfFit.of(np.nan, 0, 1.0) if fit.failure else goodness_of_fit(fit)
     return Screening(np.zeros(count, bool), np.zeros(count), fit, test)
@@ -55,12 +55,12 @@ def _threshold_among(count: int) -> float:
 
 
 def alarm_threshold(readings: Readings, steps: int = 1) -> float:
-    """The normalised residual that sound readings hardly reach, in so many tables like this."""
+    """Return the normalised residual that sound readings hardly reach in `steps` such tables."""
     return _threshold_among(max(int(np.count_nonzero(readings.used)), 1) * steps)
 
 
 def _stands_out(fit: Fit, normalized: Floats, threshold: float) -> bool:
-    """Whether any reading is far off, claims no noise, or has the wrong sign for its injection."""
+    """Tell whether any reading is far off, claims no noise, or has an unexpected sign."""
     direct = fit.equations.direct
     value = fit.readings.value
     variance = fit.variance[fit.equations.readings]
@@ -71,7 +71,7 @@ def _stands_out(fit: Fit, normalized: Floats, threshold: float) -> bool:
 
 
 def _looks_ordinary(fit: Fit, normalized: Floats, threshold: float) -> bool:
-    """Whether no reading stands out, so that no suspects need to compete."""
+    """Tell whether no reading stands out, so that no suspects need to compete."""
     direct = fit.equations.direct
     if _stands_out(fit, normalized, threshold):
         return False
@@ -84,12 +84,12 @@ def _looks_ordinary(fit: Fit, normalized: Floats, threshold: float) -> bool:
 
 
 def _gave_way(fit: Fit) -> bool:
-    """A gross error may leave no power flow, or be explained away by a whole class of loads."""
+    """Tell whether a gross error may have broken the fit, or shifted a whole class of loads."""
     return bool(fit.failure or np.count_nonzero(fit.prior.factor_variance > GIVEN_WAY))
 
 
 def _with_all(clean: Fit, readings: Readings) -> Fit:
-    """All readings, on the linearisation and with the class factors of a fit without some."""
+    """Return a fit of all readings, at the linearisation and class factors of the `clean` fit."""
     fit = replace(clean, readings=readings, variance_factor=1.0)
     learn(fit)
     is_source = clean.equations.set_point_list.kind == SOURCE
@@ -100,7 +100,7 @@ def _with_all(clean: Fit, readings: Readings) -> Fit:
 
 
 def _without_wrong_readings(fit: Fit, limits: Iteration, threshold: float) -> Screening:
-    """Leaves out what the suspects' competition finds, and fits again, until it finds no more."""
+    """Leave out the readings that prove wrong, and fit again, until no further one does."""
     readings = fit.readings
     bad = np.zeros(len(readings.value), bool)
     for _ in range(_MOST_ROUNDS):
@@ -128,7 +128,7 @@ def _without_wrong_readings(fit: Fit, limits: Iteration, threshold: float) -> Sc
 
 
 def screen(fit: Fit, limits: Iteration, steps: int = 1) -> Screening:
-    """Flags the wrong readings of a fit, and fits the rest.
+    """Flag the wrong readings of a fit, and fit the remaining ones.
 
     `steps` is how many tables like this one the false alarms are counted over.
     """

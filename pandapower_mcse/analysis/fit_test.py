@@ -20,14 +20,17 @@ class GoodnessOfFit(NamedTuple):
 
     @classmethod
     def of(cls, chi2: float, freedom: int, p_value: float | None = None) -> "GoodnessOfFit":
-        """The test of this sum of squares. The p-value is chi-square's unless one is given."""
+        """Return the test of this sum of squares.
+
+        The p-value is chi-square's unless one is given.
+        """
         if p_value is None:
             p_value = float(scipy.special.chdtrc(freedom, chi2)) if freedom > 0 else 1.0
         return cls(chi2, max(freedom, 0), p_value, p_value >= _PASSES)
 
 
 def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
-    """The test of a converged fit."""
+    """Return the test of a converged fit."""
     equations = fit.equations
     variance = fit.variance[equations.readings.start : equations.set_points.stop]
     counts = (variance > 0) & (variance < np.inf)

@@ -29,7 +29,10 @@ _GAINS = np.concatenate(([1.0, -1.0], _RATIOS))  # of a sound meter, a reversed 
 
 
 class Meters(NamedTuple):
-    """Arrays are (meters, 2), with value 0 and variance 1 where there is no second reading."""
+    """Meters with one or two readings each.
+
+    Arrays are (meters, 2), with value 0 and variance 1 where there is no second reading.
+    """
 
     value: Floats
     variance: Floats
@@ -42,19 +45,19 @@ class Meters(NamedTuple):
     other_sign: Floats  # where it shows the other sign, the symmetric law's odds on that; else 0
 
     def take(self, which: Ints) -> "Meters":
-        """Those at these positions."""
+        """Return the meters at these positions."""
         return Meters(*(field[which] for field in self))
 
 
 class Odds(NamedTuple):
-    """By meter."""
+    """The log odds that each meter is faulty, and which of its readings the fault spoils."""
 
     log_odds: Floats  # that it is wrong
     spoilt: Bools  # (meters, 2): which of its readings would be
 
 
 class _Faults(NamedTuple):
-    """Arrays are by meter and fault."""
+    """The faults that each meter may have. Arrays are (meters, faults, ...)."""
 
     true_value: Floats  # (…, 2)
     further_covariance: Floats  # (…, 2, 2)
@@ -63,7 +66,7 @@ class _Faults(NamedTuple):
 
 
 class _Prediction(NamedTuple):
-    """Of each meter without itself, at each factor that its injection's variance may have."""
+    """The prediction of each meter from all other data, for each variance of its injection."""
 
     error: Floats  # (meters, factors, 2): the reading less the prediction
     covariance: Floats  # (meters, factors, 2, 2)
@@ -71,7 +74,7 @@ class _Prediction(NamedTuple):
 
 
 def _wrong_gains(meters: Meters) -> _Faults:
-    """Each of `_GAINS`, the first of which is no fault."""
+    """Return a fault for each of the `_GAINS`. The first gain is 1, which is no fault."""
     true = meters.value[:, None] / _GAINS[:, None]
     noise = np.where(meters.present, meters.variance, 0)[:, None, :, None] * np.eye(2)
     # A ratio stands for those around it.
@@ -90,7 +93,7 @@ def _wrong_gains(meters: Meters) -> _Faults:
 
 
 def _gross_errors(meters: Meters) -> _Faults:
-    """Each of `_GROSS_SIZES`, in both readings or in either."""
+    """Return a fault for each of the `_GROSS_SIZES`, in both readings or in either."""
     spoilt = np.arange(len(_SPOILT)).repeat(len(_GROSS_SIZES))
     sizes = np.tile(_GROSS_SIZES, len(_SPOILT))
     least = 1e-6 * np.sum(meters.value**2, axis=1, keepdims=True)
@@ -158,7 +161,7 @@ def _log_sum(terms: Floats) -> Floats:
 
 
 def _log_evidence(meters: Meters, faults: _Faults, prediction: _Prediction) -> Floats:
-    """By meter and fault, summed over the factors.
+    """Return the log evidence by meter and fault, summed over the injection's variance factors.
 
     The error [p, q] has the covariance [[a, b], [b, c]].
     """
@@ -177,7 +180,9 @@ def _log_evidence(meters: Meters, faults: _Faults, prediction: _Prediction) -> F
 
 
 def _odds_of_wrong_rating(meters: Meters, faults: _Faults) -> Floats:
-    """What a wrong meter would show, a wrong rating would too. Only other readings tell them apart.
+    """Return the log odds of a wrong rating, which looks like a wrong meter to that meter alone.
+
+    Only other readings tell them apart.
 
     These are the log odds against a right rating.
     """
@@ -188,7 +193,7 @@ def _odds_of_wrong_rating(meters: Meters, faults: _Faults) -> Floats:
 
 
 def odds_of_fault(meters: Meters, multipliers: Floats, covariance: Floats) -> Odds:
-    """The odds that each meter is wrong, given all else.
+    """Return the odds that each meter is wrong, given all other data.
 
     The multipliers are (meters, 4): of its readings, then of its injection's prior rows.
     """

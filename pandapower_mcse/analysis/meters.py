@@ -24,13 +24,13 @@ class _MeterPrior(NamedTuple):
 
 
 def _in_use(pairs: Ints, variance: Floats) -> Ints:
-    """The pairs with a reading that is used. That comes first, and an unused one becomes -1."""
+    """Return the pairs that have a used reading. That reading comes first; an unused one is -1."""
     pairs = np.where(variance[pairs] < np.inf, pairs, -1)
     return np.where(pairs[:, :1] < 0, pairs[:, ::-1], pairs)[pairs.max(axis=1) >= 0]
 
 
 def _injection_read_by(fit: Fit, readings: Ints) -> Ints:
-    """The position among the prior's injections; -1 for a reading of anything else."""
+    """Return the position among the prior's injections; -1 for a reading of anything else."""
     direct = fit.equations.direct
     injection = np.full(len(fit.readings.value), -1)
     if fit.model.terms.prior:
@@ -48,7 +48,10 @@ def _shows_other_sign(fit: Fit, injection: Ints, value: Floats, variance: Floats
 
 
 def _expectation(fit: Fit, pairs: Ints, injection: Ints, stated: Floats) -> _MeterPrior:
-    """For meters that each read one of these injections, with this variance of the first value."""
+    """Return the prior for meters that each read one injection.
+
+    `stated` is the variance of each meter's first value.
+    """
     prior = fit.prior
     kind = fit.equations.quantities.kind[pairs]
     # For each of a meter's two readings, the row that picks its P or its Q.
@@ -67,7 +70,7 @@ def _expectation(fit: Fit, pairs: Ints, injection: Ints, stated: Floats) -> _Met
 
 
 def meters_of(fit: Fit, pairs: Ints) -> tuple[Ints, Meters]:
-    """Of these pairs of readings, the meters that are in use.
+    """Return the meters in use among these pairs of readings.
 
     Also returns their rows in the fit's system, (meters, 4): the two readings', then the two of the
     injection's prior. A row that a meter lacks is -1.

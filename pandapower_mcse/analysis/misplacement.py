@@ -19,5 +19,5 @@ def misfit_at(value: Floats, expected: Floats, variance: Floats) -> Floats:
 
 
 def log_odds_of_place(places: int) -> float:
-    """Return the log odds that a given meter is really at a given one of so many places."""
+    """Return the log odds that a given meter is really at a given place, out of `places`."""
     return float(np.log(MISPLACED / places))

@@ -35,7 +35,7 @@ def _rounding(rows: SparseRows, changes: Floats) -> Floats:
 
 
 def _free_injections(fit: Fit) -> Prior:
-    """A prior in which each injection moves by itself, by what is typical of its voltage level."""
+    """Return a prior in which each injection varies independently, by its level's typical power."""
     grid = fit.equations.grid
     injections = fit.equations.injections
     size = grid.strength.typical_power[grid.level[injections.node[injections.non_slack]]]
@@ -47,7 +47,7 @@ def _free_injections(fit: Fit) -> Prior:
 
 
 def _without_readings(equations: Equations) -> Floats:
-    """Row variances that keep the power flow and the slacks' angles, but not their voltages."""
+    """Return row variances that keep the power flow and the slacks' angles, and nothing else."""
     variance = np.full(equations.height, np.inf)
     variance[equations.exact] = variance[equations.model_errors] = 0
     variance[equations.slack_rows] = _SLACK_CHANGE**2
@@ -56,10 +56,10 @@ def _without_readings(equations: Equations) -> Floats:
 
 
 class NullSpace:
-    """Random changes of the state, before and after their projection."""
+    """The null space of the readings' Jacobian, probed by projecting random changes of state."""
 
     def __init__(self, model: GaussianModel, readings: Readings, set_points: bool = False) -> None:
-        """With `set_points`, those of slacks and generators count as readings."""
+        """With `set_points`, the set points of slacks and generators count as readings."""
         self._equations = equations = model.equations
         initial = linear_fit(model, readings)
         # At no load, as WLS starts. Only currents need a loaded state to have a slope.
@@ -93,7 +93,7 @@ class NullSpace:
         self._thrice = projected(projected(self._once))
 
     def determines(self, quantities: Quantities) -> Bools:
-        """Whether the readings alone give each of these quantities."""
+        """Tell whether the readings alone give each of these quantities."""
         functions = self._equations.functions_of(quantities)
         rows = functions(self._equations.at_start.state).jacobian
         noise = 0.1 * _ERROR * _movement(rows, self._free) + _rounding(rows, self._free)
@@ -108,5 +108,5 @@ class NullSpace:
 
 
 def is_observable(model: GaussianModel, readings: Readings) -> bool:
-    """Whether the readings give every voltage; with the set points, if the model uses them."""
+    """Tell whether the readings give every voltage; with the set points, if the model uses them."""
     return NullSpace(model, readings, model.terms.set_points).is_observable

@@ -24,7 +24,10 @@ from ..linalg.sparse import SparseRows
 
 
 class ParameterSensitivity:
-    """Directions d are sparse rows whose columns are rows of the fit's system."""
+    """The sensitivity of a fit to parameters of the grid model.
+
+    A parameter's direction is a sparse row whose columns are rows of the fit's system.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
@@ -35,7 +38,7 @@ class ParameterSensitivity:
         self._linearised_at = voltage_of(fit.linear.state, self.grid.size)
 
     def of_currents(self, terminal: Ints, change: Complexes, owner: Ints, count: int) -> SparseRows:
-        """The directions of `count` parameters, each of which changes the currents that it owns.
+        """Return the directions of `count` parameters, each of which changes the currents it owns.
 
         No terminal may stand twice.
         """
@@ -61,7 +64,9 @@ class ParameterSensitivity:
         return of_balances.with_entries(owners[parts.terminal], rows, effect)
 
     def _flow_readings(self, at_terminal: Bools) -> tuple[Ints, Quantities]:
-        """The used readings of powers and currents there, phase by phase; and each one's row."""
+        """Return the used readings of power and current at these terminals by phase, and their
+        rows.
+        """
         equations = self.fit.equations
         parts, start = by_phases(equations.quantities)
         reading = np.searchsorted(start, np.arange(len(parts.kind)), side="right") - 1
@@ -70,7 +75,7 @@ class ParameterSensitivity:
         return equations.readings.start + reading[wanted], parts.take(wanted)
 
     def _effect_on(self, parts: Quantities, change: Complexes) -> Floats:
-        """What these changes of their terminals' currents add to these quantities."""
+        """Return the change of each quantity that these changes of terminal currents cause."""
         current = self.current[parts.terminal]
         flow = self.voltage[self.grid.terminals.at[parts.terminal]] * change.conj()
         relative = change / (current + 1e-30)
@@ -79,7 +84,10 @@ class ParameterSensitivity:
         return np.select(kinds, (flow.real, flow.imag, size, relative.imag))
 
     def of_branches(self, branch: Ints, change: Complexes, owner: Ints | None = None) -> SparseRows:
-        """The same for changes (branches, 2, phases) at both ends. By default, one a branch."""
+        """Return the directions for current changes of shape (branches, 2, phases) at both ends.
+
+        By default, one a branch.
+        """
         owner = np.arange(len(branch)) if owner is None else owner
         terminal = self.grid.terminals_of(branch).ravel()
         owner_of_terminal = owner.repeat(2 * self.grid.phases)
@@ -88,18 +96,18 @@ class ParameterSensitivity:
         )
 
     def of_injections(self) -> SparseRows:
-        """The directions of a P and then a Q for each site, drawn evenly from its phases."""
+        """Return the directions of a P and then a Q for each site, drawn evenly from its phases."""
         sites = np.arange(self.grid.sites)
         rows = 2 * self.grid.nodes_at(sites)[:, None] + np.arange(2)[:, None]
         has_phase = self.grid.phases_at(sites)[:, None].repeat(2, axis=1)
         return SparseRows.even(rows, has_phase / has_phase.sum(axis=2, keepdims=True))
 
     def score(self, directions: SparseRows) -> Floats:
-        """The slope of the log evidence along each direction."""
+        """Return the slope of the log evidence along each direction."""
         return directions.times(self.fit.multipliers)
 
     def information(self, directions: SparseRows) -> Floats:
-        """The curvature along each direction.
+        """Return the curvature along each direction.
 
         Where a part of the grid has no earth, the entries of the inverse would cancel to noise.
         """
@@ -109,14 +117,14 @@ class ParameterSensitivity:
         return np.array([directions.times(fall)[i] for i, fall in enumerate(falls)]).clip(0)
 
     def response(self, directions: SparseRows, amounts: Floats) -> tuple[Floats, Floats]:
-        """How the state moves with these amounts of parameters, and how the multipliers fall."""
+        """Return the change of state and the fall of the multipliers for these parameter values."""
         system = self.fit.solver.system
         step, multipliers = system.solve(directions.transposed_times(amounts, len(system.variance)))
         return -step[: self.fit.equations.width], multipliers
 
 
 def curvature(system: LeastSquares, directions: SparseRows, groups: Ints | None = None) -> Floats:
-    """That of a system's log evidence along each direction, or among those of each group.
+    """Return the curvature of the log evidence along each direction, or within each group.
 
     Directions name augmented rows only, and a group must lie along one branch.
     """
@@ -127,7 +135,10 @@ def curvature(system: LeastSquares, directions: SparseRows, groups: Ints | None 
 
 
 def log_evidence(score: Floats, information: Floats, variances: Floats) -> Floats:
-    """That of independent parameters (last axis) whose common variance is any one of these."""
+    """Return the log evidence of independent parameters (last axis) with one unknown variance.
+
+    That variance is any one of `variances`.
+    """
     ratio = 1 + variances[:, None] * np.maximum(information, 0)[..., None, :]
     terms = variances[:, None] * score[..., None, :] ** 2 / ratio - np.log(ratio)
     return np.logaddexp.reduce(np.sum(terms, axis=-1) / 2, axis=-1) - np.log(len(variances))

@@ -24,14 +24,14 @@ class Winding(NamedTuple):
 
 
 class Ratios(NamedTuple):
-    """All windings of a network, and the model error of each; -1 if it is dead or exact."""
+    """The windings of a network, with the model error of each, or -1 if it is dead or exact."""
 
     windings: list[Winding]
     parameter: Ints
 
     @classmethod
     def of(cls, network: Network) -> "Ratios":
-        """List those of a network that has all its branches."""
+        """List the windings of a network that has all its branches."""
         windings = []
         branches = [np.zeros(0, np.int64)]
         for name in "trafo", "trafo3w":

@@ -15,14 +15,17 @@ _TELLING = 1e-10  # the least share of a reading's variance that its residual mu
 
 
 class Residuals(NamedTuple):
-    """By reading. Both are 0 for one that is too precise or too lonely to tell anything."""
+    """The normalised residual of each reading.
+
+    Both fields are 0 for a reading that is too precise or too isolated to be tested.
+    """
 
     normalized: Floats  # its distance from the prediction, in standard deviations
     precision: Floats  # one over that distance's variance
 
 
 def normalized_residuals(fit: Fit) -> Residuals:
-    """Those of the readings that the fit uses, from their Lagrange multipliers."""
+    """Return the normalised residuals of the used readings, from their Lagrange multipliers."""
     rows = fit.equations.readings
     spread = fit.solver.multiplier_variances(rows)
     variance = fit.variance[rows]
@@ -32,7 +35,7 @@ def normalized_residuals(fit: Fit) -> Residuals:
 
 
 def against_the_rest(fit: Fit, readings: Readings, left_out: Bools) -> Floats:
-    """The normalised residuals of readings that the fit has left out."""
+    """Return the normalised residuals of readings that the fit has left out."""
     equations = fit.equations
     residual = fit.reading_residual()[left_out]
     variance = Posterior(fit).variance(equations.quantities.take(left_out))
@@ -40,7 +43,7 @@ def against_the_rest(fit: Fit, readings: Readings, left_out: Bools) -> Floats:
 
 
 def checkable(fit: Fit) -> Bools:
-    """The readings that others predict: without the prior's help, or for a voltage with it."""
+    """Return the readings that others predict: without the prior's help, or for a voltage with it."""
     equations = fit.equations
     rows = np.arange(equations.height)[equations.readings]
     variance = fit.variance.copy()
@@ -61,7 +64,10 @@ def checkable(fit: Fit) -> Bools:
 
 
 def predictions(fit: Fit, residuals: Residuals, readings: Readings, left_out: Bools) -> Readings:
-    """What all else says of each reading. A meter on one injection is held against its prior."""
+    """Predict each reading from all other data.
+
+    A meter on one injection is held against its prior.
+    """
     equations = fit.equations
     variance = 1 / np.maximum(residuals.precision, 1e-100)
     value = readings.value - residuals.normalized * np.sqrt(variance)

@@ -10,7 +10,7 @@ _SCALE = scipy.special.ndtri(0.975) / scipy.special.stdtrit(LIMIT_TAILS, 0.975)
 
 
 def tail_beyond(distance: Floats) -> Floats:
-    """Return the probability that an error exceeds so many standard deviations, to one side."""
+    """Return the probability that an error exceeds `distance` standard deviations to one side."""
     return scipy.special.stdtr(LIMIT_TAILS, -distance / _SCALE)
 
 

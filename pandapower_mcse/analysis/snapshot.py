@@ -39,7 +39,7 @@ RESIDUAL_COLUMNS = {  # and what stands there for a row that is no reading
 
 
 class Screened(NamedTuple):
-    """One moment's readings by themselves."""
+    """The fit of one moment's own readings, after the bad-data search."""
 
     fit: Fit  # that the estimate rests on
     screening: Screening
@@ -47,7 +47,7 @@ class Screened(NamedTuple):
 
     @property
     def kept(self) -> Bools:
-        """The readings that are flagged, and used all the same."""
+        """The mask of readings that are flagged as bad but still used."""
         return self.screening.bad & self.fit.readings.used
 
     def release_solvers(self) -> None:
@@ -58,7 +58,7 @@ class Screened(NamedTuple):
 
 @dataclass
 class Snapshot:
-    """What an estimate came from and came to. The analyses start here."""
+    """The estimate of one moment, with the readings and fits behind it. All analyses start here."""
 
     options: Options
     readings: Readings  # rejected ones too
@@ -69,7 +69,7 @@ class Snapshot:
 
     @property
     def configuration(self) -> Configuration:
-        """What is read where."""
+        """The measurement configuration on the whole grid."""
         model = self.fit.model
         return (model.whole or model).configuration
 
@@ -85,7 +85,7 @@ class Snapshot:
         self.trusted.release_solver()
 
     def residuals(self) -> dict[str, np.ndarray]:
-        """RESIDUAL_COLUMNS for the readings that reach the live grid, in the table's units."""
+        """Return the RESIDUAL_COLUMNS of the readings on the live grid, in the table's units."""
         configuration = self.configuration
         unit = configuration.unit
         screening = self.screened.screening
@@ -108,7 +108,7 @@ class Snapshot:
 
 
 def screened_fit(fit: Fit, options: Options) -> Screened:
-    """Screens a fit of all readings, and keeps or rejects the bad ones as the options say."""
+    """Screen a fit of all readings, and keep or reject the bad ones as the options say."""
     screening = screen(fit, options.iteration)
     if options.bad_data == "reject" or not np.count_nonzero(screening.bad):
         return Screened(screening.fit, screening, screening.test)
@@ -129,7 +129,7 @@ def _unobservable(model: GaussianModel, readings: Readings, options: Options) ->
 
 
 def _start_for(model: GaussianModel, start: Floats | Fit | None) -> Floats | None:
-    """The state of an earlier fit of this model; else the voltages of such a state."""
+    """Return the state of an earlier fit of this model; else the voltages of such a state."""
     if isinstance(start, Fit):
         if start.equations is model.equations:
             return start.state
@@ -147,7 +147,7 @@ def estimate_snapshot(
     start: Floats | Fit | None,
     bar: Progress,
 ) -> Snapshot:
-    """Fits, screens and completes one moment.
+    """Fit, screen and complete one moment.
 
     `start` is the voltages of a state, or an earlier fit of the same nodes.
     """
@@ -175,14 +175,14 @@ def estimate_snapshot(
 
 
 def without_estimate(snapshot: Snapshot, reason: str, solver: str) -> Snapshot:
-    """The snapshot after another estimator has failed for this reason."""
+    """Return the snapshot marked as failed, after another estimator has failed for this reason."""
     return replace(
         snapshot, completed=Completed("not_converged", reason, iterations=0, solver=solver)
     )
 
 
 def with_voltages(snapshot: Snapshot, voltage: Complexes, solver: str) -> Snapshot:
-    """The snapshot with another estimator's voltages, and the injections that they call for."""
+    """Return the snapshot with another estimator's voltages, and the injections that they call for."""
     fit = snapshot.fit
     if fit.failure:
         return without_estimate(snapshot, fit.failure, solver)

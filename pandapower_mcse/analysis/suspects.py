@@ -32,7 +32,7 @@ class Ambiguity(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """What the competition has come to."""
+    """The readings that were found wrong, and the explanations that lost only narrowly."""
 
     wrong: Ints  # the readings that are likelier wrong than not
     normalized: Floats  # the residuals of all readings, once those are left out
@@ -40,7 +40,7 @@ class Verdicts(NamedTuple):
 
 
 class _Downdate(NamedTuple):
-    """One row's widening: how the state and all multipliers move for each unit of its residual."""
+    """The effect of widening one row: the change of state and multipliers per unit of residual."""
 
     state: Floats
     multipliers: Floats
@@ -64,13 +64,13 @@ def _diagonals(covariance: Floats) -> Floats:
 
 
 def _excess(log_ratio: Floats) -> Floats:
-    """log(ratio - 1), or -inf."""
+    """Return log(ratio - 1), or -inf where the ratio is at most 1."""
     with np.errstate(divide="ignore"):
         return log_ratio + np.log(-np.expm1(-np.maximum(log_ratio, 0)))
 
 
 def _against_other_readings(multipliers: Floats, covariance: Floats) -> Floats:
-    """The largest normalised residual of meters on injections, were those without a prior."""
+    """Return each injection meter's largest normalised residual if its injection had no prior."""
     prior = uncorrelated(multipliers[:, 2:], covariance[:, 2:, 2:])
     cross = covariance[:, :2, 2:] @ prior.axes
     gain = cross / np.maximum(prior.variance, 1e-100)[:, None]
@@ -81,7 +81,7 @@ def _against_other_readings(multipliers: Floats, covariance: Floats) -> Floats:
 
 
 def are_merely_unusual(fit: Fit, readings: Ints) -> bool:
-    """Whether these meters on injections, which surprise the prior, will clearly be no suspects.
+    """Tell whether these injection meters, which surprise the prior, are clearly no suspects.
 
     A large grid always has some, and this spares it the suspects' own factorisation.
     """
@@ -121,11 +121,14 @@ class Suspects:
 
     @cached_property
     def _prior_covariance(self) -> Floats:
-        """It takes longer than all else, and only a contest needs it."""
+        """The covariance of the prior rows' multipliers.
+
+        It is costly, and only a contest needs it.
+        """
         return self._system.multiplier_covariances(self._priors.rows)
 
     def identify(self, threshold: float) -> Verdicts:
-        """Settles one conflict after another, until no meter's residual is above the threshold."""
+        """Settle one conflict after another, until no meter's residual is above the threshold."""
         now = self
         is_open = np.ones(len(self._rows), bool)
         wrong: list[int] = []
@@ -162,13 +165,13 @@ class Suspects:
         return self._rows[meter, :2][spoilt] - self._fit.equations.readings.start
 
     def _normalized(self) -> Floats:
-        """(meters, 2) residuals."""
+        """Return the normalised residuals, with shape (meters, 2)."""
         variance = _diagonals(self._meter_covariance)[:, :2]
         telling = np.where(variance > self._floor, variance, np.inf)
         return self._multipliers[self._rows[:, :2]] / np.sqrt(telling)
 
     def _candidates(self, threshold: float, is_open: Bools) -> Ints:
-        """The most surprising meters that have had no verdict, were their injections usual."""
+        """Return the most surprising meters without a verdict, assuming that their loads are usual."""
         widened = np.fmax(self._meters.unit_variance / self._fit.variance_factor, 1)
         surprise = np.abs(self._normalized()).max(axis=1) * np.sqrt(widened)
         # The prior alone convicts no meter, unless that shows the other sign or an absurd size.
@@ -195,7 +198,7 @@ class Suspects:
         return odds._replace(log_odds=np.nan_to_num(odds.log_odds, nan=-np.inf))
 
     def _widened(self, rows: Ints, change: float) -> tuple["Suspects", Floats]:
-        """The multipliers with this much more variance in these rows, and how the state moves."""
+        """Return the multipliers with more variance in these rows, and the change of state."""
         new = copy.copy(self)
         new._prior_covariance = self._prior_covariance  # so that both have it
         new._downdates = list(self._downdates)
@@ -207,7 +210,7 @@ class Suspects:
         return new, moved
 
     def _downdate(self, row: int, change: float) -> Floats | float:
-        """Widens one row in place. Returns what that row had pulled the state by."""
+        """Widen one row in place. Return the change of state that this row had caused."""
         response = self._system.response(row)
         step = response.x[: self._fit.equations.width]
         column = np.append(response.multipliers, 0)
@@ -232,14 +235,17 @@ class Suspects:
         return self._widened(self._rows[meter, :2][spoilt], np.inf)
 
     def _as_unusual(self, groups: Ints) -> Update:
-        """The variances that these groups of the prior would take, and the evidence of that."""
+        """Return the variances that these groups of the prior would take, and their log evidence."""
         priors = self._priors.take(groups)
         multipliers = self._multipliers[priors.rows]
         variance = self._variance[priors.rows[:, 0]]
         return priors.update(variance, multipliers, self._prior_covariance[groups])
 
     def _contest(self, candidates: Ints, odds: Odds, best: int) -> _Contest:
-        """A rival's odds are by how much its evidence falls once the best candidate is left out."""
+        """Weigh the explanations of one conflict.
+
+        A rival's odds are the fall in its evidence once the best candidate is left out.
+        """
         meter = candidates[best]
         without, moved = self._without(meter, odds.spoilt[best])
 
@@ -267,7 +273,7 @@ class Suspects:
         )
 
     def _close_losers(self, candidates: Ints, odds: Odds, contest: _Contest) -> list[Ambiguity]:
-        """The other explanations of a conflict that a wrong meter has won."""
+        """Return the close rival explanations of a conflict that a wrong meter explains best."""
         ambiguities = []
         for rival in np.flatnonzero(contest.other_meters - contest.total > np.log(_CLOSE)):
             _, moved = self._without(candidates[rival], odds.spoilt[rival])
@@ -282,7 +288,9 @@ class Suspects:
         return ambiguities
 
     def _with_likeliest_unusual(self, contest: _Contest) -> "Suspects":
-        """With the group of the prior widened that explains the conflict best."""
+        """Return the suspects after widening the group of the prior that best explains the
+        conflict.
+        """
         if not contest.of_groups.max(initial=0) > 0:
             return self
         best = int(np.argmax(contest.of_groups))

@@ -39,21 +39,21 @@ class Taps(NamedTuple):
 
     @property
     def groups(self) -> int:
-        """How many there are."""
+        """The number of groups of parallel tap changers."""
         return int(self.group.max(initial=-1)) + 1
 
     def members(self, group: int) -> list[TapChanger]:
-        """The changers of one group."""
+        """Return the changers of one group."""
         return [tap for tap, number in zip(self.changers, self.group) if number == group]
 
     def offset_range(self, group: int) -> Ints:
-        """The offsets that all changers of a group can reach."""
+        """Return the offsets that all tap changers of a group can reach."""
         low = max(tap.lowest - tap.position for tap in self.members(group))
         high = min(tap.highest - tap.position for tap in self.members(group))
         return np.arange(int(np.ceil(low)), int(high) + 1)
 
     def changes(self, offsets: Ints) -> list[Change]:
-        """The changes to the net that move each group by its offset."""
+        """Return the changes to the net that move each group by its offset."""
         return [tap.moved(steps) for tap, steps in zip(self.changers, offsets[self.group]) if steps]
 
 
@@ -63,7 +63,7 @@ def log_prior_of_offset(steps: Ints | int) -> Floats:
 
 
 def parallel_groups(taps: list[TapChanger], network: Network) -> Ints:
-    """Numbers the taps. Those of parallel transformers share a number, since they move together.
+    """Give each tap a group number. Parallel transformers share one, since they move together.
 
     Single-phase regulators side by side are not parallel.
     """
@@ -77,7 +77,7 @@ def parallel_groups(taps: list[TapChanger], network: Network) -> Ints:
 
 
 def groups_in_series(taps: list[TapChanger], group: Ints, network: Network) -> Ints:
-    """(pairs, 2): each group, and one on the way from there to the slack."""
+    """Return pairs (group, upstream group) of taps that lie on one path to the slack."""
     if group.max(initial=0) == 0:
         return np.zeros((0, 2), np.int64)
     tree = SpanningTree(network.grid)
@@ -96,7 +96,7 @@ def groups_in_series(taps: list[TapChanger], group: Ints, network: Network) -> I
 def tap_directions(
     parameters: ParameterSensitivity, taps: list[TapChanger], group: Ints
 ) -> SparseRows:
-    """The direction of one step up, for each group of taps."""
+    """Return the direction of one step up, for each group of taps."""
     grid = parameters.grid
     network = parameters.fit.equations.network
     branch = np.array([tap.branch(network) for tap in taps])
@@ -113,7 +113,7 @@ def tap_directions(
 
 
 class TapEvidence(NamedTuple):
-    """What a fit says of moving each group of taps. Arrays are (..., groups).
+    """The evidence of a fit for moving each group of taps. Arrays are (..., groups).
 
     A tap trades against a source whose voltage is not read. That source is most likely at its set
     point but may be far from it, so the evidence has two peaks, and a slope alone would mislead.
@@ -128,18 +128,18 @@ class TapEvidence(NamedTuple):
     variance: Floats  # and the set point's own in the fit
 
     def of_group(self, group: int) -> "TapEvidence":
-        """With a last axis of length one."""
+        """Return the evidence of one group, with a last axis of length one."""
         return TapEvidence(*(values[..., group, None] for values in self))
 
     def gain(self, move: Ints) -> Floats:
-        """The log evidence for these moves of one group, over that of its present position."""
+        """Return the log evidence for these moves of one group, relative to its present position."""
         gain = self.score * move - self.information * move**2 / 2
         if not self.coupling.any():
             return gain
         return gain + self._of_source(move) - self._of_source(0)
 
     def _of_source(self, move: Ints | int) -> Floats:
-        """What the source's heavy tails add to the evidence of a Gaussian."""
+        """Return the log evidence that the source's heavy tails add to that of a Gaussian."""
         multiplier, spread, variance = np.broadcast_arrays(
             self.multiplier - self.coupling * move, self.spread, np.maximum(self.variance, 1e-12)
         )
@@ -193,7 +193,7 @@ def _with_exact_ratios(fit: Fit, taps: list[TapChanger] | None) -> Fit:
 
 
 def tap_evidence(fit: Fit, taps: Taps) -> Floats:
-    """(fields of `TapEvidence`, groups). All are 0 where one wrong reading explains more.
+    """Return the fields of `TapEvidence` by group; 0 where one wrong reading explains more.
 
     Where the ratios are badly recorded as a whole, only unknown taps get evidence. Moving the
     others would hide how little the unmetered transformers' records are worth.
@@ -219,7 +219,10 @@ def tap_evidence(fit: Fit, taps: Taps) -> Floats:
 
 
 def _likeliest_path(first: Floats, gains: Floats, move_cost: float) -> Ints:
-    """Viterbi's algorithm: the state at each time, from log priors and (times, states) gains."""
+    """Return the likeliest state at each time, by Viterbi's algorithm.
+
+    `first` has the log priors, and `gains` is (times, states).
+    """
     total = first
     came_from = []
     for gain in gains:
@@ -247,7 +250,7 @@ def _is_rather_a_ratio(evidence: TapEvidence, moves: Ints, start: int, spread: f
 
 
 def tracked(evidence: Floats, now: Ints, taps: Taps) -> Ints:
-    """(times, groups): better offsets than `now`, from each time's `tap_evidence` there.
+    """Return better tap offsets (times, groups), from each time's `tap_evidence` at `now`.
 
     Only the clearest moves are made at a time. Of two transformers in series, each would seem to
     explain what the other does.
@@ -290,7 +293,10 @@ def _one_step(
     live: list[TapChanger],
     mean_square: float,
 ) -> Alternative:
-    """A hundredth of a step, small enough to stay linear, and weighted to make up for that."""
+    """Return the effect of one tap step as an alternative state.
+
+    It takes a hundredth of a step, to stay linear, and is weighted to make up for that.
+    """
     network = parameters.fit.equations.network
     entries = np.r_[tuple(network.grid.entries_of(tap.branch(network)) for tap in live)]
     admittance = AdmittanceChange(
@@ -301,7 +307,7 @@ def _one_step(
 
 
 def with_unsure_taps(snapshot: Snapshot, taps: Taps, offsets: Ints) -> Snapshot:
-    """The snapshot with error bars that allow for each unknown tap's standing elsewhere."""
+    """Return the snapshot with error bars that allow for each unknown tap's standing elsewhere."""
     fit = snapshot.screened.screening.fit
     if not np.count_nonzero(taps.unknown) or fit.failure:
         return snapshot

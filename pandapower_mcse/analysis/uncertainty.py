@@ -43,11 +43,11 @@ class Posterior:
         return *fit.alternatives, *fit.rivals(), Alternative(_IF_WIDER, state - fit.state)
 
     def linearised(self, quantities: Quantities) -> Evaluated:
-        """The values and slopes of these quantities at the fit's state."""
+        """Return the values and slopes of these quantities at the fit's state."""
         return self.fit.equations.functions_of(quantities)(self._state)
 
     def variance(self, quantities: Quantities) -> Floats:
-        """The variance of each of these quantities."""
+        """Return the variance of each of these quantities."""
         return self.system.variances(self.linearised(quantities).jacobian)
 
     def band_variance(self, quantities: Quantities) -> Floats:
@@ -70,7 +70,7 @@ class Posterior:
         return self.band_variance(Quantities.at(CURRENT, terminal))
 
     def _variance_of_any(self, rows: SparseRows) -> Floats:
-        """A row that reaches beyond one front of the factorisation takes a solve of its own."""
+        """Return each row's variance. A row that spans several fronts takes a solve of its own."""
         variance = self.system.variances(rows)
         for row in np.flatnonzero(np.isnan(variance)):
             slope = rows.take(np.array([row])).matrix(self.system.width).toarray().ravel()

@@ -16,7 +16,7 @@ def analyze_observability(
     zero_injection: ZeroInjection = Options.zero_injection,
     three_phase: bool = False,
 ) -> Observability:
-    """Which quantities `net.measurement` determines, by the rank of its Jacobian at no load.
+    """Return which quantities `net.measurement` determines, by the rank of its Jacobian at no load.
 
     Ratings and set points do not count. The net is left as it is.
     """

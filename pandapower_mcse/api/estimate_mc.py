@@ -95,7 +95,7 @@ def estimate_mc(
 
 
 def estimate_once(net: Net, options: Options, stopwatch: Stopwatch) -> Result:
-    """Reads the net and its readings, estimates that moment, and writes the result tables."""
+    """Read the net and its readings, estimates that moment, and write the result tables."""
     require_net(net)
     measurements = read_table(net.get("measurement"))
     snapshot, origin = estimate_moment(net, measurements, options, stopwatch)

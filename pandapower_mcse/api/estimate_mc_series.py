@@ -65,7 +65,7 @@ def estimate_mc_series(
 
 
 def estimated(series: Series, for_error_bars: bool) -> SeriesResult:
-    """Runs the series, and warns of what does not fit."""
+    """Run the series, and warn of what does not fit."""
     steps = series.estimate(for_error_bars)
     result = SeriesResult(series, steps, write_report)
     warn_about(result, series, steps)

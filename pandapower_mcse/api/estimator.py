@@ -62,7 +62,7 @@ class Estimator:
         self._read_the_net(self._metered)
 
     def _read_the_net(self, metered_switches: frozenset[int]) -> None:
-        """Drops all that was kept of an earlier state of the net."""
+        """Drop all that was kept of an earlier state of the net."""
         self._networks = TappedNetworks(self.net, self._options, metered_switches)
         self._network = self._networks.network
         self._metered = metered_switches

@@ -18,7 +18,8 @@ def operating_envelopes(
     weights: ByUnit = None,
     guaranteed_mw: ByUnit = None,
 ) -> Envelopes:
-    """A range of power for each `controllable` unit, within its own `min_p_mw` and `max_p_mw`.
+    """Return a range of power for each `controllable` unit, within its own `min_p_mw` and
+    `max_p_mw`.
 
     Any powers in those ranges keep all voltage and loading limits with probability 1 - `risk`.
     The worst-off unit gets as large a share of its size as it can, and then the next.

@@ -152,7 +152,10 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {  # later entries replace earl
 
 
 def _conflicts(options: Options, chosen: Mapping[str, Any]) -> list[str]:
-    """What is wrong with these options together. `chosen` are those off their default."""
+    """List the conflicts among these options.
+
+    `chosen` are the options that are off their default.
+    """
     problems = []
     for name in chosen:
         takers = [key for key, kind in ALGORITHMS.items() if name in kind.parameters]
@@ -173,7 +176,10 @@ def _conflicts(options: Options, chosen: Mapping[str, Any]) -> list[str]:
 
 
 def read_options(given: Mapping[str, Any]) -> Options:
-    """The options in their plain form. Raises one `InputError` with all that is wrong in them."""
+    """Return the options in their plain form.
+
+    Raises one `InputError` with all that is wrong in them.
+    """
     chosen = {}
     problems = []
     for name, value in given.items():
@@ -194,14 +200,14 @@ def read_options(given: Mapping[str, Any]) -> Options:
 
 
 def read_some_options(given: Mapping[str, Any], known: tuple[str, ...]) -> Options:
-    """As `read_options`, for a function that takes only the `known` ones."""
+    """Read the options of a function that takes only the `known` ones."""
     if unknown := [name for name in given if name not in known]:
         raise InputError(*(f"unknown option {name!r}; {hint(name, known)}" for name in unknown))
     return read_options(given)
 
 
 def read_series_options(given: Mapping[str, Any], window: object) -> Options:
-    """As `read_options`, for steps that are estimated jointly in windows of this length."""
+    """Read the options for steps that are estimated jointly in windows of this length."""
     require_whole("window", window, 1, _LONGEST_WINDOW)
     options = read_options(given)
     others = [
@@ -218,21 +224,21 @@ def read_series_options(given: Mapping[str, Any], window: object) -> Options:
 
 
 def read_schedule(window: int, n_jobs: Any) -> Schedule:
-    """The checked `n_jobs`, beside a `window` that `read_series_options` has checked."""
+    """Check `n_jobs` and return the schedule. `read_series_options` has checked the `window`."""
     if not isinstance(n_jobs, Integral | None) or n_jobs == 0:
         raise InputError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for all cores")
     return Schedule(int(window), None if n_jobs is None else int(n_jobs))
 
 
 def require_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
-    """Raises an `InputError` unless this argument is a whole number in this range."""
+    """Raise an `InputError` unless this argument is a whole number in this range."""
     if not _is_whole(value) or not least <= value <= most:
         span = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
         raise InputError(f"{name}={value!r} must be a whole number {span}")
 
 
 def require_positive(**arguments: Any) -> None:
-    """Raises an `InputError` unless all these are finite numbers above 0."""
+    """Raise an `InputError` unless every argument is a finite number above 0."""
     problems = [
         f"{name}={value!r} must be a finite number above 0"
         for name, value in arguments.items()

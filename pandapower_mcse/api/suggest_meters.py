@@ -53,7 +53,7 @@ def suggest_meters(
     three_phase: bool = False,
     prior: SnapshotPrior = "auto",
 ) -> pd.DataFrame:
-    """The meters that most reduce the uncertainty, best first, each given those before it.
+    """Return the meters that most reduce the uncertainty, best first, each given those before it.
 
     Args:
         count: How many; by default one. With `until`, the most.

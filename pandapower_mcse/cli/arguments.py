@@ -134,7 +134,7 @@ def _add_alarm(command: argparse.ArgumentParser, cause: str) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of all subcommands. It puts the chosen one's name into `command`."""
+    """Return the parser of all subcommands. It puts the chosen one's name into `command`."""
     top = argparse.ArgumentParser(
         "pandapower-mcse",
         description="State estimation for grids with too few meters.",

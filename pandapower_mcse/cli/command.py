@@ -111,7 +111,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    """Runs the command with these arguments, or the process's own. Returns the exit code."""
+    """Run the command with these arguments, or the process's own. Return the exit code."""
     arguments = parser().parse_args(words)
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     with warnings.catch_warnings():

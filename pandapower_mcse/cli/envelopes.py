@@ -13,7 +13,7 @@ from .terminal import tell
 
 
 def envelopes(call: Invocation) -> int:
-    """Writes each unit's range, and the limits that even the least ranges break."""
+    """Write each unit's range, and the limits that even the least ranges break."""
     arguments = call.arguments
     require_controllable_units(call.net)
     inputs = call.inputs()

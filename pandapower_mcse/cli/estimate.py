@@ -23,7 +23,7 @@ from .validate import validated
 
 
 def estimated(call: Invocation, inputs: Inputs) -> Result | SeriesResult:
-    """A series if there are several times, and else a snapshot."""
+    """Estimate a series if the readings have several times, and else a snapshot."""
     net = call.net
     bad_data = call.arguments.bad_data
     steps = 1 if inputs.times is None else len(inputs.times)
@@ -74,7 +74,7 @@ def _write(out: Path, report: Report, result: Result | SeriesResult, findings: o
 
 
 def estimate(call: Invocation) -> int:
-    """Writes the tables and the report. Returns the exit code."""
+    """Write the tables and the report. Return the exit code."""
     arguments = call.arguments
     out = arguments.out
     if not arguments.validate and (arguments.keep or arguments.folds is not None):

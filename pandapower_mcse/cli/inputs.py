@@ -25,7 +25,7 @@ from .terminal import tell
 
 
 class Inputs(NamedTuple):
-    """What is estimated, checked or planned from."""
+    """The readings and the prior from which a subcommand estimates, checks or plans."""
 
     readings: pd.DataFrame
     times: pd.Index | None  # the distinct ones
@@ -33,7 +33,10 @@ class Inputs(NamedTuple):
     prior: LearnedPrior | Literal["auto"]
 
     def prior_at(self, time: Time | None) -> Expected | Literal["auto"]:
-        """The option `prior` for a snapshot at this time. A learned prior comes with times."""
+        """Return the option `prior` for a snapshot at this time.
+
+        A learned prior comes with times.
+        """
         if not isinstance(self.prior, LearnedPrior):
             return self.prior
         assert time is not None
@@ -52,7 +55,7 @@ def _grid(path: Path, encoding: str | None) -> Net:
 
 
 class Invocation:
-    """One call of the command: its arguments, and its grid."""
+    """The arguments and the grid of one call of the command."""
 
     def __init__(self, arguments: Namespace) -> None:
         check_output(arguments)
@@ -66,12 +69,12 @@ class Invocation:
         self.reading_options: dict[str, Any] = options | {"columns": columns, "units": units}
 
     def say(self, text: str) -> None:
-        """Tells of progress, unless --quiet."""
+        """Tell of progress, unless --quiet."""
         if not self.arguments.quiet:
             tell(text)
 
     def readings(self) -> pd.DataFrame:
-        """The long table of the files, or without any the grid's own table."""
+        """Return the long table of the files, or without any the grid's own table."""
         arguments = self.arguments
         if not arguments.readings:
             return self.net["measurement"]
@@ -81,7 +84,7 @@ class Invocation:
         )
 
     def inputs(self) -> Inputs:
-        """The readings after --align, what is to be known of them, and the --prior."""
+        """Read the readings, align their times, and load the prior, as the arguments ask."""
         arguments = self.arguments
         readings = self.readings()
         cells = columns_of(readings, ("time", "phase"))
@@ -100,5 +103,5 @@ class Invocation:
         return Inputs(readings, times, has_phases, "auto")
 
     def sounds_alarm(self, probability: float) -> bool:
-        """Whether --alarm was given, and this reaches it."""
+        """Tell whether --alarm was given, and this reaches it."""
         return self.arguments.alarm is not None and probability >= self.arguments.alarm

@@ -24,7 +24,7 @@ INSPECTED_METERS = "inspected_meters.csv"
 
 
 def check_output(arguments: Namespace) -> None:
-    """Raises an `InputError` if --out is of the wrong kind, or would overwrite an input."""
+    """Raise an `InputError` if --out is of the wrong kind, or would overwrite an input."""
     out = arguments.out
     if not out:
         return
@@ -44,7 +44,7 @@ def check_output(arguments: Namespace) -> None:
 
 @contextmanager
 def filling(out: Path, stale: Sequence[str] = ()) -> Iterator[Path]:
-    """Yields a scratch folder, whose files move into `out` only when all are written.
+    """Yield a scratch folder, whose files move into `out` only when all are written.
 
     Then those of an earlier run that are `stale` go.
     """

@@ -8,7 +8,7 @@ from .arguments import READING_OPTIONS
 
 
 def tell(text: str, stream: TextIO | None = None) -> None:
-    """Prints a line, by default on standard error.
+    """Print a line, by default on standard error.
 
     Names from files must not steer the terminal, nor fail on its encoding.
     """
@@ -31,7 +31,7 @@ def _switch(match: re.Match[str]) -> str:
 
 
 def with_flags(message: str) -> str:
-    """The message, with the options that it names spelled as the command's flags."""
+    """Return the message, with the options that it names spelled as the command's flags."""
     message = message.replace("dayfirst=True or False", "--dayfirst or --no-dayfirst")
     message = message.replace("the list of meters, or", "--meters, or").replace("=[...]", "=FLAG")
     message = re.sub(r"columns=\{(.*?)\}", _column_flags, message)

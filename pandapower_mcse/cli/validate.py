@@ -47,7 +47,7 @@ def validated(call: Invocation, inputs: Inputs) -> CrossValidation:
 
 
 def validate(call: Invocation) -> int:
-    """Print the account, and with --out write the table. Return the exit code."""
+    """Print the result, and with --out write the table. Return the exit code."""
     validation = validated(call, call.inputs())
     show(call.arguments.out, repr(validation), validation.table, VALIDATION)
     if has_narrow_bands(validation):

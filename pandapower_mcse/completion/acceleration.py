@@ -10,7 +10,7 @@ from .reweighting import Point, QuadraticWeights, Reweighting
 
 
 def extrapolated(steps: Reweighting, first: Point, second: Point, third: Point) -> Point:
-    """A point beyond three successive ones, or the third if that gains nothing.
+    """Extrapolate from three successive points. Return the third if that gains nothing.
 
     This is squared extrapolation (Varadhan and Roland, 2008), shortened until it gains.
     """
@@ -28,7 +28,7 @@ def extrapolated(steps: Reweighting, first: Point, second: Point, third: Point) 
 
 
 class _Directions(NamedTuple):
-    """Symmetric changes of Ups = diag(share), each of one pair of its rows: low <= high."""
+    """A basis of symmetric changes of Ups = diag(share), one for each pair of rows low <= high."""
 
     changes: Floats
     low: Ints
@@ -36,7 +36,7 @@ class _Directions(NamedTuple):
 
 
 def _directions(share: Floats) -> _Directions:
-    """Those that keep the trace of Ups, and its eigenvalues that are at 1."""
+    """Return the changes that keep the trace of Ups, and its eigenvalues that are at 1."""
     size = len(share)
     free = np.flatnonzero(share < 1)
     turns = [(i, j) for j in range(size) for i in free if i < j]
@@ -51,7 +51,7 @@ def _directions(share: Floats) -> _Directions:
 
 
 def _descent(gradient: Floats, hessian: Floats) -> Floats:
-    """Newton's move, with the Hessian's eigenvalues made positive."""
+    """Return Newton's step, with the Hessian's eigenvalues made positive."""
     scale = 1 / np.sqrt(np.abs(hessian.diagonal()) + 1e-300)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(scale, scale))
     return -scale * (vectors @ (vectors.T @ (scale * gradient) / np.maximum(np.abs(values), 1e-10)))
@@ -60,7 +60,7 @@ def _descent(gradient: Floats, hessian: Floats) -> Floats:
 def _newton_direction(
     steps: Reweighting, weights: QuadraticWeights, point: Point
 ) -> tuple[Floats, float]:
-    """The changes of Ups and of r that lower the smoothed
+    """Return the changes of Ups and of r that lower the smoothed
 
     f(Ups, r) = min over x of (rho^2 / r + r) / 2 + lam tr Z' Z Ups^-1 + PF.
     """
@@ -105,7 +105,7 @@ def _newton_direction(
 
 
 def newton_step(steps: Reweighting, start: Point) -> Point:
-    """A better point, by Newton's method on Ups and the weight of rho.
+    """Return a better point, by Newton's method on Ups and the weight of rho.
 
     Reweighting alone hardly turns a matrix of low rank.
     """

@@ -29,7 +29,7 @@ class Arc(NamedTuple):
 
 
 def _weights_for(angle: float, across: float, misfit: float) -> QuadraticWeights:
-    """Ups has the share 1 along this angle, and `across` at right angles to it."""
+    """Return weights in which Ups has the share 1 along this angle, and `across` normal to it."""
     vectors = np.array([[-np.sin(angle), np.cos(angle)], [np.cos(angle), np.sin(angle)]])
     return QuadraticWeights(misfit, vectors, np.array([across, 1.0]), np.empty(0))
 
@@ -40,7 +40,7 @@ def _angle_of(z: Floats) -> float:
 
 
 def _along(steps: Reweighting, angle: float, misfit: float, tolerance: float) -> Solution:
-    """The optimum for this direction."""
+    """Return the optimum for this direction."""
     for _ in range(100):
         point = steps.minimise(_weights_for(angle, OFF_RANK, misfit))
         if abs(point.weights.misfit - misfit) <= tolerance * misfit:
@@ -50,14 +50,14 @@ def _along(steps: Reweighting, angle: float, misfit: float, tolerance: float) ->
 
 
 def along_start(problem: Problem) -> Solution:
-    """Solves a further linearisation, along the direction that the search has found."""
+    """Solve a further linearisation, along the direction that the search has found."""
     steps = Reweighting(problem, careful=True)
     start = steps.at(problem.start)
     return _along(steps, _angle_of(start.z), start.weights.misfit, 1e-5)
 
 
 def _bound(lam: float, weights: QuadraticWeights, point: Point, half_width: float) -> float:
-    """A lower bound over an arc, from the solve at its middle."""
+    """Return a lower bound over an arc, from the solve at its middle."""
     gradient = point.z @ (weights.vectors / weights.shares)  # G / (2 lam): across, and along
     (across, mixed), (_, along) = gradient.T @ gradient
     linear = point.misfit**2 / weights.misfit + 2 * lam * (across * weights.shares[0] + along)
@@ -98,7 +98,7 @@ class _AngleTree(SearchTree):
         return self._relaxed.objective * (1 - native.ACCEPTED_GAP)
 
     def _bounded(self, arc: Arc) -> Arc:
-        """The arc with its own bound. Its middle is tried for a better point as well."""
+        """Return the arc with its own bound. Its middle is tried for a better point as well."""
         steps = self._steps
         bound = arc.bound
         misfit = arc.misfit
@@ -117,5 +117,5 @@ class _AngleTree(SearchTree):
 
 
 def solve(problem: Problem, limits: SearchLimits, progress: Progress) -> Solution:
-    """The best matrix of rank 1 that is found within the limits, with the search's bounds."""
+    """Return the best matrix of rank 1 that is found within the limits, with its bounds."""
     return search(lambda: _AngleTree(problem, limits), limits, progress)

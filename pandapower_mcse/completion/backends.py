@@ -23,7 +23,7 @@ _STATUS = {  # ours, by cvxpy's
 
 @cache
 def _mosek_problem() -> str:
-    """Why MOSEK cannot be used; empty if it can."""
+    """Return why MOSEK cannot be used; empty if it can."""
     try:
         import mosek
     except ImportError:
@@ -37,7 +37,7 @@ def _mosek_problem() -> str:
 
 
 def backend(name: str) -> str:
-    """cvxpy's name of the solver that `name` asks for."""
+    """Return cvxpy's name of the solver that `name` asks for."""
     from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS, SOLVER_MAP_CONIC
 
     name = name.upper()
@@ -64,7 +64,7 @@ def backend(name: str) -> str:
 
 
 def refuse_large_cones(name: str, size: int, count: int) -> None:
-    """Raises an `InputError` if so many cones of this size are too much for the solver.
+    """Raise an `InputError` if `count` cones of this size are too large for the solver.
 
     An interior-point solver holds several dense squares of each cone's free entries.
     """
@@ -79,7 +79,7 @@ def refuse_large_cones(name: str, size: int, count: int) -> None:
 
 
 def _attempts(name: str, seconds: float) -> list[dict[str, Any]]:
-    """Settings to try in turn."""
+    """Return the solver settings to try in turn."""
     limited = seconds < np.inf
     if name == "CLARABEL":
         accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-7)
@@ -94,7 +94,10 @@ def _attempts(name: str, seconds: float) -> list[dict[str, Any]]:
 
 
 def _solve(program: Any, name: str, settings: dict[str, Any]) -> tuple[str, str]:
-    """`program.solve` in its parts: it would warn of what the status says, and hide a Ctrl-C."""
+    """Run the steps of `program.solve` one by one.
+
+    The whole call would repeat the status as a warning, and hide a Ctrl-C.
+    """
     data, chain, inverse = program.get_problem_data(
         name, canon_backend="SCIPY", solver_opts=settings
     )
@@ -109,7 +112,7 @@ def _solve(program: Any, name: str, settings: dict[str, Any]) -> tuple[str, str]
 
 
 def run(program: Any, name: str, deadline: float) -> tuple[str, str]:
-    """Solves a cvxpy problem. Returns one of our statuses, and the solver's own word."""
+    """Solve a cvxpy problem. Return one of our statuses, and the solver's own word."""
     import cvxpy
 
     for settings in _attempts(name, max(deadline - time.perf_counter(), 1e-3)):

@@ -29,7 +29,7 @@ class Blocks(NamedTuple):
 
 
 def _column_sets(m: int, width: int) -> Ints:
-    """(sets, width), in the order of the rounds."""
+    """Return the sets of columns, as (sets, width), in the order of the rounds."""
     runs = [tuple(sorted((start + i) % m for i in range(width))) for start in range(m)]
     side_by_side_runs = [runs[(turn * width) % m] for turn in range(m)]
     return np.array(
@@ -38,7 +38,7 @@ def _column_sets(m: int, width: int) -> Ints:
 
 
 def choose_blocks(n: int, m: int, d: int | None, count: int | None) -> Blocks:
-    """`count` submatrices of size `d` for an n x m matrix.
+    """Choose `count` submatrices of size `d` for an n x m matrix.
 
     Without `d`, they are of size m + 1. Without `count`, or with too high a one, all are taken.
     """

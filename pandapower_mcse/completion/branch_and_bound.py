@@ -30,7 +30,7 @@ class Cut(NamedTuple):
 
 
 class Node(NamedTuple):
-    """The relaxation with these cuts. `number` orders those of equal bound."""
+    """A node of the search: the relaxation with these cuts. `number` breaks ties of the bound."""
 
     bound: float
     number: int
@@ -38,7 +38,7 @@ class Node(NamedTuple):
 
 
 def low_rank_point(problem: Problem, gradually: bool = False) -> Solution:
-    """A local optimum of rank k near the start: the other directions are squeezed out.
+    """Find a local optimum of rank k near the start, by shrinking the other directions.
 
     Each step fits x to a subspace and the subspace to x. Squeezing `gradually` lets it turn.
     """
@@ -63,7 +63,7 @@ def low_rank_point(problem: Problem, gradually: bool = False) -> Solution:
 
 
 def _constraints(program: Program, cuts: tuple[Cut, ...]) -> list[Any]:
-    """The cuts as cvxpy's constraints on the program's U and Ups."""
+    """Return the cuts as cvxpy's constraints on the program's U and Ups."""
     if not cuts:
         return []
     z, low, high = map(np.array, zip(*cuts))
@@ -76,7 +76,7 @@ def _constraints(program: Program, cuts: tuple[Cut, ...]) -> list[Any]:
 
 
 def _reach(z: Floats, cuts: tuple[Cut, ...], column: int) -> float:
-    """The largest z' U_j that the ranges so far allow. Narrow ranges make tight chords."""
+    """Return the largest z' U_j that the ranges so far allow. Narrow ranges make tight chords."""
     directions, low, high = map(np.array, zip(*cuts))
     ranges = scipy.optimize.LinearConstraint(directions, low[:, column], high[:, column])
     outcome = scipy.optimize.milp(-z, constraints=ranges, bounds=(-1, 1))
@@ -84,7 +84,7 @@ def _reach(z: Floats, cuts: tuple[Cut, ...], column: int) -> float:
 
 
 def _children(program: Program, cuts: tuple[Cut, ...]) -> list[Cut]:
-    """The cuts that split the relaxation just solved; none if it has rank k already."""
+    """Return the cuts that split the relaxation just solved; none if it has rank k already."""
     ups = program.ups.value
     basis = program.basis.value
     if not cuts:
@@ -131,5 +131,5 @@ class _CutTree(SearchTree):
 
 
 def solve(program: Program, limits: SearchLimits, progress: Progress) -> Solution:
-    """The best matrix of rank k that is found within the limits, with the search's bounds."""
+    """Return the best matrix of rank k that is found within the limits, with its bounds."""
     return search(lambda: _CutTree(program, limits), limits, progress)

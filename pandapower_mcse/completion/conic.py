@@ -20,7 +20,7 @@ Constraint = Any
 
 
 class _Cones(NamedTuple):
-    """W = [Theta Z; Z' Ups], or its submatrices, as positive semidefinite."""
+    """The constraints that W = [Theta Z; Z' Ups], or its submatrices, are positive semidefinite."""
 
     row_trace: Expression  # of the corner on the side of Z's rows
     row_corner: Expression | None  # that corner itself, which only the single cone holds whole
@@ -29,7 +29,7 @@ class _Cones(NamedTuple):
 
 
 def _semidefinite(cp: ModuleType, pool: Expression, index: Ints) -> list[Constraint]:
-    """The constraints that each matrix pool[index[b]] is positive semidefinite."""
+    """Return the constraints that each matrix pool[index[b]] is positive semidefinite."""
     picks = np.ones(index.size), index.ravel(), np.arange(index.size + 1)
     select = scipy.sparse.csr_array(picks, shape=(index.size, pool.size))
     try:
@@ -59,7 +59,7 @@ class Program:
         self._unreported_seconds = time.perf_counter() - started
 
     def _add_rows(self) -> Expression:
-        """Adds the constraints of the readings and the power flow, and returns their cost."""
+        """Add the constraints of the readings and the power flow, and return their cost."""
         cp = self._cp
         scaled = self._scaled
         objective = self.problem.objective
@@ -74,7 +74,7 @@ class Program:
         return cost
 
     def _add_regulariser(self, blocks: Blocks | None) -> Expression:
-        """Adds the cones, and returns twice the nuclear norm or lam R_k."""
+        """Add the cones, and return twice the nuclear norm or lam R_k."""
         objective = self.problem.objective
         n, m = self.problem.matrix.offset.shape
         cones = self._cones(blocks)
@@ -88,13 +88,13 @@ class Program:
         return objective.lam * cones.row_trace
 
     def _cones(self, blocks: Blocks | None) -> _Cones:
-        """(3b), or its blocks."""
+        """Build the paper's cone (3b), or its blocks."""
         cp = self._cp
         matrix = self.problem.matrix
         n, m = matrix.offset.shape
 
         def keys_among(members: Ints) -> Ints:
-            """Numbers the entries of W's upper triangle."""
+            """Number the entries of W's upper triangle."""
             low = np.minimum(members[..., :, None], members[..., None, :])
             high = np.maximum(members[..., :, None], members[..., None, :])
             return low * (n + m) + high
@@ -124,7 +124,7 @@ class Program:
         )
 
     def _projection(self, ups: Expression, k: int) -> list[Constraint]:
-        """(3c) and (3d)."""
+        """Build the paper's constraints (3c) and (3d) on the projection Ups."""
         cp = self._cp
         self.ups = ups
         self.basis = cp.Variable((ups.shape[0], k))
@@ -135,7 +135,10 @@ class Program:
         ]
 
     def solve(self, deadline: float = np.inf, cuts: Sequence[Constraint] = ()) -> Solution:
-        """The optimum under these further constraints. Without one, x is the problem's start."""
+        """Return the optimum under these further constraints.
+
+        Without one, x is the problem's start.
+        """
         program = self._cp.Problem(self._cost, [*self._constraints, *cuts])
         status, message = backends.run(program, self._backend, deadline)
         build_seconds = self._unreported_seconds + (program.compilation_time or 0)

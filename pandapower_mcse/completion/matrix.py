@@ -24,12 +24,12 @@ LEAST_MISFIT = 1e-6
 
 
 def lam_of_fit(misfit: float, variance_factor: float) -> float:
-    """With this lam and k = 1, the gradient of (4) vanishes at the Gaussian fit's optimum."""
+    """Return the lam at which the Gaussian fit's optimum is a stationary point of (4), for k = 1."""
     return 1 / (2 * math.hypot(misfit, LEAST_MISFIT) * variance_factor)
 
 
 def _column_scaling(y: Floats) -> tuple[Floats, Floats]:
-    """The root of the columns' covariance at trace 1, and what of y to count to M0.
+    """Return the root of the columns' covariance at trace 1, and the part of y that joins M0.
 
     That root makes R_1(y root) equal |y|^2. A direction that is too weak for it would be left
     almost free. It is centred instead, and the kink of R_1 there holds it.
@@ -44,7 +44,7 @@ def _column_scaling(y: Floats) -> tuple[Floats, Floats]:
 
 
 class Preparation(NamedTuple):
-    """What a Gaussian fit has learned for the completion, and where that fit ended."""
+    """The centring and scaling that a Gaussian fit has learned, and the state at which it ended."""
 
     equations: Equations
     linear: Linearised
@@ -79,7 +79,7 @@ class Completion:
             self._turn, self._weak = _column_scaling(y)
 
     def _choose_tolerances(self) -> None:
-        """Three for each loose node's voltage, then two for each slack's power."""
+        """Lay out the tolerances: three for each node's voltage, then two for each slack's power."""
         slacks = self.equations.grid.slack.node
         omega = self.objective.omega
         self._loose = np.zeros(0, np.int64)
@@ -89,7 +89,7 @@ class Completion:
         self._tolerance_node = np.append(self._loose.repeat(3), self._slacks.repeat(2))
 
     def _nodes_of_rows(self) -> Ints:
-        """Those of the non-slack injections, then the other buses'."""
+        """Return the node of each row of M: first of the non-slack injections, then of other buses."""
         injections = self.equations.injections
         injecting = injections.node[injections.non_slack]
         taken = np.append(injecting, self.equations.grid.slack.node)
@@ -101,11 +101,11 @@ class Completion:
         return None if self._five_columns else lam_of_fit(self.fit.misfit, self.fit.variance_factor)
 
     def start(self, linear: Linearised) -> Floats:
-        """The x of the fit's state at this linearisation, without tolerances."""
+        """Return the x of the fit's state at this linearisation, without tolerances."""
         return np.concatenate((self.fit.state - linear.state, np.zeros(len(self._tolerance_node))))
 
     def problem(self, linear: Linearised, variance: Floats, start: Floats) -> Problem:
-        """The problem at this linearisation, with these variances of its rows."""
+        """Return the problem at this linearisation, with these variances of its rows."""
         matrix = self._matrix(linear)
         if self._turn is not None:
             matrix = turned(matrix._replace(offset=matrix.offset - self._weak), self._turn)
@@ -121,7 +121,7 @@ class Completion:
         )
 
     def estimate(self, state: Floats, tolerances: Floats) -> Estimate:
-        """The estimate at a solution's state and tolerances."""
+        """Return the estimate at a solution's state and tolerances."""
         estimate = self.equations.estimate(state, self._refine)
         if not len(self._loose):
             return estimate
@@ -131,11 +131,13 @@ class Completion:
         return estimate._replace(voltage=voltage, magnitude=estimate.magnitude + tau[:, 2])
 
     def _anchors(self, state: Floats) -> Complexes:
-        """The voltages at which the power flow is linearised."""
+        """Return the voltages at which the power flow is linearised."""
         return anchored_voltage(self.equations.grid, state, self._refine)[1]
 
     def _expected_voltages(self) -> tuple[Floats, float]:
-        """M0's voltage columns, which its injections cause, and how far voltages are from them."""
+        """Return M0's voltage columns, and the fitted voltages' root-mean-square distance from
+        them.
+        """
         centre = self._voltage_columns(self.fit.expected_state())
         spread = np.sqrt(np.mean((self._voltage_columns(self.fit.state) - centre) ** 2))
         return centre, max(float(spread), _LEAST_VOLTAGE_SPREAD)
@@ -145,12 +147,14 @@ class Completion:
         return np.stack((voltage.real, voltage.imag, state[2 * self._row_node + 1]), axis=1)
 
     def _tolerance_columns(self, node: Ints) -> tuple[Ints, Ints]:
-        """Which of these nodes have tolerances, and the columns of their tau_Re."""
+        """Return the positions of these nodes that have tolerances, and the columns of their
+        tau_Re.
+        """
         loose = np.flatnonzero(np.isin(node, self._loose))
         return loose, self.equations.width + 3 * np.searchsorted(self._loose, node[loose])
 
     def _matrix(self, linear: Linearised) -> Matrix:
-        """D_row^-1 (M - M0), or the raw M."""
+        """Return the matrix to complete: D_row^-1 (M - M0), or the raw M."""
         if self._raw_base is None:
             columns = self.equations.prior_columns
             weights = self.equations.prior_weights
@@ -171,7 +175,10 @@ class Completion:
         return self._beside_voltages(powers, linear.state) if self._five_columns else powers
 
     def _beside_voltages(self, powers: Matrix, state: Floats) -> Matrix:
-        """A row's variables are angle, magnitude, P, Q and three tolerances, where it has them."""
+        """Put the three voltage columns before the powers.
+
+        A row's variables are angle, magnitude, P, Q and three tolerances, where it has them.
+        """
         node = self._row_node
         injections, power_variables = powers.columns.shape
         columns = (2 * node[:, None]).repeat(5 + power_variables, axis=1)
@@ -200,7 +207,7 @@ class Completion:
         return Matrix(columns, slope, offset)
 
     def _with_tolerances(self, linear: Linearised) -> SparseRows:
-        """The Jacobian, where rows of a voltage and the slacks' balances see the tolerances too."""
+        """Return the Jacobian with the tolerances added to voltage rows and the slacks' balances."""
         equations = self.equations
         kind = equations.functions.quantities.kind
         terminal = equations.functions.quantities.terminal

@@ -24,7 +24,10 @@ _SMOOTHING = 0.1  # share of the gap
 def solve(
     problem: Problem, near_optimum: bool = False, gap: float = GAP, deadline: float = np.inf
 ) -> Solution:
-    """The optimum to within this relative gap. `near_optimum` says that the start is close."""
+    """Return the optimum to within this relative gap.
+
+    `near_optimum` says that the start is close.
+    """
     try:
         return _descend(Reweighting(problem, careful=not near_optimum), near_optimum, gap, deadline)
     except np.linalg.LinAlgError:
@@ -65,14 +68,14 @@ def _descend(steps: Reweighting, near_optimum: bool, gap: float, deadline: float
 
 
 def closest_fit(problem: Problem) -> Floats:
-    """An x that meets the exact rows, with the least rho."""
+    """Return an x that meets the exact rows, with the least rho."""
     unweighted = problem.objective._replace(k=1, lam=0.0)
     steps = Reweighting(problem.with_objective(unweighted), careful=True)
     return steps.minimise(steps.at(problem.start).weights._replace(misfit=1.0)).x
 
 
 def lam_for_misfit(problem: Problem, misfit: float) -> float:
-    """The lam at which rho comes out as `misfit`: the discrepancy principle."""
+    """Return the lam at which rho equals `misfit`, by the discrepancy principle."""
     start = problem.start
 
     @cache

@@ -25,7 +25,7 @@ from ..linalg.sparse import SparseRows
 
 
 class Objective(NamedTuple):
-    """Which of the models (1) to (4) is solved, and its parameters."""
+    """The choice among the paper's models (1) to (4), with its parameters."""
 
     k: int | None  # None for the nuclear norm of (1) and (2)
     lam: float
@@ -35,7 +35,7 @@ class Objective(NamedTuple):
 
 
 class Matrix(NamedTuple):
-    """Row i of Z is offset[i] + slope[i] x[columns[i]]."""
+    """The matrix Z as an affine function of x: row i is offset[i] + slope[i] x[columns[i]]."""
 
     columns: Ints  # (n, variables)
     slope: Floats  # (n, m, variables)
@@ -43,29 +43,29 @@ class Matrix(NamedTuple):
 
 
 def entries(matrix: Matrix, x: Floats) -> Floats:
-    """The matrix Z at this x."""
+    """Return the matrix Z at this x."""
     return matrix.offset + np.einsum("ije,ie->ij", matrix.slope, x[matrix.columns])
 
 
 def turned(matrix: Matrix, turn: Floats) -> Matrix:
-    """The matrix Z turn."""
+    """Return the matrix Z turn."""
     slope = np.tensordot(matrix.slope, turn, (1, 0)).swapaxes(1, 2)
     return Matrix(matrix.columns, np.ascontiguousarray(slope), matrix.offset @ turn)
 
 
 def matrix_rows(matrix: Matrix) -> SparseRows:
-    """One sparse row for each entry of Z, row by row."""
+    """Return one sparse row for each entry of Z, row by row."""
     return SparseRows.even(matrix.columns.repeat(matrix.offset.shape[1], axis=0), matrix.slope)
 
 
 def spectrum(z: Floats) -> tuple[Floats, Floats]:
-    """The m singular values, ascending, and the right singular vectors."""
+    """Return the m singular values, ascending, and the right singular vectors."""
     squares, vectors = np.linalg.eigh(z.T @ z)
     return np.sqrt(np.maximum(squares, 0)), vectors
 
 
 def shares(singular: Floats, k: int) -> Floats:
-    """The eigenvalues of the best Ups: in proportion to the ascending singular values, up to 1."""
+    """Return the best Ups's eigenvalues: proportional to the ascending singular values, up to 1."""
     for capped in range(min(k, len(singular))):
         free = len(singular) - capped
         level = singular[:free].sum() / (k - capped)
@@ -89,23 +89,23 @@ class Problem:
 
     @cached_property
     def weight(self) -> Floats:
-        """One over each row's standard deviation; 0 for exact and for unused rows."""
+        """The reciprocal of each row's standard deviation; 0 for exact and for unused rows."""
         return 1 / np.sqrt(np.where(self.variance > 0, self.variance, np.inf))
 
     def with_objective(self, objective: Objective) -> "Problem":
-        """The same rows and matrix under another model."""
+        """Return the problem with the same rows and matrix, and another objective."""
         return replace(self, objective=objective)
 
     def misfit(self, x: Floats) -> Floats:
-        """The weighted residuals, whose norm is rho."""
+        """Return the weighted residuals, whose norm is rho."""
         return self.weight * (self.rows.times(x) - self.target)
 
     def tolerances(self, x: Floats) -> Floats:
-        """The part of x that is the power flow's tolerances."""
+        """Return the part of x that holds the power flow's tolerances."""
         return x[self.equations.width :]
 
     def power_flow_cost(self, x: Floats) -> float:
-        """The objective's term PF."""
+        """Return the objective's term PF."""
         if not len(self.tolerance_node):
             return 0.0
         power = 1 if self.objective.loss == "l1" else 2
@@ -113,7 +113,7 @@ class Problem:
 
 
 class Bounds(NamedTuple):
-    """The bounds on the rank-k optimum, after so many nodes and seconds."""
+    """The bounds on the rank-k optimum, after a number of nodes and seconds."""
 
     nodes: int
     seconds: float
@@ -129,7 +129,7 @@ class SearchHistory(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """What a solver returns."""
+    """The outcome of one call of a completion solver."""
 
     status: str  # "optimal", "inaccurate", "infeasible", "time_limit" or "failed"
     x: Floats

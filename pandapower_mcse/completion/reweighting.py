@@ -21,7 +21,7 @@ OFF_RANK = 1e-12  # the share of Ups that S2 leaves to the directions outside th
 
 
 class QuadraticWeights(NamedTuple):
-    """They turn the objective into a quadratic. `misfit` weighs rho, and Ups weighs Z."""
+    """The weights that make the objective quadratic. `misfit` weighs rho, and Ups weighs Z."""
 
     misfit: float
     vectors: Floats  # Ups = vectors diag(shares) vectors'
@@ -45,7 +45,7 @@ class Reweighting:
     """The two steps: from an x to its weights with `at`, and back with `minimise`."""
 
     def __init__(self, problem: Problem, careful: bool) -> None:
-        """Unless `careful`, the rows of Z are squared, which needs weights of a like size."""
+        """Unless `careful`, the rows of Z enter the normal equations, which needs similar weights."""
         self.problem = problem
         self.smoothing = 0.0
         self.k = problem.objective.k
@@ -69,7 +69,10 @@ class Reweighting:
         return Sparsity(pattern, equations.layout(pattern, tolerance_fronts, self._careful))
 
     def at(self, x: Floats) -> Point:
-        """The point at x. Each kink is rounded off, by about `smoothing` in the objective."""
+        """Return the point at x.
+
+        Each kink is rounded off, by about `smoothing` in the objective.
+        """
         problem = self.problem
         smoothing = self.smoothing
         residual = problem.misfit(x)
@@ -95,7 +98,7 @@ class Reweighting:
         return Point(x, misfit, z, weights, total, smooth, rounding)
 
     def minimise(self, weights: QuadraticWeights) -> Point:
-        """The point that solves the least-squares problem of these weights."""
+        """Return the point that solves the least-squares problem of these weights."""
         problem = self.problem
         matrix = turned(problem.matrix, weights.vectors)
         spread = np.full(matrix.offset.shape, np.inf)
@@ -109,7 +112,7 @@ class Reweighting:
         return self.at(self.response(problem.target, -matrix.offset))
 
     def response(self, target: Floats, matrix_target: Floats) -> Floats:
-        """The x of the last least-squares problem, had it these targets."""
+        """Return the solution x of the last least-squares problem for other targets."""
         x = self._system.solve(np.concatenate((target, matrix_target.ravel()))).x
         if not np.isfinite(x).all():
             raise np.linalg.LinAlgError
@@ -121,7 +124,7 @@ class Reweighting:
         return self.omega / weights.tolerances if self.loss == "l1" else 2 * self.omega
 
     def lower_bound(self, weights: QuadraticWeights, point: Point) -> float:
-        """A bound on the optimum, from the multipliers of the solve that led to the point."""
+        """Return a bound on the optimum, from the multipliers of the solve that led to the point."""
         gradient = point.z @ (weights.vectors / weights.shares)
         gram = gradient.T @ gradient
         linear = point.misfit**2 / weights.misfit + 2 * self.lam * gram.diagonal() @ weights.shares

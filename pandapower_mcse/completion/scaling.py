@@ -21,7 +21,7 @@ _VOLTAGE = 0.01  # p.u. and radians
 
 
 def _source_balances(grid: Grid) -> Ints:
-    """(sources, 8) rows, which the stiff sequence of a three-phase source all dominates."""
+    """Return each three-phase source's 8 balance rows, which its large admittance dominates."""
     if grid.phases == 1:
         return np.zeros((0, 8), np.int64)
     nodes = np.column_stack((grid.nodes_at(grid.slack_sites), grid.slack.node))
@@ -31,7 +31,7 @@ def _source_balances(grid: Grid) -> Ints:
 def _orthonormal(
     rows: scipy.sparse.csr_array, target: Floats, groups: Ints
 ) -> tuple[scipy.sparse.csr_array, Floats]:
-    """The same equations, with the nearly parallel ones of each group made orthonormal."""
+    """Return equivalent equations in which the nearly parallel rows of a group are orthonormal."""
     mixing = scipy.sparse.eye_array(len(target), format="lil")
     for group in groups:
         triangle = np.linalg.qr(rows[group].toarray().T)[1]
@@ -40,7 +40,7 @@ def _orthonormal(
 
 
 def _source_flows(problem: Problem) -> Ints:
-    """The readings of a three-phase source's powers, which its stiff sequence dominates too."""
+    """Return the readings of a three-phase source's powers, which its stiff sequence dominates too."""
     equations = problem.equations
     grid = equations.grid
     if grid.phases == 1:
@@ -54,14 +54,14 @@ def _source_flows(problem: Problem) -> Ints:
 def _less_their_projection(
     rows: scipy.sparse.csr_array, target: Floats, chosen: Ints, onto: Ints
 ) -> tuple[scipy.sparse.csr_array, Floats]:
-    """The same equations, with nothing left in the chosen ones of these orthonormal exact ones."""
+    """Return equivalent equations whose `chosen` rows are orthogonal to the exact rows `onto`."""
     pick = scipy.sparse.eye_array(len(target), format="csr")
     shares = pick[chosen].T @ (rows[chosen] @ rows[onto].T) @ pick[onto]
     return rows - shares @ rows, target - shares @ target
 
 
 def _variable_sizes(problem: Problem, flow: float) -> Floats:
-    """The usual size of each entry of x, where a slack feeds in about `flow`."""
+    """Return the usual size of each entry of x, where a slack feeds in about `flow`."""
     injections = problem.equations.injections
     voltages = 2 * problem.equations.grid.size
     size = np.full(len(problem.start), _VOLTAGE)
@@ -83,7 +83,7 @@ class _Differences(NamedTuple):
 
 
 def _differences(problem: Problem, sources: Ints, flow: float) -> _Differences:
-    """Writes each entry at a neighbour's voltage as a x_far = a x_near + a (x_far - x_near)."""
+    """Write each entry at a neighbour's voltage as a x_far = a x_near + a (x_far - x_near)."""
     equations = problem.equations
     voltages = 2 * equations.grid.size
     row = problem.rows.row_of_entry
@@ -112,7 +112,7 @@ def _differences(problem: Problem, sources: Ints, flow: float) -> _Differences:
 
 
 def _typical_cost(problem: Problem) -> float:
-    """Solvers work best where the objective is a modest sum over the rows."""
+    """Return the objective's usual size, since solvers work best where it is a modest sum."""
     if problem.objective.k is None:
         return 1.0
     norm = np.linalg.norm(entries(problem.matrix, problem.start))
@@ -121,7 +121,10 @@ def _typical_cost(problem: Problem) -> float:
 
 
 class Scaled:
-    """x = size y. Exact rows: exact y = exact_target. rho = |fitted y - fitted_target|."""
+    """The problem in scaled variables y, with x = size y.
+
+    The exact rows are exact y = exact_target, and rho = |fitted y - fitted_target|.
+    """
 
     def __init__(self, problem: Problem) -> None:
         equations = problem.equations
@@ -155,7 +158,7 @@ class Scaled:
     def _set_exact(
         self, rows: scipy.sparse.csr_array, target: Floats, differences: _Differences
     ) -> None:
-        """These rows and the definitions of the differences, each scaled to length 1."""
+        """Set the exact rows and the definitions of the differences, each scaled to length 1."""
         count = len(differences.size)
         columns = side_by_side(differences.high, differences.low, self._count + np.arange(count))
         definitions = self.of(SparseRows.even(columns, np.tile([1.0, -1.0, -1.0], (count, 1))))
@@ -166,7 +169,7 @@ class Scaled:
         self.exact_target = np.append(target, np.zeros(count))[live] / norm[live]
 
     def of(self, rows: SparseRows) -> scipy.sparse.csr_array:
-        """Rows in x, as a matrix in y."""
+        """Convert rows in x to a matrix in y."""
         values = rows.values * self._size[rows.columns]
         cells = (rows.row_of_entry, rows.columns)
         matrix = scipy.sparse.csr_array((values, cells), shape=(rows.height, self.width))
@@ -174,5 +177,5 @@ class Scaled:
         return matrix
 
     def unscaled(self, y: Floats) -> Floats:
-        """The x of this y."""
+        """Return the x of this y."""
         return (y * self._size)[: self._count]

@@ -40,7 +40,7 @@ class SearchTree(ABC):
         return min(waiting, self.closed_bound, self.best.objective)
 
     def reason_to_stop(self) -> str:
-        """The status to end with; empty if the search goes on."""
+        """Return the status with which the search ends, or an empty text if it goes on."""
         if self.best.objective - self.bound <= self.limits.gap * self.best.objective + 1e-9:
             return "optimal"
         if not self.open:
@@ -50,24 +50,27 @@ class SearchTree(ABC):
         return "time_limit" if time.perf_counter() >= self.limits.deadline else ""
 
     def offer(self, solution: Solution) -> None:
-        """Keeps a point of rank k if it is the best so far."""
+        """Keep a point of rank k if it is the best so far."""
         if solution.objective < self.best.objective:
             self.best = solution
 
     def replace_first(self, waiting: list[Any]) -> None:
-        """Ends a node's turn, leaving these open. It is one step, so Ctrl-C loses no bound."""
+        """Replace the first open node by the `waiting` ones.
+
+        It is one step, so Ctrl-C loses no bound.
+        """
         heapq.heapify(waiting)
         self.open = waiting
         self.nodes += 1
 
     @abstractmethod
     def expand(self) -> None:
-        """Bounds the first open node, and puts its children in its place."""
+        """Bound the first open node, and put its children in its place."""
 
 
 @contextmanager
 def _deferred_interrupt() -> Iterator[list[int]]:
-    """Notes the first Ctrl-C in place of raising it, which compiled code would garble."""
+    """Note the first Ctrl-C in place of raising it, which compiled code would garble."""
     caught: list[int] = []
     usual = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(usual):
@@ -86,7 +89,7 @@ def _deferred_interrupt() -> Iterator[list[int]]:
 
 
 def search(plant: Callable[[], SearchTree], limits: SearchLimits, progress: Progress) -> Solution:
-    """Expands the tree that `plant` makes until a limit or Ctrl-C. Returns its best point."""
+    """Expand the tree that `plant` makes until a limit or Ctrl-C, and return its best point."""
     started = time.perf_counter()
     history: list[Bounds] = []
     total = int(limits.nodes) if limits.nodes < np.inf else None

@@ -1,1 +1,1 @@
-"""`check_model`: hypotheses about the grid model, their search, and mending."""
+"""`check_model`: hypotheses about the grid model, the search among them, and corrections."""

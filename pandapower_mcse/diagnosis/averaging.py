@@ -31,7 +31,7 @@ _LATE = 2.0  # times the square of what a lag changes, which is only known rough
 
 
 class Means(NamedTuple):
-    """Arrays are (moments, sensors), in the table's units."""
+    """The sensors' mean values and errors. Arrays are (moments, sensors), in the table's units."""
 
     value: Floats
     stated: Floats  # the mean variance of its readings
@@ -41,7 +41,7 @@ class Means(NamedTuple):
 
 
 def common_signals(history: SensorHistory, steps: int) -> Floats:
-    """(steps, rank): what the sensors have in common, by completing their matrix over time."""
+    """Return the signals (steps, rank) that the sensors share, by completing their matrix."""
     sensor = history.sensor
     step = history.step
     count = np.bincount(sensor)
@@ -63,7 +63,7 @@ def common_signals(history: SensorHistory, steps: int) -> Floats:
 def _regression(
     group: Ints, design: Floats, value: Floats, count: int, ridge: Floats | float = 0.1
 ) -> Floats:
-    """(count, columns of the design): a ridge regression for each group."""
+    """Run a ridge regression for each group. Return its coefficients, as (count, columns)."""
     size = design.shape[1]
     gram = [np.bincount(group, a * b, count) for a in design.T for b in design.T]
     moment = np.stack([np.bincount(group, a * value, count) for a in design.T], axis=1)
@@ -75,7 +75,7 @@ class Averager:
     """Takes means over any steps. What a sensor missed is filled in from the common signals."""
 
     def __init__(self, history: SensorHistory, signals: Floats, verdicts: MeterVerdicts) -> None:
-        """The history has infinite noise for what is to be left out.
+        """Readings that are to be left out have infinite noise in the `history`.
 
         The `verdicts` are those of its table. Before an estimate, they take all noise for new.
         """
@@ -97,7 +97,7 @@ class Averager:
         return np.bincount(sensor, values[where], self._sensors) / np.maximum(count, 1)
 
     def _regress(self, bad: Bools) -> None:
-        """Fits each sensor to the signals, and pulls in the outliers that were flagged too.
+        """Fit each sensor to the signals, and limit the outliers that were also flagged.
 
         A flag alone may come of the model's flaw, and an outlier alone may be a true spike.
         """
@@ -119,7 +119,10 @@ class Averager:
         self._history = history._replace(value=value)
 
     def _most_random(self) -> Floats:
-        """By kind. A flaw adds to the scatter around a fit, but not to that around the signals."""
+        """Return by kind of sensor the largest random share of the error.
+
+        A flaw adds to the scatter around a fit, but not to that around the common signals.
+        """
         most = np.ones(self._kind.max() + 1)
         shows = self._seen >= 4 * self._design.shape[1]
         for kind in np.unique(self._kind[shows]):
@@ -129,7 +132,7 @@ class Averager:
         return most
 
     def moments(self, steps: Bools) -> list[Bools]:
-        """These steps in groups, from one end of the main flow to the other.
+        """Split these steps into groups, in the order of the main power flow.
 
         Steps stay together in runs, so that a clock which is a little late matters little.
         """
@@ -146,7 +149,7 @@ class Averager:
         return [marked(len(steps), np.concatenate([runs[i] for i in group])) for group in groups]
 
     def means(self, moments: list[Bools]) -> Means:
-        """Those of these groups of steps."""
+        """Return the mean readings of these groups of steps."""
         value, stated, gain, random = np.stack(
             [self._of_moment(steps) for steps in moments], axis=1
         )
@@ -154,7 +157,7 @@ class Averager:
         return Means(value, stated, gain, random, systematic)
 
     def departures(self, steps: Ints) -> Readings:
-        """(steps + 1, sensors): those of these steps from the mean of all, and then that mean."""
+        """Return each step's departure from the mean, and then that mean, as (steps + 1, sensors)."""
         history = self._history
         means = self.means([np.ones(len(self._design), bool)])
         value = np.zeros((len(steps) + 1, self._sensors))
@@ -170,7 +173,7 @@ class Averager:
         return Readings(value, variance)
 
     def _of_moment(self, steps: Bools) -> Floats:
-        """The first four fields of `Means`."""
+        """Return the first four fields of `Means`."""
         history = self._history
         within = steps[history.step]
         seen = np.bincount(history.sensor[within], minlength=self._sensors)
@@ -195,7 +198,7 @@ class Averager:
         return np.stack((value, stated, gain, np.where(has_mean, random, np.inf)))
 
     def _missed_by_lag(self, within: Bools) -> Floats:
-        """What each mean would change by if its clock were as late as the worst.
+        """Return the change of each mean if its meter's clock were as late as the latest one.
 
         All sensors count, since it is only against the others that a clock is late.
         """

@@ -52,14 +52,14 @@ def _mean_prior(series: Series, during: Bools) -> Expected | None:
 
 
 def _phasor_angles(series: Series) -> Bools:
-    """Beside the history. Their reference moves from step to step, so their mean says nothing."""
+    """Mark the phasor angles in the history. Their reference moves, so their mean says nothing."""
     history = series.verdicts.history
     is_angle = np.isin(history.kind, (ANGLE, CURRENT_ANGLE))
     return is_angle & ~series.measurements.is_local[history.row] & (len(series.times) > 1)
 
 
 def _held_out(during: Bools) -> Bools:
-    """The steps that suggest no flaw, so that they can confirm one. The latest are among them."""
+    """Choose the steps that only confirm findings and never propose one, among them the latest."""
     if during.sum() < _BLOCKS:
         return np.zeros(len(during), bool)
     block = (np.cumsum(during) - 1) * _BLOCKS // during.sum()
@@ -67,7 +67,7 @@ def _held_out(during: Bools) -> Bools:
 
 
 def _searched(scales_of: Callable[[Bools], Scales], during: Bools) -> CheckOutcome:
-    """What the mean readings of these steps show."""
+    """Search the mean readings of these steps for flaws, and judge them."""
     held_out = _held_out(during)
     scales = scales_of(during)
     suggesting = scales_of(during & ~held_out) if held_out.any() else scales
@@ -84,7 +84,7 @@ def _searched(scales_of: Callable[[Bools], Scales], during: Bools) -> CheckOutco
 
 
 def _with_phases(series: Series, sensors: Measurements, changes: tuple[Change, ...]) -> Series:
-    """The series with these houses moved, in the net and in their readings' labels."""
+    """Return the series with these houses moved, in the net and in their readings' labels."""
     history = series.verdicts.history
     phase = series.measurements.phase.copy()
     phase[history.row] = edited(sensors, changes).phase[history.sensor]
@@ -95,7 +95,7 @@ def _with_phases(series: Series, sensors: Measurements, changes: tuple[Change, .
 def find_flaws(
     net: Net, readings: pd.DataFrame, options: Options, prior: SeriesPrior, align: Alignment = None
 ) -> Findings:
-    """What `check_model` returns, for one snapshot or a series."""
+    """Check the model against a snapshot or a series, and return the `Findings`."""
     options = replace(options, bad_data="reject")
     series = Series(net, read_snapshot_or_series(readings, align), options, prior)
     measurements = series.measurements

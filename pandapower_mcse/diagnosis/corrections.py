@@ -19,18 +19,18 @@ REVERSED = "reversed"  # in place of a column, for a sensor that reads the other
 
 
 def changes_to_sensors(rows: Iterable[int], name: str, value: object) -> tuple[Change, ...]:
-    """Changes of one column of "measurement", in these rows of the table of sensors."""
+    """Return changes of one column of "measurement", in these rows of the table of sensors."""
     return tuple(Change("measurement", int(row), name, value) for row in rows)
 
 
 def sensors_with(name: str, changes: Iterable[Change], count: int) -> Bools:
-    """Of so many sensors, those with a change of this column."""
+    """Mark the sensors, out of `count`, that have a change of this column."""
     rows = [row for table, row, column, _ in changes if (table, column) == ("measurement", name)]
     return np.isin(np.arange(count), rows)
 
 
 def edited(measurements: Measurements, changes: Iterable[Change]) -> Measurements:
-    """A copy with the changes to columns of "measurement", which name its rows by position."""
+    """Return a copy with the changes to columns of "measurement", which name its rows by position."""
     arrays: dict[str, Any] = {}
     for table, row, name, value in changes:
         if table == "measurement" and name != REVERSED:
@@ -39,12 +39,15 @@ def edited(measurements: Measurements, changes: Iterable[Change]) -> Measurement
 
 
 def _in_a_table(change: Change) -> Change:
-    """A user's values are never rewritten, so a reversed sensor is left out."""
+    """Translate a change for a user's table.
+
+    Values are never rewritten, so a reversed sensor is switched off.
+    """
     return change._replace(column="std_dev", value=np.inf) if change.column == REVERSED else change
 
 
 class _Edit(NamedTuple):
-    """One value for some rows of a user's table."""
+    """A value that is to be written into some rows of a user's table."""
 
     table: pd.DataFrame
     column: Hashable
@@ -53,7 +56,7 @@ class _Edit(NamedTuple):
 
 
 def _edits(table: pd.DataFrame | None, sensors: Measurements, changes: list[Change]) -> list[_Edit]:
-    """Each change of a sensor, for all of that sensor's rows in this table."""
+    """Return an edit for each change of a sensor, covering all of that sensor's rows in this table."""
     if table is None or not changes or not len(table):
         return []
     numbers = sensor_numbers(joined([sensors, read_table(table)]))
@@ -82,7 +85,7 @@ def _require_elements(net: Net, changes: list[Change]) -> None:
 def apply_changes(
     net: Net, readings: pd.DataFrame | None, sensors: Measurements, changes: tuple[Change, ...]
 ) -> None:
-    """Changes the net, its `measurement` and the `readings` in place. An error changes nothing."""
+    """Change the net, its `measurement` and the `readings` in place. An error changes nothing."""
     require_net(net)
     of_grid = [change for change in changes if change.table != "measurement"]
     of_meters = [_in_a_table(change) for change in changes if change.table == "measurement"]

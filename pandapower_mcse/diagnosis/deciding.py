@@ -18,7 +18,7 @@ _CURRENT_ERROR = 0.02
 
 
 class _PredictedReadings(NamedTuple):
-    """What new meters would read. Arrays are (places, phases); the value is 0 where it is dead."""
+    """The readings that new meters would give. Arrays are (places, phases), and 0 where dead."""
 
     value: Floats
     variance: Floats
@@ -36,7 +36,7 @@ def _forecast(posterior: Posterior, kind: int, terminal: Ints) -> _PredictedRead
 
 
 def _forecasts(fit: Fit) -> _PredictedReadings:
-    """Of each bus's voltage, then of each line's current."""
+    """Predict each bus's voltage, and then each line's current."""
     network = fit.equations.network
     posterior = Posterior(fit)
     parts = [_forecast(posterior, MAGNITUDE, network.site_of())]
@@ -46,7 +46,7 @@ def _forecasts(fit: Fit) -> _PredictedReadings:
 
 
 def deciding_meter(first: Trial, second: Trial) -> DecidingMeter:
-    """Where their forecasts differ most, against the error bars of both."""
+    """Return the reading on which two explanations differ most, relative to their error bars."""
     distance = []
     for ours, theirs in zip(map(_forecasts, first.fits), map(_forecasts, second.fits)):
         distance.append(

@@ -46,7 +46,10 @@ class Tie(NamedTuple):
 
 
 class Equipment(NamedTuple):
-    """In the numbering of one `Network`. The arrays are of the lines that carry current."""
+    """The switches, lines and taps that may be wrong, in the numbering of one `Network`.
+
+    The arrays cover the lines that carry current.
+    """
 
     ties: list[Tie]
     opening: Callable[[int], Switchable | None]  # by branch of the grid, if that can be opened
@@ -73,7 +76,7 @@ def _open_couplers(net: Net, network: Network) -> Iterator[Tie]:
 def _open_branches(
     net: Net, name: str, network: Network, switches_at: _SwitchesAt
 ) -> Iterator[Tie]:
-    """The lines or transformers that are out of service, or have an open switch."""
+    """Return the lines or transformers that are out of service, or have an open switch."""
     table = net[name]
     branches = network.branches[name]
     switches = net["switch"]
@@ -100,7 +103,7 @@ def _open_branches(
 
 
 def _names_by_branch(network: Network) -> dict[int, ElementName]:
-    """Of the grid's branches that are a line, a transformer or a switch."""
+    """Return the table and index of each grid branch that is a line, transformer or switch."""
     names = {}
     for name in "line", "trafo", "switch":
         if table := network.sided(name):
@@ -122,7 +125,7 @@ def _transformer_branches(network: Network) -> Ints:
 
 
 def read_equipment(net: Net, network: Network) -> Equipment:
-    """The ties and lines of a net, which `network` was read from."""
+    """Return the ties and lines of a net, which `network` was read from."""
     switches = net["switch"]
     switches_at = defaultdict(list)
     for index, kind, element in zip(switches.index, switches["et"], switches["element"]):
@@ -187,7 +190,7 @@ def _single_phase_elements(net: Net, bus: int) -> Iterator[_SinglePhase]:
 
 
 def rephasing(net: Net, bus: int, label: int, phase: int) -> tuple[list[Change], int]:
-    """The changes that move a bus's single-phase elements there; and their phase in the model.
+    """Return the changes that move a bus's single-phase elements to a phase, and their old phase.
 
     Where they are on several phases, only those on the meter's `label` are its own.
     """
@@ -201,7 +204,7 @@ def rephasing(net: Net, bus: int, label: int, phase: int) -> tuple[list[Change],
 
 
 def rewiring(net: Net, rows: list[int], phase: int) -> list[Change]:
-    """The changes that put these single-phase lines on this phase."""
+    """Return the changes that put these single-phase lines on this phase."""
     lines = net["line"].iloc[rows]
     return [
         Change("line", index, label, re.sub("[abc]", "abc"[phase], letters))

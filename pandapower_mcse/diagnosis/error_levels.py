@@ -18,7 +18,7 @@ _RANDOM_EXCESS = 0.1  # the share of the excess that differs between moments
 
 
 class ModelErrorLevel(NamedTuple):
-    """How far readings and lines may be off without any flaw that has a name."""
+    """The level of diffuse model error: how far readings and lines are off without a named flaw."""
 
     level: int  # each above 0 quadruples the excess, and is half as likely
     guessed: bool  # whether the lines' lengths are
@@ -26,21 +26,24 @@ class ModelErrorLevel(NamedTuple):
 
     @property
     def excess(self) -> float:
-        """What each reading is off by beyond its own errors, as a multiple of its variance."""
+        """The further variance of each reading, as a multiple of its own."""
         return 4.0 ** (self.level - 2) if self.level else 0.0
 
     @property
     def random_excess(self) -> float:
-        """The same, for what is new at each moment."""
+        """The part of the further variance that is random at each moment, as a multiple likewise."""
         return _RANDOM_EXCESS * self.excess
 
     @property
     def log_prior(self) -> float:
-        """That of the level."""
+        """The log prior probability of this level."""
         return -(self.level + 1) * float(np.log(2))
 
     def lengths(self, assumed: Assumptions) -> Floats:
-        """The spreads of one line, of its type and of all. Above level 0, they are a little off."""
+        """Return the spreads of a single line's length, of its type's, and of all lengths together.
+
+        Above level 0, they are a little off.
+        """
         if self.guessed:
             return np.array(GUESSED_LINE_SPREADS)
         surveyed = np.array(SURVEYED_LINE_SPREADS) * assumed.line_impedance * (self.level > 0)

@@ -20,7 +20,7 @@ from .wording import Names, describe_blind_spot, describe_finding, describe_susp
 
 
 class _FindingRow(NamedTuple):
-    """Of `Findings.table`."""
+    """A row of `Findings.table`."""
 
     kind: str
     element_type: str

@@ -24,7 +24,10 @@ SUREST = 0.99  # the most that is ever stated, since no list of hypotheses is co
 
 
 class Hypothesis(NamedTuple):
-    """One flaw, and the changes that would mend it. `wording.py` reads `model` and `readings`."""
+    """A flaw of the model, with the changes that correct it.
+
+    `wording.py` turns `model` and `readings` into sentences.
+    """
 
     kind: str
     table: str
@@ -37,7 +40,7 @@ class Hypothesis(NamedTuple):
 
     @property
     def key(self) -> Hashable:
-        """Equal for the same flaw."""
+        """A key that is equal for hypotheses of the same flaw."""
         return self.kind, self.table, self.elements, self.variant
 
     @property
@@ -48,16 +51,16 @@ class Hypothesis(NamedTuple):
         return tuple((self.table, index) for index in self.elements)
 
     def is_like(self, other: "Hypothesis") -> bool:
-        """Whether both would send a crew to the same place, for the same kind of flaw."""
+        """Tell whether both would send a crew to the same place, for the same kind of flaw."""
         return self.kind == other.kind and not set(self.places).isdisjoint(other.places)
 
     def agrees_with(self, other: "Hypothesis") -> bool:
-        """Whether both also say the same of that place."""
+        """Tell whether both hypotheses are alike, and also claim the same value for that place."""
         return self.variant == other.variant and self.is_like(other)
 
 
 class RivalHypothesis(NamedTuple):
-    """What may be true in a hypothesis' place."""
+    """A hypothesis that may be true in place of a finding, with its probability."""
 
     hypothesis: Hypothesis
     probability: float
@@ -81,7 +84,10 @@ class Finding(NamedTuple):
     is_contradicted: bool = False  # by the steps that did not suggest it
 
     def after_holding_out(self, log_evidence: float) -> "Finding":
-        """With what the steps that did not suggest it say for it. Unconfirmed, it claims less."""
+        """Return the finding updated by the held-out steps.
+
+        If unconfirmed, its probability is lower.
+        """
         return self._replace(
             probability=min(self.probability, SUREST if log_evidence > 0 else SURE),
             is_contradicted=log_evidence < _CONTRADICTING,
@@ -103,7 +109,7 @@ class BlindSpot(NamedTuple):
 
 
 class CheckOutcome(NamedTuple):
-    """Of a check, or of a part of it."""
+    """The findings, suspicions and blind spots of a check, or of a part of it."""
 
     findings: list[Finding]
     suspicions: list[Finding]  # that are named, but not mended
@@ -111,7 +117,7 @@ class CheckOutcome(NamedTuple):
     remarks: list[str]
 
     def joined(self, other: "CheckOutcome") -> "CheckOutcome":
-        """With that of a further part."""
+        """Return this outcome together with the outcome of a further part."""
         return CheckOutcome(
             findings=self.findings + other.findings,
             suspicions=self.suspicions + other.suspicions,
@@ -120,7 +126,7 @@ class CheckOutcome(NamedTuple):
         )
 
     def names(self, flaw: Hypothesis) -> bool:
-        """Whether such a flaw is among the findings and doubts, or their alternatives."""
+        """Tell whether such a flaw is among the findings, the suspicions or their alternatives."""
         findings = self.findings + self.suspicions
         named = [finding.hypothesis for finding in findings]
         named += [other.hypothesis for finding in findings for other in finding.alternatives]
@@ -132,22 +138,22 @@ Weigh = Callable[[Sequence[Hypothesis]], float]
 
 
 def log_prior(candidates: int) -> float:
-    """The log odds that a given one of so many candidates is true."""
+    """Return the log odds that a given one of these `candidates` is true."""
     return float(np.log(FLAWED_MODEL / max(candidates, 1)))
 
 
 def changes_of(hypotheses: Iterable[Hypothesis]) -> tuple[Change, ...]:
-    """All their changes, in order."""
+    """Return the changes of all these hypotheses, in order."""
     return tuple(change for hypothesis in hypotheses for change in hypothesis.changes)
 
 
 def mending(findings: Iterable[Finding]) -> tuple[Change, ...]:
-    """All changes that these findings call for."""
+    """Return the changes that correct all these findings."""
     return changes_of(finding.hypothesis for finding in findings)
 
 
 def blind_spots_at(kind: str, places: Iterable[tuple[str, Any]]) -> list[BlindSpot]:
-    """One for each table among these (table, index) pairs."""
+    """Return a blind spot for each table among these (table, index) pairs."""
     by_table = defaultdict(set)
     for table, index in places:
         by_table[table].add(index)

@@ -1,4 +1,4 @@
-"""Turns weighed explanations into findings that are sure enough to mend, and doubts."""
+"""Turns weighed explanations into findings that are sure enough to correct, and suspicions."""
 
 from collections.abc import Callable
 
@@ -39,7 +39,7 @@ _NEGLIGIBLE = 1e-4
 def _gain(
     scales: Scales, flaws: tuple[Hypothesis, ...], others: tuple[Hypothesis, ...], level: int
 ) -> float:
-    """The log evidence of some flaws, over that of others."""
+    """Return the log evidence of the `flaws`, relative to that of the `others`."""
     ours = scales.weigh(flaws, level)
     theirs = scales.weigh(others, level)
     if ours is None:
@@ -48,10 +48,10 @@ def _gain(
 
 
 class Judge:
-    """The probability of a flaw is that of all explanations which have it."""
+    """Turns explanations into findings. A flaw's probability is the sum over those that have it."""
 
     def __init__(self, ranked: list[Explanation], scales: Scales, held_out: Scales | None) -> None:
-        """`held_out` has the steps that suggested nothing, if there are any."""
+        """`held_out` has the steps that proposed no flaw, if there are any."""
         self._scales = scales
         self._held_out = held_out
         self._best = ranked[0]
@@ -62,7 +62,7 @@ class Judge:
         self._probability = probability[probability > _NEGLIGIBLE]
 
     def _with_odd_customers(self, ranked: list[Explanation]) -> list[float]:
-        """What each gains if one unmetered customer may be far off its rating, which is no flaw.
+        """Return each explanation's gain if one unmetered customer may be far off its rating.
 
         That counts where a flaw of the best is missing. Its rivals leave as little to explain.
         """
@@ -86,7 +86,7 @@ class Judge:
         return float(self._probability[self._has(test)].sum())
 
     def _sized(self, flaw: Hypothesis, explanation: Explanation) -> Hypothesis:
-        """With the lengths, ratios or power that the readings give it, if it has such."""
+        """Return the flaw with the lengths, ratios or power that the readings give it."""
         if flaw.variant not in (ALL_LINES, ALL_RATIOS, UNMETERED):
             return flaw
         trial = self._scales.trial(explanation.flaws)
@@ -104,7 +104,7 @@ class Judge:
         )
 
     def _rivals(self, flaw: Hypothesis) -> list[Explanation]:
-        """The explanations that deny a flaw, the likeliest first."""
+        """Return the explanations that deny a flaw, the likeliest first."""
         denying = np.flatnonzero(~self._has(flaw.agrees_with))
         return [self._ranked[i] for i in denying[np.argsort(-self._probability[denying])]]
 
@@ -134,14 +134,14 @@ class Judge:
         return deciding_meter(with_it, without_it) if with_it and without_it else None
 
     def _held_out_evidence(self, flaw: Hypothesis) -> float:
-        """What the steps that suggested nothing say for a flaw of the best explanation."""
+        """Return the held-out steps' log evidence for a flaw of the best explanation."""
         if self._held_out is None:
             return 0.0
         best = self._best
         return _gain(self._held_out, best.flaws, best.without(flaw), best.error_level.level)
 
     def _helps(self, flaw: Hypothesis) -> bool:
-        """Whether mending it brings the voltages nearer, whichever explanation is true."""
+        """Tell whether correcting the flaw improves the voltages, whichever explanation is true."""
 
         def expected_error(corrected: Explanation) -> float:
             errors = [
@@ -179,7 +179,7 @@ class Judge:
         return self._probability_of(flaw.is_like) >= SURE and self._helps(flaw)
 
     def _stands_alone(self, finding: Finding, corrected: list[Finding]) -> bool:
-        """Whether it still explains something, when doubtful flaws beside it are not mended."""
+        """Tell whether a finding still explains something if the suspected flaws stay uncorrected."""
         if len(corrected) == len(self._best.flaws):
             return True
         # As sized, the lengths are changes like any other.
@@ -188,7 +188,7 @@ class Judge:
         return _gain(self._scales, flaws, others, self._best.error_level.level) > 0
 
     def run(self) -> CheckOutcome:
-        """Findings are flaws of the best explanation. Doubts may be of any."""
+        """Return the findings, which come from the best explanation, and the suspicions, from any."""
         best = self._best
         outcome = CheckOutcome([], [], [], [])
         sure = [

@@ -27,7 +27,7 @@ _COVERED = 0.98  # the share of a stretch's evidence that its listed buses have
 
 
 def _hypothesis(labels: tuple[int, ...], drawn: complex, odds: float) -> Hypothesis:
-    """At the first of these buses, or else at any of the others."""
+    """Return the hypothesis of an unlisted unit at the first of these buses, or else at another."""
     is_load = drawn.real >= -0.2 * abs(drawn.imag)
     sign = 1 if is_load else -1
     cells = {
@@ -41,7 +41,7 @@ def _hypothesis(labels: tuple[int, ...], drawn: complex, odds: float) -> Hypothe
 
 
 class _UnmeteredSites(NamedTuple):
-    """Those without a meter of all that they draw."""
+    """The sites whose power is not fully metered."""
 
     bus: Ints  # the first of each
     directions: SparseRows  # of P, then of Q, for each
@@ -67,7 +67,7 @@ def _unmetered_sites(score_tests: ScoreTests) -> _UnmeteredSites:
 
 
 def _stretch(score_tests: ScoreTests, sites: _UnmeteredSites, best: int, drawn: Floats) -> Ints:
-    """The sites at which this P and Q would show much as at the best."""
+    """Return the sites at which this P and Q would show much as at the best."""
     amounts = np.zeros((len(sites.bus), 2))
     amounts[best] = drawn
     shared = score_tests.fall_of_scores(sites.directions, amounts.ravel()).reshape(-1, 2) @ drawn
@@ -105,7 +105,10 @@ def _where_no_meter_is(score_tests: ScoreTests, weigh: Weigh) -> None:
 
 
 def _behind_meters(trial: Trial, weigh: Weigh) -> None:
-    """Wherever a meter is unlike its customer: all at once, since a street has many roofs."""
+    """Weigh unlisted units behind all meters that are unlike their customers.
+
+    They are weighed at once, since a street has many roofs.
+    """
     injections = trial.configuration.injections
     lacking = []
     for fit in trial.fits:
@@ -127,7 +130,7 @@ def _behind_meters(trial: Trial, weigh: Weigh) -> None:
 def with_size(
     flaw: Hypothesis, corrected: Trial, error_level: ModelErrorLevel, uncorrected: Trial
 ) -> Hypothesis:
-    """An unmetered one, with the mean power that the readings give it.
+    """Return the hypothesis of an unmetered unit, with the mean power that the readings give it.
 
     Its first guess falls short, since the classes of loads and generation had taken up a part.
     """
@@ -147,13 +150,13 @@ def with_size(
 
 
 def missing_injections(score_tests: ScoreTests, weigh: Weigh) -> None:
-    """A new load or generator, where one would explain much."""
+    """Propose an unlisted load or generator wherever it would explain much of the misfit."""
     _where_no_meter_is(score_tests, weigh)
     _behind_meters(score_tests.trial, weigh)
 
 
 def log_odds_of_odd_customer(score_tests: ScoreTests) -> float:
-    """What the evidence gains if any one unmetered customer may be in the tails of its prior."""
+    """Return the gain in log evidence if any one unmetered customer may be far from its rating."""
     fit = score_tests.trial.fits[0]
     unmetered = np.flatnonzero(fit.model.metered(fit.readings).variance[:, 0] == np.inf)
     score, information = score_tests.of_systematic_errors(fit.equations.height + 2 * unmetered)
@@ -169,7 +172,7 @@ def log_odds_of_odd_customer(score_tests: ScoreTests) -> float:
 
 
 def unseen_injections(score_tests: ScoreTests) -> list[BlindSpot]:
-    """The MW that could hide at the median bus without a meter."""
+    """Return the MW that could hide at the median bus without a meter."""
     bus, _, (_, information, axes) = _unmetered_sites(score_tests)
     if not len(bus):
         return []

@@ -11,7 +11,7 @@ from .hypotheses import METER, SUREST, TAP, Finding, Hypothesis
 
 
 def moving_taps(series: Series) -> tuple[list[Finding], Bools]:
-    """A finding for each tap that moves, and the steps at which all stand where they mostly do.
+    """Return a finding for each tap that moves, and the steps with all at their usual position.
 
     The series has been estimated.
     """
@@ -41,7 +41,7 @@ def moving_taps(series: Series) -> tuple[list[Finding], Bools]:
 
 
 def frozen_meters(history: SensorHistory, is_frozen: Bools, sensors: Measurements) -> list[Finding]:
-    """A finding for each meter with such readings. `sensors` lists the history's sensors."""
+    """Return a finding for each meter with such readings. `sensors` lists the history's sensors."""
     findings = []
     for meter in np.unique(history.meter[is_frozen]):
         rows = np.unique(history.sensor[is_frozen & (history.meter == meter)]).tolist()

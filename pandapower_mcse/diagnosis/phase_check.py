@@ -65,12 +65,14 @@ class PhaseCheck:
 
     @property
     def unsure_sensors(self) -> Ints:
-        """Those of the houses whose phase the run has left open."""
+        """The sensors of the houses whose phase the check has left open."""
         configuration = self._configuration
         return configuration.rows[np.isin(configuration.bus, self._houses.bus[self._is_unsure])]
 
     def _hypothesis(self, house: int, phase: int) -> Hypothesis:
-        """That the house is on this phase. It has no changes if all says so already."""
+        """Return the hypothesis that the house is on this phase; without changes if it is listed
+        so.
+        """
         configuration = self._configuration
         bus = self._houses.bus[house]
         label = self._houses.phase[house]
@@ -87,7 +89,7 @@ class PhaseCheck:
         )
 
     def _at_its_cable(self, house: int) -> DecidingMeter | None:
-        """The currents by phase in the line that feeds it, if a line does."""
+        """Return the readings of current by phase in the line that feeds the house, if a line does."""
         network = self._configuration.network
         above = self._tree.above[int(network.site_of(self._houses.bus)[house])]
         rows = self._equipment.line_rows[self._equipment.line_branch == above]
@@ -100,7 +102,7 @@ class PhaseCheck:
     def _judge(
         self, house: int, probability: Floats, held_out: Floats, outcome: CheckOutcome
     ) -> None:
-        """Adds a finding or a doubt, if it may be on another phase than all says."""
+        """Add a finding or a suspicion if the house may be on another phase than is listed."""
         hypotheses = [self._hypothesis(house, phase) for phase in range(3)]
         best, *others = [phase for phase in np.argsort(-probability) if hypotheses[phase].changes]
         is_wrong = probability[[best, *others]].sum()
@@ -126,7 +128,7 @@ class PhaseCheck:
 
     @staticmethod
     def _departures(configuration: Configuration, averager: Averager, steps: Ints) -> Readings:
-        """(steps and then the mean, readings), in the model's units."""
+        """Return each step's departure from the mean, and then the mean, in the model's units."""
         rows = configuration.rows
         value, variance = averager.departures(steps)
         value = configuration.unit * value[:, rows]
@@ -134,7 +136,7 @@ class PhaseCheck:
         return Readings(value, configuration.unit**2 * variance[:, rows] + 1e-16)
 
     def run(self, averager: Averager, held_out: Bools, tick: Callable[[], object]) -> CheckOutcome:
-        """A finding for each house on another phase, and the houses whose phase stays in doubt."""
+        """Return a finding for each house on another phase, and the houses whose phase stays open."""
         outcome = CheckOutcome([], [], [], [])
         if len(self._houses.bus):
             self._judge_all(averager, held_out, tick, outcome)
@@ -147,7 +149,9 @@ class PhaseCheck:
     def _judge_all(
         self, averager: Averager, held_out: Bools, tick: Callable[[], object], outcome: CheckOutcome
     ) -> None:
-        """Area by area, with each house first put where its readings are labelled."""
+        """Judge the houses area by area, starting from the phases that their readings are labelled
+        with.
+        """
         houses = self._houses
         as_labelled = [self._hypothesis(*pair) for pair in enumerate(houses.phase.tolist())]
         reader = self._reader(changes_of(as_labelled))

@@ -28,7 +28,7 @@ Directions = Callable[[ParameterSensitivity], SparseRows]  # of some parameters,
 
 
 class PooledSolution(NamedTuple):
-    """Of the pooled problem, at one roughness."""
+    """The solution of the pooled problem at one level of model error."""
 
     log_density: float  # of the readings, up to a factor from the grid's equations; or NaN
     state: Floats  # the mean of all moments
@@ -37,7 +37,9 @@ class PooledSolution(NamedTuple):
 
 
 def length_directions(parameters: ParameterSensitivity, equipment: Equipment) -> SparseRows:
-    """At the same voltages, a longer line carries less and charges more, each by that share.
+    """Return the direction of each line's length.
+
+    At the same voltages, a longer line carries less current and charges more, each by that share.
 
     Half the sum of its ends' currents, less half their difference, is the other end's current.
     """
@@ -91,14 +93,14 @@ class PooledFits:
         self._sparsity = Sparsity(rows, always_refined.repeated(len(fits), shared))
 
     def _length_columns(self) -> Ints:
-        """(3, lines): the variables of each line's own factor, its type's, and the common one."""
+        """Return the columns (3, lines) of each line's own factor, its type's, and the common one."""
         lines = len(self._line_type)
         first = self._first_transformer + len(self._equipment.trafo_branch)
         common = np.full(lines, lines + self._types)
         return first + np.stack((np.arange(lines), lines + self._line_type, common))
 
     def _joined(self, blocks: list[SparseRows]) -> SparseRows:
-        """Each moment's rows on its own variables, and on the shared ones."""
+        """Join the moments' rows, each on its own variables and on the shared ones."""
         moments = np.arange(len(blocks))
         rows = SparseRows.empty(0)
         for k, block in enumerate(blocks):
@@ -121,7 +123,10 @@ class PooledFits:
         )
 
     def _shared_fronts(self, block: SparseRows, variable_front: Ints) -> Ints:
-        """Each is eliminated with the first variable that it meets; those of many lines, last."""
+        """Return the front of each shared variable.
+
+        It is eliminated with the first variable that it meets, or last if many lines share it.
+        """
         grid = self._equations.grid
         of_row = np.full(self.height, grid.size + grid.islands)
         np.minimum.at(of_row, block.row_of_entry, variable_front[block.columns])
@@ -134,14 +139,14 @@ class PooledFits:
         return np.concatenate((of_row[self._systematic_rows], of_branches, last))
 
     def apart(self, directions: Directions) -> SparseRows:
-        """Those of each moment in the pooled rows, one list after another."""
+        """Convert directions to the pooled rows, with separate parameters for each moment in turn."""
         rows = SparseRows.empty(0)
         for k, of_moment in enumerate(map(directions, self.parameters)):
             rows = rows.above(of_moment._replace(columns=of_moment.columns + k * self.height))
         return rows
 
     def in_all(self, directions: Directions) -> SparseRows:
-        """Those of parameters that are the same at all moments."""
+        """Convert directions to the pooled rows, for parameters that are the same at all moments."""
         rows = self.apart(directions)
         count = rows.height // len(self._fits)
         return SparseRows.empty(count).with_entries(
@@ -161,7 +166,9 @@ class PooledFits:
         return np.concatenate((systematic[self._systematic_rows], of_trafos, of_lengths))
 
     def factorised(self, error_level: ModelErrorLevel, without: Bools | bool = False) -> Factorised:
-        """Factorise the pooled problem at this roughness. The readings `without` are left out."""
+        """Factorise the pooled problem at this level of model error, leaving out the rows
+        `without`.
+        """
         fits = self._fits
         variance = self._errors.random.copy()
         variance[:, self._equations.readings] += np.where(

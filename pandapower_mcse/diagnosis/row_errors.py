@@ -24,7 +24,7 @@ _RANDOM_RATIOS = 1e-3  # of their variance: next to nothing differs between the 
 
 
 def _of_other_phases(fit: Fit) -> Floats:
-    """By injection: what an unmetered house adds to each phase, since it may be on any."""
+    """Return by injection the variance that an unmetered house adds, since it may be on any phase."""
     injections = fit.equations.injections
     variance = np.zeros(len(injections.non_slack))
     if injections.triples is None:
@@ -39,7 +39,9 @@ def _of_other_phases(fit: Fit) -> Floats:
 
 
 def sceptical_variances(fit: Fit) -> Floats:
-    """By row of a fit's system, such that nothing explains a flaw away at no cost."""
+    """Return variances for the rows of a fit's system with which no flaw is explained away for
+    free.
+    """
     equations = fit.equations
     variance = fit.wide_variance()
     variance[equations.quadratures] = np.inf
@@ -51,7 +53,7 @@ def sceptical_variances(fit: Fit) -> Floats:
 
 
 def _persistent_share_of_customers(fits: list[Fit]) -> Floats:
-    """Of their two deviations, by how alike those of the metered ones are between the moments."""
+    """Return the persistent share of the customers' deviations, from the metered customers."""
     if len(fits) == 1:
         return np.full(2, _OF_CUSTOMERS)
     shown = [
@@ -66,7 +68,7 @@ def _persistent_share_of_customers(fits: list[Fit]) -> Floats:
 
 
 class RowErrors(NamedTuple):
-    """Arrays are (moments, rows), unless they say otherwise."""
+    """The random and systematic error of each row. Arrays are (moments, rows), unless noted."""
 
     random: Floats  # a variance
     weight: Floats  # of the row's lasting variable
@@ -75,7 +77,7 @@ class RowErrors(NamedTuple):
 
 
 def _of_unlisted(fit: Fit, unlisted: Mapping[int, float]) -> Floats:
-    """By row of the injections' prior. A unit that was not listed need not follow its class."""
+    """Return the unlisted units' variance by row of the prior. They need not follow their class."""
     injections = fit.equations.injections
     size = np.zeros(len(injections.non_slack))
     for bus, mva in unlisted.items():
@@ -85,7 +87,10 @@ def _of_unlisted(fit: Fit, unlisted: Mapping[int, float]) -> Floats:
 
 
 def row_errors(fits: list[Fit], means: Means, unlisted: Mapping[int, float]) -> RowErrors:
-    """`means` are by reading, in the model's units. `unlisted` has the MVA of new units, by bus."""
+    """Return the errors of the pooled rows.
+
+    `means` are by reading, in the model's units, and `unlisted` has the MVA of new units by bus.
+    """
     equations = fits[0].equations
     customers = slice(equations.height, equations.height + fits[0].prior.mean.size)
     variance = np.array([sceptical_variances(fit) for fit in fits])

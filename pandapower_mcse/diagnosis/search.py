@@ -24,7 +24,7 @@ from .wrong_taps import unseen_taps, wrong_taps
 
 
 class Flaw(NamedTuple):
-    """One kind of flaw that the search knows."""
+    """A kind of flaw that the search knows."""
 
     propose: Callable[[ScoreTests, Weigh], None]  # has its likeliest hypotheses weighed
     unseen: Callable[[ScoreTests], list[BlindSpot]]
@@ -45,12 +45,15 @@ _HIGHEST_SCORED_LEVEL = 2  # a level. At higher ones, many flaws would hide each
 
 
 def _named(flaws: tuple[Hypothesis, ...]) -> tuple[Hypothesis, ...]:
-    """Those that change the net."""
+    """Return the flaws that change the net."""
     return tuple(flaw for flaw in flaws if not is_of_all_lines(flaw))
 
 
 def _touch_the_same(flaws: tuple[Hypothesis, ...]) -> bool:
-    """Each finding must speak of the net as the user has it, not as another would leave it."""
+    """Tell whether two flaws change the same thing.
+
+    Each finding must describe the net as the user has it, not as another would leave it.
+    """
     touched = Counter(
         row
         for flaw in flaws
@@ -61,10 +64,10 @@ def _touch_the_same(flaws: tuple[Hypothesis, ...]) -> bool:
 
 
 class ModelSearch:
-    """One search, on the readings of one series."""
+    """A search for the model's flaws, on the readings of one series."""
 
     def __init__(self, scales: Scales, suggesting: Scales) -> None:
-        """`scales` have all steps, and `suggesting` those that may suggest flaws."""
+        """`scales` weigh with all steps, and `suggesting` with the steps that may propose flaws."""
         self._scales = scales
         self._suggesting = suggesting
         as_modelled = scales.trial(())
@@ -74,11 +77,11 @@ class ModelSearch:
         self._expanded: set[Hashable] = set()
 
     def ranked(self) -> list[Explanation]:
-        """The explanations so far, the likeliest first."""
+        """Return the explanations so far, the likeliest first."""
         return sorted(self.explanations.values(), key=lambda explanation: -explanation.log_weight)
 
     def _best_with(self, named: tuple[Hypothesis, ...]) -> Explanation | None:
-        """With these flaws, and with lengths that are guesses or not."""
+        """Return the better explanation with these flaws: with or without guessed line lengths."""
         keys = key_of(named), key_of(named + self._guessed)
         known = [self.explanations[key] for key in keys if key in self.explanations]
         return max(known, key=lambda explanation: explanation.log_weight, default=None)
@@ -86,7 +89,7 @@ class ModelSearch:
     def _weigh(
         self, named: tuple[Hypothesis, ...], start: ModelErrorLevel, hopeless: float
     ) -> None:
-        """Weighs these flaws with both kinds of lengths, unless that was done."""
+        """Weigh these flaws with both kinds of lengths, unless that was done."""
         sizes = frozenset(repr(flaw.changes) for flaw in named)
         if sizes in self._weighed:
             return
@@ -114,7 +117,7 @@ class ModelSearch:
         return -np.inf if explanation is None else explanation.log_weight - base.log_weight
 
     def _expand(self, named: tuple[Hypothesis, ...], start: ModelErrorLevel) -> None:
-        """Weighs these flaws, and each kind's likeliest further ones."""
+        """Weigh these flaws, and add the likeliest further flaws of each kind."""
         self._expanded.add(key_of(named))
         self._weigh(named, start, -np.inf)
         base = self._best_with(named)
@@ -126,7 +129,9 @@ class ModelSearch:
             flaw.propose(score_tests, partial(self._added_to, base))
 
     def _worth_expanding(self) -> Iterator[tuple[Hypothesis, ...]]:
-        """The best flaws; those with one less; and the best of other kinds."""
+        """Return the best set of flaws, its subsets with one less, and the best sets of other
+        kinds.
+        """
         best, *others = self.ranked()
         named = _named(best.flaws)
         yield named
@@ -141,7 +146,10 @@ class ModelSearch:
         yield from list(by_kinds.values())[1 : 1 + _RUNNERS_UP]
 
     def run(self) -> list[Explanation]:
-        """The explanations, the likeliest first. They include that one less each of its flaws."""
+        """Return the explanations, the likeliest first.
+
+        They include that one less each of its flaws.
+        """
         self._expand((), ModelErrorLevel(0, guessed=False))
         if key_of(()) not in self.explanations:
             return []
@@ -162,5 +170,5 @@ class ModelSearch:
 
 
 def blind_spots(score_tests: ScoreTests) -> list[BlindSpot]:
-    """The flaws that would not show in these fits."""
+    """Return the flaws that would not show in these fits."""
     return [spot for flaw in FLAWS for spot in flaw.unseen(score_tests)]

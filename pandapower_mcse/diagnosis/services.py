@@ -11,14 +11,14 @@ from ..linalg.arrays import Ints
 
 
 class Service(NamedTuple):
-    """How a house is joined to the three phases. It has no lines if its own bus has them."""
+    """A house's connection to the three phases. It has no lines if its own bus has all three."""
 
     site: int  # where it is; -1 if the house cannot change phase by itself
     lines: list[int]  # positions in net.line
 
 
 def services_of(configuration: Configuration, buses: Ints) -> list[Service]:
-    """That of the house at each of these positions in net.bus."""
+    """Return the service connection of the house at each of these positions in net.bus."""
     network = configuration.network
     grid = network.grid
     sites = network.site_of(buses).tolist()

@@ -53,7 +53,7 @@ class Fitted(NamedTuple):
 
 
 def _in_model(configuration: Configuration, means: Means) -> Means:
-    """By reading, and in the model's units."""
+    """Convert the sensors' means to the configuration's readings and the model's units."""
     rows = configuration.rows
     unit = configuration.unit
     return Means(
@@ -81,7 +81,7 @@ class Trial:
     """
 
     def __init__(self, fitted: Fitted, means: Means) -> None:
-        """`means` are by sensor, and still have those that the changes leave out."""
+        """`means` are by sensor, and include the sensors that the changes leave out."""
         self._fitted = fitted
         self.net = fitted.net
         self.assumptions = fitted.assumptions
@@ -119,22 +119,22 @@ class Trial:
 
     @cached_property
     def unlike(self) -> Bools:
-        """By non-slack injection, whether its meter ever shows what its customer cannot do."""
+        """The mask of non-slack injections whose meter ever shows what its customer cannot do."""
         return np.any([unlike_their_customers(fit) for fit in self.fits], axis=0)
 
     def solution(self, error_level: ModelErrorLevel) -> PooledSolution:
-        """That of the pooled fits."""
+        """Return the solution of the pooled fits at this level of model error."""
         if error_level not in self._solutions:
             self._solutions[error_level] = self.pooled.solve(error_level)
         return self._solutions[error_level]
 
     def log_evidence(self, error_level: ModelErrorLevel) -> float:
-        """Of the readings and this roughness together."""
+        """Return the joint log probability of the readings and this level of model error."""
         total = self.solution(error_level).log_density + self._at_any_error_level
         return total + error_level.log_prior if np.isfinite(total) else -np.inf
 
     def place_of(self, reading: int) -> ElementName:
-        """The element that one of the fits' readings is listed at."""
+        """Return the element at which one of the fits' readings is listed."""
         sensors = self._fitted.sensors
         row = self.configuration.rows[reading]
         return ElementName(TABLES[sensors.table[row]], int(sensors.element[row]))
@@ -156,7 +156,7 @@ class MeanReadings:
         priors: list[Expected | None],
         options: Options,
     ) -> None:
-        """`priors` are by moment."""
+        """`priors` has one prior for each moment."""
         self._assumptions = read_assumptions(net)
         # Impedances get their errors in the pooled fits, where each roughness has its own.
         self._net = copy.copy(net)
@@ -177,7 +177,7 @@ class MeanReadings:
         self._read_net = network_reader(options, couplers)
 
     def trial(self, changes: tuple[Change, ...]) -> Trial | None:
-        """The fits with these changes; None if they leave no usable net, or no power flow."""
+        """Return the fits with these changes; None if they leave no usable net, or no power flow."""
         sensors = edited(self._sensors, changes)
         net = changed(self._net, changes)
         try:

@@ -14,7 +14,10 @@ _ALIVE = 5.0  # std_dev, from which a reading on a dead element shows life
 
 
 def _of_any_error(error: Floats, means: Means, least: Floats | float = 0.0) -> Floats:
-    """By reading, the log density of these errors at all moments. `least` is a squared size."""
+    """Return by reading the log density of its errors at all moments, if they may have any size.
+
+    `least` is the square of the least size.
+    """
     used = means.random < np.inf
     count = np.maximum(used.sum(axis=0), 1)
     error = np.where(used, error, 0)
@@ -27,7 +30,10 @@ def _of_any_error(error: Floats, means: Means, least: Floats | float = 0.0) -> F
 
 
 def log_density_of_wrong(fits: list[Fit], means: Means, is_wrong: Bools) -> float:
-    """That of these readings, which the fits have left out. `means` are in the model's units."""
+    """Return the log density of the readings that the fits have left out as wrong.
+
+    `means` are in the model's units.
+    """
     equations = fits[0].equations
     error = np.array([fit.reading_residual() for fit in fits]) * (means.random < np.inf) * is_wrong
     # A voltage may be off by a constant. A flow is off by a ratio, or stuck, in P and Q alike.
@@ -37,7 +43,10 @@ def log_density_of_wrong(fits: list[Fit], means: Means, is_wrong: Bools) -> floa
 
 
 def log_density_of_dead(means: Means, is_dead: Bools, is_given: Bools) -> float:
-    """That of these sensors. The values of those that are given count only by their life."""
+    """Return the log density of sensors on dead elements.
+
+    Those that are `is_given` count only by whether they show any value.
+    """
     is_alive = (means.value**2 > _ALIVE**2 * means.stated) & (means.random < np.inf)
     of_life = LIFE_ON_DEAD_ELEMENT * np.count_nonzero(is_alive.any(axis=0) & is_dead)
     return float(_of_any_error(means.value, means)[is_dead & ~is_given].sum() + of_life)

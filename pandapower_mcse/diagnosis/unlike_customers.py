@@ -9,7 +9,7 @@ _FAR = 20.0  # times its expected size, from which a metered load is no longer t
 
 
 def unlike_their_customers(fit: Fit) -> Bools:
-    """By non-slack injection, whether its meter shows the other sign, or far too much."""
+    """Mark the non-slack injections whose meter shows the wrong sign, or far too much power."""
     ratings = fit.model.ratings
     metered = fit.model.metered(fit.readings)
     value = metered.value[:, 0]

@@ -1,4 +1,4 @@
-"""Gives each set of flaws its weight: its prior, times its evidence at any roughness."""
+"""Gives each set of flaws its weight: its prior times its evidence, over all levels of error."""
 
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
@@ -19,17 +19,17 @@ _SETTLED = 2.0  # of log evidence below the best level's, where further levels a
 
 
 def is_of_all_lines(hypothesis: Hypothesis) -> bool:
-    """Whether it is that lengths are guesses, which is weighed as a roughness."""
+    """Tell whether the hypothesis is that all lengths are guesses, which is a level of model error."""
     return hypothesis.kind == IMPEDANCE and hypothesis.variant == ALL_LINES
 
 
 def key_of(flaws: tuple[Hypothesis, ...]) -> frozenset[Hashable]:
-    """Equal for the same flaws."""
+    """Return a key that is equal for equal sets of flaws."""
     return frozenset(flaw.key for flaw in flaws)
 
 
 class Explanation(NamedTuple):
-    """All that is wrong with the model, by one account."""
+    """A set of flaws that together explain the readings."""
 
     flaws: tuple[Hypothesis, ...]
     log_evidence: float
@@ -38,16 +38,16 @@ class Explanation(NamedTuple):
 
     @property
     def log_weight(self) -> float:
-        """Its log probability, up to a constant."""
+        """The explanation's log probability, up to a constant."""
         return self.log_evidence + sum(flaw.log_prior for flaw in self.flaws)
 
     def without(self, flaw: Hypothesis) -> tuple[Hypothesis, ...]:
-        """Its other flaws."""
+        """Return the explanation's flaws other than this one."""
         return tuple(other for other in self.flaws if other is not flaw)
 
 
 def _by_level(trial: Trial, start: ModelErrorLevel) -> dict[ModelErrorLevel, float]:
-    """The log evidence at the levels around the likeliest."""
+    """Return the log evidence at the levels around the likeliest."""
     evidence = {start: trial.log_evidence(start)}
     for step in -1, 1:
         now = start
@@ -70,7 +70,7 @@ class Scales:
         self._trials: dict[str, Trial | None] = {}
 
     def trial(self, flaws: tuple[Hypothesis, ...]) -> Trial | None:
-        """The fits with these flaws mended, if there are any."""
+        """Return the fits with these flaws corrected, or None if there are no such fits."""
         changes = changes_of(flaws)
         key = repr(changes)
         if key not in self._trials:
@@ -83,7 +83,7 @@ class Scales:
     def weigh(
         self, flaws: tuple[Hypothesis, ...], level: int, hopeless: float = -np.inf
     ) -> Explanation | None:
-        """Starts at this level, and gives up if the log evidence there is not above `hopeless`."""
+        """Start at this level, and give up if the log evidence there is not above `hopeless`."""
         trial = self.trial(flaws)
         spreads = [
             flaw.readings for flaw in flaws if flaw.variant == ALL_RATIOS and not flaw.changes

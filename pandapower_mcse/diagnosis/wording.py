@@ -45,18 +45,18 @@ class Names:
         self._names = {name: net[name]["name"].copy() for name in tables}
 
     def __call__(self, table: str, index: Hashable) -> str:
-        """One element's table and index, and its name if it has one."""
+        """Return an element's table and index as text, with its name if it has one."""
         name = self._names[table].get(index) if table in self._names else None
         return f"{table} {index}" + (f" ({name})" if isinstance(name, str) and name else "")
 
     def some(self, table: str, indices: Sequence[Hashable], most: int = 5) -> str:
-        """The first of these elements, and how many more there are."""
+        """Name the first `most` of these elements, and count the rest."""
         named = [self(table, index) for index in indices[:most]]
         return listing(named, most) + and_more(len(indices) - len(named))
 
 
 class Words(NamedTuple):
-    """What is said of one hypothesis."""
+    """The wording of one hypothesis."""
 
     model: str  # what that says, and
     readings: str  # what the readings say
@@ -68,7 +68,10 @@ def _where(flaw: Hypothesis, name: Names) -> str:
 
 
 def _switching(flaw: Hypothesis, name: Names) -> Words:
-    """`model` is the element that is really closed, and `readings` the one that is really open."""
+    """Word a switching flaw.
+
+    `model` is the element that is really closed, and `readings` the one that is really open.
+    """
     closed = flaw.model and name(*flaw.model)
     opened = flaw.readings and name(*flaw.readings)
     if not opened:
@@ -83,14 +86,20 @@ def _switching(flaw: Hypothesis, name: Names) -> Words:
 
 
 def _tap(flaw: Hypothesis, name: Names) -> Words:
-    """Both are positions, but that of a tap that moves is in words already."""
+    """Word a wrong tap.
+
+    `model` and `readings` are positions, or already text for a tap that moves.
+    """
     real = flaw.readings if isinstance(flaw.readings, str) else f"{flaw.readings:g}"
     sentence = f"The tap of {_where(flaw, name)} stands at {real}, not at {flaw.model:g}"
     return Words(f"tap {flaw.model:g}", f"tap {real}", sentence)
 
 
 def _ratio(flaw: Hypothesis, name: Names) -> Words:
-    """Both are the rated kV of the windings, beside the changes."""
+    """Word a wrong ratio.
+
+    `model` and `readings` are the windings' rated kV, one for each change.
+    """
     error = flaw.readings / flaw.model - 1
     if np.ptp(error) < 1e-9:
         model = f"{flaw.model[0]:.4g} kV"
@@ -110,7 +119,7 @@ def _ratio(flaw: Hypothesis, name: Names) -> Words:
 
 
 def _impedance(flaw: Hypothesis, name: Names) -> Words:
-    """Both are the lines' lengths."""
+    """Word a wrong impedance. `model` and `readings` are the lines' lengths."""
     model = f"{flaw.model.sum():.4g} km"
     real = f"{flaw.readings.sum():.4g} km"
     factor = flaw.readings / flaw.model
@@ -128,7 +137,7 @@ def _impedance(flaw: Hypothesis, name: Names) -> Words:
 
 
 def _injection(flaw: Hypothesis, name: Names) -> Words:
-    """`readings` is the MVA that is drawn beyond the model."""
+    """Word an unlisted unit. `readings` is the MVA that is drawn beyond the model."""
     drawn = flaw.readings
     scale, p_unit, q_unit = (1e3, "kW", "kvar") if abs(drawn) < 1 else (1, "MW", "Mvar")
     kind = "load" if drawn.real >= 0 else "generation"
@@ -142,13 +151,16 @@ def _injection(flaw: Hypothesis, name: Names) -> Words:
 
 
 def _phase(flaw: Hypothesis, name: Names) -> Words:
-    """Both are letters."""
+    """Word a wrong phase. `model` and `readings` are the phases' letters."""
     sentence = f"The house at {_where(flaw, name)} is on phase {flaw.readings}, not {flaw.model}"
     return Words(f"phase {flaw.model}", f"phase {flaw.readings}", sentence)
 
 
 def _meter(flaw: Hypothesis, name: Names) -> Words:
-    """`readings` is the kinds that it reads wrongly, or a verdict, or the bus that it is at."""
+    """Word a wrong meter.
+
+    `readings` is the kinds that it reads wrongly, a verdict, or its true bus.
+    """
     where = _where(flaw, name)
     if isinstance(flaw.readings, tuple):
         what = " and ".join(_READ.get(kind, "angle") for kind in flaw.readings)
@@ -172,12 +184,12 @@ _WORDING = {
 
 
 def words_of(hypothesis: Hypothesis, name: Names) -> Words:
-    """What is said of a hypothesis of any kind."""
+    """Return the wording of a hypothesis of any kind."""
     return _WORDING[hypothesis.kind](hypothesis, name)
 
 
 def _with_alternatives(claim: str, finding: Finding, name: Names) -> str:
-    """The claim, what else it may be, and the reading that would tell."""
+    """Add to a claim its alternatives, and the reading that would decide between them."""
     sentences = [claim]
     others = [
         f"{words_of(other.hypothesis, name).sentence} ({other.probability:.0%})"
@@ -193,19 +205,19 @@ def _with_alternatives(claim: str, finding: Finding, name: Names) -> str:
 
 
 def describe_finding(finding: Finding, name: Names) -> str:
-    """The flaw, how sure it is, and what else it may be."""
+    """Describe a finding: the flaw, its probability, and its alternatives."""
     claim = f"{words_of(finding.hypothesis, name).sentence} ({finding.probability:.0%} sure)"
     return _with_alternatives(claim, finding, name)
 
 
 def describe_suspicion(suspicion: Finding, name: Names) -> str:
-    """The same, for a flaw that is not sure enough to mend."""
+    """Describe a flaw that is suspected, but not sure enough to correct."""
     standing = "at some steps only" if suspicion.is_contradicted else f"{suspicion.probability:.0%}"
     claim = f"{words_of(suspicion.hypothesis, name).sentence} ({standing})"
     return _with_alternatives(claim, suspicion, name)
 
 
 def describe_blind_spot(spot: BlindSpot, name: Names) -> str:
-    """The flaw that would not have shown, as part of a sentence."""
+    """Describe a flaw that these readings could not have shown, as part of a sentence."""
     where = name.some(spot.table, spot.elements)
     return _UNSEEN[spot.kind].format(where=where, size=spot.size, count=len(spot.elements))

@@ -36,7 +36,10 @@ def _scaled(trial: Trial, lines: Ints, factor: Floats | float, odds: float) -> H
 
 
 def guessed_lengths(trial: Trial) -> tuple[Hypothesis, ...]:
-    """That all lengths are guesses, if there are lines. It changes nothing yet."""
+    """Return the hypothesis that all lengths are guesses, if there are lines.
+
+    It has no changes yet.
+    """
     lines = np.arange(len(trial.equipment.line_rows))
     if not len(lines):
         return ()
@@ -44,7 +47,7 @@ def guessed_lengths(trial: Trial) -> tuple[Hypothesis, ...]:
 
 
 def with_lengths(guessed: Hypothesis, trial: Trial, error_level: ModelErrorLevel) -> Hypothesis:
-    """The same, with the lengths that the readings give them."""
+    """Return the hypothesis of guessed lengths, with the lengths that the readings give."""
     factors = trial.solution(error_level).length_factors
     sized = _scaled(trial, np.arange(len(factors)), factors, guessed.log_prior)
     return sized._replace(variant=ALL_LINES)
@@ -53,7 +56,7 @@ def with_lengths(guessed: Hypothesis, trial: Trial, error_level: ModelErrorLevel
 def _some_lines(
     score_tests: ScoreTests, directions: SparseRows, lines: Bools, score: Floats, weigh: Weigh
 ) -> None:
-    """That these lines, which the readings cannot tell apart, are off by one factor."""
+    """Weigh that these lines, which the readings cannot tell apart, are off by one factor."""
     information = score_tests.fall_of_scores(directions, lines.astype(float))[lines].sum()
     change = score[lines].sum() / (information + 1 / _GROSS[-1])
     price = np.log1p(information * max(change**2, _GROSS[0])) / 2 + 1
@@ -69,7 +72,7 @@ def _some_lines(
 
 
 def wrong_impedances(score_tests: ScoreTests, weigh: Weigh) -> None:
-    """That a few lines are far off, for the likeliest."""
+    """Weigh the likeliest hypotheses that a few lines are far off."""
     if not len(score_tests.trial.equipment.line_rows):
         return
     directions = _directions(score_tests)
@@ -90,7 +93,7 @@ def wrong_impedances(score_tests: ScoreTests, weigh: Weigh) -> None:
 
 
 def unseen_impedances(score_tests: ScoreTests) -> list[BlindSpot]:
-    """The lines that could be twice as long."""
+    """Return the lines that could be twice as long."""
     rows = score_tests.trial.equipment.line_rows
     if not len(rows):
         return []

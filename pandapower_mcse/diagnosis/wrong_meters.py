@@ -25,7 +25,7 @@ _MAY_HAVE_MOVED = -2.0  # the log odds of a fault, from which other buses are tr
 
 
 def _surprise(score_tests: ScoreTests) -> Floats:
-    """By reading, how far it is from what all else says: for good, or at any moment."""
+    """Return each reading's distance from its prediction, as a constant bias or at any one moment."""
     rows = score_tests.trial.fits[0].equations.readings
     readings = np.arange(rows.start, rows.stop)
     systematic = score_tests.of_systematic_errors(readings)
@@ -36,7 +36,7 @@ def _surprise(score_tests: ScoreTests) -> Floats:
 
 
 def _other_places(trial: Trial, readings: Ints) -> Ints:
-    """The buses at which these readings of one bus meter would be likeliest."""
+    """Return the buses at which these readings of one bus meter would be likeliest."""
     configuration = trial.configuration
     injections = configuration.injections
     cost = np.zeros(len(injections.non_slack))
@@ -56,7 +56,7 @@ def _other_places(trial: Trial, readings: Ints) -> Ints:
 
 
 def _bus_meter(trial: Trial, bus: int) -> Ints:
-    """The readings that are listed at this bus itself, and used."""
+    """Return the used readings that are listed at this bus itself."""
     configuration = trial.configuration
     return np.flatnonzero(trial.is_used & configuration.on_bus & (configuration.bus == bus))
 
@@ -80,7 +80,9 @@ def _faulty(trial: Trial, readings: Ints, is_reversed: bool = False) -> Hypothes
 
 
 def _misplaced(trial: Trial, bus: int, other_bus: int) -> Hypothesis:
-    """That a bus's meter is at the other; and that one's, if it has any, at this."""
+    """Return the hypothesis that a bus's meter is at the other bus, or swapped with the meter
+    there.
+    """
     rows = trial.configuration.rows
     labels = trial.network.bus_labels
     listed, real = labels[[bus, other_bus]].tolist()
@@ -100,7 +102,7 @@ def _misplaced(trial: Trial, bus: int, other_bus: int) -> Hypothesis:
 
 
 def _suspects(score_tests: ScoreTests) -> list[Ints]:
-    """The readings of each: first the meters that are unlike their customers, then the worst."""
+    """Return the readings of each suspect meter: first those unlike their customer, then the worst."""
     trial = score_tests.trial
     equations = trial.fits[0].equations
     surprise = np.append(np.where(trial.is_used, _surprise(score_tests), 0), 0)
@@ -116,7 +118,10 @@ def _suspects(score_tests: ScoreTests) -> list[Ints]:
 
 
 def _weigh_faults(trial: Trial, readings: Ints, weigh: Weigh) -> float:
-    """The ways in which one meter may be wrong. Returns the log odds that all of it is."""
+    """Weigh the ways in which one meter may be wrong.
+
+    Return the log odds that all of it is wrong.
+    """
     odds = weigh([_faulty(trial, readings)])
     if trial.configuration.quantities.kind[readings[0]] <= REACTIVE and odds > _WRONG:
         weigh([_faulty(trial, readings, is_reversed=True)])
@@ -127,7 +132,7 @@ def _weigh_faults(trial: Trial, readings: Ints, weigh: Weigh) -> float:
 
 
 def wrong_meters(score_tests: ScoreTests, weigh: Weigh) -> None:
-    """That each suspect meter is faulty, or all are; and that the worst at buses are elsewhere."""
+    """Weigh that each suspect meter is faulty, that all are, and that the worst are at other buses."""
     trial = score_tests.trial
     configuration = trial.configuration
     suspects = _suspects(score_tests)
@@ -142,7 +147,7 @@ def wrong_meters(score_tests: ScoreTests, weigh: Weigh) -> None:
 
 
 def unseen_meters(score_tests: ScoreTests) -> list[BlindSpot]:
-    """The meters that nothing else checks."""
+    """Return the meters that nothing else checks."""
     trial = score_tests.trial
     is_checked = np.any([checkable(fit) for fit in trial.fits], axis=0)
     unchecked = np.flatnonzero(~is_checked & trial.is_used)

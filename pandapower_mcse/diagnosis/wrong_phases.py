@@ -28,14 +28,14 @@ _SIZES = 3.0 ** np.arange(-2, 6)  # factors on their variance
 
 
 class PhaseOdds(NamedTuple):
-    """Of each house on a, b and c."""
+    """The probability of each house being on phase a, b or c."""
 
     probability: Floats  # (houses, 3)
     by_step: Floats  # (houses, 3, steps): the log likelihood, with the others at their likeliest
 
 
 def _independent_share(drawn: Floats) -> Floats:
-    """(houses, steps): how much of the evidence from each one's power is new at a step.
+    """Return the share of each house's power evidence that is new at a step, as (houses, steps).
 
     Houses keep like hours, and some are switched by one clock. An unmetered one resembles a given
     house as much as the other metered ones do, and its flow may be taken for that house's.
@@ -71,7 +71,7 @@ class _Sampler:
         self._share = _independent_share(model.drawn)
 
     def _find_patterns(self) -> None:
-        """Those that stand out of the noise most. The rest counts as noise."""
+        """Find the common patterns that stand out of the noise most. The rest counts as noise."""
         model = self._model
         unheard = model.root_of_unheard * np.sqrt(model.is_unheard.mean(axis=0))
         root = np.hstack((3 * model.root_of_loads, model.root_of_sources, unheard))
@@ -93,7 +93,7 @@ class _Sampler:
         self._of_others = sources @ sources.T + (inputs * model.is_unheard[:, None]) @ inputs.T
 
     def draw_sizes(self, trust: float) -> None:
-        """Draws each step's size of the unread loads, and sets the variables' covariance there.
+        """Draw each step's size of the unread loads, and set the variables' covariance for it.
 
         The houses' voltages count for this share of the weight that their scatter earns them.
         """
@@ -115,7 +115,10 @@ class _Sampler:
         self._covariance = covariance[size, np.arange(len(size))]
 
     def follow_scatter(self) -> None:
-        """Most of a meter's error lasts, and so is not in its departures from the mean."""
+        """Fit the noise to the residuals.
+
+        A meter's systematic error is not in its departures from the mean.
+        """
         shown = self._scatter[np.isfinite(self._scatter)]
         if len(shown):
             self._random_share = float(
@@ -123,7 +126,7 @@ class _Sampler:
             )
 
     def _with_voltage(self, covariance: Floats, house: int, sign: int) -> Floats:
-        """The covariance with this house's voltage reading, or with -1 without it."""
+        """Return the covariance with this house's voltage reading, or with -1 without it."""
         output = self._output[house]
         weight = sign * self._weight[:, output]
         moved = covariance @ self._patterns[output]
@@ -131,12 +134,12 @@ class _Sampler:
         return covariance - share[:, None, None] * moved[:, :, None] * moved[:, None]
 
     def _residuals_with(self, house: int) -> Floats:
-        """(3, steps, outputs), were it on each phase."""
+        """Return the residuals (3, steps, outputs) with the house on each phase in turn."""
         effect = self._model.effect[house]
         return self._residual - self._model.drawn[:, house] @ (effect - effect[self.phase[house]])
 
     def log_likelihood(self, house: int) -> Floats:
-        """(3, steps), of its being on each phase."""
+        """Return the log likelihood (3, steps) of the house being on each phase."""
         residual = self._residuals_with(house)
         covariance = self._with_voltage(self._covariance, house, -1)
         weight = self._weight[:, self._output]
@@ -163,7 +166,7 @@ class _Sampler:
         return by_step
 
     def move(self, house: int, phase: int) -> None:
-        """Puts a house on this phase."""
+        """Put a house on this phase."""
         if phase != self.phase[house]:
             self._residual = self._residuals_with(house)[phase]
             without = self._with_voltage(self._covariance, house, -1)
@@ -172,12 +175,15 @@ class _Sampler:
             self._covariance = self._with_voltage(without, house, 1)
 
     def draw(self, house: int, log_odds: Floats) -> None:
-        """Puts it on a phase by these odds."""
+        """Put a house on a phase that is drawn by these odds."""
         self.move(house, int(np.argmax(log_odds + self._random.gumbel(size=3))))
 
 
 def _log_prior(phase: Ints, labelled: Ints, house: int) -> Floats:
-    """Of one house's phases. The more of the others' labels are wrong, the less its own counts."""
+    """Return the log prior of a house's phases.
+
+    Its label counts less the more other labels are wrong.
+    """
     wrong = np.count_nonzero(phase != labelled) - int(phase[house] != labelled[house])
     right = len(phase) - 1 - wrong
     if_wrong, if_right = WRONG_PHASE
@@ -187,7 +193,7 @@ def _log_prior(phase: Ints, labelled: Ints, house: int) -> Floats:
 
 
 def real_phases(model: AreaModel, labelled: Ints) -> PhaseOdds:
-    """What the readings say of the phases of an area's houses."""
+    """Return the probabilities that the readings give the phases of an area's houses."""
     sampler = _Sampler(model, labelled)
     latest = np.full((len(labelled), 3), 1 / 3)
     total = np.zeros(latest.shape)

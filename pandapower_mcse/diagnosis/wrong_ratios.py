@@ -23,7 +23,7 @@ def _parameters(trial: Trial) -> Ints:
 
 
 def _evidence(score_tests: ScoreTests, parameters: Ints) -> Evidence:
-    """Return that of each of these ratios being higher than the model's."""
+    """Return the evidence that each of these ratios is higher than in the model."""
     rows = score_tests.trial.fits[0].equations.model_errors.start + parameters
     of_targets = score_tests.of_systematic_errors(rows)
     return of_targets._replace(score=-of_targets.score)

@@ -35,7 +35,7 @@ class _Ring(NamedTuple):
 
 
 def _weighed(*effects: tuple[Evidence, Complexes]) -> tuple[Floats, Floats]:
-    """A ring's `promise` and `expected`, from the amounts that each switching gives parameters.
+    """Return a ring's `promise` and `expected`, from the parameter values of each switching.
 
     Amounts are (switchings, moments). The effects are taken as uncorrelated, which is good enough
     for a ranking.
@@ -49,7 +49,7 @@ def _weighed(*effects: tuple[Evidence, Complexes]) -> tuple[Floats, Floats]:
 
 
 def _driven_currents(parameters: ParameterSensitivity, child_site: Ints) -> Complexes:
-    """(branches, 2, phases): what 1 p.u. in series would drive, at the child's voltage angle."""
+    """Return the currents (branches, 2, phases) that 1 p.u. in series drives, at the child's angle."""
     grid = parameters.grid
     terminals = grid.terminals
     terminal = grid.terminals_of(np.arange(len(grid.ends)))
@@ -94,7 +94,7 @@ class _Loops:
         self._of_power = score_tests.by_moment(ParameterSensitivity.of_injections, pairs)
 
     def closed_by(self, tie: Tie) -> _Ring:
-        """The ring of a tie between two live sites."""
+        """Return the ring of a tie between two live sites."""
         start, end = tie.sites
         up, down = self.tree.paths(start, end)
         path = np.array(up + down[::-1], np.int64)
@@ -112,7 +112,7 @@ class _Loops:
         return _Ring(tie, [*path.tolist(), _NO_BRANCH], promise, expected)
 
     def around(self, chord: int) -> _Ring:
-        """A ring that is closed in the model."""
+        """Return the ring around this chord, which is closed in the model."""
         up, down = self.tree.paths(*self._grid.ends[chord])
         path = np.array([*up, *down[::-1], chord], np.int64)
         evidence = self._of_voltage.at(path)
@@ -188,7 +188,10 @@ class _Attempts:
                 self._attempt(number, position)
 
     def scan(self) -> None:
-        """A move of much load is far from linear, so the ranking may miss it altogether."""
+        """Try open points spread along the ring.
+
+        A move of much load is far from linear, so the ranking may miss it.
+        """
         by_promise = np.argsort([-ring.promise.max() for ring in self._rings])
         for number in by_promise[:_MOST_SCANNED].tolist():
             last = len(self._rings[number].branches) - 1
@@ -196,7 +199,9 @@ class _Attempts:
                 self._attempt(number, int(position))
 
     def climb(self) -> None:
-        """The ranking is rough along a ring, so the best are followed to both sides."""
+        """Follow the best open points to both sides, since the ranking along a ring is only
+        approximate.
+        """
         odds = self._odds
         limit = len(odds) + _MOST_CLIMBED
         climbed = set()
@@ -214,7 +219,7 @@ class _Attempts:
 
 
 def wrong_switching(score_tests: ScoreTests, weigh: Weigh) -> None:
-    """The likeliest switchings."""
+    """Weigh the likeliest changes of the switching state."""
     attempts = _Attempts(score_tests, weigh)
     attempts.try_the_promising()
     if score_tests.error_level.excess >= 1:
@@ -223,7 +228,7 @@ def wrong_switching(score_tests: ScoreTests, weigh: Weigh) -> None:
 
 
 def unseen_switching(score_tests: ScoreTests) -> list[BlindSpot]:
-    """The open points that could be closed, or moved to a neighbouring branch, unnoticed."""
+    """Return the open points that could be closed, or moved to a neighbouring branch, unnoticed."""
     rings = _rings(score_tests)
     needed = -_log_prior(rings)
     unseen = []

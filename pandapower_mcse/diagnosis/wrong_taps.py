@@ -18,7 +18,10 @@ _LEAST_PROMISE = 2.0  # of log evidence
 
 
 class _Groups:
-    """Taps that move as one, and what the linearised fits say of that. Arrays are by group."""
+    """The groups of taps that move as one, with the linearised fits' evidence.
+
+    Arrays are by group.
+    """
 
     def __init__(self, score_tests: ScoreTests, group: Ints) -> None:
         taps = score_tests.trial.taps
@@ -33,7 +36,7 @@ class _Groups:
         self.promise = self.score * self.steps / 2
 
     def moved(self, group: int, steps: int) -> Hypothesis:
-        """That this group stands so many steps higher."""
+        """Return the hypothesis that this group stands `steps` positions higher."""
         all_taps = self._score_tests.trial.taps
         taps: list[TapChanger] = [all_taps[i] for i in np.flatnonzero(self._group == group)]
         is_beyond = any(not tap.lowest <= tap.position + steps <= tap.highest for tap in taps)
@@ -52,7 +55,7 @@ class _Groups:
 
 
 def _each_alone(groups: _Groups, weigh: Weigh) -> None:
-    """The whole steps to both sides of where the most promising seem to stand."""
+    """Weigh for the most promising groups the whole steps on both sides of their best position."""
     for group in np.argsort(-groups.promise)[:_MOST_TRIED].tolist():
         steps = groups.steps[group]
         if groups.promise[group] > _LEAST_PROMISE and abs(steps) > 0.3:
@@ -65,7 +68,7 @@ def _each_alone(groups: _Groups, weigh: Weigh) -> None:
 
 
 def _descended(start: Floats, score: Floats, information: Floats, price: float) -> Ints:
-    """Whole steps near the start, changed one at a time while that gains more than its price."""
+    """Search whole steps near the start, changing one at a time while that gains more than `price`."""
     steps = np.round(start).astype(np.int64)
     diagonal = information.diagonal() + 1 / TAP_SPREAD**2
     for _ in range(4 * len(steps)):
@@ -84,7 +87,10 @@ def _descended(start: Floats, score: Floats, information: Floats, price: float) 
 
 
 def _all_together(score_tests: ScoreTests, groups: _Groups, weigh: Weigh) -> None:
-    """Several wrong taps hide each other, and one above may stand in for those below."""
+    """Weigh moves of all taps together.
+
+    Several wrong taps hide each other, and one upstream may stand in for those below.
+    """
     chosen = np.argsort(-groups.promise)[:_MOST_TOGETHER]
     if len(chosen) < 2 or groups.promise[chosen[0]] < _LEAST_PROMISE:
         return
@@ -101,7 +107,7 @@ def _all_together(score_tests: ScoreTests, groups: _Groups, weigh: Weigh) -> Non
 
 
 def wrong_taps(score_tests: ScoreTests, weigh: Weigh) -> None:
-    """Each tap by itself and with those in parallel; then all at once."""
+    """Weigh wrong taps: each by itself, with those in parallel, and then all at once."""
     taps = score_tests.trial.taps
     if not taps:
         return
@@ -113,7 +119,7 @@ def wrong_taps(score_tests: ScoreTests, weigh: Weigh) -> None:
 
 
 def unseen_taps(score_tests: ScoreTests) -> list[BlindSpot]:
-    """The taps that could be one step off."""
+    """Return the taps that could be one step off."""
     taps = score_tests.trial.taps
     if not taps:
         return []

@@ -51,7 +51,7 @@ class Completed:
 
 
 def _expected_state(fit: Fit) -> Floats:
-    """The state that M0's injections cause, with the sources and model errors of the fit."""
+    """Return the state that M0's injections cause, with the sources and model errors of the fit."""
     equations = fit.equations
     rows = equations.set_points
     variance = np.where(fit.variance > 0, np.inf, 0)
@@ -103,7 +103,7 @@ def _reported_parameters(
 def _solve_until_settled(
     fit: Fit, completion: Completion, problem: Problem, solver: ChosenSolver, options: Options
 ) -> Completed:
-    """Solves the problem, and again at each solution until that stands still."""
+    """Solve the problem, and again at each solution until that stands still."""
     equations = fit.equations
     width = equations.width
     linear = fit.linear
@@ -146,7 +146,7 @@ def _solve_until_settled(
 
 
 def _warn_if_unsupported(completed: Completed, fit: Fit, options: Options) -> None:
-    """Some settings of the paper's models give voltages that the readings speak against."""
+    """Warn if the settings of the paper's model give voltages that the readings contradict."""
     if completed.estimate is None:
         return
     if options.is_s2 and options.prior is None and (options.k or 1) == 1:
@@ -165,7 +165,7 @@ def _warn_if_unsupported(completed: Completed, fit: Fit, options: Options) -> No
 
 
 def _at_the_mean(fit: Fit, optimum: Optimum, options: Options) -> Completed:
-    """The outcome where the fit's mean has proved to be the optimum of (4)."""
+    """Return the outcome where the fit's mean has proved to be the optimum of (4)."""
     parameters: dict[str, Any] = {}
     if "k" in options.kind.parameters:
         parameters = {"k": 1, "lam": optimum.lam, "omega": np.inf, "loss": options.loss or "l2"}
@@ -182,7 +182,7 @@ def _at_the_mean(fit: Fit, optimum: Optimum, options: Options) -> Completed:
 
 
 def complete(fit: Fit, options: Options, progress: Progress) -> Completed:
-    """Completes the matrix by the algorithm of the options, centred and scaled as the fit says."""
+    """Complete the matrix by the algorithm of the options, centred and scaled as the fit says."""
     if fit.failure:
         return Completed("not_converged", fit.failure, fit.iterations)
     if options.is_calibrated and not options.chooses_blocks and (optimum := optimum_at(fit)):

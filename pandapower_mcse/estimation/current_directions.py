@@ -36,7 +36,7 @@ _UNLISTED_GENERATION = _Hour(load=-_NIGHT.load, generation=0.0)
 
 
 def _state_at(fit: Fit, hour: _Hour) -> Floats:
-    """The no-load linearisation's state, with every injection as at that hour."""
+    """Return the no-load linearisation's state, with every injection as at that hour."""
     equations = fit.equations
     ratings = fit.model.ratings
     levels = np.where(ratings.feeds, hour.generation, hour.load) - 1
@@ -50,7 +50,7 @@ def _state_at(fit: Fit, hour: _Hour) -> Floats:
 
 
 def _reversal_odds(fit: Fit) -> Floats:
-    """By current, the log odds that it alone flows the other way; -inf if it is hardly there."""
+    """Return by current the log odds that it alone flows the other way; -inf if it is near 0."""
     rows = fit.equations.currents
     size = fit.linear.value[rows]
     odds = 2 * size * (fit.multipliers[rows] - size * fit.solver.multiplier_variances(rows))
@@ -58,7 +58,7 @@ def _reversal_odds(fit: Fit) -> Floats:
 
 
 def _reversed(fit: Fit, current: int) -> Floats:
-    """The state with the current of this number reversed."""
+    """Return the state with the current of this number reversed."""
     row = fit.equations.currents[current]
     change = np.zeros(len(fit.multipliers))
     change[row] = -2 * fit.linear.value[row]
@@ -66,21 +66,21 @@ def _reversed(fit: Fit, current: int) -> Floats:
 
 
 def _reversals(fit: Fit) -> list[Floats]:
-    """States with one current reversed, for those where that would cost little."""
+    """Return states with one current reversed, for each current where that would cost little."""
     odds = _reversal_odds(fit)
     count = min(_MOST_REVERSALS, np.count_nonzero(odds > _HOPELESS))
     return [_reversed(fit, current) for current in np.argsort(-odds)[:count]]
 
 
 def _knows_the_levels(initial: Fit) -> bool:
-    """Whether the other readings tell how each class stands, so that no other hour could fit."""
+    """Tell whether the other readings fix each class's level, so that no other start could fit."""
     mixing = initial.model.ratings.mixing
     variance = np.add.reduce((mixing @ initial.solver.factor_covariance()) * mixing, axis=2)
     return not np.count_nonzero(variance > _KNOWN_LEVEL**2)
 
 
 def _stands_alone(initial: Fit, fit: Fit, odds: Floats) -> bool:
-    """Whether each current fits, and none is held by others against what the rest says."""
+    """Tell whether each current fits, and none is held by others against what the rest says."""
     rows = fit.equations.currents
     expected = fit.linear.value + fit.linear.jacobian.times(initial.state - fit.linear.state)
     is_held = (expected[rows] < 0) & (odds > -np.inf) & (odds < _HOPELESS)
@@ -89,7 +89,7 @@ def _stands_alone(initial: Fit, fit: Fit, odds: Floats) -> bool:
 
 
 def _by_single_reversals(initial: Fit, fit: Fit, limits: Iteration) -> Fit | None:
-    """Reverses one current at a time while that is likelier. None if more may be needed."""
+    """Reverse one current at a time while that is likelier. Return None if more may be needed."""
     for _ in range(_MOST_REVERSALS):
         if fit.failure:
             break
@@ -104,7 +104,7 @@ def _by_single_reversals(initial: Fit, fit: Fit, limits: Iteration) -> Fit | Non
 
 
 def _is_in_doubt(initial: Fit, first: Fit, used: Bools) -> bool:
-    """Whether a current is clearly there, and the other readings do not tell its direction."""
+    """Tell whether a current is clearly there, and the other readings do not tell its direction."""
     equations = initial.equations
     rows = equations.currents
     value, jacobian = equations.functions(initial.state)
@@ -136,7 +136,9 @@ class _Optima:
             self._known_currents.append(self._currents(fit.state))
 
     def _converged(self, state: Floats) -> Fit:
-        """The spreads follow the class factors, which only the currents may have shown.
+        """Converge from this state.
+
+        The spreads follow the class factors, which only the currents may have shown.
 
         A start is followed to its end: one that passes near a known optimum may reach another.
         """
@@ -164,7 +166,10 @@ class _Optima:
 
 
 def _searched(initial: Fit, first: Fit, limits: Iteration) -> Fit:
-    """The likeliest fit of those from several starts. `first` has gone on from the linear fit."""
+    """Return the likeliest of the fits from several starts.
+
+    `first` has gone on from the linear fit.
+    """
     used = initial.stated_variance()[initial.equations.currents] < np.inf
     if not used.any() or not (first.failure or _is_in_doubt(initial, first, used)):
         return first
@@ -187,7 +192,7 @@ def _searched(initial: Fit, first: Fit, limits: Iteration) -> Fit:
 def _rivals(
     model: GaussianModel, readings: Readings, state: Floats, limits: Iteration
 ) -> list[Alternative]:
-    """All that the search finds, as seen from the optimum at this state."""
+    """Return the other optima that the search finds, relative to the optimum at this state."""
     initial = linear_fit(model, readings)
     first = nonlinear_fit(initial, limits, state)
     best = _searched(initial, first, limits)
@@ -199,7 +204,7 @@ def _rivals(
 
 
 def fit_with_currents(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
-    """As `nonlinear_fit`, and the likeliest over the currents' directions.
+    """Run `nonlinear_fit`, and return the likeliest fit over the directions of the currents.
 
     Where single reversals lead there, the full search waits until error bars ask for its rivals.
     """

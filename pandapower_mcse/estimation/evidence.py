@@ -11,7 +11,7 @@ _LEAST_PROBABILITY = 0.005  # of a rival that is kept as an alternative
 
 
 def likeliest(fits: list[Fit], log_prior: Floats | float = 0.0) -> Fit:
-    """The most probable of these fits, with the others among its alternatives."""
+    """Return the most probable of these fits, with the others among its alternatives."""
     if len(fits) == 1:
         return fits[0]
     evidence = np.array([-np.inf if fit.failure else fit.log_evidence() for fit in fits])

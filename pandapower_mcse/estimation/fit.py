@@ -19,14 +19,14 @@ from .sweeps import LinearProblem
 
 
 class AdmittanceChange(NamedTuple):
-    """What is added to these entries of the terminals' admittances."""
+    """A change to some entries of the terminals' admittances."""
 
     entries: Ints
     change: Complexes
 
 
 class Alternative(NamedTuple):
-    """Another explanation of the readings."""
+    """A rival state that also explains the readings, as its change from the fit's state."""
 
     probability: float
     change: Floats  # of the state
@@ -66,7 +66,10 @@ class Fit:
         return self.__dict__ | {"_solver": None}
 
     def copy(self) -> "Fit":
-        """One that can be solved again while this one stays. `replace` takes longer."""
+        """Return a copy that can be solved again while this fit stays.
+
+        `replace` would take longer.
+        """
         other = object.__new__(Fit)
         other.__dict__.update(self.__dict__)
         return other
@@ -82,17 +85,22 @@ class Fit:
         return magnitudes_of(self.state, self.equations.grid.size)
 
     def expected_injections(self) -> Floats:
-        """(injections, 2): what the prior expects at this fit's class factors."""
+        """Return the prior's expected P and Q (injections, 2) at this fit's class factors."""
         return expected(self.prior, self.factors)
 
     def stated_variance(self) -> Floats:
-        """The rows' variances as the readings state them, which a solve may have inflated."""
+        """Return the rows' variances as the readings state them.
+
+        A solve may have used larger ones.
+        """
         variance = self.equations.variance(self.readings, self.set_point_variance)
         variance[self.equations.model_errors] = self.model_variance
         return variance
 
     def wide_variance(self) -> Floats:
-        """The rows' variances of the last solve, with set points and model at their least sure."""
+        """Return the last solve's row variances, with the widest ones for set points and model
+        errors.
+        """
         variance = self.variance.copy()
         of_set_points = variance[self.equations.set_points]
         wide = self.wide_set_point_variance
@@ -102,27 +110,27 @@ class Fit:
         return variance
 
     def residual(self) -> Floats:
-        """Target less estimate, for each row of the equations."""
+        """Return the target less the estimate, for each row of the equations."""
         return self.linear.residual - self.linear.jacobian.times(self.state - self.linear.state)
 
     def reading_residual(self) -> Floats:
-        """Each reading less its estimate."""
+        """Return each reading less its estimate."""
         return self.residual()[self.equations.readings]
 
     def misfit(self) -> Floats:
-        """The weighted residuals from the readings on; 0 in exact rows."""
+        """Return the weighted residuals from the readings on; 0 in exact rows."""
         first = self.equations.readings.start
         variance = self.variance[first:]
         return self.residual()[first:] / np.sqrt(np.where(variance > 0, variance, np.inf))
 
     def cost(self) -> float:
-        """The weighted sum of squares that the last solve has minimised."""
+        """Return the weighted sum of squares that the last solve has minimised."""
         variance = self.all_variances()
         variance[variance == np.inf] = 0
         return float(np.einsum("r,r,r", self.multipliers, self.multipliers, variance))
 
     def all_variances(self) -> Floats:
-        """Those of the equations' rows, then of the prior's."""
+        """Return the variances of the equations' rows, and then of the prior's."""
         return np.concatenate((self.variance, self.prior.variance * self.prior_scale))
 
     def problem(self, variance: Floats) -> LinearProblem:
@@ -130,7 +138,7 @@ class Fit:
         return LinearProblem(self.linear, variance, self.prior, self.prior_scale)
 
     def solve(self, linear: Linearised, variance: Floats) -> Floats:
-        """Moves to the solution of one linear problem, and returns the step of the state."""
+        """Move to the solution of one linear problem, and return the step of the state."""
         self.release_solver()
         self.linear = linear
         self.variance = variance
@@ -161,7 +169,7 @@ class Fit:
         return self.equations.set_points.start + unsure[is_source]
 
     def with_free_sources(self) -> "Fit":
-        """Return the solution of the last linear problem, were the unread sources anywhere."""
+        """Return the solution of the last linear problem if unread sources could have any voltage."""
         rows = self.unread_sources()
         if not len(rows):
             return self
@@ -172,11 +180,11 @@ class Fit:
         return free
 
     def response(self, change: Floats) -> Floats:
-        """How the state moves as the targets of all rows change."""
+        """Return how the state moves as the targets of all rows change."""
         return self.solver.response(change).x[: self.equations.width]
 
     def log_evidence(self) -> float:
-        """The log density of the readings under the linearised model, up to a constant."""
+        """Return the log density of the readings under the linearised model, up to a constant."""
         equations = self.equations
 
         def deviance(variance: Floats) -> float:

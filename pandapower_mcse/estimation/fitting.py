@@ -33,7 +33,7 @@ _SURPRISING = 4.0  # the growth of a class factor's variance after which it is f
 
 
 def _first_errors(model: GaussianModel, readings: Readings, reach: float) -> Floats:
-    """Return what each reading may be off by on a linearisation that serves up to this distance."""
+    """Return the error of each reading's linearisation, within the distance `reach` of its state."""
     equations = model.equations
     is_flow = (equations.quantities.terminal >= 0) & ~equations.is_per_unit
     error = np.where(equations.is_per_unit, _VOLTAGE_ERROR, 1e-6 * model.ratings.scale)
@@ -43,7 +43,7 @@ def _first_errors(model: GaussianModel, readings: Readings, reach: float) -> Flo
 
 
 def learn(fit: Fit, first: Prior | None = None, metered: Metered | None = None) -> None:
-    """Lets the prior's spreads follow the meters and this fit's class factors.
+    """Let the prior's spreads follow the meters and this fit's class factors.
 
     `first` and `metered` spare their computation where the caller has them.
     """
@@ -60,7 +60,9 @@ def linear_fit(
     anchor: Floats | None = None,
     set_points: SetPointVariances | None = None,
 ) -> Fit:
-    """The fit on the first linearisation, at `anchor` or at no load. The prior is learned there.
+    """Return the fit on the first linearisation, at `anchor` or at no load.
+
+    The prior is learned there.
 
     `set_points` replaces the model's trust in them.
     """
@@ -107,14 +109,14 @@ def linear_fit(
 
 
 def _distance(initial: Fit) -> float:
-    """How far a linear fit lies from the state at which it is linearised."""
+    """Return how far a linear fit lies from the state at which it is linearised."""
     return longest_step(initial.state - initial.linear.state, initial.equations.grid.size)
 
 
 def first_fit(
     model: GaussianModel, readings: Readings, limits: Iteration, start: Floats | None
 ) -> Fit:
-    """The linear fit at no load. Where that would mislead, the one at a whole state nearby.
+    """Return the linear fit at no load or, where that would mislead, at a loaded state nearby.
 
     The latter spares the continuation, but lets the start bear a little on the prior. So it is
     only for grids on which that saves more than some milliseconds.
@@ -130,7 +132,8 @@ def first_fit(
 
 
 def sceptical_fit(fit: Fit) -> Fit:
-    """A fit with class factors that have not given way, so that they can be suspects.
+    """Return a fit whose class factors have not absorbed a gross error, so that they can be
+    suspects.
 
     Where a gross error leaves no power flow, the first linearisation has to do.
     """
@@ -146,7 +149,7 @@ def sceptical_fit(fit: Fit) -> Fit:
 
 
 def with_currents(fit: Fit, linear: Linearised, variance: Floats) -> Floats:
-    """The row variances, completed by those that depend on the present currents."""
+    """Return the row variances, including those that depend on the present currents."""
     equations = fit.equations
     if not len(equations.without_slope_at_no_load):
         return variance
@@ -177,7 +180,7 @@ def _with_held_model(fit: Fit, variance: Floats) -> Floats:
 def converge(
     fit: Fit, state: Floats, variance: Floats, limits: Iteration, last_step: Floats | None = None
 ) -> None:
-    """Re-linearises from this state until the fit stands still, or else sets its `failure`.
+    """Re-linearise from this state until the fit stands still, or else sets its `failure`.
 
     `last_step` is the Newton step that led to the state, if one did.
     """
@@ -207,7 +210,7 @@ def converge(
 
 
 def reconverge(fit: Fit, limits: Iteration, step: Floats | None = None) -> None:
-    """Converges after a change of variances, with as many iterations again.
+    """Converge after a change of variances, with as many iterations again.
 
     `step` is the first, where the caller has found it.
     """
@@ -228,7 +231,7 @@ def _directly(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
 
 
 def _by_continuation(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
-    """From inflated variances down to the stated ones, learning the prior on the way.
+    """Converge from inflated variances down to the stated ones, learning the prior on the way.
 
     Precise readings would blame a linearisation's error on whatever they determine least, and so
     lead to a wrong minimum or to none. With a `start`, it goes there once the prior is learned.
@@ -276,7 +279,7 @@ def with_learned_model(fit: Fit, limits: Iteration) -> Fit:
 
 
 def with_variance_factor(fit: Fit, limits: Iteration) -> Fit:
-    """The fit, trusting the readings more if they agree far better than their std_dev claims.
+    """Return the fit, trusting the readings more if they agree far better than `std_dev` claims.
 
     Else exact readings with a nominal std_dev would be biased towards the ratings.
     """
@@ -293,12 +296,12 @@ def with_variance_factor(fit: Fit, limits: Iteration) -> Fit:
 
 
 def _plausible_cost(readings: Readings) -> float:
-    """The cost from which a fit has probably ended in a wrong minimum."""
+    """Return the cost above which a fit has probably ended in a wrong minimum."""
     return 50.0 + 4 * len(readings.value)
 
 
 def nonlinear_fit(initial: Fit, limits: Iteration, start: Floats | None = None) -> Fit:
-    """A linear fit carried on to convergence, from its own state or from `start`.
+    """Return a linear fit carried on to convergence, from its own state or from `start`.
 
     If one way there fails, or ends at an implausible cost, the other is tried as well.
     """

@@ -33,7 +33,7 @@ class Factorised(NamedTuple):
 
 
 class PriorRows(NamedTuple):
-    """The rows of a system that follow those of the equations."""
+    """The prior's rows of a system, which follow the rows of the equations."""
 
     rows: SparseRows
     target: Floats
@@ -43,7 +43,7 @@ class PriorRows(NamedTuple):
 def _fill_prior_rows(
     prior: Prior, columns: Ints, weights: Floats, state: Floats, values: Floats, target: Floats
 ) -> None:
-    """Fills the entries [W, -W basis] of the injections' rows, and their targets W (mean - s).
+    """Fill the entries [W, -W basis] of the injections' rows, and their targets W (mean - s).
 
     The class factors' rows follow, each with a 1 and a target of 0.
     """
@@ -71,7 +71,7 @@ def _fill_prior_rows(
 
 
 class GaussianModel:
-    """All of the problem that does not depend on the readings' values.
+    """The part of the estimation problem that does not depend on the readings' values.
 
     Attributes:
         prior_height: How many rows the prior has.
@@ -101,16 +101,16 @@ class GaussianModel:
 
     @property
     def applied_reduction(self) -> PassiveBusReduction | None:
-        """For a model without joints, the way back to the whole grid."""
+        """The reduction that has removed this model's passive buses, or None if it has them all."""
         return self.whole.workspace.reduction if self.whole else None
 
     def without_passive_buses(self) -> "GaussianModel":
-        """Return the model of the grid without its joints; this one where that does not pay."""
+        """Return the model without its passive buses, or this model where that does not pay."""
         reduced = self.workspace.reduced
         return GaussianModel(reduced, self.ratings, whole=self) if reduced else self
 
     def suits(self, ratings: Ratings) -> bool:
-        """Whether these ratings have the same factors, as `with_ratings` needs."""
+        """Tell whether these ratings have the same class factors, as `with_ratings` needs."""
         return ratings.mixing.shape == self.ratings.mixing.shape
 
     def with_ratings(self, ratings: Ratings) -> "GaussianModel":
@@ -118,7 +118,7 @@ class GaussianModel:
         return GaussianModel(self.workspace, ratings, self.whole)
 
     def metered(self, readings: Readings) -> Metered:
-        """What the readings say directly of each injection."""
+        """Return the P and Q of each injection, as far as readings give them directly."""
         return Metered(*self.equations.direct.by_injection(readings))
 
     @cached_property
@@ -126,7 +126,7 @@ class GaussianModel:
         return rated_prior(self.ratings, self.ratings.class_size)
 
     def first_prior(self, metered: Metered) -> Prior:
-        """The prior before the class factors are known."""
+        """Return the prior before the class factors are known."""
         ratings = self.ratings
         if ratings.class_size is None and not ratings.are_all_rated:  # the meters size it
             rated = rated_prior(ratings, metered_sizes(ratings, metered))
@@ -135,7 +135,7 @@ class GaussianModel:
         return first_prior(ratings, rated, metered)
 
     def prior_rows(self, prior: Prior, state: Floats) -> PriorRows:
-        """The prior's rows, for a step from this state."""
+        """Return the prior's rows, for a step from this state."""
         equations = self.equations
         pattern = self.workspace.prior_pattern
         values = np.empty(len(pattern.values))

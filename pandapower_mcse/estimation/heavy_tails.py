@@ -21,7 +21,7 @@ _NEGLIGIBLE = 0.1  # of an update's `effect`
 
 
 class PriorGroups(NamedTuple):
-    """Rows that share a random variance: set points, then injections, then class factors."""
+    """The groups of rows that share a random variance: set points, injections and class factors."""
 
     rows: Ints  # (groups, 2) in the fit's system, filled up with -1
     law: Ints
@@ -29,7 +29,7 @@ class PriorGroups(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, injections: bool) -> "PriorGroups":
-        """The fit's unsure set points; with `injections`, also the rows of its prior."""
+        """Return the fit's unsure set points; with `injections`, also the rows of its prior."""
         model = fit.model
         equations = fit.equations
         set_points = model.set_points.unsure(fit.set_point_variance)
@@ -46,11 +46,13 @@ class PriorGroups(NamedTuple):
         return cls(rows, law, unit)
 
     def take(self, which: Ints) -> "PriorGroups":
-        """Those at these positions."""
+        """Return the groups at these positions."""
         return PriorGroups(self.rows[which], self.law[which], self.unit[which])
 
     def update(self, variance: Floats, multipliers: Floats, covariance: Floats) -> Update:
-        """From each group's present variance, its two multipliers and their covariance."""
+        """Update each group's variance from the present one, its two multipliers and their
+        covariance.
+        """
         principal = uncorrelated(multipliers, covariance)
         unit = self.unit[:, None]
         now = variance / self.unit
@@ -58,7 +60,7 @@ class PriorGroups(NamedTuple):
 
 
 class _SetPointGroups(NamedTuple):
-    """Set points that lie at one site in each island, as those of its source do."""
+    """The set points that lie at one site in each island, such as those of its source."""
 
     rows: Ints  # (islands, set points), filled up with -1
     cell: Ints  # by group, its place in that array when flattened
@@ -90,7 +92,7 @@ def _plan(fit: Fit, injections: bool) -> _ReweightingPlan:
 
 
 def _set_variances(fit: Fit, groups: PriorGroups, of_groups: Floats) -> Floats:
-    """Gives them to the fit's set points and prior. Returns the variances of the equations."""
+    """Give them to the fit's set points and prior. Return the variances of the equations."""
     equations = fit.equations
     variance = np.append(fit.all_variances(), 0)
     variance[groups.rows] = of_groups[:, None]
@@ -107,7 +109,7 @@ class _BySolving:
         self._groups = groups
 
     def update(self, variance: Floats) -> Update:
-        """That of the groups, which have these variances."""
+        """Return the update of the groups, which have these variances."""
         rows = self._groups.rows
         multipliers = np.append(self._fit.multipliers, 0)[rows]
         return self._groups.update(
@@ -115,17 +117,17 @@ class _BySolving:
         )
 
     def follow(self, before: Floats, variance: Floats) -> None:
-        """Moves from one set of variances to another."""
+        """Move from one set of variances to another."""
         self._fit.solve(self._fit.linear, _set_variances(self._fit, self._groups, variance))
 
     def step(self, variance: Floats) -> Floats | None:
-        """None, since the fit has moved already."""
+        """Return no step, since the solve has moved the fit already."""
         return None
 
 
 @compiled
 def _grow(cell: Ints, growth: Floats, multipliers: Floats, covariance: Floats) -> None:
-    """Updates each site's multipliers and their covariance, as one variance after another grows."""
+    """Update each site's multipliers and their covariance, as one variance after another grows."""
     _, k = multipliers.shape
     for group in range(len(cell)):
         site = cell[group] // k
@@ -145,7 +147,7 @@ def _grow(cell: Ints, growth: Floats, multipliers: Floats, covariance: Floats) -
 
 
 class _AtOneSite:
-    """The same without a solve, since a site's multipliers have a joint covariance."""
+    """Reweights set points without a solve, from the joint covariance of one site's multipliers."""
 
     def __init__(self, fit: Fit, groups: PriorGroups, sites: _SetPointGroups) -> None:
         self._fit = fit
@@ -155,7 +157,7 @@ class _AtOneSite:
         self._covariance = fit.solver.multiplier_covariances(sites.rows)
 
     def update(self, variance: Floats) -> Update:
-        """That of the groups, which have these variances."""
+        """Return the update of the groups, which have these variances."""
         multipliers = np.zeros((len(variance), 2))
         multipliers[:, 0] = self._multipliers.take(self._cell)
         covariance = np.zeros((len(variance), 2, 2))
@@ -163,11 +165,14 @@ class _AtOneSite:
         return self._groups.update(variance, multipliers, covariance)
 
     def follow(self, before: Floats, variance: Floats) -> None:
-        """Moves from one set of variances to another."""
+        """Move from one set of variances to another."""
         _grow(self._cell, variance - before, self._multipliers, self._covariance)
 
     def step(self, variance: Floats) -> Floats | None:
-        """What is left to move the state by. More variance acts like a shift of the target."""
+        """Return the step of the state that the new variances still call for.
+
+        More variance acts like a shift of the target.
+        """
         rows = self._groups.rows[:, 0]
         change = np.zeros(len(self._fit.multipliers))
         change[rows] = (self._fit.variance[rows] - variance) * self._multipliers.take(self._cell)
@@ -175,7 +180,7 @@ class _AtOneSite:
 
 
 def log_evidence_of_tails(fit: Fit) -> float:
-    """What the laws add to the log evidence of the Gaussians that stand in for them."""
+    """Return the log evidence that the heavy tails add to that of their Gaussian approximations."""
     if fit.failure:
         return 0.0
     groups = PriorGroups.of(fit, injections=True)
@@ -184,7 +189,7 @@ def log_evidence_of_tails(fit: Fit) -> float:
 
 
 def _widen_error_bars(fit: Fit, groups: PriorGroups, update: Update, injections: bool) -> None:
-    """Error bars need each factor's posterior mean, which is more than the estimate uses."""
+    """Give the error bars each variance factor's posterior mean, which is more than the fit uses."""
     is_set_point = groups.law < DEVIATION
     set_points = groups.rows[is_set_point, 0] - fit.equations.set_points.start
     fit.wide_set_point_variance = fit.wide_set_point_variance.copy()
@@ -197,7 +202,7 @@ def _widen_error_bars(fit: Fit, groups: PriorGroups, update: Update, injections:
 
 
 def reweighted(fit: Fit, limits: Iteration, injections: bool) -> Fit:
-    """The fit with its set points reweighted, and with `injections` the prior's rows too.
+    """Return the fit with its set points reweighted, and with `injections` the prior's rows too.
 
     It is the same fit if there are no such rows.
     """

@@ -14,7 +14,7 @@ _MOST_LOST = 10
 
 
 def without_failing_islands(fit: Fit, limits: Iteration) -> tuple[Fit, Bools]:
-    """A fit without the readings of the islands that fail, and by island whether it is lost."""
+    """Return a fit without the readings of the islands that fail, and a mask of those islands."""
     grid = fit.equations.grid
     island_of_reading = fit.model.configuration.island
     lost = np.zeros(grid.islands, bool)
@@ -33,7 +33,7 @@ def without_failing_islands(fit: Fit, limits: Iteration) -> tuple[Fit, Bools]:
 def blank_islands(
     completed: Completed, configuration: Configuration, lost: Bools, failure: str
 ) -> None:
-    """Takes the lost islands out of an estimate, and notes why in its status."""
+    """Take the lost islands out of an estimate, and note why in its status."""
     estimate = completed.estimate
     if not np.count_nonzero(lost) or estimate is None or completed.residual is None:
         return

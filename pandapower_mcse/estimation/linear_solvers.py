@@ -20,7 +20,7 @@ _NO_SHIFT = np.empty(0)
 
 
 class LinearSolver(Protocol):
-    """Answers questions about one linear problem. Its rows are the equations', then the prior's."""
+    """A solver of one linear problem. Its rows are the equations', then the prior's."""
 
     @property
     def system(self) -> LeastSquares:
@@ -36,13 +36,15 @@ class LinearSolver(Protocol):
         """Return the variance of what each of these set points of the sources is about."""
 
     def multiplier_variances(self, rows: Ints | slice) -> Floats:
-        """Return the variance of the multiplier of each of these rows, but for the exact ones."""
+        """Return the variance of the multiplier of each of these rows, which must not be exact."""
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
         """Return (groups, k, k) covariances among the multipliers of rows. -1 fills up a group."""
 
     def meter_covariances(self, rows: Ints) -> Floats:
-        """Return those for meters on injections: two readings, then the injection's prior rows."""
+        """Return the multipliers' covariances for injection meters: two readings, then two prior
+        rows.
+        """
 
 
 class SparseLU:
@@ -97,7 +99,10 @@ class Sweeps:
         self._arrays = SweepArrays.zeros(plan.tree)
 
     def solve(self, shift: Floats | None) -> Minimiser | None:
-        """Eliminate, once and before all else. Return None if a reading is too precise for that."""
+        """Run the elimination, once and before any other call.
+
+        Return None if a reading is too precise for it.
+        """
         return self._sweep(True, _NO_SHIFT if shift is None else shift)
 
     def _sweep(self, is_new: bool, shift: Floats) -> Minimiser | None:
@@ -109,11 +114,11 @@ class Sweeps:
 
     @cached_property
     def system(self) -> LeastSquares:
-        """The sparse LU of the same problem."""
+        """The sparse LU factorisation of this problem."""
         return self._model.factorise(self._problem).system
 
     def response(self, target: Floats) -> Minimiser:
-        """Sweep the targets alone."""
+        """Return the solution for other targets, by sweeping the targets alone."""
         solution = self._sweep(False, target)
         assert solution is not None
         return solution
@@ -138,11 +143,11 @@ class Sweeps:
         return _SweptVariances(of_multipliers, by_vertex)
 
     def multiplier_variances(self, rows: Ints | slice) -> Floats:
-        """Find those of all rows in a second forward sweep."""
+        """Return the multipliers' variances, which a second forward sweep finds for all rows."""
         return self._variances.of_multipliers[rows]
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
-        """Answer only for groups that each hold one row of the equations."""
+        """Return the multipliers' covariances, for groups that each hold one row of the equations."""
         first = groups[:, 0]
         has_partners = np.count_nonzero(groups[:, 1:] >= 0)
         if has_partners or np.count_nonzero(first >= self._equations.height):
@@ -152,7 +157,10 @@ class Sweeps:
         return covariance
 
     def meter_covariances(self, rows: Ints) -> Floats:
-        """Answer only where the injections have no other rows. A first reading must be in use."""
+        """Return the meters' covariances, where the injections have no other rows.
+
+        Each meter's first reading must be in use.
+        """
         quantities = self._equations.functions.quantities
         readings = rows[:, :2]
         injection = quantities.first[rows[:, 0]]

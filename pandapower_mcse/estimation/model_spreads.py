@@ -31,7 +31,7 @@ def _squares(fit: Fit) -> Floats:
 
 
 def learn_model_spreads(fit: Fit) -> bool:
-    """Give the model errors the variances that the last solve calls for, if they differ notably.
+    """Give the model errors the variances that the last solve calls for, if notably different.
 
     Returns whether it has, in which case the fit has to be solved again.
     """

@@ -31,7 +31,9 @@ _NONE = np.zeros(0, np.int64)
 
 
 def _limits_passed(fit: Fit) -> Bools:
-    """(regulated nodes, 2): whether one that still holds its voltage is below or above its Q."""
+    """Mark (regulated nodes, 2) the generators that hold their voltage below or above their Q
+    limit.
+    """
     grid = fit.equations.grid
     generators = fit.model.configuration.reactive_limits
     mvar = fit.state[2 * (grid.size + generators.injection) + 1]
@@ -45,7 +47,7 @@ def _limits_passed(fit: Fit) -> Bools:
 
 
 def _at_limits(fit: Fit, passed: Bools, limits: Iteration) -> Fit:
-    """A new fit in which these nodes have their reactive limit for a set point."""
+    """Return a new fit in which these nodes hold their reactive limit in place of their voltage."""
     kind = fit.equations.set_point_list.kind
     limit_rows = np.flatnonzero(kind == REACTIVE_LIMIT).reshape(-1, 2)
     reached = limit_rows[passed[fit.model.configuration.reactive_limits.regulated]]
@@ -61,7 +63,7 @@ def _at_limits(fit: Fit, passed: Bools, limits: Iteration) -> Fit:
 
 
 def _within_reactive_limits(fit: Fit, limits: Iteration) -> Fit:
-    """Generators that would pass a limit give up their voltage.
+    """Refit until every generator that would pass a reactive limit has given up its voltage.
 
     Unless the net's options enforce the limits, holding the voltage stays a rival explanation.
     """
@@ -82,14 +84,16 @@ def _within_reactive_limits(fit: Fit, limits: Iteration) -> Fit:
 
 
 def _settled(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
-    """The converged fit, within the generators' limits and with its set points reweighted."""
+    """Return the converged fit, within the generators' limits and with its set points reweighted."""
     converged = fit_with_currents if len(initial.equations.currents) else nonlinear_fit
     fit = with_learned_model(converged(initial, limits, start), limits)
     return reweighted(_within_reactive_limits(fit, limits), limits, injections=False)
 
 
 def _sources_in_doubt(initial: Fit) -> Ints:
-    """The positions of the unsure sources' set points, in islands where a class seems unusual."""
+    """Return the positions of uncertain sources' set points, in islands where a class looks
+    unusual.
+    """
     model = initial.model
     is_unusual = initial.prior.factor_variance > _UNUSUAL_CLASS
     if not np.count_nonzero(is_unusual):
@@ -102,7 +106,8 @@ def _sources_in_doubt(initial: Fit) -> Ints:
 
 
 def _or_with_far_sources(fit: Fit, sources: Ints, limits: Iteration) -> Fit:
-    """The likelier of this fit and one whose prior is learned without relying on these sources.
+    """Return the likelier of this fit and one whose prior is learned without trusting these
+    sources.
 
     A source that is far from its set point looks like a whole class that is far from its ratings.
     Once the class's spreads have grown to explain that, reweighting finds nothing left to explain.
@@ -130,7 +135,7 @@ def _started(initial: Fit, start: Floats) -> Floats:
 def best_fit(
     model: GaussianModel, readings: Readings, limits: Iteration, start: Floats | None = None
 ) -> Fit:
-    """The converged Gaussian fit of these readings, or one whose `failure` says why there is none.
+    """Return the converged Gaussian fit of these readings, or a fit whose `failure` says why not.
 
     `start` is the state of an earlier moment, or only its voltages.
     """

@@ -21,7 +21,7 @@ _TOLERANCE = 1e-7  # of each condition, as a share of the terms that it sums
 
 
 class Optimum(NamedTuple):
-    """Model (4) at the fit's mean."""
+    """The value of the paper's model (4) at the fit's mean."""
 
     lam: float
     objective: float
@@ -39,7 +39,7 @@ def _add_penalty(
     variance_factor: float,
     gradient: Floats,
 ) -> tuple[float, float, float]:
-    """Returns the upper triangle of Y'Y.
+    """Return the upper triangle of Y'Y.
 
     `gradient` is (state, 2): each entry, and the summed sizes of its terms.
     """
@@ -81,7 +81,7 @@ def _misfit_if_optimal(
     gradient: Floats,
     residuals: Floats,
 ) -> float:
-    """rho^2, if each residual is its variance times its multiplier and the gradient vanishes.
+    """Return rho^2, if each residual is its variance times its multiplier and the gradient is 0.
 
     Else -1. It fills `residuals`. `gradient` comes with the penalty's part.
     """
@@ -113,7 +113,7 @@ def _misfit_if_optimal(
 
 
 def optimum_at(fit: Fit) -> Optimum | None:
-    """The value of (4) at the fit's mean, or None if that is not its optimum."""
+    """Return the value of (4) at the fit's mean, or None if that mean is not its optimum."""
     equations = fit.equations
     gradient = np.zeros((equations.width, 2))
     pp, pq, qq = _add_penalty(

@@ -34,7 +34,7 @@ Fusing = Literal["all"] | Iterable[int] | None
 
 
 class Algorithm(NamedTuple):
-    """Which of the paper's models an algorithm solves, and the options that it takes."""
+    """The paper's model that an algorithm solves, and the options that it takes."""
 
     projection: bool  # (3) and (4), rather than the nuclear norm
     power_flow: bool
@@ -74,7 +74,10 @@ _OMEGA_OF_LOSS = {"l1": 1e4, "l2": 1e8}  # either makes 1e-4 p.u. cost one stand
 
 @dataclass(frozen=True)
 class Options:
-    """docs/api.md explains each. None stands for a value that is chosen from the data."""
+    """The options of `estimate_mc`, checked.
+
+    None stands for a value that is chosen from the data.
+    """
 
     algorithm: AlgorithmName = "pfpcmc-s1"
     k: int | None = None
@@ -123,7 +126,7 @@ class Options:
 
     @property
     def terms(self) -> FitTerms:
-        """What the Gaussian fit uses beside the readings and the power flow."""
+        """The terms that the Gaussian fit uses beside the readings and the power flow."""
         as_stated = self.prior is None or self.lam == 0
         return FitTerms(
             prior=self.lam != 0,
@@ -147,7 +150,7 @@ class Options:
 
     @cached_property
     def iteration(self) -> Iteration:
-        """When to stop re-linearising."""
+        """The limits at which re-linearising stops."""
         return Iteration(self.tolerance, self.maximum_iterations, self.refine)
 
     @property

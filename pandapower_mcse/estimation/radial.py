@@ -12,7 +12,10 @@ from .sweep_arrays import INJECTION, NODE, SLACK, UNKNOWN, VERTEX, SweepOrder
 
 
 def is_radial(equations: Equations) -> bool:
-    """A balanced tree from each slack, whose readings are each of one node, branch or injection."""
+    """Tell whether the grid is a balanced tree from each slack, with only local readings.
+
+    A local reading is of one node, one branch or one injection.
+    """
     grid = equations.grid
     read = equations.quantities
     is_branch_current = (read.kind == CURRENT) & (read.terminal >= grid.size)
@@ -25,7 +28,7 @@ def is_radial(equations: Equations) -> bool:
 
 
 def _describe_nodes(equations: Equations, nodes: np.ndarray) -> None:
-    """Fills in their vertices. A node's parent is the neighbour that is eliminated later."""
+    """Fill in the nodes' vertices. A node's parent is the neighbour that is eliminated later."""
     grid = equations.grid
     bounds = grid.terminals.indptr[: grid.size + 1]
     # By entry of the admittance matrix:
@@ -47,7 +50,10 @@ def _describe_nodes(equations: Equations, nodes: np.ndarray) -> None:
 
 
 def _vertices(equations: Equations) -> np.ndarray:
-    """In the state's order: by node, then by injection. A slack stands for its node's balance."""
+    """Return the vertices in the state's order: nodes, then injections.
+
+    A slack stands for its node's balance.
+    """
     grid = equations.grid
     injections = equations.injections
     vertices = np.zeros(grid.size + injections.size, VERTEX)
@@ -64,7 +70,7 @@ def _vertices(equations: Equations) -> np.ndarray:
 
 
 class _Order(NamedTuple):
-    """Of the nodes and injections, which are numbered as in the state."""
+    """The elimination order of the nodes and injections, which are numbered as in the state."""
 
     leaves_first: Ints  # without the slacks' nodes
     vertex: Ints  # each one's place in that order. A slack's node has the slack's

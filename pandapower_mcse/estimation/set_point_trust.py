@@ -22,7 +22,7 @@ _VAGUE = 0.1  # p.u.; a reading with such a std_dev does not replace a set point
 
 
 class FitTerms(NamedTuple):
-    """What a fit uses beside the readings and the power flow."""
+    """The terms that a fit uses beside the readings and the power flow."""
 
     prior: bool = True
     set_points: bool = True  # of voltage magnitudes

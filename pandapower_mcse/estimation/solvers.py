@@ -21,7 +21,7 @@ _S2_SECONDS = 60.0
 
 
 class ChosenSolver(NamedTuple):
-    """How one matrix is completed."""
+    """The solver that completes one matrix."""
 
     name: str  # "native", or cvxpy's
     solve: Solver
@@ -29,13 +29,13 @@ class ChosenSolver(NamedTuple):
 
 
 def deadline_of(options: Options) -> float:
-    """The `time.perf_counter` by which a solve that starts now has to end."""
+    """Return the `time.perf_counter` by which a solve that starts now has to end."""
     default = _S2_SECONDS if options.is_s2 else np.inf
     return time.perf_counter() + (options.time_limit or default)
 
 
 def chosen_blocks(options: Options, n: int, m: int) -> Blocks | None:
-    """The submatrices of an n x m matrix that `d` and `n_d` ask for; None if neither is given."""
+    """Return the submatrices that `d` and `n_d` ask for, or None if neither is given."""
     if not options.chooses_blocks:
         return None
     blocks = choose_blocks(n, m, options.d, options.n_d)
@@ -52,7 +52,7 @@ def chosen_blocks(options: Options, n: int, m: int) -> Blocks | None:
 def pick_solver(
     options: Options, n: int, m: int, blocks: Blocks | None, deadline: float, progress: Progress
 ) -> ChosenSolver:
-    """A native solver for an n x m matrix where there is one, else a conic one."""
+    """Choose a native solver for an n x m matrix where there is one, and else a conic solver."""
     searches = options.is_s2 and n > 0
     gap = _S2_GAP if options.gap is None else options.gap
     limits = SearchLimits(gap, deadline, options.node_limit or np.inf)

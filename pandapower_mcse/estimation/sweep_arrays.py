@@ -80,7 +80,10 @@ class SweepOrder(NamedTuple):
 
 
 class SweepArrays(NamedTuple):
-    """What the sweeps leave for each other. A last axis is as long as z, or as the longest x."""
+    """The arrays that the sweeps pass to each other.
+
+    A last axis is as long as z, or as the longest x.
+    """
 
     links: np.ndarray  # a LINK by vertex
     columns: np.ndarray  # a COLUMN by unknown

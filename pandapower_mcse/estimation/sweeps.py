@@ -24,7 +24,7 @@ _MOST_GAIN = 1e10  # of precision by one reading. Beyond it, W would be rounding
 
 
 class LinearProblem(NamedTuple):
-    """One linear problem. Its rows are the equations', then the prior's."""
+    """A linear least-squares problem. Its rows are the equations', then the prior's."""
 
     linear: Linearised
     variance: Floats  # of the equations' rows
@@ -33,7 +33,7 @@ class LinearProblem(NamedTuple):
 
 
 class Block(NamedTuple):
-    """One vertex's part of the arrays."""
+    """The part of the sweeps' arrays that belongs to one vertex."""
 
     unknowns: np.ndarray
     columns: np.ndarray
@@ -50,7 +50,7 @@ class _RowTargets(NamedTuple):
 
 @inlined
 def block_at(tree: SweepOrder, arrays: SweepArrays, position: int) -> Block:
-    """Return that of the vertex at this position."""
+    """Return the block of the vertex at this position."""
     at = np.uint64  # spares the test for negative indices
     v = tree.vertices[at(position)]
     span = slice(at(v.start), at(v.start + v.length))
@@ -67,7 +67,9 @@ def sweep(
     solution: Floats,
     multipliers: Floats,
 ) -> bool:
-    """Fills the last two, which come as zeros. False if a reading is too precise for this method.
+    """Fill `solution` and `multipliers`, which come as zeros.
+
+    Return False if a reading is too precise for this method.
 
     A problem that `is_new` is solved with `shift` added to its targets, unless that is empty.
     The arrays then come as zeros. Else the targets are `shift` alone.
@@ -217,7 +219,7 @@ def _before_updates(link: Record, block: Block, filtered: Floats, w: Floats) -> 
 def _filter(
     v: Record, link: Record, block: Block, rows: Ints, problem: LinearProblem, arrays: SweepArrays
 ) -> bool:
-    """Updates one vertex by its R and its rows. False if one of them is too precise."""
+    """Update one vertex by its R and its rows. False if one of them is too precise."""
     w = arrays.covariance
     size = len(block.columns)
     _before_updates(link, block, arrays.filtered, w)
@@ -329,7 +331,7 @@ def _innovate(v: Record, place: int, arrays: SweepArrays) -> None:
 
 @inlined
 def _target(targets: _RowTargets, row: int) -> float:
-    """Return that of any row. The residuals of the prior's rows are in T and t already."""
+    """Return the target of any row. The residuals of the prior's rows are in T and t already."""
     residual, counts, shift = targets
     stated = residual[row] if counts and row < len(residual) else 0.0
     return stated + (shift[row] if len(shift) else 0.0)
@@ -339,7 +341,7 @@ def _target(targets: _RowTargets, row: int) -> float:
 def _carry_targets(
     v: Record, link: Record, block: Block, parent: Block, targets: _RowTargets, arrays: SweepArrays
 ) -> None:
-    """Does to t and r what was done to T and R."""
+    """Do to t and r what was done to T and R."""
     above = arrays.links[v.above]
     right_side = arrays.top[v.island, -1]
     size = len(block.columns)
@@ -380,7 +382,7 @@ def _carry_targets(
 
 @inlined
 def _variance(problem: LinearProblem, row: int) -> float:
-    """Return that of any row."""
+    """Return the variance of any row."""
     of_prior = row - len(problem.variance)
     if of_prior < 0:
         return problem.variance[row]
@@ -389,7 +391,7 @@ def _variance(problem: LinearProblem, row: int) -> float:
 
 @subroutine
 def _invert_top(of_magnitude: Floats, problem: LinearProblem, rows: Ints, top: Floats) -> None:
-    """From the normal equations, the prior's `rows` and the slack's R to the covariance of z."""
+    """Compute the covariance of z from the normal equations, the prior's `rows` and the slack's R."""
     k = len(of_magnitude)
     for c in range(1, k):
         top[c, c] += 1 / _variance(problem, rows[c])
@@ -455,7 +457,7 @@ def _substitute(
     solution: Floats,
     multipliers: Floats,
 ) -> None:
-    """One vertex's x and multipliers, from its parent's."""
+    """Compute one vertex's x and multipliers from its parent's."""
     z = arrays.top[v.island, -1]
     size = len(block.columns)
     parent = 2 * v.parent

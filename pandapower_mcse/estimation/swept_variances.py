@@ -16,7 +16,7 @@ from .sweeps import Block, LinearProblem, block_at
 
 
 class Covariances(NamedTuple):
-    """What is kept of each vertex's m, and scratch space."""
+    """The covariances that are kept of each vertex's m, and scratch space."""
 
     # (slots, 4, .). For a node: the rows of its magnitude and of its balance's two multipliers.
     # For an injection: all among its rows' part of the pulls and its prior's multipliers.
@@ -42,7 +42,7 @@ def fill_variances(
     covariances: Covariances,
     variances: Floats,
 ) -> None:
-    """Fills in the variance of each row's multiplier. `variances` has a spare last place."""
+    """Fill in the variance of each row's multiplier. `variances` has a spare last place."""
     kept, m, _, _ = covariances
     pull = arrays.top.shape[2] + 2
     slot = 0
@@ -75,7 +75,7 @@ def fill_variances(
 
 @inlined
 def _inherit(top: Floats, of_parent: Floats, is_slack: bool, m: Floats) -> None:
-    """Starts m with the multipliers of the parent's balance in the place of the first pulls."""
+    """Start m with the multipliers of the parent's balance in the place of the first pulls."""
     z = top.shape[1]
     for a in range(z + 4):
         for b in range(a + 1):
@@ -89,7 +89,7 @@ def _inherit(top: Floats, of_parent: Floats, is_slack: bool, m: Floats) -> None:
 
 @inlined
 def _turn(block: Block, m: Floats, pull: int, to_own: bool) -> None:
-    """Turn the parent's multipliers into the pulls, or with `to_own` those into the own ones."""
+    """Map the parent's multipliers to the pulls, or with `to_own` the pulls to the vertex's own."""
     end = pull + len(block.columns)
     for a in range(end if to_own else pull + 2):
         _turn_row(block, m[a], pull, to_own)
@@ -119,7 +119,7 @@ def _turn_row(block: Block, row: Floats, pull: int, to_own: bool) -> None:
 
 @inlined
 def _of_sum(end: int, covariances: Covariances) -> float:
-    """Return the variance of the sum with the first so many `weights`, and fill its `image`."""
+    """Return the variance of the sum weighted by `weights[:end]`, and fill its `image`."""
     _, m, weights, image = covariances
     variance = 0.0
     for a in range(end):
@@ -133,7 +133,7 @@ def _of_sum(end: int, covariances: Covariances) -> float:
 
 @inlined
 def _add_update(block: Block, place: int, arrays: SweepArrays, covariances: Covariances) -> float:
-    """Add an update's multiplier, times its slopes, to the pulls. Returns its variance."""
+    """Add an update's multiplier, times its slopes, to the pulls. Return its variance."""
     _, m, weights, image = covariances
     z = arrays.top.shape[2]
     end = z + 2 + len(block.columns)

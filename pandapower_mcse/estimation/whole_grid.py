@@ -1,4 +1,4 @@
-"""Carries a fit of a grid without its joints over to the whole grid."""
+"""Carries a fit of a grid without its passive buses over to the whole grid."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -25,13 +25,13 @@ def _rivals(reduction: PassiveBusReduction, fit: Fit) -> list[Alternative]:
 
 
 def whole_estimate(fit: Fit, estimate: Estimate) -> Estimate:
-    """An estimate of the fit's grid, with a voltage for every node."""
+    """Return an estimate of the fit's grid, with a voltage for every node."""
     reduction = fit.model.applied_reduction
     return reduction.whole_estimate(estimate) if reduction else estimate
 
 
 def on_whole_grid(fit: Fit) -> Fit:
-    """The same fit with a state and rows for every node, at the cost of one solve."""
+    """Return the fit with a state and rows for every node, at the cost of one solve."""
     model = fit.model.whole
     if model is None:
         return fit

@@ -26,7 +26,10 @@ class Workspace:
     def __init__(
         self, configuration: Configuration, factors: int, terms: FitTerms, is_reduced: bool = False
     ) -> None:
-        """`factors` is their number in each island. A grid that `is_reduced` lacks its joints."""
+        """`factors` is the number of class factors in each island.
+
+        A grid that `is_reduced` lacks its passive buses.
+        """
         self.configuration = configuration
         self.terms = terms
         self.equations = Equations(configuration)
@@ -97,12 +100,12 @@ class Workspace:
 
     @cached_property
     def reduction(self) -> PassiveBusReduction | None:
-        """The way to the grid without its joints and back, or None where that does not pay."""
+        """The reduction that removes the passive buses, or None where that does not pay."""
         return without_passive_buses(self.configuration)
 
     @cached_property
     def reduced(self) -> "Workspace | None":
-        """The workspace of the grid without its joints, if there is one."""
+        """The workspace of the grid without its passive buses, if there is one."""
         if self.reduction is None:
             return None
         factors = self.factors.shape[1]

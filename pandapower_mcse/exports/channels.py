@@ -18,12 +18,12 @@ _QUANTITIES = {
 
 
 def quantity_of_channel(tag: str) -> str:
-    """Returns the quantity of the channel that a tag ends with, or else empty text."""
+    """Return the quantity of the channel that a tag ends with, or else empty text."""
     return next((name for code, name in _QUANTITIES.items() if re.search(code, tag)), "")
 
 
 def _note_wrong_directions(channels: pd.DataFrame, meters: MeterList, notes: Notes) -> None:
-    """A tag without its channel takes the only one there is, which may count the other way."""
+    """Note each tag without a channel whose only channel counts power the other way."""
     for position, point, channel in zip(channels.position, channels.meter, channels.channel):
         meter = meters.meters[position]
         whole = f"{point} {channel}"
@@ -36,7 +36,7 @@ def _note_wrong_directions(channels: pd.DataFrame, meters: MeterList, notes: Not
 
 
 def settle_channels(parts: list[Values], meters: MeterList, notes: Notes) -> None:
-    """Notes the tags that have several channels or metering points, and the running totals."""
+    """Note the tags that have several channels or metering points, and the running totals."""
     fields = ["meter", "channel", "address", "is_total"]
     tables = [
         part.sheet.records[fields].iloc[part.row].assign(position=part.meter).drop_duplicates()

@@ -15,7 +15,7 @@ def _in_utc(wall: Ints, zone: str, summer: bool) -> Ints:
 
 
 def _first_pass(wall: Ints, is_repeated: Bools) -> Bools | None:
-    """Which of a meter's rows around a change are before it, if the file's order tells."""
+    """Mark a meter's rows that lie before a change of clock, if the file's order shows that."""
     steps = np.diff(wall[~is_repeated]) if (~is_repeated).sum() > 1 else np.diff(wall)
     if np.sum(steps < 0) > np.sum(steps > 0):  # the newest come first
         backwards = _first_pass(wall[::-1], is_repeated[::-1])
@@ -36,7 +36,7 @@ def _first_pass(wall: Ints, is_repeated: Bools) -> Bools | None:
 
 
 class _Meanings(NamedTuple):
-    """What times on the wall may stand for, in UTC."""
+    """The UTC times that local times may stand for."""
 
     first: Ints
     second: Ints  # the same, but in the repeated hour
@@ -63,7 +63,7 @@ class _Meanings(NamedTuple):
 
 
 def _across_a_change(wall: Ints, meanings: _Meanings) -> Ints:
-    """UTC of one meter's rows around the repeated hour; NO_TIME where the pass is open."""
+    """Return the UTC of one meter's rows around the repeated hour; NO_TIME where it is ambiguous."""
     utc = meanings.first.copy()
     is_repeated = meanings.is_repeated
     inner = np.flatnonzero(is_repeated)
@@ -84,7 +84,7 @@ def _across_a_change(wall: Ints, meanings: _Meanings) -> Ints:
 
 
 def _beside_the_new_clock(meanings: _Meanings, which: Ints, meter: Ints) -> Ints:
-    """The rows of spring's 02:00 whose meter has 03:00 too. They end no interval, then."""
+    """Mark the rows at spring's 02:00 whose meter has 03:00 too, and which so end no interval."""
     by_old_clock = (meanings.second == NO_TIME) & (meanings.first != NO_TIME)
     if not by_old_clock.any():
         return np.zeros(0, np.int64)
@@ -95,7 +95,7 @@ def _beside_the_new_clock(meanings: _Meanings, which: Ints, meter: Ints) -> Ints
 
 
 class Localised(NamedTuple):
-    """By row."""
+    """The UTC time of each row, and whether a change of clock skips it or makes it ambiguous."""
 
     utc: Ints  # NO_TIME where either of the others is true
     is_skipped: Bools  # by the clocks, in spring
@@ -103,7 +103,7 @@ class Localised(NamedTuple):
 
 
 def localised(wall: Ints, meter: Ints, zone: str) -> Localised:
-    """Turns each row's time on the clocks of this zone into UTC."""
+    """Turn each row's time on the clocks of this zone into UTC."""
     which, distinct = pd.factorize(wall)
     meanings = _Meanings.of(distinct, zone)
     is_repeated = meanings.is_repeated

@@ -67,12 +67,15 @@ _OFFSET = re.compile(
 
 
 def role_of(name: str) -> str | None:
-    """What a column of this name holds, if that is known. A unit or zone in brackets is ignored."""
+    """Return the role of a column with this name, such as time or value, if that is known.
+
+    A unit or zone in brackets is ignored.
+    """
     return _ROLES.get(column_name(re.sub(r"^_|\s*[(\[].*", "", name)))
 
 
 def end_named(name: str) -> str | None:
-    """Whether a column of times is named as an interval's "start" or "end", if either."""
+    """Tell whether a column of times is named as an interval's "start" or "end", if either."""
     words = set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
     for end, known in _WORDS_OF_ENDS.items():
         words |= {end for word in words if word in (f"{end}time", f"{end}date", f"interval{end}")}
@@ -89,28 +92,28 @@ class Heading(NamedTuple):
 
 
 def heading(text: str) -> Heading:
-    """Splits a known unit off its end."""
+    """Split a known unit off the end of a column's name."""
     match = _UNIT_AT_THE_END.fullmatch(text.strip("'\""))
     unit = (match["bracketed"] or match["bare"]).strip() if match else ""
     return Heading(match["name"], unit) if match and unit.casefold() in UNITS else Heading(text, "")
 
 
 def unit_in(name: str) -> str:
-    """Returns the unit at the end of a column's name or in any brackets, or else empty text."""
+    """Return the unit at the end of a column's name or in any brackets, or else empty text."""
     bracketed = [word.strip() for word in re.findall(r"[(\[]([^()\[\]/]+)", name)]
     apparent = _APPARENT_AT_THE_END.findall(name)
     return heading(name).unit or next(filter(is_unit, [*bracketed[::-1], *apparent]), "")
 
 
 def minutes_east(sheet: Sheet, column: int) -> int | None:
-    """The offset that a column's headings give its times, as in "Time (UTC+1)"."""
+    """Return the offset that a column's headings give its times, as in "Time (UTC+1)"."""
     for match in filter(None, map(_OFFSET.search, sheet.headings(column))):
         return offset_in_minutes((match["hours"] or "").replace(" ", ""), match["minutes"])
     return None
 
 
 def either(sheet: Sheet, role: str, columns: list[int]) -> InputError:
-    """The error that asks the user to choose among these columns."""
+    """Return the error that asks the user to choose among these columns."""
     names = quoted(sheet.header[column] for column in columns)
     if len({sheet.header[column].casefold() for column in columns}) < len(columns):
         numbers = listing([column + 1 for column in columns])
@@ -119,7 +122,7 @@ def either(sheet: Sheet, role: str, columns: list[int]) -> InputError:
 
 
 def positions(sheet: Sheet, name: object) -> list[int]:
-    """All columns of this name, of which there must be one; or else the one of this number."""
+    """Return all columns of this name, or else the column of this number. There must be one."""
     wanted = spelling(name).casefold()
     columns = [column for column, label in enumerate(sheet.header) if label.casefold() == wanted]
     if not columns and wanted.isdecimal() and 0 < int(wanted) <= len(sheet.header):
@@ -130,5 +133,5 @@ def positions(sheet: Sheet, name: object) -> list[int]:
 
 
 def as_list(names: object) -> list[object]:
-    """One entry of the option `columns`, which may name one column or several."""
+    """Return an entry of the option `columns` as a list, since it may name one column or several."""
     return list(names) if isinstance(names, list | tuple) else [names]

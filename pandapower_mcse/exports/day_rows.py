@@ -23,7 +23,7 @@ def _clock(ticks: int) -> str:
 
 
 def _by_clock(names: dict[int, str], stamp: str | None) -> dict[int, str]:
-    """A day's first slot is 00:00 if they are named by their starts."""
+    """Read slots that are named by clock times. If those are starts, a day's first is 00:00."""
     periods = {
         column: name
         for column, name in names.items()
@@ -48,7 +48,7 @@ def _by_clock(names: dict[int, str], stamp: str | None) -> dict[int, str]:
 
 
 def _by_number(names: dict[int, str]) -> dict[int, str]:
-    """Such as HH01 to HH48. Whatever they are numbered from, the first is the day's first."""
+    """Read slots that are numbered, such as HH01 to HH48. The lowest number is the day's first."""
     by_pattern: dict[tuple[str, str], dict[int, int]] = {}
     for column, name in names.items():
         if match := _NUMBER.fullmatch(name):
@@ -64,13 +64,13 @@ def _by_number(names: dict[int, str]) -> dict[int, str]:
 
 
 def slots_of(sheet: Sheet, columns: list[int], stamp: str | None) -> dict[int, str]:
-    """Those of these columns that are a day's intervals, each with its period or its number."""
+    """Return the columns that are a day's intervals, each with its period or its number."""
     names = {column: sheet.header[column] for column in columns}
     return _by_clock(names, stamp) or _by_number(names)
 
 
 def unfolded(sheet: Sheet, layout: SheetLayout) -> tuple[Sheet, SheetLayout]:
-    """The same readings with a row for each, and three further columns: slot, value and flag."""
+    """Return the sheet with a row for each reading, and the further columns slot, value and flag."""
     count = len(layout.slots)
     values = list(layout.values)
     date = layout.values[values[0]].columns[0]

@@ -48,7 +48,7 @@ def _elements_by_name(net: Net) -> _ByName:
 
 
 def _row(tag: str, unit: str, only_rises: bool, by_name: _ByName) -> dict[str, str]:
-    """An element is filled in where its whole name, and no other as long, stands in the tag."""
+    """Draft one row. It names an element if that element's whole name is the longest in the tag."""
     words = _words(tag)
     spans = (words[first:last] for first, last in combinations(range(len(words) + 1), 2))
     names = [span for span in spans if span in by_name]
@@ -76,7 +76,7 @@ def _row(tag: str, unit: str, only_rises: bool, by_name: _ByName) -> dict[str, s
 
 
 def _only_rise(exports: Exports) -> Bools:
-    """By meter, whether its values look like a running total."""
+    """Mark the meters whose values look like a running total."""
     parts = exports.parts
     count = len(exports.meters.meters)
     if not parts:
@@ -95,7 +95,7 @@ def _only_rise(exports: Exports) -> Bools:
 
 
 def _has_a_file_for_each_customer(exports: Exports) -> bool:
-    """Whether two files have the same tags at the same times."""
+    """Tell whether two files have the same tags at the same times."""
     spans = defaultdict(list)
     for part in exports.parts:
         ticks = part.ticks[part.ticks != NO_TIME]
@@ -109,7 +109,7 @@ def _has_a_file_for_each_customer(exports: Exports) -> bool:
 
 
 def _contradiction(exports: Exports) -> InputError | None:
-    """Returns the error that these files would give for two values of a tag at one time."""
+    """Return the error that these files would give for two values of a tag at one time."""
     try:
         if parts := exports.parts:
             in_order(joined(parts)[0], parts, pd.DataFrame(exports.meters.meters), Notes())
@@ -119,13 +119,13 @@ def _contradiction(exports: Exports) -> InputError | None:
 
 
 def _mixes_series(part: Values) -> bool:
-    """Returns whether its tags have about two values for each time, or more."""
+    """Tell whether a sheet's tags have about two values for each time, or more."""
     distinct = pd.unique(part.meter.astype(np.int64) * len(part.ticks) + part.step)
     return len(part.meter) > max(1.5 * len(distinct), 4)
 
 
 def read_any_tag(net: Net, files: Sequence[Path], spellings: Spellings) -> Exports:
-    """These files, without a list of meters."""
+    """Read every tag of these files, without a list of meters."""
     exports = Exports(net, None, spellings, takes_any=True)
     exports.read(files)
     if "tag" in spellings.columns or not _has_a_file_for_each_customer(exports):
@@ -138,7 +138,7 @@ def read_any_tag(net: Net, files: Sequence[Path], spellings: Spellings) -> Expor
 
 
 def drafted(net: Net, exports: Exports) -> pd.DataFrame:
-    """A list of meters with a row for each tag that was read, and blanks for what is not known."""
+    """Return a list of meters with a row for each tag that was read, and blanks where unknown."""
     by_name = _elements_by_name(net)
     units = exports.meters.units_in_files
     rows = [
@@ -151,7 +151,7 @@ def drafted(net: Net, exports: Exports) -> pd.DataFrame:
 
 
 def draft_meters(net: Net, files: Sequence[Path], spellings: Spellings) -> pd.DataFrame:
-    """The draft for these files. What keeps their values from being read is a warning."""
+    """Return the draft for these files. What keeps their values from being read is a warning."""
     exports = read_any_tag(net, files, spellings)
     if not exports.meters.meters:
         exports.raise_problems()

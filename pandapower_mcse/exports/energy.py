@@ -17,14 +17,17 @@ MANY_RISES = 40  # in a row, which no load has by chance
 
 
 def _gaps(meter: Ints, ticks: Ints) -> Ints:
-    """By row, the time since the meter's last one, or 0. From 4 minutes on, in whole minutes."""
+    """Return each row's time since its meter's last row, or 0.
+
+    From 4 minutes on, it is rounded to minutes.
+    """
     gap = np.where(np.diff(meter, prepend=-1) == 0, np.diff(ticks, prepend=ticks[0]), 0)
     minute = _HOUR // 60
     return np.where(gap > 4 * minute, (gap + minute // 2) // minute * minute, gap)
 
 
 def _paces(meter: Ints, gap: Ints) -> Ints:
-    """By row, the meter's usual interval there: that of a run of equal gaps, else its commonest."""
+    """Return the meter's usual interval at each row: that of a run of equal gaps, or its commonest."""
     starts = np.flatnonzero(np.diff(gap, prepend=-1) | np.diff(meter, prepend=-1))
     run_length = np.diff(starts, append=len(gap))
     is_timed = gap[starts] > 0
@@ -38,7 +41,7 @@ def _paces(meter: Ints, gap: Ints) -> Ints:
 
 
 def _from_spacing(meter: Ints, ticks: Ints) -> Floats:
-    """The length of each row's interval, whichever end it is stamped at; NaN if that is open.
+    """Return the length of each row's interval, whichever end is stamped; NaN if that is unknown.
 
     The rows are in order of meter and time.
     """
@@ -60,7 +63,7 @@ def _from_spacing(meter: Ints, ticks: Ints) -> Floats:
 
 
 def interval_hours(meter: Ints, ticks: Ints, is_missing: Bools) -> Floats:
-    """As `_from_spacing`, but for the placeholders of an hourly meter among quarter-hours."""
+    """Return each row's interval in hours, skipping an hourly meter's quarter-hour placeholders."""
     hours = _from_spacing(meter, ticks)
     rows = np.flatnonzero(~is_missing)
     if 0 < len(rows) < len(meter):
@@ -75,7 +78,7 @@ def interval_hours(meter: Ints, ticks: Ints, is_missing: Bools) -> Floats:
 
 
 def dropouts(meter: Ints, total: Floats) -> Bools:
-    """The rows at which a register shows less for a while, and then leaps back to its total."""
+    """Return the rows at which a register shows less for a while, and then leaps back to its total."""
     is_out = np.zeros(len(total), bool)
     step = np.where(np.diff(meter, prepend=-1) == 0, np.diff(total, prepend=total[0]), 0)
     ends = np.searchsorted(meter, meter, side="right")
@@ -88,7 +91,9 @@ def dropouts(meter: Ints, total: Floats) -> Bools:
 
 
 def from_totals(meter: Ints, ticks: Ints, total: Floats) -> tuple[Floats, Floats, Bools]:
-    """The energy and hours since the row before; and which rows are no meter's first."""
+    """Return the energy and the hours since the row before, and a mask of rows that have one
+    before.
+    """
     gap = _gaps(meter, ticks)
     pace = _paces(meter, gap)
     energy = np.diff(total, prepend=total[0])
@@ -106,14 +111,14 @@ def from_totals(meter: Ints, ticks: Ints, total: Floats) -> tuple[Floats, Floats
 
 
 class Trend(NamedTuple):
-    """By meter: how many of its values are above the one before, and below it."""
+    """The number of each meter's values that are above the previous one, and below it."""
 
     rises: Floats
     falls: Floats
 
     @classmethod
     def of(cls, meter: Ints, value: Floats, count: int) -> "Trend":
-        """The rows are in order of meter and time."""
+        """Count the rises and falls. The rows must be in order of meter and time."""
         change = np.diff(value)
         change[meter[1:] != meter[:-1]] = 0
         starts = np.flatnonzero(np.diff(meter, prepend=-1))
@@ -134,7 +139,7 @@ class Trend(NamedTuple):
 
 
 def resolution(meter: Ints, value: Floats) -> Floats:
-    """By row, the last decimal place that its meter uses; 0 beyond the fourth."""
+    """Return for each row the last decimal place that its meter uses; 0 beyond the fourth."""
     starts = np.flatnonzero(np.diff(meter, prepend=-1))
     scaled = np.nan_to_num(value) * 1e4
     whole = np.round(scaled)

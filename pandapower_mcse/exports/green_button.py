@@ -32,7 +32,7 @@ _ALL_PHASES = ("", "0", "224", "225", "768", "769")  # ABC and a split phase, wi
 
 
 class _Entry(NamedTuple):
-    """One of the feed."""
+    """An entry of the Atom feed."""
 
     content: Any
     title: str
@@ -62,7 +62,7 @@ def _lies_in(address: str, collection: str) -> bool:
 
 
 def _owner(entry: _Entry, candidates: list[_Entry], kind: str) -> _Entry:
-    """The candidate that links to this entry; or the only one."""
+    """Return the candidate that links to this entry; or the only one."""
     linked = [
         candidate
         for candidate in candidates
@@ -90,7 +90,7 @@ class _Stream(NamedTuple):
 
 
 def _stream(reading_type: Any, point: _Entry | None, meter: str) -> _Stream:
-    """Codes that make it something else than a reading of electricity become part of its unit."""
+    """Describe a stream. Codes that make it other than a reading of electricity join its unit."""
     codes = {name: _text(reading_type, name) or "0" for name in _KNOWN_CODES}
     codes[_SERVICE] = _text(point.content, _SERVICE, "0") if point else "0"
     unit = _UNITS.get(_text(reading_type, "uom"), f"uom {_text(reading_type, 'uom')}")
@@ -111,7 +111,10 @@ def _stream(reading_type: Any, point: _Entry | None, meter: str) -> _Stream:
 
 
 def _block_records(block: Any, reading_type: Any, stream: _Stream) -> Iterator[Record]:
-    """A reading without times of its own follows the one before, from the block's start."""
+    """Return a block's records.
+
+    A reading without times follows the one before, from the block's start.
+    """
     scale = 10.0 ** int(_text(reading_type, "powerOfTenMultiplier") or 0)
     usual_quality = _text(reading_type, "defaultQuality") or "0"
     first = end = int(_text(block, "interval/start") or 0)
@@ -144,7 +147,7 @@ def _block_records(block: Any, reading_type: Any, stream: _Stream) -> Iterator[R
 
 
 def _names(points: list[_Entry], stem: str) -> list[str]:
-    """Returns each usage point's title, or as much of its address's end as no other has."""
+    """Return each usage point's title, or as much of its address's end as no other has."""
     titles = Counter(point.title for point in points)
     paths = [point.address.split("/") for point in points]
     ends = Counter("/".join(path[-count:]) for path in paths for count in range(1, len(path) + 1))
@@ -181,7 +184,9 @@ def _overlap(first: list[Any], second: list[Any]) -> bool:
 
 
 def _channel(stream: _Stream, streams: dict[_Stream, list[Record]]) -> str:
-    """Returns its direction, and whatever tells it from its usage point's other readings."""
+    """Return a channel's name: its direction, and what distinguishes it from others at its usage
+    point.
+    """
     words = [stream.direction] if stream.unit == "Wh" else [stream.direction, stream.unit]
     kind = stream.meter, stream.direction, stream.unit
     alike = [other for other in streams if (other.meter, other.direction, other.unit) == kind]
@@ -209,7 +214,10 @@ def _records(feed: Any, stem: str) -> Iterator[Record]:
 
 
 def green_button_sheet(file: File, text: str) -> Sheet:
-    """Its meters are the titles of its usage points, and its channels import, export or net."""
+    """Read a Green Button file.
+
+    Meters are the titles of its usage points, and channels are import, export or net.
+    """
     # A page or style sheet for reading the feed may name its namespace too.
     root = re.search(r"<(?:\w+:)?(\w+)", text)
     if "naesb.org/espi" not in text or not root or root[1].lower() in _FOR_READING:

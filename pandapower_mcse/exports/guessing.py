@@ -40,14 +40,14 @@ class Guess:
         self._roles = {column: self._role_of(column) for column in self._free}
 
     def _chosen(self, role: str) -> list[int]:
-        """The columns that the option `columns` gives for a role."""
+        """Return the columns that the option `columns` gives for a role."""
         if role not in self._spellings.columns:
             return []
         names = as_list(self._spellings.columns[role])
         return [column for name in names for column in positions(self._sheet, name)]
 
     def _named(self, role: str) -> list[int]:
-        """The columns that are chosen for a role, or else named for it."""
+        """Return the columns that the user has chosen for a role, or else that are named for it."""
         columns = [column for column in self._free if self._roles[column] == role]
         exact = [column for column in columns if column_name(self._sheet.header[column]) == role]
         return (self._chosen(role) if role in ("value", "quality") else []) or exact or columns
@@ -59,7 +59,10 @@ class Guess:
         return {role: columns[0]} if columns else {}
 
     def _holds_numbers(self, column: int) -> bool:
-        """An identifier, which is long or has zeros in front, is none."""
+        """Tell whether a column holds numbers.
+
+        Identifiers, which are long or start with 0, do not count.
+        """
         cells = self._sheet.cells[column]
         if cells.dtype.kind in "fiu":
             return bool(cells.abs().min() < _LEAST_IDENTIFIER or cells.nunique() > len(cells) / 2)
@@ -69,7 +72,9 @@ class Guess:
         )
 
     def _role_of(self, column: int) -> str | None:
-        """By its name; or by its cells, in whatever language the name is."""
+        """Guess a column's role from its name, or else from its cells, whatever the name's
+        language.
+        """
         role = role_of(self._sheet.header[column])
         if role or column >= _MOST_SEARCHED or self._sheet.cells[column].dtype.kind in "fiu":
             return role
@@ -121,7 +126,9 @@ class Guess:
         return labels[:_MOST_LABELS]
 
     def _flags(self, values: list[int]) -> dict[int, int]:
-        """A column of flags speaks for the one that it is named after, for all, or to its left."""
+        """Return each value column's flags: the column named after it, one for all, or the next to
+        its right.
+        """
         header = self._sheet.header
         by_name = {header[column]: column for column in values}
         is_value = set(values)
@@ -143,7 +150,10 @@ class Guess:
         return {column - 1: column for column in unnamed if column - 1 in is_value} | flags
 
     def _units(self, values: list[int]) -> dict[int, int]:
-        """Returns the column of each value's unit. Of several, each is for the one to its left."""
+        """Return the column of each value's unit.
+
+        Of several, each is for the values to its left.
+        """
         is_value = set(values)
         units = [column for column in self._named("unit") if column not in is_value]
         if len(units) == 1:
@@ -162,7 +172,7 @@ class Guess:
         )
 
     def _values_beside(self, tag: tuple[TagPart, ...]) -> list[int]:
-        """The columns of values, if the tag has these parts."""
+        """Return the columns of values, if the tag has these parts."""
         if chosen := self._chosen("value"):
             return chosen
         if COLUMN in tag:
@@ -185,7 +195,7 @@ class Guess:
         )
 
     def _likely_tags(self) -> Iterator[tuple[TagPart, ...]]:
-        """The simplest first."""
+        """Return the simplest first."""
         if "tag" in self._spellings.columns:
             chosen = self._chosen_tag()
             yield from (chosen, (*chosen, COLUMN), (COLUMN,))[: 1 if COLUMN in chosen else 3]
@@ -202,7 +212,7 @@ class Guess:
             yield from (tag, (*tag, COLUMN)) if len(tag) > 1 else ()
 
     def by_the_list(self, meters: MeterList) -> SheetLayout | None:
-        """The first in which any tag is listed."""
+        """Return the first layout in which any tag is in the list of meters."""
         sheet = self._sheet
         for tag in self._likely_tags():
             tags = tags_of(sheet, tag)
@@ -226,7 +236,7 @@ class Guess:
         return None
 
     def by_its_rows(self) -> SheetLayout | None:
-        """Where each row has the cells of a list of meters."""
+        """Return the layout in which each row has the cells of a list of meters."""
         roles = {role for role in self._roles.values() if role in (*METER_COLUMNS, "std_dev")}
         if not roles >= _DESCRIBING:
             return None
@@ -240,7 +250,9 @@ class Guess:
         return self._layout([others.pop("value")], (), others)
 
     def _telling_labels(self) -> tuple[TagPart, ...]:
-        """The columns that are named as tags, and those that tell the rows of one time apart."""
+        """Return the columns that are named as tags, and those that distinguish the rows of one
+        time.
+        """
         sheet = self._sheet
         times = tuple(next(iter(self._blocks.values())).columns)
         named = [column for column in self._labels if self._roles[column] == "tag"]
@@ -265,7 +277,10 @@ class Guess:
         return tuple(sorted(tag or (texts[:1] if self._slots else [])))
 
     def by_itself(self, by_file: bool) -> SheetLayout | None:
-        """Without a list, by what tells the readings apart; also the file's name, if `by_file`."""
+        """Guess the layout without a list of meters.
+
+        With `by_file`, the file's name is part of the tag.
+        """
         is_chosen = "tag" in self._spellings.columns
         tag = self._chosen_tag() if is_chosen else (FILE,) * by_file + self._telling_labels()
         numbers = [i for i in self._plain if i not in tag and self._holds_numbers(i)]
@@ -283,7 +298,7 @@ class Guess:
         return layout
 
     def _refuse_one_name_twice(self, layout: SheetLayout) -> None:
-        """Raises an `InputError` if two columns of values would give one tag at the same times."""
+        """Raise an `InputError` if two columns of values would give one tag at the same times."""
         columns = defaultdict(list)
         for column, times in layout.values.items():
             columns[self._sheet.header[column], times].append(column)
@@ -294,7 +309,10 @@ class Guess:
 
 
 def not_understood(sheet: Sheet, listed: list[str] | None) -> str:
-    """Why a sheet has no layout, and what would help. `listed` are the tags, if there is a list."""
+    """Return why a sheet has no layout, and what would help.
+
+    `listed` are the tags, if there is a list.
+    """
     start = f"{sheet.name} has the columns {quoted(sheet.header, 8)}"
     if sheet.cells.empty:
         return f"{start}, and no rows below them"

@@ -28,7 +28,7 @@ _LEAST_CONSTANT = 12  # readings
 
 
 class Inspection(NamedTuple):
-    """For people to read."""
+    """The description of some exports, for people to read."""
 
     sheets: list[str]  # a paragraph for each
     meters: pd.DataFrame
@@ -83,13 +83,16 @@ def _paragraph(understood: Understood, spellings: Spellings) -> str:
 
 
 def _gaps(ticks: Ints) -> int:
-    """How often the readings are further apart than usual."""
+    """Return how often the readings are further apart than usual."""
     steps = np.diff(ticks)
     return int(np.sum(steps > 1.5 * np.median(steps))) if len(steps) else 0
 
 
 def _implausible(net: Net, meter: pd.Series, value: Floats) -> list[str]:
-    """What looks wrong for a meter's place. Values are in pandapower's units."""
+    """List what is implausible in a meter's values for its place.
+
+    Values are in pandapower's units.
+    """
     doubts = []
     if len(value) >= _LEAST_CONSTANT and not np.ptp(value):
         doubts.append("never changes")
@@ -155,7 +158,7 @@ def _meter_table(net: Net, readings: ByMeter, zone: str | None) -> pd.DataFrame:
 
 
 def _unlisted(net: Net, exports: Exports) -> pd.DataFrame:
-    """The values as they stand in the files, with the units that those give."""
+    """Tabulate the values as they stand in the files, with the units that the files give."""
     meters = pd.DataFrame(exports.meters.meters)
     rows, ticks = joined(exports.parts)
     rows = in_order(rows, exports.parts, meters, exports.notes)
@@ -168,7 +171,7 @@ def _unlisted(net: Net, exports: Exports) -> pd.DataFrame:
 def inspect_exports(
     net: Net, files: Sequence[Path], meter_list: Path | None, spellings: Spellings
 ) -> Inspection:
-    """What `read_measurements` would make of these files, as far as their faults allow."""
+    """Describe how `read_measurements` would read these files, as far as their faults allow."""
     if meter_list is None:
         exports = read_any_tag(net, files, spellings)
     else:

@@ -24,7 +24,7 @@ TagPart = int | str
 
 
 class SheetLayout(NamedTuple):
-    """Columns are numbered from 0."""
+    """The roles of a sheet's columns, which are numbered from 0."""
 
     values: dict[int, TimeColumns]  # each column of values, and those of its times
     tag: tuple[TagPart, ...]
@@ -34,7 +34,7 @@ class SheetLayout(NamedTuple):
     slots: tuple[str, ...] = ()  # beside `values`, where each is one interval of its row's day
 
     def unused(self, sheet: Sheet) -> list[int]:
-        """The sheet's other columns."""
+        """Return the sheet's other columns."""
         used = {*self.values, *self.flags.values(), *self.units.values(), *self.tag}
         used |= set(self.others.values())
         used |= {column for times in set(self.values.values()) for column in times.columns}
@@ -42,18 +42,18 @@ class SheetLayout(NamedTuple):
 
 
 class Tags(NamedTuple):
-    """Those of a sheet's readings."""
+    """The tags of a sheet's readings."""
 
     of_row: Ints  # its position in `stems`; -1 where a part is blank
     stems: list[list[str | None]]  # the parts, with None for the column's name
 
     def in_column(self, name: str) -> list[str]:
-        """Beside `stems`, the whole tags of the column of this name."""
+        """Return for each of the `stems` the whole tag in the column of this name."""
         return [" ".join(name if part is None else part for part in stem) for stem in self.stems]
 
 
 def tags_of(sheet: Sheet, parts: tuple[TagPart, ...]) -> Tags:
-    """What these parts make of each row."""
+    """Return the tags that these parts form in each row."""
     of_row = np.zeros(len(sheet.cells), np.int64)
     stems: list[list[str | None]] = [[]]
     for part in parts:
@@ -74,7 +74,7 @@ def tags_of(sheet: Sheet, parts: tuple[TagPart, ...]) -> Tags:
 
 
 def meters_in(tags: Tags, name: str, meters: MeterList) -> Ints:
-    """Beside the stems, the meter of each in the column of this name, or -1.
+    """Return for each of the stems its meter in the column of this name, or -1.
 
     The list may leave out a unit at the name's end.
     """
@@ -111,7 +111,7 @@ def _of_times(sheet: Sheet, layout: SheetLayout) -> str:
 
 
 def describe(sheet: Sheet, layout: SheetLayout) -> dict[str, str]:
-    """The layout in words, by topic."""
+    """Return the layout in words, by topic."""
     parts = {COLUMN: "the column's name", FILE: "the file's name"}
     tag = [
         parts[part] if isinstance(part, str) else f"column {_names(sheet, [part])}"

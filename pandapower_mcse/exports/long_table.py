@@ -28,7 +28,7 @@ _BLOCK = 50_000  # rows, which stay in the processor's cache
 
 
 def _usual(rows: ExportRows, count: int) -> Floats:
-    """By meter, the median size of what is not 0."""
+    """Return for each meter the median size of its values other than 0."""
     if len(rows.value) > _SAMPLE:
         rows = rows.take(np.sort(np.random.default_rng(0).integers(len(rows.value), size=_SAMPLE)))
     size = pd.Series(np.abs(rows.value)).where(rows.value != 0)
@@ -36,7 +36,9 @@ def _usual(rows: ExportRows, count: int) -> Floats:
 
 
 def _voltage_bases(meters: pd.DataFrame, usual: Floats, notes: Notes) -> Floats:
-    """Line or phase voltage in kV, whichever the values are near; 1 for other meters."""
+    """Return each meter's base in kV: line or phase voltage, whichever is nearer; 1 for other
+    meters.
+    """
     nominal = meters.kilovolts.where(meters.kilovolts > 0, 1).to_numpy()
     ratio = usual / nominal
     in_volts = (meters.kilovolts > 0).to_numpy() & (usual > 0)
@@ -55,7 +57,7 @@ def _voltage_bases(meters: pd.DataFrame, usual: Floats, notes: Notes) -> Floats:
 def _in_pandapowers_units(
     rows: ExportRows, error: Floats | None, meters: pd.DataFrame
 ) -> ExportRows:
-    """Scales the values in place, and gives each its std_dev."""
+    """Scale the values in place, and give each its std_dev."""
     usual = meters.usual.to_numpy()
     base = meters.base.to_numpy()
     scale = meters.scale.to_numpy() / base
@@ -79,7 +81,7 @@ def _in_pandapowers_units(
 
 
 def times_of(ticks: Ints, kind: str, zone: str | None) -> pd.Index | None:
-    """Ticks of this kind as the user gets them."""
+    """Convert ticks of this kind to the times that the user gets."""
     if kind == "none":
         return None
     if kind == "steps":
@@ -111,7 +113,7 @@ def _frame(rows: ExportRows, meters: pd.DataFrame, times: pd.Index | None) -> pd
 
 
 class ByMeter(NamedTuple):
-    """Each meter's readings in pandapower's units, before imports and exports are summed."""
+    """The readings of each meter in pandapower's units, before imports and exports are summed."""
 
     rows: ExportRows
     meters: pd.DataFrame  # with each one's `usual` size, and the `base` of its voltage
@@ -122,7 +124,7 @@ class ByMeter(NamedTuple):
 def by_meter(
     net: Net, parts: list[Values], listed: list[Meter], spellings: Spellings, notes: Notes
 ) -> ByMeter:
-    """Joins the sheets' values, turns energy into power, and converts the units."""
+    """Join the sheets' values, turn energy into power, and convert the units."""
     meters = pd.DataFrame(listed)
     kind = parts[0].kind
     rows, ticks = joined(parts)
@@ -151,7 +153,7 @@ def by_meter(
 
 
 def long_table(readings: ByMeter, spellings: Spellings, notes: Notes) -> pd.DataFrame:
-    """With the imports and exports of each place as one."""
+    """Return the long measurement table, with each place's imports and exports summed."""
     rows = summed(readings.rows, readings.meters, notes)
     return _frame(
         rows, readings.meters, times_of(readings.ticks, readings.kind, spellings.timezone)

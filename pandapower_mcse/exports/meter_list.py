@@ -48,7 +48,7 @@ class MeterList:
         notes: Notes,
         takes_any: bool = False,
     ) -> None:
-        """`elements` and `units` are those options.
+        """`elements` and `units` are the options of `read_measurements` with these names.
 
         With `takes_any`, each tag that is asked for becomes a meter with nothing but that.
         """
@@ -64,14 +64,17 @@ class MeterList:
         self.without_accuracy = 0
 
     def of_tag(self, tag: str, is_joined: bool = False) -> int:
-        """Its position in `meters`, or -1. One that `is_joined` may be listed with other marks."""
+        """Return a tag's position in `meters`, or -1.
+
+        A tag that `is_joined` may be listed with other separators.
+        """
         if self.takes_any:
             return self._position_of(Meter(tag))
         positions = self._by_tag.find_joined(tag) if is_joined else self._by_tag.find(tag)
         return positions[0] if len(positions) == 1 else -1
 
     def note_unit(self, position: int, unit: str, sheet: Sheet, is_certain: bool) -> float:
-        """Takes in the unit that a sheet gives a meter, and returns the factor to the list's.
+        """Take in the unit that a sheet gives a meter, and return the factor to the list's.
 
         Only a trade's format may differ. A unit of another quantity counts if it `is_certain`,
         since "Phase (A)" names none.
@@ -108,7 +111,7 @@ class MeterList:
         return 1.0
 
     def note_accumulation(self, position: int, is_total: bool) -> None:
-        """Takes in whether a trade's format marks a meter's energy as a running total."""
+        """Take in whether a trade's format marks a meter's energy as a running total."""
         meter = self.meters[position]._replace(is_total_in_file=is_total)
         if is_total and meter.is_cumulative is None and meter.is_energy:
             meter = meter._replace(is_cumulative=True)
@@ -116,7 +119,7 @@ class MeterList:
 
     @property
     def tags(self) -> list[str]:
-        """All that are listed, also those of faulty rows."""
+        """The listed tags, including those of faulty rows."""
         return list(self._by_tag.exact)
 
     def _position_of(self, meter: Meter) -> int:
@@ -129,7 +132,7 @@ class MeterList:
     def add(
         self, sheet: Sheet, columns: dict[str, int], rows: Ints, repeats: Ints | None = None
     ) -> Ints:
-        """Takes in these rows, and returns their meters' positions, or -1.
+        """Take in these rows, and return their meters' positions, or -1.
 
         `repeats` marks pandapower's own table, and counts the equal rows before each.
         """
@@ -165,7 +168,7 @@ class MeterList:
         return positions
 
     def read(self, source: Source, encoding: str | None) -> None:
-        """Takes in the first sheet of this file that has the columns."""
+        """Take in the first sheet of this file that has the columns."""
         self.is_given = True
         options = SheetOptions(
             is_known=lambda name: column_name(name) in METER_COLUMNS,
@@ -189,7 +192,7 @@ class MeterList:
         self._notes.problems += problems or ["the list of meters is empty"]
 
     def _check_header(self, sheet: Sheet, names: list[str]) -> None:
-        """A misspelt optional column would be ignored in silence."""
+        """Check the column names, since a misspelt optional column would be ignored in silence."""
         problems = self._notes.problems
         absent = set(METER_COLUMNS) - set(names)
         for name in set(names) - {*METER_COLUMNS, ""}:

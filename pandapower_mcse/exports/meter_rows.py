@@ -27,7 +27,10 @@ _ACCURACY = re.compile(
 
 
 class Meter(NamedTuple):
-    """What one tag measures. The defaults are those of a tag that no list describes."""
+    """The quantity and place that one tag measures.
+
+    The defaults are for a tag that is not listed.
+    """
 
     tag: str
     kind: str = ""  # pandapower's measurement_type
@@ -50,17 +53,17 @@ class Meter(NamedTuple):
 
 
 class WrongCellError(Exception):
-    """Its arguments are a column and a complaint."""
+    """A fault in one cell of the list of meters. Its arguments are the column and a complaint."""
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
-    """A sentence to append that names the closest known word; empty if none is close."""
+    """Return a sentence that names the closest known word, or an empty text if none is close."""
     close = difflib.get_close_matches(word, list(known)[:50_000], 1, 0.4)
     return f". The nearest is {close[0]!r}" if close else ""
 
 
 def column_name(name: str) -> str:
-    """A name in lower case, with underscores for spaces and hyphens."""
+    """Return a name in lower case, with underscores for spaces and hyphens."""
     return re.sub(r"[ -]", "_", name.casefold())
 
 
@@ -77,24 +80,24 @@ class ByName:
 
     @staticmethod
     def _loosely(name: str) -> str:
-        """Without its case, or the leading zeros that a number loses."""
+        """Return the name without its case, and without the leading zeros that a number loses."""
         return (name.lstrip("0") or "0") if name.isdigit() else name.casefold()
 
     def _parts(self, name: str) -> tuple[str, ...]:
         return tuple(map(self._loosely, re.split(r"(?<=\w)[ _./:|-]+(?=\w)", name)))
 
     def add(self, name: str, thing: int) -> None:
-        """Several things may share a name."""
+        """Add an entry under this name. Several entries may share a name."""
         self.exact[name].append(thing)
         self._loose[self._loosely(name)].append(thing)
         self._by_parts[self._parts(name)].append(thing)
 
     def find(self, name: str) -> list[int]:
-        """All things of this name."""
+        """Return all entries with this name."""
         return self.exact.get(name) or self._loose.get(self._loosely(name), [])
 
     def find_joined(self, name: str) -> list[int]:
-        """The same, for a name that was joined from parts."""
+        """Return all entries for a name that was joined from parts."""
         return self.find(name) or self._by_parts.get(self._parts(name), [])
 
 
@@ -122,7 +125,10 @@ def _check_unit(unit: str, quantity: str) -> None:
 
 
 def _sign(quantity: str, table: str) -> int:
-    """Generators count what they feed in as positive, and all else what it draws."""
+    """Return the sign of a power.
+
+    Generators count feeding as positive, and other elements drawing.
+    """
     negative = "import" if table.endswith("gen") else "export"
     return -1 if quantity == negative else 1
 
@@ -152,7 +158,7 @@ def _is_cumulative(word: str, unit: str) -> bool | None:
 
 
 def _accuracy(word: str, kind: str, unit: str) -> tuple[float, float]:
-    """As a share and as an amount, of which one is 0."""
+    """Parse an accuracy into a share and an amount, of which one is 0."""
     match = _ACCURACY.fullmatch((word or _DEFAULT_ACCURACY.get(kind, "2 %")).casefold())
     if match and (size := number(match["size"].replace(",", "."), ".")) > 0:
         is_share = match["unit"] in ("%", "s") or match["rank"]
@@ -169,13 +175,16 @@ class RowReader:
     """Reads rows against one net."""
 
     def __init__(self, net: Net, elements: str | None) -> None:
-        """`elements` is "name" or "index", where a number could be either."""
+        """`elements` is "name" or "index", and decides where a number could be either."""
         self._net = net
         self._elements = elements
         self._names: dict[str, ByName] = {}
 
     def meter(self, cells: dict[str, str], repeat: int | None) -> Meter:
-        """One row's meter, or a `WrongCellError`. Only pandapower's own table has a `repeat`."""
+        """Return one row's meter, or a `WrongCellError`.
+
+        Only pandapower's own table has a `repeat`.
+        """
         is_pandapowers = repeat is not None
         table = _table(cells["element_type"])
         quantity = _quantity(cells["quantity"])
@@ -243,7 +252,7 @@ class RowReader:
         raise WrongCellError("element", complaint)
 
     def _side(self, table: str, element: int, word: str) -> tuple[str | None, int]:
-        """The side, and the bus that the meter is at."""
+        """Return the side of a meter, and the bus that it is at."""
         rows = self._net[table]
         if table not in METERED_SIDES:
             if word not in ("", "-"):

@@ -52,7 +52,7 @@ _Dates = dict[str, tuple[str, str]]  # by qualifier, the text and its format
 
 
 def _components(segment: Any, element: int) -> list[str]:
-    """Those of one data element, filled up with blanks."""
+    """Return the components of one data element, padded with blanks."""
     elements = [*segment.elements, "", "", ""]
     components = elements[element] if isinstance(elements[element], list) else [elements[element]]
     return [*components, "", "", ""]
@@ -87,7 +87,7 @@ def _in_seconds(time: datetime.datetime) -> float:
 
 
 def _version(dates: _Dates) -> float:
-    """Returns the time at which a series was issued, in seconds; NaN if that cannot be read."""
+    """Return the time at which a series was issued, in seconds; NaN if that cannot be read."""
     try:
         issued = _time(*next(dates[qualifier] for qualifier in _VERSIONS if qualifier in dates))
     except (StopIteration, ValueError):
@@ -106,7 +106,7 @@ class _Quantity(NamedTuple):
     position: int  # in its series, from 0
 
     def times(self) -> tuple[datetime.datetime, datetime.datetime]:
-        """Returns its start and end: its own, or else by its series' start and interval."""
+        """Return a value's start and end: its own, or else from its series' start and interval."""
         if qualifier := next((end for end in _ENDS if end in self.dates), None):
             end = _time(*self.dates[qualifier])
             return _time(*self.dates[_START]) if _START in self.dates else end, end
@@ -120,7 +120,7 @@ class _Quantity(NamedTuple):
         return start, start + length
 
     def record(self, message: str) -> Record:
-        """Returns it as a value of the message of this name."""
+        """Return the value as a record of the message with this name."""
         qualifier, value, unit, *_ = self.components
         meaning = meaning_of(self.product)
         start, end = self.times()
@@ -153,7 +153,7 @@ class _Message:
         self._quantities: list[_Quantity] = []
 
     def add(self, segment: Any) -> None:
-        """Takes in the next segment."""
+        """Take in the next segment."""
         first = _components(segment, 0)
         second = _components(segment, 1)
         if segment.tag == "DTM":
@@ -184,11 +184,14 @@ class _Message:
         self._position = 0
 
     def _name(self, number: str) -> str:
-        """Returns the name of this sender's message of that number."""
+        """Return the name of this sender's message of that number."""
         return f"{number} from {self._sender}"
 
     def records(self) -> list[Record]:
-        """Returns its values. A cancellation has none, even if it repeats those that it cancels."""
+        """Return the message's values.
+
+        A cancellation has none, even if it repeats those it cancels.
+        """
         if self._function == _CANCELLATION:
             return []
         if self._function not in (*_ORIGINALS, _REPLACEMENT):
@@ -200,7 +203,7 @@ class _Message:
         return [quantity.record(name) for quantity in self._quantities]
 
     def withdrawn(self) -> list[str]:
-        """Returns the name of the message that it cancels or replaces, if there is one."""
+        """Return the name of the message that it cancels or replaces, if there is one."""
         if self._function == _CANCELLATION and not self._reference:
             raise ValueError(f"its message {self._number} cancels one that no RFF+ACW names")
         is_withdrawing = self._function in (_CANCELLATION, _REPLACEMENT) and self._reference
@@ -208,7 +211,7 @@ class _Message:
 
 
 def _messages(segments: Iterable[Any]) -> Iterator[_Message]:
-    """Yields each message of some interchanges once it is whole."""
+    """Yield each message of some interchanges once it is whole."""
     sender = last = ""
     message = None
     for segment in segments:
@@ -231,7 +234,10 @@ def _messages(segments: Iterable[Any]) -> Iterator[_Message]:
 
 
 def mscons_sheet(file: File, text: str) -> Sheet:
-    """Its meters are locations, and its channels OBIS codes, such as 1-1:1.29.0."""
+    """Read an MSCONS file.
+
+    Meters are its locations, and channels are OBIS codes like 1-1:1.29.0.
+    """
     from pydifact.exceptions import EDISyntaxError
     from pydifact.parser import Parser
 

@@ -24,7 +24,7 @@ _Versions = dict[tuple[str, str], list[float]]  # by NMI and suffix, one for eac
 
 
 def _version_of_day(row: list[str], minutes: int) -> float:
-    """Checks a record 300, and returns its UpdateDateTime as a number, or NaN if it has none."""
+    """Check a record 300, and return its UpdateDateTime as a number, or NaN if it has none."""
     is_flag = (bool(_QUALITY_METHOD.fullmatch(cell.strip())) for cell in row[2:])
     count = next((i for i, flag in enumerate(is_flag) if flag), len(row) - 2)
     if count * minutes != _MINUTES_A_DAY:
@@ -38,7 +38,7 @@ def _version_of_day(row: list[str], minutes: int) -> float:
 
 
 def _versions(lines: list[str]) -> _Versions:
-    """The library keeps no UpdateDateTime, and passes over records that it cannot read."""
+    """Return the library keeps no UpdateDateTime, and passes over records that it cannot read."""
     versions: _Versions = defaultdict(list)
     details: list[str] = []
     for row in csv.reader(lines):
@@ -77,7 +77,7 @@ def _records(readings: dict[str, dict[str, list[Any]]], versions: _Versions) -> 
 
 
 def nem12_sheet(file: File, text: str) -> Sheet:
-    """Its meters are NMIs, and its channels their suffixes, such as E1."""
+    """Read a NEM12 file. Meters are its NMIs, and channels are their suffixes, such as E1."""
     try:
         from nemreader import NEMFile
     except ImportError:

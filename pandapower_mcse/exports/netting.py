@@ -15,14 +15,14 @@ _LEAST_OMITTED = 2
 
 
 def _places(meters: pd.DataFrame) -> Ints:
-    """By meter, a number for its place; -1 if it is not summed with another."""
+    """Return a number for each meter's place, or -1 if it is not summed with another meter."""
     place = meters[meters.part.notna()].groupby(_PLACE, dropna=False).ngroup()
     place = place[place.duplicated(keep=False)]
     return place.reindex(meters.index, fill_value=-1).to_numpy(np.int64)
 
 
 def settle_signs(rows: ExportRows, meters: pd.DataFrame, notes: Notes) -> None:
-    """Deals with the imports and exports whose values are mostly below zero.
+    """Settle the sign of the imports and exports whose values are mostly below zero.
 
     Where the list's factor is negative too, both signs are dropped, in place. Without that factor,
     such an export would add to the import.
@@ -47,7 +47,7 @@ def settle_signs(rows: ExportRows, meters: pd.DataFrame, notes: Notes) -> None:
 
 
 def _idle(value: Floats, is_there: Bools, is_import: Bools, ticks: Ints) -> Bools:
-    """(meters, steps) of one place: where a register has no row because it counted nothing.
+    """Mark (meters, steps) of one place where a register has no row because it counted nothing.
 
     Registers of one direction may take turns, as for two tariffs. Or a register that never shows
     zero may be left out at such times: an export, or an import while something is exported.
@@ -73,7 +73,7 @@ def _idle(value: Floats, is_there: Bools, is_import: Bools, ticks: Ints) -> Bool
 def _zeros_of_place(
     rows: ExportRows, members: Ints, is_import: Bools, ticks: Ints, told: bool
 ) -> ExportRows:
-    """The zeros that one place's `rows` lack. `members` are its meters, in order."""
+    """Return the zeros that one place's `rows` lack. `members` are its meters, in order."""
     steps, first_row, step = np.unique(rows.step, return_index=True, return_inverse=True)
     cells = np.searchsorted(members, rows.meter), step
     value = np.full((len(members), len(steps)), np.nan)
@@ -91,7 +91,7 @@ def _zeros_of_place(
 def with_omitted_zeros(
     rows: ExportRows, meters: pd.DataFrame, ticks: Ints, told: bool | None, notes: Notes
 ) -> ExportRows:
-    """With the zeros that a file has left out. `told` is the option `omitted_zeros`."""
+    """Add the zeros that a file has left out. `told` is the option `omitted_zeros`."""
     place = _places(meters)
     place = np.where(np.isin(place, place[meters.is_cumulative.eq(True)]), -1, place)
     count = np.bincount(rows.meter, minlength=len(meters))
@@ -120,13 +120,16 @@ def with_omitted_zeros(
 
 
 def _same_pace(is_there: Bools) -> Bools:
-    """(meters, 1). An hourly meter beside a quarter-hourly one is not idle between its values."""
+    """Mark (meters, 1) the meters that share one interval.
+
+    An hourly meter beside a quarter-hourly one is not idle between its values.
+    """
     has_neighbours = (is_there[:, 1:] & is_there[:, :-1]).any(axis=1)
     return (has_neighbours | (is_there.sum(axis=1) < 3))[:, None]
 
 
 def summed(rows: ExportRows, meters: pd.DataFrame, notes: Notes) -> ExportRows:
-    """A place's imports and exports make one reading, at the times when all of them have one."""
+    """Sum each place's imports and exports into one reading, at the times when all have a value."""
     place = pd.Series(_places(meters))
     if place.max() < 0:
         return rows

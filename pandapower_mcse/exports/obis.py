@@ -18,7 +18,7 @@ _MEANS_AND_INSTANTS = (4, 5, 7, 14, 15, 24, 25, 27, 28)  # the others are extrem
 
 
 class Meaning(NamedTuple):
-    """What a product's code says of its values."""
+    """The meaning of the values that have a given OBIS code."""
 
     unit: str  # that a value has unless it names one; the code itself if that tells none
     is_reading: bool = True  # False for gas, a maximum and the like, in whatever unit
@@ -27,7 +27,7 @@ class Meaning(NamedTuple):
 
 @cache
 def meaning_of(code: str) -> Meaning:
-    """Returns the meaning of a product's code, which may be no OBIS code at all."""
+    """Return the meaning of a product's code, which may be no OBIS code at all."""
     match = _CODE.match(code)
     if not match:
         return Meaning(code and f"product {code}")

@@ -19,7 +19,7 @@ _PIECE = 2**24
 
 
 class File(NamedTuple):
-    """One that is no longer packed."""
+    """A file that has been unpacked, if it was in an archive."""
 
     name: str  # for messages
     stem: str  # without its folder and endings, as a tag may have it
@@ -27,16 +27,16 @@ class File(NamedTuple):
     size: int | None  # in bytes, if that is known without unpacking it
 
     def start(self, count: int = 2000) -> bytes:
-        """Its first bytes."""
+        """Return the file's first `count` bytes."""
         with self.open() as stream:
             return stream.read(count)
 
     def open_text(self, encoding: str) -> AbstractContextManager[TextIO]:
-        """Opens it as a stream of text."""
+        """Open the file as a stream of text."""
         return as_text(self.open(), encoding)
 
     def pieces(self) -> Iterator[bytes]:
-        """All its bytes, unless they are too many."""
+        """Yield all the file's bytes in pieces, unless it is too large."""
         total = 0
         with self.open() as stream:
             while piece := stream.read(_PIECE):
@@ -45,7 +45,7 @@ class File(NamedTuple):
                 yield piece
 
     def whole(self) -> bytes:
-        """The same, for a library that needs them at once."""
+        """Return all the file's bytes at once, for a library that needs them so."""
         require_size(self.name, self.size or 0, MOST_IN_MEMORY)
         content = self.start(MOST_IN_MEMORY + 1 if self.size is None else self.size + 1)
         require_size(self.name, len(content), MOST_IN_MEMORY)
@@ -53,13 +53,13 @@ class File(NamedTuple):
 
 
 def require_size(name: str, size: int, most: int) -> None:
-    """Raises an `InputError` if a file has more bytes than the most."""
+    """Raise an `InputError` if a file has more bytes than the most."""
     if size > most:
         raise InputError(f"{name} is over the limit of {most >> 20} MiB, unpacked: split it")
 
 
 def file_at(path: Path) -> File:
-    """The one at this path, as it is."""
+    """Return the file at this path, without unpacking it."""
     if not path.is_file():
         raise InputError(f"{path}: there is no such file")
     return File(str(path), _stem(path.name), lambda: path.open("rb"), path.stat().st_size)
@@ -70,7 +70,7 @@ def _stem(name: str) -> str:
 
 
 class _Gunzipped(gzip.GzipFile):
-    """It closes what it reads from."""
+    """A gzip stream that also closes the file that it reads from."""
 
     def __init__(self, packed: File) -> None:
         self._packed = packed.open()
@@ -87,7 +87,7 @@ def _is_clutter(member: zipfile.ZipInfo) -> bool:
 
 
 def unpacked(file: File, depth: int = 0) -> Iterator[File]:
-    """The file itself, or those in it. Each can be opened until the next is asked for."""
+    """Yield the file itself, or the files in it. Each can be opened until the next is asked for."""
     require_size(file.name, file.size or 0, MOST_BYTES)
     if depth > _DEEPEST:
         raise InputError(f"{file.name} is packed too many times over: unpack it")

@@ -44,7 +44,9 @@ class Period(NamedTuple):
 
 
 def period_in(cell: Any) -> Period | None:
-    """Both ends, if the cell has two. 10:00-05:00 may as well be one time and its offset."""
+    """Return both ends of a period, if the cell has two. 10:00-05:00 may also be one time and its
+    offset.
+    """
     if not isinstance(cell, str) or len(cell) > 100:
         return None
     text = " ".join(cell.split())
@@ -57,13 +59,16 @@ def period_in(cell: Any) -> Period | None:
 
 
 def time_kind(cell: Any) -> str | None:
-    """Returns the `kind_of_time` of a cell, or of its start if it holds a period."""
+    """Return the `kind_of_time` of a cell, or of its start if it holds a period."""
     period = period_in(cell) if isinstance(cell, str) and ":" in cell else None
     return kind_of_time(period.start if period else cell)
 
 
 def are_periods(cells: Sequence[Any]) -> bool:
-    """Whether most of these cells have two ends. An offset stays the same, while an end moves."""
+    """Tell whether most of these cells have two ends.
+
+    An offset stays the same, while an end moves.
+    """
     periods = [period for period in map(period_in, cells) if period]
     if 2 * len(periods) <= len(cells):
         return False
@@ -79,7 +84,10 @@ def are_periods(cells: Sequence[Any]) -> bool:
 
 
 def length_of_numbered(numbers: Ints, name: str) -> int:
-    """That of a day's intervals with these numbers, in a column of this name; 0 if it is open."""
+    """Return the length of a day's intervals that have these numbers, or 0 if it is unknown.
+
+    `name` is the column's.
+    """
     most = int(numbers.max(initial=0))
     if _HOURLY.search(name) and "half" not in name.casefold() and most <= 25:
         return HOUR
@@ -87,7 +95,7 @@ def length_of_numbered(numbers: Ints, name: str) -> int:
 
 
 def length_in(cell: Any, name: str) -> int:
-    """The duration in a cell of a column of this name; 0 if it has none."""
+    """Return the duration in a cell of a column with this name, or 0 if it has none."""
     text = spelling(cell).casefold()
     if isinstance(cell, datetime.time) or re.fullmatch(r"\d\d?:\d\d", text):
         text = f"{text}:00"[:8]
@@ -105,7 +113,9 @@ def length_in(cell: Any, name: str) -> int:
 
 
 def with_last_moment(length: Ints) -> Ints:
-    """An end such as 00:14 or 00:14:59 is the last minute or second of its interval."""
+    """Round up a length whose end, such as 00:14 or 00:14:59, is the interval's last minute or
+    second.
+    """
     for last in MINUTE, MINUTE // 60, MINUTE // 60_000:
         length = np.where(
             (length > 0) & ((length + last) % (5 * MINUTE) == 0), length + last, length

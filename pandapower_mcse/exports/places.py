@@ -19,7 +19,7 @@ def _sizes(net: Net, name: str) -> Floats:
 
 
 def rated_mva(net: Net, table: str, element: int) -> float:
-    """The power that a place is rated for; 0 if the net has none."""
+    """Return the power that a place is rated for, or 0 if the net has no rating."""
     if table == "bus":
         if element in net["ext_grid"]["bus"].to_numpy():
             return 0.0

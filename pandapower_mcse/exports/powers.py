@@ -42,7 +42,7 @@ class Converter:
         self._has_long_intervals[meter[hours >= _SHORTEST_DAY]] = True
 
     def tell_of_long_intervals(self) -> None:
-        """Notes the meters whose converted energy was that of a day or more."""
+        """Note the meters whose energy was converted over intervals of a day or more."""
         if tags := self._meters.tag[self._has_long_intervals].tolist():
             self._notes.remarks.append(
                 f"the energy of {quoted(tags, 5)} is that of a day or more. Its mean power is no "
@@ -52,7 +52,7 @@ class Converter:
             )
 
     def _hold_against_the_files(self, meter: Ints, is_total: bool, is_borne_out: Bools) -> None:
-        """Notes the meters that the list and their file disagree on, unless the values decide.
+        """Note the meters that the list and their file disagree on, unless the values decide.
 
         The list says `is_total` of them all, and `is_borne_out` is by meter.
         """
@@ -66,7 +66,10 @@ class Converter:
             )
 
     def by_interval(self, net: Net, interval: float | None) -> None:
-        """A length that the file gives comes first, then the option's, and then the spacing."""
+        """Convert energy by interval to power.
+
+        The interval is the file's, else the option's, else the spacing of the rows.
+        """
         rows = self._rows
         for block in blocks(rows.meter, self._meters.is_energy.to_numpy() & ~self._is_total):
             meter = rows.meter[block]
@@ -104,7 +107,7 @@ class Converter:
             self._notes.remarks.append(f"{sentence}. {cure}")
 
     def from_totals(self) -> None:
-        """Each gives the power since the one before."""
+        """Convert running totals to the mean power since the row before."""
         rows = self._rows
         for with_blanks in blocks(rows.meter, self._is_total):
             block = with_blanks[~np.isnan(rows.value[with_blanks])]

@@ -22,8 +22,9 @@ _BAD = re.compile(
 
 
 def flagged_as_bad(sheet: Sheet, column: int, good: frozenset[str] | None, notes: Notes) -> Bools:
-    """The rows whose flag is neither blank nor good. Unless the user says which are `good`, one
-    that is not known is a problem.
+    """Mark the rows whose flag is neither blank nor good.
+
+    An unknown flag is an error, unless the user says which flags are `good`.
     """
     which, cells = pd.factorize(sheet.cells[column])
     words = [spelling(cell).casefold() for cell in cells]

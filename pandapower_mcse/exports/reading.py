@@ -24,7 +24,7 @@ _MOST_PROBLEMS = 30
 
 
 class Understood(NamedTuple):
-    """One sheet, and how it was read."""
+    """A sheet, with the way in which it was read."""
 
     sheet: Sheet
     layout: SheetLayout
@@ -48,7 +48,8 @@ class Exports:
         takes_any: bool = False,
         by_file: bool = False,
     ) -> None:
-        """With `takes_any` in place of a list, it reads every tag, and knows nothing of them.
+        """With `takes_any` in place of a list of meters, every tag is read, and nothing is known of
+        it.
 
         With `by_file`, those tags begin with their file's name.
         """
@@ -64,11 +65,11 @@ class Exports:
 
     @property
     def parts(self) -> list[Values]:
-        """Those of all sheets that have any value."""
+        """The values of all sheets that have any."""
         return [part for sheet in self.understood for part in sheet.parts if len(part.value)]
 
     def _options(self) -> SheetOptions:
-        """The listed tags help to find the header."""
+        """Return the listed tags help to find the header."""
         spellings = self.spellings
         chosen = {role: as_list(names) for role, names in spellings.columns.items()}
         names = {str(name) for of_role in chosen.values() for name in of_role}
@@ -110,7 +111,7 @@ class Exports:
         )
 
     def _read_sheets(self, source: Source) -> Iterator[str | None]:
-        """Yields for each why it is not understood, or None."""
+        """Yield for each sheet the reason why it is not understood, or None."""
         for sheet in read_sheets(source, self._options(), self.notes.remarks):
             self._withdrawn |= sheet.withdrawn
             if (layout := self._layout_of(sheet)) is None:
@@ -126,7 +127,7 @@ class Exports:
             yield None
 
     def read(self, readings: Source | Iterable[Source]) -> None:
-        """Takes in these files. One in which no sheet is understood is a problem."""
+        """Take in these files. One in which no sheet is understood is a problem."""
         are_several = isinstance(readings, Iterable) and not isinstance(
             readings, str | pd.DataFrame
         )
@@ -151,7 +152,7 @@ class Exports:
         self._apply_trade_rules()
 
     def _apply_trade_rules(self) -> None:
-        """A later file may withdraw or replace the values of an earlier one."""
+        """Let later files withdraw or replace the values of earlier ones, as their format says."""
         in_trade = [each for each in self.understood if each.sheet.trade_format]
         is_void = void_rows([each.sheet for each in in_trade], self._withdrawn, self.notes)
         for each, void in zip(in_trade, is_void):
@@ -159,23 +160,23 @@ class Exports:
         settle_channels([part for each in in_trade for part in each.parts], self.meters, self.notes)
 
     def problems(self) -> list[str]:
-        """Each once, and not too many."""
+        """Return the problems, each once and up to a limit."""
         problems = list(dict.fromkeys(self.notes.problems))
         more = len(problems) - _MOST_PROBLEMS
         return [*problems[:_MOST_PROBLEMS], f"and {more} more"] if more > 0 else problems
 
     def raise_problems(self) -> None:
-        """Raises one `InputError` with them, if there are any."""
+        """Raise one `InputError` with all problems, if there are any."""
         if problems := self.problems():
             raise InputError(*problems)
 
     @property
     def skipped(self) -> dict[str, int]:
-        """How many values were left out, by the reason."""
+        """The number of values that were left out, by reason."""
         return {reason: int(count) for reason, count in self.notes.skipped.items() if count}
 
     def sentences(self) -> list[str]:
-        """On all that was left out or assumed."""
+        """Return sentences on all that was left out or assumed."""
         sentences = list(dict.fromkeys(self.notes.remarks))
         if self.skipped:
             counts = ", ".join(f"{count} {reason}" for reason, count in self.skipped.items())
@@ -188,7 +189,7 @@ class Exports:
 def read_exports(
     net: Net, readings: Source | Iterable[Source], meter_list: Source | None, spellings: Spellings
 ) -> pd.DataFrame:
-    """What `read_measurements` returns."""
+    """Read the exports into the long table that `read_measurements` returns."""
     exports = Exports(net, meter_list, spellings)
     exports.read(readings)
     exports.raise_problems()

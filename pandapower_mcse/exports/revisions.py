@@ -9,7 +9,7 @@ from .sheets import Notes, Sheet
 
 
 def void_rows(sheets: list[Sheet], withdrawn: set[str], notes: Notes) -> list[Bools]:
-    """Returns for each sheet the rows that no longer hold. `withdrawn` names cancelled messages."""
+    """Return for each sheet the rows that no longer hold. `withdrawn` names cancelled messages."""
     messages = {message for sheet in sheets for message in sheet.records.message.unique()}
     if absent := sorted(withdrawn - messages):
         notes.remarks.append(

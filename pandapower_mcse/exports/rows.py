@@ -24,7 +24,10 @@ _TELL_APART = (
 
 
 class ExportRows(NamedTuple):
-    """The last two are empty as long as no row has any."""
+    """The rows that were read from exports.
+
+    `std_dev` and `hours` are empty while no row has any.
+    """
 
     meter: Ints
     step: Ints
@@ -33,12 +36,12 @@ class ExportRows(NamedTuple):
     hours: Floats  # of its interval, where the file says; else NaN
 
     def take(self, rows: Ints | Bools) -> "ExportRows":
-        """These of them."""
+        """Return the rows at these positions."""
         return ExportRows(*(values[rows] if len(values) else values for values in self))
 
 
 def joined(parts: list[Values]) -> tuple[ExportRows, Ints]:
-    """The rows of all sheets, and the ticks of their steps."""
+    """Return the rows of all sheets, and the ticks of their steps."""
     kinds = {part.kind for part in parts}
     if len(kinds) > 1:
         each = listing([f"{part.sheet.name} has {part.kind}" for part in parts])
@@ -65,7 +68,7 @@ def joined(parts: list[Values]) -> tuple[ExportRows, Ints]:
 
 
 def _contradiction(parts: list[Values], pair: Ints, tag: str, count: int) -> InputError:
-    """`pair` are the first two rows at odds, of `count` such pairs."""
+    """Describe rows that contradict each other. `pair` is the first of `count` such pairs."""
     sheets = [
         parts[i].sheet
         for i in np.searchsorted(np.cumsum([len(part.row) for part in parts]), pair, "right")
@@ -88,7 +91,7 @@ def _contradiction(parts: list[Values], pair: Ints, tag: str, count: int) -> Inp
 def in_order(
     rows: ExportRows, parts: list[Values], meters: pd.DataFrame, notes: Notes
 ) -> ExportRows:
-    """By time and then by meter, each once."""
+    """Sort the rows by time and then by meter, and drop repetitions."""
     key = rows.step.astype(np.int64) * len(meters) + rows.meter
     if (key[1:] > key[:-1]).all():
         return rows
@@ -110,7 +113,7 @@ def in_order(
 
 
 def blocks(meter: Ints, chosen: Bools) -> list[Ints]:
-    """The rows of the chosen meters, in order of meter and time, some whole meters to a block."""
+    """Yield the rows of the chosen meters in order of meter and time, in blocks of whole meters."""
     if not chosen.any():
         return []
     count = len(chosen)

@@ -35,7 +35,7 @@ _LONG_DAY = "more intervals than a day has. If the clocks go back then, pass tim
 
 
 class Times(NamedTuple):
-    """By row."""
+    """The time of each row of a sheet."""
 
     ticks: Ints  # nanoseconds or steps; NO_TIME where there is none
     kind: str  # "zoned", and so in UTC; "naive"; "steps"; or "none"
@@ -44,7 +44,7 @@ class Times(NamedTuple):
 
 
 class RowContext(NamedTuple):
-    """What the caller knows of each."""
+    """The facts about each row that the reader of times needs from its caller."""
 
     series: Ints  # the same for the rows of one tag, whose order tells the passes of an hour apart
     used: Bools  # only these can be at fault
@@ -52,7 +52,7 @@ class RowContext(NamedTuple):
 
 
 class _Instants(NamedTuple):
-    """By row."""
+    """The instant of each row, as it is written in the sheet."""
 
     ticks: Ints
     is_zoned: Bools
@@ -64,7 +64,7 @@ def _plus(ticks: Ints, length: Ints | int) -> Ints:
 
 
 def _usual_across_changes(length: Ints, start: Ints) -> Ints:
-    """An interval in which the clocks change seems an hour longer or shorter on the wall."""
+    """Give the usual length to an interval with a change of clock, which seems an hour off locally."""
     counts = pd.Series(length[length > 0]).value_counts()
     usual = int(counts.index[0]) if len(counts) else 0
     at_night = (start + 2 * HOUR) % DAY < 6 * HOUR
@@ -92,7 +92,7 @@ class TimeReader:
         self._first = (columns.start or columns.end or (0,))[0]
 
     def read(self) -> Times:
-        """Each row's time."""
+        """Return each row's time."""
         columns = self._columns
         if not columns.columns:
             return Times(np.zeros(len(self._rows.used), np.int64), "none")
@@ -127,7 +127,7 @@ class TimeReader:
         return length
 
     def _cells(self, column: int, end: str | None) -> Distinct:
-        """Those of a column; of one with periods, this end of each."""
+        """Return the cells of a column. For a column of periods, return this end of each."""
         which, cells = self._sheet.distinct(column)
         if end and self._columns.start == self._columns.end and column == self._columns.end[-1]:
             cells = pd.Index([getattr(period_in(cell), end, cell) for cell in cells], object)
@@ -153,7 +153,7 @@ class TimeReader:
         return self._by_row(column, distinct, stamps, self._rows.used)
 
     def _on_the_day(self, dates: Ints, column: int, end: str | None) -> _Instants:
-        """With the time of the day from this column."""
+        """Add to these dates the time of day from this column."""
         used = self._rows.used & (dates != NO_TIME)
         midnight = np.where(dates == NO_TIME, NO_TIME, dates // DAY * DAY)
         if is_numbered(self._sheet, column) and all(
@@ -167,7 +167,7 @@ class TimeReader:
         )
 
     def _moments(self, columns: tuple[int, ...], end: str | None = None) -> _Instants:
-        """The times of one end, with any offset that their headings give."""
+        """Return the times of one end, with any offset that their headings give."""
         first = self._cells(columns[0], end)
         if spans(self._spellings.time_format, len(columns)):
             parts = self._sheet.cells[list(columns)].astype(object).map(spelling)
@@ -188,7 +188,10 @@ class TimeReader:
         return moments._replace(ticks=ticks, is_zoned=np.ones(len(ticks), bool))
 
     def _numbered(self, midnight: Ints, column: int, used: Bools) -> _Instants:
-        """Intervals count from 1. Hours from 0 are times of the day."""
+        """Add numbered intervals to midnight.
+
+        Intervals count from 1; hours from 0 are times of day.
+        """
         which, cells = self._sheet.distinct(column)
         texts = list(map(spelling, cells))
         number = np.array(
@@ -220,7 +223,7 @@ class TimeReader:
         ).asi8
 
     def _count_elapsed(self, midnight: Ints, end: Ints, used: Bools) -> Bools:
-        """The rows of days on which the clocks change, if their numbers run through it."""
+        """Return the rows of days on which the clocks change, if their numbers run through it."""
         if self._spellings.timezone is None:
             return np.zeros(len(end), bool)
         is_dated = used & (midnight != NO_TIME)
@@ -249,7 +252,7 @@ class TimeReader:
         return Times(_plus(ticks, usual), kind, usual)
 
     def _in_utc(self, moments: _Instants) -> tuple[Ints, str]:
-        """The ticks, and their kind."""
+        """Return the times as ticks, in UTC where their zone is known, and the kind of those ticks."""
         ticks = moments.ticks
         series, used, is_zero = self._rows
         zone = self._spellings.timezone

@@ -29,7 +29,10 @@ _OF_A_PERCENT = {"%": 1.0, "pu": 0.01, "p.u.": 0.01, "p.u": 0.01, "": 1.0}
 
 
 class Values(NamedTuple):
-    """Arrays by value. It is NaN where a status or a flag stands in its place."""
+    """The values that were read from a sheet.
+
+    A value is NaN where a status or a flag replaces it.
+    """
 
     sheet: Sheet
     meter: Ints
@@ -43,7 +46,7 @@ class Values(NamedTuple):
     stamp: str | None  # the end of its interval that the ticks are at, if that is known
 
     def take(self, chosen: Bools) -> "Values":
-        """Returns these of its values."""
+        """Return the values at these positions."""
         return self._replace(
             meter=self.meter[chosen],
             step=self.step[chosen],
@@ -76,7 +79,7 @@ class SheetReader:
         self._series = self._tags.of_row if self._layout.tag else self._meters_described()
 
     def read(self) -> list[Values]:
-        """Those of each set of columns that share their times."""
+        """Read the values, for each set of columns that share their times."""
         by_times = defaultdict(list)
         for column, times in self._layout.values.items():
             by_times[times].append(column)
@@ -88,7 +91,7 @@ class SheetReader:
         return [self._block(columns, times) for times, columns in by_times.items()]
 
     def _meters_described(self) -> Ints:
-        """Each row's meter, from the row's own cells."""
+        """Return each row's meter, from the row's own cells."""
         cells = self._sheet.cells
         columns = self._layout.others
         describing = [column for name, column in columns.items() if name in METER_COLUMNS]
@@ -105,7 +108,10 @@ class SheetReader:
         return self._meters.add(self._sheet, columns, first, repeats)[group]
 
     def _meters_of(self, columns: list[int]) -> Ints:
-        """(columns, rows), or -1. Where all rows have the same, it is (columns, 1)."""
+        """Return the meter of each cell, as (columns, rows), or -1.
+
+        It is (columns, 1) where all rows have the same.
+        """
         if not self._layout.tag:
             return self._series[None]
         names = [self._sheet.header[column] for column in columns]
@@ -126,7 +132,7 @@ class SheetReader:
         return meter
 
     def _block(self, columns: list[int], time_columns: TimeColumns) -> Values:
-        """Arrays are (these columns, rows)."""
+        """Read the columns that share these time columns. Arrays are (columns, rows)."""
         sheet = self._sheet
         meter = self._meters_of(columns)
         value, word, faulty, _, percent = map(np.array, zip(*map(self._numbers, columns)))
@@ -175,7 +181,7 @@ class SheetReader:
             self._fault(rows[has_time.to_numpy()], columns[0], "no tag")
 
     def _as_percent(self, value: Floats, percent: Bools, meter: Ints) -> Bools:
-        """Scales cells such as 98.5% in place. Returns those of meters that read no share."""
+        """Scale cells such as 98.5% in place. Return the cells of meters that read no share."""
         factor = np.array(
             [_OF_A_PERCENT.get(listed.unit, np.nan) for listed in self._meters.meters]
         )
@@ -203,7 +209,7 @@ class SheetReader:
             )
 
     def _convert_units(self, columns: list[int], value: Floats, meter: Ints) -> None:
-        """Holds the sheet's units against the list's. Those of a trade's format are converted."""
+        """Check the sheet's units against the list's. The units of a trade format are converted."""
         if not self._layout.tag:
             return
         has_one_tag = not any(isinstance(part, int) for part in self._layout.tag)
@@ -215,7 +221,7 @@ class SheetReader:
                 value[i] *= self._factors_by_row(self._layout.units[column], meter[i])
 
     def _units_above(self, column: int) -> dict[str, bool]:
-        """Returns the units in a column's name and below it, and whether each is surely one."""
+        """Return the units in a column's name and below it, and whether each is surely one."""
         units = {}
         for row, is_of_units in zip(self._sheet.below_header, self._is_row_of_units):
             cell = row[column] if column < len(row) else ""
@@ -226,14 +232,17 @@ class SheetReader:
 
     @cached_property
     def _is_row_of_units(self) -> list[bool]:
-        """By row below the header, whether it has a unit. A single letter may be a phase."""
+        """The mask of rows below the header that hold a unit.
+
+        A single letter may be a phase instead.
+        """
         return [
             any(len(word := cell.strip("[]() ")) > 1 and is_unit(word) for cell in row)
             for row in self._sheet.below_header
         ]
 
     def _factors_by_row(self, column: int, meter: Ints) -> Floats:
-        """Returns the factors from the units in this column to those of these meters."""
+        """Return the factors from the units in this column to those of these meters."""
         which, cells = self._sheet.distinct(column)
         units = ["", *(spelling(cell).strip("[]() ") for cell in cells)]
         # One column of units beside several of values need not speak for all of them.
@@ -247,7 +256,10 @@ class SheetReader:
         return np.array(factors)[group]
 
     def _check_unused_columns(self) -> None:
-        """One with a name may be an unlisted tag. One without, at the end, is of a split row."""
+        """Check the unused columns.
+
+        A named one may be an unlisted tag, and an unnamed last one shows a split row.
+        """
         sheet = self._sheet
         last_value = max(self._layout.values)
         is_wide = COLUMN in self._layout.tag
@@ -265,7 +277,7 @@ class SheetReader:
         self._tell_unknown(unlisted, count)
 
     def _settle_decimal(self, columns: list[int]) -> None:
-        """One column may show the mark for all."""
+        """Settle the decimal mark of the sheet. One column may show it for all."""
         cells = self._sheet.cells
         if self._decimal is None:
             texts = (cells[column] for column in columns if cells[column].dtype.kind == "O")

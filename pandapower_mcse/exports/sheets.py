@@ -32,7 +32,7 @@ class TooManyError(InputError):
 
 
 def require_room(name: str, count: int, room: int) -> None:
-    """Raises an `InputError` if a file has more values than the call has room for."""
+    """Raise an `InputError` if a file has more values than the call has room for."""
     if count > room:
         raise TooManyError(
             f"with {name} there are over {MOST_READINGS} readings, which is the limit: "
@@ -42,7 +42,7 @@ def require_room(name: str, count: int, room: int) -> None:
 
 @dataclass
 class Notes:
-    """What is wrong with the files, and what was left out."""
+    """The problems found in the files, and what was left out of them."""
 
     problems: list[str] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
@@ -51,7 +51,7 @@ class Notes:
     def fault(
         self, sheet: "Sheet", rows: Bools | Ints | list[int], column: int, complaint: str
     ) -> None:
-        """Notes a problem with these rows of a sheet's column, if there are any."""
+        """Note a problem with these rows of a sheet's column, if there are any."""
         rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows
         if len(rows):
             cells = sheet.cells[column]
@@ -65,7 +65,7 @@ class Notes:
 
 
 class SheetOptions(NamedTuple):
-    """What the caller knows of a file. The functions are asked about a cell's text."""
+    """The caller's options for reading a file. The functions are asked about a cell's text."""
 
     is_known: Callable[[str], bool]  # whether it is the name of a column
     is_text: Callable[[str], bool]  # whether that column must not be taken for numbers
@@ -103,11 +103,14 @@ class Sheet:
     _distinct: dict[int, Distinct] = field(default_factory=dict, init=False)
 
     def row_number(self, row: int) -> int:
-        """That of one of its rows in the file."""
+        """Return the number that a row of the sheet has in the file."""
         return self.first_row + row // self.rows_to_one
 
     def distinct(self, column: int) -> Distinct:
-        """Those of a column of times or names, which are kept for the next call."""
+        """Return the distinct cells of a column of times or names.
+
+        They are kept for the next call.
+        """
         if column not in self._distinct:
             which, cells = pd.factorize(self.cells[column])
             is_category = cells.dtype == "category"
@@ -117,13 +120,13 @@ class Sheet:
         return self._distinct[column]
 
     def sample(self, column: int, count: int = 50) -> list[Any]:
-        """Some cells of a column that are not blank, from its whole length."""
+        """Return up to `count` cells of a column that are not blank, taken from its whole length."""
         cells = self.cells[column].array
         sample = [cell for cell in cells[:: len(cells) // count + 1] if spelling(cell)]
         return sample or list(self.cells[column].dropna().iloc[:count])
 
     def headings(self, column: int) -> list[str]:
-        """A column's name, and what stands below that."""
+        """Return a column's name, and the further headings below it."""
         return [
             self.header[column],
             *(row[column] for row in self.below_header if column < len(row)),
@@ -135,7 +138,7 @@ def _is_time(cell: Any) -> bool:
 
 
 def _rows_above_the_times(rows: list[list[Any]]) -> list[int]:
-    """Those with text above the longest run of times; none if no column is one of times."""
+    """Return the text rows above the longest run of times; none if no column holds times."""
     is_time = [list(map(_is_time, row[:TIME_COLUMNS])) for row in rows]
     counts = Counter(column for row in is_time for column, timed in enumerate(row) if timed)
     if not counts or (max(counts.values()) <= len(rows) / 4 and not _is_data(rows[-1])):
@@ -143,7 +146,7 @@ def _rows_above_the_times(rows: list[list[Any]]) -> list[int]:
     column, _ = counts.most_common(1)[0]
 
     def letter(row: int) -> str:
-        """t for a time, a space for a blank row, and x for any other."""
+        """Classify a row: t for a time, a space for a blank row, and x for any other."""
         if column < len(is_time[row]) and is_time[row][column]:
             return "t"
         return "x" if any(map(spelling, rows[row][:TIME_COLUMNS])) else " "
@@ -154,7 +157,7 @@ def _rows_above_the_times(rows: list[list[Any]]) -> list[int]:
 
 
 def _is_data(row: list[Any]) -> bool:
-    """A header may have many times, such as those of a day's slots, but no number beside a date."""
+    """Tell whether a row holds data. A header may have many times, but no number beside a date."""
     texts = list(map(spelling, row[:TIME_COLUMNS]))
     has_date = any(time_kind(cell) in ("stamp", "date") for cell in row[:TIME_COLUMNS])
     has_date |= any(map(is_unix_time, row[:1]))
@@ -162,7 +165,7 @@ def _is_data(row: list[Any]) -> bool:
 
 
 def _named_header(rows: list[list[Any]], above: list[int], is_known: Callable[[str], bool]) -> int:
-    """The best named of the rows above the times."""
+    """Return the best named of the rows above the times."""
     candidates = above or list(range(min(len(rows), 50)))
 
     def score(row: int) -> tuple[bool, int, int, int]:
@@ -175,25 +178,25 @@ def _named_header(rows: list[list[Any]], above: list[int], is_known: Callable[[s
 
 
 class Top(NamedTuple):
-    """Positions among a file's first rows."""
+    """The positions of the header and of the first data row, among a file's first rows."""
 
     header: int | None
     first: int  # of the data
 
     def names(self, rows: list[list[Any]], width: int) -> list[str]:
-        """Those of so many columns."""
+        """Return the names of the first `width` columns."""
         if self.header is None:
             return [str(column + 1) for column in range(width)]
         return [*map(spelling, rows[self.header]), *[""] * width][:width]
 
     def below_header(self, rows: list[list[Any]]) -> list[list[str]]:
-        """The rows between the header and the data."""
+        """Return the rows between the header and the data."""
         between = [] if self.header is None else rows[self.header + 1 : self.first]
         return [list(map(spelling, row)) for row in between]
 
 
 def top_of(rows: list[list[Any]], options: SheetOptions) -> Top:
-    """Where the header is, and the data begin: past any rows of units."""
+    """Return the positions of the header and of the first data row, past any rows of units."""
     filled = [row for row, cells in enumerate(rows) if any(map(spelling, cells))]
     if options.header is False:
         return Top(None, next((row for row in filled if _is_data(rows[row])), filled[0]))

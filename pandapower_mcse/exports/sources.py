@@ -47,7 +47,7 @@ _TRADE_FORMATS = {  # by how their text begins
 
 
 def _frame_sheet(name: str, stem: str, frame: pd.DataFrame) -> Sheet:
-    """An index of times, or one with a name, counts as a column."""
+    """Build a sheet from a DataFrame. An index of times, or one with a name, counts as a column."""
     if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
         names = frame.index.names if any(frame.index.names) else "time"
         frame = frame.rename_axis(names).reset_index(allow_duplicates=True)
@@ -106,7 +106,10 @@ def _sheets_at(top: File, options: SheetOptions, remarks: list[str]) -> Iterator
 
 
 def read_sheets(source: Source, options: SheetOptions, remarks: list[str]) -> Iterator[Sheet]:
-    """The sheets of a file or a frame, one by one. Raises an `InputError` if it cannot be read."""
+    """Return the sheets of a file or a frame, one by one.
+
+    Raises an `InputError` if it cannot be read.
+    """
     if isinstance(source, pd.DataFrame):
         yield _frame_sheet("the frame", "", source)
         return

@@ -30,12 +30,12 @@ def _tidy(cell: str) -> str:
 
 
 def is_word(cell: str) -> bool:
-    """Whether it is a status such as "I/O Timeout". A garbled number is no status."""
+    """Tell whether a cell is a status such as "I/O Timeout". A garbled number is no status."""
     return bool(cell.strip()) and not _NUMBER_LIKE.match(_tidy(cell))
 
 
 class Marks(NamedTuple):
-    """What some cells show of their decimal mark."""
+    """The evidence that some cells give of their decimal mark."""
 
     proved: set[str]
     has_doubt: bool  # whether one could have either, as 1,020 could
@@ -47,7 +47,7 @@ class Marks(NamedTuple):
 
 
 def marks_shown(cells: Iterable[str]) -> Marks:
-    """Looks at each cell for a point or comma that can only be for decimals, or for thousands."""
+    """Look at each cell for a point or comma that can only be for decimals, or for thousands."""
     proved = set()
     has_doubt = False
     for word in map(_tidy, cells):
@@ -64,7 +64,7 @@ def marks_shown(cells: Iterable[str]) -> Marks:
 
 
 def number(cell: str, mark: str) -> float:
-    """The cell's number, or NaN. `mark` decides only where the cell itself does not."""
+    """Return the cell's number, or NaN. `mark` decides only where the cell itself does not."""
     word = _tidy(cell)
     for decimal in mark, _OTHER[mark]:
         if (
@@ -90,7 +90,7 @@ class Numbers(NamedTuple):
 
 
 def _decimal_mark(texts: Iterable[str], elsewhere: str | None, usual: str | None) -> str | None:
-    """None if the cells contradict each other, or if nothing tells."""
+    """Return the decimal mark, or None if the cells contradict each other or nothing shows it."""
     marks = marks_shown(texts)
     if elsewhere:
         marks.proved.add(elsewhere)
@@ -100,7 +100,7 @@ def _decimal_mark(texts: Iterable[str], elsewhere: str | None, usual: str | None
 def read_numbers(
     cells: pd.Series, mark: str | None, usual: str | None, is_settled: bool
 ) -> Numbers:
-    """Reads a column, each distinct cell once.
+    """Read a column, each distinct cell once.
 
     `mark` is what other cells of the file have shown, or what the user has settled. `usual` is what
     holds if nothing shows it.

@@ -25,7 +25,7 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Spellings:
-    """None leaves a thing to be told from the file. docs/exports.md explains each."""
+    """The options of `read_measurements` on how files are written. None means to detect it."""
 
     timezone: str | None = None
     dayfirst: bool | None = None
@@ -56,7 +56,7 @@ def _interval_in_hours(interval: Any) -> float | None:
 
 
 def _good_flags(good: object) -> frozenset[str] | None:
-    """The option is one flag or several."""
+    """Read the option `good`, which is one flag or several."""
     if good is None:
         return None
     flags = [good] if isinstance(good, str) or not isinstance(good, Iterable) else good
@@ -99,7 +99,7 @@ def _problems(options: dict[str, Any]) -> list[str]:
 
 
 def read_spellings(**options: Any) -> Spellings:
-    """From all options of `read_measurements`. Raises an `InputError` with their faults."""
+    """Read the options of `read_measurements`. Raise an `InputError` with all their faults."""
     for name in "columns", "units":
         options[name] = {} if options[name] is None else options[name]
     if problems := _problems(options):

@@ -14,7 +14,9 @@ from .spellings import Spellings
 
 
 def _lengths(part: Values) -> Floats:
-    """By value, in hours, from the spacing of its meter's stamps; NaN where that is open."""
+    """Return each value's interval in hours, from the spacing of its meter's stamps; NaN if
+    unknown.
+    """
     in_time = np.argsort(np.argsort(part.ticks))
     key, first, which = np.unique(
         part.meter.astype(np.int64) * len(in_time) + in_time[part.step],
@@ -26,7 +28,7 @@ def _lengths(part: Values) -> Floats:
 
 
 def _looks_like_starts(part: Values, zone: str | None) -> bool:
-    """Whether it has dates alone; or whole days that begin with 00:00, and end a step before it."""
+    """Tell whether the stamps look like starts: dates alone, or whole days that begin at 00:00."""
     ticks = np.sort(part.ticks[part.ticks != NO_TIME])
     step = int(np.median(np.diff(ticks))) if len(ticks) > 1 else DAY
     has_days = step >= DAY - HOUR
@@ -40,7 +42,7 @@ def _looks_like_starts(part: Values, zone: str | None) -> bool:
 
 
 def at_the_ends(part: Values, meters: list[Meter], spellings: Spellings, notes: Notes) -> Values:
-    """Moves stamps of starts on by their intervals. A running total is that of its stamp."""
+    """Move stamps of interval starts to the ends. A running total stays at its own stamp."""
     if not len(part.value) or part.kind in ("none", "steps") or part.stamp == "end":
         return part
     if part.stamp is None:

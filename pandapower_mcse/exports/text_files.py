@@ -49,7 +49,7 @@ def _first_rows(text: str, separator: str) -> list[list[str]]:
 
 
 def _table(text: str, separator: str) -> list[list[str]]:
-    """Returns the first rows that are not blank, or none unless this mark splits most of them."""
+    """Return the first rows that are not blank, or none unless this mark splits most of them."""
     try:
         rows = list(filter(any, _first_rows(text, separator)))
     except csv.Error:  # a long line that it does not split
@@ -58,7 +58,7 @@ def _table(text: str, separator: str) -> list[list[str]]:
 
 
 def _separator(text: str, is_known: Callable[[str], bool]) -> str:
-    """Returns the first mark that splits most rows, unless a later one gives more known names.
+    """Return the first mark that splits most rows, unless a later one gives more known names.
 
     Tags such as "North|F1" have a separator in each row too, but not in the header.
     """
@@ -100,7 +100,7 @@ def _sample(file: File, options: SheetOptions, encoding: str) -> _Sample:
 
 
 def _text_types(data: list[list[str]], header: list[str], options: SheetOptions) -> dict[int, Any]:
-    """The dtype of each column of times or names. One that repeats itself is a category."""
+    """Return the dtype of each column of times or names. One that repeats itself is a category."""
     columns = {
         column
         for row in data[:5]
@@ -117,7 +117,7 @@ def _text_types(data: list[list[str]], header: list[str], options: SheetOptions)
 
 
 def _require_room(file: File, data: list[list[str]], room: int) -> None:
-    """Counts the lines of a large file in pieces, before any memory goes into its cells."""
+    """Count the lines of a large file in pieces, before any memory goes into its cells."""
     if file.size is not None and file.size < 2 * room:
         return
     numbers = sum(
@@ -131,7 +131,7 @@ def _require_room(file: File, data: list[list[str]], room: int) -> None:
 
 
 def text_sheet(file: File, options: SheetOptions, encoding: str) -> Sheet:
-    """Reads a file of separated values."""
+    """Read a file of separated values."""
     rows, separator = _sample(file, options, encoding)
     top = top_of(rows, options)
     data = rows[top.first :]

@@ -19,7 +19,9 @@ _NUMBERED = re.compile(
 
 
 class TimeColumns(NamedTuple):
-    """Each end is a column of stamps; or one of dates, and one of clocks or numbers.
+    """The columns that give a row's time.
+
+    Each end is a column of stamps, or a column of dates with one of clock times or numbers.
 
     Where both are the same, its cells hold periods. A time of no named end counts as the end.
     """
@@ -31,12 +33,12 @@ class TimeColumns(NamedTuple):
 
     @property
     def columns(self) -> list[int]:
-        """All of them."""
+        """The list of all these columns."""
         return sorted({*self.start, *self.end, *(() if self.length is None else (self.length,))})
 
 
 def kind_of_times(sheet: Sheet, column: int) -> str | None:
-    """What most of a sample of the column looks like, as for `time_kind`."""
+    """Return the kind of time that most of a sample of the column has, as for `time_kind`."""
     if sheet.cells[column].dtype.kind in "fiub":
         return None
     sample = sheet.sample(column)
@@ -52,20 +54,20 @@ def kind_of_times(sheet: Sheet, column: int) -> str | None:
 
 
 def is_numbered(sheet: Sheet, column: int) -> bool:
-    """Whether its cells are small whole numbers, such as those of a day's hours."""
+    """Tell whether a column holds small whole numbers, such as a day's hours."""
     sample = list(map(spelling, sheet.sample(column)))
     return 2 * sum(bool(re.fullmatch(r"\d{1,3}", text)) for text in sample) > len(sample)
 
 
 def _follows(sheet: Sheet, start: int, end: int) -> bool:
-    """Whether one row's end is mostly another's start."""
+    """Tell whether one row's end is mostly another's start."""
     starts, ends = (np.array(list(map(spelling, sheet.cells[i].iloc[:300]))) for i in (start, end))
     is_chained = np.mean(starts == ends) < 0.5 and np.mean(np.isin(ends, starts)) > 0.6
     return len(starts) > 2 and bool(is_chained)
 
 
 class _IntervalColumns(NamedTuple):
-    """Columns; None for an end that has none."""
+    """The columns of an interval's start and end, or None for an end that has none."""
 
     start: int | None
     end: int | None
@@ -73,7 +75,7 @@ class _IntervalColumns(NamedTuple):
 
 
 def _refuse_range_of_query(sheet: Sheet, ends: list[int], columns: list[int]) -> None:
-    """Raises an `InputError` if a column named time has more times than the start and end have."""
+    """Raise an `InputError` if a column named time has more times than the start and end have."""
     for column in set(columns) - set(ends):
         if role_of(sheet.header[column]) == "time":
             count = len(sheet.distinct(column).cells)
@@ -82,7 +84,7 @@ def _refuse_range_of_query(sheet: Sheet, ends: list[int], columns: list[int]) ->
 
 
 def _ends_among(sheet: Sheet, columns: list[int], are_chosen: bool) -> _IntervalColumns:
-    """Of some columns of one kind."""
+    """Find an interval's start and end among some columns of one kind."""
     periods = [column for column in columns if are_periods(sheet.sample(column))]
     if len(periods) == 1:
         return _IntervalColumns(periods[0], periods[0])
@@ -124,13 +126,16 @@ def _of_kinds(sheet: Sheet, by_kind: dict[str | None, list[int]], are_chosen: bo
 
 
 def spans(time_format: str | None, columns: int) -> bool:
-    """Whether it is that of several columns together, such as "%Y %m %d %H" for four."""
+    """Tell whether a time format spans several columns, as "%Y %m %d %H" spans four."""
     words = (time_format or "").split()
     return 1 < columns == len(words) and any("%H" in word or "%I" in word for word in words)
 
 
 def _chosen(sheet: Sheet, columns: list[int], time_format: str | None) -> TimeColumns:
-    """Any that `time_format` spans; else a stamp or date first, and then clocks or stamps."""
+    """Order the time columns that the user has chosen.
+
+    Unless `time_format` spans them, a stamp or date comes first.
+    """
     if spans(time_format, len(columns)):
         return TimeColumns(end=tuple(columns), is_named=False)
     by_kind: dict[str | None, list[int]] = defaultdict(list)
@@ -145,7 +150,9 @@ def _chosen(sheet: Sheet, columns: list[int], time_format: str | None) -> TimeCo
 
 
 def _guessed(sheet: Sheet, kinds: dict[int, str | None], near: range) -> TimeColumns:
-    """From these columns of times, and those `near` them that their names give away."""
+    """Guess the time columns from these candidates, and from columns `near` them with telling
+    names.
+    """
     by_kind: dict[str | None, list[int]] = defaultdict(list)
     for column, kind in kinds.items():
         by_kind[kind].append(column)
@@ -167,7 +174,10 @@ def _guessed(sheet: Sheet, kinds: dict[int, str | None], near: range) -> TimeCol
 
 
 def _is_numeric_time(sheet: Sheet, column: int) -> bool:
-    """Unix time in the first column, or in one that is named as an end."""
+    """Tell whether a column holds Unix time.
+
+    It must be the first, or be named as an interval's end.
+    """
     if column and not end_named(sheet.header[column]):
         return False
     sample = list(map(spelling, sheet.sample(column)))
@@ -176,7 +186,7 @@ def _is_numeric_time(sheet: Sheet, column: int) -> bool:
 
 
 def _blocks(sheet: Sheet, columns: list[int]) -> list[range]:
-    """Where each tag has its own times: the columns of each. Else one range of all."""
+    """Return each tag's columns if each has its own times, and else one range of all columns."""
     width = len(sheet.header)
     taken = set(columns)
     firsts = [column for column in columns if column - 1 not in taken]
@@ -202,13 +212,13 @@ def _blocks(sheet: Sheet, columns: list[int]) -> list[range]:
 
 
 def _holds_lengths(sheet: Sheet, column: int) -> bool:
-    """By its name, or by ISO 8601's durations, such as PT15M."""
+    """Tell whether a column holds interval lengths, by its name or by durations such as PT15M."""
     first = spelling(sheet.cells[column].iat[0])
     return role_of(sheet.header[column]) == "length" or bool(re.fullmatch(r"PT\d+[HMS]", first))
 
 
 def _as_told(sheet: Sheet, times: TimeColumns, block: range, stamp: str | None) -> TimeColumns:
-    """With the option `stamp`, and any column of lengths."""
+    """Apply the option `stamp` to the time columns, and add any column of lengths."""
     if times.start and times.end:
         return times
     if stamp and times.columns:
@@ -219,7 +229,7 @@ def _as_told(sheet: Sheet, times: TimeColumns, block: range, stamp: str | None) 
 
 
 def time_columns(sheet: Sheet, spellings: Spellings) -> dict[range, TimeColumns]:
-    """By the block of columns that they hold for."""
+    """Return the time columns, keyed by the block of columns that they apply to."""
     everything = range(len(sheet.header))
     if (names := spellings.columns.get("time")) is not None:
         chosen = [column for name in as_list(names) for column in positions(sheet, name)]

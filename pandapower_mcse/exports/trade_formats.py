@@ -14,7 +14,7 @@ _TYPES = {"value": float, "is_total": object, "period": float, "version": float}
 
 
 class Record(NamedTuple):
-    """One value. Its first fields are the sheet's columns."""
+    """A value from a file in a trade format. Its first fields are the sheet's columns."""
 
     meter: str
     channel: str
@@ -33,7 +33,7 @@ class Record(NamedTuple):
 def trade_sheet(
     file: File, standard: str, records: Iterable[Record], withdrawn: Iterable[str] = ()
 ) -> Sheet:
-    """The sheet of a file in this standard, which may also withdraw some messages."""
+    """Build the sheet of a file in this standard. The file may also withdraw some messages."""
     table = pd.DataFrame(records, columns=Record._fields).astype(_TYPES)
     sheet = Sheet(
         name=f"{file.name} ({standard})",

@@ -10,7 +10,7 @@ from ..readings.cells import spelling, text
 
 
 class Unit(NamedTuple):
-    """One of them."""
+    """A unit of measurement: its quantity, and its size."""
 
     quantity: str  # what it measures
     size: float  # in kV, kA, MW, Mvar or degrees, or in those times hours; or as a share
@@ -45,29 +45,29 @@ _FOREIGN = re.compile(r"(?i:[kmg]?vah?|hz|°[cf]|m[3³]|therms?|[mg]j|cos ?(phi|
 
 
 def unit_key(unit: object) -> str:
-    """Returns a file's unit as `UNITS` would spell it. It is empty if the file gives none."""
+    """Return a file's unit as `UNITS` would spell it. It is empty if the file gives none."""
     word = unicodedata.normalize("NFKC", spelling(unit)).strip("[](). ")
     key = re.sub(r"[ ·*]", "", text(word)).casefold()
     return _SPELLED_OUT.get(key, key)
 
 
 def is_unit(word: str) -> bool:
-    """Returns whether a word is recognised as a unit, even one that no meter can have."""
+    """Tell whether a word is recognised as a unit, even one that no meter can have."""
     return word.casefold() in UNITS or bool(_FOREIGN.fullmatch(word))
 
 
 def is_volts(unit: str) -> bool:
-    """Whether it is a voltage's, and not relative to the nominal one."""
+    """Tell whether a unit is one of voltage, and not relative to the nominal voltage."""
     return unit in ("v", "kv")
 
 
 def is_energy(unit: str) -> bool:
-    """Whether it is a power's times hours."""
+    """Tell whether a unit is one of power times hours."""
     return unit in UNITS and unit.endswith("h")
 
 
 def are_convertible(first: str, second: str) -> bool:
-    """Whether two known units differ only by a fixed factor."""
+    """Tell whether two known units differ only by a fixed factor."""
     return (
         len({(UNITS[unit].quantity, is_volts(unit), is_energy(unit)) for unit in (first, second)})
         == 1

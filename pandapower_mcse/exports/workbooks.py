@@ -32,7 +32,7 @@ _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
 
 class _Merged(NamedTuple):
-    """Rows of one column, numbered from 0."""
+    """A range of merged cells in one column. Rows are numbered from 0."""
 
     column: int
     rows: range
@@ -46,13 +46,19 @@ def _number_as_shown(value: float, number_format: str) -> object:
 
 
 def _trimmed(row: list[Any]) -> list[Any]:
-    """A formatted, empty cell may stand 16,000 columns to the right."""
+    """Drop a row's empty cells at the end.
+
+    A formatted one may stand 16,000 columns to the right.
+    """
     filled = [column for column, cell in enumerate(row) if cell is not None]
     return row[: filled[-1] + 1] if filled else []
 
 
 def _fill(rows: list[list[Any]], merged: _Merged, is_text: bool) -> None:
-    """A name or a date holds for each of its rows. A value might be their sum."""
+    """Repeat each merged name or date in all its rows.
+
+    A value is not repeated, since it may be their sum.
+    """
     first = rows[merged.rows[0]]
     if merged.column < len(first):
         cell = first[merged.column]
@@ -63,7 +69,7 @@ def _fill(rows: list[list[Any]], merged: _Merged, is_text: bool) -> None:
 
 
 def _without_drift(cells: list[Any]) -> list[Any]:
-    """Returns a column with its times on whole seconds, if all lie near different ones.
+    """Round a column's times to whole seconds, if each lies near a different second.
 
     Times that are filled down, as by =A2+1/96, gather a rounding error that the sheet hides.
     """
@@ -86,7 +92,7 @@ def _sheets(
     options: SheetOptions,
     day_zero: datetime.date,
 ) -> list[Sheet]:
-    """The one of these rows, if they have any cell."""
+    """Build a sheet from a worksheet's rows. Return an empty list if it is blank."""
     while rows and not rows[-1]:
         rows.pop()
     blank = next((i for i, row in enumerate(rows) if any(map(spelling, row))), None)
@@ -124,7 +130,7 @@ def _sheets(
 
 @contextmanager
 def _parsing(file: File) -> Iterator[None]:
-    """The libraries meet a damaged workbook with whatever exception comes first."""
+    """Report a damaged workbook as an `InputError`, whatever exception the library raises for it."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions that they do not keep
@@ -146,7 +152,9 @@ def _xlsx_cell(cell: Any, day_zero: datetime.date) -> object:
 
 
 def _parts_by_title(archive: zipfile.ZipFile) -> dict[str, str]:
-    """The member that holds each sheet. openpyxl's reader in pieces tells of no merged cells."""
+    """Return the member that holds each sheet. openpyxl's reader in pieces tells of no merged
+    cells.
+    """
     relations = fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {relation.get("Id"): relation.get("Target") for relation in relations}
     parts = {}
@@ -164,7 +172,10 @@ def _xlsx_rows(book: Any, title: str) -> Iterator[Any]:
 def _mark_uncalculated(
     results: Any, formulas: Any, rows: list[list[Any]], title: str, is_stale: bool
 ) -> None:
-    """A program that wrote formulas has stored no results; or, if `is_stale`, zeros for all."""
+    """Mark the formulas that have no stored result.
+
+    If `is_stale`, the stored results are all zeros.
+    """
     pairs = zip(_xlsx_rows(results, title), _xlsx_rows(formulas, title))
     cells = [
         result
@@ -181,7 +192,7 @@ def _mark_uncalculated(
 
 
 def xlsx_sheets(file: File, options: SheetOptions) -> list[Sheet]:
-    """Each sheet that has any cell."""
+    """Read each worksheet of an .xlsx file that has any cell."""
     import openpyxl
 
     content = io.BytesIO(file.whole())
@@ -231,7 +242,7 @@ def _xls_cell(cell: Any, book: Any, may_be_uncalculated: bool) -> object:
 
 
 def _xls_uncalculated(content: bytes) -> set[tuple[int, int]]:
-    """Returns the rows and columns of a workbook's formulas, if none of them has a result.
+    """Return the rows and columns of a workbook's formulas, if none of them has a result.
 
     A program that writes formulas stores empty text for each, which xlrd gives as any other text.
     """
@@ -252,7 +263,7 @@ def _xls_uncalculated(content: bytes) -> set[tuple[int, int]]:
 
 
 def xls_sheets(file: File, options: SheetOptions) -> list[Sheet]:
-    """The same, in the format of Excel 97 to 2003."""
+    """Read each worksheet of an .xls file (Excel 97 to 2003) that has any cell."""
     import xlrd
 
     content = file.whole()

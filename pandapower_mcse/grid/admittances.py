@@ -27,7 +27,9 @@ class Perturbed(NamedTuple):
 
 
 class SetPoints(NamedTuple):
-    """Nodes whose voltage is held, each once and in ascending order, and at which p.u."""
+    """The nodes whose voltage is held, each once and in ascending order, and their set points in
+    p.u.
+    """
 
     node: Ints
     magnitude: Floats
@@ -35,7 +37,9 @@ class SetPoints(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """Admittances are in MW at 1 p.u., so nothing depends on a base power.
+    """The nodes and admittances of a grid.
+
+    Admittances are in MW at 1 p.u., so nothing depends on a base power.
 
     Terminal i < size is all that node i feeds into the grid; terminals size + 2 b and
     size + 2 b + 1 are the ends of branch b; metered shunts and wards follow. With three
@@ -72,7 +76,10 @@ class Grid:
 
     @property
     def has_balance(self) -> Bools:
-        """By node. In three phases, the `unbalance_nodes` have none, nor do idle ones."""
+        """The mask of nodes that have a power balance.
+
+        Idle nodes and `unbalance_nodes` have none.
+        """
         bounds = self.terminals.indptr
         return bounds[1 : self.size + 1] > bounds[: self.size]
 
@@ -82,7 +89,7 @@ class Grid:
         return self.phases > 1 and bool(self.neutral_node.max() >= 0)
 
     def terminals_at(self, single: Ints) -> Ints:
-        """The terminals of these numbers of the single-line diagram, with a last axis for the
+        """Return the terminals of these places of the single-line diagram, with an axis for the
         phases.
         """
         further_nodes = self.size - self.phases * self.sites
@@ -90,19 +97,19 @@ class Grid:
         return self.nodes_at(single) + behind[..., None]
 
     def nodes_at(self, site: Ints) -> Ints:
-        """The nodes of these sites, with a last axis for the phases."""
+        """Return the nodes of these sites, with a last axis for the phases."""
         return self.phases * np.asarray(site)[..., None] + np.arange(self.phases)
 
     def phases_at(self, single: Ints) -> Bools:
-        """Which phases these sites or ends of branches have; all of them for a dead one, at -1."""
+        """Mark the phases that these sites or branch ends have. A dead one, at -1, has all."""
         return self.exists[self.terminals_at(single)] | (np.asarray(single)[..., None] < 0)
 
     def terminals_of(self, branch: Ints) -> Ints:
-        """The terminals of these branches: (branches, 2, phases)."""
+        """Return the terminals of these branches: (branches, 2, phases)."""
         return self.size + self.nodes_at(2 * branch[:, None] + np.arange(2))
 
     def entries_of(self, branch: int) -> slice:
-        """Where the admittances of this branch's terminals lie in `terminals`."""
+        """Return where the admittances of this branch's terminals lie in `terminals`."""
         terminals = self.terminals_of(np.array([branch]))
         indptr = self.terminals.indptr
         return slice(indptr[terminals.min()], indptr[terminals.max() + 1])
@@ -146,7 +153,7 @@ class BranchModels(NamedTuple):
 
 
 class VoltageControl(NamedTuple):
-    """All that holds a voltage. The fields are those of the `Grid`."""
+    """The sources and generators that hold a voltage. The fields are those of `Grid`."""
 
     slack: SetPoints
     slack_angle: Floats
@@ -155,7 +162,7 @@ class VoltageControl(NamedTuple):
 
 
 class _Pattern(NamedTuple):
-    """Compressed rows of the admittance matrix, and the place that each term is added to."""
+    """The compressed rows of the admittance matrix, and the entry that each term is added to."""
 
     indptr: Ints
     column: Ints
@@ -163,7 +170,7 @@ class _Pattern(NamedTuple):
 
 
 def _pattern_of(row: Ints, column: Ints, size: int) -> _Pattern:
-    """For terms at these rows and columns. Zeros keep a place.
+    """Build the pattern for terms at these rows and columns. Zeros keep their place.
 
     One sort gives all three arrays. `distinct` and a search take twice as long on a large grid.
     """
@@ -179,7 +186,7 @@ def _pattern_of(row: Ints, column: Ints, size: int) -> _Pattern:
 
 
 def _series_parts(branches: BranchModels) -> Complexes:
-    """The two-ports with nothing but a real series admittance and their phase shift."""
+    """Return the two-ports with nothing but a real series admittance and their phase shift."""
     turn = branches.ratio / np.abs(branches.ratio)
     ones = np.ones_like(turn)
     strength = np.abs(branches.two_ports[:, :1, 1])
@@ -189,7 +196,7 @@ def _series_parts(branches: BranchModels) -> Complexes:
 def _all_terminals(
     nodes: Admittances, branches: BranchModels, far_and_near: Ints, extra: Terminals
 ) -> Terminals:
-    """Those of the nodes, of the branches' ends, and the `extra` ones."""
+    """Build the terminals of the nodes and of the branches' ends, followed by the `extra` ones."""
     ends = branches.ends
     branch_indptr = nodes.indptr[-1] + 2 * np.arange(1, ends.size + 1)
     extra_indptr = nodes.indptr[-1] + 2 * ends.size + extra.indptr[1:]
@@ -202,7 +209,7 @@ def _all_terminals(
 
 
 def _islands(ends: Ints, size: int, slacks: int) -> tuple[int, Ints]:
-    """How many there are, and each node's."""
+    """Return the number of islands, and each node's island."""
     if slacks == 1:
         return 1, np.zeros(size, np.int64)
     island = components(ends, size)
@@ -216,7 +223,7 @@ def build_grid(
     control: VoltageControl,
     extra: Terminals,
 ) -> Grid:
-    """The balanced grid with its no-load solution. `shunt` and `kilovolts` are by node."""
+    """Return the balanced grid with its no-load solution. `shunt` and `kilovolts` are by node."""
     ends = branches.ends
     slack = control.slack
     size = len(shunt)

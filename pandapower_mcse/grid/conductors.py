@@ -26,7 +26,9 @@ _EARTHED = 1e-9  # of a site's admittance, so that a zero sequence without earth
 
 
 class Conductors(NamedTuple):
-    """Admittances are in MW at 1 p.u., from voltages against earth to currents into the element.
+    """The branches and shunts of a grid, conductor by conductor.
+
+    Admittances are in MW at 1 p.u., from voltages against earth to currents into the element.
 
     At a site without a neutral, n is earth.
     """
@@ -39,17 +41,19 @@ class Conductors(NamedTuple):
 
 
 def phase_blocks(sequences: Complexes) -> Complexes:
-    """(..., 3, 3) among the phases, from a last axis of zero, positive and negative sequence."""
+    """Convert a last axis of zero, positive and negative sequence to (..., 3, 3) phase matrices."""
     return np.einsum("pk,...k,qk->...pq", TO_PHASES, sequences, TO_PHASES.conj()) / 3
 
 
 def _around_the_star(sequences: Complexes) -> Complexes:
-    """(..., 4, 4), with the zero sequence returning through n."""
+    """Convert sequence values to (..., 4, 4) matrices, with the zero sequence returning through n."""
     return _TO_THE_STAR.T @ phase_blocks(sequences) @ _TO_THE_STAR
 
 
 def from_sequences(ends: Ints, two_ports: Complexes, shunt: Complexes) -> Conductors:
-    """Symmetrical three-phase elements. Both last axes are zero, positive and negative.
+    """Build symmetrical three-phase elements.
+
+    The last axes are zero, positive and negative sequence.
 
     The ends of each branch that passes no zero sequence get a trace of earthing.
     """
@@ -68,26 +72,29 @@ def from_sequences(ends: Ints, two_ports: Complexes, shunt: Complexes) -> Conduc
 
 
 def first_phase(at_site: Bools) -> Ints:
-    """Of each site, the first phase that it has."""
+    """Return the first phase that each site has."""
     return np.argmax(at_site[..., :N], axis=-1)
 
 
 def node_numbers(at_site: Bools, first_neutral: int) -> Ints:
-    """(sites, 4): each site's nodes, with -1 where it has no neutral."""
+    """Return each site's nodes, as (sites, 4), with -1 where it has no neutral."""
     has_neutral = at_site[:, N]
     neutral = np.where(has_neutral, first_neutral + np.cumsum(has_neutral) - 1, -1)
     return np.column_stack((np.arange(3 * len(at_site)).reshape(-1, 3), neutral))
 
 
 def _on_nodes(admittance: Complexes, at_site: Bools) -> Complexes:
-    """With a last axis of nodes in place of conductors. `at_site` broadcasts against it."""
+    """Convert an admittance's last axis from conductors to nodes.
+
+    `at_site` broadcasts against it.
+    """
     of_neutral = np.where(at_site[..., N:], admittance.sum(axis=-1, keepdims=True), 0)
     is_first = np.arange(3) == first_phase(at_site)[..., None]
     return np.concatenate((admittance[..., :N] - is_first * of_neutral, of_neutral), axis=-1)
 
 
 def _with_earth_current(currents: Complexes, axis: int) -> Complexes:
-    """The neutral's current replaced by that of all four conductors."""
+    """Replace the neutral's current by the sum over all four conductors."""
     phases = np.take(currents, np.arange(N), axis)
     return np.concatenate((phases, currents.sum(axis=axis, keepdims=True)), axis=axis)
 
@@ -101,7 +108,7 @@ class NodeBlocks(NamedTuple):
 
 
 def node_blocks(conductors: Conductors) -> NodeBlocks:
-    """Those of these conductors."""
+    """Convert the conductors' admittances to admittances among the nodes."""
     at_site = conductors.at_site
     branch = _on_nodes(conductors.branch, at_site[conductors.ends][:, None, None])
     has_neutral = conductors.at_end[:, :, N, None, None]
@@ -122,7 +129,10 @@ class Unloaded(NamedTuple):
 
 
 def _node_matrix(conductors: Conductors, node: Ints, held: Ints) -> scipy.sparse.csc_array:
-    """The balances of these (sites, 4) nodes. The row of one that is `held` states its voltage."""
+    """Return the balances of these (sites, 4) nodes.
+
+    The row of one that is `held` states its voltage.
+    """
     blocks = node_blocks(conductors)
     ends = node[conductors.ends]
     of_branches = np.broadcast_arrays(ends[..., None, None], ends[:, None, None], blocks.branch)
@@ -135,7 +145,7 @@ def _node_matrix(conductors: Conductors, node: Ints, held: Ints) -> scipy.sparse
 
 
 def without_load(conductors: Conductors, slacks: Ints, slack_voltage: Complexes) -> Unloaded:
-    """Solves the grid, where these sites are held at symmetrical voltages."""
+    """Solve the grid, where these sites are held at symmetrical voltages."""
     has_phase = conductors.at_site[:, :N]
     node = node_numbers(conductors.at_site, has_phase.size)
     held = node[slacks, :N].ravel()
@@ -168,7 +178,10 @@ class Balanced(NamedTuple):
 
 
 def _power_shares(conductors: Conductors, shape: Complexes, is_winding: Bools) -> Floats:
-    """A winding between two phases carries its current at the voltage between them."""
+    """Return each branch end's power at a given current, as a share of three phases' power.
+
+    A winding between two phases carries its current at the voltage between them.
+    """
     has_phase = conductors.at_end[..., :N]
     count = has_phase.sum(axis=2)
     sign = has_phase * (-1) ** has_phase.cumsum(axis=2)
@@ -177,7 +190,8 @@ def _power_shares(conductors: Conductors, shape: Complexes, is_winding: Bools) -
 
 
 def _without_earth_return(conductors: Conductors) -> Complexes:
-    """(branches, 2, 3, 2, 3) among the phases, were each neutral the only way back.
+    """Return the branches (branches, 2, 3, 2, 3) among the phases, if only the neutral returns
+    current.
 
     All four voltages of one end then move together, until no current is left for earth.
     """
@@ -194,7 +208,7 @@ def _without_earth_return(conductors: Conductors) -> Complexes:
 
 
 def as_balanced(conductors: Conductors, no_load: Complexes, is_winding: Bools) -> Balanced:
-    """Each site's voltages keep the shape that they have without load, and only scale together.
+    """Build a balanced equivalent, in which each site's voltages keep their no-load proportions.
 
     So regulators at unlike taps, open deltas and centre taps drive no current that is not there.
     """

@@ -16,18 +16,21 @@ from .three_phases import source_terminals
 
 
 class Readings(NamedTuple):
-    """Values and variances beside a list of quantities. Infinite variance leaves a reading out."""
+    """The values and variances of a list of quantities.
+
+    An infinite variance leaves a reading out.
+    """
 
     value: Floats
     variance: Floats
 
     @property
     def used(self) -> Bools:
-        """Those that are not left out."""
+        """The mask of readings that are not left out."""
         return self.variance < np.inf
 
     def without(self, which: Bools) -> "Readings":
-        """With these left out as well."""
+        """Return the readings with those marked by `which` left out as well."""
         return Readings(self.value, np.where(which, np.inf, self.variance))
 
 
@@ -41,7 +44,10 @@ class ReactiveLimits(NamedTuple):
 
 @dataclass(frozen=True)
 class Configuration:
-    """The fields after `rows` describe those rows of the table, which reach the live grid."""
+    """The measurement configuration: what is read where.
+
+    The fields after `rows` describe those rows of the table, which reach the live grid.
+    """
 
     network: Network
     injections: Injections
@@ -60,7 +66,7 @@ class Configuration:
     shift: Floats
 
     def readings(self, value: Floats, std_dev: Floats, rows: Ints | None = None) -> Readings:
-        """A table's columns in the model's units. Voltages that cannot be are left out.
+        """Return a table's columns in the model's units. Voltages that cannot be are left out.
 
         `rows` are the sensors' rows in another table than the first, with -1 for a silent sensor.
         """
@@ -88,12 +94,12 @@ class Configuration:
         return value < self._least_value
 
     def in_table_units(self, value: Floats) -> Floats:
-        """A value for each reading, from the model's units back to the table's."""
+        """Convert a value for each reading from the model's units back to the table's."""
         return (value - self.shift) / self.unit
 
 
 def source_of_bus(grid: Grid, injections: Injections) -> tuple[Ints, Ints]:
-    """In three phases: the bus that each source counts to, and the terminal of its phase a."""
+    """Return the bus that each three-phase source counts to, and the terminal of its phase a."""
     first = injections.node.searchsorted(grid.slack.node)
     return injections.bus[first], grid.terminals_at(source_terminals(grid))[:, 0]
 
@@ -101,7 +107,7 @@ def source_of_bus(grid: Grid, injections: Injections) -> tuple[Ints, Ints]:
 def bus_quantities(
     network: Network, injections: Injections, kind: int | Ints, bus: Ints
 ) -> Quantities:
-    """The power drawn at these buses over all phases, shunts left out."""
+    """Return the power drawn at these buses over all phases, shunts left out."""
     buses = len(network.bus_node)
     triples = injections.triples
     of_first_phase = np.arange(injections.size) if triples is None else triples.injection[:, 0]
@@ -132,11 +138,13 @@ def bus_quantities(
 def bus_quantities_by_phase(
     network: Network, injections: Injections, kind: int, bus: Ints
 ) -> Quantities:
-    """The power drawn on each phase: a, b and c of the first bus, then of the next, and so on."""
+    """Return the power drawn on each phase: a, b and c of the first bus, then of the next, and so
+    on.
+    """
     phases = by_phases(bus_quantities(network, injections, kind, bus)).quantities
     return phases._replace(stride=np.zeros(network.grid.phases * len(bus), np.int64))
 
 
 def at_terminals(grid: Grid, kind: int, single: Ints) -> Quantities:
-    """A quantity of each phase, at sites or ends of branches in the single-line numbering."""
+    """Return a quantity of each phase, at sites or ends of branches in the single-line numbering."""
     return Quantities.at(kind, grid.terminals_at(single).ravel())

@@ -15,7 +15,10 @@ from .state import DELTA, EARTH, WYE, Injections, voltage_of
 
 
 class Across(NamedTuple):
-    """Injections, each with the voltage sum(sign * v[node]). Arrays are (injections, 3)."""
+    """The nodes that injections lie between: each has the voltage sum(sign * v[node]).
+
+    Arrays are (injections, 3).
+    """
 
     node: Ints  # the first is the one that it counts to
     voltage_sign: Floats
@@ -23,7 +26,7 @@ class Across(NamedTuple):
 
 
 def across(grid: Grid, node: Ints, connection: Ints) -> Across:
-    """What the injections that count to these nodes of a three-phase grid lie between."""
+    """Return the nodes between which the injections at these nodes of a three-phase grid lie."""
     phases = grid.nodes_at(grid.site[node])
     following = phases[:, 0] + (node + 1) % 3
     first = phases[:, 0] + np.argmax(grid.exists[phases], axis=1)
@@ -69,7 +72,7 @@ class WithConnections(MeasurementFunctions):
         self.columns = self._merged.columns
 
     def __call__(self, state: Floats) -> Evaluated:
-        """Their values and Jacobian at this state.
+        """Return the quantities' values and Jacobian at this state.
 
         A power s at the voltage u brings s v / u into the balance of a node at the voltage v.
         """

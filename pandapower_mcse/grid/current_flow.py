@@ -27,7 +27,7 @@ class Outlets(NamedTuple):
 
     @classmethod
     def at(cls, grid: Grid, node: Ints, connection: Ints) -> "Outlets":
-        """Those that count to these nodes."""
+        """Build the outlets of the injections that count to these nodes."""
         if grid.phases == 1:
             nodes = node[:, None]
             voltage_sign = current_sign = np.ones(nodes.shape)
@@ -45,7 +45,7 @@ class Outlets(NamedTuple):
         return Outlets(self.voltage[which][:, nodes], self.current[nodes][:, which])
 
     def currents(self, power: Complexes, voltage: Complexes) -> Complexes:
-        """By node, what these powers feed in at these voltages."""
+        """Return the current that these powers feed into each node, at these voltages."""
         return self.current @ np.conj(power / (self.voltage @ voltage))
 
 
@@ -59,7 +59,7 @@ class CurrentFlow:
     """
 
     def __init__(self, grid: Grid, outlets: Outlets, power: Complexes, voltage: Complexes) -> None:
-        """These powers at these outlets give these voltages."""
+        """`voltage` is the grid's solution with these powers at these outlets."""
         terminals = grid.terminals
         self.admittance = scipy.sparse.csr_array(
             (terminals.admittance, terminals.node, terminals.indptr),
@@ -79,15 +79,15 @@ class CurrentFlow:
         self._fed = outlets.currents(power[:, None], self._voltage)
 
     def response(self, current: Complexes) -> Complexes:
-        """The voltages that these further currents into the nodes add."""
+        """Return the voltages that these further currents into the nodes add."""
         return self._factors.solve(current * self.is_free)
 
     def swept(self, current: Complexes) -> Complexes:
-        """The voltages where all that is fed in has these currents."""
+        """Return the voltages that result from these injected currents."""
         return self._voltage + self.response(current - self._fed)
 
     def solved(self, power: Complexes, start: Complexes | None = None) -> Complexes:
-        """The voltages at these powers of the outlets; NaN in a case that has no solution."""
+        """Return the voltages at these powers of the outlets; NaN for a case that has no solution."""
         voltage = self._voltage if start is None else start
         for _ in range(_MOST_SWEEPS):
             before = voltage

@@ -29,7 +29,7 @@ _EXACT = 1e-8  # the std_dev of an exact reading, in p.u. or as a share of the g
 
 
 class Linearised(NamedTuple):
-    """jacobian (x - state) = residual, for x near the state."""
+    """The equations linearised at a state: jacobian (x - state) = residual, for x near that state."""
 
     state: Floats
     jacobian: SparseRows
@@ -38,7 +38,7 @@ class Linearised(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """All rows' values and slopes at one state."""
+    """The values and slopes of all rows at one state."""
 
     state: Floats
     value: Floats
@@ -46,7 +46,7 @@ class Expansion(NamedTuple):
 
 
 def _exact_rows(grid: Grid, injections: Injections) -> tuple[Quantities, Floats]:
-    """Each node's balance of P and of Q, then the angle of each island's first slack.
+    """Return each node's balance of P and of Q, then the angle of each island's first slack.
 
     Returns the quantities and their targets.
     """
@@ -71,7 +71,8 @@ def _following(rows: slice, count: int) -> slice:
 
 
 class Equations:
-    """Rows in this order: `exact`, `readings`, `set_points`, `quadratures` and `model_errors`.
+    """The rows of one moment's problem: `exact`, `readings`, `set_points`, `quadratures` and
+    `model_errors`, in this order.
 
     There is a quadrature row for each current magnitude. It carries the curvature of |I|, without
     which a small current is thrown about from one linearisation to the next. The rows of the
@@ -193,7 +194,7 @@ class Equations:
 
     @cached_property
     def at_start(self) -> Expansion:
-        """Where the iteration begins: at no load, unless that is absurd."""
+        """The linearisation at which the iteration begins: at no load, unless that state is absurd."""
         return self._expansion(self.grid.start)
 
     @cached_property
@@ -208,7 +209,7 @@ class Equations:
     def linearise(
         self, state: Floats | None, readings: Readings, refine: bool = True
     ) -> Linearised:
-        """The linear problem at this state, or with None at the start.
+        """Return the linear problem at this state, or with None at the start.
 
         Unless `refine`, it is the one at no load, and only the currents follow the state.
         """
@@ -230,7 +231,7 @@ class Equations:
         return Linearised(state, rows, residual, value)
 
     def _wrap_alike(self, residual: Floats, readings: Readings) -> None:
-        """A reference half a turn away must not split the phasors into two groups."""
+        """Wrap all angle residuals alike, so that a reference half a turn away does not split them."""
         rows = self.phasors
         island = self.quantities.relative_to[rows] - self.first_reference
         weight = np.where(readings.used[rows], np.where(self.is_voltage[rows], 1, 1e-6), 0)
@@ -239,7 +240,10 @@ class Equations:
         residual[rows] = centre + wrapped(residual[rows] - centre)
 
     def around(self, fixed: Expansion, state: Floats) -> Evaluated:
-        """Values and slopes of a fixed linearisation, but for the currents, which have none."""
+        """Return the values and slopes of a fixed linearisation.
+
+        Only currents, which have no slope at no load, follow the state.
+        """
         anchor, value, rows = fixed
         true_value, true_rows = self.evaluated(state)
         follows = marked(self.height, self.without_slope_at_no_load)
@@ -248,18 +252,24 @@ class Equations:
         return Evaluated(value, rows._replace(values=slope))
 
     def estimate(self, state: Floats, refine: bool) -> Estimate:
-        """That at a solved state. A source's power by phase would show the last step's square."""
+        """Return the estimate at a solved state.
+
+        Sources are put in step first, or their power by phase would show the last step's square.
+        """
         if refine and self.grid.phases > 1:
             state = with_sources_in_step(self.grid, self.injections, state)
         return physical_estimate(self.grid, state, refine)
 
     def current_sizes(self, state: Floats) -> Floats:
-        """|I| at each reading of a current's angle."""
+        """Return |I| at each reading of a current's angle."""
         terminal = self.functions.quantities.terminal[self.current_angles]
         return self.functions_of(Quantities.at(h.CURRENT, terminal))(state).value
 
     def variance(self, readings: Readings, set_points: Floats | float = np.inf) -> Floats:
-        """Every row's variance, given those of the set points: 0 if exact, infinite if unused."""
+        """Return every row's variance, given the set points'.
+
+        It is 0 if exact, and infinite if unused.
+        """
         variance = self._unused.copy()
         np.maximum(readings.variance, self.least_variance, out=variance[self.readings])
         variance[self.set_points] = set_points
@@ -267,7 +277,10 @@ class Equations:
 
     @cached_property
     def meters(self) -> Ints:
-        """(meters, 2) readings: P and Q of one place fail together. Others stand beside -1."""
+        """The readings of each meter, as (meters, 2).
+
+        P and Q of one place form a pair, and any other reading stands beside -1.
+        """
         read = self.quantities
         count = len(read.kind)
         first_injection = np.where(read.summed > 0, read.first, 0)
@@ -288,7 +301,7 @@ class Equations:
     def layout(
         self, pattern: SparseRows, extra_front: Ints, all_augmented: bool
     ) -> EliminationOrder:
-        """That of a system which begins with these rows.
+        """Return the elimination order of a system that begins with these rows.
 
         It may add rows, and variables that are eliminated in the fronts `extra_front`.
         """

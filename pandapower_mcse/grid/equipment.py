@@ -37,16 +37,16 @@ class TapChanger(NamedTuple):
         return float(np.abs(self.growth).max()) / 2
 
     def branch(self, network: Network) -> int:
-        """The branch of the grid that it changes; negative if that is switched off."""
+        """Return the branch of the grid that this tap changes; negative if that is switched off."""
         terminal = network.branches[self.table].terminal[self.row, self.side]
         return int((terminal - network.grid.sites) // 2) if terminal >= 0 else -1
 
     def moved(self, steps: int) -> Change:
-        """The change that moves it by so many steps."""
+        """Return the change to the net that moves this tap by `steps`."""
         return Change(self.table, self.index, "tap_pos", self.position + steps)
 
     def slope(self, network: Network, grid: Grid) -> Complexes:
-        """The derivative of its branch's admittances by the position, in this grid.
+        """Return the derivative of the tap's branch admittances by its position, in this grid.
 
         The difference of a whole step would not do. Its second-order part, through so large an
         admittance, is a flow of reactive power that a meter would seem to see.

@@ -14,7 +14,7 @@ from .quantities import ANGLE, MAGNITUDE, Quantities
 
 
 def entries_at_own_node(jacobian: SparseRows, nodes: Ints, size: int) -> Ints:
-    """(nodes, 4): the slopes of each one's P and then its Q, by its angle and its magnitude."""
+    """Return the entries (nodes, 4) of each node's P and Q, by its own angle and magnitude."""
     row = jacobian.row_of_entry[: jacobian.indptr[2 * size]]
     column = jacobian.columns[: len(row)]
     entry = np.flatnonzero(row >> 1 == column >> 1)
@@ -25,7 +25,7 @@ def entries_at_own_node(jacobian: SparseRows, nodes: Ints, size: int) -> Ints:
 
 
 def balance_currents(entries: Ints, state: Floats, value: Floats, jacobian: SparseRows) -> None:
-    """Makes these nodes' slopes those of their currents' balance, times their voltage."""
+    """Replace these nodes' slopes by the slopes of their current balance, times their voltage."""
     node = jacobian.columns[entries[:, 0]] >> 1
     p = value[2 * node]
     q = value[2 * node + 1]

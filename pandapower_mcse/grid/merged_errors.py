@@ -1,4 +1,4 @@
-"""The model errors of a grid without its joints, in which each run of lines has a single one."""
+"""The model errors of a grid without its passive buses, where each run of lines has one error."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,9 @@ class MergedErrors(NamedTuple):
 
 
 def ends_that_remain(grid: Grid) -> Ints:
-    """Return the sites that are no joints, since their branches' errors are unlike a line's."""
+    """Return the sites that must not be eliminated, since their branches' errors are unlike a
+    line's.
+    """
     errors = grid.model_errors
     if not errors.size:
         return np.zeros(0, np.int64)
@@ -30,7 +32,7 @@ def ends_that_remain(grid: Grid) -> Ints:
 
 
 def _runs(grid: Grid, remains: Bools) -> Ints:
-    """Number the parameters, with one number for all the lines that joints connect."""
+    """Number the parameters, with one number for all the lines that passive buses connect."""
     errors = grid.model_errors
     branch, side = np.nonzero(~remains[grid.ends] & (errors.of_branch[:, :1] >= 0))
     links = np.column_stack((errors.of_branch[branch, 0], errors.size + grid.ends[branch, side]))
@@ -40,7 +42,7 @@ def _runs(grid: Grid, remains: Bools) -> Ints:
 
 
 def _impedances(errors: ModelErrors) -> Floats:
-    """Return by parameter the rough size of the impedance that it scales, or else 1."""
+    """Return the approximate size of the impedance that each parameter scales, or else 1."""
     parts = errors.parts
     admittance = np.zeros(errors.size + 1)
     np.maximum.at(admittance, parts.impedance.repeat(np.diff(parts.indptr)), abs(parts.admittance))

@@ -18,7 +18,7 @@ _KNEE = 0.5  # the factor below which an error acts ever less, so that no impeda
 
 
 class ErrorParameters(NamedTuple):
-    """Those of single branches come first, and then those that an island's branches share."""
+    """The unknown errors of the model: first of single branches, then those that an island shares."""
 
     kind: Ints
     island: Ints
@@ -78,7 +78,7 @@ class ModelErrors(NamedTuple):
     def of(
         cls, parameters: ErrorParameters, parts: SeriesCurrents, of_branch: Ints, terminals: int
     ) -> "ModelErrors":
-        """Work out the pattern for a grid with so many terminals."""
+        """Work out the pattern of the errors' slopes, for a grid with this number of terminals."""
         columns = side_by_side(parts.impedance, parts.ratio).ravel()
         indptr = np.zeros(terminals + 1, np.int64)
         slots = np.empty(len(columns), np.int64)
@@ -89,7 +89,7 @@ class ModelErrors(NamedTuple):
 
     @classmethod
     def none(cls, terminals: int) -> "ModelErrors":
-        """Describe an exact model with so many terminals."""
+        """Describe an exact model with this number of terminals."""
         none = np.zeros(0, np.int64)
         parameters = ErrorParameters(none, none, np.zeros(0), none, none, none)
         parts = SeriesCurrents(

@@ -43,7 +43,7 @@ class Elements:
 
 
 class BranchRatings(NamedTuple):
-    """What a table of branches says that they may carry. It may change after an estimate."""
+    """The ratings of a table of branches. They may change after an estimate."""
 
     nameplate_ka: Floats  # (rows, sides)
     max_loading: Floats  # by row, NaN where the table has none
@@ -51,7 +51,10 @@ class BranchRatings(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """Arrays are (rows, sides). Node and terminal are -1 where there is no voltage or no flow."""
+    """A table of branches on the grid.
+
+    Arrays are (rows, sides). Node and terminal are -1 where there is no voltage or no flow.
+    """
 
     labels: Labels
     bus: Ints  # index in net.bus
@@ -70,7 +73,7 @@ class Branches(NamedTuple):
 
 
 class Shunts(NamedTuple):
-    """Shunts, and the impedance parts of wards."""
+    """The shunts, and the impedance parts of wards."""
 
     labels: Labels
     bus: Ints  # position in net.bus
@@ -87,7 +90,7 @@ class Coupler(NamedTuple):
 
 
 class Couplers(NamedTuple):
-    """Closed switches between fused buses. Their flows follow from the buses' balances."""
+    """The closed switches between fused buses. Their flows follow from the buses' balances."""
 
     order: list[Coupler]  # leaves first
     bus: Ints  # with `terminal`, all that leaves a bus through a branch
@@ -136,13 +139,13 @@ class Network:
         return (*neutral, *LINE_TO_LINE_COLUMNS)
 
     def sided(self, name: str) -> Branches | None:
-        """The table of this name, if its readings have sides."""
+        """Return the table of this name if its readings have sides, and else None."""
         if name == "switch" and self.switches:
             return self.switches.branches
         return self.branches.get(name)
 
     def site_of(self, bus: Ints | slice = slice(None)) -> Ints:
-        """The site of each of these positions in net.bus; -1 if it is dead."""
+        """Return the site of each of these positions in net.bus; -1 if it is dead."""
         return self.bus_node[bus]
 
     @property
@@ -158,12 +161,12 @@ class Network:
 
     @cached_property
     def bus_phases(self) -> Bools:
-        """(buses, phases): those that each has."""
+        """The mask (buses, phases) of the phases that each bus has."""
         return self.grid.phases_at(self.bus_node)
 
     @cached_property
     def is_delta(self) -> Bools:
-        """By bus, whether its voltages mean something only between lines.
+        """The mask of buses whose voltages have a meaning only between lines.
 
         That is so without earth and neutral, and where a delta is earthed off its centre.
         """
@@ -182,7 +185,7 @@ class Network:
 
 
 def loading_percent(current_ka: Floats, rated_ka: Floats) -> Floats:
-    """The currents as a percentage of their ratings; infinite where that is 0."""
+    """Return the currents as a percentage of their ratings; infinite where a rating is 0."""
     if np.count_nonzero(rated_ka) == rated_ka.size:
         return 100 * (current_ka / rated_ka)
     unrated = np.full(current_ka.shape, np.inf)

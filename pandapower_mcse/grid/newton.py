@@ -16,7 +16,7 @@ COLLAPSED = 0.05  # p.u.
 
 
 class Iteration(NamedTuple):
-    """When to stop re-linearising. Unless `refine`, only currents follow the state."""
+    """The limits at which re-linearising stops. Unless `refine`, only currents follow the state."""
 
     tolerance: float
     maximum: int
@@ -24,12 +24,14 @@ class Iteration(NamedTuple):
 
 
 def longest_step(step: Floats, nodes: int) -> float:
-    """The largest change of an angle or a magnitude; NaN if any part of the step is not finite."""
+    """Return the largest change of an angle or magnitude; NaN if any part of the step is not
+    finite.
+    """
     return float(np.abs(step[: 2 * nodes]).max()) if np.isfinite(step).all() else math.nan
 
 
 def _has_settled(size: float, before: float, tolerance: float) -> bool:
-    """The step is below the tolerance, or at this rate of shrinking the next would be well so.
+    """Tell whether the step is below the tolerance, or the next one would be well below it.
 
     After a long step, the rate flatters Newton's method.
     """
@@ -41,7 +43,7 @@ def _has_settled(size: float, before: float, tolerance: float) -> bool:
 
 
 def along_tangents(state: Floats, step: Floats, nodes: int) -> Floats:
-    """The state after a step that moves each complex voltage in a straight line.
+    """Return the state after a step that moves each complex voltage in a straight line.
 
     All that is linear in the voltages then holds exactly, as the step has meant it to. A step in
     polar form misses by its square, which drives a huge current through a stiff branch that joins
@@ -60,7 +62,7 @@ class Stepper:
     """Takes Newton steps on one state, shortened where they are long or swing back and forth."""
 
     def __init__(self, state: Floats, grid: Grid, tolerance: float, straight: bool = False) -> None:
-        """With `straight`, it moves `along_tangents`."""
+        """With `straight`, the steps follow `along_tangents`."""
         self.state = state
         self._straight = straight
         self._voltages = 2 * grid.size
@@ -71,7 +73,7 @@ class Stepper:
         self.size = np.inf
 
     def take(self, step: Floats) -> bool:
-        """Moves on by this step, and tells whether the state has settled."""
+        """Move on by this step, and tell whether the state has settled."""
         size = longest_step(step, self._voltages // 2)
         if math.isnan(size):
             self.size = size
@@ -98,7 +100,7 @@ class Stepper:
         return is_settled
 
     def breakdown(self) -> str:
-        """Why the iteration cannot go on; empty if it can."""
+        """Return why the iteration cannot go on; empty if it can."""
         if not math.isfinite(self.size):
             return "the linearised equations are singular"
         if np.count_nonzero(self.state[1 : self._voltages : 2] < COLLAPSED):
@@ -106,7 +108,7 @@ class Stepper:
         return ""
 
     def exhausted(self) -> str:
-        """The reason to give when the iterations are used up."""
+        """Return the reason for failure when the iterations are used up."""
         return (
             f"no convergence within maximum_iterations: the last step was {self.size:.1e} p.u., "
             f"the tolerance is {self._tolerance:.1e}"

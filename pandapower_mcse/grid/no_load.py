@@ -15,7 +15,7 @@ from ..linalg.compiling import compiled
 
 
 def components(ends: Ints, size: int) -> Ints:
-    """Number the parts that these branches join so many nodes into, and return each node's."""
+    """Return the connected component of each of `size` nodes, which these branches join."""
     links = scipy.sparse.csr_array((np.ones(len(ends)), ends.T), (size, size))
     return scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
 
@@ -30,7 +30,7 @@ def _peel(
     peeled: Ints,
     parent: Ints,
 ) -> int:
-    """Eliminates the nodes of all dead-end branches, lists them leaves first, and counts them.
+    """Eliminate the nodes of all dead-end branches, lists them leaves first, and count them.
 
     Each one's `voltage` follows from its parent's. Slacks have a `degree` that never falls to 1.
     """
@@ -67,7 +67,7 @@ class NoLoad(NamedTuple):
 
 
 class Admittances(NamedTuple):
-    """Compressed rows of a matrix with a symmetric pattern."""
+    """The compressed rows of an admittance matrix with a symmetric pattern."""
 
     indptr: Ints
     column: Ints
@@ -75,7 +75,7 @@ class Admittances(NamedTuple):
     is_slack: Bools
 
     def factorised(self) -> scipy.sparse.linalg.SuperLU:
-        """The LU factors of the transpose, where a slack's row only states its voltage."""
+        """Return the LU factors of the transpose, where a slack's row only states its voltage."""
         size = len(self.is_slack)
         row = np.arange(size).repeat(np.diff(self.indptr))
         fixed = np.where(self.is_slack[row], row == self.column, self.values)
@@ -89,7 +89,7 @@ class Admittances(NamedTuple):
         )
 
     def without_load(self, slack_voltage: Complexes) -> NoLoad:
-        """Solves the grid for these voltages of the slacks. Only loops need a sparse LU."""
+        """Solve the grid for these voltages of the slacks. Only loops need a sparse LU."""
         size = len(self.is_slack)
         row_length = self.indptr[1:] - self.indptr[:-1]
         diagonal = self.values[np.arange(size).repeat(row_length) == self.column]
@@ -121,7 +121,7 @@ class Strength:
 
     @cached_property
     def typical_power(self) -> Floats:
-        """By level: the MW at every node that would cause TYPICAL_DROP."""
+        """The power in MW at every node of each voltage level that would cause TYPICAL_DROP."""
         at_level = self.level[:, None] == np.arange(self.level.max() + 1)
         loaded = at_level & ~self.admittances.is_slack[:, None]
         current = loaded / self.voltage.conj()[:, None]

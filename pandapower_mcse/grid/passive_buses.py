@@ -1,4 +1,4 @@
-"""A three-phase grid without its joints: the sites that have no injection, meter or fork.
+"""A three-phase grid without its passive buses: the sites with no injection, meter or fork.
 
 No current leaves a joint, so its voltages are linear in those of the one or two nearest sites that
 remain. Eliminating it from the admittance matrix (Kron's reduction) is exact. The European LV
@@ -44,11 +44,11 @@ class PassiveBusReduction(NamedTuple):
     errors: Ints  # by model error of the whole grid, the one that stands for it
 
     def narrowed(self, voltages: Floats) -> Floats:
-        """The part that remains of the voltages of the whole grid's state."""
+        """Return the part that remains of the voltages of the whole grid's state."""
         return voltages.reshape(-1, 2)[self.nodes].ravel()
 
     def whole_state(self, state: Floats) -> Floats:
-        """That of the whole grid."""
+        """Extend a state of the reduced grid to the whole grid."""
         kept = len(self.nodes)
         voltages = state_of(self.spreading @ voltage_of(state, kept), 0)
         is_solved = ~self.is_idle
@@ -58,7 +58,10 @@ class PassiveBusReduction(NamedTuple):
         return np.concatenate((voltages, state[2 * kept : first_error], errors))
 
     def whole_estimate(self, estimate: Estimate) -> Estimate:
-        """That of the whole grid, for one whose power flow holds exactly."""
+        """Extend an estimate of the reduced grid to the whole grid.
+
+        Its power flow must hold exactly.
+        """
         voltage = self.spreading @ estimate.voltage
         errors = estimate.model_errors[self.errors]
         return Estimate(voltage, voltage, estimate.injection, np.abs(voltage), errors)
@@ -70,7 +73,7 @@ def _rows_of(terminals: Terminals, nodes: int) -> scipy.sparse.csr_array:
 
 
 def _remaining_sites(grid: Grid, needed: Bools) -> Bools:
-    """The needed ones, and the forks of the paths that join them."""
+    """Return the `needed` sites, and the forks of the paths that join them."""
     rank = grid.front[grid.nodes_at(np.arange(grid.sites))[:, 0]]
     is_downward = rank[grid.ends[:, 0]] > rank[grid.ends[:, 1]]
     ends = np.where(is_downward[:, None], grid.ends[:, ::-1], grid.ends)
@@ -85,7 +88,7 @@ def _remaining_sites(grid: Grid, needed: Bools) -> Bools:
 
 
 def _needed_nodes(grid: Grid, read: Ints) -> Ints:
-    """Those that hold a voltage, float, or have one of these terminals that are read."""
+    """Mark the nodes that hold a voltage, have no earth, or have a terminal that is `read`."""
     parts = (
         grid.regulated.node,
         grid.sources.node,
@@ -96,7 +99,7 @@ def _needed_nodes(grid: Grid, read: Ints) -> Ints:
 
 
 def _idle_nodes(configuration: Configuration, needed: Ints) -> Bools:
-    """The phases that sites lack, unless they are `needed`, or a source or a delta may be there."""
+    """Mark the phases that sites lack, unless they are `needed` or may carry a source or a delta."""
     grid = configuration.network.grid
     injections = configuration.injections
     spans_phases = injections.is_slack | (injections.connection != WYE)
@@ -105,7 +108,7 @@ def _idle_nodes(configuration: Configuration, needed: Ints) -> Bools:
 
 
 def _spreading(nodal: scipy.sparse.csr_array, remains: Bools) -> scipy.sparse.csr_array:
-    """(nodes, nodes): from the voltages of those that remain to all.
+    """Return the matrix (nodes, nodes) that maps the remaining nodes' voltages to all voltages.
 
     Each run of joints has few neighbours, so all runs are solved at once: first for their first
     neighbour, then for their second, and so on.
@@ -135,7 +138,7 @@ def _spreading(nodal: scipy.sparse.csr_array, remains: Bools) -> scipy.sparse.cs
 def _joined(
     rows: scipy.sparse.csr_array, spreading: scipy.sparse.csr_array, nodes: Ints, is_idle: Bools
 ) -> scipy.sparse.csr_array:
-    """These terminals in terms of these nodes, which they begin with, and of which some are idle.
+    """Express these terminals in terms of the remaining `nodes`, whose own terminals come first.
 
     Their entries of 0 keep a place.
     """
@@ -150,14 +153,14 @@ def _joined(
 
 
 def _numbers(kept: Ints, count: int) -> Ints:
-    """By old number the new one, or -1. A further last entry keeps -1 as it is."""
+    """Return the new number for each old one, or -1. A further last entry keeps -1 as it is."""
     numbers = np.full(count + 1, -1)
     numbers[kept] = np.arange(len(kept))
     return numbers
 
 
 def _smaller_grid(grid: Grid, sites: Ints, terminals: Ints, joined: scipy.sparse.csr_array) -> Grid:
-    """With these sites and terminals. The first of those are the sites' nodes."""
+    """Build the grid with these sites and terminals. The first terminals are the sites' nodes."""
     nodes = terminals[: joined.shape[1]]
     node = _numbers(nodes, grid.size)
     joined.sort_indices()
@@ -188,7 +191,7 @@ def _smaller_grid(grid: Grid, sites: Ints, terminals: Ints, joined: scipy.sparse
 
 
 def without_passive_buses(configuration: Configuration) -> PassiveBusReduction | None:
-    """None unless the grid has three phases and many joints."""
+    """Return the reduction, or None unless the grid has three phases and many passive buses."""
     network = configuration.network
     grid = network.grid
     if grid.phases == 1 or grid.sites < _LEAST_PASSIVE_BUSES:

@@ -35,7 +35,7 @@ class Quantities(NamedTuple):
 
     @classmethod
     def at(cls, kind: int | Ints, terminal: Ints) -> "Quantities":
-        """Quantities of these kinds at these terminals, less no injection."""
+        """Build quantities of these kinds at these terminals, without any injection subtracted."""
         fields = np.zeros((6, len(terminal)), np.int64)
         fields[0] = kind
         fields[1] = terminal
@@ -44,16 +44,16 @@ class Quantities(NamedTuple):
 
     @classmethod
     def join(cls, *parts: "Quantities") -> "Quantities":
-        """One list after another."""
+        """Concatenate these lists of quantities."""
         return cls(*map(np.concatenate, zip(*parts)))
 
     def take(self, which: Ints) -> "Quantities":
-        """Those at these positions."""
+        """Return the quantities at these positions."""
         return Quantities(*(field[which] for field in self))
 
 
 class Evaluated(NamedTuple):
-    """Quantities at one state: h(x), and its Jacobian H."""
+    """The values h(x) of some quantities at one state, and their Jacobian H."""
 
     value: Floats
     jacobian: SparseRows
@@ -67,7 +67,7 @@ class Phases(NamedTuple):
 
 
 class Functions(NamedTuple):
-    """What `evaluate` needs of the quantities, and the pattern of their Jacobian."""
+    """The arrays that `evaluate` needs for some quantities, with the pattern of their Jacobian."""
 
     kind: Ints
     terminal: Ints
@@ -100,7 +100,7 @@ def _fill_columns(
     first_error: int,
     columns: Ints,
 ) -> None:
-    """A row has its voltages, its model errors, its injections, and what it is relative to."""
+    """Fill in each row's columns: its voltages, model errors, injections and angle reference."""
     e = 0
     for r in range(len(quantities.kind)):
         kind = quantities.kind[r]
@@ -127,7 +127,7 @@ def _fill_columns(
 def evaluate(
     functions: Functions, grid: Perturbed, x: Floats, phase: Floats, value: Floats, slope: Floats
 ) -> None:
-    """Fills the last three: each node's cosine and sine, h(x), and the entries of H."""
+    """Fill `phase` with each node's cosine and sine, `value` with h(x), and `slope` with H."""
     kinds, terminal, indptr, columns, error_bounds = functions
     at, bounds, node, admittance = grid.terminals
     index = np.uint64  # spares the test for negative ones
@@ -197,7 +197,7 @@ class _AtTerminal(NamedTuple):
 
 @subroutine
 def _power(kind: int, a: float, b: float, cos: float, sin: float, magnitude: float) -> _AtTerminal:
-    """P or Q of the current a + jb at a voltage of this angle and magnitude."""
+    """Return P or Q of the current a + jb, at a voltage of this angle and magnitude."""
     c = sin if kind == REACTIVE else cos
     d = cos if kind == REACTIVE else -sin
     by_magnitude = c * a - d * b
@@ -208,7 +208,7 @@ def _power(kind: int, a: float, b: float, cos: float, sin: float, magnitude: flo
 
 @subroutine
 def _of_current(kind: int, a: float, b: float) -> _AtTerminal:
-    """The magnitude, the angle or the quadrature component of the current a + jb."""
+    """Return the magnitude, the angle or the quadrature component of the current a + jb."""
     size = math.hypot(a, b)
     c = a / size if size > 0 else 0.0
     d = -b / size if size > 0 else 0.0
@@ -242,7 +242,7 @@ class MeasurementFunctions:
             self.indptr = np.append(self.indptr[self._first_part], self.indptr[-1])
 
     def __call__(self, state: Floats) -> Evaluated:
-        """The values and their Jacobian."""
+        """Return the values and their Jacobian."""
         value = np.empty(len(self.arrays.kind))
         slope = np.empty(len(self.arrays.columns))
         grid = self.grid
@@ -256,7 +256,10 @@ class MeasurementFunctions:
 
 
 def by_phases(quantities: Quantities) -> Phases:
-    """Splits each sum or mean over the phases. Without any, the quantities are the same object."""
+    """Split each sum or mean into its phases.
+
+    Without any, the quantities are returned unchanged.
+    """
     if not np.count_nonzero(quantities.stride):
         return Phases(quantities, np.arange(len(quantities.kind)))
     count = np.where(quantities.stride > 0, 3, 1)
@@ -270,12 +273,12 @@ def by_phases(quantities: Quantities) -> Phases:
 
 
 def wrapped(angle: Floats) -> Floats:
-    """The same angle, in radians from -pi up to pi."""
+    """Wrap an angle in radians into the range from -pi to pi."""
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 def terminal_currents(grid: Grid, voltage: Complexes, which: Ints | None = None) -> Complexes:
-    """The current into these terminals, or all, at these node voltages, in MVA at 1 p.u."""
+    """Return the current into these terminals, or all, at these node voltages, in MVA at 1 p.u."""
     terminals = grid.terminals
     rows = SparseRows(terminals.indptr, terminals.node, terminals.admittance)
     if which is not None:

@@ -17,7 +17,9 @@ _QUANTITY = np.array([MAGNITUDE, MAGNITUDE, ANGLE, ANGLE, ACTIVE, REACTIVE])  # 
 
 
 class SetPointRows(NamedTuple):
-    """Sorted by kind. Each generator with limits has a row for the lower, then for the upper.
+    """The rows of the set points, sorted by kind.
+
+    A generator with limits has a row for the lower, then for the upper.
 
     In three phases a source has four rows of UNBALANCE: the two components of its zero sequence,
     then of its negative one.
@@ -30,7 +32,7 @@ class SetPointRows(NamedTuple):
 
 
 def first_slacks(grid: Grid) -> Ints:
-    """Of each island, the slack whose angle all others count from."""
+    """Return for each island the slack whose angle is the reference of all others."""
     first = np.empty(grid.islands, np.int64)
     backwards = np.arange(len(grid.slack.node))[::-1]
     first[grid.island[grid.slack.node[::-1]]] = backwards
@@ -38,7 +40,7 @@ def first_slacks(grid: Grid) -> Ints:
 
 
 def _reactive_limit_rows(limits: ReactiveLimits, quantities: Quantities) -> Floats:
-    """Points the last quantities at the limited generators, and returns the Mvar drawn there."""
+    """Point the last quantities at the limited generators, and return the Mvar drawn there."""
     limited = limits.injection.repeat(2)
     if not len(limited):
         return np.zeros(0)
@@ -49,13 +51,13 @@ def _reactive_limit_rows(limits: ReactiveLimits, quantities: Quantities) -> Floa
 
 
 def _unbalance_rows(grid: Grid, quantities: Quantities, rows: Ints) -> None:
-    """Makes these rows the angle and magnitude of their nodes, less the positive sequence's."""
+    """Make these rows the angle and magnitude of their nodes, less the positive sequence's."""
     quantities.kind[rows[1::2]] = MAGNITUDE
     quantities.relative_to[rows] = 2 * grid.slack.node.repeat(4) + np.arange(len(rows)) % 2
 
 
 def set_point_rows(configuration: Configuration) -> SetPointRows:
-    """The rows for all set points and reactive limits of a configuration."""
+    """Return the rows for all set points and reactive limits of a configuration."""
     grid = configuration.network.grid
     injections = configuration.injections
     limits = configuration.reactive_limits

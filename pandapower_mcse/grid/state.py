@@ -24,7 +24,7 @@ class Triples(NamedTuple):
 
 
 def possible_phases(has_phase: Bools, connection: Ints) -> Bools:
-    """(groups, 3): the injections that can be, where a site has these phases."""
+    """Mark the injections (groups, 3) that are possible where a site has these phases."""
     has_pair = has_phase & np.roll(has_phase, -1, axis=1)
     return np.where((connection == DELTA)[:, None], has_pair, has_phase)
 
@@ -34,7 +34,10 @@ COMPONENTS = np.array([[1, 1, 1], [2, -1, -1], [0, 1, -1]]) / np.sqrt([[1], [6],
 
 
 class Injections(NamedTuple):
-    """One for all elements of a bus, but a slack or an element with a meter has its own."""
+    """The power injections.
+
+    The elements of a bus share one, but a slack or a metered element has its own.
+    """
 
     node: Ints  # ascending
     bus: Ints  # a position in the bus table, the same for neighbours that share it
@@ -45,19 +48,19 @@ class Injections(NamedTuple):
 
     @property
     def size(self) -> int:
-        """How many there are."""
+        """The number of injections."""
         return len(self.node)
 
     @property
     def connection(self) -> Ints:
-        """That of each."""
+        """The connection of each injection: WYE, DELTA or EARTH."""
         connection = np.full(self.size, WYE)
         if self.triples is not None:
             connection[self.triples.injection] = self.triples.connection[:, None]
         return connection
 
     def of_prior(self) -> tuple[Ints, Floats]:
-        """What each row of the prior is about: (non-slack, terms) injections, and their weights."""
+        """Return the injections (non-slack, terms) in each row of the prior, and their weights."""
         terms = self.non_slack[:, None]
         if self.triples is None or not self.triples.is_even.any():
             return terms, np.ones(terms.shape)
@@ -71,7 +74,7 @@ class Injections(NamedTuple):
 
 
 def state_of(voltage: Complexes, others: int) -> Floats:
-    """The state with these voltages, and so many zeros after them."""
+    """Return a state with these voltages, followed by `others` zeros."""
     state = np.zeros(2 * len(voltage) + others)
     end = 2 * len(voltage)
     state[:end:2] = np.arctan2(voltage.imag, voltage.real)
@@ -80,12 +83,12 @@ def state_of(voltage: Complexes, others: int) -> Floats:
 
 
 def voltage_of(state: Floats, nodes: int) -> Complexes:
-    """The complex voltage of each node."""
+    """Return the complex voltage of each node."""
     return magnitudes_of(state, nodes) * np.exp(1j * state[: 2 * nodes : 2])
 
 
 def magnitudes_of(state: Floats, nodes: int) -> Floats:
-    """The voltage magnitude of each node, as a view of the state."""
+    """Return the voltage magnitude of each node, as a view of the state."""
     return state[1 : 2 * nodes : 2]
 
 
@@ -100,7 +103,7 @@ def grid_at(grid: Grid, state: Floats) -> Grid:
 
 
 class Estimate(NamedTuple):
-    """What the result tables are computed from."""
+    """The estimated voltages, injections and model errors, from which the result tables follow."""
 
     voltage: Complexes  # by node, as the completed matrix has it
     flow_voltage: Complexes  # the same without the power flow's tolerances, for the branch flows
@@ -110,7 +113,7 @@ class Estimate(NamedTuple):
 
 
 def anchored_voltage(grid: Grid, state: Floats, refine: bool) -> tuple[Complexes, Complexes]:
-    """The node voltages, and the voltages at which they are linearised."""
+    """Return the node voltages, and the voltages at which they are linearised."""
     if refine:
         voltage = voltage_of(state, grid.size)
         return voltage, voltage
@@ -120,7 +123,7 @@ def anchored_voltage(grid: Grid, state: Floats, refine: bool) -> tuple[Complexes
 
 
 def physical_estimate(grid: Grid, state: Floats, refine: bool) -> Estimate:
-    """The estimate at a state whose power flow has no tolerances."""
+    """Return the estimate at a state whose power flow has no tolerances."""
     voltage, _ = anchored_voltage(grid, state, refine)
     return Estimate(
         voltage=voltage,
@@ -132,7 +135,7 @@ def physical_estimate(grid: Grid, state: Floats, refine: bool) -> Estimate:
 
 
 def with_inner_nodes(grid: Grid, voltage: Complexes, known: Ints) -> Complexes:
-    """Fills in the voltages that are not `known`, such as star points', from their balances."""
+    """Fill in the voltages that are not `known`, such as star points', from their balances."""
     inner = np.setdiff1d(np.arange(grid.size), np.append(known, grid.sources.node))
     if len(inner):
         _, indptr, node, admittance = grid.terminals

@@ -38,12 +38,12 @@ _STIFF = 1e7  # MW at 1 p.u., up to 20 kV
 
 
 def source_terminals(grid: Grid) -> Ints:
-    """The terminal of each slack's source, in the single-line numbering."""
+    """Return the terminal of each slack's source, in the single-line numbering."""
     return grid.sites + 2 * len(grid.ends) + np.arange(len(grid.slack.node))
 
 
 def unbalance_nodes(sites: int, slacks: int) -> Ints:
-    """(slacks, 2): the nodes that stand for each source's zero and negative sequence.
+    """Return the nodes (slacks, 2) that stand for each source's zero and negative sequence.
 
     That sequence's voltage, behind the source's impedance, is such a node's less the positive
     sequence's. So the node lies near 1 p.u., where a polar state is regular. It carries no power.
@@ -52,22 +52,22 @@ def unbalance_nodes(sites: int, slacks: int) -> Ints:
 
 
 def neutral_terminals(grid: Grid, single: Ints) -> Ints:
-    """The terminals of the neutral at these ends of branches."""
+    """Return the terminals of the neutral at these ends of branches."""
     return grid.size + 6 * len(grid.ends) + 3 * len(grid.slack.node) + single - grid.sites
 
 
 def voltage_terminals(grid: Grid, site: Ints, which: Ints | int) -> Ints:
-    """The terminals of these sites whose "current" is that row of `SITE_VOLTAGES`."""
+    """Return these sites' terminals whose "current" is the row `which` of `SITE_VOLTAGES`."""
     return grid.size + 8 * len(grid.ends) + 3 * len(grid.slack.node) + 4 * site + which
 
 
 def neutral_voltage_terminals(grid: Grid, site: Ints) -> Ints:
-    """The terminals of these sites whose "current" is the neutral's voltage against earth."""
+    """Return these sites' terminals whose "current" is the neutral's voltage against earth."""
     return len(grid.terminals.at) - grid.size + grid.neutral_node[site]
 
 
 class _EvenTerminals(NamedTuple):
-    """Terminals with room for equally many entries. A node of -1 is none."""
+    """Terminals that each have room for the same number of entries. A node of -1 is no entry."""
 
     at: Ints
     node: Ints  # (terminals, entries), and so is the next
@@ -81,12 +81,12 @@ class _EvenTerminals(NamedTuple):
 
     @property
     def lengths(self) -> Ints:
-        """How many entries each has."""
+        """The number of entries of each terminal."""
         return np.count_nonzero(self.node >= 0, axis=1)
 
 
 def _entries(parts: Sequence[_EvenTerminals]) -> tuple[Ints, Complexes]:
-    """The nodes and admittances of all their entries, one after another."""
+    """Return the nodes and admittances of all their entries, one after another."""
     node = np.concatenate([part.node.ravel() for part in parts])
     admittance = np.concatenate([part.admittance.ravel() for part in parts])
     return node[node >= 0], admittance[node >= 0]
@@ -95,7 +95,7 @@ def _entries(parts: Sequence[_EvenTerminals]) -> tuple[Ints, Complexes]:
 def _terminals(
     size: int, at_nodes: Sequence[_EvenTerminals], further: Sequence[_EvenTerminals]
 ) -> Terminals:
-    """One for each node, which sums all of `at_nodes` there; and then the `further` ones."""
+    """Build a terminal for each node, which sums `at_nodes` there, followed by the `further` ones."""
     row = np.concatenate([part.at.repeat(part.lengths) for part in at_nodes])
     column, value = _entries(at_nodes)
     matrix = scipy.sparse.csr_array((value, (row, column)), (size, size))
@@ -112,7 +112,7 @@ def _terminals(
 def _sources(
     single: Grid, admittance: Complexes, kilovolts: Floats
 ) -> tuple[_EvenTerminals, _EvenTerminals]:
-    """The terminals of the sources' phases, and of their inner nodes."""
+    """Return the terminals of the sources' phases, and of their inner nodes."""
     slacks = single.slack.node
     phases = 3 * slacks[:, None] + np.arange(3)
     inner = 3 * single.size + np.arange(len(slacks))
@@ -133,7 +133,7 @@ def _sources(
 def _terminals_by_phase(
     conductors: Conductors, nodes: Ints, size: int, sources: tuple[_EvenTerminals, _EvenTerminals]
 ) -> Terminals:
-    """`nodes` are (sites, 4)."""
+    """Build all terminals of a three-phase grid. `nodes` is (sites, 4)."""
     blocks = node_blocks(conductors)
     ends = nodes[conductors.ends]
     both_ends = ends.reshape(-1, 1, 1, 8)
@@ -158,7 +158,7 @@ def _terminals_by_phase(
 
 
 def _existing_terminals(conductors: Conductors, slacks: int) -> Bools:
-    """By terminal, whether the conductors that it speaks of are there."""
+    """Mark the terminals whose conductors exist."""
     has_phase = conductors.at_site[:, :N]
     neutrals = np.count_nonzero(conductors.at_site[:, N])
     has_pair = has_phase & np.roll(has_phase, -1, axis=1)
@@ -180,7 +180,7 @@ def by_phase(
     kilovolts: Floats,
     unloaded: Unloaded | None,
 ) -> Grid:
-    """The three-phase grid of a balanced one. `kilovolts` is by site.
+    """Return the three-phase grid of a balanced one. `kilovolts` is by site.
 
     `source` has each slack's sequence admittances, NaN where it is ideal. `unloaded` is None if
     the whole grid is symmetrical.
@@ -226,7 +226,8 @@ def by_phase(
 
 
 def with_sources_in_step(grid: Grid, injections: Injections, state: Floats) -> Floats:
-    """The state with each source's positive sequence at the voltage that feeds its injection.
+    """Return the state with each source's positive sequence at the voltage that feeds its
+    injection.
 
     A Newton step in polar form misses that by its square. Across the huge admittance, even so
     little would drive a current that spoils the next linearisation.
@@ -240,7 +241,10 @@ def with_sources_in_step(grid: Grid, injections: Injections, state: Floats) -> F
 def _step_sources(
     terminals: Terminals, inner: Ints, fed_at: Ints, state: Floats, nodes: int
 ) -> None:
-    """An inner node's entries are the three phases of its site, and then itself."""
+    """Update the sources' inner nodes.
+
+    Each has entries for its site's three phases, then for itself.
+    """
     i = len(fed_at) - 1  # the slacks' injections come last
     for source in range(len(inner) - 1, -1, -1):
         node = inner[source]
@@ -263,5 +267,8 @@ def _step_sources(
 
 @subroutine
 def _reciprocal(z: complex) -> complex:
-    """Compiled complex division raises at 0, which a diverging state may reach."""
+    """Return 1 / z.
+
+    Compiled complex division would raise at 0, which a diverging state may reach.
+    """
     return z.conjugate() * (1 / (z.real * z.real + z.imag * z.imag))

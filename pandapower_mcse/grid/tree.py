@@ -7,7 +7,10 @@ from .admittances import Grid
 
 
 class SpanningTree:
-    """By site: the `parent`, the branch `above`, and the `rank` in order of depth."""
+    """A spanning tree of the grid.
+
+    Each site has its `parent`, the branch `above` it, and its `rank` in order of depth.
+    """
 
     def __init__(self, grid: Grid) -> None:
         self.root = root = grid.sites  # above all slacks
@@ -28,7 +31,7 @@ class SpanningTree:
         self.rank = np.argsort(order).tolist()
 
     def paths(self, *sites: int) -> tuple[list[int], list[int]]:
-        """The branches from each of two sites up to where they meet."""
+        """Return the branches from each of two sites up to where they meet."""
         at = list(sites)
         paths: tuple[list[int], list[int]] = [], []
         while at[0] != at[1]:

@@ -50,7 +50,7 @@ def _uncertain(network: Network, is_exact: Bools) -> _UncertainBranches:
 
 
 def _first_of_parallel(grid: Grid, uncertain: _UncertainBranches) -> Ints:
-    """Return for each error the position of the one that stands for it.
+    """Return for each error the position of the error that it shares its parameter with.
 
     Transformers in parallel are matched in ratio, or a current would circulate between them.
     Single-phase units side by side are not parallel.

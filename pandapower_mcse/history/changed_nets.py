@@ -9,7 +9,7 @@ from .load_profiles import LoadProfiles
 
 
 def carry_over(profiles: LoadProfiles, old: HistoryLayout, new: HistoryLayout) -> list[str]:
-    """Keeps the customers whose span is still one, of the same elements. Returns what changed."""
+    """Keep the customers whose meter still covers the same elements. Return what has changed."""
     new_position = find_rows(old.elements, new.elements)
     old_position = find_rows(new.elements, old.elements)
     spans = []

@@ -17,7 +17,7 @@ _MOST_SHARED = 0.97  # of a customer's variance
 
 
 class Sketch(NamedTuple):
-    """All that is kept of the matrix of errors."""
+    """A low-rank summary of the matrix of forecast errors."""
 
     vectors: Floats  # (customers, _SKETCHED), each times its singular value
     steps: Floats  # by customer: how many its row stands for
@@ -26,24 +26,27 @@ class Sketch(NamedTuple):
 
     @classmethod
     def empty(cls, count: int) -> "Sketch":
-        """That of so many customers without a day."""
+        """Return the sketch of `count` customers without any history."""
         return cls(
             np.zeros((count, _SKETCHED)), np.zeros(count), np.zeros(count), np.zeros(len(RANKS))
         )
 
     def forget(self, kept: float) -> None:
-        """Scales all sums down to this share, in place."""
+        """Scale all sums down to this share, in place."""
         self.vectors[:] *= np.sqrt(kept)
         for sums in (self.steps, self.squares, self.scores):
             sums *= kept
 
     @property
     def best_rank(self) -> int:
-        """The one that has predicted the held-out days best."""
+        """The rank that has predicted the held-out days best."""
         return RANKS[int(np.argmax(self.scores))]
 
     def loadings(self, rank: int) -> Floats:
-        """(customers, rank). A row's squares sum to the share of its variance that is common."""
+        """Return the loadings (customers, rank).
+
+        A row's squares sum to the common share of its variance.
+        """
         most = self.steps.max(initial=0) + 1e-30
         # A customer who came late has been seen in only a part of the singular vectors.
         seen_steps = self.steps + 0.1 * (most - self.steps) + 1e-30
@@ -57,7 +60,7 @@ class Sketch(NamedTuple):
 
 
 def _factors(loadings: Floats, errors: Floats) -> tuple[Floats, float]:
-    """(rank, steps) from the entries that are there, and those entries' log likelihood."""
+    """Fit the factors (rank, steps) to the known entries. Return them and the log likelihood."""
     seen = np.isfinite(errors)
     count, rank = loadings.shape
     errors = np.where(seen, np.clip(errors, -_LARGEST, _LARGEST), 0)
@@ -73,13 +76,13 @@ def _factors(loadings: Floats, errors: Floats) -> tuple[Floats, float]:
 
 
 def completed(sketch: Sketch, rank: int, errors: Floats) -> Floats:
-    """The errors, with their gaps filled from the others of the same step."""
+    """Return the errors, with each gap filled from the other customers of its step."""
     loadings = sketch.loadings(rank)
     return np.where(np.isfinite(errors), errors, loadings @ _factors(loadings, errors)[0])
 
 
 def take_in(sketch: Sketch, rank: int, errors: Floats) -> None:
-    """Scores every rank on one day's errors, and then adds that day to the sketch."""
+    """Score every rank on one day's errors, and then add that day to the sketch."""
     errors = np.clip(errors[:, np.isfinite(errors).any(axis=0)], -_LARGEST, _LARGEST)
     if not errors.size:
         return

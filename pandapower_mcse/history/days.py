@@ -28,7 +28,7 @@ _SLOT = pd.Timedelta("1D").value // SLOTS
 
 
 def quarter_hours(times: pd.Index, zone: str | None) -> Ints:
-    """The quarter-hours since 1970 on the clock of `zone`, which customers live by."""
+    """Return the quarter-hours since 1970 on the clock of `zone`, which customers live by."""
     if not isinstance(times, pd.DatetimeIndex):
         raise InputError(
             "a learned prior needs timestamps, not step numbers, to tell day from night"
@@ -39,7 +39,7 @@ def quarter_hours(times: pd.Index, zone: str | None) -> Ints:
 
 
 class PowerReadings(NamedTuple):
-    """Readings of P and Q."""
+    """A list of readings of P and Q."""
 
     time: Ints  # in quarter-hours
     meter: Ints  # in the layout
@@ -49,7 +49,7 @@ class PowerReadings(NamedTuple):
     std_dev: Floats
 
     def take(self, rows: Ints) -> "PowerReadings":
-        """Those at these positions."""
+        """Return the readings at these positions."""
         return PowerReadings(*(values[rows] for values in self))
 
 
@@ -75,7 +75,7 @@ class DayReader:
             self._meter[table, index, UNKNOWN, bus] = meter
 
     def _meters(self, measurements: Measurements, rows: Ints) -> Ints:
-        """The layout's meter for each of these rows, or -1."""
+        """Return the layout's meter for each of these rows, or -1."""
         powers = measurements.take(rows)
         place = place_numbers(powers)
         sample = np.zeros(place.max(initial=-1) + 1, np.int64)  # one row of each place
@@ -120,7 +120,10 @@ class DayReader:
         )
 
     def days(self, history: object) -> Iterator[tuple[int, PowerReadings]]:
-        """Yields each day since 1970 with its readings. One that runs into the next chunk waits."""
+        """Yield each day since 1970 with its readings.
+
+        A day that runs into the next chunk waits for it.
+        """
         if isinstance(history, str | bytes) or not isinstance(history, Iterable):
             raise InputError(
                 f"history must be a DataFrame or chunks of one, got {type(history).__name__}. "
@@ -131,7 +134,7 @@ class DayReader:
             yield day, PowerReadings(*map(np.concatenate, zip(*of_day)))
 
     def _pieces(self, tables: Iterable[pd.DataFrame]) -> Iterator[PowerReadings]:
-        """Each table's readings, day by day."""
+        """Return each table's readings, day by day."""
         for table in tables:
             if isinstance(table, pd.DataFrame) and table.empty:
                 continue
@@ -144,7 +147,7 @@ class DayReader:
                 )
 
     def remarks(self) -> list[str]:
-        """One sentence on what was skipped, if anything was."""
+        """Return one sentence on what was skipped, if anything was."""
         reasons = [f"{count} {reason}" for reason, count in self.skipped.items() if count]
         return [f"skipped readings: {listing(reasons)}"] if reasons else []
 
@@ -161,13 +164,16 @@ def _name_of(zone: datetime.tzinfo) -> str:
 
 
 def sensors_of(rows: PowerReadings) -> DaySensors:
-    """Numbers the sensors that these readings are from."""
+    """Number the sensors that these readings are from."""
     sensor, keys = pd.factorize(4 * rows.meter + rows.phase + 1)
     return DaySensors(sensor, meter=keys // 4, phase=keys % 4 - 1)
 
 
 def _losses(layout: HistoryLayout, sensors: DaySensors, drawn: Floats) -> Floats:
-    """What the branches behind each sensor take of that; both are (P and Q, sensors, slots)."""
+    """Return the losses in the branches behind each sensor.
+
+    Arrays are (P and Q, sensors, slots).
+    """
     phases = np.where(sensors.phase < 0, 1, 3)[:, None]
     with_load = phases * layout.impedance[sensors.meter, None] * np.sum(drawn**2, axis=0)
     loss = layout.no_load[sensors.meter, None] / phases + with_load
@@ -177,7 +183,7 @@ def _losses(layout: HistoryLayout, sensors: DaySensors, drawn: Floats) -> Floats
 def day_matrices(
     layout: HistoryLayout, rows: PowerReadings, sensors: DaySensors, customer: Ints, customers: int
 ) -> Floats:
-    """(P and Q, customers, slots): drawn behind each sensor's `customer`, losses taken off."""
+    """Return the power (P and Q, customers, slots) that is drawn behind each sensor, less losses."""
     shape = (2, len(sensors.meter), SLOTS)
     part = np.where(rows.kind == REACTIVE, 1, 0)
     cell = np.ravel_multi_index((part, sensors.of_reading, rows.time % SLOTS), shape)

@@ -34,7 +34,7 @@ class HistoryLayout(NamedTuple):
 
 
 class _MeterSpans(NamedTuple):
-    """Some rows of the layout's last five fields."""
+    """The fields of `HistoryLayout` that describe meters, for some of the meters."""
 
     places: Ints
     spans: Ints
@@ -44,7 +44,7 @@ class _MeterSpans(NamedTuple):
 
 
 class _Subtrees(NamedTuple):
-    """By site."""
+    """The subtree below each site."""
 
     rank: Ints  # in depth-first order
     end: Ints  # the rank after its subtree
@@ -85,7 +85,10 @@ class _Feeders:
         self._model_losses()
 
     def _put_in_order(self) -> None:
-        """`members` are positions among the elements and then the buses."""
+        """Sort the elements depth first.
+
+        `members` are positions among the elements and then the buses.
+        """
         network = self._network
         elements = network.elements
         live = network.live_elements
@@ -106,7 +109,7 @@ class _Feeders:
         self._span_of_site = np.searchsorted(self._keys, 2 * buses * ranks)
 
     def _model_losses(self) -> None:
-        """As they would be, were a span's load spread as its ratings are."""
+        """Work out the losses that a span would have if its load were spread like its ratings."""
         grid = self._network.grid
         terminals = grid.terminals
         rank, end, _ = self._subtrees
@@ -130,7 +133,7 @@ class _Feeders:
         self._impedance_below = loss_below / np.maximum(behind, UNRATED) ** 2
 
     def at_elements_and_buses(self, every: Ints) -> _MeterSpans:
-        """`every` has their identities."""
+        """Describe the meters at elements and buses, whose identities are `every`."""
         buses = len(self._network.bus_labels)
         spans = np.zeros((len(every), 2), np.int64)
         spans[self.members] = np.arange(len(self.members))[:, None] + np.arange(2)
@@ -149,7 +152,7 @@ class _Feeders:
         return meters
 
     def _make_head_of_island(self, meters: _MeterSpans, slack: int) -> None:
-        """A slack's meter covers all that it feeds, and its bus's all that lies beyond that bus."""
+        """Let a slack's meter cover all that it feeds, and its bus's meter all beyond that bus."""
         network = self._network
         site_of_element = network.bus_node[network.elements.bus]
         site = site_of_element[slack]
@@ -165,7 +168,7 @@ class _Feeders:
         meters.impedance[both] = self._impedance_below[site]
 
     def at_branches(self, name: str, side: int) -> _MeterSpans:
-        """Those at one side of one table's branches."""
+        """Describe the meters at one side of one table's branches."""
         grid = self._network.grid
         table = self._network.branches[name]
         terminal = table.terminal[:, side]
@@ -191,7 +194,7 @@ class _Feeders:
 
 
 def read_layout(net: Net) -> HistoryLayout:
-    """The layout of a net as it is switched now."""
+    """Return the layout of a net as it is switched now."""
     network = read_network(net, Options(), frozenset())
     feeders = _Feeders(network)
     every = identities(network)

@@ -31,7 +31,7 @@ _ENOUGH_DAYS = 6.0  # what a week of days counts for, since the older ones fade
 
 
 def _take_in(profiles: LoadProfiles, layout: HistoryLayout, day: int, rows: PowerReadings) -> int:
-    """Learns from one day, whose meters may bring new customers. Returns the number of outliers."""
+    """Learn from one day, whose meters may bring new customers. Return the number of outliers."""
     sensors = sensors_of(rows)
     spans = np.column_stack((layout.spans[sensors.meter], sensors.phase))
     new = np.unique(spans[find_rows(spans, profiles.spans) < 0], axis=0)
@@ -44,7 +44,7 @@ def _take_in(profiles: LoadProfiles, layout: HistoryLayout, day: int, rows: Powe
 
 
 def _too_short(profiles: LoadProfiles) -> list[str]:
-    """A sentence if most customers have too few days for their bands to hold, else none."""
+    """Return a warning if most customers have too few days for their bands to hold."""
     days = profiles.tallies.peaks[profiles.known, 0]  # as they count after forgetting
     is_short = days < _ENOUGH_DAYS
     if 2 * is_short.sum() <= len(days):
@@ -88,7 +88,7 @@ class LearnedPrior:
         )
 
     def update(self, readings: pd.DataFrame | Iterable[pd.DataFrame]) -> "LearnedPrior":
-        """Take in further readings, each of them once. Returns itself; an error changes nothing."""
+        """Take in further readings, each of them once. Return itself; an error changes nothing."""
         profiles = copy.deepcopy(self._profiles)
         reader = DayReader(self._layout, self._zone)
         outliers = late = 0
@@ -131,7 +131,7 @@ class LearnedPrior:
         return distinct[step], quarter_hours(distinct, self._zone)[step]
 
     def at(self, time: Time) -> Expected:
-        """The prior of one moment, for the option `prior` of `estimate_mc` and its like."""
+        """Return the prior of one moment, for the option `prior` of `estimate_mc` and its like."""
         times, quarters = self._quarter_hours([time])
         day, slot = divmod(int(quarters[0]), SLOTS)
         expectation = self._day(day).at(slot)
@@ -153,7 +153,8 @@ class LearnedPrior:
     def band(
         self, element_type: str, element: int, times: Iterable[Time], *, phase: Phase | None = None
     ) -> pd.DataFrame:
-        """What a meter's customer is expected to draw: p_mw, q_mvar, std_mw, and P's 90 % band.
+        """Return what a meter's customer is expected to draw: p_mw, q_mvar, std_mw, and P's 90 %
+        band.
 
         The customer of a feeder's head is all behind it that has no meter of its own.
         """
@@ -185,7 +186,7 @@ PriorAtStep = Callable[[int], Expected | None]
 
 
 def is_learned(prior: object) -> bool:
-    """Whether the option `prior` is from history: of all times, or of one moment."""
+    """Tell whether the option `prior` is from history: of all times, or of one moment."""
     return isinstance(prior, LearnedPrior | Expected)
 
 
@@ -200,7 +201,7 @@ def _places_without(place: Ints, of_customers: Ints, hidden: Ints) -> Ints:
 
 
 def without_history(prior: SeriesPrior, hidden: Ints) -> SeriesPrior:
-    """Return the prior as if these meters had no history, or the same object if they have none.
+    """Return the prior without these meters' history. If they have none, it is the same object.
 
     `hidden` is (meters, 3): the table, the index and the bus of each.
     """
@@ -227,7 +228,7 @@ def _moment(prior: SeriesPrior, times: pd.Index, step: int) -> Expected | None:
 
 
 def moments_of(prior: SeriesPrior, times: pd.Index) -> PriorAtStep:
-    """Checks the option `prior` of a series, and returns what gives each step's moment of it."""
+    """Check a series' option `prior`, and return a function that gives the prior of each step."""
     if isinstance(prior, Expected) and len(times) > 1:
         raise InputError("prior is that of one moment. For a series, pass the learned prior itself")
     if not is_learned(prior) and not (isinstance(prior, str) and prior == "auto"):

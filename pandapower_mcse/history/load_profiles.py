@@ -16,7 +16,7 @@ _CHANGED = 0.1  # share of a customer's rating that may get meters of its own be
 
 
 def _weekday(day: int) -> int:
-    """From 0 for a Monday. Day 0 was a Thursday."""
+    """Return the day of the week, with 0 for Monday. Day 0 of Unix time was a Thursday."""
     return (day + 3) % 7
 
 
@@ -47,7 +47,7 @@ class LoadProfiles:
         return self.tallies.known & (self.size > 0)
 
     def rearrange(self, spans: Ints, source: Ints) -> None:
-        """Changes to these customers, each of which continues that earlier one, or with -1 none."""
+        """Change to these customers, each of which continues that earlier one, or with -1 none."""
 
         def moved(array: Floats) -> Floats:
             return np.concatenate((array, np.zeros((1, *array.shape[1:]))))[source]
@@ -64,7 +64,7 @@ class LoadProfiles:
         )
 
     def take_in(self, day: int, p: Floats, q: Floats) -> Bools:
-        """Learns from (customers, slots) of drawn power as the meters read it.
+        """Learn from (customers, slots) of drawn power as the meters read it.
 
         Returns the outliers in P, which it leaves out.
         """
@@ -89,7 +89,10 @@ class LoadProfiles:
         return is_wild
 
     def _less_inner_meters(self, p: Floats, q: Floats, forecast: Forecast) -> tuple[Floats, Floats]:
-        """A silent inner meter counts as its forecast, moved with the others of that step."""
+        """Subtract the inner meters.
+
+        A silent one counts as its forecast, adjusted by the others of that step.
+        """
         nesting = self.nesting
         known = self.tallies.known[:, None]
         errors = np.where(
@@ -103,7 +106,7 @@ class LoadProfiles:
         )
 
     def day(self, day: int) -> "Day":
-        """The forecast of this day."""
+        """Return the forecast of this day."""
         assert self.last_day is not None
         return Day(self, day, abs(day - self.last_day))
 
@@ -129,7 +132,7 @@ class Day:
         self._size = 0.2 + 0.8 * squares / squares.mean(axis=1, keepdims=True)
 
     def at(self, slot: int) -> Expectation:
-        """What is expected in this quarter-hour."""
+        """Return the expected powers in this quarter-hour."""
         p = self.p[:, slot]
         std = self.std[:, slot]
         return Expectation(

@@ -12,7 +12,7 @@ from ..linalg.arrays import Floats, Ints
 
 
 class Nesting:
-    """How the customers' spans lie inside each other.
+    """The way in which the customers' spans lie inside each other.
 
     A place is one span, which has a customer for each phase that is read there.
 
@@ -24,7 +24,7 @@ class Nesting:
     """
 
     def __init__(self, spans: Ints, elements: int) -> None:
-        """`spans` is (customers, 3): first element, one past the last, and phase or -1 for all."""
+        """`spans` is (customers, 3): first element, one past the last, and the phase or -1 for all."""
         # In this order, each span comes before those inside it.
         ranges, place = np.unique(spans[:, :2] * (1, -1), axis=0, return_inverse=True)
         self.place = place.ravel()
@@ -43,7 +43,7 @@ class Nesting:
         self._depth = depth[self.place]
 
     def _shares_inside(self, parent: Ints) -> scipy.sparse.csr_array:
-        """[outer, inner]: how much of a customer's meter shows in the next meter around it."""
+        """Return the matrix [outer, inner] of each meter's share in the next meter around it."""
         count = len(self.place)
         customers = np.full((self.places + 1, 4), -1)  # of a place: a, b, c, and their sum
         customers[self.place[self.used], self.phase[self.used]] = np.flatnonzero(self.used)
@@ -56,11 +56,11 @@ class Nesting:
         return scipy.sparse.csr_array((weight[inner, column], cells), (count, count))
 
     def summed(self, by_element: Floats) -> Floats:
-        """By customer, the sum over its own elements."""
+        """Sum a value over each customer's own elements."""
         return np.bincount(self.owner + 1, by_element, self.places + 1)[1:][self.place]
 
     def own_powers(self, read: Floats, expected: Floats, size: Floats) -> Floats:
-        """(customers, steps): what each meter has `read`, less what the meters inside it have.
+        """Return each meter's power (customers, steps), less that of the meters inside it.
 
         Where a meter inside another is silent, it counts as `expected`.
         """

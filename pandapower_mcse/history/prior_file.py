@@ -38,7 +38,7 @@ _FAULTS_OF_A_FILE = (
 
 
 class SavedPrior(NamedTuple):
-    """What the file holds."""
+    """The contents of a saved prior's file."""
 
     layout: HistoryLayout
     profiles: LoadProfiles
@@ -48,7 +48,7 @@ class SavedPrior(NamedTuple):
 def write_prior(
     path: str | PathLike[str], layout: HistoryLayout, profiles: LoadProfiles, zone: str | None
 ) -> None:
-    """Writes the file in the present format version."""
+    """Write the file in the present format version."""
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -73,7 +73,7 @@ def write_prior(
 
 
 def _shapes(layout: HistoryLayout, customers: int) -> dict[str, tuple[int, ...]]:
-    """What each array's has to be."""
+    """Return the shape that each array of the file must have."""
     elements = len(layout.sizes)
     meters = len(layout.sign)
     shapes = {
@@ -119,7 +119,10 @@ def _checked(arrays: dict[str, np.ndarray], header: dict[str, Any]) -> SavedPrio
 
 
 def read_prior(path: str | PathLike[str]) -> SavedPrior:
-    """The checked contents of the file. Raises an `InputError` if it is damaged or too new."""
+    """Return the checked contents of the file.
+
+    Raises an `InputError` if it is damaged or too new.
+    """
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file")
     try:

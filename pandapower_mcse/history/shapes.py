@@ -32,7 +32,7 @@ _SHARP, _PLAIN, _SMOOTH, _LEVEL = map(_kernel, (0.2, 1.5, 5.0, 16.0))
 
 
 class Tallies(NamedTuple):
-    """Weighted sums, by customer."""
+    """The weighted sums that are kept of each customer's history."""
 
     by_kind: Floats  # (2, kinds of day, slots): of 1 and P
     recent: Floats  # (2, slots): the same less what the kind of day adds, forgotten sooner
@@ -45,7 +45,7 @@ class Tallies(NamedTuple):
 
     @classmethod
     def empty(cls, count: int) -> "Tallies":
-        """Those of so many customers without a day."""
+        """Return the tallies of `count` customers without any history."""
         rivals = len(_FIRST_WEIGHTS)
         return cls(
             by_kind=np.zeros((count, 2, 3, SLOTS)),
@@ -64,19 +64,19 @@ class Tallies(NamedTuple):
         return self.by_kind[:, 0].sum(axis=(1, 2)) >= _LEAST_READINGS
 
     def forget(self, days: float) -> None:
-        """Lets so many days pass, in place."""
+        """Let the tallies fade by this number of days, in place."""
         for name, sums in zip(self._fields, self):
             sums *= kept(days, RECENT_HALF_LIFE if name == "recent" else HISTORY_HALF_LIFE)
         self.products[:, 3] *= kept(days)
 
 
 def kept(days: float, half_life: float = HISTORY_HALF_LIFE) -> float:
-    """The weight that a reading has after so many days."""
+    """Return the weight that a reading still has after this number of days."""
     return 0.5 ** (days / half_life)
 
 
 class Forecast(NamedTuple):
-    """One day's power, and the parts that it is made of."""
+    """The forecast of one day's power, and the parts that it is made of."""
 
     mean: Floats
     std: Floats
@@ -128,7 +128,7 @@ def _weights(weighing: Floats) -> Floats:
 
 
 def _spread(tallies: Tallies, mean: Floats) -> Floats:
-    """The held-out errors', drawn towards a variance that grows with the mean."""
+    """Return the held-out errors', drawn towards a variance that grows with the mean."""
     weight, squares = tallies.errors.transpose(1, 0, 2)
     size = np.abs(mean).mean(axis=1, keepdims=True) + 1e-7
     law = (np.abs(mean) + 0.05 * size) * size
@@ -138,7 +138,7 @@ def _spread(tallies: Tallies, mean: Floats) -> Floats:
 
 
 def forecast(tallies: Tallies, weekday: int, age: float) -> Forecast:
-    """The forecast of a day that lies `age` days after the last one taken in."""
+    """Return the forecast for a day that lies `age` days after the last one that was learned."""
     base, rivals = _rivals(tallies, _KIND_OF_DAY[weekday], age)
     weights = _weights(tallies.weighing)[:, None]
     mean = base + (weights @ rivals)[:, 0]
@@ -153,14 +153,15 @@ def forecast(tallies: Tallies, weekday: int, age: float) -> Forecast:
 
 
 def skewness(tallies: Tallies) -> Floats:
-    """By customer, that of its held-out errors, drawn towards 0."""
+    """Return the skewness of each customer's held-out errors, shrunk towards 0."""
     count, squares, cubes = tallies.cubes.T
     return cubes / (count + SLOTS) / ((squares + SLOTS) / (count + SLOTS)) ** 1.5
 
 
 def quantile(mean: Floats, std: Floats, skew: Floats, normal: float) -> Floats:
-    """The value of the shifted lognormal law with these moments, where the standard normal has
-    that.
+    """Return a quantile of the shifted lognormal law with these moments.
+
+    `normal` is the same quantile of the standard normal law.
     """
     size = np.maximum(np.abs(skew), 1e-6)
     variation = 2 * np.sinh(np.arcsinh(size / 2) / 3)
@@ -170,7 +171,7 @@ def quantile(mean: Floats, std: Floats, skew: Floats, normal: float) -> Floats:
 
 
 class Reactive(NamedTuple):
-    """How Q follows P."""
+    """The way in which a customer's Q follows its P."""
 
     mean: Floats  # NaN without readings of Q
     slope: Floats  # by customer, and so is the next
@@ -178,7 +179,7 @@ class Reactive(NamedTuple):
 
 
 def reactive(tallies: Tallies, power: Floats) -> Reactive:
-    """What is expected of Q at this P."""
+    """Return the expected Q at this P."""
     weight, p, q = tallies.reactive.transpose(1, 0, 2)
     p_mean = _mean(weight, p, _PLAIN)
     q_mean = _mean(weight, q, _PLAIN)
@@ -196,7 +197,7 @@ def reactive(tallies: Tallies, power: Floats) -> Reactive:
 
 
 def outliers(tallies: Tallies, power: Floats, rated: Floats) -> Bools:
-    """Values far beyond a customer's rating, its usual peak, and the usual peak of others."""
+    """Mark the values far beyond a customer's rating, its usual peak, and the usual peak of others."""
     size = np.sort(np.abs(np.nan_to_num(power)), axis=1)
     count = np.isfinite(power).sum(axis=1)
     usual = np.maximum(tallies.peaks[:, 1] / (tallies.peaks[:, 0] + 1e-30), rated)
@@ -209,7 +210,7 @@ def outliers(tallies: Tallies, power: Floats, rated: Floats) -> Bools:
 def take_in(
     tallies: Tallies, before: Forecast, p: Floats, q: Floats, weekday: int, age: float
 ) -> None:
-    """Adds one day, with NaN in its gaps, that lies `age` days before the latest.
+    """Add one day, with NaN in its gaps, that lies `age` days before the latest.
 
     `before` is its forecast, which is weighed first.
     """
@@ -237,4 +238,6 @@ def take_in(
     p = np.where(both, p, 0)
     q = np.where(both, q, 0)
     tallies.reactive[:] += recency * np.stack((both, p, q), axis=1)
-    tallies.products[:] += recency * np.stack((p * p, p * q, q * q, recency * both), axis=1).sum(axis=2)
+    tallies.products[:] += recency * np.stack((p * p, p * q, q * q, recency * both), axis=1).sum(
+        axis=2
+    )

@@ -13,12 +13,18 @@ Bools = NDArray[Any]
 
 
 def side_by_side(*columns: Floats) -> Floats:
-    """As `np.stack` on axis 1, whose checks take longer than the work on a small grid."""
+    """Stack arrays as columns.
+
+    The checks of `np.stack` take longer than the work on a small grid.
+    """
     return np.concatenate([column[:, None] for column in columns], axis=1)
 
 
 def distinct(values: Ints) -> Ints:
-    """The sorted values, each once. `np.unique` takes longer to start than a small grid to sort."""
+    """Return the sorted values, each once.
+
+    `np.unique` takes longer to start than a small grid to sort.
+    """
     ordered = np.sort(values)
     is_new = np.ones(len(ordered), bool)
     is_new[1:] = ordered[1:] != ordered[:-1]
@@ -26,17 +32,17 @@ def distinct(values: Ints) -> Ints:
 
 
 def marked(size: int, positions: Ints) -> Bools:
-    """A mask of this size that is true at these positions."""
+    """Return a mask of this size that is true at these positions."""
     mask = np.zeros(size, bool)
     mask[positions] = True
     return mask
 
 
 def accumulate(where: Ints, value: Complexes, size: int) -> Complexes:
-    """The sum of the values at each position: `np.bincount` for complex weights."""
+    """Return the sum of the values at each position: `np.bincount` for complex weights."""
     return np.bincount(where, value.real, size) + 1j * np.bincount(where, value.imag, size)
 
 
 def real_pairs(values: Complexes) -> Floats:
-    """The real and imaginary parts, side by side along the last axis."""
+    """Return the real and imaginary parts, side by side along the last axis."""
     return np.ascontiguousarray(values).view(float)

@@ -41,7 +41,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def _build_key() -> str | None:
-    """A digest of all that machine code depends on, or None if the source cannot be read.
+    """Return a digest of all that machine code depends on, or None if the source cannot be read.
 
     The whole package counts, since a loop takes in constants and records from other files.
     """
@@ -102,7 +102,7 @@ class CodeCache(NullCache):
         return _build_folder() / f"{self._function_name}-{variant.hexdigest()[:32]}"
 
     def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
-        """The stored code for these argument types, or None if it has to be compiled."""
+        """Return the stored code for these argument types, or None if it has to be compiled."""
         try:
             context.refresh()
             stored = self._path(signature, context.codegen().magic_tuple()).read_bytes()
@@ -120,7 +120,7 @@ class CodeCache(NullCache):
         return None
 
     def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
-        """Stores the code for later processes, if there is a place for it."""
+        """Store the code for later processes, if there is a place for it."""
         CodeCache._compiled_at = time.monotonic()
         try:
             if compiled.library.has_dynamic_globals:  # it holds addresses of this process

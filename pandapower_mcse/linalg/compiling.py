@@ -40,5 +40,5 @@ def subroutine(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Declare a `subroutine` that does so little that a call would take longer."""
+    """Declare a `subroutine` that is inlined, since a call would take longer than its work."""
     return register_jitable(forceinline=True, **_OPTIONS)(function)

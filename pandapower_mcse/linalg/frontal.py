@@ -42,7 +42,7 @@ class Factors(NamedTuple):
 
 
 class Front(NamedTuple):
-    """Where one front lies."""
+    """The position and size of one front."""
 
     begin: int
     base: int
@@ -52,7 +52,7 @@ class Front(NamedTuple):
 
 @subroutine
 def front_at(fronts: Fronts, f: int) -> Front:
-    """The front of this number."""
+    """Return the front of this number."""
     begin = fronts.start[f]
     size = fronts.start[f + 1] - begin
     return Front(begin, fronts.offset[f], fronts.owned[f], size)
@@ -60,14 +60,14 @@ def front_at(fronts: Fronts, f: int) -> Front:
 
 @inlined
 def add_row(x: Floats, to: int, factor: float, source: int, count: int) -> None:
-    """Add a multiple of the `count` numbers from `source` on to those from `to` on."""
+    """Add `factor` times the `count` numbers at `source` to the numbers at `to`."""
     for j in range(count):
         x[np.uint64(to + j)] += factor * x[np.uint64(source + j)]
 
 
 @inlined
 def swap_rows(x: Floats, first: int, second: int, count: int) -> None:
-    """Exchange the `count` numbers from `first` on with those from `second` on."""
+    """Exchange the `count` numbers at `first` with the numbers at `second`."""
     for j in range(count):
         kept = x[np.uint64(first + j)]
         x[np.uint64(first + j)] = x[np.uint64(second + j)]
@@ -83,7 +83,10 @@ def factorise(fronts: Fronts, matrix: SaddlePoint) -> Factors:
 
 @compiled
 def _factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors, weight: Floats) -> None:
-    """Each front is assembled just before it is eliminated, while it is in the cache."""
+    """Factorise front by front.
+
+    Each is assembled just before it is eliminated, while it is in the cache.
+    """
     lu, pivots = factors
     for f in range(len(fronts.owned)):
         front = front_at(fronts, f)
@@ -102,7 +105,7 @@ def _factorise(fronts: Fronts, matrix: SaddlePoint, factors: Factors, weight: Fl
 def _start_front(
     unknown: Ints, matrix: SaddlePoint, front: Front, lu: Floats, weight: Floats
 ) -> None:
-    """Leaves only the diagonal in the front, and gives each row its `weight` as a pivot."""
+    """Leave only the diagonal in the front, and give each row its `weight` as a pivot."""
     begin, base, owned, size = front
     variables = len(matrix.damping)
     at = np.uint64
@@ -119,7 +122,7 @@ def _start_front(
 
 @subroutine
 def _assemble(entries: Ints, matrix: SaddlePoint, front: Front, lu: Floats) -> None:
-    """Adds these entries of the rows: augmented ones as they are, soft ones squared."""
+    """Add these entries of the rows: augmented rows as they are, and soft rows squared."""
     base = front.base
     size = front.size
     values = matrix.rows.values
@@ -148,7 +151,7 @@ def _assemble(entries: Ints, matrix: SaddlePoint, front: Front, lu: Floats) -> N
 
 @subroutine
 def _add_complement(in_parent: Ints, child: Front, parent: Front, lu: Floats) -> None:
-    """Adds a child's Schur complement to its parent."""
+    """Add a child's Schur complement to its parent."""
     at = np.uint64
     for i in range(child.owned, child.size):
         line = parent.base + in_parent[at(child.begin + i)] * parent.size
@@ -159,7 +162,7 @@ def _add_complement(in_parent: Ints, child: Front, parent: Front, lu: Floats) ->
 
 @subroutine
 def _equilibrate(front: Front, lu: Floats, weight: Floats) -> None:
-    """An exact row has no standard deviation to be measured in, so it counts by its largest entry.
+    """Weigh each exact row by its largest entry, since it has no standard deviation.
 
     Else the rows of a stiff branch would be pivots even for what they barely touch.
     """
@@ -190,7 +193,7 @@ def _choose_pivot(front: Front, k: int, lu: Floats, weight: Floats) -> int:
 
 @subroutine
 def _eliminate(front: Front, lu: Floats, pivots: Ints, weight: Floats) -> None:
-    """Eliminates the front's own unknowns, with partial pivoting among them."""
+    """Eliminate the front's own unknowns, with partial pivoting among them."""
     begin, base, owned, size = front
     at = np.uint64
     for k in range(owned):
@@ -209,13 +212,16 @@ def _eliminate(front: Front, lu: Floats, pivots: Ints, weight: Floats) -> None:
 
 
 def substitute(fronts: Fronts, factors: Factors, x: Floats) -> None:
-    """Overwrites the right-hand side `x` with the solution."""
+    """Overwrite the right-hand side `x` with the solution."""
     _substitute(fronts, factors, x, np.empty(fronts.widest))
 
 
 @compiled
 def _substitute(fronts: Fronts, factors: Factors, x: Floats, local: Floats) -> None:
-    """`local` is scratch space for the part of `x` that one front has."""
+    """Run the forward and back substitution.
+
+    `local` is scratch space for one front's part of `x`.
+    """
     unknown = fronts.unknown
     at = np.uint64
     for f in range(len(fronts.owned)):
@@ -239,7 +245,7 @@ def _substitute(fronts: Fronts, factors: Factors, x: Floats, local: Floats) -> N
 
 @inlined
 def forward(factors: Factors, front: Front, x: Floats) -> None:
-    """Eliminates the front's own unknowns from a right-hand side, and divides by their pivots."""
+    """Eliminate the front's own unknowns from a right-hand side, and divide by their pivots."""
     lu, pivots = factors
     begin, base, owned, size = front
     at = np.uint64
@@ -260,7 +266,10 @@ def forward(factors: Factors, front: Front, x: Floats) -> None:
 
 @inlined
 def backward(lu: Floats, front: Front, x: Floats, count: int) -> None:
-    """After `forward`, solves for the own unknowns. Those from `count` on are taken as 0."""
+    """Solve for the front's own unknowns, after `forward`.
+
+    Unknowns from `count` on are taken as 0.
+    """
     _, base, owned, size = front
     at = np.uint64
     for k in range(owned - 1, -1, -1):

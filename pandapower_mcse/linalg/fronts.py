@@ -38,14 +38,14 @@ NUMBER, ROW, VARIABLE, MULTIPLIER = range(4)
 
 
 class _Buckets(NamedTuple):
-    """Positions sorted by a key: those with key k are order[start[k] : start[k + 1]]."""
+    """Positions sorted by a key. The positions with key k are order[start[k] : start[k + 1]]."""
 
     start: Ints
     order: Ints
 
 
 def fronts_of_rows(pattern: SparseRows, row_front: Ints, variable_front: Ints) -> Ints:
-    """`row_front`, with the first front of its variables for each row that is given none."""
+    """Return `row_front`, with the first front of its variables for each row that is given none."""
     is_empty = pattern.indptr[1:] == pattern.indptr[:-1]
     # Empty rows, such as readings at junctions, must not pile up in one front.
     first = np.arange(pattern.height) % (variable_front.max() + 1)
@@ -56,7 +56,7 @@ def fronts_of_rows(pattern: SparseRows, row_front: Ints, variable_front: Ints) -
 
 
 def _assigned(pattern: SparseRows, row_front: Ints, variable_front: Ints) -> tuple[Ints, Ints]:
-    """The front that owns each unknown, and the one that each entry is assembled in."""
+    """Return the front that owns each unknown, and the front that each entry is assembled in."""
     variable_front = variable_front.astype(np.int32)
     of_row = np.maximum(fronts_of_rows(pattern, row_front, variable_front), -1, dtype=np.int32)
     is_in_a_row = marked(len(variable_front), pattern.columns)
@@ -65,7 +65,7 @@ def _assigned(pattern: SparseRows, row_front: Ints, variable_front: Ints) -> tup
 
 
 def _buckets(key: Ints, count: int) -> _Buckets:
-    """Sort the positions by their keys, which are below `count`. Those with -1 are left out."""
+    """Sort the positions by their keys, which are below `count`. A key of -1 is left out."""
     start = np.bincount(key + 1, minlength=count + 1).cumsum()
     order = np.argsort(key, kind="stable")[start[0] :].astype(np.int32)
     return _Buckets(start - start[0], order)
@@ -73,7 +73,7 @@ def _buckets(key: Ints, count: int) -> _Buckets:
 
 @compiled
 def _lay_out(fronts: Fronts, entries: Ints, owned: _Buckets, place: Ints) -> bool:
-    """Lists each front's unknowns, and links it to its parent. False if `unknown` is too short.
+    """List each front's unknowns, and link it to its parent. False if `unknown` is too short.
 
     `entries` is `fronts.entries` flattened, whose unknowns become positions in their front.
     `place` is one past each unknown's last position in `unknown`.
@@ -135,7 +135,7 @@ def _entries(pattern: SparseRows, order: Ints, multiplier: Ints) -> Ints:
 
 
 def analyse(pattern: SparseRows, augmented: Bools, row_front: Ints, variable_front: Ints) -> Fronts:
-    """The fronts of a matrix with these rows.
+    """Return the fronts of a matrix with these rows.
 
     A row whose front is -1 joins its first variable. A variable that is in no row gets no front.
     """

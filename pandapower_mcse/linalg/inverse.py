@@ -20,7 +20,7 @@ _UNKNOWN, _WANTED, _KNOWN = range(3)
 
 
 class Probes(NamedTuple):
-    """Vectors to apply the inverse to: a row times a weight, or else one multiplier.
+    """The vectors that the inverse is applied to: each is a row times a weight, or one multiplier.
 
     They come in groups, and the last three arrays are (groups, k) and contiguous.
     """
@@ -48,7 +48,7 @@ class _Selection(NamedTuple):
 
 
 class Inverse:
-    """That of these factors, as far as it has been asked for."""
+    """The selected inverse of a factorised matrix, computed as far as it has been asked for."""
 
     def __init__(self, fronts: Fronts, factors: Factors) -> None:
         self._fronts = fronts
@@ -60,7 +60,7 @@ class Inverse:
         )
 
     def bilinear_forms(self, probes: Probes) -> Floats:
-        """(groups, k, k): u' K^-1 v among the probes of each group.
+        """Return u' K^-1 v among the probes of each group, as (groups, k, k).
 
         A group must lie within one front, or else gives NaN. The front's own unknowns are
         eliminated from each probe first. Summing entries of the inverse instead would cancel to
@@ -84,7 +84,7 @@ def _fill_forms(
     vectors: Floats,
     forms: Floats,
 ) -> None:
-    """`home` and `vectors` are scratch space."""
+    """Fill in the bilinear forms of all groups. `home` and `vectors` are scratch space."""
     _locate(fronts, probes, home, selection.progress)
     _invert(fronts, factors, selection.progress, selection.entries)
     for g in range(len(home)):
@@ -97,7 +97,7 @@ def _fill_forms(
 
 @subroutine
 def _locate(fronts: Fronts, probes: Probes, home: Ints, progress: Ints) -> None:
-    """Fills in the first front that owns any of each group's unknowns, or -1 if it has none.
+    """Fill in the first front that owns any of each group's unknowns, or -1 if it has none.
 
     The fronts above it become wanted.
     """
@@ -120,7 +120,7 @@ def _locate(fronts: Fronts, probes: Probes, home: Ints, progress: Ints) -> None:
 
 @subroutine
 def _invert(fronts: Fronts, factors: Factors, progress: Ints, inverse: Floats) -> None:
-    """Fills in the fronts that are wanted. With D = L U, their own rows come from U."""
+    """Fill in the fronts that are wanted. With D = L U, their own rows come from U."""
     in_parent = fronts.in_parent
     lu = factors.lu
     at = np.uint64
@@ -169,7 +169,7 @@ def _solve_row(front: Front, k: int, lu: Floats, inverse: Floats, first: int, la
 
 @subroutine
 def _invert_lower(factors: Factors, front: Front, inverse: Floats) -> None:
-    """Writes L^-1, with its exchanges of rows, over the front's own rows and columns."""
+    """Write L^-1, with its exchanges of rows, over the front's own rows and columns."""
     lu, pivots = factors
     begin, base, owned, size = front
     at = np.uint64
@@ -196,7 +196,7 @@ def _forms_of_group(
     vectors: Floats,
     forms: Floats,
 ) -> None:
-    """A form is the product of one probe's left vector and another's right one.
+    """Fill in one group's forms, each the product of one probe's left vector and another's right.
 
     Of the probe [p, q], the left is [p, q + G' p], and the right [D^-1 p, Z (q + G' p)].
     """
@@ -232,7 +232,10 @@ def _forms_of_group(
 
 @subroutine
 def _scatter(probes: Probes, g: int, a: int, place: Ints, front: Front, dense: Floats) -> bool:
-    """Writes one probe over the front's unknowns. False if some of it lies outside the front."""
+    """Write one probe over the front's unknowns.
+
+    Return False if some of it lies outside the front.
+    """
     indptr, columns, values = probes.rows
     r = probes.row[g, a]
     single = probes.multiplier[g, a]

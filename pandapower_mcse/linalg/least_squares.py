@@ -31,7 +31,10 @@ class Minimiser(NamedTuple):
 
 
 class EliminationOrder(NamedTuple):
-    """How a system is eliminated. Arrays are by row, but for `variable_front` and `fragile`."""
+    """The order in which a system is eliminated.
+
+    Arrays are by row, but for `variable_front` and `fragile`.
+    """
 
     augmented: Bools
     row_front: Ints  # -1 for the first front of its variables; or `NO_FRONT`
@@ -40,7 +43,10 @@ class EliminationOrder(NamedTuple):
     fragile: Bools  # the selected inverse cancels to noise in these variables' fronts, and below
 
     def with_own_fronts(self, pattern: SparseRows, is_apart: Bools) -> "EliminationOrder":
-        """With these variables eliminated just before their fronts. Soft rows must settle them."""
+        """Return an order with these variables just before their fronts.
+
+        Soft rows must determine them.
+        """
         row_front = fronts_of_rows(pattern, self.row_front, self.variable_front)
         row_front = np.where(row_front >= 0, 2 * row_front + 1, row_front)
         return self._replace(
@@ -49,7 +55,9 @@ class EliminationOrder(NamedTuple):
         )
 
     def repeated(self, count: int, shared_front: Ints) -> "EliminationOrder":
-        """That of so many such systems in one, with shared variables after all of theirs."""
+        """Return the order of `count` such systems in one, with shared variables after all of
+        theirs.
+        """
         return EliminationOrder(
             augmented=np.tile(self.augmented, count),
             row_front=np.tile(self.row_front, count),
@@ -61,7 +69,7 @@ class EliminationOrder(NamedTuple):
 
 @compiled
 def _defect(matrix: SaddlePoint, target: Floats, x: Floats, defect: Floats) -> None:
-    """What `x` leaves of the saddle-point system's right-hand side. An empty `x` counts as 0.
+    """Compute the residual of the saddle-point system at `x`. An empty `x` counts as 0.
 
     `defect` comes as zeros.
     """
@@ -100,7 +108,7 @@ class Sparsity:
 
     @cached_property
     def fragile_unknowns(self) -> Bools | None:
-        """Mark the unknowns in the fronts of fragile variables and below; None without any."""
+        """The mask of unknowns in the fronts of fragile variables and below, or None without any."""
         if not np.count_nonzero(self.layout.fragile):
             return None
         fronts = self.fronts
@@ -138,11 +146,14 @@ class LeastSquares:
         self._pivoted: scipy.sparse.linalg.SuperLU | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        """SuperLU's factors cannot be pickled. A copy makes them again when it needs them."""
+        """Drop SuperLU's factors, which cannot be pickled.
+
+        A copy makes them again when it needs them.
+        """
         return self.__dict__ | {"_inverse": None, "_pivoted": None}
 
     def solve(self, target: Floats) -> Minimiser:
-        """The solution for these targets, refined iteratively where rows are ill-conditioned."""
+        """Solve for these targets, with iterative refinement where rows are ill-conditioned."""
         solution = self._correction(target, target[:0])
         for attempt in range(_MOST_REFINEMENTS if self._needs_refinement else 0):
             correction = self._correction(target, solution)
@@ -162,25 +173,25 @@ class LeastSquares:
         return correction
 
     def response(self, row: int, amount: float = 1.0) -> Minimiser:
-        """How the solution changes as this row's target grows by this amount."""
+        """Return how the solution changes as this row's target grows by this amount."""
         target = np.zeros(len(self.variance))
         target[row] = amount
         return self.solve(target)
 
     def minimiser_for(self, target: Floats) -> Minimiser:
-        """As `solve`, with the multipliers of soft rows too."""
+        """Solve for these targets, and give the multipliers of the soft rows too."""
         solution = self.solve(target)
         of_soft = (target - self.rows.times(solution.x)) * self._soft_weight()
         return Minimiser(solution.x, np.where(self._augmented, solution.multipliers, of_soft))
 
     def covariance_times(self, vector: Floats) -> Floats:
-        """The covariance of the minimiser, applied to a vector."""
+        """Return the covariance of the minimiser, applied to a vector."""
         padded = np.concatenate((vector, np.zeros(len(self._augmented))))
         self._substitute(padded)
         return padded[: self.width]
 
     def influence(self, vector: Floats) -> Floats:
-        """By row, how the minimiser's product with this vector grows with the row's target."""
+        """Return the slope of the minimiser's product with this vector, by each row's target."""
         padded = np.concatenate((vector, np.zeros(len(self._augmented))))
         self._substitute(padded)
         of_soft = self.rows.times(padded[: self.width]) * self._soft_weight()
@@ -190,26 +201,28 @@ class LeastSquares:
         return 1 / np.where(self._augmented, np.inf, self.variance)
 
     def variances(self, rows: SparseRows) -> Floats:
-        """The variance of h x for each row h, which may span one node and its neighbours."""
+        """Return the variance of h x for each row h, which may span one node and its neighbours."""
         return np.maximum(self.covariances(rows, np.arange(rows.height)[:, None]).ravel(), 0)
 
     def covariances(self, rows: SparseRows, groups: Ints) -> Floats:
-        """(groups, k, k): the covariances of h x among the rows h of each group."""
+        """Return the covariances of h x among the rows h of each group, as (groups, k, k)."""
         groups = np.ascontiguousarray(groups)
         return self._forms(Probes(rows, groups, 1.0 * (groups >= 0), np.full(groups.shape, -1)))
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
-        """(groups, k, k): the covariances of these rows' multipliers. Row -1 fills up a group."""
+        """Return the covariances (groups, k, k) of these rows' multipliers. Row -1 pads a group."""
         probes, own_part = self._of_multipliers(groups)
         return own_part[:, None] * np.eye(groups.shape[1]) - self._forms(probes)
 
     def multiplier_variances(self, rows: Ints) -> Floats:
-        """The variance of each of these rows' multipliers."""
+        """Return the variance of each of these rows' multipliers."""
         probes, own_part = self._of_multipliers(rows[:, None])
         return own_part.ravel() - self._forms(probes).ravel()
 
     def _of_multipliers(self, groups: Ints) -> tuple[Probes, Floats]:
-        """Their probes, and what a soft row's own variance adds to its multiplier's."""
+        """Return these rows' probes, and the term that a soft row's variance adds to its
+        multiplier's.
+        """
         groups = np.ascontiguousarray(groups)
         variance = self.variance[groups]
         is_augmented = self._augmented[groups]
@@ -240,7 +253,7 @@ class LeastSquares:
             forms[group] = of_group @ solved.T
 
     def log_determinant(self) -> float:
-        """That of the saddle-point matrix, as if every row that is in use were augmented."""
+        """Return the saddle-point matrix's log determinant, as if every used row were augmented."""
         fronts = self._fronts
         front = np.arange(len(fronts.owned)).repeat(fronts.owned)
         pivot = np.arange(len(front)) - (np.cumsum(fronts.owned) - fronts.owned)[front]
@@ -250,7 +263,7 @@ class LeastSquares:
         return float(np.log(soft).sum() - np.log(inverse[inverse > 0]).sum())
 
     def deviance(self, target: Floats) -> float:
-        """-2 log of the targets' marginal likelihood, up to a constant."""
+        """Return -2 log of the targets' marginal likelihood, up to a constant."""
         return target @ self.minimiser_for(target).multipliers + self.log_determinant()
 
     def _substitute(self, vector: Floats) -> None:
@@ -260,7 +273,10 @@ class LeastSquares:
             vector[:] = self._pivoted.solve(vector)
 
     def _pivot_across_fronts(self) -> bool:
-        """Near-exact flow readings in a loop can need pivots that no single front holds."""
+        """Factorise with SuperLU.
+
+        Near-exact flow readings in a loop can need pivots that no single front holds.
+        """
         logger.debug("refinement stalls; factorising with SuperLU")
         diagonal = scipy.sparse.diags_array
         matrix = self.rows.matrix(self.width)

@@ -27,17 +27,17 @@ class SparseRows(NamedTuple):
 
     @classmethod
     def even(cls, columns: Ints, values: Floats) -> "SparseRows":
-        """Rows of equal length, along the last axis of two arrays of one shape."""
+        """Build rows of equal length, from the last axis of two arrays of one shape."""
         return cls(np.arange(0, values.size + 1, values.shape[-1]), columns.ravel(), values.ravel())
 
     @classmethod
     def unit(cls, columns: Ints) -> "SparseRows":
-        """A row for each of these columns, with a 1 there."""
+        """Return a row for each of these columns, with a 1 there."""
         return cls(np.arange(len(columns) + 1), columns, np.ones(len(columns)))
 
     @classmethod
     def empty(cls, height: int) -> "SparseRows":
-        """So many rows without entries."""
+        """Build `height` rows without entries."""
         return cls(np.zeros(height + 1, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
     @property
@@ -51,25 +51,25 @@ class SparseRows(NamedTuple):
         return np.arange(self.height).repeat(np.diff(self.indptr))
 
     def times(self, x: Floats) -> Floats:
-        """The product with a vector."""
+        """Return the product with a vector."""
         product = np.empty(self.height, self.values.dtype)
         _multiply(self.indptr, self.columns, self.values, x, product)
         return product
 
     def transposed_times(self, y: Floats, width: int) -> Floats:
-        """The transpose's product with a vector, for a matrix of this many columns."""
+        """Return the transpose's product with a vector, for a matrix of this many columns."""
         terms = self.values * y[self.row_of_entry]
         return np.bincount(self.columns, terms, width).astype(float, copy=False)
 
     def take(self, which: Ints) -> "SparseRows":
-        """The rows at these positions."""
+        """Return the rows at these positions."""
         length = self.indptr[1:][which] - self.indptr[:-1][which]
         indptr = np.append(0, np.cumsum(length))
         entry = (self.indptr[which] - indptr[:-1]).repeat(length) + np.arange(indptr[-1])
         return SparseRows(indptr, self.columns[entry], self.values[entry])
 
     def above(self, other: "SparseRows") -> "SparseRows":
-        """These rows, followed by the other's."""
+        """Return these rows, followed by the `other` rows."""
         return SparseRows(
             np.concatenate((self.indptr, other.indptr[1:] + self.indptr[-1])),
             np.concatenate((self.columns, other.columns)),
@@ -77,7 +77,7 @@ class SparseRows(NamedTuple):
         )
 
     def with_entries(self, row: Ints, column: Ints, value: Floats) -> "SparseRows":
-        """With these further entries, each at the end of its row."""
+        """Return the rows with these further entries, each at the end of its row."""
         row = np.concatenate((self.row_of_entry, row))
         order = np.argsort(row, kind="stable")
         return SparseRows(
@@ -87,7 +87,7 @@ class SparseRows(NamedTuple):
         )
 
     def matrix(self, width: int) -> scipy.sparse.csr_array:
-        """As SciPy's sparse array."""
+        """Convert the rows to a SciPy sparse array."""
         # A copy, since SciPy sorts indices in place.
         arrays = (self.values, self.columns, self.indptr)
         return scipy.sparse.csr_array(arrays, shape=(self.height, width), copy=True)

@@ -30,5 +30,5 @@ def checked(given: object, where: str = "") -> dict[str, float]:
 
 
 def read_assumptions(net: Net) -> Assumptions:
-    """Return those that the net holds, and the defaults for the rest."""
+    """Return the assumptions that the net holds, with the defaults for the rest."""
     return Assumptions(**checked(net.get(KEY, {}), f"net.{KEY}: "))

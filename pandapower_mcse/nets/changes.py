@@ -33,7 +33,7 @@ def _points_of(curve: object) -> list[Any]:
 
 
 def _settings(net: Net) -> list[Any]:
-    """Options that say something of the grid, and the curves of old-style tap changers."""
+    """Return the net's options that describe the grid, and the curves of old-style tap changers."""
     if not net.get("user_pf_options") and net.get("characteristic") is None:
         return []
     plain = bool | str | Real | np.bool_ | None
@@ -44,12 +44,12 @@ def _settings(net: Net) -> list[Any]:
 
 
 def _scalars(net: Net) -> tuple[Any, ...]:
-    """All that counts beside the tables."""
+    """Return the net's contents that matter to an estimate, other than its tables."""
     return net.get("sn_mva"), net.get("f_hz"), _settings(net)
 
 
 def contents_of(arrays: Iterable[Any]) -> list[Any]:
-    """Copies of columns' arrays that `==` compares as wholes. Objects count by their address."""
+    """Copy of columns' arrays that `==` compares as wholes. Objects count by their address."""
     return [
         values.tobytes()
         if isinstance(values, np.ndarray)
@@ -75,16 +75,19 @@ class NetWatch:
         self._objects = [values.copy() for values in _stored(net) if values.dtype == object]
 
     def __getstate__(self) -> dict[str, Any]:
-        """Addresses mean nothing in a copy, which so takes any net for changed."""
+        """Drop the arrays' addresses, which mean nothing in a copy.
+
+        A copy so takes any net as changed.
+        """
         return {"_contents": None}
 
     def is_unchanged(self, net: Net) -> bool:
-        """Whether all that an estimate depends on is as it was."""
+        """Tell whether all that an estimate depends on is as it was."""
         return _contents(net) == self._contents
 
 
 def grid_tables(net: Net) -> list[Any]:
-    """All of the net that an estimate depends on, in a form that is equal in every process."""
+    """Return the parts of the net that an estimate depends on, in the same form in every process."""
     return [
         *_scalars(net),
         *((label, values.tolist()) for label, values in _arrays(net)),

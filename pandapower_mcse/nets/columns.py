@@ -12,7 +12,7 @@ from .pandas_internals import array_at
 def column(
     table: pd.DataFrame, name: str, default: Any = np.nan, dtype: type = float
 ) -> np.ndarray:
-    """A copy of a column, with the default for a missing column or value."""
+    """Return a copy of a column, with the default for a missing column or value."""
     labels = table.columns.tolist()  # sooner than pandas builds its lookup
     if name not in labels:
         return np.full(len(table.index), default, dtype)
@@ -27,12 +27,15 @@ def column(
 
 
 def in_service(table: pd.DataFrame) -> Bools:
-    """The column of that name, true where it says nothing."""
+    """Return the column of that name, true where it says nothing."""
     return column(table, "in_service", default=True, dtype=bool)
 
 
 def positions(index: pd.Index, labels: Ints) -> Ints:
-    """Where labels stand in an index, or -1. Most count from 0, and pandas is slow to see that."""
+    """Return where labels stand in an index, or -1.
+
+    Most count from 0, and pandas is slow to see that.
+    """
     values = index.values
     if values.dtype.kind in "iu" and len(values) and labels.size:
         guess = labels % len(values)

@@ -21,14 +21,14 @@ def _is_blank(cell: object) -> bool:
 
 
 def is_given(table: pd.DataFrame, label: str) -> Bools:
-    """The rows that have something in this column."""
+    """Mark the rows that have a value in this column."""
     if not len(table.index) or label not in table.columns.tolist():
         return np.zeros(len(table.index), bool)
     return np.array([not _is_blank(cell) for cell in table[label].to_numpy(object)], bool)
 
 
 def refuse_rows(name: str, table: pd.DataFrame, is_wrong: Bools, cause: str) -> None:
-    """Raises an `InputError` that names these rows, if there are any."""
+    """Raise an `InputError` that names these rows, if there are any."""
     if is_wrong.any():
         rows = table.index[is_wrong]
         names = table["name"][is_wrong].dropna().tolist() if "name" in table else []
@@ -37,7 +37,7 @@ def refuse_rows(name: str, table: pd.DataFrame, is_wrong: Bools, cause: str) -> 
 
 
 def spelled(table: pd.DataFrame, label: str, default: Any) -> np.ndarray:
-    """A column of letters in lower case, with `default` for blank cells."""
+    """Return a column of letters in lower case, with `default` for blank cells."""
     given = is_given(table, label)
     cells = np.array(np.broadcast_to(default, len(given)), object)
     if given.any():
@@ -46,7 +46,7 @@ def spelled(table: pd.DataFrame, label: str, default: Any) -> np.ndarray:
 
 
 def conductors_of(name: str, table: pd.DataFrame, label: str, default: Any = "abc") -> Ints:
-    """(rows, 4): the positions in `LETTERS` of each row's conductors, and then `ABSENT`."""
+    """Return each row's conductors (rows, 4) as positions in `LETTERS`, padded with `ABSENT`."""
     code, words = pd.factorize(spelled(table, label, default))
     is_valid = np.array([len(word) <= 4 and set(word) <= set(LETTERS) for word in words], bool)
     cause = f"{label} must be up to four of the letters a, b, c, n and e, such as 'abcn' or 'b'"
@@ -56,7 +56,7 @@ def conductors_of(name: str, table: pd.DataFrame, label: str, default: Any = "ab
 
 
 def _square(numbers: Any) -> Floats | None:
-    """A square matrix from its rows, or from those of its lower triangle; None if it is neither."""
+    """Build a square matrix from its rows or its lower triangle. Return None if it is neither."""
     try:
         rows = [np.atleast_1d(np.asarray(row, float)) for row in numbers]
     except (TypeError, ValueError):
@@ -78,7 +78,7 @@ def _from_text(text: str) -> Floats | None:
 
 
 def matrices_of(name: str, table: pd.DataFrame, label: str, size: Ints, room: int = 4) -> Floats:
-    """(rows, room, room), of which each row fills `size`. A blank cell gives zeros."""
+    """Read a column of matrices into (rows, room, room). Each fills `size`; a blank gives zeros."""
     matrices = np.zeros((len(table), room, room))
     is_wrong = np.zeros(len(table), bool)
     cells = table[label].to_numpy(object) if label in table else ()
@@ -96,5 +96,5 @@ def matrices_of(name: str, table: pd.DataFrame, label: str, size: Ints, room: in
 
 
 def as_cell(matrix: Floats) -> str:
-    """As text, which every format of pandapower's keeps to the last digit."""
+    """Write a matrix as text, which all of pandapower's formats keep to the last digit."""
     return json.dumps((matrix + 0.0).tolist(), separators=(",", ":"))

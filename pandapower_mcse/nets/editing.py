@@ -13,7 +13,7 @@ from .net import Net
 
 
 def make_changes(net: Net, changes: Iterable[Change]) -> None:
-    """Replaces the tables that it changes, so a shallow copy leaves the original as it is."""
+    """Make the changes in copies of the tables, so that a shallow copy's original stays as it is."""
     cells: dict[tuple[str, str], dict[Hashable, Any]] = defaultdict(dict)
     for change in changes:
         if change.index is None:
@@ -29,12 +29,12 @@ def make_changes(net: Net, changes: Iterable[Change]) -> None:
 
 
 def changed(net: Net, changes: Iterable[Change]) -> Net:
-    """A shallow copy with these changes, but for those to "measurement"."""
+    """Return a shallow copy of the net with these changes, except for changes to "measurement"."""
     other = copy.copy(net)
     make_changes(other, (change for change in changes if change.table != "measurement"))
     return other
 
 
 def empty_net(name: str, hertz: float) -> Net:
-    """A net with all of pandapower's tables, and no rows."""
+    """Return a net with all of pandapower's tables, and no rows."""
     return pandapower.create_empty_network(name, f_hz=hertz)

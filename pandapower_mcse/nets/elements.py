@@ -47,7 +47,7 @@ _WITH_INVERTERS = ("sgen", "asymmetric_sgen", "storage")
 
 
 def bus_positions(net: Net, table: str, name: str = "bus") -> Ints:
-    """The positions in net.bus of the buses that this column of a table names."""
+    """Return the positions in net.bus of the buses that this column of a table names."""
     position = positions(net["bus"].index, column(net[table], name, -1, np.int64))
     if np.count_nonzero(position < 0):
         rows = listing(net[table].index[position < 0])
@@ -56,7 +56,7 @@ def bus_positions(net: Net, table: str, name: str = "bus") -> Ints:
 
 
 def _rating(name: str, table: pd.DataFrame) -> Complexes:
-    """Each row's P + jQ, with the table's own sign."""
+    """Return each row's P + jQ, with the table's own sign."""
     if name == "motor":
         loading = column(table, "loading_percent", 100.0) / column(
             table, "efficiency_percent", 100.0
@@ -73,7 +73,7 @@ def _rating(name: str, table: pd.DataFrame) -> Complexes:
 
 
 def _categories(table: pd.DataFrame, size: Floats) -> Ints:
-    """Numbers the values of the column `type`, from that with the largest total size down."""
+    """Number the values of the column `type`, from that with the largest total size down."""
     labels = table.columns.tolist()
     types = array_at(table, labels.index("type")) if "type" in labels else size[:0]
     if len(set(types.tolist())) <= 1:
@@ -85,13 +85,13 @@ def _categories(table: pd.DataFrame, size: Floats) -> Ints:
 
 
 def _businesses(size: Floats, kilovolts: Floats) -> Bools:
-    """Most low-voltage loads are households. Much larger ones are businesses, with other hours."""
+    """Mark the low-voltage loads that are much larger than households, and so keep other hours."""
     low = (kilovolts <= 1) & (size > 0)
     return low & (size > BUSINESS_SIZE * np.median(size[low])) if np.count_nonzero(low) else low
 
 
 def _inverter_mvar(table: pd.DataFrame, rated_mva: Floats) -> Floats:
-    """The wider of each row's reactive limits; without any, a share of its size."""
+    """Return the wider of each row's reactive limits; without any, a share of its size."""
     limit = np.fmax(np.abs(column(table, "min_q_mvar")), np.abs(column(table, "max_q_mvar")))
     size = column(table, "sn_mva", 0.0)
     size = np.where((size > 0) & (size < np.inf), size, rated_mva)
@@ -123,7 +123,7 @@ def _fill_ratings(elements: Elements, rows: slice, table: pd.DataFrame, name: st
 
 
 def _fill(elements: Elements, rows: slice, net: Net, name: str, use_ratings: bool) -> None:
-    """Puts one table into these rows."""
+    """Put one table into these rows."""
     table = net[name]
     role = INJECTING[name].role
     bus = bus_positions(net, name)
@@ -148,7 +148,10 @@ def _fill(elements: Elements, rows: slice, net: Net, name: str, use_ratings: boo
 
 
 def read_elements(net: Net, use_ratings: bool) -> Elements:
-    """The rows of all tables in `INJECTING`. Without `use_ratings`, all are of unknown size."""
+    """Return the rows of all tables in `INJECTING`.
+
+    Without `use_ratings`, all are of unknown size.
+    """
     first = {}
     count = 0
     for name in INJECTING:
@@ -176,7 +179,7 @@ def read_elements(net: Net, use_ratings: bool) -> Elements:
 
 
 def no_slack() -> InputError:
-    """The error for a net that nothing feeds."""
+    """Return the error for a net that nothing feeds."""
     return InputError(
         "the net has no slack: it needs an ext_grid, or a gen with slack=True, "
         "that is in service at a bus in service"

@@ -30,7 +30,7 @@ class Energised:
         self.terminal_count = np.count_nonzero(self.nodes) + 2 * np.count_nonzero(self.branches)
 
     def sides(self, name: str, values: Ints) -> Ints:
-        """From values by (branches of the case, 2) to those of a table's (rows, sides)."""
+        """Rearrange values from the case's (branches, 2) to one table's (rows, sides)."""
         part = values[slice(*self.case.spans[name])]
         if name != "trafo3w":
             return part
@@ -38,7 +38,7 @@ class Energised:
         return np.stack((high[:, 0], middle[:, 1], low[:, 1]), axis=1)
 
     def branch_models(self) -> BranchModels:
-        """The energised branches, between nodes of the grid."""
+        """Return the energised branches, between nodes of the grid."""
         case = self.case
         live = self.branches
         return BranchModels(self.node[case.ends[live]], case.two_ports[live], case.ratio[live])

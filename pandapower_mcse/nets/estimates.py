@@ -9,7 +9,7 @@ from .net import Net
 
 
 def estimated_voltages(net: Net, network: Network) -> Floats | None:
-    """The first part of a state from `res_bus_est`, if that has all live buses."""
+    """Return the voltage part of a state from `res_bus_est`, if that table has all live buses."""
     grid = network.grid
     live = network.bus_node >= 0
     table = net.get("res_bus_est" if grid.phases == 1 else "res_bus_3ph_est")

@@ -15,7 +15,7 @@ from .net import Net
 
 
 def feeding_tree(net: Net) -> tuple[Floats, Ints]:
-    """By position in net.bus: km from the nearest slack, and the bus before it, or -1."""
+    """Return each bus's distance in km from the nearest slack, and the bus before it, or -1."""
     graph = create_nxgraph(net)
     root = "all slacks"
     machines = net.gen[column(net.gen, "slack", default=False, dtype=bool)]
@@ -37,7 +37,10 @@ def _point(cell: Any) -> tuple[float, float]:
 
 
 def _tree_layout(parent: Ints) -> Floats:
-    """Depth to the right; each leaf has a row of its own, and a bus the row of its first leaf."""
+    """Lay out a tree with depth to the right.
+
+    Each leaf has its own row, and a bus that of its first leaf.
+    """
     tree = networkx.DiGraph(zip(parent.tolist(), range(len(parent))))
     place = np.zeros((len(parent) + 1, 2))
     row = 0
@@ -49,7 +52,7 @@ def _tree_layout(parent: Ints) -> Floats:
 
 
 def bus_coordinates(net: Net, parent: Ints | None = None) -> tuple[Floats, bool]:
-    """The geodata if all buses have it, else a tree; and whether it is geodata.
+    """Return the geodata if all buses have it, or else a tree layout; and whether it is geodata.
 
     `parent` is the `feeding_tree`'s, if that is at hand.
     """
@@ -61,7 +64,7 @@ def bus_coordinates(net: Net, parent: Ints | None = None) -> tuple[Floats, bool]
 
 
 def end_buses(net: Net, name: str, rows: Any) -> Ints:
-    """(pieces, 2) positions in net.bus: where to draw these elements from and to."""
+    """Return the positions in net.bus (pieces, 2) between which these elements are drawn."""
     if absent := [row for row in rows if row not in net[name].index]:
         raise InputError(f"this is another net: it has no {name} {listing(absent)}")
     table = net[name].loc[rows]

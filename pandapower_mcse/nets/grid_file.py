@@ -13,7 +13,7 @@ _MOST_GRID_BYTES = 2**31
 
 
 def read_grid(path: str | Path, encoding: str | None = None) -> Net:
-    """The net in a file of pandapower's `to_json` or `to_excel`."""
+    """Return the net in a file of pandapower's `to_json` or `to_excel`."""
     require_encoding(encoding)
     path = Path(path)
     if not path.is_file():

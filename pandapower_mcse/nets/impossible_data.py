@@ -38,7 +38,7 @@ _SHORT_CIRCUITS = ("", "0", "_hv", "_mv", "_lv")  # what follows vk and vkr in a
 
 
 def is_working(net: Net, name: str) -> Bools:
-    """The rows of a table of branches that are in service, and not at a bus that is out of it.
+    """Mark the branches of a table that are in service, and whose buses are too.
 
     A line at one such bus still charges from its other end.
     """
@@ -52,7 +52,10 @@ def is_working(net: Net, name: str) -> Bools:
 
 
 def with_harmless_rows(net: Net, name: str, rows: Bools) -> pd.DataFrame:
-    """A table in which pandapower can model these rows, whose results are then not used."""
+    """Return the table with values in these rows that pandapower can model.
+
+    Their results are not used.
+    """
     if not rows.any():
         return net[name]
     table = net[name].copy()
@@ -63,7 +66,7 @@ def with_harmless_rows(net: Net, name: str, rows: Bools) -> pd.DataFrame:
 
 
 def make_idle_rows_harmless(work: Net) -> None:
-    """Replaces tables of this shallow copy. pandapower computes with all rows, also idle ones."""
+    """Replace tables of this shallow copy. pandapower computes with all rows, also idle ones."""
     for name in _HARMLESS:
         work[name] = with_harmless_rows(work, name, ~is_working(work, name))
 
@@ -86,7 +89,7 @@ def _known_faults(name: str, table: pd.DataFrame) -> list[_Fault]:
 
 
 def refuse_impossible(net: Net) -> None:
-    """Raises an `InputError` with the working rows whose data no equipment can have, if any."""
+    """Raise an `InputError` with the working rows whose data no equipment can have, if any."""
     problems = [
         f"net.{name}, rows {listing(net[name].index[rows])}: {fault.cause}"
         for name in _POSITIVE
@@ -98,7 +101,7 @@ def refuse_impossible(net: Net) -> None:
 
 
 def _failing(rows: Ints, fails: Callable[[Ints], bool]) -> list[int]:
-    """The first few of these rows that fail by themselves, by bisection."""
+    """Return the first few of these rows that fail by themselves, by bisection."""
     if not len(rows) or not fails(rows):
         return []
     if len(rows) == 1:
@@ -109,7 +112,7 @@ def _failing(rows: Ints, fails: Callable[[Ints], bool]) -> list[int]:
 
 
 def blame_rows(net: Net, can_model: Callable[[Net], bool]) -> InputError:
-    """The error for a net that pandapower cannot model, for a cause that is not known here."""
+    """Return the error for a net that pandapower cannot model, when the cause is not known here."""
     tables = (*_POSITIVE, "shunt", "ward", "xward", "switch")
     bare = copy.copy(net)
     for name in tables:

@@ -8,5 +8,5 @@ _OHMS_PER_KV = 1e-8
 
 
 def least_ohms(kilovolts: Floats) -> Floats:
-    """Returns that impedance at these nominal voltages. A busbar with less is raised to it."""
+    """Return that impedance at these nominal voltages. A busbar with less is raised to it."""
     return _OHMS_PER_KV * kilovolts

@@ -10,11 +10,11 @@ Net: TypeAlias = pandapowerNet
 
 
 def require_net(net: object) -> None:
-    """Raises an `InputError` for anything but a pandapower net."""
+    """Raise an `InputError` for anything but a pandapower net."""
     if not isinstance(net, dict) or "bus" not in net:
         raise InputError(f"expected a pandapower net, got {type(net).__name__}")
 
 
 def user_options(net: Net) -> dict[str, Any]:
-    """What `set_user_pf_options` has stored in the net."""
+    """Return the options that `set_user_pf_options` has stored in the net."""
     return net.get("user_pf_options") or {}

@@ -62,7 +62,10 @@ def _rated_ka(name: str, table: pd.DataFrame) -> Floats:
 
 
 def read_branch_ratings(net: Net, name: str) -> BranchRatings:
-    """Read those of one table. A line's neutral is rated like its phases, unless it has its own."""
+    """Read one table's ratings.
+
+    A line's neutral is rated like its phases, unless it has its own.
+    """
     table = net[name]
     nameplate_ka = _rated_ka(name, table)
     neutral_ka = None
@@ -75,7 +78,7 @@ def read_branch_ratings(net: Net, name: str) -> BranchRatings:
 def _branches(
     net: Net, name: str, bus: Ints, energised: Energised, shares: Floats | None
 ) -> Branches:
-    """One table of branches. `bus` has the labels at its ends.
+    """Return one table of branches. `bus` has the labels at its ends.
 
     `shares` are those of `Branches.share` by end of the grid's branches, unless they are all 1.
     """
@@ -108,7 +111,7 @@ def _branches(
 
 
 def _holders(elements: Elements, node: Ints, role: int, taken: Ints) -> Ints:
-    """For each node that is not `taken`, its first live element of this role, if it has any."""
+    """Return the first live element of this role at each node that has one and is not `taken`."""
     rows = ((elements.role == role) & elements.in_service).nonzero()[0]
     barred = {-1, *taken.tolist()}
     # In plain Python, which is quicker for the few that there are.
@@ -124,7 +127,7 @@ def _holders(elements: Elements, node: Ints, role: int, taken: Ints) -> Ints:
 def _voltage_control(
     net: Net, elements: Elements, node: Ints, energised: Energised, angles: bool
 ) -> VoltageControl:
-    """`node` is each element's."""
+    """Find the slacks, generators and wards that hold a voltage. `node` is by element."""
     slacks = _holders(elements, node, SLACK, _NONE)
     machines = _holders(elements, node, MACHINE, node[slacks])
     wards = SetPoints(_NONE, np.zeros(0))
@@ -207,7 +210,7 @@ def _in_three_phases(
 
 
 def _in_each_conductor(network: Network) -> Network:
-    """The balanced network, with the currents that the conductors which are there carry."""
+    """Return the balanced network, with currents scaled to the conductors that each branch has."""
     branches = {
         name: table._replace(ka_per_mva=table.ka_per_mva / table.share)
         for name, table in network.branches.items()
@@ -216,7 +219,7 @@ def _in_each_conductor(network: Network) -> Network:
 
 
 def read_network(net: Net, options: Options, metered_switches: frozenset[int]) -> Network:
-    """The net as it stands now. Couplers that are metered get a branch of their own.
+    """Read the net as it stands now. Couplers that are metered get a branch of their own.
 
     Raises:
         InputError: If the net cannot be modelled.
@@ -290,5 +293,5 @@ def read_network(net: Net, options: Options, metered_switches: frozenset[int]) -
 
 
 def network_reader(options: Options, metered_switches: frozenset[int]) -> NetworkReader:
-    """For reading changed copies of a net in the same way."""
+    """Return a function that reads changed copies of a net with these options."""
     return partial(read_network, options=options, metered_switches=metered_switches)

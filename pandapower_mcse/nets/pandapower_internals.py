@@ -35,21 +35,21 @@ _GRID_OPTIONS = (
 
 
 class CaseOptions(NamedTuple):
-    """What the case depends on beside the net."""
+    """The options that pandapower's case depends on, beside the net."""
 
     angles: bool  # whether transformers shift the phase
     metered_switches: frozenset[int]  # couplers among them get a branch of their own
 
 
 class Built(NamedTuple):
-    """pandapower's arrays of one net."""
+    """The arrays that pandapower has built for one net."""
 
     work: Net  # a shallow copy of the net, with pandapower's lookups
     ppc: dict[str, Any]
 
 
 def _has_idle_taps(trafo: pd.DataFrame) -> bool:
-    """pandapower spends 4 ms on tap changers, even on those that change nothing."""
+    """Tell whether the tap changers change nothing. pandapower spends 4 ms on them all the same."""
     off_neutral = np.abs(column(trafo, "tap_pos") - column(trafo, "tap_neutral")) > 0
     return not (
         off_neutral | column(trafo, "tap_dependency_table", default=False, dtype=bool)
@@ -57,14 +57,17 @@ def _has_idle_taps(trafo: pd.DataFrame) -> bool:
 
 
 class _InService(dict[str, Any]):
-    """pandapower's `_is_elements`, each when it is asked for. Its own takes 0.2 s to compile."""
+    """A stand-in for pandapower's `_is_elements`, whose own code takes 0.2 s to compile.
+
+    Each entry is computed when it is asked for.
+    """
 
     def __init__(self, net: Net) -> None:
         self._net = net
         self._buses = column(net["bus"], "in_service", default=True, dtype=bool)
 
     def __missing__(self, key: str) -> np.ndarray:
-        """A table's name gives a mask, and that name with "_is_idx" the labels."""
+        """Return a mask for a table's name, or the labels for that name with "_is_idx"."""
         name = key.removesuffix("_is_idx")
         table = self._net[name]
         live = in_service(table) if len(table.index) else self._buses[:0]
@@ -79,7 +82,7 @@ class _InService(dict[str, Any]):
 
 
 def _lighten(work: Net) -> None:
-    """Stand-ins for the tables of which pandapower reads only whole columns, or single cells."""
+    """Put in stand-ins for the tables of which pandapower reads only whole columns or single cells."""
     unused = ("max_loading_percent",)
     at_couplers = ("load", "sgen", "motor") if len(work["switch"].index) else ()
     for name in "bus", "switch", "ext_grid", "gen", *at_couplers:
@@ -92,7 +95,10 @@ def _lighten(work: Net) -> None:
 
 
 def _switches(net: Net, metered: frozenset[int]) -> pd.DataFrame:
-    """A blank z_ohm is 0. A coupler that is read gets one too small to show in any voltage."""
+    """Return the switches with 0 for a blank z_ohm.
+
+    A metered coupler gets an impedance too small to show in any voltage.
+    """
     table = net["switch"]
     if not metered and ("z_ohm" not in table or not np.isnan(column(table, "z_ohm")).any()):
         return table
@@ -105,7 +111,9 @@ def _switches(net: Net, metered: frozenset[int]) -> pd.DataFrame:
 
 
 def _working_copy(net: Net, options: CaseOptions, sequence: int | None) -> Net:
-    """pandapower writes its scratch data into the net, and fills gaps in net.shunt."""
+    """Return a copy for pandapower, which writes scratch data into the net and fills gaps in
+    net.shunt.
+    """
     work = WorkingNet(
         net, _pd2ppc_lookups={"bus": None, "branch": None}, _is_elements=_InService(net)
     )
@@ -123,7 +131,7 @@ def _working_copy(net: Net, options: CaseOptions, sequence: int | None) -> Net:
 
 
 def build(net: Net, options: CaseOptions, sequence: int | None, light: bool) -> Built:
-    """The steps of pandapower's `_pd2ppc` that concern buses and branches."""
+    """Return the steps of pandapower's `_pd2ppc` that concern buses and branches."""
     work = _working_copy(net, options, sequence)
     if light:
         _lighten(work)
@@ -152,7 +160,7 @@ def two_ports_of(branch: Floats) -> Complexes:
 
 
 def _trial(sequence: int | None) -> str:
-    """Build a line of 3 + 4j per unit, and return what goes wrong with that, if anything does."""
+    """Build a line of 3 + 4j per unit, and return a description of any failure."""
     try:
         net = pandapower.create_empty_network()
         pandapower.create_buses(net, 2, vn_kv=1.0)

@@ -73,14 +73,14 @@ USES_PRIVATE_PARTS = _private_parts_work()
 
 
 def frame(values: Floats, index: pd.Index, columns: pd.Index) -> pd.DataFrame:
-    """A frame around these floats, with views of the labels."""
+    """Return a frame around these floats, with views of the labels."""
     if USES_PRIVATE_PARTS:
         return _private_frame(values, index, columns)
     return pd.DataFrame(values, index.view(), columns.view(), copy=False)
 
 
 def array_at(table: pd.DataFrame, position: int) -> Any:
-    """A column's own array, not to be written."""
+    """Return a column's own array, not to be written."""
     if USES_PRIVATE_PARTS:
         return table._mgr.iget_values(position)
     column = table.iloc[:, position]
@@ -89,7 +89,7 @@ def array_at(table: pd.DataFrame, position: int) -> Any:
 
 
 def stored_arrays(tables: Iterable[pd.DataFrame | None], ignored: Container[object]) -> list[Any]:
-    """Arrays that hold the tables' labels and cells, but perhaps for the `ignored` columns.
+    """Return the arrays that hold the tables' labels and cells, perhaps without `ignored` columns.
 
     A table without rows has an empty one.
     """

@@ -20,7 +20,10 @@ _FAULTS = UserWarning, FloatingPointError, LookupError, NotImplementedError, Typ
 
 
 class Case(NamedTuple):
-    """Nodes are buses after fusing, with star points, inner ward nodes and open line ends."""
+    """The net as nodes and branches.
+
+    Nodes are buses after fusing, star points, inner ward nodes and open line ends.
+    """
 
     node_of_bus: Ints  # by bus index
     inner_nodes: dict[str, Ints]  # by table
@@ -63,7 +66,7 @@ def _refuse_broken(net: Net, built: Built, is_broken: Bools) -> None:
 
 
 def _two_ports(net: Net, built: Built) -> Complexes:
-    """(branches, 2, 2) in MW at 1 p.u. Branches that are off may lack their data."""
+    """Return the two-ports (branches, 2, 2) in MW at 1 p.u. Branches that are off may lack data."""
     branch = built.ppc["branch"].real
     series = np.abs(branch[:, idx_brch.BR_R]) + np.abs(branch[:, idx_brch.BR_X])
     total = series + branch[:, idx_brch.BR_B] + branch[:, idx_brch.TAP] + branch[:, idx_brch.SHIFT]
@@ -96,7 +99,7 @@ def _can_build(net: Net, options: CaseOptions, sequence: int | None) -> bool:
 
 
 def _built(net: Net, options: CaseOptions, sequence: int | None) -> Built:
-    """The balanced case, or that of one sequence of `runpp_3ph`."""
+    """Return the balanced case, or the case of one sequence of `runpp_3ph`."""
     if not WORKS:
         require_compatible(None)
     if sequence != 0:
@@ -115,7 +118,7 @@ def _built(net: Net, options: CaseOptions, sequence: int | None) -> Built:
 
 
 def read_sequences(net: Net, options: CaseOptions) -> tuple[Complexes, Complexes]:
-    """Two-ports and shunts, numbered as in `Case`. The last axis is zero, positive, negative."""
+    """Return two-ports and shunts, numbered as in `Case`, with a last axis for the three sequences."""
     two_ports = []
     shunts = []
     for sequence in range(3):
@@ -130,7 +133,7 @@ def read_sequences(net: Net, options: CaseOptions) -> tuple[Complexes, Complexes
 
 
 def _warm_resistances(net: Net, built: Built) -> Floats | None:
-    """Each line's ohms per km at its temperature, where the net asks for that."""
+    """Return each line's ohms per km at its temperature, where the net asks for that."""
     lines = net["line"]
     if not (user_options(net).get("consider_line_temperature") and len(lines)):
         return None
@@ -141,7 +144,7 @@ def _warm_resistances(net: Net, built: Built) -> Floats | None:
 
 
 def read_case(net: Net, options: CaseOptions) -> Case:
-    """The net's balanced buses and branches, as pandapower's power flow models them."""
+    """Return the net's balanced buses and branches, as pandapower's power flow models them."""
     _refuse_unmodelled(net)
     built = _built(net, options, None)
     two_ports = _two_ports(net, built)

@@ -32,13 +32,13 @@ _DESCRIBING = {
 
 
 def is_described(net: Net, name: str) -> Bools:
-    """The rows of a table that are described conductor by conductor."""
+    """Mark the rows of a table that are described conductor by conductor."""
     table = net[name]
     return np.any([is_given(table, label) for label in _DESCRIBING.get(name, ("",))], axis=0)
 
 
 def has_conductors(net: Net) -> bool:
-    """Whether any row is."""
+    """Tell whether any row is."""
     return any(
         len(net[name].index)
         and not set(labels).isdisjoint(net[name].columns.tolist())
@@ -48,7 +48,7 @@ def has_conductors(net: Net) -> bool:
 
 
 def has_impedance_matrix(lines: pd.DataFrame) -> Bools:
-    """The lines that need no sequence data."""
+    """Mark the lines that have an impedance matrix, and so need no sequence data."""
     return is_given(lines, _LINE_MATRICES[0]) | is_given(lines, _LINE_MATRICES[1])
 
 
@@ -57,12 +57,15 @@ def _count(letters: Ints) -> Ints:
 
 
 def _incidence(letters: Ints) -> Floats:
-    """(..., conductors, 4): the one of a, b, c and n that each is joined to; none for earth."""
+    """Mark which of a, b, c and n each conductor is joined to, as (..., conductors, 4).
+
+    Earth is none.
+    """
     return (letters[..., None] == np.arange(4)).astype(float)
 
 
 def line_conductors(lines: pd.DataFrame) -> Ints:
-    """(lines, 2, 4): the letter that each conductor has at each end."""
+    """Return the letter of each conductor at each end, as (lines, 2, 4)."""
     at_start = conductors_of("line", lines, "phases")
     at_end = conductors_of("line", lines, "to_phases", spelled(lines, "phases", "abc"))
     cause = "to_phases must have as many letters as phases"
@@ -71,14 +74,17 @@ def line_conductors(lines: pd.DataFrame) -> Ints:
 
 
 def _symmetrical(lines: pd.DataFrame, form: str) -> Floats:
-    """(lines, 4, 4) from the sequence data in the columns of this form."""
+    """Build matrices (lines, 4, 4) from the sequence data in the columns of this form."""
     positive = column(lines, form.format(""), 0.0)
     sequences = np.stack((column(lines, form.format("0")), positive, positive), axis=1)
     return np.pad(phase_blocks(sequences).real, ((0, 0), (0, 1), (0, 1)))
 
 
 def _per_km(lines: pd.DataFrame, letters: Ints) -> list[Floats]:
-    """The matrices of R, X and C. A line without them has some phases of a symmetrical one."""
+    """Return the matrices of R, X and C.
+
+    A line without them has some phases of a symmetrical one.
+    """
     has_matrix = has_impedance_matrix(lines)
     size = _count(letters[:, 0])
     has_both = is_given(lines, _LINE_MATRICES[0]) & is_given(lines, _LINE_MATRICES[1])
@@ -97,7 +103,7 @@ def _per_km(lines: pd.DataFrame, letters: Ints) -> list[Floats]:
 def line_admittances(
     lines: pd.DataFrame, letters: Ints, hertz: float, warming: Floats, kilovolts: Floats
 ) -> Complexes:
-    """(lines, 2, 4, 2, 4). Conductors whose letter is `ABSENT` carry nothing.
+    """Return the lines' admittances (lines, 2, 4, 2, 4). `ABSENT` conductors carry nothing.
 
     `warming` is the factor on each line's resistances, and `kilovolts` its nominal voltage.
     """
@@ -121,14 +127,14 @@ def line_admittances(
 
 
 class Primitives(NamedTuple):
-    """Of some transformers or shunts."""
+    """The primitive admittance matrices of some transformers or shunts."""
 
     letters: Ints  # (rows, sides, 4)
     admittance: Complexes  # (rows, sides, 4, sides, 4), in the order a, b, c, n
 
 
 def _from_matrices(name: str, table: pd.DataFrame, letters: Ints) -> Complexes:
-    """The matrices have a row for each letter, side after side."""
+    """Read primitives from a table's matrices, which have a row for each letter, side after side."""
     rows, sides, _ = letters.shape
     in_line = letters.reshape(rows, 4 * sides)
     real, imaginary = (
@@ -148,7 +154,10 @@ def _has_admittances(table: pd.DataFrame) -> Bools:
 
 
 def trafo_primitives(trafos: pd.DataFrame) -> Primitives:
-    """At their taps, each of which multiplies the voltages of its side."""
+    """Return the transformers' primitives at their taps.
+
+    A tap multiplies the voltages of its side.
+    """
     cause = "hv_phases and lv_phases need the matrices g_matrix_s and b_matrix_s"
     refuse_rows("trafo", trafos, ~_has_admittances(trafos), cause)
     cause = "a matrix takes a tap in ratio only, without tap_step_degree"
@@ -165,7 +174,10 @@ def trafo_primitives(trafos: pd.DataFrame) -> Primitives:
 
 
 def shunt_primitives(shunts: pd.DataFrame, bus_kv: Floats) -> Primitives:
-    """At their steps. Without a matrix, one shares its power among its phases, to the neutral."""
+    """Return the shunts' primitives at their steps.
+
+    A shunt without a matrix shares its power among its phases, to the neutral.
+    """
     letters = conductors_of("shunt", shunts, "phases")[:, None]
     has_matrix = _has_admittances(shunts)
     cause = "without g_matrix_s or b_matrix_s, its phases must be of a, b and c"

@@ -33,7 +33,7 @@ def _admittance(net: Net, name: str, kilovolts: Floats) -> Complexes:
 def read_shunts(
     net: Net, energised: Energised, bus_node: Ints, bus_kv: Floats
 ) -> tuple[dict[str, Shunts], Terminals]:
-    """The tables that have rows, and a terminal for each live row.
+    """Return the tables of shunts that have rows, and a terminal for each live row.
 
     A terminal has two entries: its own node, and an extended ward's inner node.
     """

@@ -23,7 +23,7 @@ class WorkingNet(dict[str, Any]):
 
 
 class _Column:
-    """Has the values at hand, and leaves all else to the Series."""
+    """A stand-in for a Series, which has its values at hand and leaves all else to the Series."""
 
     def __init__(self, table: Any, name: str, values: Any) -> None:
         self._table = table
@@ -31,7 +31,7 @@ class _Column:
         self.values = values
 
     def to_numpy(self, *given: Any, **named: Any) -> Any:
-        """As that of a Series."""
+        """Return the values, like `Series.to_numpy`."""
         if given or named or not isinstance(self.values, np.ndarray):
             return self._table[self._name].to_numpy(*given, **named)
         return self.values
@@ -41,7 +41,10 @@ class _Column:
 
 
 class Table:
-    """Gives the columns of a DataFrame, but for the `hidden` ones. It leaves all else to that."""
+    """A stand-in for a DataFrame, which gives its columns quickly and leaves all else to it.
+
+    The `hidden` columns are left out.
+    """
 
     def __init__(self, table: Any, hidden: tuple[str, ...] = ()) -> None:
         self._table = table

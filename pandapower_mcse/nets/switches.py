@@ -14,7 +14,10 @@ _TABLE_OF_TYPE = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 def _leaves_first(switches: Ints, ends: Ints) -> list[Coupler]:
-    """Couplers in a ring are left out, since nothing tells how they share a flow."""
+    """Order the couplers leaves first.
+
+    Couplers in a ring are left out, since their shares of a flow are unknown.
+    """
     ends_of = dict(zip(switches.tolist(), ends.tolist()))
     at_bus = defaultdict(set)
     for switch, buses in ends_of.items():
@@ -35,7 +38,7 @@ def _leaves_first(switches: Ints, ends: Ints) -> list[Coupler]:
 def _couplers(
     net: Net, fused: Ints, flows: Branches, has_impedance: Bools, branches: dict[str, Branches]
 ) -> Couplers:
-    """`fused` are the positions of the closed couplers without an impedance."""
+    """Describe the closed couplers without an impedance, whose positions are `fused`."""
     if not len(fused):
         return Couplers([], fused, fused)
     labels = net["bus"].index
@@ -53,7 +56,7 @@ def _couplers(
 def read_switches(
     net: Net, energised: Energised, branches: dict[str, Branches], bus_node: Ints
 ) -> Switches | None:
-    """The net's switches, or None if it has none."""
+    """Return the net's switches, or None if it has none."""
     table = net["switch"]
     if not len(table):
         return None

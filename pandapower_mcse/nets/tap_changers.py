@@ -19,7 +19,7 @@ _TRAFOS = ("trafo", "trafo3w")
 
 
 def _controlled(net: Net, name: str) -> list[int]:
-    """The transformers of this table that one of pandapower's controllers moves."""
+    """Return the transformers of this table that one of pandapower's controllers moves."""
     controllers = net["controller"]["object"] if "controller" in net else ()
     return [
         index
@@ -30,12 +30,15 @@ def _controlled(net: Net, name: str) -> list[int]:
 
 
 def _direction(table: pd.DataFrame) -> Ints:
-    """In which each tap can move by one step."""
+    """Return a direction in which each tap can move by one step."""
     return np.where(column(table, "tap_pos") >= column(table, "tap_max"), -1, 1)
 
 
 def _changers_of(net: Net, name: str, network: Network, change: Complexes) -> Iterator[TapChanger]:
-    """`change` is the log of what a step of all taps in their `_direction` multiplies by."""
+    """List one table's tap changers.
+
+    `change` is the log of the factor that a step of each in its `_direction` causes.
+    """
     table = net[name]
     grid = network.grid
     position = column(table, "tap_pos")
@@ -68,7 +71,9 @@ def _changers_of(net: Net, name: str, network: Network, change: Complexes) -> It
 
 
 def read_tap_changers(net: Net, network: Network, read: NetworkReader) -> list[TapChanger]:
-    """Those that have an effect. What a step does is left to pandapower, whatever their kind."""
+    """List the tap changers that have an effect. pandapower works out what a step of each kind
+    does.
+    """
     if network.has_conductors and network.grid.phases == 1:
         return []  # a step on one phase is no change of one balanced branch
     position = {name: column(net[name], "tap_pos") for name in _TRAFOS if len(net[name])}

@@ -45,7 +45,7 @@ _PAIRS = {"ab": 0, "bc": 1, "ac": 2}
 
 
 def _lacking(net: Net, name: str) -> list[str]:
-    """Names the zero-sequence data that a table lacks, with its usual values."""
+    """Name the zero-sequence data that a table lacks, with its usual values."""
     table = net[name]
     usual = _USUAL[name]
     needed = in_service(table) if name == "ext_grid" else is_working(net, name)
@@ -64,7 +64,7 @@ def _lacking(net: Net, name: str) -> list[str]:
 
 
 def require_zero_sequence(net: Net, sources: bool) -> None:
-    """Raises an `InputError` that names all missing data; that of `sources` only if asked to."""
+    """Raise an `InputError` that names all missing zero-sequence data, with `sources` also theirs."""
     problems = vector_group_problems(net["trafo"], is_working(net, "trafo"))
     if len(net["trafo3w"]):
         rows = listing(net["trafo3w"].index)
@@ -77,13 +77,15 @@ def require_zero_sequence(net: Net, sources: bool) -> None:
 
 
 def require_source_data(net: Net) -> None:
-    """Raises an `InputError` if a source lacks its short-circuit data."""
+    """Raise an `InputError` if a source lacks its short-circuit data."""
     if problems := _lacking(net, "ext_grid"):
         raise InputError(*problems)
 
 
 def without_idle_trafo3w(net: Net) -> Net:
-    """A shallow copy, since pandapower's zero sequence refuses even those out of service."""
+    """Return a shallow copy without idle three-winding transformers, which pandapower's zero
+    sequence refuses.
+    """
     is_kept = is_working(net, "trafo3w")
     if is_kept.all():
         return net
@@ -96,7 +98,10 @@ def without_idle_trafo3w(net: Net) -> Net:
 
 
 def source_admittances(net: Net, elements: Elements, site: Ints, slack_sites: Ints) -> Complexes:
-    """(slacks, sequences) from the short-circuit data, NaN where ideal. `site` is by element."""
+    """Return the admittances (slacks, sequences) from short-circuit data, NaN where ideal.
+
+    `site` is by element.
+    """
     table = net["ext_grid"]
     is_on = in_service(table)
     r_over_x = column(table, "rx_max")[is_on]
@@ -110,7 +115,7 @@ def source_admittances(net: Net, elements: Elements, site: Ints, slack_sites: In
 
 
 def _uneven_shares(table: pd.DataFrame, nominal: Floats) -> Complexes:
-    """(rows, 3): each phase's share of an asymmetric element; 0 where they are even or unknown."""
+    """Return each phase's share (rows, 3) of an asymmetric element; 0 if they are even or unknown."""
     phases = [
         column(table, f"p_{x}_mw", 0.0) + 1j * column(table, f"q_{x}_mvar", 0.0) for x in "abc"
     ]
@@ -122,7 +127,7 @@ def _uneven_shares(table: pd.DataFrame, nominal: Floats) -> Complexes:
 
 
 def _named_phases(word: str, is_delta: bool) -> list[int]:
-    """The phases or pairs that a cell of `phases` names; none if it is no such cell."""
+    """Return the phases or pairs that a cell of `phases` names; none if the cell is not valid."""
     if not is_delta or sorted(word) == list("abc"):
         is_valid = set(word) <= set("abc") and len(set(word)) == len(word)
         return sorted(map("abc".index, word)) if is_valid else []
@@ -131,7 +136,7 @@ def _named_phases(word: str, is_delta: bool) -> list[int]:
 
 
 def _declared(name: str, table: pd.DataFrame, connection: Ints) -> Bools:
-    """(rows, 3): what the column `phases` says that each element is on; nothing if it is blank."""
+    """Mark the phases (rows, 3) that the column `phases` puts each element on; none if it is blank."""
     is_on = np.zeros((len(table), 3), bool)
     given = is_given(table, "phases")
     words = spelled(table, "phases", "")
@@ -154,7 +159,10 @@ def _connections(name: str, table: pd.DataFrame) -> Ints:
 
 
 def _report_misplaced(name: str, table: pd.DataFrame, is_unfed: Bools, lacks_one: Bools) -> None:
-    """An element without any of its phases is dead. One with only some cannot be modelled."""
+    """Report elements on missing phases.
+
+    One that lacks all is dead; one that lacks some is an error.
+    """
     is_on = in_service(table)
     cause = "its bus lacks one of its phases, or nothing feeds that"
     refuse_rows(name, table, is_on & lacks_one & ~is_unfed, cause)
@@ -166,7 +174,10 @@ def _report_misplaced(name: str, table: pd.DataFrame, is_unfed: Bools, lacks_one
 def _without_earth(
     name: str, table: pd.DataFrame, connection: Ints, shares: Complexes, is_floating: Bools
 ) -> Ints:
-    """Where no current can return, a star on three phases draws what a delta does."""
+    """Return the connections where no current can return.
+
+    A star on three phases then acts as a delta.
+    """
     is_star = is_floating & (connection != DELTA)
     is_uneven = shares.any(axis=1)
     if (is_odd := is_star & is_uneven & in_service(table)).any():
@@ -178,7 +189,7 @@ def _without_earth(
 
 
 def with_phases(net: Net, elements: Elements, has_phase: Bools, is_floating: Bools) -> Elements:
-    """The elements with their shares by phase and their connection, and no reactive limits.
+    """Return the elements with their shares by phase and their connection, and no reactive limits.
 
     The last two arguments say which phases each element's bus has, and whether it lacks earth.
     """

@@ -12,7 +12,7 @@ UNEARTHED = ("yy", "yd", "dy", "dd")  # and those that it gives no zero sequence
 
 
 def _parts(table: pd.DataFrame) -> pd.DataFrame:
-    """The `windings`, and the `clock` number if there is one: "dyn" and 5 for "Dyn5"."""
+    """Split vector groups into `windings` and any `clock` number: "dyn" and 5 for "Dyn5"."""
     groups = table["vector_group"] if "vector_group" in table else pd.Series(np.nan, table.index)
     parts = groups.astype("string").str.extract(r"^\s*(?P<windings>.*?)[\s-]*(?P<clock>\d*)\s*$")
     return parts.assign(
@@ -22,17 +22,19 @@ def _parts(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def windings(table: pd.DataFrame) -> pd.Series:
-    """Each row's vector group in lower case, without its clock number; empty if it has none."""
+    """Return each row's vector group in lower case and without its clock number; empty if it has
+    none.
+    """
     return _parts(table)["windings"]
 
 
 def without_clock_numbers(table: pd.DataFrame) -> pd.DataFrame:
-    """A copy with the groups as pandapower's zero sequence takes them."""
+    """Return a copy of the table with the vector groups as pandapower's zero sequence takes them."""
     return table.assign(vector_group=windings(table))
 
 
 def vector_group_problems(table: pd.DataFrame, is_working: Bools) -> list[str]:
-    """Names the working rows whose group has no model. Warns where clock and shift differ."""
+    """Name the working rows whose group has no model. Warns where clock and shift differ."""
     parts = _parts(table)
     hours_off = (parts["clock"].to_numpy() - column(table, "shift_degree", 0.0) / 30) % 12
     if (differs := is_working & (np.abs(hours_off - 6) < 5.5)).any():

@@ -35,7 +35,7 @@ _LEAST_VOLTAGE = 0.2  # p.u. without load
 
 
 class Wiring(NamedTuple):
-    """In the numbering of a `Case`."""
+    """The conductors of a net's elements, in the numbering of a `Case`."""
 
     case: Case  # in which a branch without a live conductor is open
     is_described: Bools  # by branch
@@ -45,12 +45,15 @@ class Wiring(NamedTuple):
 
 
 def _span(case: Case, name: str) -> Ints:
-    """The branches of a table's rows."""
+    """Return the branches of a table's rows."""
     return np.arange(*case.spans.get(name, (0, 0)))
 
 
 def _live_phases(case: Case, letters: Ints, is_winding: Bools, slack_nodes: Ints) -> Bools:
-    """(nodes, 3). A line feeds conductor by conductor, and a transformer all of its own."""
+    """Mark the live phases (nodes, 3).
+
+    A line feeds conductor by conductor, and a transformer all its own.
+    """
     phase = np.where(letters < N, 3 * case.ends[..., None] + letters, -1)
     is_on = case.closed & case.usable[case.ends].all(axis=1)
     along = phase[is_on & ~is_winding].swapaxes(1, 2).reshape(-1, 2)
@@ -82,7 +85,7 @@ def _warn_of_bare_neutrals(net: Net, case: Case, letters: Ints, has_voltage: Boo
 
 
 def read_wiring(net: Net, case: Case, slack_nodes: Ints) -> Wiring:
-    """Follows each phase from the slacks."""
+    """Follow each phase from the slacks."""
     described = np.zeros(len(case.ends), bool)
     letters = np.tile([0, 1, 2, ABSENT], (len(case.ends), 2, 1))
     for name in "line", "trafo":
@@ -104,7 +107,7 @@ def read_wiring(net: Net, case: Case, slack_nodes: Ints) -> Wiring:
 
 
 def symmetrical_conductors(net: Net, energised: Energised, options: CaseOptions) -> Conductors:
-    """Those of the net's sequence data."""
+    """Build the conductors from the net's sequence data."""
     require_zero_sequence(net, sources=True)
     two_ports, shunt = read_sequences(net, options)
     ends = energised.node[energised.case.ends[energised.branches]]
@@ -114,7 +117,7 @@ def symmetrical_conductors(net: Net, energised: Energised, options: CaseOptions)
 def _of_the_rest(
     net: Net, wiring: Wiring, energised: Energised, options: CaseOptions
 ) -> Conductors:
-    """Those of the elements that have sequence data alone."""
+    """Build the conductors of the elements that have sequence data alone."""
     rest = copy.copy(net)
     rest["shunt"] = net["shunt"][~is_described(net, "shunt")]
     rest["line"] = with_harmless_rows(net, "line", has_impedance_matrix(net["line"]))
@@ -131,7 +134,7 @@ def _of_the_rest(
 
 
 def _described_branches(net: Net, wiring: Wiring, is_wanted: Bools) -> Complexes:
-    """(branches of the case, 2, 4, 2, 4) in MW at 1 p.u.; 0 for those that are not wanted."""
+    """Return the admittances (branches, 2, 4, 2, 4) in MW at 1 p.u.; 0 for unwanted branches."""
     case = wiring.case
     siemens = np.zeros((len(case.ends), 2, 4, 2, 4), complex)
     branch = _span(case, "line")
@@ -153,7 +156,7 @@ def _described_branches(net: Net, wiring: Wiring, is_wanted: Bools) -> Complexes
 
 
 def _add_shunts(net: Net, conductors: Conductors, bus_site: Ints) -> None:
-    """Adds the described shunts and the earthings, and the neutrals that shunts bring."""
+    """Add the described shunts and the earthings, and the neutrals that shunts bring."""
     bus_kv = column(net["bus"], "vn_kv")
     bus = bus_positions(net, "shunt")
     is_on = is_described(net, "shunt") & in_service(net["shunt"]) & (bus_site[bus] >= 0)
@@ -188,7 +191,7 @@ def _earthing_ohms(buses: pd.DataFrame) -> np.ndarray:
 def wired_conductors(
     net: Net, wiring: Wiring, energised: Energised, bus_site: Ints, options: CaseOptions
 ) -> Conductors:
-    """All of the net's energised elements, whether they have matrices or sequence data."""
+    """Build the conductors of all energised elements, from their matrices or their sequence data."""
     rest = _of_the_rest(net, wiring, energised, options)
     described = _described_branches(net, wiring, wiring.is_described & energised.branches)
     at_end = (wiring.letters[energised.branches][..., None] == np.arange(4)).any(axis=2)
@@ -205,7 +208,7 @@ def wired_conductors(
 def checked_no_load(
     net: Net, conductors: Conductors, bus_site: Ints, slacks: Ints, slack_voltage: Complexes
 ) -> Unloaded:
-    """The grid without load, or an `InputError` where a phase has next to no voltage."""
+    """Solve the grid without load. Raise an `InputError` where a phase has almost no voltage."""
     unloaded = without_load(conductors, slacks, slack_voltage)
     if np.isnan(unloaded.voltage).any():
         raise InputError("the conductors of this net have no solution, even without load")

@@ -21,7 +21,7 @@ _OF_LUMPED = 1e-3  # km, the length that a reactor or a switch is given
 
 
 def _rounded(matrix: Floats, digits: int, noise: float = 0.0) -> Floats:
-    """To so many digits of its largest entry, so that lines of one code get one text."""
+    """Round a matrix to `digits` of its largest entry, so that lines of one code get one text."""
     largest = np.abs(matrix).max()
     if largest <= noise:
         return np.zeros(matrix.shape)
@@ -29,7 +29,7 @@ def _rounded(matrix: Floats, digits: int, noise: float = 0.0) -> Floats:
 
 
 def _length_km(element: Element, circuit: Circuit) -> float:
-    """A length without a unit counts as km, but for a switch's."""
+    """Return an element's length in km. A length without a unit counts as km, except a switch's."""
     if element.kind != "line":
         return _OF_LUMPED
     of_code = circuit.units_of_code.get(element.properties["linecode"], 0)
@@ -38,7 +38,10 @@ def _length_km(element: Element, circuit: Circuit) -> float:
 
 
 def _phasors(bus: Bus, terminal: Terminal) -> Complexes:
-    """A current of 1 in each phase, in step with its voltage. The neutral takes them back."""
+    """Return a current of 1 in each phase, in step with its voltage.
+
+    The neutral takes them back.
+    """
     letters = np.array(list(letters_of(terminal)))
     usual = [bus.volts.get(node) or ROTATION[(node - 1) % 3] for node in terminal.nodes]
     current = np.where(np.isin(letters, list("abc")), np.exp(1j * np.angle(usual)), 0)
@@ -46,7 +49,7 @@ def _phasors(bus: Bus, terminal: Terminal) -> Complexes:
 
 
 def line_row(element: Element, circuit: Circuit) -> Row:
-    """For a line, or for a reactor or capacitor in series."""
+    """Build the row of net.line for a line, or for a reactor or capacitor in series."""
     size = len(element.terminals[0].nodes)
     is_kept = np.ones(size, bool)
     for end in element.terminals:
@@ -92,13 +95,13 @@ def line_row(element: Element, circuit: Circuit) -> Row:
 
 
 def _rated_kv(element: Element, bus: str, circuit: Circuit) -> float:
-    """Line to line, as pandapower has it."""
+    """Return a winding's rated voltage between lines, as pandapower has it."""
     at_bus = (rating.kilovolts for rating in ratings_of(element) if rating.bus == bus)
     return next(at_bus, circuit.buses[bus].kilovolts)
 
 
 def _tapped(element: Element) -> tuple[str, DssWinding] | None:
-    """The bus and the winding whose tap counts: the regulated, the moved, or else the first.
+    """Return the bus and winding whose tap counts: the regulated, the moved, or else the first.
 
     It has to be the only winding at its bus.
     """
@@ -135,7 +138,10 @@ def _shift_degree(high: Bus, low: Bus, phases: int) -> float:
 
 
 def trafo_row(element: Element, circuit: Circuit) -> Row:
-    """For a transformer between two buses. Its matrix is that at the neutral tap."""
+    """Build the row for a transformer between two buses.
+
+    Its matrix is the one at the neutral tap.
+    """
     buses = sorted(live_buses(element), key=lambda bus: -round(circuit.buses[bus].kilovolts, 6))
     high, low = buses
     letters, admittance = ports_of(element, buses)
@@ -166,7 +172,7 @@ def trafo_row(element: Element, circuit: Circuit) -> Row:
 
 
 def shunt_row(element: Element, circuit: Circuit) -> Row:
-    """For any element that touches one bus."""
+    """Build the row of net.shunt for any element that touches one bus."""
     (name,) = live_buses(element)
     bus = circuit.buses[name]
     letters, admittance = ports_of(element, [name])

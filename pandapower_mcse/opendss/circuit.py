@@ -40,7 +40,7 @@ class Bus(NamedTuple):
 
 
 class Terminal(NamedTuple):
-    """Where an element's conductors end."""
+    """The bus and nodes at which an element's conductors end."""
 
     bus: str
     nodes: list[int]  # 0 is earth
@@ -48,7 +48,7 @@ class Terminal(NamedTuple):
 
 
 class DssWinding(NamedTuple):
-    """One of a transformer's."""
+    """A winding of an OpenDSS transformer."""
 
     kilovolts: float
     kva: float
@@ -62,7 +62,7 @@ class DssWinding(NamedTuple):
 
 
 class Element(NamedTuple):
-    """Any element that carries current."""
+    """An OpenDSS element that carries current."""
 
     kind: str  # its class
     name: str
@@ -75,16 +75,16 @@ class Element(NamedTuple):
 
     @property
     def label(self) -> str:
-        """As a script would name it."""
+        """The element's name as a script would write it."""
         return f"{self.kind}.{self.name}"
 
     def number(self, name: str) -> float:
-        """One of its properties."""
+        """Return one of the element's properties as a number."""
         return float(self.properties[name])
 
 
 class Circuit(NamedTuple):
-    """All that a net is made from."""
+    """The contents of an OpenDSS circuit that a net is made from."""
 
     name: str
     hertz: float
@@ -94,7 +94,7 @@ class Circuit(NamedTuple):
 
 
 class _State(NamedTuple):
-    """What is changed of an element to read its matrix."""
+    """The settings of an element that are changed while its matrix is read."""
 
     is_enabled: bool
     is_open: list[Bools]  # by terminal
@@ -133,7 +133,7 @@ def _labels(engine: Engine, classes: tuple[str, ...]) -> list[str]:
 
 
 def _closed(engine: Engine, label: str) -> _State:
-    """Enables and closes an element, and returns how it was."""
+    """Enable and close an element, and return its earlier state."""
     engine.Circuit.SetActiveElement(label)
     element = engine.CktElement
     conductors = range(1, element.NumConductors() + 1)
@@ -183,7 +183,7 @@ def _properties(engine: Engine, kind: str, name: str) -> dict[str, str]:
 
 
 def _terminals(engine: Engine, kind: str, state: _State) -> list[Terminal]:
-    """Those of the active element."""
+    """Return the terminals of the engine's active element."""
     element = engine.CktElement
     buses = [bus.partition(".")[0].lower() for bus in element.BusNames()]
     nodes = np.reshape(element.NodeOrder(), (len(buses), -1))
@@ -222,13 +222,13 @@ def _element(engine: Engine, label: str, state: _State, regulated: set[tuple[str
 
 
 def between_lines(kilovolts: float, phases: int, nodes: list[int]) -> float:
-    """Returns the voltage between lines that a winding of this rating on these nodes stands for."""
+    """Return the voltage between lines that a winding of this rating on these nodes stands for."""
     is_to_neutral = phases == 1 and not set(nodes) <= {1, 2, 3}
     return kilovolts * (math.sqrt(3) if is_to_neutral else 1)
 
 
 def _set_voltage_bases(engine: Engine) -> None:
-    """For a script that has none: those that its sources and transformers are rated at."""
+    """Set voltage bases for a script that has none, from the ratings of sources and transformers."""
     levels = {source.BasekV() for source in engine.Vsources}
     for unit in engine.Transformers:
         terminals = np.reshape(engine.CktElement.NodeOrder(), (unit.NumWindings(), -1))
@@ -240,7 +240,7 @@ def _set_voltage_bases(engine: Engine) -> None:
 
 
 def _with_bases(engine: Engine, solved: dict[str, Bus], has_bases: bool) -> dict[str, Bus]:
-    """Buses that were dead or unnamed get the base that they have with everything closed."""
+    """Give buses that were dead or unnamed the base that they have with everything closed."""
     if not has_bases:
         _set_voltage_bases(engine)
     engine.Text.Command("calcvoltagebases")
@@ -263,7 +263,7 @@ def _warn_of_unmodelled(engine: Engine) -> None:
 
 
 def read_circuit(engine: Engine) -> Circuit:
-    """The engine's circuit, with taps and capacitors where its power flow puts them."""
+    """Return the engine's circuit, with taps and capacitors where its power flow puts them."""
     if not engine.Basic.NumCircuits():
         raise InputError("it has no 'New Circuit'")
     engine.Text.Command("makebuslist")

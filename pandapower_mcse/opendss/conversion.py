@@ -34,7 +34,10 @@ _DEFAULTS: dict[str, Row] = {
 
 
 def _with_own_source_buses(circuit: Circuit, with_neutral: set[str]) -> Circuit:
-    """An ext_grid's star point is its bus's neutral. One on earth there gets a bus of its own."""
+    """Give its own bus to each earthed source at a bus with a neutral.
+
+    An ext_grid's star point is its bus's neutral.
+    """
     buses = dict(circuit.buses)
     elements = []
     for element in circuit.elements:
@@ -77,14 +80,14 @@ class _TableBuilder:
         return "line", line_row(element, circuit)
 
     def _add_switches(self, element: Element, table: str, opened: list[Terminal]) -> None:
-        """One at each open end, or a closed one at the start of a line that is a switch."""
+        """Add a switch at each open end, or a closed one at the start of a line that is a switch."""
         is_switch = element.properties.get("switch") in ("yes", "true")
         for bus in dict.fromkeys(end.bus for end in opened or element.terminals[:is_switch]):
             switch = {"bus": bus, "element": len(self.of[table]), "et": table[0]}
             self.of["switch"].append(switch | {"name": element.name, "closed": not opened})
 
     def add(self, element: Element) -> None:
-        """Adds an element's row, and its switches."""
+        """Add an element's row, and its switches."""
         if element.kind in PASSIVE and not live_buses(element):
             return  # from earth to earth
         table, row = self._table_and_row(element)
@@ -116,7 +119,10 @@ def _bus_rows(circuit: Circuit) -> list[Row]:
 
 
 def _fill(net: Net, name: str, rows: list[Row], bus_index: dict[str, int]) -> None:
-    """With all of pandapower's columns, in its types. Its own creators take seconds."""
+    """Fill a table with all of pandapower's columns and types.
+
+    Its own creators would take seconds.
+    """
     given = pd.DataFrame([_DEFAULTS.get(name, {}) | row for row in rows])
     for label in given.columns.intersection(["bus", "from_bus", "to_bus", "hv_bus", "lv_bus"]):
         given[label] = given[label].map(bus_index)
@@ -130,7 +136,7 @@ def _fill(net: Net, name: str, rows: list[Row], bus_index: dict[str, int]) -> No
 
 
 def net_of(circuit: Circuit) -> Net:
-    """The circuit's elements as rows of pandapower's tables."""
+    """Return the circuit's elements as rows of pandapower's tables."""
     warn_of_wrong_bases(circuit)
     with_neutral = buses_with_a_neutral(circuit)
     circuit = _with_own_source_buses(with_star_points(circuit), with_neutral)
@@ -153,7 +159,7 @@ def net_of(circuit: Circuit) -> Net:
 
 
 def read_opendss(master: Path, encoding: str | None) -> Net:
-    """The net of a script. An `InputError` names the file."""
+    """Return the net of a script. An `InputError` names the file."""
     require_encoding(encoding)
     if not master.is_file():
         raise InputError(f"{master}: there is no such file")

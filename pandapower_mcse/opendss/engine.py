@@ -16,7 +16,9 @@ _LOCK = threading.Lock()  # the permissions hold for the whole process
 
 @contextmanager
 def private_engine() -> Iterator[Engine]:
-    """Whatever it writes goes to a temporary folder. The user's own circuits stay as they are."""
+    """Provide an engine that writes only to a temporary folder, and leaves the user's circuits
+    alone.
+    """
     try:
         import opendssdirect
     except ImportError as error:

@@ -21,7 +21,7 @@ _HOLDS_ITS_VOLTAGE = 3  # a generator's model
 
 
 def _coils(element: Element) -> list[str]:
-    """The two letters that each of its phases lies between, sorted."""
+    """Return the two letters that each of its phases lies between, sorted."""
     letters = letters_of(element.terminals[0])
     is_delta = element.properties["conn"] in ("delta", "ll")
     others = (letters[1:] + letters[0]) if is_delta else letters[-1] * element.phases
@@ -29,7 +29,7 @@ def _coils(element: Element) -> list[str]:
 
 
 def _connection(element: Element, has_neutral: bool) -> Row:
-    """Its `type` and `phases`."""
+    """Return an element's columns `type` and `phases`."""
     coils = sorted(_coils(element))
     phases = "".join(coil[0] for coil in coils)
     if all(coil in _PAIRS for coil in coils) and len(set(coils)) == len(coils):
@@ -51,7 +51,7 @@ def _connection(element: Element, has_neutral: bool) -> Row:
 
 
 def _power(element: Element) -> Row:
-    """Returns the cells for the power of a load or a generator."""
+    """Return the cells for the power of a load or a generator."""
     return {
         "p_mw": element.number("kw") / 1e3,
         "q_mvar": element.number("kvar") / 1e3,
@@ -80,13 +80,13 @@ def _rating(element: Element) -> Row:
 
 
 def injecting_row(element: Element, with_neutral: set[str]) -> Row:
-    """Its powers are ratings."""
+    """Build the row for a load, generator or the like. Its powers are ratings."""
     bus = element.terminals[0].bus
     return {"bus": bus} | _rating(element) | _connection(element, bus in with_neutral)
 
 
 def _require_live_source(element: Element, hertz: float) -> None:
-    """Raises an `InputError` if a source gives no positive sequence at the circuit's frequency."""
+    """Raise an `InputError` if a source gives no positive sequence at the circuit's frequency."""
     if not math.isclose(source_hertz := element.number("frequency"), hertz, abs_tol=1e-3):
         raise InputError(
             f"{element.label} has a frequency of {source_hertz:g} Hz, and gives no voltage at the "
@@ -101,7 +101,10 @@ def _require_live_source(element: Element, hertz: float) -> None:
 
 
 def source_row(element: Element, circuit: Circuit) -> Row:
-    """An ext_grid holds its bus's voltage, so that is the one behind which the file solves."""
+    """Build the row for a source.
+
+    An ext_grid holds its bus's voltage, so it gets the solved one.
+    """
     if element.is_enabled:
         _require_live_source(element, circuit.hertz)
     first, second = element.terminals

@@ -14,7 +14,7 @@ def _numbers(engine: Engine, element: str, name: str) -> list[float]:
 
 
 def _growth(engine: Engine, shape: str) -> float:
-    """Returns the growth up to the script's year, by this shape or else by the default rate."""
+    """Return the growth up to the script's year, by this shape or else by the default rate."""
     year = engine.Solution.Year()
     if year == 0:
         return 1.0
@@ -27,7 +27,7 @@ def _growth(engine: Engine, shape: str) -> float:
 
 
 def multiplier(engine: Engine, kind: str) -> float:
-    """Returns the factor of the active element, which is a "load" or a "generator"."""
+    """Return the factor of the active element, which is a "load" or a "generator"."""
     follows_the_circuit = engine.Properties.Value("status").lower() == "variable"
     if kind == "generator":
         return engine.Solution.GenMult() if follows_the_circuit else 1.0

@@ -13,12 +13,12 @@ _OF_NODE = {0: "e", 1: "a", 2: "b", 3: "c"}  # any other is the neutral
 
 
 def letters_of(terminal: Terminal) -> str:
-    """A letter for each of its conductors."""
+    """Return a letter for each of a terminal's conductors."""
     return "".join(_OF_NODE.get(node, "n") for node in terminal.nodes)
 
 
 def buses_with_a_neutral(circuit: Circuit) -> set[str]:
-    """Those at which a line, transformer or the like has a node beyond 3."""
+    """Return the buses at which a line, transformer or the like has a node beyond 3."""
     neutrals: dict[str, dict[int, str]] = defaultdict(dict)
     for element in circuit.elements:
         for terminal in element.terminals if element.kind in PASSIVE else ():
@@ -43,12 +43,15 @@ class Ports(NamedTuple):
 
 
 def live_buses(element: Element) -> list[str]:
-    """Those at which it touches more than earth."""
+    """Return the buses at which an element touches more than earth."""
     return list(dict.fromkeys(end.bus for end in element.terminals if any(end.nodes)))
 
 
 def ports_of(element: Element, buses: list[str]) -> Ports:
-    """With these buses in this order. Conductors on one node are joined."""
+    """Return an element's ports at these buses, in this order.
+
+    Conductors on one node are joined.
+    """
     of_conductor = [(end.bus, letter) for end in element.terminals for letter in letters_of(end)]
     letters = {bus: "".join(x for x in "abcn" if (bus, x) in of_conductor) for bus in buses}
     nodes = [(bus, letter) for bus in buses for letter in letters[bus]]
@@ -57,5 +60,5 @@ def ports_of(element: Element, buses: list[str]) -> Ports:
 
 
 def is_wholly_open(element: Element, terminal: Terminal) -> bool:
-    """Whether all phases of this terminal are open."""
+    """Tell whether all phases of this terminal are open."""
     return bool(terminal.is_open[: element.phases].all())

@@ -44,7 +44,9 @@ def _joined(command: str, parameters: Iterable[Parameter]) -> str:
 
 
 def _located(folder: Path, name: str) -> Path:
-    """The path that this name means on Windows, if there is one; else as it is spelled."""
+    """Return the path that this name means on Windows if there is one, and else the name as
+    spelled.
+    """
     path = folder
     for part in Path(name.replace("\\", "/")).parts:
         alike = () if (path / part).exists() or not path.is_dir() else sorted(path.iterdir())
@@ -79,7 +81,7 @@ class _Script:
         return text
 
     def _resolved(self, value: str) -> str:
-        """Returns a value without its quotes, and with the variable at its start replaced."""
+        """Return a value without its quotes, and with the variable at its start replaced."""
         variable, dot, rest = unquoted(value).partition(".")
         return self._variables.get(variable.lower(), variable) + dot + rest
 
@@ -93,7 +95,7 @@ class _Script:
         raise InputError(f"there is no file {unquoted(value)!r}")
 
     def _with_path(self, parameter: Parameter) -> Parameter:
-        """Gives the file that a property or an array names by its absolute path."""
+        """Give the file that a property or an array names by its absolute path."""
         name, value = parameter
         if name.endswith("file"):
             return Parameter(name, in_quotes(str(self._file(value))))
@@ -113,7 +115,7 @@ class _Script:
                 yield self._with_path(option)
 
     def _commands_for(self, name: str, parameters: list[Parameter]) -> Iterator[str]:
-        """Yields what the engine is given for one command of the script, which may be nothing."""
+        """Yield what the engine is given for one command of the script, which may be nothing."""
         first_value = parameters[0].value if parameters else ""
         if name in _EDITING | _SELECTING:
             self.vetting.activate(first_value)
@@ -140,7 +142,9 @@ class _Script:
             }
 
     def _commands_for_property(self, first: Parameter, rest: list[Parameter]) -> Iterator[str]:
-        """For a line that begins with a property, as "load.mill.kw=5" or "kw=5" does."""
+        """Return the commands for a line that begins with a property, as "load.mill.kw=5" or "kw=5"
+        does.
+        """
         element, _, name = unquoted(first.name).rpartition(".")
         if element:
             yield from self._commands_for("select", [Parameter("", in_quotes(element))])
@@ -163,7 +167,7 @@ class _Script:
         yield from (_Line(place, command) for command in commands)
 
     def lines(self, path: Path) -> Iterator[_Line]:
-        """The commands of a file, with those of the files that it names in their places."""
+        """Return a file's commands, with the commands of each file that it names in that place."""
         text = self._text(path)
         self._open.append(path)
         self._folder = path.parent
@@ -177,12 +181,12 @@ class _Script:
 
 
 def cause_of(error: Exception) -> str:
-    """The engine's message on one line."""
+    """Return the engine's message on one line."""
     return " ".join(str(error.args[-1]).split())[:400]
 
 
 def run_script(engine: Engine, master: Path, encoding: str | None) -> None:
-    """Builds the circuit of this file in the engine.
+    """Build the circuit of this file in the engine.
 
     Raises:
         InputError: With the file and the line at fault.

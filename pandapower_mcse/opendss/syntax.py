@@ -26,13 +26,13 @@ class Parameter(NamedTuple):
 
 
 def unquoted(token: str) -> str:
-    """Returns a name or value without its quotes or brackets."""
+    """Return a name or value without its quotes or brackets."""
     closing = _QUOTES.get(token[:1])
     return token[1:].removesuffix(closing).strip() if closing else token
 
 
 def in_quotes(text: str) -> str:
-    """Returns this text as one token, between marks that it cannot close itself."""
+    """Return this text as one token, between marks that it cannot close itself."""
     for opening, closing in _QUOTES.items():
         if closing not in text:
             return opening + text + closing
@@ -40,13 +40,13 @@ def in_quotes(text: str) -> str:
 
 
 def full_name(word: str, names: Sequence[str]) -> str | None:
-    """Returns the name that a word stands for: itself, or else the first that begins with it."""
+    """Return the name that a word stands for: itself, or else the first that begins with it."""
     word = unquoted(word).lower()
     return word if word in names else next((name for name in names if name.startswith(word)), None)
 
 
 def _parameters(line: str) -> Iterator[Parameter]:
-    """The engine stops at a comment, and at the first value that is empty."""
+    """Split a line's parameters. The engine stops at a comment, and at the first empty value."""
     for match in _PARAMETER.finditer(line):
         value = match[2] or match[3]
         parameter = Parameter("", match[1]) if value is None else Parameter(match[1], value)
@@ -56,7 +56,7 @@ def _parameters(line: str) -> Iterator[Parameter]:
 
 
 def statements(text: str) -> Iterator[tuple[int, list[Parameter]]]:
-    """Yields the number and the parameters of each line that has any. The first is its command."""
+    """Yield the number and the parameters of each line that has any. The first is its command."""
     is_in_comment = False
     # Some editors leave a NUL or an end-of-file mark, which OpenDSS accepts.
     for number, line in enumerate(re.sub("[\0\x1a]", " ", text).split("\n"), 1):

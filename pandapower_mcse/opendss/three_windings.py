@@ -14,7 +14,7 @@ _TOLERANCE = 1e-5
 
 
 def _turns(phases: int, winding: DssWinding, way_round: int) -> Floats:
-    """(phases, phases + 1): from its terminal's volts to each coil's, in per unit."""
+    """Return the matrix (phases, phases + 1) from a terminal's volts to each coil's, in per unit."""
     coil = np.arange(phases)
     is_ring = winding.is_delta and phases > 1
     incidence = np.eye(phases, phases + 1)
@@ -24,7 +24,7 @@ def _turns(phases: int, winding: DssWinding, way_round: int) -> Floats:
 
 
 def _leg_admittances(element: Element) -> Complexes:
-    """Each leg's volt-amperes per phase at 1 p.u."""
+    """Return each leg's volt-amperes per phase at 1 p.u."""
     pairs = np.array([element.number(name) for name in ("xhl", "xht", "xlt")])
     resistance = np.array([winding.r_percent for winding in element.windings])
     impedance = (resistance + 1j * (pairs.sum() / 2 - pairs[::-1])) / 100
@@ -33,7 +33,7 @@ def _leg_admittances(element: Element) -> Complexes:
 
 
 def _explained(element: Element, legs: Complexes) -> tuple[list[Floats], Complexes]:
-    """The windings' `_turns`, and what else each terminal has: its core, and its earthing.
+    """Return the windings' `_turns`, and each terminal's other admittances: its core and earthing.
 
     Which way round each delta is joined, the element's own matrix tells.
     """
@@ -52,7 +52,7 @@ def _explained(element: Element, legs: Complexes) -> tuple[list[Floats], Complex
 
 
 def _split(element: Element, kilovolts: float) -> list[Element]:
-    """Its legs, to a star point of this base."""
+    """Split a three-winding transformer into legs to a star point of this voltage base."""
     legs = _leg_admittances(element)
     turns, rest = _explained(element, legs)
     width = element.phases + 1
@@ -82,7 +82,7 @@ def _split(element: Element, kilovolts: float) -> list[Element]:
 
 
 def with_star_points(circuit: Circuit) -> Circuit:
-    """The circuit in which no transformer has more than two buses."""
+    """Return the circuit with star points, so that no transformer has more than two buses."""
     buses = dict(circuit.buses)
     elements = []
     for element in circuit.elements:

@@ -40,7 +40,7 @@ _NOT_ADDED = "the script's AutoAdd is not run, so it adds no generator or capaci
 
 @cache
 def judged_properties() -> dict[str, list[str]]:
-    """Returns the properties of each class in the engine's order, all in lower case."""
+    """Return the properties of each class in the engine's order, all in lower case."""
     text = files(__package__).joinpath("properties.txt").read_text("ascii").lower()
     classes = map(str.split, re.split(r"\n(?=\S)", text))
     return {name: properties for name, *properties in classes if name != "#"}
@@ -61,7 +61,7 @@ class Vetting:
     """
 
     def __init__(self, resolved: Callable[[str], str]) -> None:
-        """`resolved` returns a value without its quotes, with any variable replaced."""
+        """`resolved` returns a value without its quotes, and with any variable replaced."""
         self.with_user_model: set[str] = set()
         self._resolved = resolved
         self._kind = ""  # the active class
@@ -69,13 +69,13 @@ class Vetting:
         self._dynamic_variables: set[str] = set()
 
     def activate(self, token: str) -> None:
-        """Notes the element that a command names, as "class.name" or within the active class."""
+        """Note the element that a command names, as "class.name" or within the active class."""
         kind, dot, name = self._resolved(token).lower().partition(".")
         self._kind = kind if dot else self._kind
         self._name = name if dot else kind
 
     def _named(self, parameters: list[Parameter], kind: str, last: int = -1) -> Iterator[Parameter]:
-        """Gives each its full name. One without a name is the next in the class's order."""
+        """Give each parameter its full name. An unnamed one is the next in the class's order."""
         names = judged_properties()[kind]
         for word, value in parameters:
             position = _position(word, kind) if word else last + 1
@@ -91,7 +91,7 @@ class Vetting:
                 )
 
     def properties(self, parameters: list[Parameter]) -> Iterator[Parameter]:
-        """Yields those that the active element may be given."""
+        """Yield the parameters that the active element may be given."""
         if self._kind == "circuit":  # what follows a new circuit's name describes its source
             self.activate("vsource.source")
             named = self._named(parameters, "vsource", last=0)
@@ -104,7 +104,7 @@ class Vetting:
                 yield Parameter(name, vetted)
 
     def _property_value(self, name: str, value: str) -> str | None:
-        """Returns what the engine is given for a property, or None if that is left out."""
+        """Return the value that the engine is given for a property, or None if that is left out."""
         if name == "action":
             action = self._resolved(value).lower()
             if self._kind == "energymeter" and action.startswith("r"):
@@ -121,7 +121,7 @@ class Vetting:
         return None if name in _UNWANTED_PROPERTIES else value
 
     def options(self, parameters: list[Parameter]) -> Iterator[Parameter]:
-        """Yields those of Set or Solve that may be passed on."""
+        """Yield the parameters of Set or Solve that may be passed on."""
         for name, value in self._named(parameters, _OPTIONS):
             if name in ("type", "class"):
                 self._kind = self._resolved(value).lower()

@@ -18,7 +18,7 @@ class Rating(NamedTuple):
 
 
 def ratings_of(element: Element) -> list[Rating]:
-    """Returns one for each winding of a transformer, one for a source, and else none."""
+    """Return a rated voltage for each winding of a transformer, or for a source, and else none."""
     if element.kind == "vsource":
         return [Rating(element.terminals[0].bus, element.number("basekv"))]
     return [
@@ -28,7 +28,7 @@ def ratings_of(element: Element) -> list[Rating]:
 
 
 def warn_of_wrong_bases(circuit: Circuit) -> None:
-    """Warns of the buses whose base suits none of the windings and sources there."""
+    """Warn of the buses whose base suits none of the windings and sources there."""
     rated = defaultdict(list)
     for element in circuit.elements:
         for bus, kilovolts in ratings_of(element):

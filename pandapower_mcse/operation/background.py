@@ -16,7 +16,7 @@ from .monitored import MonitoredQuantities
 
 
 class Background(NamedTuple):
-    """What further powers are added to."""
+    """The estimated state that further powers are added to."""
 
     flow: CurrentFlow
     power: Complexes  # by injection

@@ -55,7 +55,7 @@ class NewMeter(NamedTuple):
 
 
 class _Offer(NamedTuple):
-    """Like meters at several places."""
+    """A kind of new meter, at several places."""
 
     kind: str
     table: str
@@ -89,7 +89,7 @@ def _positions(network: Network, candidates: Places) -> dict[str, Ints]:
 
 
 def _at_buses(configuration: Configuration, buses: Ints, kinds: Sequence[str]) -> list[_Offer]:
-    """A bus without an injection can only take a voltmeter."""
+    """Offer meters at these buses. A bus without an injection can only take a voltmeter."""
     network = configuration.network
     injections = configuration.injections
     buses = buses[network.bus_node[buses] >= 0]
@@ -108,7 +108,7 @@ def _at_buses(configuration: Configuration, buses: Ints, kinds: Sequence[str]) -
 
 
 def _at_branches(network: Network, name: str, rows: Ints) -> _Offer:
-    """At a line's first end, or on a transformer's lower side."""
+    """Offer flow meters at each line's first end, or on each transformer's lower side."""
     table = network.branches[name]
     side = 1 if name == "trafo" else 0
     rows = rows[table.terminal[rows, side] >= 0]
@@ -131,7 +131,7 @@ def _offers(configuration: Configuration, request: MeterRequest) -> list[_Offer]
 
 
 def read_targets(network: Network, objective: str) -> PlacementTargets:
-    """All buses' voltages in p.u., or all rated branches' loadings in percent."""
+    """Return all buses' voltages in p.u., or all rated branches' loadings in percent."""
     if objective == "voltage":
         node, buses = np.unique(network.bus_nodes, return_counts=True)
         return PlacementTargets(Quantities.at(MAGNITUDE, node), np.sqrt(buses / buses.mean()))
@@ -151,7 +151,9 @@ def read_targets(network: Network, objective: str) -> PlacementTargets:
 def accuracy_targets(
     network: Network, until: Mapping[str, float], confidence: float
 ) -> PlacementTargets:
-    """Weighted so that each has a variance of 1 where it is just accurate enough."""
+    """Return the targets, weighted so that each has a variance of 1 when it is just accurate
+    enough.
+    """
     band = deviations((1 - confidence) / 2)
     quantities = []
     weights = []
@@ -164,7 +166,7 @@ def accuracy_targets(
 
 
 def _keys(quantities: Quantities) -> list[tuple[int, ...]]:
-    """Equal for two readings of the same thing."""
+    """Return a key for each quantity, which is equal for two readings of the same thing."""
     first = np.where(quantities.summed > 0, quantities.first, 0)
     return list(zip(*(values.tolist() for values in quantities._replace(first=first))))
 
@@ -172,7 +174,7 @@ def _keys(quantities: Quantities) -> list[tuple[int, ...]]:
 def read_candidates(
     configuration: Configuration, request: MeterRequest
 ) -> tuple[list[NewMeter], Candidates]:
-    """The meters that the request allows: as they are shown, and by what they read."""
+    """Return the meters that the request allows: as rows to show, and as the quantities they read."""
     offers = _offers(configuration, request)
     if not offers:
         raise InputError("no candidate is energised and takes one of these kinds of meter")

@@ -66,7 +66,7 @@ class LinearisedFlow:
 
 
 class District:
-    """Some sites of a grid. Arrays of voltages and currents are (its nodes, cases).
+    """A part of a grid. Arrays of voltages and currents are (its nodes, cases).
 
     Attributes:
         nodes: Its nodes, in ascending order.
@@ -113,7 +113,9 @@ class District:
         return self.response(outlets.currents(power, voltage) + beyond_linear)
 
     def spread(self, change: Complexes, nodes: Ints) -> Complexes:
-        """Return what a change of its voltages does to those of any nodes."""
+        """Return the change of these nodes' voltages that a change of the district's voltages
+        causes.
+        """
         is_inside = np.isin(nodes, self.nodes)
         spread = np.empty((len(nodes), change.shape[1]), complex)
         spread[is_inside] = change[self.nodes.searchsorted(nodes[is_inside])]

@@ -40,7 +40,7 @@ class Envelopes:
 
 
 def unsafe_sentences(envelopes: Envelopes) -> list[str]:
-    """Why not all ranges are safe; nothing if they are."""
+    """Return why not all ranges are safe; nothing if they are."""
     sentences = []
     if len(violations := envelopes.violations):
         worst = violations.iloc[np.argmax(violations["excess"] / violations["limit"])]
@@ -65,7 +65,7 @@ def _table(ranges: Ranges | None, index: pd.MultiIndex) -> pd.DataFrame:
 def _as_tables(
     by_step: list[Ranges | None], times: pd.Index | None, index: pd.MultiIndex, risk: float
 ) -> Envelopes:
-    """The ranges of one moment, or of these times, as tables."""
+    """Return the ranges of one moment, or of these times, as tables."""
     tables = [_table(ranges, index) for ranges in by_step]
     broken = [(t, row) for t, ranges in enumerate(by_step) if ranges for row in ranges.violations]
     violations = pd.DataFrame([row for _, row in broken], columns=Violation._fields)
@@ -83,7 +83,7 @@ def envelopes_of(
     risk: float,
     only: int | None = None,
 ) -> Envelopes:
-    """At each step, or at `only` this one. `network` has the limits."""
+    """Return the envelopes at each step, or at `only` one. `network` has the limits."""
     question = Question(
         adapted=partial(with_units_apart, units=units),
         answer=partial(ranges_at, units=units, limits_of=network, risk=risk),

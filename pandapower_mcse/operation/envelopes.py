@@ -43,7 +43,7 @@ class Violation(NamedTuple):
 
 
 class Ranges(NamedTuple):
-    """Arrays are by unit."""
+    """The range of power of each controllable unit, and the limits that are broken anyway."""
 
     min_p_mw: Floats
     max_p_mw: Floats
@@ -52,7 +52,7 @@ class Ranges(NamedTuple):
 
 
 def _by_injection(configuration: Configuration, units: Controlled) -> scipy.sparse.csr_array:
-    """(injections, units): what one MW of each feeds in. A dead unit feeds nothing."""
+    """Return the power (injections, units) that one MW of each unit feeds in; 0 for a dead unit."""
     first = configuration.injection_of[units.element]
     live = np.flatnonzero(first >= 0)
     injection = first[live, None]
@@ -86,7 +86,7 @@ def _reaches(units: Controlled, idle: Floats, is_live: Bools) -> _Reaches:
 
 
 def _slopes(background: Background, power: scipy.sparse.csc_array) -> Floats:
-    """(watched, claims): what each adds at a share of 1, by the linear model."""
+    """Return each claim's linear effect at a share of 1, as (monitored quantities, claims)."""
     flow = background.flow
     monitored = background.monitored
     if len(monitored.node) * power.shape[1] > _MOST_CELLS:
@@ -103,7 +103,10 @@ def _slopes(background: Background, power: scipy.sparse.csc_array) -> Floats:
 
 
 def _without_negligible(load: Floats, room: Floats) -> Floats:
-    """Else one weak street would hold back a whole town, for next to no gain of its own."""
+    """Drop negligible effects.
+
+    Else one weak street would hold back a whole town for almost no gain.
+    """
     ascending = np.pad(np.sort(load, axis=1), ((0, 0), (0, 1)), constant_values=np.inf)
     count = np.count_nonzero(ascending.cumsum(axis=1) <= _NEGLIGIBLE * room[:, None], axis=1)
     return load * (load >= np.take_along_axis(ascending, count[:, None], axis=1))
@@ -163,7 +166,7 @@ class _ReachableLimits:
         return self._draws + load[:, None].astype(np.float32) * self._relative
 
     def _add_corners(self, share: Floats, urgent: Ints) -> None:
-        """The worst corner of each of these limits, unless one is at hand that nearly is."""
+        """Add the worst corner of each of these limits, unless a corner at hand is nearly as bad."""
         for limit in urgent.tolist():
             moves = self._slopes[limit] * share
             missed = np.maximum(moves, 0).sum() - self._corners @ moves
@@ -171,7 +174,7 @@ class _ReachableLimits:
                 self._corners = np.vstack((self._corners, moves > 0))
 
     def worst(self, share: Floats, urgent: Ints) -> Floats:
-        """Each limit's value at its worst corner; NaN if some corner has no power flow.
+        """Return each limit's value at its worst corner; NaN if some corner has no power flow.
 
         That is the AC value at the nearest corner that is solved, and the linear rest of the way.
         """
@@ -195,13 +198,13 @@ class _Sharing(NamedTuple):
 
 
 def _urgent(limits: _ReachableLimits, shares: Allocation, excess: Floats) -> Ints:
-    """The limits that stop a claim, and then the others that are tightest."""
+    """Return the limits that stop a claim, followed by the tightest of the others."""
     tightest = np.argsort(-excess / limits.scale)[: 20 * _MOST_CORNERS]
     return np.append(np.unique(shares.limit[shares.limit >= 0]), tightest)
 
 
 def _shared(limits: _ReachableLimits, claims: Claims, risk: float) -> _Sharing:
-    """The largest fair shares that the AC power flow bears out."""
+    """Return the largest fair shares that the AC power flow bears out."""
     margin = deviations(risk / 2)
     beyond_linear = limits.base  # what the worst corner has beside the linear load
     linear = np.minimum(limits.load.sum(axis=1), limits.scale / 2)  # a first guess
@@ -238,7 +241,7 @@ def _shared(limits: _ReachableLimits, claims: Claims, risk: float) -> _Sharing:
 def _at_floors(
     limits: _ReachableLimits, claims: Claims, last: Allocation, margin: float
 ) -> _Sharing:
-    """Where no larger shares were borne out."""
+    """Return the allocation at the guaranteed shares, for when no larger shares proved safe."""
     worst = limits.worst(claims.floor, np.zeros(0, np.int64))
     if np.isnan(worst).any():
         worst = limits.base + _NONLINEAR * limits.load @ claims.floor
@@ -250,7 +253,7 @@ def _at_floors(
 def _violations(
     background: Background, limits: _ReachableLimits, sharing: _Sharing
 ) -> list[Violation]:
-    """The worst of each element, the worst first."""
+    """Return the worst of each element, the worst first."""
     excess = sharing.value - limits.bound
     by_place: dict[tuple[str, int], Violation] = {}
     broken = np.flatnonzero(sharing.is_broken)
@@ -263,7 +266,10 @@ def _violations(
 
 
 def ranges_at(snapshot: Snapshot, units: Controlled, limits_of: Network, risk: float) -> Ranges:
-    """The snapshot is of a network `with_units_apart`. `limits_of` has the limits."""
+    """Return the units' ranges at one snapshot.
+
+    That must be of a network `with_units_apart`, and `limits_of` has the limits.
+    """
     per_mw = _by_injection(snapshot.configuration, units)
     is_live = snapshot.configuration.injection_of[units.element] >= 0
     idle = np.clip(0, units.lowest, units.highest) * is_live

@@ -40,7 +40,7 @@ class Growth(NamedTuple):
 
 
 def _state_errors(posterior: Posterior) -> Floats:
-    """(state, draws): draws of the estimate's error, and then the other explanations."""
+    """Return draws of the estimate's error (state, draws), followed by the rival explanations."""
     system = posterior.system
     width = posterior.fit.equations.width
     spread = np.sqrt(np.where(system.variance < np.inf, system.variance, 0) / _DRAWS)
@@ -69,7 +69,7 @@ class Errors:
         removed: Ints,
         voltage: Complexes,
     ) -> None:
-        """`voltage` is that of the grid without those injections."""
+        """`voltage` is the grid's voltage without the `removed` injections."""
         fit = posterior.fit
         grid = self._grid = fit.equations.grid
         self._flow = flow
@@ -98,7 +98,7 @@ class Errors:
         self.std = np.linalg.norm(phasors, axis=1)
 
     def _currents_at(self, voltage: Complexes) -> Complexes:
-        """(terminals, draws): what the model's errors do to the currents at these voltages."""
+        """Return the model errors' effect (terminals, draws) on the currents at these voltages."""
         errors = self._grid.model_errors
         slopes = self._grid.perturbed(self._model_errors, voltage).slopes
         return errors.pattern._replace(values=slopes).matrix(errors.size) @ self._model_draws
@@ -117,13 +117,15 @@ class Errors:
                 currents[:, draw] += np.sqrt(other.probability) * change
 
     def _of_change(self, change: Complexes) -> Complexes:
-        """(watched, draws): the phasors' errors where further currents change the voltages so."""
+        """Return the phasors' errors (monitored, draws) where further currents change the voltages
+        so.
+        """
         currents = self._currents_at(change)
         voltage = -self._flow.response(currents[: self._grid.size])
         return self._monitored.of_nodes @ voltage + self._monitored.of_currents(currents)
 
     def relative(self, change: Complexes) -> Floats:
-        """Return (watched, draws) errors as shares of what this change of voltages does to each.
+        """Return the errors (monitored, draws) as shares of the effect of this change of voltages.
 
         Where its effects on a value cancel, the share is held to that of the worst impedance.
         """

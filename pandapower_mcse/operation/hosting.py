@@ -24,14 +24,14 @@ _NEGLIGIBLE = 0.02  # of its margin: by so much may a limit that is broken alrea
 
 
 class Capacity(NamedTuple):
-    """Arrays are (load and then generation, buses)."""
+    """The hosting capacity of some buses. Arrays are (load and then generation, buses)."""
 
     mw: Floats  # NaN at a dead bus
     limited_by: np.ndarray
 
 
 class _Headroom(NamedTuple):
-    """Arrays are (watched, 1). The voltages come first."""
+    """The room that each monitored quantity has. Arrays are (monitored, 1), with voltages first."""
 
     base: Complexes  # the phasors without the new connection
     to_low: Floats  # from their magnitudes to the limits with margins; below 0 if one is broken
@@ -42,7 +42,7 @@ class _Headroom(NamedTuple):
     voltages: int
 
     def take(self, which: Ints) -> "_Headroom":
-        """Return those at these ascending positions."""
+        """Return the headroom of the quantities at these ascending positions."""
         return _Headroom(
             base=self.base[which],
             to_low=self.to_low[which],
@@ -75,7 +75,10 @@ def _bounds(background: Background, risk: float) -> _Headroom:
 
 
 class _Reach(NamedTuple):
-    """Arrays are (watched, cases)."""
+    """The multiple of a change at which each quantity meets its limit.
+
+    Arrays are (monitored, cases).
+    """
 
     multiple: Floats  # of the change, at which a limit is reached
     worsens: Bools  # whether that limit is broken already
@@ -89,7 +92,7 @@ def _reach_of_voltages(bounds: _Headroom, change: Complexes) -> _Reach:
 
 
 def _reach_of_currents(bounds: _Headroom, change: Complexes) -> _Reach:
-    """A current may first shrink, so this is the larger root of |base + x change| = limit."""
+    """Return the larger root x of |base + x change| = limit, since a current may first shrink."""
     rows = slice(bounds.voltages, None)
     size = np.abs(bounds.base[rows])
     along = (bounds.base[rows].conj() * change[rows]).real
@@ -105,7 +108,7 @@ def _reach_of_currents(bounds: _Headroom, change: Complexes) -> _Reach:
 
 
 def _reach(bounds: _Headroom, phasors: Complexes) -> _Reach:
-    """Return how far a change may go that leads to these phasors, with the margin that it adds."""
+    """Return how far the change that leads to these phasors may go, allowing for its own margin."""
     change = phasors - bounds.base
     added = bounds.growth.std(change.real) - np.sqrt(bounds.growth.variance)
     change *= np.maximum(1 + bounds.deviations * added / (np.abs(change) + 1e-30), 0.5)
@@ -181,7 +184,7 @@ class _CapacitySearch:
         return np.concatenate(kept)
 
     def capacities(self, site: Ints, per_mw: complex) -> tuple[Floats, Ints]:
-        """Return each site's MW, and the watched value that limits it."""
+        """Return each site's capacity in MW, and the monitored quantity that limits it."""
         district = self._district
         outlets, share = _Connections.at(self._grid, district, site)
         cases = np.arange(len(site))
@@ -206,7 +209,10 @@ class _CapacitySearch:
 def capacity_at(
     snapshot: Snapshot, buses: Ints, limits_of: Network, risk: float, tangent: float
 ) -> Capacity:
-    """That of these positions in net.bus. Both load and generation draw `tangent` times their P."""
+    """Return the capacity of these positions in net.bus.
+
+    Load and generation both draw `tangent` times their P as Q.
+    """
     network = snapshot.configuration.network
     background = background_of(snapshot, limits_of, np.zeros(0, np.int64), np.zeros(0))
     bounds = _bounds(background, risk)

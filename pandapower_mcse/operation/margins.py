@@ -13,12 +13,12 @@ _EXPECTED_BREAKS = 40  # among the draws
 
 
 def _as_gaussian(distance: Floats) -> Floats:
-    """The deviations of a Gaussian that have the same probability."""
+    """Convert distances to the standard deviations of a Gaussian that have the same probability."""
     return -scipy.special.ndtri(tail_beyond(distance).clip(1e-30))
 
 
 def joint_deviations(risk: float, errors: Floats, distance: Floats, present: float) -> float:
-    """The margin at which all limits together have this risk.
+    """Return the margin at which all limits together have this risk of being broken.
 
     The limits are so many deviations away, now that the margin is `present`. Those that bind move
     with the margin, and the others keep their lead. `errors` has draws of each one's error.

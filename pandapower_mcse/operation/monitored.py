@@ -20,7 +20,7 @@ _NEUTRAL_AXES = np.exp(1j * np.pi * np.arange(6) / 6) / np.cos(np.pi / 12)
 
 
 class Places(NamedTuple):
-    """Where the monitored quantities are, and their limits. The voltages come first."""
+    """The places of the monitored quantities, and their limits. The voltages come first."""
 
     kind: Ints
     table: Ints  # in TABLES
@@ -87,7 +87,7 @@ def _of_branches(network: Network, name: str) -> list[Places]:
 
 @dataclass(frozen=True)
 class MonitoredQuantities:
-    """Each is a phasor in p.u. or in percent: a bus's voltage, or the current at a branch's end.
+    """The bus voltages and branch currents that have limits, as phasors in p.u. or in percent.
 
     Its value is its magnitude, but negative for a current that flows against the voltage there.
     A neutral's current has several values, each its component along one axis.
@@ -104,7 +104,10 @@ class MonitoredQuantities:
 
     @classmethod
     def of(cls, network: Network, flow: CurrentFlow, voltage: Complexes) -> "MonitoredQuantities":
-        """List those of a network, with phasors that count their angles from these voltages."""
+        """List a network's monitored quantities.
+
+        Their phasors count their angles from these voltages.
+        """
         grid = network.grid
         parts = _of_buses(network)
         for name in TABLES[1:]:
@@ -122,7 +125,7 @@ class MonitoredQuantities:
 
     @property
     def is_voltage(self) -> Bools:
-        """Which of them are voltages."""
+        """The mask of the quantities that are voltages."""
         return self.places.kind <= LINE_TO_LINE
 
     def take(self, which: Ints, nodes: Ints) -> "MonitoredQuantities":
@@ -135,7 +138,7 @@ class MonitoredQuantities:
         )
 
     def phasors(self, voltage: Complexes) -> Complexes:
-        """(watched, cases), at these voltages of the nodes."""
+        """Return the phasors (monitored, cases) at these voltages of the nodes."""
         phasors = self.of_nodes @ voltage
         by_power = self.places.kind == POWER
         phasors[by_power] *= np.abs(voltage[self.node[by_power]])
@@ -143,16 +146,16 @@ class MonitoredQuantities:
         return phasors
 
     def values(self, voltage: Complexes) -> Floats:
-        """(watched, cases), at these voltages of the nodes."""
+        """Return the values (monitored, cases) at these voltages of the nodes."""
         phasors = self.phasors(voltage)
         return np.copysign(np.abs(phasors), phasors.real)
 
     def of_currents(self, change: Complexes) -> Complexes:
-        """Return what (terminals, cases) changes of the currents alone add to the phasors."""
+        """Return the change of the phasors for changes (terminals, cases) of the currents alone."""
         return (self.places.scale * ~self.is_voltage)[:, None] * change[self.places.terminal]
 
     def place(self, monitored: int) -> tuple[str, int]:
-        """Its table and its index there."""
+        """Return a monitored quantity's table, and its index there."""
         name = TABLES[self.places.table[monitored]]
         network = self.network
         labels = network.bus_labels if name == "bus" else network.branches[name].labels
@@ -166,7 +169,7 @@ class MonitoredQuantities:
         return "neutral_loading_percent" if is_neutral else "loading_percent"
 
     def name(self, monitored: int) -> str:
-        """As in "bus 7", or "line 3 (neutral)"; empty for -1."""
+        """Name a monitored quantity, as in "bus 7" or "line 3 (neutral)"; empty for -1."""
         if monitored < 0:
             return ""
         conductor = " (neutral)" if self.places.kind[monitored] == NEUTRAL else ""

@@ -55,19 +55,19 @@ class Covariance:
         self._learned: Floats = np.zeros((self._system.width, 0))
 
     def times(self, columns: Floats) -> Floats:
-        """C times these columns."""
+        """Multiply these columns by the covariance C."""
         product = np.stack([self._system.covariance_times(vector) for vector in columns.T], axis=1)
         return product - self._learned @ (self._learned.T @ columns)
 
     def effect(self, meter: int) -> Floats:
-        """The columns that this meter would add to `learned`."""
+        """Return the columns that this meter would add to `learned`."""
         rows = np.flatnonzero(self._meter == meter)
         cross = self.times(self.sensing[rows].toarray().T)
         values, vectors = np.linalg.eigh(self.sensing[rows] @ cross + np.diag(self.noise[rows]))
         return cross @ (vectors / np.sqrt(np.maximum(values, self.noise[rows].min())))
 
     def learn(self, effect: Floats) -> None:
-        """Adds a meter, by its `effect`."""
+        """Add a meter, by its `effect`."""
         self.variance = np.maximum(self.variance - np.sum((self.sensing @ effect) ** 2, axis=1), 0)
         self._learned = np.hstack((self._learned, effect))
 
@@ -75,7 +75,7 @@ class Covariance:
 def best_meter(
     covariance: Covariance, candidates: Candidates, sketch: Floats, gain: Callable[[int], float]
 ) -> tuple[int, float]:
-    """Of those that are available, and its gain. `sketch` is H C G' times random signs."""
+    """Return the best available meter, and its gain. `sketch` is H C G' times random signs."""
     of_quantities = np.sum(sketch**2, axis=1) / (covariance.variance + covariance.noise)
     ranking = np.argsort(-np.bincount(candidates.meter, of_quantities), kind="stable")
     shortlist = ranking[candidates.available[ranking]][:_SHORTLIST]
@@ -84,14 +84,14 @@ def best_meter(
 
 
 def random_signs(count: int) -> Floats:
-    """For a sketch of so many targets."""
+    """Return random signs for a sketch of `count` targets."""
     return np.random.default_rng(0).choice([-1.0, 1.0], (count, _SKETCHES))
 
 
 def weighted_targets(
     posterior: Posterior, targets: PlacementTargets
 ) -> tuple[scipy.sparse.csr_array, Floats]:
-    """G, and the variance of each of its rows."""
+    """Return the weighted targets' Jacobian G, and the variance of each of its rows."""
     rows = posterior.linearised(targets.quantities).jacobian
     aims = rows.matrix(posterior.system.width).multiply(targets.weight[:, None]).tocsr()
     return aims, posterior.system.variances(rows) * targets.weight**2
@@ -100,7 +100,7 @@ def weighted_targets(
 def choose_meters(
     posterior: Posterior, targets: PlacementTargets, candidates: Candidates, count: int
 ) -> Choice:
-    """Up to so many of the available candidates, each the best given those before it."""
+    """Choose up to `count` of the available candidates, each the best given those before it."""
     covariance = Covariance(posterior, candidates)
     aims, variance = weighted_targets(posterior, targets)
     total = [float(variance.sum())]

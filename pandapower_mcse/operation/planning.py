@@ -17,7 +17,7 @@ from .sufficiency import enough_meters
 
 
 def _table(meters: list[NewMeter], choice: Choice, name: str) -> pd.DataFrame:
-    """`name` is that of the root of the choice's variances."""
+    """Tabulate the chosen meters. `name` is the column for the root of the choice's variances."""
     index = pd.RangeIndex(1, len(choice.meters) + 1)
     table = pd.DataFrame([meters[i] for i in choice.meters], index, NewMeter._fields)
     root = np.sqrt(choice.variance)
@@ -40,7 +40,7 @@ def _until_enough(meters: list[NewMeter], choice: Choice, most: int) -> pd.DataF
 
 
 def plan_meters(net: Net, options: Options, request: MeterRequest) -> pd.DataFrame:
-    """The table that `suggest_meters` returns."""
+    """Return the table that `suggest_meters` returns."""
     reader, _, readings = read_for_planning(net, options)
     network = reader.configuration.network
     meters, candidates = read_candidates(reader.configuration, request)

@@ -19,7 +19,7 @@ _RISKS = 0.001, 0.5
 
 
 def require_risk(risk: object) -> None:
-    """Raises an `InputError` unless the margins can be found for it."""
+    """Raise an `InputError` unless the margins can be found for it."""
     if not (isinstance(risk, Real) and _RISKS[0] <= float(risk) <= _RISKS[1]):
         raise InputError(f"risk={risk!r} must be a probability from {_RISKS[0]} to {_RISKS[1]}")
 
@@ -44,7 +44,7 @@ def _differing_tables(net: Net, network: Network) -> list[str]:
 
 
 def with_present_limits(net: Net, view: ResultView) -> Network:
-    """The result's network, with the limits and ratings that the net has now.
+    """Return the result's network, with the limits and ratings that the net has now.
 
     Raises:
         InputError: If the result has no estimate, or is not of this net.

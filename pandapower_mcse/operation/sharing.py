@@ -18,25 +18,25 @@ _MOST_ROWS = 24  # of one linear program
 
 
 class Claims(NamedTuple):
-    """Arrays are by claim."""
+    """The weight and the guaranteed share of each claim on the grid's room."""
 
     weight: Floats
     floor: Floats
 
     def at(self, level: float) -> Floats:
-        """The shares at this level."""
+        """Return the shares at this level."""
         return np.clip(self.weight * level, self.floor, 1)
 
 
 class Allocation(NamedTuple):
-    """Arrays are by claim."""
+    """The share that each claim gets, and the limit that stops it."""
 
     share: Floats
     limit: Ints  # the one that has stopped it, or -1
 
 
 def _highest_level(load: Floats, room: Floats, claims: Claims) -> tuple[float, int]:
-    """Until one of these limits binds, which it names. No claim reaches 1 before that.
+    """Raise the claims' common level until a limit binds. Return the level and that limit.
 
     The variables are the level, and the share of each kind of claim.
     """
@@ -56,14 +56,14 @@ def _highest_level(load: Floats, room: Floats, claims: Claims) -> tuple[float, i
 
 
 def _whole(load: Floats, room: Floats, claims: Claims) -> Bools:
-    """The claims that reach 1 before any limit binds."""
+    """Return the claims that reach 1 before any limit binds."""
     levels = np.unique(1 / claims.weight)
     fitting = bisect_left(levels, True, key=lambda level: any(load @ claims.at(level) > room))
     return 1 / claims.weight <= np.append(0, levels)[fitting]
 
 
 def _stopped(load: Floats, room: Floats, claims: Claims) -> tuple[float, int]:
-    """As `_highest_level`. The program gets the tightest limits only, until none is broken."""
+    """Work like `_highest_level`, giving the program the tightest limits only until none is broken."""
     level = 1 / claims.weight.max()
     while True:
         at_floor = load @ claims.floor
@@ -75,7 +75,7 @@ def _stopped(load: Floats, room: Floats, claims: Claims) -> tuple[float, int]:
 
 
 def fair_shares(load: Floats, room: Floats, claims: Claims) -> Allocation:
-    """The shares with `load @ share <= room`. `load` is (limits, claims), and not negative.
+    """Return the shares with `load @ share <= room`. `load` is (limits, claims), and not negative.
 
     The claims that load a limit which their floors break already stay at their floors.
     """

@@ -78,7 +78,10 @@ class _Subsets:
 def enough_meters(
     posterior: Posterior, targets: PlacementTargets, candidates: Candidates, most: int
 ) -> Choice:
-    """The `variance` of the choice is the largest of any target. It ends above 1 if none do."""
+    """Choose meters until all targets are met.
+
+    The choice's `variance` is the largest of any target, and ends above 1 if no meters suffice.
+    """
     chosen = _added(posterior, targets, candidates, most)
     subsets = _Subsets(posterior, targets, candidates, chosen)
     for meter in chosen[-2::-1] if subsets.variance(chosen).max() <= 1 else ():

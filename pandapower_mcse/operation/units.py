@@ -33,7 +33,7 @@ ByUnit: TypeAlias = (
 
 
 class Controlled(NamedTuple):
-    """Arrays are by unit. Powers are in MW, with the sign of the unit's table."""
+    """The controllable units. Powers are in MW, with the sign of the unit's table."""
 
     index: pd.MultiIndex  # of (element_type, element)
     element: Ints  # among the network's
@@ -50,12 +50,12 @@ def _is_controllable(table: pd.DataFrame) -> np.ndarray:
 
 
 def has_controllable_units(net: Net) -> bool:
-    """Whether the net has any that could get a range."""
+    """Tell whether the net has any that could get a range."""
     return any(_is_controllable(net[name]).any() for name in _TABLES)
 
 
 def require_controllable_units(net: Net) -> None:
-    """Raises an `InputError` unless it has."""
+    """Raise an `InputError` unless the net has controllable units."""
     if not has_controllable_units(net):
         raise InputError(
             "no unit is controllable. Give loads, sgens or storage units controllable=True, "
@@ -64,7 +64,7 @@ def require_controllable_units(net: Net) -> None:
 
 
 def _by_unit(name: str, given: ByUnit, index: pd.MultiIndex, default: float) -> Floats:
-    """One of the options. A table's name stands for all of its units."""
+    """Return an option's value for each unit. A table's name stands for all of its units."""
     values = np.full(len(index), default)
     if isinstance(given, pd.Series):
         given = given.to_dict()
@@ -110,7 +110,7 @@ def _of_table(net: Net, network: Network, name: str) -> pd.DataFrame:
 
 
 def read_controlled(net: Net, network: Network, weights: ByUnit, guaranteed: ByUnit) -> Controlled:
-    """Those of the net that `network` was read from."""
+    """Read the controllable units of the net that `network` was read from."""
     if (machines := _is_controllable(net["gen"]) & ~column(net["gen"], "slack", False, bool)).any():
         rows = listing(net["gen"].index[machines])
         warn(f"net.gen, rows {rows}: a gen gets no range, and counts at its estimated power")
@@ -130,7 +130,7 @@ def read_controlled(net: Net, network: Network, weights: ByUnit, guaranteed: ByU
 
 
 def with_units_apart(network: Network, units: Controlled) -> Network:
-    """The network in which each unit has an injection of its own, and may be doing anything.
+    """Return the network in which each unit has an injection of its own, of unknown power.
 
     So what the units draw now tells nothing of the other customers.
     """

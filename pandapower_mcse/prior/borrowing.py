@@ -48,7 +48,7 @@ class UnitShares(NamedTuple):
 
 
 class Powers(NamedTuple):
-    """What is expected of some customers, places, members or units."""
+    """The expected powers of some customers, places, members or units."""
 
     p: Floats  # (…, 1 + factors): the mean, and the loadings
     q: Floats
@@ -57,12 +57,12 @@ class Powers(NamedTuple):
     reactive_variance: Floats
 
     def take(self, which: Ints | Bools) -> "Powers":
-        """Those at these positions."""
+        """Return the powers at these positions."""
         return Powers(*(field[which] for field in self))
 
 
 class _Classes(NamedTuple):
-    """What the customers teach of each class, as shares of its members' ratings."""
+    """The level and scatter of each class, as shares of its members' ratings."""
 
     level: Floats  # (classes, 1 + factors)
     level_std: Floats
@@ -72,7 +72,7 @@ class _Classes(NamedTuple):
 
 
 class _Borrowed(NamedTuple):
-    """Arrays are by member."""
+    """The powers that each member takes from its own history or from its class."""
 
     powers: Powers
     share: Floats  # of its customer
@@ -91,7 +91,7 @@ def _of_customers(expected: Expectation) -> Powers:
 
 
 def _of_places(customers: Powers, place: Ints) -> Powers:
-    """The sums over each place's phases."""
+    """Return the sums over each place's phases."""
     count = place.max() + 1
     variance = np.bincount(place, customers.variance, count)
     return Powers(
@@ -116,7 +116,7 @@ def _rated_tangents(members: Members) -> Floats:
 
 
 def _regress_classes(places: Powers, members: Members, place_size: Floats) -> _Classes:
-    """A ridge regression of the places' powers on their members' ratings."""
+    """Return a ridge regression of the places' powers on their members' ratings."""
     by_class = partial(_by_place_and_class, members, len(places.p))
     size = np.abs(members.rated)
     design = by_class(members.rated.real)
@@ -156,7 +156,7 @@ def _regress_classes(places: Powers, members: Members, place_size: Floats) -> _C
 
 
 def _split(known: Floats, guessed: Floats, place: Ints, share: Floats) -> Floats:
-    """Each member's guess, plus its share of the place's `known` power that they leave."""
+    """Return each member's guess, plus its share of what the guesses leave of the `known` power."""
     has_history = place >= 0
     rest = known - _sums(place[has_history], guessed[has_history], len(known))
     rest = np.vstack((rest, 0 * known[:1]))  # for place -1
@@ -212,7 +212,10 @@ def _of_members(places: Powers, members: Members) -> _Borrowed:
 
 
 def _shared_out(of_member: Powers, units: UnitShares, usual: Floats) -> Powers:
-    """Each unit's share of its member. One without a share scatters by the `usual` variance."""
+    """Return each unit's share of its member.
+
+    One without a share scatters by the `usual` variance.
+    """
     share = units.share
     scatter = np.where(share == 0, units.spread**2 * usual, 0)
     return Powers(
@@ -227,7 +230,10 @@ def _shared_out(of_member: Powers, units: UnitShares, usual: Floats) -> Powers:
 def _from_phases(
     phases: Powers, weight: Floats, share: Floats, shared_out: Powers, usual: Floats
 ) -> Powers:
-    """For units whose place is read by phase. `phases` and `weight` are (units, 3, …)."""
+    """Return the powers of units whose place is read by phase.
+
+    `phases` and `weight` are (units, 3, ...).
+    """
     has_q = np.isfinite(phases.q[..., 0])
     slope = np.where(has_q, phases.slope, shared_out.slope[:, None])
     q_by_phase = np.where(has_q[..., None], phases.q, phases.p * slope[..., None])
@@ -254,7 +260,7 @@ def _from_phases(
 def learned_units(
     expected: Expectation, members: Members, units: UnitShares
 ) -> tuple[Powers, Bools]:
-    """What is expected of each unit, and which of them history knows anything of."""
+    """Return each unit's expected power, and a mask of the units that history knows anything of."""
     customers = _of_customers(expected)
     places = _of_places(customers, expected.place)
     borrowed = _of_members(places, members)
@@ -290,7 +296,7 @@ def learned_units(
 
 
 def with_history(plain: Ratings, rest: Ratings, powers: Powers, injection: Ints) -> Ratings:
-    """The `plain` ratings, with the learned units' `powers` added to these injections.
+    """Return the `plain` ratings, with the learned units' `powers` added to these injections.
 
     `rest` is rated without those units.
     """

@@ -9,7 +9,7 @@ from ..linalg.arrays import Complexes, Floats, Ints
 
 
 class Expectation(NamedTuple):
-    """Arrays are by customer. Powers are injected MVA."""
+    """The expected power of each customer at one moment, in injected MVA."""
 
     mean: Complexes  # NaN in Q without a history of it
     loadings: Floats  # (customers, factors), of P
@@ -21,7 +21,7 @@ class Expectation(NamedTuple):
 
     @classmethod
     def mean_of(cls, moments: list["Expectation"]) -> "Expectation":
-        """What is expected of the mean over these moments, whose errors partly last."""
+        """Return the expectation of the mean over these moments, whose errors partly persist."""
 
         def mean(name: str) -> Floats:
             return np.mean([getattr(moment, name) for moment in moments], axis=0)

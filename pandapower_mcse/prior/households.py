@@ -14,7 +14,7 @@ from .ratings import Ratings
 
 
 class HouseholdWeights(NamedTuple):
-    """What the moments of `Ratings` are multiplied by. Arrays are (islands, classes)."""
+    """The weights on the moments of `Ratings`. Arrays are (islands, classes)."""
 
     of_classes: Floats
     of_appliances: Floats

@@ -37,24 +37,27 @@ _LAW: Any = np.int64(DEVIATION)  # numba would compile `posterior` again for a p
 
 
 class Metered(NamedTuple):
-    """P and Q of each non-slack injection, (injections, 2), where a reading gives it directly."""
+    """The P and Q (injections, 2) of each non-slack injection, where a reading gives them directly."""
 
     value: Floats
     variance: Floats  # infinite where there is none
 
     @property
     def is_idle(self) -> Bools:
-        """By injection, whether P is read as 0. Such a unit says nothing of others' spread."""
+        """The mask of injections whose P is read as 0. They say nothing of the others' spread."""
         return (self.value[:, 0] ** 2 <= 4 * self.variance[:, 0]) & (self.variance[:, 0] < np.inf)
 
     @property
     def is_running(self) -> Bools:
-        """By injection, whether P is read, and as other than 0."""
+        """The mask of injections whose P is read, and is not 0."""
         return self.value[:, 0] ** 2 > 4 * self.variance[:, 0]
 
 
 class Prior(NamedTuple):
-    """Its rows are two for each injection, then one for each island and factor."""
+    """The prior of the injections.
+
+    It has two rows for each, then one for each island and factor.
+    """
 
     mean: Floats  # (injections, 2)
     basis: Floats  # (injections, 2, factors)
@@ -68,16 +71,18 @@ class Prior(NamedTuple):
 
     @property
     def injection_variance(self) -> Floats:
-        """By injection, what its two rows have of `variance`; as a view."""
+        """The entry of `variance` for each injection's two rows, as a view."""
         return self.variance[: self.mean.size : 2]
 
     @property
     def factor_variance(self) -> Floats:
-        """What the class factors' rows have of `variance`; as a view."""
+        """The entries of `variance` for the class factors' rows, as a view."""
         return self.variance[self.mean.size :]
 
     def fixed_at(self, factors: Floats) -> "Prior":
-        """With the class factors taken into the mean, so that a fit cannot move them."""
+        """Return the prior with the class factors taken into the mean, so that a fit cannot move
+        them.
+        """
         return self._replace(mean=expected(self, factors), basis=0 * self.basis)
 
 
@@ -91,7 +96,7 @@ def _follow_factors(
     size: Floats,
     unsure: Floats,
 ) -> None:
-    """Fills each class's `size` and the variance of that, and updates the factors' `variance`."""
+    """Fill each class's `size` and the variance of that, and update the factors' `variance`."""
     classes, count = mixing.shape
     for k in range(len(size)):  # by island
         floor = 1e-3  # a class that seems idle may be so only on balance
@@ -125,7 +130,7 @@ class _RatingMoments(NamedTuple):
 
 
 class _MomentWeights(NamedTuple):
-    """What each class's moments are multiplied by. Arrays are (islands, classes)."""
+    """The weights on each class's moments. Arrays are (islands, classes)."""
 
     classes: Floats
     appliances: Floats
@@ -140,7 +145,7 @@ def _whiten(
     whitening: Floats,
     inflation: Floats,
 ) -> None:
-    """Fills the `whitening` and `inflation` of a `Prior`, from the classes' sizes alone."""
+    """Fill the `whitening` and `inflation` of a `Prior`, from the classes' sizes alone."""
     for i in range(len(island)):
         pp = moments.fixed[i, 0]
         pq = moments.fixed[i, 1]
@@ -178,7 +183,7 @@ def _fit_to_meters(
     prior: Prior,
     shapes: np.ndarray,
 ) -> None:
-    """Gives each metered injection its variance in the prior.
+    """Give each metered injection its variance in the prior.
 
     With `rounds`, the precise meters also shape the prior's whitening and doubt. `shapes` is
     scratch space, with a _SHAPE by island.
@@ -192,7 +197,7 @@ def _fit_to_meters(
 
 @subroutine
 def _next_shapes(shapes: np.ndarray, trust: float, has_sums: bool) -> None:
-    """Takes each island's shape from its sums, or else from the ratings, and empties the sums."""
+    """Take each island's shape from its sums, or else from the ratings, and empty the sums."""
     along_weight = trust * SPREAD_WEIGHT
     across_weight = trust * POWER_FACTOR_WEIGHT
     for shape in shapes:
@@ -218,7 +223,7 @@ def _match_variances(
     shapes: np.ndarray,
     keeps_inflation: bool,
 ) -> None:
-    """Fills in each injection's variance at its island's shape, and adds to the shape's sums.
+    """Fill in each injection's variance at its island's shape, and add to the shape's sums.
 
     With `keeps_inflation`, the second row's variance holds the meter's doubt until `_apply_shapes`.
     """
@@ -272,7 +277,7 @@ def _match_variances(
 
 @subroutine
 def _apply_shapes(shapes: np.ndarray, trust: float, prior: Prior) -> None:
-    """Puts each island's shape into the prior's whitening and doubt."""
+    """Put each island's P, Q covariance into the prior's whitening and variance inflation."""
     _, _, whitening, island, _, variance, inflation = prior
     for i in range(len(island)):
         shape = shapes[island[i]]
@@ -289,7 +294,10 @@ def _apply_shapes(shapes: np.ndarray, trust: float, prior: Prior) -> None:
 
 
 def whitened_readings(prior: Prior, metered: Metered, factors: Floats) -> Metered:
-    """The deviations z that the meters show, and their noise. The second needs both P and Q."""
+    """Return the deviations z that the meters show, and their noise.
+
+    The second needs both P and Q.
+    """
     unread = np.maximum.accumulate(metered.variance == np.inf, axis=1)
     z = np.einsum("ijk,ik->ij", prior.whitening, metered.value - expected(prior, factors))
     noise = np.einsum("ijk,ik->ij", prior.whitening**2, np.where(unread, 0, metered.variance))
@@ -297,7 +305,9 @@ def whitened_readings(prior: Prior, metered: Metered, factors: Floats) -> Metere
 
 
 def metered_sizes(ratings: Ratings, metered: Metered) -> Floats:
-    """By island and class, how much larger than guessed the unrated units are at their meters."""
+    """Return by island and class how much larger than guessed the unrated units are at their
+    meters.
+    """
     size = np.ones((ratings.islands, len(ratings.rated)))
     for unrated in np.flatnonzero(~ratings.rated):
         guess = np.abs(ratings.mean[:, 0])
@@ -405,14 +415,14 @@ def learned_prior(
     factors: Floats,
     covariance: Floats,
 ) -> Prior:
-    """As `sized_prior`, with spreads that follow the meters as well."""
+    """Return a `sized_prior` whose spreads follow the meters as well."""
     deviation = metered.value[:, 0] - expected(first, factors)[:, 0]
     prior = sized_prior(ratings, metered.is_running, first, now, factors, covariance, deviation)
     return _fitted(ratings, metered, prior, factors, _SHAPE_ROUNDS)
 
 
 def with_few_meters(ratings: Ratings, prior: Prior, is_running: Bools) -> Prior:
-    """Return a `sized_prior` with the doubt of a spread that only these meters have taught."""
+    """Inflate the variances of a `sized_prior`, for a spread that only these meters have shown."""
     trust = 1.0 if ratings.learned is None else HISTORY_WEIGHT
     meters = np.bincount(ratings.island, is_running & ratings.teaches, ratings.islands)
     count = (trust * SPREAD_WEIGHT + np.maximum(meters - 1, 0))[ratings.island]
@@ -420,7 +430,7 @@ def with_few_meters(ratings: Ratings, prior: Prior, is_running: Bools) -> Prior:
 
 
 def expected(prior: Prior, factors: Floats, which: Ints | slice = slice(None)) -> Floats:
-    """(injections, 2): the P and Q that the prior expects at these class factors. They make M0."""
+    """Return the expected P and Q (injections, 2) at these class factors, which make M0."""
     by_island = factors.reshape(len(prior.class_size), prior.basis.shape[2])
     by_injection = by_island[prior.island[which]]
     return prior.mean[which] + np.einsum("ijf,if->ij", prior.basis[which], by_injection)

@@ -33,7 +33,7 @@ class Units(NamedTuple):
 
 
 class Learned(NamedTuple):
-    """What history adds to the expected P and Q: `mean + basis g`, with the last of the factors."""
+    """The part of the expected P and Q that history adds: `mean + basis g`, with the last factors."""
 
     mean: Floats  # (injections, 2)
     basis: Floats  # (injections, 2, factors)
@@ -41,7 +41,9 @@ class Learned(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Ratings:
-    """Arrays have a row for each non-slack injection.
+    """The expected size and spread of the injections.
+
+    Arrays have a row for each non-slack injection.
 
     Injections are expected at `mean` times class factors `1 + mixing g`, plus `reactive g` in Q,
     for g standard normal. Moments are [PP, PQ, QQ] of the deviation from that.
@@ -72,7 +74,7 @@ class Ratings:
 
 
 class Surroundings(NamedTuple):
-    """Where in the grid the non-slack injections are."""
+    """The voltage level and the island of each non-slack injection."""
 
     level: Ints  # of voltage
     island: Ints
@@ -81,7 +83,7 @@ class Surroundings(NamedTuple):
 
 
 def _guess_sizes(typical: Callable[[], Floats], level: Ints, units: Units) -> Floats:
-    """A size for each unit: its own, else that of its rated neighbours, else the grid's."""
+    """Return each unit's size: its own, else its rated neighbours', else the grid's typical one."""
     size = units.nominal.copy()
     unknown = size == 0
     for number in set(level[unknown].tolist()):
@@ -92,7 +94,7 @@ def _guess_sizes(typical: Callable[[], Floats], level: Ints, units: Units) -> Fl
 
 @lru_cache(64)
 def _mixing(classes: tuple[int, ...], reactive_count: int) -> Floats:
-    """The root of these classes' covariance, with a column of zeros for each factor of Q."""
+    """Return the root of these classes' covariance, with a column of zeros for each factor of Q."""
     keys = np.array(classes, np.int64)
     role = keys % SLACK
     idle = keys >= IDLE_CATEGORY * SLACK
@@ -109,7 +111,7 @@ def _mixing(classes: tuple[int, ...], reactive_count: int) -> Floats:
 
 
 def class_keys(is_rated: Bools, category: Ints, level: Ints, role: Ints) -> Ints:
-    """Rated units are classed by role and type, unrated ones (below 0) by role and voltage."""
+    """Return each unit's class: by role and type if it is rated, else below 0 by role and voltage."""
     return np.where(is_rated, category, -1 - level) * SLACK + role
 
 
@@ -145,7 +147,7 @@ def _deviation_moments(
 def _fixed_moments(
     units: Units, size: Floats, expected: Complexes
 ) -> tuple[Floats, Floats, Floats]:
-    """Each unit's [PP, PQ, QQ] that no class factor scales."""
+    """Return each unit's [PP, PQ, QQ] that no class factor scales."""
     # Where the sign is open, only the size is known.
     open_sign = (expected == 0) & (units.nominal == 0)  # a profile of 0 does say what to expect
     open_sign |= (units.role == TWO_WAY) & (units.category >= IDLE_CATEGORY)
@@ -158,7 +160,7 @@ def _fixed_moments(
 
 
 def _reactive_shifts(units: Units, expected: Complexes, is_rated: Bools) -> Floats:
-    """The Mvar by which its role's factor of Q moves each unit."""
+    """Return the Mvar by which its role's factor of Q moves each unit."""
     share = np.where(_lacks_q(units, expected), customers.OPEN_Q_SPREAD, customers.RATED_Q_SPREAD)
     with_power = np.abs(expected) * np.where(is_rated, share, customers.UNRATED_Q_SPREAD)
     in_common, _ = customers.INVERTER_Q_SPREADS
@@ -168,7 +170,7 @@ def _reactive_shifts(units: Units, expected: Complexes, is_rated: Bools) -> Floa
 def build_ratings(
     units: Units, disconnected: Units, surroundings: Surroundings, load_spread: float
 ) -> Ratings:
-    """Sums the units by injection and class.
+    """Sum the units by injection and class.
 
     `disconnected` units keep the classes' numbers alike across switchings.
     """
@@ -231,7 +233,7 @@ def build_ratings(
 
 
 def unbalance_spread(units: Units, is_low_voltage: Bools, load_spread: float) -> Floats:
-    """The spread of each contrast of an element whose phases are unknown, as a share of its usual.
+    """Return the relative spread of each phase contrast of an element whose phases are unknown.
 
     A house is on any one phase, and a larger load is so many houses. Machines are balanced.
     """

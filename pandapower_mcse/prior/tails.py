@@ -18,14 +18,14 @@ _POINTS = 14
 
 
 class Laws(NamedTuple):
-    """Each law's possible factors on the variance, and their log probabilities."""
+    """The possible factors on the variance under each law, and their log probabilities."""
 
     variance: Floats  # (laws, points)
     log_weight: Floats
 
 
 def _student() -> tuple[Floats, Floats]:
-    """The variances and log weights of the customers' `TAILS`, scaled to a variance of 1."""
+    """Return the variances and log weights of the customers' `TAILS`, scaled to a variance of 1."""
     variance = 0.3 * 3.0 ** np.arange(_POINTS)
     variance[-3:] *= 10.0, 1e3, 1e5
     weight = np.zeros(_POINTS)
@@ -36,7 +36,7 @@ def _student() -> tuple[Floats, Floats]:
 
 
 def _set_point_law(mixture: sources.Mixture) -> tuple[Floats, Floats]:
-    """The variances and log weights of a mixture, filled up to the laws' common length."""
+    """Return the variances and log weights of a mixture, filled up to the laws' common length."""
     std, weight = np.transpose(mixture)
     rest = _POINTS - len(std)
     return np.pad(std**2, (0, rest), "edge"), np.append(np.log(weight), [-np.inf] * rest)
@@ -56,14 +56,16 @@ MEAN_VARIANCE = np.sum(LAWS.variance * np.exp(LAWS.log_weight), axis=1)
 
 
 def log_density(squared: Floats) -> Floats:
-    """Return that of a deviation, up to a constant, from its square in standard deviations."""
+    """Return the log density of a deviation, up to a constant, from its square in standard
+    deviations.
+    """
     variance = LAWS.variance[DEVIATION]
     terms = LAWS.log_weight[DEVIATION] - (np.log(variance) + squared[..., None] / variance) / 2
     return np.logaddexp.reduce(terms, axis=-1)
 
 
 class Update(NamedTuple):
-    """What the readings make of one random factor on a variance."""
+    """The posterior of one random factor on a variance."""
 
     variance: Floats  # at which a Gaussian has the posterior's mean
     mean_variance: Floats  # the factor's own posterior mean, which is what error bars need
@@ -77,7 +79,10 @@ _WEIGHT = np.exp(LAWS.log_weight)
 
 @subroutine
 def posterior(law: int, now: float, rows: tuple[float, float, float, float]) -> tuple[float, ...]:
-    """An `Update` of one factor. `rows` are two uncorrelated multipliers, then their variances."""
+    """Return an `Update` of one factor.
+
+    `rows` are two uncorrelated multipliers, then their variances.
+    """
     first, second, first_spread, second_spread = rows
     total = mean = sized = matched = largest = 0.0
     for k in range(_POINTS - 1, -1, -1):
@@ -116,7 +121,7 @@ def _update(law: Ints, now: Floats, multiplier: Floats, spread: Floats, updates:
 
 @subroutine
 def _admissible(multiplier: float, spread: float, now: float) -> tuple[float, float]:
-    """Rounding may leave a multiplier's variance below 0, or above the row's precision."""
+    """Clip a multiplier's variance, which rounding may leave below 0 or above the row's precision."""
     if spread <= 0:
         return 0.0, 0.0
     return multiplier, 1 / now if spread * now > 1 else spread
@@ -131,7 +136,7 @@ def _effect(multiplier: float, spread: float, change: float) -> float:
 
 
 def updated(law: Ints, now: Floats, multiplier: Floats, spread: Floats) -> Update:
-    """The `Update` of each pair of rows that share a factor, whose value is `now`.
+    """Return the `Update` of each pair of rows that share a factor, whose present value is `now`.
 
     `multiplier` and its variance `spread` are (pairs, 2), uncorrelated.
     """
@@ -142,7 +147,7 @@ def updated(law: Ints, now: Floats, multiplier: Floats, spread: Floats) -> Updat
 
 
 class Uncorrelated(NamedTuple):
-    """Pairs of multipliers along their principal axes."""
+    """Pairs of multipliers, expressed along their principal axes."""
 
     value: Floats  # (pairs, 2), and so is the next
     variance: Floats
@@ -150,7 +155,7 @@ class Uncorrelated(NamedTuple):
 
 
 def uncorrelated(multiplier: Floats, covariance: Floats) -> Uncorrelated:
-    """Turns each pair so that its covariance becomes diagonal."""
+    """Turn each pair so that its covariance becomes diagonal."""
     first, second = covariance.diagonal(axis1=1, axis2=2).T
     mixed = covariance[:, 0, 1]
     angle = np.arctan2(2 * mixed, first - second) / 2

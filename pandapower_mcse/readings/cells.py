@@ -30,7 +30,7 @@ def text(cell: object) -> str:
 
 
 def spelling(cell: Any) -> str:
-    """A name or tag as text, whatever type a spreadsheet has given it."""
+    """Return a name or tag as text, whatever type a spreadsheet has given it."""
     if cell is None or (not isinstance(cell, str) and pd.isna(cell)):
         return ""
     if isinstance(cell, float) and cell.is_integer():
@@ -41,7 +41,7 @@ def spelling(cell: Any) -> str:
 
 
 def codes(cells: Cells, known: Mapping[Any, int]) -> Ints:
-    """Looks each cell up in `known`, as it is or else tidied. Other cells are BLANK or UNKNOWN."""
+    """Look each cell up in `known`, as it is or else tidied. Other cells are BLANK or UNKNOWN."""
     if len(cells) > _MANY:
         which, distinct = pd.factorize(cells)
         if len(distinct) <= _MANY:
@@ -56,7 +56,9 @@ def codes(cells: Cells, known: Mapping[Any, int]) -> Ints:
 
 
 def numbers(cells: Cells) -> tuple[Floats, Bools]:
-    """The numbers, NaN where there is none, and which cells hold something else."""
+    """Return the cells as numbers, NaN where there is none, and a mask of cells with other
+    contents.
+    """
     if cells.dtype.kind in "fiu":
         if not isinstance(cells, np.ndarray):
             cells = cells.to_numpy(dtype=float, na_value=np.nan)
@@ -83,7 +85,7 @@ def _number(word: str) -> float:
 
 
 def columns_of(table: pd.DataFrame, wanted: tuple[str, ...]) -> dict[str, Cells]:
-    """The wanted columns that the table has, whatever the case and spacing of their names."""
+    """Return the wanted columns that the table has, whatever the case and spacing of their names."""
     columns: dict[str, Cells] = {}
     for position, label in enumerate(table.columns.tolist()):
         name = label if label in wanted else text(label)

@@ -31,7 +31,7 @@ from .sensors import Sensors
 
 @dataclass
 class _SensorPlacement:
-    """Arrays by row of the table, filled in one kind of element after another.
+    """The place of each row of the table in the state, filled in one kind of element after another.
 
     Terminals are in the single-line numbering.
     """
@@ -53,7 +53,7 @@ def _is_angle(kind: Ints) -> Bools:
 
 
 def _at_buses(network: Network, injections: Injections, sensors: Sensors) -> _SensorPlacement:
-    """As if every row read the bus that it is at."""
+    """Place every row as if it read the bus that it is at."""
     kind = sensors.kind
     node = network.bus_node[sensors.bus]
     powers = bus_quantities(network, injections, kind, sensors.bus)
@@ -97,7 +97,7 @@ def _wire_table(
     sensors: Sensors,
     measurements: Measurements,
 ) -> None:
-    """Points the rows of one table other than net.bus at their branch end or element."""
+    """Point the rows of one table other than net.bus at their branch end or element."""
     network = configuration.network
     name = TABLES[code]
     rows = (sensors.table == code).nonzero()[0]
@@ -128,7 +128,7 @@ def _wire_table(
 def _check_bus_currents(
     measurements: Measurements, rows: Ints, bus: Ints, configuration: Configuration
 ) -> None:
-    """A bus's current is modelled as its node's, so nothing else may draw power there."""
+    """Note a fault for a bus's current if anything else draws power at its node."""
     network = configuration.network
     grid = network.grid
     at_node = np.bincount(configuration.injections.node, minlength=grid.size)
@@ -151,7 +151,7 @@ def _wire_nodes(
     sensors: Sensors,
     measurements: Measurements,
 ) -> None:
-    """Voltages, and the currents of buses, are those of a node."""
+    """Place the voltages, and the currents of buses, at their nodes."""
     is_bus_current = wiring.is_live & (sensors.kind >= CURRENT) & (sensors.table == BUS)
     if np.count_nonzero(is_bus_current):
         rows = is_bus_current.nonzero()[0]
@@ -163,7 +163,10 @@ def _wire_nodes(
 
 
 def _of_phases(grid: Grid, single: Quantities, phase: Ints, source: Ints) -> Quantities:
-    """From the single-line numbering. An angle without a phase is that of a."""
+    """Convert quantities from single-line to phase numbering.
+
+    An angle without a phase is phase a's.
+    """
     offset = np.where((phase >= 0) & (phase < FIRST_PAIR), phase, 0)
     is_pair = (phase >= FIRST_PAIR) & (phase < NEUTRAL)
     of_phase_a = np.where(single.terminal >= 0, grid.terminals_at(single.terminal)[:, 0], source)
@@ -186,7 +189,7 @@ def _of_phases(grid: Grid, single: Quantities, phase: Ints, source: Ints) -> Qua
 
 
 def _phases_there(wiring: _SensorPlacement, network: Network) -> Bools:
-    """(rows, 3): the phases of each row's bus, or end of a branch."""
+    """Mark the phases (rows, 3) of each row's bus or branch end."""
     terminal = wiring.quantities.terminal
     return network.grid.phases_at(np.where(terminal >= 0, terminal, wiring.node))
 
@@ -194,7 +197,10 @@ def _phases_there(wiring: _SensorPlacement, network: Network) -> Bools:
 def _phases_read(
     wiring: _SensorPlacement, network: Network, sensors: Sensors, measurements: Measurements
 ) -> Ints:
-    """By row, its position in `PHASES`. A blank one is that of a place which has only one."""
+    """Return each row's position in `PHASES`.
+
+    A blank takes the phase of a place that has only one.
+    """
     phase = measurements.phase
     assert network.elements.only_phase is not None
     has_phase = _phases_there(wiring, network)
@@ -224,7 +230,7 @@ def _wire_phases(wiring: _SensorPlacement, network: Network, sensors: Sensors, p
 def _refer_angles(
     quantities: Quantities, is_local: Bools, island: Ints, configuration: Configuration
 ) -> None:
-    """An angle counts from its island's reference, or if it is local from the voltage there."""
+    """Refer each angle to its island's reference or, if it is local, to the voltage there."""
     is_angle = _is_angle(quantities.kind)
     if np.count_nonzero(is_angle):
         grid = configuration.network.grid
@@ -234,7 +240,7 @@ def _refer_angles(
 
 
 def _reactive_limits(network: Network, injection_of: Ints) -> ReactiveLimits:
-    """Those of the nodes at which every generator has limits."""
+    """Return the reactive limits of the nodes at which every generator has limits."""
     elements = network.elements
     regulated = network.grid.regulated.node
     if not len(regulated):
@@ -253,7 +259,7 @@ def _reactive_limits(network: Network, injection_of: Ints) -> ReactiveLimits:
 def with_sensors(
     configuration: Configuration, measurements: Measurements, sensors: Sensors
 ) -> Configuration:
-    """Return a configuration of the same state, in which these sensors are what is read.
+    """Return a configuration with the same state, in which these sensors are read.
 
     Raises:
         InputError: With all faults that were noted in the measurements.

@@ -28,7 +28,7 @@ class Expected(NamedTuple):
         return f"<learned prior at {self.time}>"
 
     def places_in(self, network: Network, report: bool = False) -> Ints:
-        """The customer's place for each element and then each bus of this net, or -1.
+        """Return the customer's place for each element and then each bus of this net, or -1.
 
         A customer is left out if one of its elements has changed; with `report`, that is said.
         """
@@ -47,7 +47,7 @@ class Expected(NamedTuple):
 
 
 def _members(network: Network, chosen: Ints, place: Ints, injection: Ints) -> Members:
-    """`chosen` are positions among the elements and then the buses."""
+    """Describe the members, whose positions among the elements and then the buses are `chosen`."""
     elements = network.elements
     buses = len(network.bus_labels)
     bus = np.append(elements.bus, np.arange(buses))[chosen]
@@ -70,7 +70,7 @@ def _members(network: Network, chosen: Ints, place: Ints, injection: Ints) -> Me
 
 
 def _phase_weights(injections: Injections) -> Floats:
-    """(injections, 3): the weight of each phase's power in that row of the prior."""
+    """Return the weight (injections, 3) of each phase's power in each row of the prior."""
     weights = np.zeros((injections.size, 3))
     if (triples := injections.triples) is not None:
         weights[triples.injection] = np.where(triples.is_even[:, None, None], COMPONENTS, np.eye(3))
@@ -78,7 +78,7 @@ def _phase_weights(injections: Injections) -> Floats:
 
 
 def _members_and_shares(rated: Rated, place: Ints) -> tuple[Members, UnitShares]:
-    """The members are all that has a unit or a history."""
+    """Return the members, which are all that have a unit or a history, and the units' shares."""
     injections = rated.injections
     injection = injections.non_slack[rated.units.injection]
     as_bus = len(rated.network.elements.bus) + injections.bus[injection]
@@ -110,11 +110,11 @@ class Rater:
         self._of_the_rest: dict[bytes, Ratings] = {}
 
     def suits(self, moment: Expected) -> bool:
-        """Whether this moment is of the same prior, with no update in between."""
+        """Tell whether this moment is from the same prior, with no update in between."""
         return moment.place is self._place
 
     def ratings(self, moment: Expected) -> Ratings:
-        """The plain ratings, with history in the place of those that it knows better."""
+        """Return the plain ratings, replaced by history wherever that knows the customer."""
         if not (self._members.place >= 0).any():
             return self._plain
         powers, is_learned = learned_units(moment.expectation, self._members, self._shares)
@@ -136,6 +136,6 @@ class Rater:
 
 
 def report_changes(network: Network, prior: object) -> None:
-    """Warns of a learned prior's customers that this net lacks, and raises if it lacks all."""
+    """Warn of a learned prior's customers that this net lacks, and raise if it lacks all."""
     if isinstance(prior, Expected) and not (prior.places_in(network, report=True) >= 0).any():
         raise InputError("the prior was learned on another net: none of its customers is in this")

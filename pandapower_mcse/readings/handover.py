@@ -24,7 +24,7 @@ _SOLVER = "pandapower"
 
 
 def usable_by_pandapower(measurements: Measurements, rows: Ints, algorithm: str) -> Bools:
-    """Which of these rows its estimators read. It warns of the others."""
+    """Mark the rows that pandapower's estimators can read, and warn of the others."""
     table = measurements.table[rows]
     kind = measurements.kind[rows]
     # It takes powers anywhere, voltages at buses, and currents' magnitudes at branches.
@@ -55,7 +55,7 @@ def _table(measurements: Measurements, rows: Ints, network: Network) -> pd.DataF
 
 
 def _settings(options: Options) -> dict[str, Any]:
-    """The arguments of pandapower's `estimate`. Our "auto" leaves it its own default."""
+    """Return the arguments of pandapower's `estimate`. Our "auto" leaves it its own default."""
     settings = {}
     for name in (*_SHARED_OPTIONS, *HANDOVER_OPTIONS):
         value = getattr(options, name)
@@ -65,7 +65,7 @@ def _settings(options: Options) -> dict[str, Any]:
 
 
 def handed_over(net: Net, measurements: Measurements, ours: Snapshot) -> Snapshot:
-    """Our snapshot with the estimate of pandapower's algorithm, from the readings that it kept."""
+    """Return our snapshot with the estimate of pandapower's algorithm, from the readings we kept."""
     from pandapower.estimation import estimate
 
     network = ours.configuration.network

@@ -9,7 +9,7 @@ from .measurements import BUS, TABLE_CODES, TABLES
 
 
 def identities(network: Network) -> Ints:
-    """(elements + buses, 3): table, index and bus of all elements, and then of all buses."""
+    """Return the table, index and bus of all elements and then of all buses, as (count, 3)."""
     buses = np.asarray(network.bus_labels, np.int64)
     labels = network.element_labels
     table = np.concatenate([np.full(len(rows), TABLE_CODES[name]) for name, rows in labels.items()])
@@ -19,10 +19,10 @@ def identities(network: Network) -> Ints:
 
 
 def find_rows(rows: Ints, among: Ints) -> Ints:
-    """Each row's position among those of another matrix, or -1."""
+    """Return each row's position among the rows of another matrix, or -1."""
     return pd.MultiIndex.from_arrays(among.T).get_indexer(pd.MultiIndex.from_arrays(rows.T))
 
 
 def names_of(elements: Ints) -> list[str]:
-    """Identities in words, such as "load 7"."""
+    """Put identities into words, such as "load 7"."""
     return [f"{TABLES[table]} {index}" for table, index, _ in elements.tolist()]

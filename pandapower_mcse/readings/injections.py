@@ -44,7 +44,7 @@ class Rated(NamedTuple):
     disconnected: Units
 
     def ratings(self, expected: Complexes | None = None) -> Ratings:
-        """What the ratings say of the injections; with `expected`, were those the elements'."""
+        """Return the injections' ratings. `expected` replaces the elements' rated powers."""
         grid = self.network.grid
         units = self.units
         if expected is not None:
@@ -61,13 +61,13 @@ class Rated(NamedTuple):
 
 
 def shows_injection(measurements: Measurements) -> Bools:
-    """The rows that would be at odds with a junction."""
+    """Return the rows that would be at odds with a junction."""
     is_not_zero = np.abs(measurements.value) > _NOT_ZERO * measurements.std_dev
     return (measurements.table == BUS) & is_not_zero
 
 
 def element_of(network: Network, sensors: Sensors) -> Ints:
-    """The position in the network's elements that each sensor reads, or -1."""
+    """Return the position in the network's elements that each sensor reads, or -1."""
     first = np.array([network.elements.first.get(name, -1) for name in TABLES] + [-1])
     return np.where(first[sensors.table] >= 0, first[sensors.table] + sensors.position, -1)
 
@@ -75,7 +75,9 @@ def element_of(network: Network, sensors: Sensors) -> Ints:
 def _injecting_buses(
     network: Network, sensors: Sensors, shows_power: Bools, rule: ZeroInjection
 ) -> tuple[Bools, Bools]:
-    """Buses whose elements count, and buses without any that have an unknown injection."""
+    """Mark the buses whose elements count, and the buses without any that have an unknown
+    injection.
+    """
     elements = network.elements
     live = network.live_elements
     count = len(network.bus_node)
@@ -116,7 +118,7 @@ def _with_sensors_off(network: Network, measurements: Measurements) -> Bools:
 
 
 def _stand_alone(network: Network, sensors: Sensors) -> Bools:
-    """The elements with an injection of their own: slacks, metered, limited and controlled ones."""
+    """Mark the elements with an injection of their own: slack, metered, limited or controlled."""
     elements = network.elements
     metered = _with_power_sensors(network, sensors)
     limited = np.isfinite(elements.mvar_limits[:, 0]) | np.isfinite(elements.mvar_limits[:, 1])
@@ -125,7 +127,10 @@ def _stand_alone(network: Network, sensors: Sensors) -> Bools:
 
 
 def _shares_by_phase(network: Network, element: Ints, bus: Ints) -> Complexes:
-    """(members, 3), as `Elements.by_phase`. A bare bus, at -1, draws on the phases that it has."""
+    """Return the shares (members, 3), as in `Elements.by_phase`.
+
+    A bus without elements, at -1, draws on the phases that it has.
+    """
     assert network.elements.by_phase is not None
     has_phase = network.bus_phases[bus]
     count = has_phase.sum(axis=1, keepdims=True)
@@ -142,7 +147,7 @@ def _styles(network: Network, element: Ints, bus: Ints) -> Ints | int:
 
 
 def _units(elements: Elements, element: Ints, injection: Ints) -> Units:
-    """These elements, with -1 for a load of unknown size."""
+    """Return these elements as units. An element of -1 is a load of unknown size."""
     fields = {
         name: getattr(elements, name)[element]
         for name in ("role", "category", "expected", "nominal", "inverter_mvar")
@@ -201,7 +206,7 @@ def _balanced(
 
 
 def _triples(balanced: Rated) -> Triples:
-    """Numbers the injections by node: those of a site's phase a, then of b, then of c."""
+    """Number the injections by node: a site's injections on phase a, then on b, then on c."""
     site = balanced.injections.node[balanced.injections.non_slack]
     first_of_site = np.searchsorted(site, site)
     at_site = np.bincount(site)[site]
@@ -214,7 +219,7 @@ def _triples(balanced: Rated) -> Triples:
 
 
 def _units_by_phase(balanced: Rated, triples: Triples) -> Units:
-    """Three for each: its phases where those are known, and else their sum and two contrasts."""
+    """Split each unit in three: its phases if they are known, and else their sum and two contrasts."""
     network = balanced.network
     units = balanced.units
     bus = balanced.injections.bus[balanced.injections.non_slack][units.injection]
@@ -239,7 +244,7 @@ def _units_by_phase(balanced: Rated, triples: Triples) -> Units:
 
 
 def _by_phase(balanced: Rated) -> Rated:
-    """Each injection becomes three, but a slack's, which moves to its source's inner node."""
+    """Split each injection into three. A slack's moves to its source's inner node instead."""
     grid = balanced.network.grid
     single = balanced.injections
     triples = _triples(balanced)
@@ -274,6 +279,6 @@ def _by_phase(balanced: Rated) -> Rated:
 def read_injections(
     network: Network, measurements: Measurements, sensors: Sensors, zero_injection: ZeroInjection
 ) -> Rated:
-    """The injections that this net and these sensors call for."""
+    """Return the injections that this net and these sensors call for."""
     balanced = _balanced(network, measurements, sensors, zero_injection)
     return balanced if network.grid.phases == 1 else _by_phase(balanced)

@@ -40,7 +40,7 @@ NEUTRAL = PHASES.index("n")
 
 
 def _phase_codes() -> dict[str | None, int]:
-    """The position in PHASES of each spelling."""
+    """Return the position in PHASES of each spelling."""
     known: dict[str | None, int] = dict.fromkeys((None, "abc", "total", "sum", "mean"), BLANK)
     known |= dict.fromkeys(("n", "neutral"), NEUTRAL)
     for names in ("abc", "123", ("l1", "l2", "l3"), ("1.0", "2.0", "3.0")):
@@ -93,7 +93,7 @@ class Measurements:
     faulty_rows: list[Ints] = field(default_factory=list)  # those of each problem
 
     def fault(self, rows: Bools | Ints, name: str, complaint: str) -> None:
-        """Notes a fault in these rows of a column."""
+        """Note a fault in these rows of a column."""
         faulty = rows.nonzero()[0] if rows.dtype == bool else rows
         if len(faulty):
             cells = self.cells.get(name, np.full(len(self.labels), None))
@@ -103,13 +103,13 @@ class Measurements:
             self.faulty_rows.append(faulty)
 
     def raise_problems(self) -> None:
-        """Raises one `InputError` with all faults that were noted, if there are any."""
+        """Raise one `InputError` with all faults that were noted, if there are any."""
         if self.problems:
             raise InputError(*self.problems)
 
     @property
     def count(self) -> int:
-        """How many rows are readings."""
+        """The number of rows that are readings."""
         return int(np.count_nonzero(self.present))
 
     @property
@@ -118,14 +118,14 @@ class Measurements:
         return ~self.present & (self.std_dev == np.inf)
 
     def take(self, rows: Ints) -> "Measurements":
-        """These rows, labelled by their positions here."""
+        """Return these rows, labelled by their positions in this table."""
         arrays: Any = (getattr(self, name)[rows] for name in _ARRAYS)
         return Measurements(pd.Index(rows), {}, *arrays)
 
     def with_values(
         self, labels: pd.Index, cells: dict[str, Any], value: Floats, std_dev: Floats
     ) -> "Measurements":
-        """Another table with the same sensors. It keeps what has been found out about those."""
+        """Return another table with the same sensors, which keeps what is cached about them."""
         other = object.__new__(Measurements)
         other.__dict__.update(
             self.__dict__, labels=labels, cells=cells, value=value, std_dev=std_dev, problems=[]
@@ -133,7 +133,7 @@ class Measurements:
         return other
 
     def without(self, rows: Bools) -> "Measurements":
-        """A copy in which these rows stay sensors, but have no weight."""
+        """Return a copy in which these rows stay sensors, but have no weight."""
         return replace(self, std_dev=np.where(rows, np.inf, self.std_dev))
 
     def hiding(self, rows: Bools) -> "Measurements":
@@ -150,14 +150,14 @@ class Measurements:
         return replace(self.take(rows), present=np.ones(len(rows), bool))
 
     def describe(self, row: int) -> str:
-        """A reading in words, such as "p of phase a at bus 7"."""
+        """Return a reading in words, such as "p of phase a at bus 7"."""
         what = KIND_NAMES[self.kind[row]]
         if self.phase[row] >= 0:
             what += f" of phase {PHASES[self.phase[row]]}"
         return f"{what} at {TABLES[self.table[row]]} {self.element[row]:.0f}"
 
     def side_names(self, rows: Ints) -> list[str | int | None]:
-        """The column `side` of these rows: a name, a bus, or None."""
+        """Return the column `side` of these rows: a name, a bus, or None."""
         names: list[str | int | None] = []
         for side, bus in zip(self.side[rows].tolist(), self.side_bus[rows].tolist()):
             if side >= 0:
@@ -175,12 +175,12 @@ class Measurements:
 
     @cached_property
     def sensor_key(self) -> bytes:
-        """Equal for two tables only if they have the same sensors in the same rows."""
+        """A key that is equal for two tables only if they have the same sensors in the same rows."""
         return b"".join(getattr(self, name).tobytes() for name in (*_OF_SENSOR, "switched_off"))
 
 
 def _numbered(measurements: Measurements, further: tuple[Ints, ...]) -> Ints:
-    """Numbers from 0, equal for rows of the same place that agree in the `further` codes."""
+    """Number the rows from 0, with one number for rows of one place that agree in `further` codes."""
     element = pd.factorize(measurements.element)[0] + 1
     side_bus = pd.factorize(measurements.side_bus)[0] + 1
     number = element * (side_bus.max(initial=0) + 1) + side_bus
@@ -190,24 +190,24 @@ def _numbered(measurements: Measurements, further: tuple[Ints, ...]) -> Ints:
 
 
 def place_numbers(measurements: Measurements) -> Ints:
-    """By row, a number that is equal for rows that measure in the same place."""
+    """Return a number for each row, which is equal for rows that measure in the same place."""
     return _numbered(measurements, ())
 
 
 def sensor_numbers(measurements: Measurements) -> Ints:
-    """By row, a number that is equal for rows that measure the same thing in the same place."""
+    """Return a number for each row, which is equal for rows that measure one thing in one place."""
     is_local = measurements.is_local.astype(np.int64)
     return _numbered(measurements, (measurements.kind, is_local, measurements.phase))
 
 
 def joined(tables: list[Measurements]) -> Measurements:
-    """The rows of these tables, one after another."""
+    """Return the rows of these tables, one after another."""
     arrays: Any = [np.concatenate([getattr(table, name) for table in tables]) for name in _ARRAYS]
     return Measurements(pd.RangeIndex(len(arrays[0])), {}, *arrays)
 
 
 def distinct_sensors(tables: list[Measurements]) -> tuple[Measurements, Ints]:
-    """A table with every sensor of these; and (tables, sensors), each one's row in each, or -1.
+    """Return a table of all sensors in these tables, and each sensor's row in each table, or -1.
 
     A sensor stands as often as it does in any one table, with its clearest value.
     """
@@ -243,7 +243,10 @@ def _plain(cell: Any) -> Any:
 
 
 def find_columns(table: Any, also: tuple[str, ...] = ()) -> dict[str, Any]:
-    """A measurement table's columns by their tidy names. `also` names further required ones."""
+    """Return a measurement table's columns by their tidy names.
+
+    `also` names further required ones.
+    """
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"measurements must be a DataFrame, got {type(table).__name__}")
     cells = columns_of(table, (*_REQUIRED, "side", "name", "phase", *also))
@@ -283,7 +286,9 @@ def _note_faults(measurements: Measurements, odd_value: Bools, odd_std_dev: Bool
 def read_table(
     table: pd.DataFrame, also: tuple[str, ...] = (), may_be_empty: bool = False
 ) -> Measurements:
-    """A measurement table as arrays. Faults of cells are only noted, to be raised with later ones.
+    """Return a measurement table as arrays.
+
+    Faults of cells are only noted, to be raised with later ones.
 
     `also` names further columns that must be there.
     """
@@ -326,7 +331,7 @@ def read_table(
 
 
 def is_pseudo(names: Cells) -> Bools:
-    """Which of these names mark a row of `create_pseudo_measurements`."""
+    """Mark the names that belong to rows of `create_pseudo_measurements`."""
     if isinstance(names, pd.Categorical):
         return np.asarray(names == PSEUDO_NAME)
     return np.array([type(name) is str and name == PSEUDO_NAME for name in names.tolist()], bool)

@@ -13,7 +13,7 @@ _TOO_LARGE = 50.0  # times the expected size, for most of the powers
 
 
 def report_skipped(present: int, used: int, missing: int) -> None:
-    """Warns of readings that are not used, and raises an `InputError` if none is."""
+    """Warn of readings that are not used, and raise an `InputError` if none is."""
     dead = present - used
     reasons = []
     if dead:
@@ -28,7 +28,7 @@ def report_skipped(present: int, used: int, missing: int) -> None:
 
 
 def _expected_signs(injections: Injections, ratings: Ratings) -> Floats:
-    """By injection: 1 if it should draw active power, -1 if it should feed, else 0."""
+    """Return by injection 1 if it should draw active power, -1 if it should feed, and else 0."""
     sign = np.zeros(injections.size)
     sign[injections.non_slack] = -ratings.direction
     if (ratings.direction < 0).all() and injections.is_slack.sum() == 1:
@@ -62,7 +62,7 @@ class Plausibility:
         self._sign = np.where(is_direct & self._active, sign, 0)
 
     def check(self, readings: Readings) -> None:
-        """Warns where many values look as if their unit or sign were wrong."""
+        """Warn where many values look as if their unit or sign were wrong."""
         is_clear = readings.value**2 > 9 * readings.variance
         self._check_voltages(readings.value[readings.used & (self._kind == MAGNITUDE)])
         current = readings.value[is_clear & (self._kind == CURRENT)]

@@ -16,14 +16,14 @@ from .reader import Reader
 
 
 class Prepared(NamedTuple):
-    """All that stays the same while only the readings' values change."""
+    """The reader and the model, which stay valid while only the readings' values change."""
 
     reader: Reader
     model: GaussianModel
 
 
 def _least_assuming(network: Network, measurements: Measurements, options: Options) -> Prepared:
-    """For plain WLS: junctions and set points count only if the readings need them."""
+    """Prepare for plain WLS, where junctions and set points count only if the readings need them."""
 
     def assuming(zero_injection: ZeroInjection, set_points: bool) -> Prepared:
         reader = Reader(network, measurements, zero_injection)
@@ -40,7 +40,7 @@ def _least_assuming(network: Network, measurements: Measurements, options: Optio
 
 
 def prepare(network: Network, measurements: Measurements, options: Options) -> Prepared:
-    """Places the table's sensors on the grid, and sets up the Gaussian model for them."""
+    """Place the table's sensors on the grid, and set up the Gaussian model for them."""
     if options.lam == 0:
         return _least_assuming(network, measurements, options)
     reader = Reader(network, measurements, options.zero_injection)
@@ -50,7 +50,7 @@ def prepare(network: Network, measurements: Measurements, options: Options) -> P
 
 
 def reused(prepared: Prepared, measurements: Measurements, options: Options) -> Prepared | None:
-    """What was prepared for an earlier table, with this call's prior; None if it does not suit."""
+    """Return an earlier table's preparation with this call's prior, or None if it does not suit."""
     reader, model = prepared
     if not reader.suits(measurements) or options.lam == 0:
         return None
@@ -61,7 +61,7 @@ def reused(prepared: Prepared, measurements: Measurements, options: Options) -> 
 
 
 def readings_for(reader: Reader, measurements: Measurements, options: Options) -> Readings:
-    """The checked values, less those that the algorithm cannot use. It warns of them."""
+    """Return the checked values, without those that the algorithm cannot use, and warn of these."""
     readings = reader.readings(measurements)
     if not options.kind.power_flow:
         return reader.entries_only(measurements, readings, options.algorithm)
@@ -80,7 +80,7 @@ class PlanningInput(NamedTuple):
 
 
 def read_for_planning(net: Net, options: Options) -> PlanningInput:
-    """Reads the net and its `measurement` table, which may be empty."""
+    """Read the net and its `measurement` table, which may be empty."""
     require_net(net)
     measurements = read_table(net.get("measurement"), may_be_empty=True)
     network = read_network(net, options, measurements.switches)

@@ -20,7 +20,7 @@ from .sensors import check_values, locate
 
 
 def _outside_the_matrix(configuration: Configuration) -> Bools:
-    """Branch flows, currents and the slack's power."""
+    """Mark the readings that are no entries of M: branch flows, currents and the slack's power."""
     quantities = configuration.quantities
     slacks_before = np.append(0, np.cumsum(configuration.injections.is_slack))
     at_slack = slacks_before[quantities.first + quantities.summed] > slacks_before[quantities.first]
@@ -29,7 +29,7 @@ def _outside_the_matrix(configuration: Configuration) -> Bools:
 
 
 class Reader:
-    """Checks the first table, and keeps all that stays the same while only the values change."""
+    """Checks the first table, and keeps what stays valid while only the values change."""
 
     def __init__(
         self, network: Network, measurements: Measurements, zero_injection: ZeroInjection
@@ -45,7 +45,7 @@ class Reader:
         self._rater: Rater | None = None
 
     def ratings_with(self, prior: object) -> Ratings:
-        """The ratings; with what history expects, if the option `prior` is that."""
+        """Return the ratings, with history's expectations if the option `prior` is a learned one."""
         if not isinstance(prior, Expected):
             return self.ratings
         if self._rater is None or not self._rater.suits(prior):
@@ -58,7 +58,9 @@ class Reader:
 
     @cached_property
     def _at_bare_bus(self) -> Ints:
-        """Only at a bus without elements can a reading's value change the model."""
+        """The rows at buses without elements, since only there can a reading's value change the
+        model.
+        """
         equipped = np.zeros(len(self._network.bus_node), bool)
         equipped[self._network.elements.bus[self._network.live_elements]] = True
         return (~equipped[self.sensors.bus] & (self.sensors.table == BUS)).nonzero()[0]
@@ -74,18 +76,24 @@ class Reader:
         return self._key(self._first_table)
 
     def suits(self, measurements: Measurements) -> bool:
-        """Whether this table would have led to the same model."""
+        """Tell whether this table would have led to the same model."""
         return (
             len(measurements.kind) == len(self.sensors.kind)
             and self._key(measurements) == self._first_key
         )
 
     def values(self, measurements: Measurements, rows: Ints | None = None) -> Readings:
-        """The table's values in the model's units, unchecked. `rows` is the configuration's."""
+        """Return the table's values in the model's units, unchecked.
+
+        `rows` is the configuration's.
+        """
         return self.configuration.readings(measurements.value, measurements.std_dev, rows)
 
     def readings(self, measurements: Measurements, report: bool = True) -> Readings:
-        """The checked values of a table that suits. Warns of what is skipped or looks wrong."""
+        """Return the checked values of a table that suits.
+
+        Warns of what is skipped or looks wrong.
+        """
         readings = self.values(measurements)
         if measurements is not self._first_table:
             check_values(measurements, self.sensors, self._network)
@@ -104,7 +112,7 @@ class Reader:
     def entries_only(
         self, measurements: Measurements, readings: Readings, algorithm: str
     ) -> Readings:
-        """The readings that are entries of M, for an algorithm without a power flow."""
+        """Return the readings that are entries of M, for an algorithm without a power flow."""
         outside = _outside_the_matrix(self.configuration)
         if not outside.any():
             return readings

@@ -10,13 +10,16 @@ from .measurements import Measurements, read_table
 
 
 class TableReader:
-    """As `read_table`. Where only values have changed, and are sound, it reads only those."""
+    """Reads tables like `read_table`.
+
+    If only values have changed, and are sound, it reads only them.
+    """
 
     def __init__(self) -> None:
         self._last: Measurements | None = None
 
     def read(self, table: pd.DataFrame) -> Measurements:
-        """The table as arrays, with its faults noted."""
+        """Return the table as arrays, with its faults noted."""
         if self._last is not None and (measurements := self._as_the_last(table, self._last)):
             return measurements
         measurements = read_table(table)

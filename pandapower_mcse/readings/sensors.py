@@ -25,7 +25,10 @@ _USUAL_DEVIATION = 0.25  # p.u., of a voltage from 1
 
 
 class Sensors(NamedTuple):
-    """What each row measures, and where. `table` is -1 in rows that are not to be used."""
+    """The quantity and the place that each row measures.
+
+    `table` is -1 in rows that are not used.
+    """
 
     kind: Ints
     table: Ints  # in TABLES
@@ -77,7 +80,7 @@ def _check_phases(measurements: Measurements, network: Network, table: Ints) -> 
 def _place_without_sides(
     measurements: Measurements, rows: Ints, name: str, position: Ints, network: Network
 ) -> Ints:
-    """The buses of these rows, which read a bus or an element at one."""
+    """Return the buses of these rows, which read a bus or an element at one."""
     if name == "bus":
         bus = position
     else:
@@ -97,7 +100,7 @@ def _place_without_sides(
 
 
 def locate(measurements: Measurements, network: Network) -> Sensors:
-    """Finds each row's element. Faults are noted in the measurements."""
+    """Find each row's element. Faults are noted in the measurements."""
     table = np.where(
         measurements.present & (measurements.kind >= 0) & (measurements.table >= 0),
         measurements.table,
@@ -132,7 +135,7 @@ def locate(measurements: Measurements, network: Network) -> Sensors:
 
 
 def check_values(measurements: Measurements, sensors: Sensors, network: Network) -> None:
-    """Raises every fault that was noted so far, along with magnitudes that cannot be right."""
+    """Raise every fault that was noted so far, along with magnitudes that cannot be right."""
     located = sensors.table >= 0
     voltage = located & (sensors.kind == MAGNITUDE)
     odd = voltage & (np.abs(measurements.value - 1) > _USUAL_DEVIATION)

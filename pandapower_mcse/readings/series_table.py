@@ -25,7 +25,7 @@ class TimedMeasurements(NamedTuple):
 
 
 def read_timed(table: pd.DataFrame, may_be_empty: bool = False) -> TimedMeasurements:
-    """Reads a long table, and notes a fault for each reading without a time."""
+    """Read a long table, and note a fault for each reading without a time."""
     measurements = read_table(table, also=("time",), may_be_empty=may_be_empty)
     cells = measurements.cells
     step, times = read_times(cells["time"], TIME_COLUMN)
@@ -35,7 +35,10 @@ def read_timed(table: pd.DataFrame, may_be_empty: bool = False) -> TimedMeasurem
 
 
 def read_series(table: pd.DataFrame, align: Alignment = None) -> TimedMeasurements:
-    """As `read_timed`, for steps that are to be estimated: distinct, and aligned if so asked."""
+    """Read a long table whose steps are to be estimated.
+
+    They must be distinct, and are aligned if asked.
+    """
     measurements, step, times = read_timed(table)
     if measurements.count and not measurements.problems:
         rows = np.flatnonzero(measurements.present)
@@ -49,7 +52,7 @@ def read_series(table: pd.DataFrame, align: Alignment = None) -> TimedMeasuremen
 def read_series_at(
     table: pd.DataFrame | None, times: object, align: Alignment
 ) -> TimedMeasurements:
-    """As `read_series`, with a step for each of these times too. There may be no readings."""
+    """Read a long table, and add a step for each of these times. There may be no readings."""
     if isinstance(times, str) or not isinstance(times, Iterable):
         raise InputError(f"times={times!r} must be a list of times, such as a pandas.date_range")
     step, asked = read_times(pd.Index(list(times)), "times", align)
@@ -73,7 +76,7 @@ def has_times(table: object) -> bool:
 
 
 def read_snapshot_or_series(table: pd.DataFrame, align: Alignment = None) -> TimedMeasurements:
-    """As `read_series`. A table without times is a series of the one step 0."""
+    """Read a long table, or a table without times as a series with the one step 0."""
     if has_times(table):
         return read_series(table, align)
     if align is not None:
@@ -85,7 +88,7 @@ def read_snapshot_or_series(table: pd.DataFrame, align: Alignment = None) -> Tim
 
 
 def table_of(measurements: Measurements) -> pd.DataFrame:
-    """The rows that are readings, as a measurement table again."""
+    """Convert the rows that are readings back to a measurement table."""
     rows = np.flatnonzero(measurements.present)
     kinds = pd.Series(measurements.kind[rows]).map(KIND_NAMES)
     return pd.DataFrame(

@@ -71,7 +71,7 @@ def _tidy(cell: Any) -> str:
 
 
 def kind_of_time(cell: Any) -> str | None:
-    """Returns what a cell looks like: a "stamp", a "date", a "clock", or none of them."""
+    """Return the kind of time in a cell: a "stamp", a "date", a "clock", or none of them."""
     if isinstance(cell, datetime.datetime | np.datetime64):
         return None if pd.isna(cell) else "stamp"
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
@@ -92,12 +92,15 @@ def kind_of_time(cell: Any) -> str | None:
 
 
 def is_unix_time(cell: Any) -> bool:
-    """Whether it may be the seconds or milliseconds since 1970. An identifier may look the same."""
+    """Tell whether a number may be the seconds or milliseconds since 1970.
+
+    An identifier may look the same.
+    """
     return bool(re.fullmatch(r"1\d{9}(\d{3})?", str(cell).strip()))
 
 
 class Stamps(NamedTuple):
-    """Times, by cell."""
+    """The time that each cell holds."""
 
     ticks: Ints  # nanoseconds: in UTC where `zoned`, else by the clock on the wall
     zoned: Bools
@@ -105,7 +108,7 @@ class Stamps(NamedTuple):
 
 
 def offset_in_minutes(hours: str | None, minutes: str | None) -> int:
-    """Returns an offset such as "-03" and "30" in minutes. The hours' sign holds for both."""
+    """Return an offset such as "-03" and "30" in minutes. The hours' sign holds for both."""
     return 60 * int(hours) + int(hours[0] + (minutes or "0")) if hours else 0
 
 
@@ -115,7 +118,7 @@ def _minutes_east(match: re.Match[str]) -> int:
 
 
 def _clock(match: re.Match[str]) -> tuple[int, bool]:
-    """Nanoseconds after midnight, less any offset; and whether there is one."""
+    """Return the nanoseconds after midnight less any offset, and whether there is an offset."""
     if match["h"] is None:
         return 0, False
     hour = int(match["h"])
@@ -142,7 +145,7 @@ def _month(word: str) -> int:
 
 
 def _is_open(match: re.Match[str]) -> bool:
-    """Whether the day or the month may come first."""
+    """Tell whether the day or the month may come first."""
     return (
         bool(match["a"]) and match["a"].isdigit() and match["b"].isdigit() and len(match["a"]) < 3
     )
@@ -179,7 +182,7 @@ def _date(match: re.Match[str], dayfirst: bool | None) -> int:
 
 
 def _order_shown(matches: list[re.Match[str]]) -> bool | None:
-    """Day first or not. Nobody writes the month first with dots."""
+    """Tell whether the dates put the day first. Nobody writes the month first with dots."""
     matches = [
         match
         for match in matches
@@ -227,7 +230,7 @@ def _stamp(
 
 
 def _all_iso(cells: Any) -> Stamps | None:
-    """The fast way, for a stamp to each row."""
+    """Return the fast way, for a stamp to each row."""
     first = _ISO.fullmatch(cells[0]) if len(cells) > 1000 and isinstance(cells[0], str) else None
     if first is None or pd.api.types.infer_dtype(cells) != "string":
         return None
@@ -249,7 +252,7 @@ def _match_stamp(cell: object) -> re.Match[str] | None:
 
 
 def zone_of(text: str) -> datetime.timezone:
-    """Returns the offset that a stamp is written with, or UTC if it has none."""
+    """Return the offset that a stamp is written with, or UTC if it has none."""
     match = _match_stamp(text)
     return datetime.timezone(datetime.timedelta(minutes=_minutes_east(match) if match else 0))
 
@@ -261,7 +264,7 @@ def read_stamps(
     day_zero: datetime.date = DAY_ZERO,
     plausible: range = _TICKS_OF_READINGS,
 ) -> Stamps:
-    """Reads distinct cells as dates with times. What is none gets `NO_TIME`, and a complaint.
+    """Read distinct cells as dates with times. What is none gets `NO_TIME`, and a complaint.
 
     Numbers are Unix time, or days from `day_zero`. Ticks that are not `plausible` are placeholders.
     """
@@ -285,7 +288,7 @@ def read_stamps(
 
 
 def read_clocks(cells: Any) -> Stamps:
-    """Reads distinct cells as times of the day."""
+    """Read distinct cells as times of the day."""
     stamps = Stamps(np.full(len(cells), NO_TIME), np.zeros(len(cells), bool), {})
     for i, cell in enumerate(cells):
         if isinstance(cell, datetime.timedelta) and abs(cell.days) < 2:

@@ -24,7 +24,7 @@ _CURE = "Write it as in 2026-03-02 14:15, or convert it with pandas.to_datetime(
 
 
 def _parsed(cells: pd.Index, where: str) -> list[pd.Timestamp]:
-    """Returns the time that each cell spells, with the offset that it is written with."""
+    """Return the time that each cell spells, with the offset that it is written with."""
     words = [text(cell).upper() for cell in cells]
     stamps = read_stamps(words, plausible=_ALL_TICKS)
     if stamps.complaints:
@@ -90,7 +90,7 @@ def _width_in_ticks(align: Any, has_stamps: bool) -> int:
 
 
 def _aligned(times: pd.Index, align: Alignment) -> pd.Index:
-    """Each time moved to the nearest multiple of `align`."""
+    """Return each time moved to the nearest multiple of `align`."""
     zone = getattr(times, "tz", None)
     has_stamps = isinstance(times, pd.DatetimeIndex)
     width = _width_in_ticks(align, has_stamps)
@@ -111,7 +111,7 @@ def _ticks(times: pd.Index) -> Ints:
 
 
 def read_times(cells: Cells, where: str, align: Alignment = None) -> tuple[Ints, pd.Index]:
-    """Each cell's step, or -1 if it is blank, and the steps' times in order."""
+    """Return each cell's step, or -1 if it is blank, and the steps' times in order."""
     if pd.api.types.infer_dtype(cells) == "datetime" and any(getattr(c, "fold", 0) for c in cells):
         # Python takes the two times of an hour that comes twice for equal.
         cells = np.array(list(map(pd.Timestamp, cells)), object)
@@ -130,17 +130,17 @@ def read_times(cells: Cells, where: str, align: Alignment = None) -> tuple[Ints,
 
 
 def read_time(time: object) -> pd.Index:
-    """An argument `time`, as an index of one."""
+    """Return an argument `time`, as an index of one."""
     return read_times(pd.Index([time]), "time")[1]
 
 
 def elapsed(times: pd.Index) -> Floats:
-    """Since the first, in nanoseconds or in steps."""
+    """Return the time since the first step, in nanoseconds or in steps."""
     return (_ticks(times) - _ticks(times)[0]).astype(float)
 
 
 def same_kind(first: pd.Index, second: pd.Index) -> bool:
-    """Whether both are steps, both naive, or both zoned."""
+    """Tell whether both are steps, both naive, or both zoned."""
     kinds = {(times.dtype.kind, getattr(times, "tz", None) is None) for times in (first, second)}
     return len(kinds) == 1
 
@@ -154,7 +154,7 @@ def _some_clock_repeats(moment: datetime.datetime) -> bool:
 
 
 def _doubled_hours(hour: Ints, step: Ints, sensor: Ints) -> Bools:
-    """By hour: whether sensors report twice at once in it, or it has twice as many readings.
+    """Mark the hours in which sensors report twice at once, or that have twice as many readings.
 
     `hour` is by step, and the other two are by reading.
     """
@@ -171,7 +171,7 @@ def _doubled_hours(hour: Ints, step: Ints, sensor: Ints) -> Bools:
 
 
 def refuse_repeated_hour(times: pd.Index, step: Ints, sensor: Callable[[], Ints]) -> None:
-    """Raises an `InputError` where times without a zone run through an hour twice.
+    """Raise an `InputError` where times without a zone run through an hour twice.
 
     They do so when the clocks go back. `sensor` is called only if the times include such a night.
     """
@@ -190,7 +190,7 @@ def refuse_repeated_hour(times: pd.Index, step: Ints, sensor: Callable[[], Ints]
 
 
 def read_zone(name: Any) -> str | None:
-    """The checked name of the option `timezone`."""
+    """Return the checked name of the option `timezone`."""
     if name is None:
         return None
     name = str(getattr(name, "key", name))
@@ -202,7 +202,7 @@ def read_zone(name: Any) -> str | None:
 
 
 def require_times(table: pd.DataFrame, step: Ints) -> None:
-    """Raises for rows that `read_times` gave no step, unless they are wholly blank."""
+    """Raise for rows that `read_times` gave no step, unless they are wholly blank."""
     lacking = table[step < 0].dropna(how="all").index
     if len(lacking):
         raise InputError(f"measurement column 'time', rows {listing(lacking)}: missing")

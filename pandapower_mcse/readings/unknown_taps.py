@@ -45,7 +45,7 @@ def taps_to_estimate(
     options: Options,
     is_tracked: Callable[[TapChanger], bool] | None = None,
 ) -> Taps:
-    """In a series, all tap changers that `is_tracked` admits; else only the unknown ones."""
+    """Return the taps to estimate: in a series all that `is_tracked` admits, else the unknown ones."""
     option = options.unknown_taps
     are_wanted = option is not False and (is_tracked is not None or option is not None)
     if option and network.has_conductors and not options.three_phase:
@@ -63,7 +63,7 @@ def taps_to_estimate(
 
 
 class TappedNetworks:
-    """One net at the tap positions that snapshots call for.
+    """The versions of one net at the tap positions that snapshots call for.
 
     Attributes:
         network: At the latest positions.
@@ -80,7 +80,7 @@ class TappedNetworks:
         self._by_offsets = {self.offsets.tobytes(): self.network}
 
     def follow(self, measurements: Measurements) -> Network:
-        """Moves to the positions that fit this table best, and returns the network there."""
+        """Move to the positions that fit this table best, and return the network there."""
         if not self.taps.changers:
             return self.network
         for _ in range(_SPARE_PASSES + self.taps.groups):

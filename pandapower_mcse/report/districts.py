@@ -19,7 +19,10 @@ class Districts(NamedTuple):
 
 
 def districts_of(parent: Ints, distance: Floats, transformer_ends: Ints) -> Districts:
-    """A substation begins at a source, and behind each transformer."""
+    """Divide the grid into districts.
+
+    A substation begins at a source, and behind each transformer.
+    """
     behind_transformer = {frozenset(pair) for pair in transformer_ends.tolist()}
     live = np.flatnonzero(np.isfinite(distance))
     tree = networkx.DiGraph(zip(parent[live].tolist(), live.tolist()))
@@ -44,6 +47,6 @@ def districts_of(parent: Ints, distance: Floats, transformer_ends: Ints) -> Dist
 
 
 def district_of_branches(districts: Districts, parent: Ints, ends: Ints) -> Ints:
-    """That of the end which each feeds."""
+    """Return each branch's district, which is the district of the end that it feeds."""
     is_fed_forwards = (parent[ends[:, 0]] != ends[:, 1]) & (districts.of_bus[ends[:, 1]] >= 0)
     return districts.of_bus[np.where(is_fed_forwards, ends[:, 1], ends[:, 0])]

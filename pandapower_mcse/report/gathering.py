@@ -39,7 +39,7 @@ ENVELOPE_RISK = 0.01
 
 
 class Drawing(NamedTuple):
-    """By position in net.bus."""
+    """The layout of the grid on the page. Arrays are by position in net.bus."""
 
     place: Floats  # (buses, 2)
     is_map: bool
@@ -51,7 +51,7 @@ class Drawing(NamedTuple):
 
 
 class ShownEnvelopes(NamedTuple):
-    """Those of one step, the most limited units first."""
+    """The envelopes of one step, with the most limited units first."""
 
     step: int
     table: pd.DataFrame
@@ -96,7 +96,7 @@ def _drawing(net: Net, tables: list[str]) -> Drawing:
 
 
 def _plain_options(view: ResultView) -> Options:
-    """Of the estimate's options, those that say what the grid is."""
+    """Return only those options of the estimate that describe the grid."""
     return Options(zero_injection=view.options.zero_injection, three_phase=view.options.three_phase)
 
 
@@ -137,7 +137,10 @@ def _envelopes(view: ResultView, step: int) -> ShownEnvelopes | str | None:
 def findings_or_reason(
     net: Net, readings: pd.DataFrame, options: Options, prior: SeriesPrior
 ) -> Findings | str:
-    """The model's flaws, or why it cannot be checked. The estimate has given all warnings."""
+    """Return the model's flaws, or why it cannot be checked.
+
+    The estimate has given all warnings.
+    """
     try:
         with muted():
             return find_flaws(net, readings, options, prior)
@@ -182,7 +185,7 @@ def gather(
     findings: Findings | bool | str,
     validation: CrossValidation | None = None,
 ) -> Report:
-    """The report on a result. `findings` is as for `to_html`, or why there are none."""
+    """Return the report on a result. `findings` is as for `to_html`, or why there are none."""
     view = view_of(result)
     view.require_estimate()
     _require_the_same_rows(view)

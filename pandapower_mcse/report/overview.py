@@ -11,7 +11,7 @@ _MOST_SUBSTATIONS = 300
 
 
 def by_district(report: Report) -> pd.DataFrame:
-    """The worst row of each substation, and below it of each of its feeders; the worst first.
+    """Return the worst row of each substation and, below it, of each of its feeders, worst first.
 
     It has the further columns `substation`, and `is_feeder`.
     """
@@ -28,7 +28,7 @@ def by_district(report: Report) -> pd.DataFrame:
 
 
 def worst_elements(report: Report, buses: bool) -> pd.DataFrame:
-    """Of the buses or of the branches: those that may break a limit, and at least three.
+    """Return the buses or branches that may break a limit, and at least three.
 
     Each district has its share of the rows, so that no street fills the table.
     """

@@ -32,7 +32,10 @@ def _paragraphs(texts: list[str], attributes: str = "") -> str:
 
 
 def _table(frame: pd.DataFrame, if_empty: str, attributes: list[str] | None = None) -> str:
-    """With `attributes` for each row, all of them; else only the first rows."""
+    """Render a table.
+
+    With `attributes` for each row it has all rows, and else only the first ones.
+    """
     if frame.empty:
         return _paragraphs([if_empty])
     head = "".join(f"<th>{escape(str(name).replace('_', ' '))}</th>" for name in frame.columns)
@@ -68,7 +71,7 @@ def _percent(share: float) -> str:
 
 
 def with_band(value: float, std: float, digits: int) -> str:
-    """With as many more digits as it takes for the band not to read 0."""
+    """Write a value with its 95 % band, with as many more digits as the band needs not to read 0."""
     band = BAND * std
     if band > 0:
         digits = min(max(digits, -math.floor(math.log10(1.05 * band))), digits + 2)
@@ -81,7 +84,7 @@ def _name(name: str, kind: str, index: int) -> str:
 
 
 def _risk_cells(rows: pd.DataFrame, labels: list[str], heading: str) -> dict[str, Any]:
-    """Of these rows of the ranking."""
+    """Return the table cells for these rows of the ranking."""
     is_bus = rows["element_type"] == "bus"
     cells = {
         heading: list(map(_name, rows["name"], rows["element_type"], rows["element"])),
@@ -99,7 +102,7 @@ def _risk_cells(rows: pd.DataFrame, labels: list[str], heading: str) -> dict[str
 
 
 def _links(report: Report, rows: pd.DataFrame, shown: Ints) -> list[str]:
-    """What the script needs to show each row's element at its worst time."""
+    """Return the attributes with which the script shows each row's element at its worst time."""
     first = first_branches(report)
     steps = np.searchsorted(shown, rows["step"]).clip(max=len(shown) - 1)
     elements = (
@@ -163,7 +166,7 @@ def _validation(validation: CrossValidation | None) -> str:
 
 
 def _headline(report: Report) -> tuple[str, str]:
-    """The style sheet's class for the level of alarm, and the text."""
+    """Return the style sheet's class for the level of alarm, and the text."""
     ranking = report.ranking
     for level, word, least in ("likely", "probably", _LIKELY), ("possible", "possibly", POSSIBLE):
         is_bus = ranking["element_type"][ranking["probability"] >= least] == "bus"
@@ -189,7 +192,10 @@ def _suggested(meters: pd.DataFrame | str) -> str:
 
 
 def page(report: Report) -> str:
-    """The whole page, with its script and plotly's. Each panel fills a name of `page.html`."""
+    """Return the whole page, with its script and plotly's.
+
+    Each panel fills a name of `page.html`.
+    """
     from plotly.offline import get_plotlyjs
 
     labels = _time_labels(report.estimates.times)
@@ -223,7 +229,7 @@ def page(report: Report) -> str:
 def write_report(
     result: Result | SeriesResult, path: str | PathLike[str], findings: object, validation: object
 ) -> None:
-    """What `to_html` does. A failure leaves an earlier file as it was."""
+    """Write the report for `to_html`. A failure leaves an earlier file as it was."""
     if not isinstance(findings, Findings | bool):
         raise InputError(f"findings={findings!r} must be True, False, or what check_model returned")
     if not isinstance(validation, CrossValidation | None):

@@ -18,7 +18,7 @@ _NO_VALUE = 2**16 - 1
 
 
 def _packed(values: Floats) -> dict[str, Any]:
-    """As 16-bit steps, of which the last stands for no value."""
+    """Pack values as 16-bit steps, of which the last stands for no value."""
     known = np.isfinite(values)
     low = float(values[known].min()) if known.any() else 0
     high = float(values[known].max()) if known.any() else 0
@@ -28,7 +28,7 @@ def _packed(values: Floats) -> dict[str, Any]:
 
 
 def shown_steps(report: Report, count: int) -> Ints:
-    """As many of the steps as fit, evenly spread, and each that a table's row points to."""
+    """Choose as many evenly spread steps as fit, and each step that a table's row points to."""
     ranking = report.ranking
     phases = report.estimates.network.grid.phases
     most = max(_MOST_CELLS // (len(ranking) * phases), 2)
@@ -39,14 +39,14 @@ def shown_steps(report: Report, count: int) -> Ints:
 
 
 def first_branches(report: Report) -> dict[str, int]:
-    """Where each table begins in the page's one list of branches."""
+    """Return where each table begins in the page's one list of branches."""
     tables = [name for name in report.risks if name != "bus"]
     sizes = [len(report.names[name]) for name in tables]
     return dict(zip(tables, np.cumsum([0, *sizes]).tolist()))
 
 
 def _readings(report: Report, shown: Ints) -> dict[str, Any]:
-    """By "bus 7" or "branch 3": the positions among the shown steps, and the values there."""
+    """Return by "bus 7" or "branch 3" the readings' positions among the shown steps, and values."""
     table = report.shown.table
     table = table[table["step"].isin(shown) & (len(shown) > 1)].head(_MOST_READINGS)
     first = table["element_type"].map(first_branches(report) | {"bus": 0}).to_numpy(np.int64)
@@ -70,7 +70,7 @@ def _scatters(report: Report) -> list[dict[str, Any]]:
 
 
 def plot_data(report: Report, time_labels: list[str], shown: Ints) -> dict[str, Any]:
-    """The object `data` of the page's script, at the `shown` steps."""
+    """Return the object `data` of the page's script, at the `shown` steps."""
     estimates = report.estimates
     network = estimates.network
     drawing = report.drawing

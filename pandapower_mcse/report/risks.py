@@ -23,7 +23,10 @@ from ..results.view import ResultView
 
 
 class Risk(NamedTuple):
-    """Arrays are time x row. With three phases, all but the probability are of the worst one."""
+    """The risk of each row of a table at each time.
+
+    With three phases, all fields but the probability are of the worst phase.
+    """
 
     probability: Floats
     value: Floats
@@ -33,7 +36,7 @@ class Risk(NamedTuple):
 
 
 def _against(estimate: Uncertain, limit: Limit) -> Floats:
-    """The last four fields of a `Risk`, one above another."""
+    """Return the fields `value`, `std`, `limit` and `excess` of a `Risk`, stacked."""
     beyond = limit.side * (estimate.value - limit.value) + BAND * estimate.std
     with np.errstate(invalid="ignore"):  # a limit may be infinite
         excess = np.nan_to_num(beyond / np.maximum(limit.value, 1e-9), nan=-np.inf)
@@ -41,7 +44,7 @@ def _against(estimate: Uncertain, limit: Limit) -> Floats:
 
 
 def risk_of(estimates: ResultView, table: str) -> Risk:
-    """That of the buses' voltages, or of one table's loadings."""
+    """Return the risk of the buses' voltages, or of one table's loadings."""
     network = estimates.network
     if table == "bus":
         phases = judged_voltages(network, estimates.of)
@@ -77,7 +80,7 @@ def _at_worst_times(risk: Risk) -> dict[str, np.ndarray]:
 def rank_risks(
     estimates: ResultView, risks: dict[str, Risk], names: dict[str, list[str]]
 ) -> pd.DataFrame:
-    """A row for each element at its worst time, the likeliest to break a limit first."""
+    """Return a row for each element at its worst time, the likeliest to break a limit first."""
     labels = row_labels(estimates.network)
     parts = []
     for table, risk in risks.items():

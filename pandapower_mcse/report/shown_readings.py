@@ -14,14 +14,16 @@ from ..readings.sensors import locate
 
 
 class ShownReadings(NamedTuple):
-    """What the meters have read."""
+    """The readings that the page draws, and the buses that have meters."""
 
     metered_buses: Ints  # positions in net.bus
     table: pd.DataFrame  # element_type, position, step, phase, and a voltage or a loading as value
 
 
 def _loadings(rows: pd.DataFrame, network: Network, name: str) -> pd.DataFrame:
-    """From currents, and from P and Q at the nominal voltage. The worst side and phase counts."""
+    """Return loadings from currents, or from P and Q at nominal voltage, at the worst side and
+    phase.
+    """
     table = network.branches[name]
     keys = ["position", "step", "side", "phase"]
     by_kind = rows.groupby([*keys, "kind"])["value"].mean().unstack()
@@ -36,7 +38,7 @@ def _loadings(rows: pd.DataFrame, network: Network, name: str) -> pd.DataFrame:
 
 
 def shown_readings(network: Network, measurements: Measurements, step: Ints) -> ShownReadings:
-    """`step` is by row of the measurements."""
+    """Gather the readings to draw. `step` is by row of the measurements."""
     sensors = locate(replace(measurements, problems=[]), network)
     cells = {"step": step, "phase": measurements.phase, "value": measurements.value}
     rows = pd.DataFrame(sensors._asdict() | cells)[sensors.table >= 0]

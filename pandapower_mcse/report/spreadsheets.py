@@ -18,13 +18,13 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Writes a table for a spreadsheet. Text that would be run as a formula gets an apostrophe."""
+    """Write a table for a spreadsheet. Text that would be run as a formula gets an apostrophe."""
     texts = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind == "O"}
     table.assign(**texts).to_csv(path, index=False, encoding="utf-8-sig", float_format="%.7g")
 
 
 def findings_table(findings: Findings) -> pd.DataFrame:
-    """`findings.table` with its lists as text."""
+    """Return `findings.table` with its lists as text."""
     table = findings.table
     elements = [
         "; ".join(f"{name} {index}" for name, index in places) for places in table["elements"]
@@ -35,7 +35,7 @@ def findings_table(findings: Findings) -> pd.DataFrame:
 
 
 def element_table(report: Report, table: str) -> pd.DataFrame:
-    """A row for each time and element: pandapower's columns, their error bars, and the risk."""
+    """Return a row for each time and element: pandapower's columns, their error bars, and the risk."""
     estimates = report.estimates
     network = report.estimates.network
     times = estimates.times

@@ -37,7 +37,10 @@ _DEAD = np.nan, np.nan
 
 
 class _Flows(NamedTuple):
-    """Each array has a last entry for the dead, which index -1 finds."""
+    """The flows and voltages of a state.
+
+    Each array has a last entry for dead places, at index -1.
+    """
 
     power: Complexes  # by terminal, and so is the next
     current: Floats  # in MVA at 1 p.u.
@@ -81,7 +84,7 @@ def _largest(by_side: Floats) -> Floats:
 
 
 def _coupler_flows(couplers: Couplers, flows: _Flows, drawn: Complexes) -> tuple[Ints, Complexes]:
-    """The couplers' positions, and the power into each at its first bus: all that lies beyond."""
+    """Return the couplers' positions, and the power into each at its first bus."""
     beyond = (drawn + accumulate(couplers.bus, flows.power[couplers.terminal], len(drawn))).tolist()
     for coupler in couplers.order:
         beyond[coupler.next_bus] += beyond[coupler.leaf]
@@ -116,7 +119,7 @@ def _switch_values(network: Network, switches: Switches, flows: _Flows, drawn: C
 
 
 def balanced_values(configuration: Configuration, estimate: Estimate) -> dict[str, Floats]:
-    """By table that has rows, an array in the order of those and of `COLUMNS`."""
+    """Return for each table that has rows an array in the order of its rows and of `COLUMNS`."""
     network = configuration.network
     flows = _Flows.of(network, estimate)
     drawn = 0.0 - accumulate(

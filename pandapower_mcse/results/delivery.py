@@ -21,15 +21,15 @@ class Stopwatch:
         self._started = self._read = self._solved = time.perf_counter()
 
     def has_read(self) -> None:
-        """Notes that the input is read."""
+        """Note that the input is read."""
         self._read = time.perf_counter()
 
     def has_solved(self) -> None:
-        """Notes that the estimate is found."""
+        """Note that the estimate is found."""
         self._solved = time.perf_counter()
 
     def timings(self, build_seconds: float) -> dict[str, float]:
-        """`Result.timings`, once the tables are written."""
+        """Return `Result.timings`, once the tables are written."""
         finished = time.perf_counter()
         return {
             "read": self._read - self._started,
@@ -43,7 +43,7 @@ class Stopwatch:
 def deliver(
     snapshot: Snapshot, origin: Origin, stopwatch: Stopwatch, write_report: ReportWriter
 ) -> Result:
-    """Fills the net's `res_*_est` tables, or empties them after a failure. Returns the result."""
+    """Fill the net's `res_*_est` tables, or empty them after a failure. Return the result."""
     stopwatch.has_solved()
     configuration = snapshot.configuration
     values = result_values(configuration, snapshot.completed.estimate)

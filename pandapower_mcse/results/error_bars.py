@@ -36,12 +36,12 @@ STD_COLUMNS = {"bus": COLUMNS["bus"]} | {
 
 
 def std_columns_for(network: Network) -> dict[str, pd.Index]:
-    """By table, the columns that have error bars."""
+    """Return for each table the columns that have error bars."""
     return STD_COLUMNS if network.grid.phases == 1 else STD_COLUMNS | columns_by_phase(network)
 
 
 def with_error_bars(network: Network, name: str) -> Ints:
-    """The positions of those columns of a result table that have them."""
+    """Return the positions of a result table's columns that have error bars."""
     labels = columns_for(network)[name].tolist()
     return np.array([labels.index(label) for label in std_columns_for(network)[name]])
 
@@ -91,7 +91,7 @@ def _with_admittances(configuration: Configuration, change: AdmittanceChange) ->
 
 
 class PossibleState(NamedTuple):
-    """One state that may have given the readings."""
+    """A state that may have given the readings, with its probability."""
 
     probability: float
     configuration: Configuration  # with the admittances that it takes
@@ -113,7 +113,7 @@ def explanations(snapshot: Snapshot) -> Iterator[PossibleState]:
 
 
 class ErrorBars:
-    """Those of a snapshot, whose estimates are `values`.
+    """The error bars of a snapshot whose estimates are `values`.
 
     They are centred on the fit without the flagged readings. The estimate's distance from that
     counts as error too, and so does that of each other explanation, by its probability.
@@ -125,7 +125,7 @@ class ErrorBars:
 
     @cached_property
     def _of_explanations(self) -> Tables:
-        """By table, the variance that the distances add."""
+        """The variance that the distances to the other possible states add, by table."""
         network = self._snapshot.configuration.network
         names = self._values.keys() & STD_COLUMNS.keys()
         variances: Tables = {}
@@ -140,7 +140,7 @@ class ErrorBars:
         return variances
 
     def of(self, name: str) -> Floats:
-        """Those of one table."""
+        """Return the error bars of one table."""
         network = self._snapshot.configuration.network
         posterior = self._snapshot.posterior
         if network.grid.phases > 1:

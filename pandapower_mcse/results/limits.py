@@ -21,7 +21,7 @@ BRANCHES = get_args(BranchTable)
 
 
 class Limit(NamedTuple):
-    """One side's limit, for each row of a table."""
+    """A lower or an upper limit for each row of a table."""
 
     value: Floats
     side: int  # LOWER or UPPER
@@ -43,7 +43,7 @@ def _chosen(given: float | None, of_rows: Floats, default: float) -> Floats:
 def voltage_limits(
     network: Network, low: float | None = None, high: float | None = None
 ) -> list[Limit]:
-    """The lower and the upper: those given, else each bus's own, else the usual ones."""
+    """Return the lower and upper voltage limits: as given, else each bus's own, else the defaults."""
     return [
         Limit(_chosen(low, network.vm_limits[:, 0], VOLTAGE_LIMITS[0]), LOWER),
         Limit(_chosen(high, network.vm_limits[:, 1], VOLTAGE_LIMITS[1]), UPPER),
@@ -51,7 +51,7 @@ def voltage_limits(
 
 
 def loading_limit(network: Network, table: str, high: float | None = None) -> Limit:
-    """The one given, else each branch's own, else 100 %."""
+    """Return the loading limit: as given, else each branch's own, else 100 %."""
     return Limit(_chosen(high, network.branches[table].ratings.max_loading, LOADING_LIMIT), UPPER)
 
 
@@ -82,7 +82,7 @@ def judged_voltages(network: Network, of: Column) -> list[Uncertain]:
 
 
 def judged_loadings(network: Network, of: Column, table: str) -> list[Uncertain]:
-    """Return a table's loadings, and in three phases those of the lines' neutrals too."""
+    """Return a table's loadings and, in three phases, the loadings of the lines' neutrals."""
     ratings = network.branches[table].ratings
     is_rated = (network.branches[table].rated_ka > 0).all(axis=1)
     loadings = [Uncertain(*np.where(is_rated, of(table, "loading_percent"), np.nan))]
@@ -93,13 +93,13 @@ def judged_loadings(network: Network, of: Column, table: str) -> list[Uncertain]
 
 
 def probability_beyond(estimate: Uncertain, limit: Limit) -> Floats:
-    """The probability that each value breaks its limit."""
+    """Return the probability that each value breaks its limit."""
     room = limit.side * (limit.value - estimate.value)
     return tail_beyond(room / np.maximum(estimate.std, 1e-12))
 
 
 def probability_outside(phases: list[Uncertain], limits: list[Limit]) -> Floats:
-    """The probability that any of the phases which are there breaks any of the limits."""
+    """Return the probability that any existing phase breaks any of the limits."""
     inside = [
         1 - np.sum([probability_beyond(phase, limit) for limit in limits], axis=0)
         for phase in phases
@@ -108,12 +108,15 @@ def probability_outside(phases: list[Uncertain], limits: list[Limit]) -> Floats:
 
 
 def probability_of_overload(loadings: list[Uncertain], limit: Limit) -> Floats:
-    """Return that of the likeliest conductor. A neutral's error is mostly the worst phase's."""
+    """Return the highest overload probability of any conductor.
+
+    A neutral's error is mostly the worst phase's.
+    """
     return np.fmax.reduce([probability_beyond(loading, limit) for loading in loadings])
 
 
 def voltage_risk(network: Network, of: Column, low: float | None, high: float | None) -> Floats:
-    """The probability that each bus is outside these limits, or else its own."""
+    """Return the probability that each bus is outside these limits, or else its own."""
     limits = voltage_limits(network, low, high)
     if (limits[0].value > limits[1].value).any():
         raise InputError("min_vm_pu lies above max_vm_pu")
@@ -121,7 +124,7 @@ def voltage_risk(network: Network, of: Column, low: float | None, high: float | 
 
 
 def overload_risk(network: Network, of: Column, table: str, high: float | None) -> Floats:
-    """The probability that each branch of a table is above this loading, or else its own limit."""
+    """Return the probability that each branch of a table is above this loading, or its own limit."""
     if table not in BRANCHES:
         raise InputError(f"element_type={table!r} is unknown; {hint(table, BRANCHES)}")
     loading = of(table, "loading_percent")

@@ -43,12 +43,12 @@ def slack_buses(network: Network) -> Ints:
 
 
 def rows_of_matrix(network: Network) -> Ints:
-    """Return the positions of the buses that are rows of M: the live ones without a slack."""
+    """Return the positions of the buses that are rows of M: the live buses without a slack."""
     return np.setdiff1d(np.flatnonzero(network.bus_node >= 0), slack_buses(network))
 
 
 def _by_powers(by_conjugate_power: Complexes) -> Complexes:
-    """Turn slopes by conj(s) = P - jQ into those by P and then by Q."""
+    """Convert slopes by conj(s) = P - jQ to slopes by P, followed by slopes by Q."""
     return np.hstack((by_conjugate_power, -1j * by_conjugate_power))
 
 

@@ -24,7 +24,7 @@ def _frame(configuration: Configuration, *columns: Floats) -> pd.DataFrame:
 
 
 def bus_readings(configuration: Configuration, readings: Readings) -> dict[int, Floats]:
-    """By kind of quantity, what is read for each whole bus and phase; NaN where nothing is."""
+    """Return by kind of quantity the reading of each whole bus and phase; NaN where there is none."""
     network = configuration.network
     quantities = configuration.quantities
     size = len(network.bus_node) * network.grid.phases
@@ -43,7 +43,7 @@ def bus_readings(configuration: Configuration, readings: Readings) -> dict[int, 
 
 
 def known_matrix(configuration: Configuration, readings: Readings) -> pd.DataFrame:
-    """M: the entries that are read, in per unit and injection-positive. NaN elsewhere."""
+    """Return M: the entries that are read, in per unit and injection-positive, and NaN elsewhere."""
     known = bus_readings(configuration, readings)
     magnitude = known[MAGNITUDE]
     base_mva = configuration.network.base_mva
@@ -58,7 +58,7 @@ def known_matrix(configuration: Configuration, readings: Readings) -> pd.DataFra
 
 
 def completed_matrix(configuration: Configuration, estimate: Estimate) -> pd.DataFrame:
-    """X: the same entries of an estimate."""
+    """Return X: the estimate of every entry of M."""
     network = configuration.network
     injections = configuration.injections
     node = network.grid.nodes_at(network.bus_node.clip(0))

@@ -21,7 +21,7 @@ _FAR_SOURCE = 0.02  # p.u. from its set point
 
 
 class _Slip(NamedTuple):
-    """A common mistake, which makes readings of these kinds so many times too large."""
+    """A common mistake, which makes readings of these kinds `ratio` times too large."""
 
     kinds: tuple[int, ...]
     ratio: float
@@ -39,7 +39,7 @@ _SLIPS = (
 
 
 def _likely_slip(fit: Fit, reading: int, predicted: float) -> str:
-    """The question to ask of a reading that all else contradicts; empty if there is none."""
+    """Return a question on the likely mistake in a contradicted reading; empty if there is none."""
     value = fit.readings.value[reading]
     kind = fit.equations.quantities.kind[reading]
     if kind == CURRENT_ANGLE:
@@ -74,7 +74,7 @@ def _named(fit: Fit, measurements: Measurements, rows: Ints, readings: Ints) -> 
 
 
 def _unusual(fit: Fit) -> list[str]:
-    """The injections and sources that the fit has far from what is expected."""
+    """Describe the injections and sources that the fit puts far from their expected values."""
     configuration = fit.model.configuration
     labels = configuration.network.bus_labels
     injections = configuration.injections
@@ -95,7 +95,7 @@ def _unusual(fit: Fit) -> list[str]:
 
 
 def describe_test(test: GoodnessOfFit) -> list[str]:
-    """One sentence if the test has failed, else none."""
+    """Return a sentence if the test has failed, and else an empty list."""
     if test.passed:
         return []
     counts = f"chi2 {test.chi2:.4g} at {test.degrees_of_freedom} degrees of freedom"
@@ -103,7 +103,10 @@ def describe_test(test: GoodnessOfFit) -> list[str]:
 
 
 def _about_the_kept(snapshot: Snapshot) -> str:
-    """The error bars allow for suspect readings only if there is a fit without them."""
+    """Say how kept suspects were treated.
+
+    The error bars allow for them only if there is a fit without them.
+    """
     failure = snapshot.screened.screening.fit.failure
     if failure and not snapshot.fit.failure:
         return f"They were kept, and the error bars take them as right. Without them, {failure}"
@@ -111,7 +114,10 @@ def _about_the_kept(snapshot: Snapshot) -> str:
 
 
 def describe_misfits(snapshot: Snapshot, measurements: Measurements, rows: Ints) -> list[str]:
-    """Sentences; none if all is well. `rows` has each reading's position in the table, or -1."""
+    """Return sentences on what does not fit.
+
+    `rows` has each reading's position in the table, or -1.
+    """
     screened = snapshot.screened
     screening = screened.screening
     if screened.test.passed and not np.count_nonzero(screening.bad):

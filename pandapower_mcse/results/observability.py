@@ -92,7 +92,7 @@ def _branch_frame(network: Network, unseen: NullSpace, name: str) -> pd.DataFram
 
 
 def _islands(network: Network, unseen: NullSpace) -> list[pd.Index]:
-    """The buses that branches of known flow join, where they make at least two nodes."""
+    """Return the buses that branches of known flow join, where they make at least two nodes."""
     grid = network.grid
     live = network.bus_node >= 0
     terminal = grid.sites + 2 * np.arange(len(grid.ends))
@@ -126,7 +126,7 @@ def _bus_frame(configuration: Configuration, unseen: NullSpace) -> pd.DataFrame:
 def observability_of(
     configuration: Configuration, unseen: NullSpace, needs_junctions: bool
 ) -> Observability:
-    """Asks the null space about every bus and branch."""
+    """Ask the null space about every bus and branch."""
     network = configuration.network
     return Observability(
         observable=unseen.is_observable,

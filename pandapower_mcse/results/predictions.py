@@ -16,7 +16,7 @@ from .limits import Uncertain
 
 
 def _placed(configuration: Configuration, sensors: Measurements) -> Configuration:
-    """Return the configuration of these sensors, without those that cannot be read on this net.
+    """Return the configuration of these sensors, leaving out any that cannot be read on this net.
 
     Only a row that is switched off can have such a fault, since a reading would have raised it.
     """
@@ -70,7 +70,10 @@ class Predictor:
         self._latest: tuple[Configuration, Configuration] | None = None
 
     def _on(self, configuration: Configuration) -> Configuration:
-        """The steps of a series mostly share a configuration, so the last placing is kept."""
+        """Place the sensors in this configuration.
+
+        The last placing is kept, since steps mostly share one.
+        """
         latest = self._latest
         if latest is None or latest[0] is not configuration:
             self._latest = latest = configuration, _placed(configuration, self._sensors)

@@ -18,7 +18,7 @@ _LEAST_POWER_SHARE = 1e-4
 
 
 def pseudo_measurements(result: Result) -> pd.DataFrame:
-    """Rows of |v|, P and Q for every live bus that has no such reading, from a successful run."""
+    """Return rows of |v|, P and Q from a successful run, for each live bus without such a reading."""
     snapshot = result._snapshot
     configuration = snapshot.configuration
     network = configuration.network
@@ -50,7 +50,7 @@ def pseudo_measurements(result: Result) -> pd.DataFrame:
 
 
 def replace_pseudo_measurements(net: Net, new: pd.DataFrame) -> pd.Index:
-    """Puts these rows in the place of earlier ones, and returns their index.
+    """Replace the earlier pseudo-measurements by these rows, and return their index.
 
     They go under the table's own column names and, where those can hold the new cells, its types.
     """

@@ -11,12 +11,12 @@ from .predictions import difference
 
 
 def blank_residuals(rows: int) -> dict[str, np.ndarray]:
-    """Return the columns that a fit fills in, for so many rows that are no readings."""
+    """Return the columns that a fit fills in, blank for this number of rows."""
     return {name: np.full(rows, blank) for name, blank in RESIDUAL_COLUMNS.items()}
 
 
 def rows_with_estimates(measurements: Measurements) -> Ints:
-    """Return the rows that get an estimate: the readings, and those that are switched off."""
+    """Return the rows that get an estimate: the readings, and the rows that are switched off."""
     return np.flatnonzero(measurements.present | measurements.switched_off)
 
 

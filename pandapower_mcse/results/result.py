@@ -35,20 +35,26 @@ ReportWriter = Callable[[Any, str | PathLike[str], object, object], None]
 
 
 class ModelFindings(Protocol):
-    """What `check_model` returns: a `Findings`, whose room lies above this one."""
+    """The type of `check_model`'s result.
+
+    It stands for `Findings`, which this room cannot import.
+    """
 
     def apply(self, net: Net) -> object:
         """Correct the net."""
 
 
 class Validation(Protocol):
-    """What `cross_validate` returns: a `CrossValidation`, whose room lies above this one."""
+    """The type of `cross_validate`'s result.
+
+    It stands for `CrossValidation`, for the same reason.
+    """
 
     predictions: pd.DataFrame
 
 
 class Origin(NamedTuple):
-    """What an estimate was made from."""
+    """The net, readings and tap positions that an estimate was made from."""
 
     net: Net
     measurements: Measurements
@@ -114,7 +120,7 @@ class Result(dict[str, Any]):
 
     @cached_property
     def _values(self) -> Tables:
-        """Found again, since the arrays in the net's tables are the user's to change."""
+        """The result tables, computed again since the arrays in the net are the user's to change."""
         return result_values(self._snapshot.configuration, self._snapshot.completed.estimate)
 
     @cached_property

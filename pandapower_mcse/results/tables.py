@@ -24,7 +24,7 @@ Tables = dict[str, Floats]  # by name, (rows, columns) in their order. One witho
 
 
 def result_values(configuration: Configuration, estimate: Estimate | None) -> Tables:
-    """The values of all result tables; none without an estimate."""
+    """Return the values of all result tables; none without an estimate."""
     if estimate is None:
         return {}
     if len(estimate.model_errors):
@@ -37,17 +37,17 @@ def result_values(configuration: Configuration, estimate: Estimate | None) -> Ta
 
 
 def columns_for(network: Network) -> dict[str, pd.Index]:
-    """The columns of each result table: those of `runpp`, or of `runpp_3ph`."""
+    """Return the columns of each result table, which are those of `runpp` or of `runpp_3ph`."""
     return COLUMNS if network.grid.phases == 1 else columns_by_phase(network)
 
 
 def voltage_columns(network: Network) -> list[str]:
-    """The column of the voltage magnitude, or those of each phase."""
+    """Return the column of the voltage magnitude, or one column for each phase."""
     return ["vm_pu"] if network.grid.phases == 1 else [f"vm_{phase}_pu" for phase in "abc"]
 
 
 def row_labels(network: Network) -> dict[str, pd.Index]:
-    """The index of each result table that has rows."""
+    """Return the index of each result table that has rows."""
     tables: dict[str, Any] = {**network.branches, **network.shunts, "switch": network.switches}
     columns = columns_for(network)
     labels = {"bus": network.bus_labels}
@@ -58,7 +58,7 @@ def row_labels(network: Network) -> dict[str, pd.Index]:
 
 
 def tap_frame(taps: Taps, offsets: Ints, times: pd.Index) -> pd.DataFrame:
-    """The positions by time and (element_type, element), from (times, groups) offsets."""
+    """Return the positions by time and (element_type, element), from (times, groups) offsets."""
     changers = taps.changers
     columns = pd.MultiIndex.from_arrays(
         [[tap.table for tap in changers], [tap.index for tap in changers]],
@@ -68,7 +68,7 @@ def tap_frame(taps: Taps, offsets: Ints, times: pd.Index) -> pd.DataFrame:
 
 
 def write_tables(net: Net, network: Network, values: Tables) -> None:
-    """Replaces every res_*_est table. They take over the arrays, or else are left empty."""
+    """Replace every res_*_est table. They take over the arrays, or else are left empty."""
     labels = row_labels(network)
     keys = _KEYS_3PH if network.grid.phases > 1 else _KEYS
     for name, columns in columns_for(network).items():

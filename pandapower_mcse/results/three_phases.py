@@ -58,12 +58,15 @@ def _with_further_voltages(further: tuple[str, ...]) -> dict[str, pd.Index]:
 
 
 def columns_by_phase(network: Network) -> dict[str, pd.Index]:
-    """Return those of `runpp_3ph`, and the voltages of any neutrals and between lines."""
+    """Return the columns of `runpp_3ph`, with the voltages of any neutrals and between lines."""
     return _with_further_voltages(network.further_voltages)
 
 
 class _BranchFlows(NamedTuple):
-    """Of a table of branches, as values or as standard deviations. Currents are in MVA at 1 p.u."""
+    """The flows of a table of branches, as values or standard deviations.
+
+    Currents are in MVA at 1 p.u.
+    """
 
     power: Complexes  # (rows, 2, 3)
     loss: Complexes  # (rows, 3)
@@ -73,7 +76,7 @@ class _BranchFlows(NamedTuple):
 
 
 class _BranchEnds(NamedTuple):
-    """Of a table of branches. Arrays are (rows, 2)."""
+    """The terminals and ratings of a table of branches. Arrays are (rows, 2)."""
 
     terminal: Ints  # that of phase a, which those of b and c follow; -1 if it is dead
     neutral: Ints  # the terminal of the neutral
@@ -103,7 +106,7 @@ _LOADING = -4
 
 @compiled
 def _fill_rows(ends: _BranchEnds, parts: _BranchFlows, values: _BranchFlows, rows: Floats) -> None:
-    """Fills a table, which comes as NaN, with `parts`.
+    """Fill a table, which comes as NaN, with `parts`.
 
     Where a column is the largest of several, `values` says which that is.
     """
@@ -169,7 +172,7 @@ def _flows(grid: Grid, ends: _BranchEnds, by_power: bool, voltage: Complexes) ->
 
 
 def _with_a_neutral(network: Network) -> tuple[Ints, Ints]:
-    """The buses that have one, and the terminals of its voltage."""
+    """Return the buses that have a neutral, and the terminals of its voltage."""
     site = network.bus_node
     buses = np.flatnonzero((site >= 0) & (network.grid.neutral_node[site] >= 0))
     return buses, neutral_voltage_terminals(network.grid, site[buses])
@@ -182,7 +185,10 @@ def _bus_table(
     unbalance: Floats,
     size_at: Callable[[Ints], Floats],
 ) -> Floats:
-    """`polar` and `power` are (buses, 6). `size_at` gives the cells of the voltages' terminals."""
+    """Build the table of buses.
+
+    `polar` and `power` are (buses, 6), and `size_at` gives the cells of the voltages' terminals.
+    """
     table = np.full((len(polar), len(columns_by_phase(network)["bus"])), np.nan)
     has_phase = network.bus_phases
     has_column = has_phase.repeat(2, axis=1)
@@ -200,7 +206,7 @@ def _bus_table(
 
 
 def _drawn_by_phase(configuration: Configuration, estimate: Estimate) -> Complexes:
-    """(buses, 3): what the injections draw, and at a slack what its source does."""
+    """Return the power (buses, 3) that the injections draw, and at a slack that its source draws."""
     network = configuration.network
     grid = network.grid
     injections = configuration.injections
@@ -216,14 +222,17 @@ def _drawn_by_phase(configuration: Configuration, estimate: Estimate) -> Complex
 
 
 def _unbalance_percent(voltage: Complexes) -> Floats:
-    """Of (buses, 3) voltages. A matrix product would leave BLAS's threads spinning after it."""
+    """Return the unbalance of (buses, 3) voltages.
+
+    A matrix product would leave BLAS's threads spinning.
+    """
     a, b, c = voltage.T
     negative, positive = (np.abs(x * a + y * b + z * c) for x, y, z in TO_PHASES.T[1:])
     return 100 * negative / (positive + 1e-300)
 
 
 def values_3ph(configuration: Configuration, estimate: Estimate) -> dict[str, Floats]:
-    """By table that has rows, an array in the order of those and of its columns."""
+    """Return for each table that has rows an array in the order of its rows and columns."""
     network = configuration.network
     phases = slice(3 * network.grid.sites)
     voltage = estimate.voltage[phases].reshape(-1, 3).take(network.bus_node, axis=0)
@@ -298,7 +307,7 @@ def _branch_std(network: Network, table: Branches, posterior: Posterior) -> _Bra
 
 
 def std_3ph(name: str, network: Network, posterior: Posterior) -> Floats:
-    """The posterior's standard deviation of every column of one table."""
+    """Return the posterior's standard deviation of every column of one table."""
     if name == "bus":
         return _bus_std(network, posterior)
     table = network.branches[name]

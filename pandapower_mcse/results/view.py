@@ -27,7 +27,7 @@ from .tables import row_labels
 
 
 class Question(NamedTuple):
-    """Something that is asked of each step's posterior. Both functions are sent to the workers."""
+    """A question that is asked of each step's posterior. Both functions are sent to the workers."""
 
     adapted: Callable[[Network], Network]  # the network to estimate with
     answer: Callable[[Snapshot], Any]
@@ -112,7 +112,7 @@ class ResultView(ABC):
     @property
     @abstractmethod
     def readings(self) -> pd.DataFrame:
-        """All readings as a measurement table, with their times in a series."""
+        """The readings as a measurement table, with their times in a series."""
 
     @abstractmethod
     def moment(self, step: int) -> Moment:

@@ -12,7 +12,7 @@ _CALIBRATED = {"v": MAGNITUDE, "p": ACTIVE, "q": REACTIVE, "i": CURRENT}
 
 
 class Instruments(NamedTuple):
-    """By reading, what its window has found of its sensor. NaN where it has found nothing."""
+    """The error and the lag that its window has found for each reading's sensor, or NaN."""
 
     error: Floats  # the share by which it reads too much
     error_std: Floats  # and the standard deviation of that
@@ -26,7 +26,7 @@ def _mean_by_meter(meter: Ints, values: Floats, wanted: Bools) -> Floats:
 
 
 def calibration_columns(history: SensorHistory, instruments: Instruments) -> dict[str, Floats]:
-    """Those of `SeriesResult.meters`, by meter. `instruments` is by row of the table.
+    """Return these columns of `SeriesResult.meters`. `instruments` is by row of the table.
 
     Windows and phases are averaged, and so are their error bars: they share most of their error.
     """

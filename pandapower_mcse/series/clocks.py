@@ -24,14 +24,14 @@ _SAME_SIGNAL = 0.6  # the correlation from which one meter is compared by itself
 
 
 class _Pairs(NamedTuple):
-    """Sensors, and the ones that they are compared with."""
+    """Sensors, each with the reference sensor that it is compared with."""
 
     sensor: Ints
     reference: Ints
 
 
 def _pairs(traces: Traces) -> _Pairs:
-    """Each sensor with the clearest of its kind on its island and phase: the substation's.
+    """Pair each sensor with the clearest of its kind on its island and phase: the substation's.
 
     A voltage far out follows the feeder's flow more than the busbar, so it is paired with that too.
     """
@@ -52,7 +52,7 @@ def _pairs(traces: Traces) -> _Pairs:
 
 
 class _Changes(NamedTuple):
-    """Each change of a pair's sensor from one of its readings to the next."""
+    """The changes of each pair's sensor from one of its readings to the next."""
 
     pair: Ints
     start: Ints  # steps
@@ -68,7 +68,7 @@ class _Changes(NamedTuple):
 
 
 class _Comparison:
-    """The sensors' changes beside those of their references, at each of `_LAGS`.
+    """The sensors' changes beside their references' changes, at each of `_LAGS`.
 
     Attributes:
         correlation: (lags, pairs), with the sign that makes the clearest positive.
@@ -104,12 +104,15 @@ class _Comparison:
         self._slope = self.correlation.max(axis=0) * self._scale * squares
 
     def _of_references(self, lag: Ints | int) -> Floats:
-        """Beside the changes: the reference's over the same span, at this position in `_LAGS`."""
+        """Return the reference's change over the span of each change, at this position in `_LAGS`."""
         at_end = self._delayed[lag, self._changes.end, self._column]
         return at_end - self._delayed[lag, self._changes.start, self._column]
 
     def lags(self, group: Ints) -> Floats:
-        """By pair, the lag that its group clearly has, else 0. Group -1 is left out."""
+        """Return for each pair the lag that its group clearly has, or else 0.
+
+        Group -1 is left out.
+        """
         changes = self._changes
         member = group + 1
         groups = member.max() + 1
@@ -137,14 +140,14 @@ class _Comparison:
 
 
 def _by_meter(traces: Traces, sensors: Ints, lags: Floats) -> Floats:
-    """By sensor: the lag that any of these on its meter has, since they share a clock."""
+    """Give each sensor the lag that any sensor of its meter has, since they share a clock."""
     of_meter = np.zeros(traces.meter.max() + 1)
     of_meter[traces.meter[sensors[lags != 0]]] = lags[lags != 0]
     return of_meter[traces.meter]
 
 
 def _as_one(traces: Traces, moved: Floats) -> Floats:
-    """By sensor, the factor by which like sensors' errors add up to more than independent ones.
+    """Return by sensor how much more its error adds up with similar sensors' than if independent.
 
     Late voltages all miss the same swing of the source, so many of them say no more than one.
     """
@@ -161,7 +164,7 @@ def _as_one(traces: Traces, moved: Floats) -> Floats:
 
 
 def _cost(traces: Traces, lag: Floats) -> Floats:
-    """(steps, sensors): the variance of what each value has moved by within its lag.
+    """Return the variance (steps, sensors) of the change of each value within its lag.
 
     That is the mean of the squared change that follows the reading, and of its usual such change.
     """
@@ -185,14 +188,14 @@ def _cost(traces: Traces, lag: Floats) -> Floats:
 
 
 class Timing(NamedTuple):
-    """What the meters' clocks are found to do."""
+    """The lag of each meter's clock, and the variance that it adds."""
 
     lag: Floats  # by sensor: the steps by which it follows its reference. Below 0, it is ahead
     variance: Floats  # (steps, sensors): what that adds to each reading's
 
 
 def timing_of(traces: Traces) -> Timing:
-    """Tests each meter by itself, and then all others together, as one make of meter."""
+    """Test each meter by itself, and then all others together, as one make of meter."""
     none = Timing(np.zeros(len(traces.kind)), np.zeros(traces.value.shape))
     if len(traces.time) < _LEAST_STEPS or not len(traces.kind):
         return none

@@ -11,7 +11,7 @@ _ANY_INFORMATION = 1e-6  # the prior's is 1
 
 
 def semidefinite(matrices: Floats) -> Floats:
-    """These symmetric matrices, with 0 for each negative eigenvalue."""
+    """Return these symmetric matrices with each negative eigenvalue set to 0."""
     values, vectors = np.linalg.eigh(matrices)
     return vectors * np.maximum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)
 
@@ -30,7 +30,10 @@ class FactorProcess(VectorAutoregression):
         self._information = seen.information
 
     def variance_for_error_bars(self) -> Floats:
-        """The blur does not average out, so other steps only add what this one does not see."""
+        """Return the factors' variance.
+
+        Other steps add only what this step does not see, since their errors do not average out.
+        """
         is_seen = self._information.trace(axis1=1, axis2=2) > _ANY_INFORMATION
         usual = self._information.sum(axis=0) / max(np.count_nonzero(is_seen), 1)
         lacking = semidefinite(usual - self._information)

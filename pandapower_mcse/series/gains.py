@@ -1,4 +1,4 @@
-"""The part of each sensor's error that lasts through a window.
+"""The systematic part of each sensor's error, which is constant through a window.
 
 A reading is off by c g + e. The gain g is standard normal, and one for each sensor and window. The
 noise e is new at each step. Their variances c^2 and `random` share the reading's stated variance,
@@ -23,14 +23,17 @@ _EXACT = 1e-6  # a std_dev below this share of the value claims no error at all
 
 
 class ErrorShares(NamedTuple):
-    """By sensor, as shares of its readings' variance. They sum to 1, or to more if so it shows."""
+    """The systematic and the random share of each sensor's variance.
+
+    They sum to 1, or to more if the readings show that.
+    """
 
     systematic: Floats
     random: Floats
 
 
 def _pooled_shares(z: Floats, telling: Bools) -> tuple[float, float]:
-    """The `ErrorShares` of like sensors, from their normalised residuals (steps, sensors)."""
+    """Return the `ErrorShares` of like sensors, from their normalised residuals (steps, sensors)."""
     count = telling.sum(axis=0)
     z = np.where(telling, z, 0)[:, count > 1]
     telling = telling[:, count > 1]
@@ -49,13 +52,13 @@ def _pooled_shares(z: Floats, telling: Bools) -> tuple[float, float]:
 
 
 def _like_sensors(traces: Traces) -> Ints:
-    """Numbers the groups of one kind whose accuracies lie within a factor of two."""
+    """Number the groups of one kind whose accuracies lie within a factor of two."""
     accuracy = np.round(np.log2(np.clip(traces.relative_error(), 1e-9, 1)))
     return np.unique(64 * traces.kind - accuracy, return_inverse=True)[1]
 
 
 class Calibration(NamedTuple):
-    """By sensor: the share by which it reads too much, and the standard deviation of that."""
+    """The share by which each sensor reads too much, and the standard deviation of that share."""
 
     error: Floats
     std: Floats
@@ -81,7 +84,7 @@ def _shares(traces: Traces, z: Floats, telling: Bools) -> ErrorShares:
 
 
 def _mean(values: Floats, where: Bools) -> Floats:
-    """By sensor, over these steps."""
+    """Return each sensor's mean over the steps `where`."""
     return np.where(where, values, 0).sum(axis=0) / np.maximum(where.sum(axis=0), 1)
 
 
@@ -98,7 +101,10 @@ class Gains:
     """
 
     def __init__(self, traces: Traces, timing: Floats, residuals: Residuals) -> None:
-        """`timing` is a further variance that never lasts. It and the residuals are as `traces`."""
+        """`timing` is a further, random variance.
+
+        It and the residuals have the shape of `traces`.
+        """
         value = np.nan_to_num(traces.value)
         has_error = traces.seen & (traces.variance > (_EXACT * value) ** 2)
         stated = np.where(has_error, traces.variance, 0)
@@ -133,19 +139,24 @@ class Gains:
         self._share_of_value = np.sum(of_gain * value, axis=0) / size
 
     def smooth(self, rhs: Floats) -> Floats:
-        """(K^-1 + precision)^-1 rhs, where K is 1."""
+        """Return (K^-1 + precision)^-1 rhs, where K is 1."""
         return rhs / (1 + self._precision)
 
     def precision_times(self, x: Floats) -> Floats:
-        """The precision of what the steps say, each by itself, times x."""
+        """Return the precision of what the steps say, each by itself, times x."""
         return self._precision * x
 
     def variance_for_error_bars(self) -> Floats:
-        """That of each g. Error bars take no sensor as calibrated by the other steps."""
+        """Return the variance of each gain.
+
+        Error bars take no sensor as calibrated by the other steps.
+        """
         return np.ones(len(self.evidence))
 
     def calibration(self, gains: Floats) -> Calibration:
-        """What these g mean. It is NaN for an angle, and for a sensor that reads nothing."""
+        """Convert these gains to calibrations; NaN for an angle, and for a sensor that reads
+        nothing.
+        """
         return Calibration(
             gains * self._share_of_value, np.sqrt(self._unsure) * self._share_of_value
         )

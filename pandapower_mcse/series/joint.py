@@ -32,12 +32,12 @@ _MOST_ITERATIONS = 300
 
 
 def _dot(a: Floats, b: Floats) -> float:
-    """Without BLAS, whose rounding depends on how many threads a worker has."""
+    """Return a dot product without BLAS, whose rounding depends on a worker's number of threads."""
     return np.einsum("i,i", a, b)
 
 
 def _share_of_progress(fitted: list[FittedStep]) -> float:
-    """With few readings, the iterations have to go on for longer.
+    """Return the share of the usual stopping bound to use. Few readings need more iterations.
 
     All that is left may then lie in one direction, such as the level of the loads against the
     source's voltage, and a chi-square of 4 would be two standard deviations of it.
@@ -65,28 +65,31 @@ class _StepProblem:
         self._force = -link.weight * solution.multipliers[link.rows]
 
     def spread(self, variance: Floats, with_offsets: Floats) -> tuple[Floats, Floats]:
-        """The variances of the equations and of the prior, with these for the linked rows."""
+        """Return the variances of the equations and of the prior, with these for the linked rows."""
         full = np.concatenate((variance, np.zeros(self.fit.model.prior_height)))
         full[self.link.rows] = with_offsets
         return full[: len(variance)], full[len(variance) :]
 
     def _shift(self, offset: Floats) -> Floats:
-        """What these offsets add to the target of each row."""
+        """Return the shift that these offsets add to the target of each row."""
         shift = np.zeros(self._height)
         shift[self.link.rows] = self.link.weight * offset
         return shift
 
     def gradient(self, offset: Floats) -> Floats:
-        """b - Lambda offset."""
+        """Return the gradient b - Lambda offset."""
         return self._force - self.curvature_times(offset)
 
     def curvature_times(self, change: Floats) -> Floats:
-        """Lambda change."""
+        """Return the product Lambda change."""
         response = self._solver.response(self._shift(change))
         return self.link.weight * response.multipliers.take(self.link.rows)
 
     def converged(self, offset: Floats, limits: Iteration) -> Fit:
-        """Only once, since it lets go of the solver."""
+        """Return the converged fit at these offsets.
+
+        Call it once only, since it releases the solver.
+        """
         fit = self.fit
         fit.shift = self._shift(offset)
         step = self._step + self._solver.response(fit.shift).x[: fit.equations.width]
@@ -115,7 +118,10 @@ class JointFit:
         return image
 
     def _conjugate_gradients(self, least_progress: float) -> Floats:
-        """The preconditioner's matrix is K^-1 + observed, which gives K^-1 without forming it."""
+        """Solve for the offsets.
+
+        The preconditioner is K^-1 + observed, which gives K^-1 without forming it.
+        """
         processes = self._processes
         evidence = processes.evidence
         offsets = processes.smooth(evidence)
@@ -144,7 +150,7 @@ class JointFit:
         return offsets
 
     def calibration(self) -> Calibration:
-        """That of each of the window's sensors."""
+        """Return the calibration of each of the window's sensors."""
         return self.gains.calibration(self.offsets[self._processes.gain_offsets])
 
     def fit(self, t: int, limits: Iteration) -> Fit:

@@ -32,11 +32,11 @@ class CallTimes(NamedTuple):
 
     @property
     def elapsed(self) -> float:
-        """From the first call to the latest."""
+        """The time from the first call to the latest."""
         return 0.0 if self.first_and_latest is None else elapsed(self.first_and_latest)[-1]
 
     def with_call(self, time: object) -> "CallTimes":
-        """The times after a further call. Raises an `InputError` unless that comes later."""
+        """Return the times after a further call. Raise an `InputError` unless that comes later."""
         times = self.first_and_latest
         if time is None:
             if not self.are_needed:
@@ -55,7 +55,7 @@ class CallTimes(NamedTuple):
 
 
 def _frozen_rows(tables: list[Measurements]) -> list[Bools]:
-    """By table, the rows of meters that have stuck."""
+    """Mark in each table the rows of meters that are frozen."""
     lengths = [len(table.kind) for table in tables]
     history = by_sensor(joined(tables), np.arange(len(tables)).repeat(lengths))
     is_frozen = marked(sum(lengths), history.row[frozen(history)])
@@ -63,7 +63,9 @@ def _frozen_rows(tables: list[Measurements]) -> list[Bools]:
 
 
 def _latest(steps: dict[int, StepReadings], frozen_rows: list[Bools], options: Options) -> Snapshot:
-    """As in a series: without the suspects first, then with them if they are to be kept."""
+    """Estimate the latest step as a series would: without the suspects, then with them if they are
+    kept.
+    """
     last = max(steps)
     is_frozen = {t: np.append(frozen_rows[t], False)[step.rows] for t, step in steps.items()}
     clean = {
@@ -90,7 +92,7 @@ class TrailingWindow:
         self._labels: dict[str, list[Hashable]] = {}
 
     def forget_if_other_customers(self, network: Network) -> None:
-        """The past tells nothing of a net with other buses or elements."""
+        """Drop the past steps if the net now has other buses or elements."""
         tables = {"bus": network.bus_labels, **network.element_labels}
         labels = {name: rows.tolist() for name, rows in tables.items()}
         if labels != self._labels:
@@ -100,7 +102,7 @@ class TrailingWindow:
     def estimate(
         self, network: Network, measurements: Measurements, time: float, options: Options
     ) -> tuple[Snapshot, Ints]:
-        """The snapshot of this call, and each of its readings' position in the table, or -1."""
+        """Return the snapshot of this call, and each of its readings' position in the table, or -1."""
         check_values(measurements, locate(measurements, network), network)
         report_changes(network, options.prior)
         step = Step(

@@ -23,7 +23,7 @@ _MOST_SUSPECTS = 300  # meters that are tried in pairs
 
 
 class Predictions(NamedTuple):
-    """Beside a `SensorHistory`: what all else says of each reading, and how far off that may be."""
+    """The prediction of each reading of a `SensorHistory` from all other data, with its variance."""
 
     value: Floats
     variance: Floats  # infinite where nothing does
@@ -35,7 +35,7 @@ class Predictions(NamedTuple):
 
 
 def _returns(history: SensorHistory, counted: Bools) -> Ints:
-    """By sensor, how many of these readings have the value of an earlier one of them."""
+    """Count for each sensor how many of these readings repeat the value of an earlier one."""
     sensor = history.sensor[counted]
     value = history.value[counted]
     order = np.lexsort((value, sensor))
@@ -45,7 +45,7 @@ def _returns(history: SensorHistory, counted: Bools) -> Ints:
 
 
 def frozen(history: SensorHistory) -> Bools:
-    """The readings in runs of equal values, too long for how often the sensor repeats otherwise.
+    """Mark the readings in runs of equal values that are too long for their sensor's habits.
 
     Zero is no such value, since that is what PV shows at night.
     """
@@ -79,7 +79,9 @@ def _normalized(history: SensorHistory, predicted: Predictions) -> Floats:
 
 
 def _drift_along(ramp: Floats, z: Floats, sensor: Ints, used: Bools) -> Floats:
-    """By sensor, how much of its residuals z follows a ramp from 0 to 1; 0 unless that is clear."""
+    """Return how much of each sensor's residuals z follows a ramp from 0 to 1; 0 unless that is
+    clear.
+    """
     count = np.bincount(sensor, used)
     level = _mean(sensor, used, z)
     middle = _mean(sensor, used, ramp)
@@ -101,7 +103,10 @@ def _drift_along(ramp: Floats, z: Floats, sensor: Ints, used: Bools) -> Floats:
 
 
 def _drifting(history: SensorHistory, predicted: Predictions) -> Bools:
-    """From where a residual starts to grow. Only the clearest cases, which may cause the others."""
+    """Mark the readings from where a residual starts to grow.
+
+    Only the clearest cases count, since they may cause the others.
+    """
     used = (predicted.variance < np.inf) & ~predicted.direct
     z = np.clip(_normalized(history, predicted), -12, 12)
     time = history.step / max(history.step.max(), 1)
@@ -115,7 +120,7 @@ def _drifting(history: SensorHistory, predicted: Predictions) -> Bools:
 
 
 def _always_off(history: SensorHistory, predicted: Predictions) -> Bools:
-    """All readings of a sensor that is often flagged, and off at its other steps."""
+    """Mark all readings of each sensor that is often flagged, and is off at its other steps too."""
     sensor = history.sensor
     used = predicted.variance < np.inf
     is_often_flagged = _mean(sensor, used, predicted.bad) > WRONG_IF_FLAGGED
@@ -135,7 +140,10 @@ class _Comparable(NamedTuple):
 
     @classmethod
     def of(cls, history: SensorHistory, predicted: Predictions, rows: Bools) -> "_Comparable":
-        """Powers are taken on a scale that is logarithmic away from zero: loads are skewed."""
+        """Make readings comparable.
+
+        Powers get a logarithmic scale away from 0, since loads are skewed.
+        """
         rows = rows & (predicted.variance < np.inf)
         value = history.value[rows]
         expected = predicted.value[rows]
@@ -153,7 +161,7 @@ class _Comparable(NamedTuple):
 
 
 def _levels(readings: _Comparable, start: int, meters: int) -> Floats:
-    """(3, meters), from `start` on: the mean reading, the expected mean, and its variance."""
+    """Return by meter the mean reading, the expected mean and its variance, from `start` on."""
     meter = readings.meter
     before = readings.step < start
     after = ~before
@@ -178,7 +186,7 @@ def _levels(readings: _Comparable, start: int, meters: int) -> Floats:
 
 
 def _jumps(history: SensorHistory, predicted: Predictions, rows: Bools) -> list[int]:
-    """The steps at which the clearest changes of level begin."""
+    """Return the steps at which the clearest changes of level begin."""
     rows = rows & (predicted.variance < np.inf)
     if not rows.any():
         return []
@@ -213,7 +221,7 @@ def _misfit_after_change(readings: _Comparable, start: int, meters: int) -> Floa
 
 
 def _swaps_from(kinds: list[_Comparable], start: int, meters: int) -> list[_Swap]:
-    """The pairs of meters whose readings of these kinds would each fit the other's place.
+    """Return the pairs of meters whose readings of these kinds would each fit the other's place.
 
     The first kind is the customers' powers.
     """
@@ -240,7 +248,7 @@ def _swaps_from(kinds: list[_Comparable], start: int, meters: int) -> list[_Swap
 
 
 def _swapped(history: SensorHistory, predicted: Predictions) -> Ints:
-    """For each reading, the meter whose place it is really from, or -1."""
+    """Return for each reading the meter whose place it is really from, or -1."""
     is_power = (history.kind == ACTIVE) & predicted.direct
     is_voltage = history.kind == MAGNITUDE
     kinds = [_Comparable.of(history, predicted, rows) for rows in (is_power, is_voltage)]
@@ -258,7 +266,7 @@ def _swapped(history: SensorHistory, predicted: Predictions) -> Ints:
 
 
 def verdicts(history: SensorHistory, predicted: Predictions) -> tuple[Ints, Ints]:
-    """Each reading's position in `VERDICTS`, and for a swapped one the other meter."""
+    """Return each reading's position in `VERDICTS`, and for a swapped one the other meter."""
     partner = _swapped(history, predicted)
     if (partner >= 0).any():  # a swap distorts all that is predicted, so the rest waits a pass
         return np.where(partner >= 0, SWAPPED, OK), partner

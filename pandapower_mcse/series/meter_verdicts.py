@@ -24,7 +24,7 @@ from .sensor_history import by_sensor
 
 
 class MeterVerdicts:
-    """Arrays are by row of the series' table."""
+    """The verdicts on a series' meters. Arrays are by row of the series' table."""
 
     def __init__(self, table: TimedMeasurements) -> None:
         count = len(table.step)
@@ -51,7 +51,7 @@ class MeterVerdicts:
 
     @property
     def bad(self) -> Bools:
-        """Those, and the readings that were flagged at their own step."""
+        """The mask of readings that are convicted across time, or were flagged at their own step."""
         return self._predictions.bad | self.convicted
 
     @property
@@ -61,17 +61,17 @@ class MeterVerdicts:
 
     @property
     def lag(self) -> Floats:
-        """By how many steps each reading is late; 0 where nothing shows."""
+        """The number of steps by which each reading is late; 0 where nothing shows."""
         return np.nan_to_num(self._instruments.lag)
 
     def note(self, outcome: StepOutcome) -> None:
-        """Takes in what one step says of its readings."""
+        """Record the predictions and flags of one step's readings."""
         for name, values in outcome.by_reading.items():
             record = self._instruments if name in Instruments._fields else self._predictions
             getattr(record, name)[outcome.rows] = values
 
     def judge(self) -> Ints:
-        """Looks for further faults across time, and returns the steps that they touch."""
+        """Look for further faults across time, and return the steps that they touch."""
         rows = self.history.row
         if not len(rows):
             return rows
@@ -86,7 +86,10 @@ class MeterVerdicts:
         return self._table.step[rows[is_new]]
 
     def _by_reading(self, bad: Bools) -> Ints:
-        """Beside the history: each reading's verdict, where flagged ones count as outliers."""
+        """Return the verdict on each reading of the history.
+
+        A flagged reading counts as an outlier.
+        """
         sensor = self.history.sensor
         # Outliers at most of a sensor's steps are no outliers.
         is_often = np.bincount(sensor, bad) > np.maximum(WRONG_IF_FLAGGED * np.bincount(sensor), 3)
@@ -94,7 +97,7 @@ class MeterVerdicts:
         return np.maximum(self._verdict[self.history.row], of_flag)
 
     def meters(self) -> pd.DataFrame:
-        """The table `SeriesResult.meters`."""
+        """Return the table `SeriesResult.meters`."""
         measurements, _, times = self._table
         meter = self.history.meter
         first = self.history.row[np.unique(meter, return_index=True)[1]]

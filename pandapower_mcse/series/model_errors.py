@@ -12,7 +12,7 @@ from ..linalg.arrays import Floats, Ints
 
 
 class ErrorRows(NamedTuple):
-    """What one step by itself says of each model error, less the shared one around it."""
+    """The evidence of one step on each model error, relative to the shared error around it."""
 
     key: Ints  # identifies the same error at another step
     value: Floats
@@ -51,7 +51,7 @@ class ModelErrorProcess:
     """
 
     def __init__(self, steps: list[ErrorRows], systematic: float) -> None:
-        """`systematic` is the share of the voltage meters' variance that lasts."""
+        """`systematic` is the systematic share of the voltage meters' variance."""
         rows = ErrorRows(*map(np.concatenate, zip(*steps)))
         _, position, count = np.unique(rows.key, return_inverse=True, return_counts=True)
         self.positions = np.split(position, np.cumsum([len(step.key) for step in steps[:-1]]))
@@ -73,11 +73,11 @@ class ModelErrorProcess:
         self.evidence = mean * (1 / self._variance + self._precision)
 
     def smooth(self, rhs: Floats) -> Floats:
-        """(K^-1 + precision)^-1 rhs."""
+        """Return (K^-1 + precision)^-1 rhs."""
         return rhs / (1 / self._variance + self._precision)
 
     def precision_times(self, x: Floats) -> Floats:
-        """The precision of what the steps say, each by itself, times x."""
+        """Return the precision of what the steps say, each by itself, times x."""
         return self._precision * x
 
     def variance_for_error_bars(self) -> Floats:

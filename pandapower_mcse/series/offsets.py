@@ -24,7 +24,7 @@ Process = LoadProcesses | FactorProcess | SourceProcess | Gains | ModelErrorProc
 
 
 class FittedStep(NamedTuple):
-    """One step, fitted alone."""
+    """A step that has been fitted from its own readings alone."""
 
     fit: Fit
     time: float
@@ -52,7 +52,7 @@ class FittedStep(NamedTuple):
 
 
 class Link(NamedTuple):
-    """Which offsets a step has, and the rows of its system that they centre."""
+    """The offsets that a step has, and the rows of its system that they centre."""
 
     offsets: Ints
     rows: Ints
@@ -61,7 +61,7 @@ class Link(NamedTuple):
 
     @classmethod
     def of_prior(cls, offsets: Ints, rows: Ints, white: Floats) -> "Link":
-        """For rows that are centred on the offsets themselves."""
+        """Build the link for rows that are centred on the offsets themselves."""
         return cls(offsets, rows, np.ones(len(rows)), white)
 
 
@@ -110,20 +110,20 @@ class OffsetProcesses:
 
     @property
     def evidence(self) -> Floats:
-        """What each offset's own meter sees, times its precision."""
+        """The value that each offset's own meter sees, times its precision."""
         return _joined(process.evidence for _, process in self._processes)
 
     @cached_property
     def variance_for_error_bars(self) -> Floats:
-        """That of each offset, before the readings of its own step."""
+        """The variance of each offset, before the readings of its own step."""
         return _joined(process.variance_for_error_bars() for _, process in self._processes)
 
     def smooth(self, x: Floats) -> Floats:
-        """(K^-1 + precision)^-1 x."""
+        """Return (K^-1 + precision)^-1 x."""
         return _joined(process.smooth(part) for process, part in self._parts(x))
 
     def precision_times(self, x: Floats) -> Floats:
-        """The precision of what each offset's own meter sees, times x."""
+        """Return the precision of what each offset's own meter sees, times x."""
         return _joined(process.precision_times(part) for process, part in self._parts(x))
 
     def _parts(self, x: Floats) -> Iterator[tuple[Process, Floats]]:
@@ -131,14 +131,17 @@ class OffsetProcesses:
             yield process, x[span].reshape(process.evidence.shape)
 
     def _add(self, process: Process) -> Ints:
-        """Returns the positions of its offsets, in the shape of its arrays."""
+        """Add a process, and return the positions of its offsets in the shape of its arrays."""
         span = slice(self._size, self._size + process.evidence.size)
         self._processes.append((span, process))
         self._size = span.stop
         return np.arange(span.start, span.stop).reshape(process.evidence.shape)
 
     def _add_gains(self, gains: Gains) -> Ints:
-        """Returns their positions. A reading's target is its value less the gain's part of it."""
+        """Add the gains, and return their positions.
+
+        A reading's target is its value less the gain's part.
+        """
         offsets = self._add(gains)
         for t, (step, links) in enumerate(zip(self._fitted, self._links)):
             reading = np.flatnonzero(gains.weight[t, step.sensor])
@@ -171,7 +174,9 @@ class OffsetProcesses:
             links.append(Link.of_prior(offsets[position], rows, process.white[position]))
 
     def _add_factors(self) -> None:
-        """A process for each island, which is known from step to step by its first slack."""
+        """Add a process of class factors for each island, which its first slack identifies across
+        steps.
+        """
         alike = defaultdict(list)
         for t, step in enumerate(self._fitted):
             model = step.fit.model
@@ -219,7 +224,7 @@ class OffsetProcesses:
         return with_few_meters(ratings, prior, runs)
 
     def _add_injections(self) -> None:
-        """Two processes: of all deviations along P, and of all across it."""
+        """Add two processes for the injections: of all deviations along P, and of all across it."""
         positions = self._positions
         value = np.zeros((2, len(self._fitted), len(self._ever_runs)))
         noise = np.full(value.shape, np.inf)

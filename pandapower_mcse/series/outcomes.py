@@ -27,7 +27,7 @@ class StepStatus(NamedTuple):
 
 
 class StepOutcome(NamedTuple):
-    """One step's estimate, error bars or residuals."""
+    """The estimate, error bars or residuals of one step."""
 
     status: StepStatus
     test: GoodnessOfFit
@@ -41,7 +41,7 @@ class StepOutcome(NamedTuple):
 
     @classmethod
     def invalid(cls, error: InputError) -> "StepOutcome":
-        """That of a step whose net or readings cannot be used."""
+        """Return the outcome of a step whose net or readings cannot be used."""
         status = StepStatus("invalid", str(error))
         return cls(
             status, GoodnessOfFit.of(0.0, 0), tables={}, rows=np.zeros(0, np.int64), by_reading={}
@@ -49,7 +49,7 @@ class StepOutcome(NamedTuple):
 
 
 class Steps:
-    """Gathers the outcomes. A later one of the same step replaces the earlier."""
+    """Gathers the steps' outcomes. A later outcome of a step replaces the earlier one."""
 
     def __init__(self, network: Network, count: int, columns: dict[str, pd.Index]) -> None:
         self._shapes = {
@@ -64,11 +64,14 @@ class Steps:
 
     @cached_property
     def tables(self) -> dict[str, Floats]:
-        """By name, (steps, columns, rows). Made late, they can use the first window's memory."""
+        """The arrays (steps, columns, rows) by name.
+
+        They are made late, to reuse the first window's memory.
+        """
         return {name: np.full(shape, np.nan) for name, shape in self._shapes.items()}
 
     def put(self, t: int, outcome: StepOutcome) -> None:
-        """Takes in the outcome of step t."""
+        """Take in the outcome of step t."""
         self.statuses[t] = outcome.status
         self.model_errors[t] = outcome.model_errors
         self._chi2[t] = outcome.test.chi2
@@ -76,12 +79,12 @@ class Steps:
         self.put_tables(t, outcome.tables)
 
     def put_tables(self, t: int, tables: Tables) -> None:
-        """Takes in those of step t. One that it lacks becomes NaN."""
+        """Take in the tables of step t. A table that the step lacks becomes NaN."""
         for name, values in self.tables.items():
             values[t] = tables[name].T if name in tables else np.nan
 
     def goodness_of_fit(self) -> GoodnessOfFit:
-        """The test of all steps, which are far from independent.
+        """Return the test of all steps together, which are far from independent.
 
         So the p-value is that of the mean step, or of the worst among so many, whichever is less.
         """

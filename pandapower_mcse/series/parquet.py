@@ -28,13 +28,13 @@ _TABLES = ("bus", "line", "trafo", "trafo3w")
 
 
 def _steps_per_part(run: Run) -> int:
-    """Whole windows, so that the parts give what one call would."""
+    """Return the steps in a part: whole windows, so that the parts give what one call would."""
     window = int(run.window)
     return window * max(_ROWS_PER_PART // (window * len(run.net["bus"])), 1)
 
 
 def _parts(measurements: object, steps: int, align: Alignment) -> Iterator[Part]:
-    """Tables of so many distinct times each, wherever the chunks end."""
+    """Yield tables of `steps` distinct times each, wherever the chunks end."""
     if isinstance(measurements, str | bytes) or not isinstance(measurements, Iterable):
         kind = type(measurements).__name__
         raise InputError(f"measurements must be a DataFrame or chunks of one, got {kind}")
@@ -65,14 +65,14 @@ def _parts(measurements: object, steps: int, align: Alignment) -> Iterator[Part]
 
 
 def _following(earlier: pd.Index, times: pd.Index) -> pd.Index:
-    """A chunk's times, in the zone of the earlier ones."""
+    """Return a chunk's times, in the time zone of the earlier chunks."""
     if not (same_kind(times, earlier) and times[0] >= earlier[-1]):
         raise InputError(f"chunks must come in order of time, but {times[0]} follows {earlier[-1]}")
     return times if getattr(earlier, "tz", None) is None else times.tz_convert(earlier.tz)
 
 
 def _long_table(result: SeriesResult, table: str, error_bars: bool) -> pd.DataFrame:
-    """A row for each time and element."""
+    """Return a row for each time and element."""
     by_suffix = {"": getattr(result, f"res_{table}")}
     if error_bars:
         by_suffix["_std"] = getattr(result, f"{table}_std")
@@ -101,7 +101,9 @@ class _Writer:
                 break
 
     def stored_status(self, number: int, part: Part) -> pd.DataFrame | None:
-        """That of an earlier run with the same input; None if the part has to be estimated."""
+        """Return the status from an earlier run with the same input, or None if the part must be
+        estimated.
+        """
         status = self.folder.read("status", number)
         if status is None:
             return None
@@ -123,7 +125,9 @@ class _Writer:
         return status if is_whole else None
 
     def _write(self, dataset: str, number: int, frame: pd.DataFrame) -> pd.DataFrame:
-        """In the zone of the first part, since text with offsets may give each part another."""
+        """Write a frame in the first part's time zone, since text with offsets may give each part
+        another.
+        """
         for name in frame.select_dtypes("datetimetz"):
             self._zone = self._zone or frame[name].dt.tz
             frame[name] = frame[name].dt.tz_convert(self._zone)
@@ -148,7 +152,7 @@ class _Writer:
                 self.folder.write(dataset, number, part.reindex(columns=columns))
 
     def store(self, number: int, part: Part, result: SeriesResult) -> pd.DataFrame:
-        """Returns the status."""
+        """Return the status."""
         self.folder.remove("status", number)
         for table in self._tables:
             self._write(table, number, _long_table(result, table, self._run.error_bars))
@@ -160,7 +164,7 @@ class _Writer:
 
 
 class Estimators(NamedTuple):
-    """Of one part's readings."""
+    """The functions that estimate one part's readings."""
 
     estimate: Callable[[pd.DataFrame], SeriesResult]
     of_outage: Callable[[pd.DataFrame], SeriesResult]  # where none of them can be used
@@ -169,7 +173,10 @@ class Estimators(NamedTuple):
 def _statuses(
     writer: _Writer, parts: Iterator[Part], estimators: Estimators
 ) -> Iterator[pd.DataFrame]:
-    """An outage is stored once a part with readings shows that it is not the input's fault."""
+    """Yield each part's status.
+
+    An outage is stored only once a part with readings shows that the input is sound.
+    """
     outages: list[tuple[int, Part]] = []
     silence = None
     has_readings = False
@@ -200,7 +207,7 @@ def write_in_parts(
     measurements: pd.DataFrame | Iterable[pd.DataFrame],
     estimators: Estimators,
 ) -> pd.DataFrame:
-    """Estimates and stores each part that the folder lacks. Returns the status of all steps."""
+    """Estimate and store each part that the folder lacks. Return the status of all steps."""
     if not find_spec("pyarrow"):
         raise InputError("Parquet needs pyarrow. Install this package with its extra 'parquet'")
     writer = _Writer(path, run)

@@ -34,14 +34,14 @@ def _format_of(path: Path, mark: str, run: Run) -> int:
 
 
 class Folder:
-    """It belongs to one run, whose identity is in "_run".
+    """A folder of results. It belongs to one run, whose identity is in the file "_run".
 
     Attributes:
         format: That of the folder as it was found. Format 1 has the mark of format 2.
     """
 
     def __init__(self, path: Path, run: Run) -> None:
-        """Raises an `InputError` if it is another run's."""
+        """Raise an `InputError` if the folder belongs to another run."""
         self.path = path
         self._identity = run.identity()
         self._mark = path / "_run"
@@ -54,7 +54,7 @@ class Folder:
             raise InputError(f"{path} holds other files: {_ADVICE}")
 
     def write_mark(self) -> None:
-        """Claims the folder for this run."""
+        """Claim the folder for this run."""
         self.path.mkdir(parents=True, exist_ok=True)
         with replacing(self._mark) as temporary:
             temporary.write_text(json.dumps(self._identity, indent=2))
@@ -63,12 +63,12 @@ class Folder:
         return self.path / dataset / f"part-{number:06}.parquet"
 
     def numbers(self, dataset: str) -> list[int]:
-        """Those of its parts."""
+        """Return the numbers of a dataset's parts."""
         paths = self.path.glob(f"{dataset}/part-{'[0-9]' * 6}.parquet")
         return sorted(int(path.stem.removeprefix("part-")) for path in paths)
 
     def read(self, dataset: str, number: int) -> pd.DataFrame | None:
-        """One part; None if it is missing or damaged."""
+        """Read one part. Return None if it is missing or damaged."""
         import pyarrow
 
         try:
@@ -77,7 +77,7 @@ class Folder:
             return None
 
     def write(self, dataset: str, number: int, frame: pd.DataFrame) -> None:
-        """Leaves any earlier file whole if it fails."""
+        """Write one part. A failure leaves any earlier file whole."""
         if not self._mark.exists():  # only now, so that bad input leaves no folder behind
             self.write_mark()
         path = self._file(dataset, number)
@@ -88,5 +88,5 @@ class Folder:
             )
 
     def remove(self, dataset: str, number: int) -> None:
-        """One part, if it is there."""
+        """Remove one part, if it is there."""
         self._file(dataset, number).unlink(missing_ok=True)

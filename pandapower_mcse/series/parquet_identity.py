@@ -37,7 +37,7 @@ _OPTIONS_OF_FORMAT_3 = (
 
 
 def digest(*things: object) -> str:
-    """Hash frames, arrays and bytes by their contents, and all else by its repr."""
+    """Hash frames, arrays and bytes by their contents, and any other object by its repr."""
     total = hashlib.sha256()
     for thing in things:
         if isinstance(thing, pd.DataFrame):
@@ -65,7 +65,7 @@ class Part(NamedTuple):
 
 
 class Run(NamedTuple):
-    """All that a folder's results depend on beside the readings."""
+    """The inputs that a folder's results depend on, beside the readings."""
 
     net: Net
     prior: SeriesPrior
@@ -100,7 +100,7 @@ class Run(NamedTuple):
         return [self.prior.rank] if isinstance(self.prior, LearnedPrior) else []
 
     def digest_of(self, part: Part) -> str:
-        """Return what a part knows its readings, its prior and its stretch of the profiles by."""
+        """Return the digest of a part's readings, its prior and its stretch of the profiles."""
         profiles = read_profiles(self.net, self.profiles, part.times)
         learned = self._learned() if isinstance(self.prior, LearnedPrior) else []
         cells = [field for profile in profiles for field in profile]
@@ -121,12 +121,12 @@ class Run(NamedTuple):
         return self._bare_digest(*self._learned(), *profiles)
 
     def digest_of_format_2_of(self, part: Part) -> str:
-        """Return a part's digest in those releases."""
+        """Return a part's digest as the releases with format 2 computed it."""
         return digest(part.readings, *self._rank())
 
 
 def differences(stored: Identity, wanted: Identity) -> list[str]:
-    """Describe each way in which a folder's record differs from that of this run."""
+    """Describe each way in which a folder's record differs from this run's."""
     phrases = ["another net"] if stored.get("net") != wanted["net"] else []
     for name in sorted((stored.keys() | wanted.keys()) - {"net"}):
         if stored.get(name) != wanted.get(name):

@@ -23,7 +23,9 @@ _LEAST_WHITE = 0.15  # of what varies. Less gains little, and slows the conjugat
 
 
 def _markov_precision(kept: Floats) -> tuple[Floats, Floats]:
-    """Diagonal and off-diagonal, for unit variance and these correlations between steps."""
+    """Return the diagonal and off-diagonal of the precision, for unit variance and these
+    correlations.
+    """
     innovation = 1 - kept**2
     diagonal = np.ones((len(kept) + 1, *kept.shape[1:]))
     diagonal[1:] += kept**2 / innovation
@@ -57,7 +59,7 @@ def _solve_tridiagonal(inverse_pivots: Floats, off: Floats, rhs: Floats) -> Floa
 
 
 class ProcessVariances(NamedTuple):
-    """Variances by row, of the part that lasts, the part that drifts, and the new one."""
+    """The variances of each row's persistent part, its drifting part, and its white noise."""
 
     persistent: Floats
     drifting: Floats
@@ -72,7 +74,7 @@ class _Variogram(NamedTuple):
 
 
 def _variogram(times: Floats, value: Floats, noise: Floats) -> _Variogram:
-    """Fits half the squared differences as white + drifting (1 - exp(-lag / memory))."""
+    """Fit half the squared differences as white + drifting (1 - exp(-lag / memory))."""
     seen = (noise < np.inf).astype(float)
     first, second = np.triu_indices(len(times), 1)
     near = second - first <= _LONGEST_LAG
@@ -101,7 +103,7 @@ def _variogram(times: Floats, value: Floats, noise: Floats) -> _Variogram:
 
 
 def _ceiling(squares: Floats, least: float) -> float:
-    """What a wild row counts for at most, so that it cannot set the scale for the others."""
+    """Return the most that a wild row counts for, so that it cannot set the scale for the others."""
     return 25 * max(float(np.median(squares)), least) if len(squares) else np.inf
 
 
@@ -142,7 +144,7 @@ def learn_variances(
 
 
 class LoadProcesses:
-    """Independent rows, each a lasting offset plus a drift that forgets."""
+    """Independent random processes, each a persistent offset plus a drift that forgets."""
 
     def __init__(
         self,
@@ -152,7 +154,7 @@ class LoadProcesses:
         unusual: Floats | float = 0.0,
         teaches: Bools | bool = True,
     ) -> None:
-        """`unusual` is a lasting variance that other readings than the rows' own have shown."""
+        """`unusual` is a persistent variance that readings other than the rows' own have shown."""
         persistent, drifting, self.white, memory = learn_variances(times, value, noise, teaches)
         persistent = np.maximum(persistent, unusual)
         self._before = persistent + drifting  # the variance without any observation
@@ -167,25 +169,25 @@ class LoadProcesses:
         self._persistent = 1 / (1 / persistent + np.sum(precision * self._exposed, axis=0))
 
     def smooth(self, rhs: Floats) -> Floats:
-        """(K^-1 + precision)^-1 rhs."""
+        """Return (K^-1 + precision)^-1 rhs."""
         offset = self._persistent * np.einsum("tr,tr->r", self._exposed, rhs)
         smoothed = _solve_tridiagonal(self._inverse_pivots, self._off, rhs)
         smoothed += self._exposed * offset
         return smoothed
 
     def precision_times(self, x: Floats) -> Floats:
-        """The observations' precision times x."""
+        """Return the observations' precision times x."""
         return self._precision * x
 
     def variance_from_others(self) -> Floats:
-        """The variance at each step, given the observations at all others."""
+        """Return the variance at each step, given the observations at all others."""
         backward = _pivots(self._diagonal[::-1], self._off[::-1])[::-1]
         drift = 1 / (1 / self._inverse_pivots + backward - self._diagonal)
         posterior = drift + self._exposed**2 * self._persistent
         return 1 / (1 / posterior - self._precision)
 
     def variance_for_error_bars(self) -> Floats:
-        """The same, but a step at which a row is observed takes nothing from the others.
+        """Return each step's variance, where a row that is observed takes nothing from other steps.
 
         They know a deviation only as well as the class factor that it counts from. Were it taken as
         known, one meter would seem to give the level of the whole class.
@@ -194,14 +196,14 @@ class LoadProcesses:
 
 
 class Observations(NamedTuple):
-    """What each step by itself says of a few rows."""
+    """The evidence that each step by itself gives on a few rows."""
 
     times: Floats
     information: Floats  # (steps, rows, rows)
     weighted: Floats  # (steps, rows): that times the value seen
 
     def sharpened(self, factor: Floats | float) -> "Observations":
-        """With so many times the information, at all steps or by step."""
+        """Return the observations with `factor` times the information, at all steps or by step."""
         by_step = np.reshape(factor, (-1, 1))
         return Observations(
             self.times, by_step[..., None] * self.information, by_step * self.weighted
@@ -216,7 +218,9 @@ class VectorAutoregression:
     """
 
     def __init__(self, seen: Observations, spread: Floats, noise: Floats) -> None:
-        """By row, `spread` is its standard deviation, and `noise` that from step to step."""
+        """`spread` is each row's standard deviation, and `noise` its standard deviation from step
+        to step.
+        """
         size = len(noise)
         self._spread = spread
         self.white = noise**2 / 2
@@ -230,7 +234,7 @@ class VectorAutoregression:
         self.deviance = float(volume - np.sum(self.evidence * explained))
 
     def _factorise(self, times: Floats, noise: Floats) -> float:
-        """Factorises K^-1 + precision, and returns log det of K times that."""
+        """Factorise K^-1 + precision, and return log det of K times that."""
         steps, size, _ = self._precision.shape
         variance = self._spread**2
         rate = np.minimum(noise**2 / variance, 1) / 2
@@ -245,19 +249,19 @@ class VectorAutoregression:
         return 2 * np.log(self._factor[0]).sum() + np.log(1 - kept**2).sum()
 
     def _solve(self, rhs: Floats) -> Floats:
-        """`smooth`, on the rows of one step after another."""
+        """Run `smooth` on rows that are ordered step by step."""
         return scipy.linalg.cho_solve_banded((self._factor, True), rhs, check_finite=False)
 
     def smooth(self, rhs: Floats) -> Floats:
-        """(K^-1 + precision)^-1 rhs."""
+        """Return (K^-1 + precision)^-1 rhs."""
         return self._solve(rhs.ravel()).reshape(rhs.shape)
 
     def precision_times(self, x: Floats) -> Floats:
-        """The observations' precision times x."""
+        """Return the observations' precision times x."""
         return np.einsum("tij,tj->ti", self._precision, x)
 
     def variance_from_others(self) -> Floats:
-        """The variance at each step, given the observations at all others."""
+        """Return the variance at each step, given the observations at all others."""
         steps, size = self.evidence.shape
         variance = np.zeros((steps, size))
         for t in range(steps):
@@ -268,7 +272,7 @@ class VectorAutoregression:
 
 
 def likeliest_noise(seen: Observations, spread: Floats, candidates: Floats) -> Floats:
-    """The `noise` of a `VectorAutoregression`.
+    """Return the `noise` of a `VectorAutoregression`.
 
     First one for all rows. Only clear evidence then moves a row away from that.
     """

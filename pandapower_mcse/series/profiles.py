@@ -41,7 +41,7 @@ Profiles = Mapping[tuple[str, str], pd.DataFrame]  # the option `profiles`
 
 
 class Profile(NamedTuple):
-    """Some rows of one column of the net, at each step of the series."""
+    """The values of some rows of one column of the net, at each step of the series."""
 
     table: str
     name: str
@@ -70,7 +70,10 @@ def _cells(frame: pd.DataFrame, where: str) -> Floats:
 
 
 def _read_profile(net: Net, key: Any, frame: Any, times: pd.Index) -> Profile:
-    """A row holds until the next. Before the first, the net's own value does."""
+    """Read one profile.
+
+    A row holds until the next, and the net's own value holds before the first.
+    """
     where = f"profiles[{key!r}]"
     if key not in _POWERS + _SETTINGS:
         raise InputError(f"{where} is unknown; {hint(key, _POWERS + _SETTINGS)}")
@@ -106,7 +109,7 @@ def _read_profile(net: Net, key: Any, frame: Any, times: pd.Index) -> Profile:
 
 
 def read_profiles(net: Net, profiles: object, times: pd.Index) -> list[Profile]:
-    """The option `profiles`, at these times."""
+    """Return the option `profiles`, at these times."""
     if not isinstance(profiles, Mapping | None):
         raise InputError("profiles must be a dict such as {('load', 'p_mw'): frame}")
     sound = []
@@ -124,7 +127,9 @@ def read_profiles(net: Net, profiles: object, times: pd.Index) -> list[Profile]:
 
 
 def _copy_of_the_grid(net: Net) -> Net:
-    """Apart from the net's later edits, and without the bulk that a worker has no use for."""
+    """Copy the net, so that later edits do not count, and without the bulk that a worker does not
+    need.
+    """
     grid = copy.copy(net)
     for name, table in net.items():
         if name == "user_pf_options":
@@ -172,7 +177,7 @@ class NetworkStates:
         return bool(self._powers)
 
     def lacks_profile(self, tap: TapChanger) -> bool:
-        """Whether the user has left this tap's positions open."""
+        """Tell whether the user has left this tap's positions open."""
         return not any(
             profile.table == tap.table
             and profile.name == "tap_pos"
@@ -181,7 +186,7 @@ class NetworkStates:
         )
 
     def set_taps(self, taps: list[TapChanger], offsets: Ints) -> None:
-        """Moves these taps by (steps, taps) offsets from the net's own positions."""
+        """Move these taps by (steps, taps) offsets from the net's own positions."""
         self._settings = self._given_settings + [
             Profile(tap.table, "tap_pos", np.array([tap.row]), tap.position + by_step[:, None])
             for tap, by_step in zip(taps, offsets.T)
@@ -196,7 +201,9 @@ class NetworkStates:
         return sign * profile.values[steps] * self._scaling[profile.table][profile.positions]
 
     def _sized(self, network: Network) -> Network:
-        """Elements with a profile are of known size, and in classes of their own."""
+        """Return the network in which elements with a profile have a known size and their own
+        classes.
+        """
         elements = network.elements
         has_profile = self._peak >= 0
         nominal = np.where(
@@ -210,7 +217,7 @@ class NetworkStates:
         return replace(network, elements=sized)
 
     def during(self, steps: slice) -> "NetworkStates":
-        """Only these steps, to be sent to a worker."""
+        """Return the states of these steps only, to be sent to a worker."""
         part = copy.copy(self)
         part._powers = [profile._replace(values=profile.values[steps]) for profile in self._powers]
         part._settings = [
@@ -221,7 +228,8 @@ class NetworkStates:
         return part
 
     def expected(self, step: int) -> Complexes | None:
-        """What each element injects by its profile, else by its rating; None without profiles.
+        """Return each element's injection by its profile, or else its rating; None without
+        profiles.
 
         Where only P has a profile, Q follows it at the rated power factor.
         """

@@ -11,13 +11,13 @@ _COARSEST = 20.0  # standard deviations. Levels further apart are those of a swi
 
 
 def _fits(gaps: Floats, step: Floats | float) -> Bools:
-    """By sensor, whether all gaps between its sorted values are whole steps."""
+    """Tell for each sensor whether all gaps between its sorted values are whole steps."""
     steps = gaps / step
     return np.sum(np.abs(steps - np.round(steps)) > _OFF_LATTICE, axis=0) == 0
 
 
 def rounding_variance(traces: Traces) -> Floats:
-    """By sensor, what its rounding adds to the variance of a reading; 0 if none shows.
+    """Return the variance that each sensor's rounding adds to a reading; 0 if none shows.
 
     A sensor that hardly moves cannot show its step. It gets that of most others of its kind.
     """

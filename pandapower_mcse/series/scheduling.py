@@ -41,7 +41,7 @@ def in_parallel(
 
 
 class Windows:
-    """Of about equal length, and at most as long as the schedule says."""
+    """The windows of a series, of about equal length and at most as long as the schedule says."""
 
     def __init__(
         self,
@@ -81,7 +81,9 @@ class Windows:
     def run(
         self, measurements: Measurements, job: Job, only: Ints | None = None
     ) -> Iterator[tuple[int, StepOutcome]]:
-        """Yields each step and its outcome: of all windows, or `only` of those with these steps."""
+        """Yield each step and its outcome, for all windows or `only` for the windows with these
+        steps.
+        """
         windows = [slice(first, last) for first, last in pairwise(self._first_step.tolist())]
         if only is not None:
             numbers = np.unique(np.searchsorted(self._first_step, only, side="right") - 1)

@@ -9,7 +9,7 @@ from ..readings.measurements import Measurements, place_numbers, sensor_numbers
 
 
 class SensorHistory(NamedTuple):
-    """Arrays by reading, sorted by sensor and then by time."""
+    """The readings of a series, sorted by sensor and then by time."""
 
     row: Ints  # of the table
     sensor: Ints  # numbered from 0
@@ -20,12 +20,12 @@ class SensorHistory(NamedTuple):
     noise: Floats  # the variance
 
     def without(self, sensors: Ints) -> "SensorHistory":
-        """With infinite noise in all readings of these sensors."""
+        """Return the history with infinite noise in all readings of these sensors."""
         return self._replace(noise=np.where(np.isin(self.sensor, sensors), np.inf, self.noise))
 
 
 def by_sensor(measurements: Measurements, step: Ints) -> SensorHistory:
-    """The history of a table whose rows belong to these steps."""
+    """Return the history of a table whose rows belong to these steps."""
     rows = np.flatnonzero(measurements.present)
     present = measurements.take(rows)
     sensor = sensor_numbers(present)

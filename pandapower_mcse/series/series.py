@@ -54,7 +54,9 @@ def _refuse_too_large(network: Network, steps: int) -> None:
 
 
 class Series:
-    """It copies what its runs need, so that a later edit of the net changes no result.
+    """A series' input and its runs.
+
+    It copies what they need, so that a later edit of the net changes no result.
 
     Attributes:
         net, prior: As given, for the report.
@@ -72,7 +74,7 @@ class Series:
         *,
         may_be_silent: bool = False,
     ) -> None:
-        """Raises an `InputError` with all that is wrong in the input.
+        """Raise an `InputError` with all that is wrong in the input.
 
         Unless it `may_be_silent`, as part of a longer one, it needs a reading that can be used.
         """
@@ -107,7 +109,7 @@ class Series:
             )
 
     def _check_readings(self, may_all_be_dead: bool) -> None:
-        """A profile may bring a dead element to life."""
+        """Check the readings. All may be on dead elements if a profile can bring those to life."""
         measurements = self.measurements
         reader = Reader(self.network, measurements, self.options.zero_injection)
         if not measurements.count or not (len(reader.configuration.rows) or may_all_be_dead):
@@ -129,13 +131,13 @@ class Series:
         return self._windows.run(self.measurements.without(self.verdicts.convicted), job, only)
 
     def _with_kept_suspects(self, job: Job) -> Iterator[tuple[int, StepOutcome]]:
-        """The windows that have any, unscreened."""
+        """Run the windows that have kept suspects, with all readings and without screening."""
         if self.keeps_suspects:
             job = job._replace(screened_of=0)
             yield from self._windows.run(self.measurements, job, self.step[self.verdicts.bad])
 
     def estimate(self, for_error_bars: bool = False) -> Steps:
-        """Runs without the suspects until no new one turns up; then with them, if they are kept.
+        """Run without the suspects until no new one turns up; then with them, if they are kept.
 
         `for_error_bars` keeps the fits where they are not too large, which spares `std` a run.
         """
@@ -166,7 +168,7 @@ class Series:
         return steps
 
     def _move_taps(self, evidence: Floats) -> Ints:
-        """Returns the steps at which any has moved."""
+        """Return the steps at which any has moved."""
         if not self.taps.changers:
             return np.zeros(0, np.int64)
         before = self.tap_offsets
@@ -175,7 +177,9 @@ class Series:
         return np.flatnonzero((before != self.tap_offsets).any(axis=1))
 
     def _std_by_step(self) -> Iterator[tuple[int, Tables]]:
-        """From the fits that are kept, which it lets go of; else from a further run."""
+        """Yield each step's error bars from the kept fits, which it releases, or else from a
+        further run.
+        """
         snapshots = self._snapshots
         self._snapshots = {}
         if not snapshots:
@@ -187,7 +191,7 @@ class Series:
                 yield t, std_beside_values(snapshot, self.taps, self.tap_offsets[t])
 
     def std(self, values: dict[str, Floats]) -> dict[str, Floats]:
-        """The error bars of the estimate's tables, which are (steps, columns, rows).
+        """Return the error bars of the estimate's tables, which are (steps, columns, rows).
 
         They are centred on the estimate without the suspects, whose distance counts as error too.
         """
@@ -220,7 +224,7 @@ class Series:
         return self._job("answers")._replace(question=question, is_asked=is_asked)
 
     def answers(self, question: Question, steps: Ints) -> list[Any]:
-        """Those of these steps, which are in order; None where there is no estimate."""
+        """Answer the question at these steps, which are in order; None where there is no estimate."""
         if self._snapshots and question.adapted is as_it_is:
             return [self._answer_of_kept_fit(question, t) for t in steps.tolist()]
         outcomes = self._without_suspects(self._answering(question, steps), steps)
@@ -228,7 +232,7 @@ class Series:
         return [outcome.answer for t, outcome in outcomes if t in asked]
 
     def predictions(self, rows: Ints) -> Uncertain:
-        """Return what the estimate says that these rows would read, with its standard deviation.
+        """Return the estimate of these rows' readings, with its standard deviation.
 
         As in `std`, the distance from the estimate without the suspects counts as error too.
         """

@@ -19,7 +19,7 @@ _PARTS = 5  # of a source's voltage: the magnitude, and four of the unbalance
 
 
 class SourceRows(NamedTuple):
-    """What one step by itself says of the sources' set points that are not exact."""
+    """The evidence of one step on the sources' set points that are not exact."""
 
     rows: Ints  # of its equations
     key: Ints  # tells the same part of the same source at another step
@@ -56,7 +56,9 @@ class SourceRows(NamedTuple):
 
 
 def white_precision(fit: Fit, noise: Floats) -> Floats:
-    """By island, the precision of the voltages' common level, were this all the readings' error."""
+    """Return by island the precision of the voltages' common level, if `noise` were all their
+    error.
+    """
     equations = fit.equations
     is_magnitude = equations.is_voltage_magnitude & fit.readings.used
     precision = np.where(is_magnitude, 1 / np.maximum(noise, equations.least_variance), 0)
@@ -64,7 +66,7 @@ def white_precision(fit: Fit, noise: Floats) -> Floats:
 
 
 class SourceProcess(VectorAutoregression):
-    """One part of one source's voltage.
+    """A random process for one component of one source's voltage.
 
     Much of a step's error in it is the same at every step, from the meters' gains and from unread
     loads. Only the rest blurs how the source moves, and only the rest averages out.
@@ -86,7 +88,7 @@ class SourceProcess(VectorAutoregression):
         super().__init__(of_changes, spread, likeliest_noise(of_changes, spread, _NOISES))
 
     def variance_for_error_bars(self) -> Floats:
-        """The prior variance with which one step's readings leave as much as all steps' do.
+        """Return the prior variance with which one step's readings leave as much as all steps' do.
 
         That is the lasting error, plus the new one as far as the other steps have not taken it off.
         """
@@ -101,7 +103,7 @@ class SourceProcess(VectorAutoregression):
 def source_processes(
     times: Floats, steps: list[SourceRows], white: list[Floats]
 ) -> dict[int, SourceProcess]:
-    """By key. `white` has each step's `white_precision`."""
+    """Return the sources' processes by key. `white` has each step's `white_precision`."""
     keys = np.unique(np.concatenate([step.key for step in steps]))
     spread = np.zeros(len(keys))
     information, weighted, precision = np.zeros((3, len(keys), len(steps)))

@@ -34,7 +34,7 @@ class Step(NamedTuple):
 
 
 class StepReadings(NamedTuple):
-    """One step, ready to be fitted."""
+    """The readings of one step, ready to be fitted."""
 
     time: float
     configuration: Configuration
@@ -55,7 +55,7 @@ class _WindowSensors(NamedTuple):
 def _on_one_network(
     steps: list[Step], every: _WindowSensors, zero_injection: ZeroInjection
 ) -> Sequence[StepReadings | InputError]:
-    """`every.rows` are those of these steps."""
+    """Read the steps that share a network. `every.rows` has a row for each of them."""
     network = steps[0].network
     if isinstance(network, InputError):
         return [network] * len(steps)
@@ -82,7 +82,7 @@ def _on_one_network(
 
 
 def read_steps(steps: list[Step], zero_injection: ZeroInjection) -> list[StepReadings | InputError]:
-    """Each step's readings, or why it cannot be estimated."""
+    """Return each step's readings, or why it cannot be estimated."""
     by_network = defaultdict(list)
     for t, step in enumerate(steps):
         by_network[id(step.network)].append(t)
@@ -99,5 +99,5 @@ def read_steps(steps: list[Step], zero_injection: ZeroInjection) -> list[StepRea
 
 
 def usable_steps(steps: list[StepReadings | InputError]) -> dict[int, StepReadings]:
-    """By position, those that are no error."""
+    """Return the steps that are no error, by position."""
     return {t: step for t, step in enumerate(steps) if not isinstance(step, InputError)}

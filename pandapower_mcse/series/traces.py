@@ -12,7 +12,7 @@ _LEAST_CHANGES = 16
 
 
 def in_steps(times: Floats) -> Floats:
-    """The times from the first, in units of the usual step."""
+    """Return the times from the first, in units of the usual step."""
     return (times - times[:1]) / (np.median(np.diff(times)) if len(times) > 1 else 1)
 
 
@@ -37,7 +37,11 @@ def noise_in(courses: Floats) -> NoiseVariance:
 
 
 class Traces(NamedTuple):
-    """Values and variances are (steps, sensors), in the model's units. The rest is by sensor."""
+    """The sensors' courses over a window.
+
+    Values and variances are (steps, sensors) in the model's units, and the other arrays are by
+    sensor.
+    """
 
     time: Floats  # by step, `in_steps`
     value: Floats  # NaN where a sensor is silent or left out
@@ -49,7 +53,7 @@ class Traces(NamedTuple):
 
     @classmethod
     def of(cls, steps: list[StepReadings]) -> "Traces":
-        """Those of these steps, in their order."""
+        """Gather the traces of these steps, in their order."""
         sensors = max((step.sensor.max(initial=-1) for step in steps), default=-1) + 1
         value = np.full((len(steps), sensors), np.nan)
         variance = np.full(value.shape, np.inf)
@@ -67,16 +71,18 @@ class Traces(NamedTuple):
 
     @property
     def seen(self) -> Bools:
-        """Where there is a value."""
+        """The mask of the steps and sensors that have a value."""
         return self.variance < np.inf
 
     @property
     def is_angle(self) -> Bools:
-        """By sensor. An angle has an offset where others have a gain, and it wraps around."""
+        """The mask of sensors that read an angle, which has an offset in place of a gain, and
+        wraps.
+        """
         return (self.kind == ANGLE) | (self.kind == CURRENT_ANGLE)
 
     def relative_error(self) -> Floats:
-        """By sensor, its std_dev as a share of what it reads; infinite if it reads nothing."""
+        """Return each sensor's std_dev as a share of what it reads; infinite if it reads nothing."""
         noise = np.where(self.seen, self.variance, 0).sum(axis=0)
         size = np.nansum(self.value**2, axis=0)
         return np.sqrt(np.divide(noise, size, out=np.full(len(size), np.inf), where=size > 0))

@@ -9,7 +9,7 @@ from .series import Series
 
 
 def failed_steps(result: SeriesResult) -> list[str]:
-    """A sentence on the steps without an estimate, if there are any."""
+    """Return a sentence on the steps without an estimate, if there are any."""
     failed = result.status[~result.status["success"]]
     if failed.empty:
         return []
@@ -35,7 +35,7 @@ def _misfits(result: SeriesResult, series: Series) -> list[str]:
 
 
 def _moved_taps(series: Series) -> list[str]:
-    """Of those that were not said to be unknown."""
+    """Describe the taps that have moved although they were not said to be unknown."""
     taps = series.taps
     has_moved = series.tap_offsets[:, taps.group].any(axis=0) & ~taps.unknown
     names = [f"{tap.table} {tap.index}" for tap, moved in zip(taps.changers, has_moved) if moved]

@@ -31,7 +31,7 @@ _FIRST_TOLERANCE = 3e-3  # p.u.; alone, a step only has to say where to linearis
 
 
 def _pooled(model: GaussianModel, steps: list[StepReadings]) -> Metered:
-    """Each injection's mean size over the steps at which it is metered."""
+    """Return each injection's mean size over the steps at which it is metered."""
     by_step = [model.metered(step.readings) for step in steps]
     count = sum(metered.variance < np.inf for metered in by_step)
     total = sum(np.abs(metered.value) for metered in by_step)
@@ -53,7 +53,9 @@ class Window:
         screened_of: int,
         tracked_taps: Taps | None = None,
     ) -> None:
-        """Bad readings are left out, with false alarms counted over `screened_of` steps, if any."""
+        """If `screened_of` is above 0, bad readings are left out, at a false-alarm rate for that
+        many steps.
+        """
         self._steps = steps
         self._traces = Traces.of(list(steps.values()))
         self._add_unstated_errors()
@@ -76,7 +78,7 @@ class Window:
             self._joint = JointFit([self._fitted[t] for t in self._position], self._gains())
 
     def _add_unstated_errors(self) -> None:
-        """Widens the readings by what their rounding and their clocks cost."""
+        """Widen the readings by what their rounding and their clocks cost."""
         traces = self._traces
         self._traces = traces._replace(variance=traces.variance + rounding_variance(traces))
         self._timing = timing_of(self._traces)
@@ -87,7 +89,9 @@ class Window:
         }
 
     def _gains(self) -> Gains:
-        """Those of the steps that have a fit, without the readings that it has left out."""
+        """Return the gains from the steps that have a fit, without the readings that it has left
+        out.
+        """
         is_fitted = np.array([t in self._fitted for t in self._steps])
         traces = self._traces
         variance = np.full((len(self._fitted), len(traces.kind)), np.inf)
@@ -107,7 +111,7 @@ class Window:
         return self._joint.calibration()
 
     def instruments(self, t: int) -> dict[str, Floats]:
-        """By reading of this step, what the window has found of its sensor.
+        """Return for each reading of this step what the window has found of its sensor.
 
         The keys are the fields of `Instruments`, and `systematic` and `random` of `Predictions`.
         """
@@ -123,7 +127,7 @@ class Window:
         }
 
     def _fit_alike(self, members: list[int]) -> None:
-        """Fits each of some steps that share a configuration, and so a model."""
+        """Fit each of some steps that share a configuration, and so a model."""
         steps = [self._steps[t] for t in members]
         terms = self._options.terms
         model = GaussianModel.of(steps[0].configuration, steps[0].ratings, terms)
@@ -158,7 +162,10 @@ class Window:
         self._alone[t].release_solvers()
 
     def snapshot(self, t: int, error_bars: bool) -> Snapshot:
-        """One step of the joint estimate. Once; its error bars are right only if asked for."""
+        """Return one step of the joint estimate.
+
+        Once; its error bars are right only if asked for.
+        """
         screened = self._alone[t]
         readings = self._steps[t].readings
         fit = screened.fit

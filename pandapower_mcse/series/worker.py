@@ -26,7 +26,7 @@ Wanted = Literal["values", "std", "residuals", "answers"]
 
 
 class Job(NamedTuple):
-    """One run over the windows."""
+    """The task of one run over the windows."""
 
     options: Options
     screened_of: int  # as for a `Window`
@@ -38,7 +38,7 @@ class Job(NamedTuple):
     keeps_snapshots: bool = False
 
     def during(self, steps: slice) -> "Job":
-        """Only for these steps."""
+        """Return the job for these steps only."""
         is_asked = None if self.is_asked is None else self.is_asked[steps]
         return self._replace(tap_offsets=self.tap_offsets[steps], is_asked=is_asked)
 
@@ -53,7 +53,7 @@ class WindowInput(NamedTuple):
 
 
 def std_beside_values(snapshot: Snapshot, taps: Taps, tap_offsets: Ints) -> Tables:
-    """Each table's error bars, and then the values that they are centred on."""
+    """Return each table's error bars, followed by the values that they are centred on."""
     network = snapshot.configuration.network
     values = result_values(snapshot.configuration, snapshot.completed.estimate)
     if not values:
@@ -67,7 +67,7 @@ def std_beside_values(snapshot: Snapshot, taps: Taps, tap_offsets: Ints) -> Tabl
 
 
 def _for_verdicts(snapshot: Snapshot, predicted: Readings | None) -> dict[str, np.ndarray]:
-    """What is needed to judge the meters across time, by the field names of `Predictions`."""
+    """Return the arrays for judging the meters across time, by the field names of `Predictions`."""
     configuration = snapshot.configuration
     columns = {"bad": snapshot.screened.screening.bad}
     columns["dead"] = configuration.is_dead(snapshot.readings.value)
@@ -79,7 +79,10 @@ def _for_verdicts(snapshot: Snapshot, predicted: Readings | None) -> dict[str, n
 
 
 def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> StepOutcome:
-    """`rows` has each reading's position in the step's table, and `labels` that table's labels."""
+    """Return step t's outcome.
+
+    `rows` has each reading's position in the step's table, and `labels` that table's labels.
+    """
     snapshot = window.snapshot(
         t, error_bars=job.keeps_snapshots or job.wanted in ("std", "answers")
     )
@@ -119,7 +122,7 @@ def _outcome(window: Window, t: int, rows: Ints, labels: Ints, job: Job) -> Step
 
 
 def estimate_window(given: WindowInput, job: Job) -> list[StepOutcome]:
-    """Estimates these steps jointly, and returns what the job wants of each."""
+    """Estimate these steps jointly, and return the outcome that the job wants of each."""
     networks = given.states.networks(len(given.times))
     if job.question:
         distinct = {id(network): network for network in networks if isinstance(network, Network)}

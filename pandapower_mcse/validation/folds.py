@@ -29,7 +29,7 @@ def places_of_buses(network: Network) -> Ints:
 
 
 def _at_sources(network: Network) -> Bools:
-    """Mark the buses of the sources, and those at all sides of the transformers there."""
+    """Mark the buses of the sources, and the buses at all sides of the transformers there."""
     source_sites = network.grid.slack_sites
     sites = [source_sites]
     for name in network.branches.keys() & {"trafo", "trafo3w"}:

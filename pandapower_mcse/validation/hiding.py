@@ -34,14 +34,14 @@ class Setup(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """One estimate without some readings."""
+    """The readings that one estimate hides, and the prior that it uses."""
 
     hidden: Bools  # by row of the table
     prior: SeriesPrior  # without the history of those readings
 
 
 class FoldOutcome(NamedTuple):
-    """What a trial has predicted for its hidden rows, in their order."""
+    """The predictions of one fold for its hidden rows, in their order."""
 
     predicted: Uncertain
     failure: str  # why some step has no estimate; empty if all have one

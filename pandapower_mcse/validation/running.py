@@ -46,7 +46,7 @@ def _prior_without(setup: Setup, network: Network, sensors: Sensors, hidden: Boo
 def _descriptions(
     measurements: Measurements, network: Network, sensors: Sensors, rows: Ints
 ) -> pd.DataFrame:
-    """Return what each of these rows reads, and where."""
+    """Return the quantity, place and value of each of these rows."""
     tables = np.array(TABLES)[measurements.table[rows]]
     side = np.full(len(rows), None)
     for name, sides in METERED_SIDES.items():

@@ -48,14 +48,16 @@ def distances(compared: pd.DataFrame) -> pd.Series:
 
 
 class _Share(NamedTuple):
-    """The share of readings that have some property, and how many independent ones it is worth."""
+    """The share of readings that have some property, and the effective number of independent ones."""
 
     value: float
     effective_count: float
 
     @classmethod
     def of(cls, flags: pd.Series, compared: pd.DataFrame) -> "_Share":
-        """Readings of one meter go together, and so do those of one step.
+        """Estimate the share.
+
+        Readings of one meter are correlated, and so are readings of one step.
 
         The effective count follows from the scatter between the meters or between the steps, as
         for a clustered survey (Korn and Graubard, Survey Methodology 24, 1998).

@@ -22,7 +22,7 @@ _OF_BRANCHES = ("active flow", "reactive flow", "current")
 
 
 class Circumstances(NamedTuple):
-    """What a reader has to know of a cross-validation, beside its figures."""
+    """The facts that a reader needs about a cross-validation, beside its figures."""
 
     folds: int
     kept_meters: int
@@ -171,7 +171,7 @@ def _on_untested(summary: pd.DataFrame) -> list[str]:
 def describe(
     summary: pd.DataFrame, table: pd.DataFrame, compared: pd.DataFrame, circumstances: Circumstances
 ) -> list[str]:
-    """Return the lines of the whole account, with the verdict first."""
+    """Return the lines that a cross-validation prints as, with the verdict first."""
     if compared.empty:
         no_meter = (
             "No meter could be hidden and predicted. Those at the sources stay, unless keep says "
