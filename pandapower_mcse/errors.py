@@ -10,9 +10,13 @@ from typing import Any
 
 
 class InputError(ValueError, UserWarning):
-    """The net, its readings or an option cannot be used. `problems` has one line for each fault.
+    """An error for a net, readings or an option that cannot be used.
 
-    It is a UserWarning too, since that is what pandapower raises, and what its users catch.
+    It is a `ValueError`. It is also a `UserWarning`, since pandapower raises that for wrong input,
+    and its users catch it.
+
+    Attributes:
+        problems: One message for each fault.
     """
 
     def __init__(self, *problems: str) -> None:

@@ -11,7 +11,9 @@ from .errors import InputError
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path, whose file takes the place of `path` once it is written and on disk."""
+    """Yield a temporary path, whose file takes the place of `path` once it is
+    written and on disk.
+    """
     path = Path(path)
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"{path} cannot be written: it is a folder, or its folder does not exist")

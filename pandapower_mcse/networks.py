@@ -109,9 +109,20 @@ def _feeder(name: str, base_mva: float, bus: Floats, branch: Floats, rated_ka: F
 
 
 def case141() -> Net:
-    """Return a 12.47 kV feeder in Caracas (Khodr et al., 2008).
+    """Return MATPOWER's 141-bus feeder of 12.47 kV in Caracas (Khodr et al., 2008).
 
-    The data has neither line lengths nor line ratings: each line gets 1 km and 1 kA.
+    The data has neither line lengths nor line ratings, so each line gets 1 km and 1 kA.
+
+    Returns:
+        A new net without readings.
+
+    Raises:
+        ImportError: If the package `matpower`, from the extra "cases", is not installed.
+
+    Examples:
+        >>> import pandapower_mcse as mcse
+        >>> len(mcse.networks.case141().bus)
+        141
     """
     source = _source("case141")
     bus = _field(source, "mpc.bus")
@@ -126,7 +137,22 @@ def case141() -> Net:
 
 
 def case533mt(load: Literal["high", "low"] = "high") -> Net:
-    """Return a Swedish grid at "high" or "low" net load (Malmer and Thorin, 2023, CC BY 4.0)."""
+    """Return MATPOWER's 533-bus grid in Sweden (Malmer and Thorin, 2023, CC BY 4.0).
+
+    Args:
+        load: The hour of the "high" or of the "low" net load.
+
+    Returns:
+        A new net without readings.
+
+    Raises:
+        ImportError: If the package `matpower`, from the extra "cases", is not installed.
+
+    Examples:
+        >>> import pandapower_mcse as mcse
+        >>> len(mcse.networks.case533mt("low").bus)
+        533
+    """
     suffixes = {"high": "hi", "low": "lo"}
     if load not in suffixes:
         raise InputError(f"load={load!r} is unknown; {hint(load, suffixes)}")

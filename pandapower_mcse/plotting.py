@@ -183,7 +183,28 @@ def _add_voltage_limits(ax: Axes, net: Net, ends: Ints, x: Floats) -> None:
 
 
 def voltage_profile(net: Net, result: Result, *, ax: Axes | None = None) -> Axes:
-    """Voltage over the distance from the slack, with its 95 % band, the readings and the limits."""
+    """Plot voltage over the distance from the slack, with its 95 % band, readings and limits.
+
+    Args:
+        net: The net that was estimated.
+        result: Its estimate. In three phases, all phases are drawn.
+        ax: The axes to draw into; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the result has no estimate, or is of another net.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> _ = pp.create_measurement(net, "v", "bus", 0.94, 0.002, element=80)
+        >>> result = mcse.estimate_mc(net)
+        >>> mcse.plotting.voltage_profile(net, result).get_ylabel()
+        'voltage (p.u.)'
+    """
     estimates = _estimates(net, result, "bus")
     ax = _axes(ax)
     distance, parent = feeding_tree(net)
@@ -219,9 +240,30 @@ def grid(
     uncertainty: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Return the grid coloured by a bus or line quantity, or by its standard deviation.
+    """Plot the grid, coloured by a quantity of its buses or lines. Rings mark the metered buses.
 
-    Without geodata it is laid out as a tree. Rings mark the buses that have a reading.
+    A net without geodata is laid out as a tree.
+
+    Args:
+        net: The net that was estimated.
+        result: Its estimate.
+        quantity: A column of the result tables, such as "vm_pu", "loading_percent" or "vm_b_pu".
+        uncertainty: Whether to show the quantity's standard deviation in place of its value.
+        ax: The axes to draw into; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the quantity is unknown, or the result has no estimate or is of another net.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> _ = pp.create_measurement(net, "v", "bus", 0.94, 0.002, element=80)
+        >>> result = mcse.estimate_mc(net)
+        >>> ax = mcse.plotting.grid(net, result, "vm_pu", uncertainty=True)
     """
     snapshot = SnapshotView(result).snapshot
     network = snapshot.configuration.network
@@ -261,7 +303,26 @@ def grid(
 
 
 def findings(net: Net, found: Findings, *, ax: Axes | None = None) -> Axes:
-    """Return the grid with each finding of `check_model` marked, numbered as in `found.table`."""
+    """Plot the grid, with each finding of `check_model` marked and numbered as in its table.
+
+    Args:
+        net: The net that was checked.
+        found: The result of `check_model`.
+        ax: The axes to draw into; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower.networks
+        >>> import pandapower_mcse as mcse
+        >>> net = pandapower.networks.mv_oberrhein()
+        >>> pp.runpp(net)
+        >>> net.measurement = mcse.simulation.readings_by_share(net, 0.2)
+        >>> net.trafo.loc[114, "tap_pos"] += 2  # the model is now wrong
+        >>> ax = mcse.plotting.findings(net, mcse.check_model(net))
+    """
     ax = _axes(ax, (7.5, 5.0))
     place, is_map = bus_coordinates(net)
     ends = np.concatenate(
@@ -296,9 +357,30 @@ def findings(net: Net, found: Findings, *, ax: Axes | None = None) -> Axes:
 def cross_validation(
     validation: CrossValidation, quantity: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Plot the predictions of `cross_validate` against what the hidden meters have read.
+    """Plot the predictions of `cross_validate` against the readings of the hidden meters.
 
-    `quantity` is one of `validation.summary`, such as "active power"; by default the first.
+    Args:
+        validation: The result of `cross_validate`.
+        quantity: One of the quantities in `validation.summary`, such as "active power"; by default
+            the first.
+        ax: The axes to draw into; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If that quantity was not predicted.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> true = mcse.networks.case141()
+        >>> pp.runpp(true)
+        >>> readings = mcse.simulation.readings_by_share(true, 0.2)
+        >>> net = mcse.simulation.operator_view(true, readings)
+        >>> validation = mcse.cross_validate(net)
+        >>> mcse.plotting.cross_validation(validation, "active power").get_xlabel()
+        'read (kW)'
     """
     plots = scatters(validation)
     if not plots:
@@ -327,9 +409,25 @@ def _label_rows(ax: Axes, labels: pd.Index, name: str) -> None:
 
 
 def matrix(result: Result, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axes]:
-    """Return the known entries of M beside the completed X.
+    """Plot the known entries of M beside the completed matrix, with a colour scale by column.
 
-    Each column has its own colour scale.
+    Args:
+        result: An estimate.
+        axes: The two axes to draw into; by default a new figure's.
+
+    Returns:
+        The axes of M, and of the completed matrix.
+
+    Raises:
+        InputError: If the result has no estimate.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> _ = pp.create_measurement(net, "v", "bus", 0.94, 0.002, element=80)
+        >>> result = mcse.estimate_mc(net)
+        >>> known, completed = mcse.plotting.matrix(result)
     """
     completed = result.X
     if axes is None:
@@ -352,7 +450,27 @@ def matrix(result: Result, *, axes: Sequence[Axes] | None = None) -> tuple[Axes,
 
 
 def bounds(result: Result, *, ax: Axes | None = None) -> Axes:
-    """S2's lower and upper bound, node by node."""
+    """Plot the lower and the upper bound of S2's search, node by node.
+
+    Args:
+        result: An estimate by the algorithm "pfpcmc-s2".
+        ax: The axes to draw into; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the result is of another algorithm.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> true = mcse.networks.case141()
+        >>> pp.runpp(true)
+        >>> readings = mcse.simulation.readings_by_share(true, 0.2)
+        >>> net = mcse.simulation.operator_view(true, readings)
+        >>> ax = mcse.plotting.bounds(mcse.estimate_mc(net, "pfpcmc-s2"))
+    """
     if (history := result.bounds) is None:
         raise InputError("only a search by algorithm='pfpcmc-s2' has bounds")
     ax = _axes(ax)
@@ -405,8 +523,32 @@ def over_time(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Return one "bus" (by default its voltage) or "line" (its current), with 95 % band and
-    readings.
+    """Plot one quantity of a bus or line over time, with its 95 % band and its readings.
+
+    Args:
+        result: The estimate of a series.
+        element_type: "bus" or "line".
+        element: The element's index.
+        quantity: A column of its result table; by default a bus's voltage, or a line's current.
+        ax: The axes to draw into; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the element or the quantity is unknown.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> times = pd.date_range("2026-03-02", periods=3, freq="15min")
+        >>> readings = pd.DataFrame({"time": times, "value": [0.95, 0.94, 0.93]}).assign(
+        ...     measurement_type="v", element_type="bus", element=80, std_dev=0.002
+        ... )
+        >>> series = mcse.estimate_mc_series(net, readings)
+        >>> mcse.plotting.over_time(series, "bus", 80).get_title()
+        'bus 80'
     """
     _choose("element_type", element_type, ["bus", "line"])
     quantity, _, label = _chosen(SeriesView(result).network, quantity, element_type)
@@ -436,7 +578,31 @@ def heat_map(
     uncertainty: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Return a bus or line quantity, or its standard deviation, for every element and time."""
+    """Plot one quantity of all buses or lines over time, as a heat map.
+
+    Args:
+        result: The estimate of a series.
+        quantity: A column of the result tables, such as "vm_pu" or "loading_percent".
+        uncertainty: Whether to show the quantity's standard deviation in place of its value.
+        ax: The axes to draw into; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the quantity is unknown.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> times = pd.date_range("2026-03-02", periods=3, freq="15min")
+        >>> readings = pd.DataFrame({"time": times, "value": [0.95, 0.94, 0.93]}).assign(
+        ...     measurement_type="v", element_type="bus", element=80, std_dev=0.002
+        ... )
+        >>> series = mcse.estimate_mc_series(net, readings)
+        >>> ax = mcse.plotting.heat_map(series, "loading_percent")
+    """
     quantity, table, label = _chosen(SeriesView(result).network, quantity)
     frame = _series(result, table)[quantity]
     if uncertainty:
@@ -460,7 +626,33 @@ def customer(
     phase: Phase | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Return what a meter's customer is expected to draw at these times, with its skewed 90 % band."""
+    """Plot the power in kW that a meter's customer is expected to draw, with its skewed 90 % band.
+
+    Args:
+        prior: The result of `learn_prior`.
+        element_type: The table of the meter's element, such as "bus" or "load".
+        element: The element's index.
+        times: The times to draw.
+        phase: One phase, where the history was read by phase. By default, their sum.
+        ax: The axes to draw into; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If that element has no history of its own.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> times = pd.date_range("2026-03-02", periods=14 * 24, freq="h")
+        >>> history = pd.DataFrame({"time": times, "value": 0.05 + times.hour / 1000}).assign(
+        ...     measurement_type="p", element_type="load", element=0, std_dev=0.001
+        ... )
+        >>> prior = mcse.learn_prior(net, history)
+        >>> ax = mcse.plotting.customer(prior, "load", 0, times[:24])
+    """
     band = 1e3 * prior.band(element_type, element, times, phase=phase)
     ax = _axes(ax)
     ax.fill_between(band.index, band.low_mw, band.high_mw, color="#cfe2f3", label="90 % band")

@@ -11,8 +11,8 @@ def _in_notebook() -> bool:
 
 
 def progress_bar(total: int | None, description: str, unit: str) -> Any:
-    """Return a tqdm bar that shows on a terminal or in a notebook, once the work has taken a
-    second.
+    """Return a tqdm bar that shows on a terminal or in a notebook,
+    once the work has taken a second.
     """
     if _in_notebook() and find_spec("ipywidgets"):
         from tqdm.notebook import tqdm

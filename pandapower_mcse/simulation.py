@@ -129,7 +129,9 @@ def _substation_rows(net: Net) -> list[_ReadingRow]:
 def _meter_by_phase(
     net: Net, bus: int, phases: str, noise: _MeterAccuracy, trafo: int | None = None
 ) -> list[_ReadingRow]:
-    """Return rows for a bus's voltage, and for its power or that of the transformer that feeds it."""
+    """Return rows for a bus's voltage,
+    and for its power or that of the transformer that feeds it.
+    """
     rows = []
     for phase in phases:
         voltage = net.res_bus_3ph.at[bus, f"vm_{phase}_pu"]
@@ -190,7 +192,29 @@ def _noisy(
 def readings_by_fad(
     net: Net, fad: float = 0.32, *, noise: float = 0.01, seed: Seed = 0
 ) -> pd.DataFrame:
-    """Return the paper's setting: `fad` of M's 5 n entries, from |v|, P and Q, with relative noise."""
+    """Draw readings as the paper does: a random fraction of the entries of the matrix M.
+
+    Args:
+        net: A net that `runpp` has solved.
+        fad: The fraction of available data, among all five columns of M. It is at most 0.6, since
+            only |v|, P and Q are metered.
+        noise: Each reading's standard deviation, as a share of its value.
+        seed: The seed of the choice and of the noise.
+
+    Returns:
+        A table for `net.measurement`.
+
+    Raises:
+        InputError: If the net has no power flow results, or a share is out of range.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> true = mcse.networks.case141()
+        >>> pp.runpp(true)
+        >>> len(mcse.simulation.readings_by_fad(true, 0.32))
+        224
+    """
     _check(net, fad=fad, noise=noise)
     if fad > 0.6:
         raise InputError(f"fad={fad} is above 0.6: only three of M's five columns are metered")
@@ -213,12 +237,36 @@ def readings_at(
     meter_seed: int = 0,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """|v|, P and Q at these buses. The substation reads voltage to 0.1 % and power to 1 %.
+    """Simulate readings of voltage, P and Q at these buses, and at the substation.
 
-    With `three_phase`, by phase after `runpp_3ph`. A single-phase house reads its own phase only.
+    Args:
+        net: A net that `runpp` has solved, or `runpp_3ph` for three phases.
+        buses: The indices of the metered buses.
+        voltage_noise: The standard deviation of a voltage reading, as a share of its value.
+        power_noise: The standard deviation of a power reading, as a share of its value.
+        substation: Whether the substation is read too, to 0.1 % in voltage and 1 % in power.
+        three_phase: Whether to read each phase. A single-phase house reads only its own.
+        lasting: The share of each error's variance that is systematic: a constant gain of its
+            sensor, as with real meters.
+        meter_seed: The seed of those gains. Tables with the same `meter_seed` have the same gains,
+            whatever their `seed`.
+        seed: The seed of the random errors.
 
-    `lasting` is the share of each error's variance that is a gain of its sensor, as with real
-    meters. Tables with the same `meter_seed` have the same gains, whatever their `seed`.
+    Returns:
+        A table for `net.measurement`.
+
+    Raises:
+        InputError: If the net has no power flow results, a bus is dead or unknown, or a share is
+            out of range.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> true = mcse.networks.case141()
+        >>> pp.runpp(true)
+        >>> readings = mcse.simulation.readings_at(true, [80], substation=False)
+        >>> readings.measurement_type.tolist()
+        ['v', 'p', 'q']
     """
     _check(net, voltage_noise=voltage_noise, power_noise=power_noise, lasting=lasting)
     buses = list(buses)
@@ -247,7 +295,29 @@ class _MeterOptions(TypedDict, total=False):
 def readings_by_share(
     net: Net, share: float = 0.1, *, seed: Seed = 0, **options: Unpack[_MeterOptions]
 ) -> pd.DataFrame:
-    """`readings_at` a random share of the buses that have a load or generator."""
+    """Simulate readings at a random share of the buses that have a load or a generator.
+
+    Args:
+        net: A net that `runpp` has solved, or `runpp_3ph` for three phases.
+        share: The share of those buses that have a meter.
+        seed: The seed of the choice of buses, and of the random errors.
+        **options: The other arguments of `readings_at`.
+
+    Returns:
+        A table for `net.measurement`.
+
+    Raises:
+        InputError: If the net has no power flow results, or a share is out of range.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> true = mcse.networks.case141()
+        >>> pp.runpp(true)
+        >>> readings = mcse.simulation.readings_by_share(true, 0.25, substation=False)
+        >>> readings.element.nunique()
+        21
+    """
     _check(net, share=share)
     generator = np.random.default_rng(seed)
     connected = np.concatenate([net[name].bus[net[name].in_service] for name in INJECTING])
@@ -264,9 +334,31 @@ def readings_by_share(
 
 
 def operator_view(net: Net, measurements: pd.DataFrame, *, ratings: Net | None = None) -> Net:
-    """Return a copy with these readings and without the truth: no results, and no true powers.
+    """Return a copy of a simulated net as an operator has it: with readings, and without the truth.
 
-    All that draws or feeds power is of unknown size, or as in the net `ratings`.
+    The copy has no result tables and no true powers, so an estimator cannot see them.
+
+    Args:
+        net: The simulated net.
+        measurements: The table that becomes the copy's `measurement`.
+        ratings: A net with the same elements, whose powers serve as the ratings. Without it, all
+            loads and generators are of unknown size.
+
+    Returns:
+        The copy.
+
+    Raises:
+        InputError: If `net` is not a pandapower net.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> true = mcse.networks.case141()
+        >>> pp.runpp(true)
+        >>> readings = mcse.simulation.readings_by_share(true, 0.2)
+        >>> net = mcse.simulation.operator_view(true, readings)
+        >>> print(net.load.p_mw.sum(), len(net.res_bus))
+        0.0 0
     """
     require_net(net)
     view = copy.deepcopy(net)
@@ -284,10 +376,25 @@ def operator_view(net: Net, measurements: pd.DataFrame, *, ratings: Net | None =
 
 
 def true_matrix(net: Net) -> pd.DataFrame:
-    """Return the paper's whole matrix M of a net that `runpp` has solved.
+    """Return the paper's whole matrix M of a solved net, to score a completion method against.
 
-    It has the rows, columns and units of `Result.M` and `Result.X`: per unit of `net.sn_mva`,
-    with feeding positive.
+    Args:
+        net: A net that `runpp` has solved.
+
+    Returns:
+        A frame with the rows, columns and units of `Result.M` and `Result.X`: per unit of
+        `net.sn_mva`, with feeding positive.
+
+    Raises:
+        InputError: If the net has no power flow results.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> true = mcse.networks.case141()
+        >>> pp.runpp(true)
+        >>> mcse.simulation.true_matrix(true).columns.tolist()
+        ['v_re_pu', 'v_im_pu', 'vm_pu', 'p_pu', 'q_pu']
     """
     require_net(net)
     magnitude = _voltages(net)
@@ -301,9 +408,24 @@ def true_matrix(net: Net) -> pd.DataFrame:
 def linear_power_flow(net: Net) -> LinearPowerFlow:
     """Return the matrices of the paper's linear power flow (2d), for a balanced net.
 
-    They follow from the grid alone, so the net needs no results, loads or readings.
+    Args:
+        net: The grid. It needs no results, loads or readings.
+
+    Returns:
+        A `LinearPowerFlow`: the named tuple of the dense frames `w`, `A`, `C`, `s0` and `B`.
 
     Raises:
         InputError: If the net has more than 5,000 buses, or an extended ward.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> true = mcse.networks.case141()
+        >>> pp.runpp(true)
+        >>> matrix = mcse.simulation.true_matrix(true)
+        >>> flow = mcse.simulation.linear_power_flow(true)
+        >>> vm_pu = flow.w.abs() + flow.C @ matrix[["p_pu", "q_pu"]].unstack()
+        >>> print((vm_pu - matrix.vm_pu).abs().max() < 0.01)
+        True
     """
     return linear_power_flow_of(read_network(net, Options(), frozenset()))

@@ -64,8 +64,8 @@ class ParameterSensitivity:
         return of_balances.with_entries(owners[parts.terminal], rows, effect)
 
     def _flow_readings(self, at_terminal: Bools) -> tuple[Ints, Quantities]:
-        """Return the used readings of power and current at these terminals by phase, and their
-        rows.
+        """Return the used readings of power and current at these terminals by phase,
+        and their rows.
         """
         equations = self.fit.equations
         parts, start = by_phases(equations.quantities)

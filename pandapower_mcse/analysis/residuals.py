@@ -43,7 +43,9 @@ def against_the_rest(fit: Fit, readings: Readings, left_out: Bools) -> Floats:
 
 
 def checkable(fit: Fit) -> Bools:
-    """Return the readings that others predict: without the prior's help, or for a voltage with it."""
+    """Return the readings that others predict: without the prior's help,
+    or for a voltage with it.
+    """
     equations = fit.equations
     rows = np.arange(equations.height)[equations.readings]
     variance = fit.variance.copy()

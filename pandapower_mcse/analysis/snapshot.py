@@ -62,7 +62,7 @@ class Snapshot:
 
     options: Options
     readings: Readings  # rejected ones too
-    fit: Fit  # this and the other fits may be of the grid without its joints
+    fit: Fit  # this and the other fits may be of the grid without passive buses
     completed: Completed
     screened: Screened
     trusted: Fit  # that the error bars are centred on
@@ -182,7 +182,9 @@ def without_estimate(snapshot: Snapshot, reason: str, solver: str) -> Snapshot:
 
 
 def with_voltages(snapshot: Snapshot, voltage: Complexes, solver: str) -> Snapshot:
-    """Return the snapshot with another estimator's voltages, and the injections that they call for."""
+    """Return the snapshot with another estimator's voltages,
+    and the injections that they call for.
+    """
     fit = snapshot.fit
     if fit.failure:
         return without_estimate(snapshot, fit.failure, solver)

@@ -171,7 +171,9 @@ class Suspects:
         return self._multipliers[self._rows[:, :2]] / np.sqrt(telling)
 
     def _candidates(self, threshold: float, is_open: Bools) -> Ints:
-        """Return the most surprising meters without a verdict, assuming that their loads are usual."""
+        """Return the most surprising meters without a verdict,
+        assuming that their loads are usual.
+        """
         widened = np.fmax(self._meters.unit_variance / self._fit.variance_factor, 1)
         surprise = np.abs(self._normalized()).max(axis=1) * np.sqrt(widened)
         # The prior alone convicts no meter, unless that shows the other sign or an absurd size.
@@ -235,7 +237,9 @@ class Suspects:
         return self._widened(self._rows[meter, :2][spoilt], np.inf)
 
     def _as_unusual(self, groups: Ints) -> Update:
-        """Return the variances that these groups of the prior would take, and their log evidence."""
+        """Return the variances that these groups of the prior would take,
+        and their log evidence.
+        """
         priors = self._priors.take(groups)
         multipliers = self._multipliers[priors.rows]
         variance = self._variance[priors.rows[:, 0]]
@@ -288,8 +292,8 @@ class Suspects:
         return ambiguities
 
     def _with_likeliest_unusual(self, contest: _Contest) -> "Suspects":
-        """Return the suspects after widening the group of the prior that best explains the
-        conflict.
+        """Return the suspects after widening the group of the prior that best
+        explains the conflict.
         """
         if not contest.of_groups.max(initial=0) > 0:
             return self

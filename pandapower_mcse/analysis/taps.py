@@ -33,7 +33,7 @@ class Taps(NamedTuple):
 
     changers: list[TapChanger]
     group: Ints  # by changer, from `parallel_groups`
-    unknown: Bools  # by changer: said to be unknown, rather than only watched
+    unknown: Bools  # by changer: said to be unknown, rather than only tracked
     in_series: Ints  # (pairs, 2): groups of which one feeds the other
     ratio_spread: float  # of a transformer's ratio, at the right tap
 
@@ -132,7 +132,9 @@ class TapEvidence(NamedTuple):
         return TapEvidence(*(values[..., group, None] for values in self))
 
     def gain(self, move: Ints) -> Floats:
-        """Return the log evidence for these moves of one group, relative to its present position."""
+        """Return the log evidence for these moves of one group,
+        relative to its present position.
+        """
         gain = self.score * move - self.information * move**2 / 2
         if not self.coupling.any():
             return gain
@@ -274,7 +276,7 @@ def tracked(evidence: Floats, now: Ints, taps: Taps) -> Ints:
         path = _likeliest_path(first, capped, move_cost)
         proposed[:, group] = offsets[path]
         if not is_unknown and (start := proposed[0, group]):
-            # Whatever the number of steps, a lasting error is only one piece of evidence.
+            # Whatever the number of steps, a systematic error is only one piece of evidence.
             spread = taps.ratio_spread / taps.members(group)[0].step
             if _is_rather_a_ratio(of_group, offsets[path] - now[:, group], start, spread):
                 proposed[:, group] -= start

@@ -16,9 +16,30 @@ def analyze_observability(
     zero_injection: ZeroInjection = Options.zero_injection,
     three_phase: bool = False,
 ) -> Observability:
-    """Return which quantities `net.measurement` determines, by the rank of its Jacobian at no load.
+    """Find out which quantities the readings in `net.measurement` determine by themselves.
 
-    Ratings and set points do not count. The net is left as it is.
+    The test is the rank of the readings' Jacobian at no load. Ratings and set points do not count.
+    The net is left as it is.
+
+    Args:
+        net: The grid and its readings, of which there may be none.
+        zero_injection: As for `estimate_mc`.
+        three_phase: Whether to analyse each phase.
+
+    Returns:
+        An `Observability`, which is true if weighted least squares could estimate the whole grid.
+
+    Raises:
+        InputError: If the net or the readings cannot be used.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> _ = pp.create_measurement(net, "v", "bus", 0.94, 0.002, element=80)
+        >>> observability = mcse.analyze_observability(net)
+        >>> print(bool(observability), observability.bus.vm_pu[80])
+        False True
     """
     options = read_options({"zero_injection": zero_injection, "three_phase": three_phase})
     reader, measurements, readings = read_for_planning(net, options)

@@ -16,13 +16,33 @@ from .option_types import SnapshotOptions
 def create_pseudo_measurements(
     net: Net, algorithm: AlgorithmName = Options.algorithm, **options: Unpack[SnapshotOptions]
 ) -> pd.Index:
-    """Add |v|, P and Q from the completed matrix for every bus that has no such reading.
+    """Add estimated values to `net.measurement`, so that pandapower's own estimator can run.
 
-    The rows are named "mcse_pseudo", and replace those of an earlier call. This package's own
-    functions leave them out. Options are those of `estimate_mc`; result tables are not written.
+    Each bus gets a row for `v`, `p` and `q`, with its standard deviation, unless it has such a
+    reading. The rows are named "mcse_pseudo", and replace the rows of an earlier call. This
+    package's own functions ignore them. They are not independent, so pandapower's bad-data tests
+    mean little on them. Wrong readings stay in the table, even with `bad_data="reject"`, and no
+    result table is written.
+
+    Args:
+        net: A balanced grid and its readings.
+        algorithm: As for `estimate_mc`.
+        **options: The other arguments of `estimate_mc`.
 
     Returns:
-        The index of the new rows: `net.measurement.drop(index)` removes them.
+        The index of the new rows. `net.measurement.drop(index)` removes them.
+
+    Raises:
+        InputError: If the input cannot be used, or if the estimate fails.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> _ = pp.create_measurement(net, "v", "bus", 0.94, 0.002, element=80)
+        >>> added = mcse.create_pseudo_measurements(net)
+        >>> len(added), len(net.measurement.drop(added))
+        (422, 1)
     """
     require_net(net)
     result = estimate_mc(copy.copy(net), algorithm, **options)

@@ -33,29 +33,43 @@ def cross_validate(
     n_jobs: int | None = None,
     **options: Unpack[EstimatorOptions],
 ) -> CrossValidation:
-    """Hide meters in turn, predict their readings from the rest, and test the error bars on them.
+    """Test the estimate on your own grid, by hiding meters in turn and predicting their readings.
 
-    A meter is all readings at one bus. It is hidden at all steps, and from a learned prior too.
-    The net is left as it is.
+    A meter is all readings at one bus. It is hidden at all steps, and from a learned prior too. The
+    net is left as it is.
 
     Args:
         net: The grid, as for the estimate.
-        readings: A measurement table, which is a series if it has the column `time`. By default
-            `net.measurement`.
-        folds: The number of groups into which the meters are dealt. Each takes one estimate.
+        readings: A measurement table, which is a series if it has the column `time`. By default it
+            is `net.measurement`.
+        folds: The number of groups into which the meters are dealt. Each group takes one estimate.
             With 1, all meters are hidden at once.
         keep: The meters that are never hidden: bus indices, or True or False for each row of the
-            readings. By default those at the sources, and at the transformers next to them.
-        algorithm: As for `estimate_mc`. A series has the default one alone.
-        profiles, align, window: For a series, as for `estimate_mc_series`.
+            readings. By default they are the meters at the sources, and at the transformers next to
+            them.
+        algorithm: As for `estimate_mc`. A series allows only the default.
+        profiles: For a series, as for `estimate_mc_series`.
+        align: For a series, as for `estimate_mc_series`.
+        window: For a series, as for `estimate_mc_series`.
         n_jobs: The number of folds to run at once, as for joblib.
-        options: Those of the estimate, such as `three_phase`, `prior` and `bad_data`.
+        **options: The other options of the estimate, such as `three_phase`, `prior` and `bad_data`.
 
     Returns:
-        A `CrossValidation`, which prints as sentences and is true if the bands hold.
+        A `CrossValidation`, which prints as a few sentences and is true if the 95 % bands hold.
 
     Raises:
-        InputError: With all that is wrong in the options, the net or the readings.
+        InputError: If the options, the net or the readings cannot be used.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> true = mcse.networks.case141()
+        >>> pp.runpp(true)
+        >>> readings = mcse.simulation.readings_by_share(true, 0.2)
+        >>> net = mcse.simulation.operator_view(true, readings)
+        >>> validation = mcse.cross_validate(net)
+        >>> validation.summary.verdict["voltage"].item()
+        'hold'
     """
     require_net(net)
     require_whole("folds", folds, 1)

@@ -53,37 +53,79 @@ def estimate_mc(
     unknown_taps: UnknownTaps = None,
     **handover: Unpack[HandoverOptions],
 ) -> Result:
-    """Estimate the state from `net.measurement`, and fill `net.res_bus_est`, `res_line_est`, ...
+    """Estimate the state of a balanced grid from `net.measurement`, even with very few meters.
 
-    It needs no tuning, and one reading is enough. Loads and generators count as ratings.
+    The estimate replaces `net.res_bus_est`, `res_line_est`, `res_trafo_est`, `res_trafo3w_est`,
+    `res_impedance_est`, `res_switch_est` and `res_shunt_est`. Nothing else in the net changes. The
+    positional arguments are those of pandapower's `estimate`, and importing this package also makes
+    the function available as `pandapower.estimation.estimate_mc`.
+
+    The defaults need no tuning. The arguments from `k` to `solver`, and S2's limits, are for
+    studying the paper's models. An argument that the chosen algorithm does not have is an error.
 
     Args:
-        algorithm: "mc", "mcse", "pcmc", "pfpcmc", "pfpcmc-s1" or "pfpcmc-s2"; or one of
-            pandapower's: "wls", "wls_with_zero_constraint", "irwls", "lp", "opt" and "af-wls".
-        k, lam, delta: The rank (1), the regulariser's weight and the allowed misfit. The last two
-            are chosen from the data. `lam=0` on observable input is weighted least squares.
-        omega, loss: Weight and loss ("l1" or "l2") of the power flow's tolerances. With neither,
-            the power flow holds exactly.
-        d, n_d: Size and number of S1's submatrices. By default the exact ones.
-        cone: "full" for the paper's single large cone.
-        prior: "auto" centres and scales the matrix by ratings and readings; None leaves it raw.
-            `learn_prior(...).at(time)` does so by each customer's history.
-        refine: Re-linearise until the AC equations hold.
-        solver: "auto", "native", or a cvxpy solver such as "CLARABEL".
-        bad_data: "reject" leaves out the readings that `result.residuals` flags.
-        exact_slack: Whether a source's `vm_pu` and `va_degree` are facts. By default only where
-            `prior` is None or `lam` is 0.
-        unknown_taps: The transformers whose `tap_pos` is to be estimated: True, or their indices.
-        gap, time_limit, node_limit: When S2 stops: at 1 %, after 60 s, or never.
-        init, tolerance, maximum_iterations, zero_injection, fuse_buses_with_bb_switch,
-            calculate_voltage_angles, debug_mode: As for pandapower's `estimate`.
-        handover: estimator, a and opt_method, for the algorithms that pandapower runs.
+        net: The grid and its readings. The powers of its loads and generators count as ratings: the
+            estimate keeps their proportions, and takes their level from the readings.
+        algorithm: "pfpcmc-s1", or another of the paper's models: "mc", "mcse", "pcmc", "pfpcmc" or
+            "pfpcmc-s2". Also pandapower's "wls", "wls_with_zero_constraint", "irwls", "lp", "opt"
+            and "af-wls".
+        init: "flat" and "slack" start at the no-load solution. "results" starts at
+            `net.res_bus_est`.
+        tolerance: The change of voltage, in p.u., below which the iteration stops.
+        maximum_iterations: The largest number of iterations.
+        zero_injection: The buses that are taken to draw no power. With "auto", these are the buses
+            without a load or generator, unless a reading shows otherwise. It also takes
+            pandapower's values, or a list of buses.
+        fuse_buses_with_bb_switch: Accepted for compatibility. Buses that a closed switch joins
+            always share their voltage, and keep their own powers.
+        debug_mode: Whether to log the result at level INFO.
+        k: The rank of the completed matrix; by default 1. Not for "mc" and "mcse".
+        lam: The weight of the rank penalty; by default chosen from the data. 0 gives weighted least
+            squares. Not for "mc" and "mcse".
+        delta: For "mcse", the bound on the norm of the residuals, each divided by its `std_dev`. By
+            default it is chosen from the data.
+        omega: The weight of the power flow's tolerances. Without `omega` and `loss`, the power flow
+            holds exactly. With only `loss`, the weight is 1e4 for "l1" and 1e8 for "l2".
+        loss: The loss on those tolerances, "l1" or "l2". With only `omega`, it is "l2".
+        d: The size of the submatrices of S1 and S2. By default they are the exact blocks.
+        n_d: The number of those submatrices.
+        cone: "exact" for small cones with the same optimum, or "full" for the paper's single cone.
+        prior: "auto" centres and scales the matrix by the ratings and the readings. None leaves it
+            raw and ignores the ratings. `learn_prior(...).at(time)` uses each customer's history.
+        refine: Whether to re-linearise until the AC power flow holds. False keeps the linearisation
+            at no load.
+        solver: "auto", "native", or one of cvxpy's semidefinite solvers, such as "CLARABEL", "SCS"
+            or "MOSEK".
+        bad_data: "reject" leaves out the readings that are flagged as bad. "keep" uses them with a
+            warning, and widens each error bar by as much as they move its estimate.
+        gap: The relative gap between its bounds at which S2 stops; by default 0.01.
+        time_limit: The solver's time limit in seconds; by default 60 for S2, and else none. It is
+            checked between iterations, so a large cone can overrun it.
+        node_limit: The number of nodes after which S2 stops; by default none.
+        calculate_voltage_angles: As for pandapower's `estimate`.
+        exact_slack: True takes each source's `vm_pu` and `va_degree` as exact. By default a source
+            without a voltage reading may be off its set point, unless `prior` is None or `lam` is
+            0.
+        unknown_taps: The transformers whose tap position is estimated: True for all, indices of
+            `net.trafo`, or a dict of "trafo" and "trafo3w" indices.
+        **handover: `estimator`, `a` and `opt_method`, for the algorithms that pandapower runs.
 
     Returns:
-        A `Result`, true only on success. A failed run warns and empties the tables.
+        A `Result` with error bars and residuals, which is true only on success. A failed run gives
+        an `EstimationWarning`, and empties the result tables.
 
     Raises:
-        InputError: With all that is wrong in the options, net or readings. The net is unchanged.
+        InputError: If the options, the net or the readings cannot be used. It lists all faults, and
+            the net is unchanged.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> _ = pp.create_measurement(net, "v", "bus", 0.94, 0.002, element=80)
+        >>> result = mcse.estimate_mc(net)
+        >>> print(result.status, round(net.res_bus_est.vm_pu[80], 2))
+        optimal 0.94
     """
     given = dict(locals())
     del given["net"], given["handover"]

@@ -36,17 +36,48 @@ def estimate_mc_to_parquet(
     prior: SeriesPrior = "auto",
     **options: Unpack[SeriesOptions],
 ) -> pd.DataFrame:
-    """As `estimate_mc_series`, but the results go to Parquet files as they come.
+    """Estimate a long time series, and write the results to Parquet files part by part.
 
-    Called again on the same folder, it skips each whole part whose input is the same.
+    A repeated call on the same folder skips each part that is complete and whose input is
+    unchanged. So it continues an interrupted run, and extends the folder by later readings. It
+    needs the extra "parquet".
 
     Args:
-        measurements: The long table, or chunks of it in order of time.
-        folder: Gets the datasets "bus", "line", "trafo", "meters" and "status", for `read_parquet`.
-        error_bars: Whether to add the columns "..._std", which takes half as long again.
+        net: The grid, as for `estimate_mc_series`.
+        measurements: The table of readings with the column `time`, or chunks of it in order of
+            time.
+        folder: The folder for the datasets "bus", "line", "trafo", "meters" and "status", each of
+            which `pandas.read_parquet` reads.
+        error_bars: Whether to add the standard deviations, as columns that end in "_std". They take
+            about half as long again.
+        profiles: As for `estimate_mc_series`.
+        align: As for `estimate_mc_series`.
+        window: As for `estimate_mc_series`.
+        n_jobs: As for `estimate_mc_series`.
+        prior: As for `estimate_mc_series`.
+        **options: As for `estimate_mc_series`.
 
     Returns:
-        The status of each step.
+        The status of each step, like `SeriesResult.status`.
+
+    Raises:
+        InputError: If the input cannot be used, or if the folder holds other files or the results
+            of another net or other options.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> times = pd.date_range("2026-03-02", periods=3, freq="15min")
+        >>> readings = pd.DataFrame({"time": times, "value": [0.95, 0.94, 0.93]}).assign(
+        ...     measurement_type="v", element_type="bus", element=80, std_dev=0.002
+        ... )
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     status = mcse.estimate_mc_to_parquet(net, readings, folder)
+        ...     buses = pd.read_parquet(f"{folder}/bus")
+        >>> len(status), len(buses)
+        (3, 423)
     """
     require_net(net)
     checked = read_series_options(options, window)

@@ -31,14 +31,34 @@ from .options import read_options, read_series_options, require_whole
 
 
 class Estimator:
-    """`estimate_mc` for live use: it keeps the grid model and starts from the last state.
+    """Repeated estimates of one net, for live use.
 
-    It reads the net again whenever the net has changed, and takes any sensors at any call.
+    It is faster than `estimate_mc`, since it keeps the grid model and starts from the last state.
+    It reads the net again whenever the net has changed, and each call may have other sensors.
 
     Args:
-        window: How many calls to estimate jointly: this one and those just before it.
-        options: Those of `estimate_mc`; with a window, those of `estimate_mc_series`.
-            `prior` may also be a whole learned prior.
+        net: The grid. Each estimate replaces its `res_*_est` tables.
+        algorithm: As for `estimate_mc`.
+        window: The number of calls that are estimated jointly: the present one and those just
+            before it.
+        **options: The arguments of `estimate_mc`, and `three_phase`. With a `window` above 1, only
+            the options of `estimate_mc_series` are allowed. `prior` may also be a whole
+            `LearnedPrior`.
+
+    Raises:
+        InputError: If the options or the net cannot be used.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> _ = pp.create_measurement(net, "v", "bus", 0.94, 0.002, element=80)
+        >>> estimator = mcse.Estimator(net)
+        >>> for value in 0.95, 0.93:
+        ...     result = estimator.estimate(net.measurement.assign(value=value))
+        ...     print(round(net.res_bus_est.vm_pu[80], 2))
+        0.95
+        0.93
     """
 
     def __init__(
@@ -81,11 +101,29 @@ class Estimator:
         time: Time | None = None,
         prior: Expected | None = None,
     ) -> Result:
-        """As `estimate_mc`, from this table or else from `net.measurement`.
+        """Estimate the present state, and fill the net's result tables as `estimate_mc` does.
 
-        `time` tells a window how far apart the calls are. Without it they are evenly spaced.
-        It also picks the moment of a learned prior that the estimator was given. `prior` is such
-        a moment, for this call alone.
+        Args:
+            measurements: The present readings; by default `net.measurement`.
+            time: The time of the readings. It tells a window how far apart the calls are, which are
+                else taken as evenly spaced. It also picks the moment of a `LearnedPrior`.
+            prior: The result of `LearnedPrior.at`, for this call alone.
+
+        Returns:
+            A `Result`, which is true only on success.
+
+        Raises:
+            InputError: If the readings or the net cannot be used, or if a needed `time` is missing
+                or does not follow the last call's.
+
+        Examples:
+            >>> import pandapower as pp
+            >>> import pandapower_mcse as mcse
+            >>> net = mcse.networks.case141()
+            >>> _ = pp.create_measurement(net, "v", "bus", 0.94, 0.002, element=80)
+            >>> estimator = mcse.Estimator(net, window=4)
+            >>> estimator.estimate(time="2026-03-02 12:00").status
+            'optimal'
         """
         stopwatch = Stopwatch()
         table = self.net.get("measurement") if measurements is None else measurements
@@ -142,5 +180,5 @@ class Estimator:
             {"algorithm": self._options.algorithm, "lam": self._options.lam, "prior": prior}
         )
         if self._options.prior is None:
-            raise InputError("this estimator was made with prior=None, and so takes none")
+            raise InputError("this estimator was made with prior=None, and so takes no prior")
         return replace(self._options, prior=prior)

@@ -28,7 +28,7 @@ def _positions(network: Network, buses: Iterable[int] | None, steps: int) -> Int
     wanted = network.bus_labels if buses is None else pd.Index(list(buses)).unique()
     positions = network.bus_labels.get_indexer(wanted)
     if len(absent := wanted[positions < 0]):
-        raise InputError(f"buses lists some that are not in net.bus: {listing(absent)}")
+        raise InputError(f"buses lists indices that are not in net.bus: {listing(absent)}")
     if steps * len(positions) * network.grid.size > _MOST_PAIRS:
         raise InputError(
             f"{len(positions)} buses of this grid at {steps} steps would take hours. "
@@ -45,18 +45,37 @@ def hosting_capacity(
     buses: Iterable[int] | None = None,
     power_factor: float = 1.0,
 ) -> pd.DataFrame:
-    """The further load, and the further generation, that each bus could take alone.
+    """Return the further load, and the further generation, that each bus could take by itself.
 
-    With it, the voltage and loading limits hold with probability 1 - `risk`. For a series, it is
-    what the bus could take at every step.
+    With that power added, the voltage and loading limits hold with probability 1 - `risk`. For a
+    series, it is the power that the bus could take at every step.
 
     Args:
-        buses: Those to answer for. By default all.
-        power_factor: Of the new load or generator. Below 1, either one draws reactive power.
+        net: The grid, whose present limits and ratings count.
+        result: An estimate of this net, for one moment or for a series.
+        risk: The accepted probability of a broken limit, from 0.001 to 0.5.
+        buses: The buses to answer for; by default all.
+        power_factor: The power factor of the new load or generator. Below 1, both draw reactive
+            power.
 
     Returns:
-        By bus: load_mw, load_limited_by, generation_mw and generation_limited_by. For a series
-        also load_time and generation_time, when the room is least.
+        A frame by bus, with `load_mw` and `generation_mw`. `load_limited_by` and
+        `generation_limited_by` name the bus or branch that sets each. For a series, `load_time` and
+        `generation_time` say when the capacity is lowest.
+
+    Raises:
+        InputError: If an argument cannot be used, or if the result has no estimate or is of another
+            net.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> _ = pp.create_measurement(net, "v", "bus", 0.94, 0.002, element=80)
+        >>> result = mcse.estimate_mc(net)
+        >>> capacity = mcse.hosting_capacity(net, result, buses=[5, 80])
+        >>> print(capacity.load_mw[5] > capacity.load_mw[80] > 0)
+        True
     """
     require_risk(risk)
     if not (isinstance(power_factor, Real) and 0 < power_factor <= 1):

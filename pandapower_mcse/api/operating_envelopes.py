@@ -18,20 +18,40 @@ def operating_envelopes(
     weights: ByUnit = None,
     guaranteed_mw: ByUnit = None,
 ) -> Envelopes:
-    """Return a range of power for each `controllable` unit, within its own `min_p_mw` and
-    `max_p_mw`.
+    """Return safe power limits for each controllable unit, such as an EV charger or rooftop PV.
 
-    Any powers in those ranges keep all voltage and loading limits with probability 1 - `risk`.
-    The worst-off unit gets as large a share of its size as it can, and then the next.
+    Each load, sgen or storage unit with `controllable=True` gets a range within its own `min_p_mw`
+    and `max_p_mw`. Any powers in those ranges keep all voltage and loading limits together, with
+    probability 1 - `risk`. The sharing is max-min fair: the worst-off unit gets as large a share of
+    its size as it can, and then the next.
 
     Args:
-        result: An estimate of this net: of one moment, or of a series for ranges at each step.
-        weights: A unit of weight 2 gets twice the share of one of weight 1.
-        guaranteed_mw: What a unit gets in any case, such as {"load": 0.0042}. Both options are a
-            number, or a dict whose keys are tables or (table, index).
+        net: The grid, whose present limits and ratings count.
+        result: An estimate of this net. A series gives ranges for each step.
+        risk: The accepted probability of a broken limit, from 0.001 to 0.5.
+        weights: The units' priorities, by default 1. A weight of 2 gives twice the share. It is a
+            number, or a dict whose keys are tables or pairs of a table and an index.
+        guaranteed_mw: The power that a unit gets in any case, by default 0. It has the same form as
+            `weights`, as in `{"load": 0.0042}`.
 
     Returns:
-        `Envelopes`. They are false, with a warning, if even the least ranges break a limit.
+        The `Envelopes`. They are false, with an `EstimationWarning`, if even the guaranteed powers
+        may break a limit.
+
+    Raises:
+        InputError: If no unit is controllable, if an argument cannot be used, or if the result has
+            no estimate or is of another net.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> pp.runpp(net)
+        >>> net.measurement = mcse.simulation.readings_by_share(net, 0.2)
+        >>> charger = pp.create_load(net, 80, 0, controllable=True, min_p_mw=0, max_p_mw=5)
+        >>> envelopes = mcse.operating_envelopes(net, mcse.estimate_mc(net))
+        >>> print(bool(envelopes), 0 < envelopes.table.max_p_mw["load", charger] < 5)
+        True True
     """
     require_risk(risk)
     view = view_of(result)

@@ -122,7 +122,7 @@ def _prior(name: str, value: object) -> Expected | str | None:
     if isinstance(value, Expected):
         return value
     if isinstance(value, LearnedPrior):
-        raise ValueError("is of all times. For one moment, pass prior.at(time)")
+        raise ValueError("is a learned prior for all times. For one moment, pass prior.at(time)")
     return _choice(name, value)
 
 

@@ -32,17 +32,53 @@ def read_measurements(
     omitted_zeros: bool | None = None,
     units: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
-    """Read exports into the long table that every entry point takes. See docs/exports.md.
+    """Read exports of a control room or a meter system into a measurement table.
 
-    The options after `timezone` are needed only where an error asks for them.
+    The layout of a file is detected. The options after `timezone` are needed only where a file can
+    be read in more than one way, and an error then names the option that helps.
 
     Args:
-        readings: Frames, or files: CSV, Excel, Parquet, MSCONS, NEM12 or Green Button, also zipped.
-        meters: What each tag is. Without it the readings have those columns, or pandapower's.
-        timezone: That of times without one, and of the result.
+        net: The grid that the meters are in.
+        readings: DataFrames or files: CSV, Excel, Parquet, MSCONS, NEM12 or Green Button, also
+            compressed.
+        meters: The list of meters, as a DataFrame or file, which says what each tag measures.
+            Without it, the readings must have its columns themselves, or those of
+            `net.measurement`.
+        timezone: The time zone of times that have none, and of the result.
+        dayfirst: Whether a date such as 03/04/2026 has the day first.
+        time_format: The format of the times, as for `strptime`.
+        decimal: The decimal mark.
+        encoding: The text encoding, if it is neither Unicode nor Windows-1252.
+        good: The quality flag or flags that mark a good value.
+        interval: The duration that each energy value covers, such as "15min".
+        elements: Whether a number in the column `element` is a "name" or an "index".
+        columns: The columns that hold the "time", "tag", "value" or "quality", by name or by number
+            from 1.
+        stamp: Whether a time marks the "start" or the "end" of its interval.
+        separator: The character between the cells of a row.
+        header: Whether a row names the columns.
+        omitted_zeros: Whether an absent import or export means zero.
+        units: The unit that a file means by a name, such as `{"kWh/hh": "kWh"}`.
+
+    Returns:
+        A table for `net.measurement` or `estimate_mc_series`, in order of time and in pandapower's
+        units, with each tag in the column `name`. Skipped values are counted in one
+        `EstimationWarning`, and in `table.attrs["skipped"]`.
 
     Raises:
-        InputError: With all that is wrong or ambiguous. What is skipped gives one warning.
+        InputError: With everything that is wrong or ambiguous in the files.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> export = pd.DataFrame({"Time": ["2026-03-02 12:00"], "Mill.P": [250.0]})
+        >>> meters = pd.DataFrame({"tag": ["Mill.P"]}).assign(
+        ...     element_type="bus", element=80, quantity="p", unit="kW", accuracy="1 %"
+        ... )
+        >>> table = mcse.read_measurements(net, export, meters, elements="index")
+        >>> table[["value", "std_dev"]].round(4).values.tolist()
+        [[0.25, 0.0025]]
     """
     require_net(net)
     spellings = read_spellings(

@@ -35,7 +35,7 @@ def _check_accuracy(until: object, confidence: object, objective: str) -> None:
     if not (isinstance(confidence, Real) and 0.5 <= float(confidence) < 1):
         raise InputError(f"confidence={confidence!r} must be a probability from 0.5 to below 1")
     if objective != MeterRequest.objective:
-        raise InputError("until says what is to become surer, so it takes no objective")
+        raise InputError("until already names the quantities to improve, so it takes no objective")
 
 
 def suggest_meters(
@@ -53,24 +53,47 @@ def suggest_meters(
     three_phase: bool = False,
     prior: SnapshotPrior = "auto",
 ) -> pd.DataFrame:
-    """Return the meters that most reduce the uncertainty, best first, each given those before it.
+    """Find the places where new meters would reduce the estimate's uncertainty most.
+
+    The meters come best first, and each is chosen given those before it. The net is left as it is.
 
     Args:
-        count: How many; by default one. With `until`, the most.
-        until: As few as it takes to know each "vm_pu" and each "loading_percent" to within so much,
-            such as {"vm_pu": 0.02}, with the probability `confidence`.
-        objective: "voltage" or "loading": whose root-mean-square standard deviation to reduce.
-        candidates: The places to choose from: buses, or {"bus": ..., "line": ..., "trafo": ...}.
-        kinds: Any of "bus" (v, p and q at a bus), "voltage" (v), and "flow" (p and q in a branch).
-        voltage_noise, power_noise: A new meter's std_dev, as a share of what it reads.
-        three_phase: Plan for `estimate_mc_3ph`, with meters that read each phase.
-        prior: `learn_prior(...).at(time)`, to plan with what history tells of that moment.
+        net: The grid and its present readings, of which there may be none.
+        count: The number of meters, up to 200; by default 1. With `until`, it is the largest
+            number, by default 200.
+        until: An accuracy to reach with as few meters as the search finds, such as `{"vm_pu": 0.02,
+            "loading_percent": 10}`. Each voltage or loading is then known to within that much.
+        confidence: The probability with which each value is to lie within the accuracy of `until`.
+        objective: The quantity whose root-mean-square standard deviation is to fall: "voltage" or
+            "loading".
+        candidates: The places to choose from: bus indices, or a dict of "bus", "line" and "trafo"
+            indices. By default, all places.
+        kinds: The kinds of meter: "bus" reads v, p and q at a customer, "voltage" reads v, and
+            "flow" reads p and q in a line or transformer.
+        voltage_noise: A new meter's `std_dev` of voltage, as a share of its reading.
+        power_noise: A new meter's `std_dev` of power, as a share of its reading.
+        zero_injection: As for `estimate_mc`.
+        three_phase: Whether to plan for `estimate_mc_3ph`, with meters that read each phase.
+        prior: As for `estimate_mc`.
 
     Returns:
-        A row for each meter: kind, element_type, element, side, measurement_types, std_before and
-        std_after (in p.u. or loading percent), and gain_percent. With `until`, band_before and
-        band_after are the widest band over what was asked for, and `attrs["reached"]` says whether
-        the meters are enough. The net is left as it is.
+        A row for each meter, with `kind`, `element_type`, `element`, `side` and
+        `measurement_types`. `std_before` and `std_after` are in p.u. or in percent of loading, and
+        `gain_percent` is their relative difference. With `until`, `band_before` and `band_after`
+        are the widest band over the one that was asked for, and `attrs["reached"]` says whether the
+        meters suffice.
+
+    Raises:
+        InputError: If an argument, the net or the readings cannot be used.
+
+    Examples:
+        >>> import pandapower as pp
+        >>> import pandapower_mcse as mcse
+        >>> net = mcse.networks.case141()
+        >>> _ = pp.create_measurement(net, "v", "bus", 0.94, 0.002, element=80)
+        >>> meters = mcse.suggest_meters(net, 2)
+        >>> print(len(meters), (meters.std_after < meters.std_before).all())
+        2 True
     """
     if count is None:
         count = 1 if until is None else _MOST_METERS

@@ -10,11 +10,11 @@ UNRATED_SPREAD = 2.5
 OPEN_SIGN_SPREAD = 0.5
 """Spread of the P of a unit that may draw or feed, such as idle storage. [share of its size]"""
 SPREAD_WEIGHT = 4.0
-"""What these spreads, and the shares that last, count for beside what meters show. [meters]"""
+"""The weight of these spreads and of `DEVIATION_SHARES`, against the metered loads. [meters]"""
 POWER_FACTOR_WEIGHT = 1.0
-"""What the spread across the power factor, and its tilt, count for. [meters]"""
+"""The weight of the assumed spread across the power factor, and of its tilt. [meters]"""
 HISTORY_WEIGHT = 10.0
-"""How much more a spread counts that was learned from history. [factor]"""
+"""The further weight of a spread that was learned from history. [factor]"""
 TAILS = ((0.95, 12), (0.05, 2))
 """A unit's deviation and a class's level follow a mixture of Student's t laws.
 [probability, and degrees of freedom]"""
@@ -32,9 +32,9 @@ HOUSEHOLD_MVA = 0.05
 """The loads of a class are households if their mean rating is below this. [MVA] 3 x 63 A are 44
 kVA."""
 HOUSEHOLD_METERS = 7.0
-"""The beliefs in appliances and in sizes of connections fade by a factor of e for so many metered
-loads, unless their readings bear the appliances out. [meters] About one house in seven runs such an
-appliance at a time."""
+"""The beliefs in appliances and in sizes of connections fade by a factor of e with this number of
+metered loads, unless their readings confirm the appliances. [meters] About one house in seven runs
+such an appliance at a time."""
 LEVEL_CHANGE = 0.5
 """A customer's demand moves to a new level in the course of a series. [probability]"""
 OTHER_SIGN = 0.003
@@ -53,9 +53,9 @@ UNRATED_LEVEL_SPREAD = 1.5
 IDLE_LEVEL_SPREAD = 4.0
 """Spread of the level of the units at `scaling` 0. [share of what is expected]"""
 GENERATION_SHARE = 0.5
-"""What a static generator is expected to feed. It is rated at its peak. [share of its rating]"""
+"""The expected output of a static generator, which is rated at its peak. [share of its rating]"""
 IDLE_SHARE = 0.1
-"""What is expected of a unit at `scaling` 0, and of a controllable one. [share of its size]"""
+"""The expected power of a unit at `scaling` 0, and of a controllable one. [share of its size]"""
 BUSINESS_SIZE = 2.001
 """A low-voltage load above this size is in a class of businesses. [times the median load]"""
 TYPICAL_DROP = 0.03
@@ -72,7 +72,7 @@ OPEN_Q_SPREAD = 0.25
 """Spread of a Q that neither a rating nor history gives: of each load's own, and of what all such
 loads add together. [share of P]"""
 GENERATION_OPEN_Q = 0.3
-"""The part of that spread which a learned prior gives to a static generator. [factor]"""
+"""The part of `OPEN_Q_SPREAD` that a learned prior gives to a static generator. [factor]"""
 UNRATED_Q_SPREAD = 0.5
 """Spread of the Q that units without any rating add together. [share of the guessed size]"""
 INVERTER_Q_RANGE = 0.44
@@ -82,9 +82,9 @@ INVERTER_Q_SPREADS = (0.3, 0.1)
 """Spreads of the Q that all inverters share, and of each one's own. [share of that range]"""
 
 HOUSE_MVA = 0.01
-"""A load up to this size is one house on one phase, and a larger one is so many houses. [MVA]"""
+"""A load up to this size is one house on one phase, and a larger one counts as several. [MVA]"""
 STATION_HOUSES = 1000
-"""What a load without a rating counts for above low voltage. [houses]"""
+"""The number of houses that an unrated load above low voltage counts as. [houses]"""
 LEAST_UNBALANCE = 0.03
 """The least spread between the phases of any unit. [share of its size]"""
 EMPTY_PHASE_SPREAD = 0.02
@@ -98,20 +98,20 @@ UNLISTED_BEHIND_METER = -3.0
 """The model lacks a unit behind a given customer's meter. [log odds]"""
 
 DEVIATION_SHARES = (0.45, 0.4, 0.15)
-"""The parts of a unit's deviation that last, that drift, and that are new at each step, until a
-series shows better. `check_model` derives its lasting share from them. [shares of the variance]"""
+"""The persistent, the drifting and the random part of a unit's deviation, until a series shows
+better. `check_model` derives its persistent share from them. [shares of the variance]"""
 DRIFT_MEMORY = 6.0
-"""The time constant of that drift. [steps]"""
+"""The time constant of the drifting part of a deviation. [steps]"""
 LIVELIER_LEVELS = 8.0
-"""How much faster a series lets the classes' levels move than is likeliest. [factor] Chosen on
-simulated days of SimBench's LV and MV grids."""
+"""The process noise of the class levels in a series, over its maximum-likelihood value. [factor]
+Chosen on simulated days of SimBench's LV and MV grids."""
 
 HISTORY_HALF_LIFE = 21.0
-"""How soon a learned prior forgets. [days]"""
+"""The half-life of a day's weight in a learned prior. [days]"""
 RECENT_HALF_LIFE = 2.0
-"""How soon it forgets what was unusual about the last days. [days]"""
+"""The half-life of a learned prior's memory of what was unusual about the last days. [days]"""
 HISTORY_PERSISTENT = 0.2
-"""The part of a learned prior's error that lasts. It is below the first of `DEVIATION_SHARES`,
+"""The persistent part of a learned prior's error. It is below the first of `DEVIATION_SHARES`,
 since history has taken out each customer's own level. [share of the variance]"""
 HISTORY_LEVEL_SPREADS = (0.08, 0.005, 0.6)
 """Spread of the level of all learned customers: at first, more for each day since the last
@@ -119,6 +119,6 @@ reading, and at most. [share of what is expected]"""
 STALE_DAYS = 60.0
 """The age of a learned prior at which each customer's variance has doubled. [days]"""
 UNTAUGHT_LEVEL_SPREAD = 0.7
-"""Spread of a class's level before history speaks of it. [share of the ratings]"""
+"""Spread of a class's level before any history of it is known. [share of the ratings]"""
 SELECTION_SPREAD = 0.1
-"""How unlike a class's members with history the others are, on the whole. [share of the level]"""
+"""Spread between the levels of a class's members with and without history. [share of the level]"""

@@ -4,7 +4,8 @@ LINE_IMPEDANCE = 0.1
 """Spread of a line's impedance around the net's. `set_assumptions` changes it. [share] Lengths
 come from maps, and a conductor at 60 degrees C has 16 % more resistance than at 20."""
 SHARED_LINE_ERROR = 0.5
-"""The part of that which all lines of an island share, as with temperature. [share of variance]"""
+"""The part of a line's error that all lines of an island share, as with temperature.
+[share of the variance]"""
 TRANSFORMER_IMPEDANCE = 0.05
 """Spread of a transformer's impedance. `set_assumptions` changes it. [share] IEC 60076-1 allows
 7.5 to 10 %."""
@@ -12,17 +13,17 @@ TRANSFORMER_RATIO = 0.007
 """Spread of a transformer's ratio. `set_assumptions` changes it. [share] IEC 60076-1 allows 0.5 %,
 and half of a tap step of 2.5 % may hide in records that were tuned to readings."""
 SHARED_RATIO_ERROR = 0.25
-"""The part of that which all transformers of an island share, as where 415 V is recorded as 400.
-[share of the variance]"""
+"""The part of a ratio's error that all transformers of an island share, as where 415 V is recorded
+as 400. [share of the variance]"""
 VARYING_MODEL_ERROR = 0.005
-"""The part of these errors that is new at each step of a series, unless the steps show more.
+"""The part of the model errors that is new at each step of a series, unless the steps show more.
 [share of the variance]"""
 DRIFT_BEHIND_TRANSFORMERS = 0.1
 """A further such part of a ratio's error, as far as the voltage meters' errors are systematic. It
 stands for what drifts in those errors, as with unbalance. [share of the variance] Without it,
 voltages on Keele University's grid misled the estimate of unmetered stations' powers."""
 MODEL_ERROR_WEIGHT = 3.0
-"""What each of these spreads counts for beside the errors that the readings show. [errors]"""
+"""The weight of each assumed spread, against the model errors that the readings show. [errors]"""
 LARGEST_MODEL_ERRORS = (0.4, 0.2, 0.06)
 """The readings can raise the spreads of lines, transformers and ratios up to these. [share]"""
 
@@ -35,7 +36,7 @@ TAP_BEYOND_LIMITS = -3.0
 UNKNOWN_TAP_MOVES = -3.0
 """A tap that is said to be unknown moves at a given step of a series. [log odds]"""
 KNOWN_TAP_MOVES = -12.0
-"""Any other tap does, or is off from the start. That is far below `FLAWED_MODEL`, since a series
+"""Any other tap moves, or is off from the start. This is far below `FLAWED_MODEL`, since a series
 follows such a tap unasked, and weighs no other flaw against it. [log odds]"""
 FLAWED_MODEL = 0.1
 """A model has a flaw of a given kind, such as a wrong tap, at any of its elements. [odds]"""

@@ -23,7 +23,8 @@ BEYOND_ANY_RATING = 200.0
 WRONG_IF_FLAGGED = 1 / 3
 """A series calls a meter wrong if it is flagged at more of its steps than this. [share]"""
 UNSTEADY_FAULT = 0.3
-"""What shows of a flow meter's fault in its other reading, and between moments. [share of it]"""
+"""The part of a flow meter's fault that shows in its other reading, or varies between moments.
+[share of the fault]"""
 LIFE_ON_DEAD_ELEMENT = -8.0
 """A sound meter shows a value on an element that is switched off. [log probability]"""
 LEAST_LIVE_VOLTAGE = 0.3
@@ -33,4 +34,4 @@ RANDOM_SHARE = 0.25
 """The part of a meter's error that is new at each step, until a series shows better. The rest is
 systematic. [share of the variance]"""
 RANDOM_SHARE_WEIGHT = 8.0
-"""What that share counts for beside the scatter that a series shows. [residuals]"""
+"""The weight of `RANDOM_SHARE`, against the scatter that a series shows. [residuals]"""

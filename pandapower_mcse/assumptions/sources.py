@@ -18,7 +18,7 @@ so as to cover the tails, for which a tap would otherwise be blamed. [p.u.]"""
 SOURCE_RANGE = 0.05
 """Spread of a source whose set point is not relied on, as while suspects are weighed. [p.u.]"""
 SET_POINT_PERSISTENT = 0.8
-"""The part of a set point's error that lasts between the moments of `check_model`, which are too
+"""The part of a set point's error that is common to the moments of `check_model`, which are too
 few to learn it from. [share of the variance]"""
 SOURCE_UNBALANCE: Mixture = ((0.0015, 0.5), (0.003, 0.35), (0.007, 0.13), (0.015, 0.02))
 """Each component of a source's zero and negative sequence. [spread in p.u., and probability]

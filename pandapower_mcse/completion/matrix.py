@@ -24,7 +24,9 @@ LEAST_MISFIT = 1e-6
 
 
 def lam_of_fit(misfit: float, variance_factor: float) -> float:
-    """Return the lam at which the Gaussian fit's optimum is a stationary point of (4), for k = 1."""
+    """Return the lam at which the Gaussian fit's optimum is a stationary point of
+    (4), for k = 1.
+    """
     return 1 / (2 * math.hypot(misfit, LEAST_MISFIT) * variance_factor)
 
 
@@ -79,7 +81,9 @@ class Completion:
             self._turn, self._weak = _column_scaling(y)
 
     def _choose_tolerances(self) -> None:
-        """Lay out the tolerances: three for each node's voltage, then two for each slack's power."""
+        """Lay out the tolerances: three for each node's voltage,
+        then two for each slack's power.
+        """
         slacks = self.equations.grid.slack.node
         omega = self.objective.omega
         self._loose = np.zeros(0, np.int64)
@@ -89,7 +93,9 @@ class Completion:
         self._tolerance_node = np.append(self._loose.repeat(3), self._slacks.repeat(2))
 
     def _nodes_of_rows(self) -> Ints:
-        """Return the node of each row of M: first of the non-slack injections, then of other buses."""
+        """Return the node of each row of M: first of the non-slack injections,
+        then of other buses.
+        """
         injections = self.equations.injections
         injecting = injections.node[injections.non_slack]
         taken = np.append(injecting, self.equations.grid.slack.node)
@@ -135,8 +141,8 @@ class Completion:
         return anchored_voltage(self.equations.grid, state, self._refine)[1]
 
     def _expected_voltages(self) -> tuple[Floats, float]:
-        """Return M0's voltage columns, and the fitted voltages' root-mean-square distance from
-        them.
+        """Return M0's voltage columns, and the fitted voltages' root-mean-square
+        distance from them.
         """
         centre = self._voltage_columns(self.fit.expected_state())
         spread = np.sqrt(np.mean((self._voltage_columns(self.fit.state) - centre) ** 2))
@@ -147,8 +153,8 @@ class Completion:
         return np.stack((voltage.real, voltage.imag, state[2 * self._row_node + 1]), axis=1)
 
     def _tolerance_columns(self, node: Ints) -> tuple[Ints, Ints]:
-        """Return the positions of these nodes that have tolerances, and the columns of their
-        tau_Re.
+        """Return the positions of these nodes that have tolerances,
+        and the columns of their tau_Re.
         """
         loose = np.flatnonzero(np.isin(node, self._loose))
         return loose, self.equations.width + 3 * np.searchsorted(self._loose, node[loose])
@@ -207,7 +213,9 @@ class Completion:
         return Matrix(columns, slope, offset)
 
     def _with_tolerances(self, linear: Linearised) -> SparseRows:
-        """Return the Jacobian with the tolerances added to voltage rows and the slacks' balances."""
+        """Return the Jacobian with the tolerances added to voltage rows and the
+        slacks' balances.
+        """
         equations = self.equations
         kind = equations.functions.quantities.kind
         terminal = equations.functions.quantities.terminal

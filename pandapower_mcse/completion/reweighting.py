@@ -45,7 +45,9 @@ class Reweighting:
     """The two steps: from an x to its weights with `at`, and back with `minimise`."""
 
     def __init__(self, problem: Problem, careful: bool) -> None:
-        """Unless `careful`, the rows of Z enter the normal equations, which needs similar weights."""
+        """Unless `careful`, the rows of Z enter the normal equations,
+        which needs similar weights.
+        """
         self.problem = problem
         self.smoothing = 0.0
         self.k = problem.objective.k
@@ -124,7 +126,9 @@ class Reweighting:
         return self.omega / weights.tolerances if self.loss == "l1" else 2 * self.omega
 
     def lower_bound(self, weights: QuadraticWeights, point: Point) -> float:
-        """Return a bound on the optimum, from the multipliers of the solve that led to the point."""
+        """Return a bound on the optimum,
+        from the multipliers of the solve that led to the point.
+        """
         gradient = point.z @ (weights.vectors / weights.shares)
         gram = gradient.T @ gradient
         linear = point.misfit**2 / weights.misfit + 2 * self.lam * gram.diagonal() @ weights.shares

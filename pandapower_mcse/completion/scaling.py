@@ -40,7 +40,9 @@ def _orthonormal(
 
 
 def _source_flows(problem: Problem) -> Ints:
-    """Return the readings of a three-phase source's powers, which its stiff sequence dominates too."""
+    """Return the readings of a three-phase source's powers,
+    which its stiff sequence dominates too.
+    """
     equations = problem.equations
     grid = equations.grid
     if grid.phases == 1:

@@ -1,7 +1,7 @@
 """A few moments that stand for many steps: each sensor's mean at low, middle and high flows.
 
 Meters and loads are off for good, so the steps are no independent evidence. In these means noise
-averages out, and what lasts is the same in each. A flaw that grows with the flow is not.
+averages out, and a systematic error is the same in each. A flaw that grows with the flow is not.
 """
 
 from typing import NamedTuple
@@ -157,7 +157,9 @@ class Averager:
         return Means(value, stated, gain, random, systematic)
 
     def departures(self, steps: Ints) -> Readings:
-        """Return each step's departure from the mean, and then that mean, as (steps + 1, sensors)."""
+        """Return each step's departure from the mean, and then that mean,
+        as (steps + 1, sensors).
+        """
         history = self._history
         means = self.means([np.ones(len(self._design), bool)])
         value = np.zeros((len(steps) + 1, self._sensors))

@@ -27,7 +27,7 @@ from ..series.series import Series
 from .averaging import Averager, common_signals
 from .corrections import edited
 from .findings import Findings
-from .hypotheses import CheckOutcome, mending
+from .hypotheses import CheckOutcome, corrections_for
 from .judging import Judge
 from .over_time import frozen_meters, moving_taps
 from .phase_check import PhaseCheck
@@ -120,7 +120,7 @@ def find_flaws(
             phases = check.run(averager, _held_out(np.ones(len(series.times), bool)), bar.update)
             outcome = outcome.joined(phases)
             history = history.without(check.unsure_sensors)
-            if given := mending(phases.findings):
+            if given := corrections_for(phases.findings):
                 series = _with_phases(series, sensors, given)
 
         if len(series.times) > 1:
@@ -130,7 +130,7 @@ def find_flaws(
         averager = Averager(history, signals, series.verdicts)
         moved_taps, during = moving_taps(series)
         outcome.findings.extend(moved_taps)
-        given += mending(moved_taps)
+        given += corrections_for(moved_taps)
 
         def scales_of(steps: Bools) -> Scales:
             groups = averager.moments(steps)

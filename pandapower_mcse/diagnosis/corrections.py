@@ -30,7 +30,9 @@ def sensors_with(name: str, changes: Iterable[Change], count: int) -> Bools:
 
 
 def edited(measurements: Measurements, changes: Iterable[Change]) -> Measurements:
-    """Return a copy with the changes to columns of "measurement", which name its rows by position."""
+    """Return a copy with the changes to columns of "measurement",
+    which name its rows by position.
+    """
     arrays: dict[str, Any] = {}
     for table, row, name, value in changes:
         if table == "measurement" and name != REVERSED:
@@ -56,7 +58,9 @@ class _Edit(NamedTuple):
 
 
 def _edits(table: pd.DataFrame | None, sensors: Measurements, changes: list[Change]) -> list[_Edit]:
-    """Return an edit for each change of a sensor, covering all of that sensor's rows in this table."""
+    """Return an edit for each change of a sensor,
+    covering all of that sensor's rows in this table.
+    """
     if table is None or not changes or not len(table):
         return []
     numbers = sensor_numbers(joined([sensors, read_table(table)]))

@@ -31,7 +31,9 @@ class ModelErrorLevel(NamedTuple):
 
     @property
     def random_excess(self) -> float:
-        """The part of the further variance that is random at each moment, as a multiple likewise."""
+        """The part of the further variance that is random at each moment,
+        as a multiple likewise.
+        """
         return _RANDOM_EXCESS * self.excess
 
     @property

@@ -76,16 +76,22 @@ def _spots(outcome: CheckOutcome, name: Names) -> list[_Spot]:
 
 
 class Findings:
-    """False if there are none. It prints as sentences, with what could not have shown.
+    """The errors that `check_model` has found in a grid model. It is false if there are none.
+
+    It prints as a sentence for each finding, followed by what is only suspected, and by what the
+    readings could not have shown. `len` gives the number of findings.
 
     Attributes:
-        table: A row for each finding. docs/model-check.md has the columns.
-        blind_spots: A row for each flaw that is suspected but not shown. Then one for each kind of
-            flaw and table, with the elements where it would hide.
+        table (pd.DataFrame): A row for each finding: its `kind`, the `element_type`, the main
+        `element` and all `elements`, what the `model` and the `readings` say, its `probability`,
+        the `alternatives` that are at least a twentieth as likely, and its `text`.
+        blind_spots (pd.DataFrame): Rows with `kind`, `element_type`, `elements`, `text` and
+        `suspected`. If `suspected` is true, the row is one flaw that the readings hint at but
+        cannot decide. Else it lists the elements where such a flaw would stay hidden.
     """
 
     def __init__(self, outcome: CheckOutcome, name: Names, sensors: Measurements) -> None:
-        """Not for users. `sensors` are the rows that changes to "measurement" speak of."""
+        """Only `check_model` makes findings. `sensors` are the rows that changes to meters name."""
         self._hypotheses = [finding.hypothesis for finding in outcome.findings]
         self._remarks = outcome.remarks
         self._sensors = sensors
@@ -115,9 +121,29 @@ class Findings:
     def apply(
         self, net: Net, which: Iterable[int] | None = None, *, readings: pd.DataFrame | None = None
     ) -> None:
-        """Make the changes of all findings, or of these rows of `table`.
+        """Correct the net as the findings say.
 
-        Those to meters are made in `net.measurement`, and in the long table `readings` if given.
+        Args:
+            net: The net that was checked. Meters are corrected in `net.measurement`.
+            which: The rows of `table` to apply; by default all.
+            readings: A further table of readings in which to correct the meters, such as the series
+                that was checked.
+
+        Raises:
+            InputError: If `which` names no row, or if the net lacks an element. Nothing is changed
+                then.
+
+        Examples:
+            >>> import pandapower as pp
+            >>> import pandapower.networks
+            >>> import pandapower_mcse as mcse
+            >>> net = pandapower.networks.mv_oberrhein()
+            >>> pp.runpp(net)
+            >>> net.measurement = mcse.simulation.readings_by_share(net, 0.2)
+            >>> net.trafo.loc[114, "tap_pos"] += 2  # the model is now wrong
+            >>> mcse.check_model(net).apply(net)
+            >>> print(net.trafo.tap_pos[114])
+            -2.0
         """
         valid = range(len(self))
         rows: list[Any] = list(valid)

@@ -28,17 +28,17 @@ class Houses(NamedTuple):
 
     bus: Ints  # position in net.bus
     phase: Ints
-    joint: Ints  # the site at which it is joined to the three phases, or -1
+    tee: Ints  # the site at which it is joined to the three phases, or -1
     service_lines: list[list[int]]  # from there to the house, as positions in net.line
 
     def take(self, which: Ints) -> "Houses":
-        """Those at these positions."""
+        """Return the houses at these positions."""
         lines = [self.service_lines[i] for i in which.tolist()]
-        return Houses(self.bus[which], self.phase[which], self.joint[which], lines)
+        return Houses(self.bus[which], self.phase[which], self.tee[which], lines)
 
 
 def houses_of(configuration: Configuration) -> Houses:
-    """Those of a configuration, with the phase that their readings are labelled with."""
+    """Return a configuration's houses, with the phase that their readings are labelled with."""
     quantities = configuration.quantities
     injections = configuration.injections
     is_of_bus = (quantities.summed > 0) | (configuration.on_bus & (quantities.kind == MAGNITUDE))
@@ -50,13 +50,13 @@ def houses_of(configuration: Configuration) -> Houses:
     return Houses(
         bus=single,
         phase=np.argmax(is_read[single], axis=1),
-        joint=np.array([service.site for service in services], np.int64),
+        tee=np.array([service.site for service in services], np.int64),
         service_lines=[service.lines for service in services],
     )
 
 
 def areas_of(grid: Grid) -> Ints:
-    """By site, the one at the transformer or source that feeds it."""
+    """Return for each site the site at the transformer or source that feeds it."""
     tree = SpanningTree(grid)
     area = np.arange(grid.sites)
     for site in np.argsort(tree.rank)[1:].tolist():
@@ -67,7 +67,7 @@ def areas_of(grid: Grid) -> Ints:
 
 
 def is_customer_power(configuration: Configuration) -> Bools:
-    """By reading. These are the model's inputs."""
+    """Mark the readings of customers' powers, which are the linear model's inputs."""
     quantities = configuration.quantities
     return (quantities.summed > 0) & (quantities.terminal < 0) & (quantities.kind <= REACTIVE)
 
@@ -89,19 +89,19 @@ class AreaModel(NamedTuple):
 
 
 def _nodes_on_each_phase(configuration: Configuration, houses: Houses) -> Ints:
-    """(houses, phases, 3), to be summed with the signs `_ALONG_SERVICE`.
+    """Return the nodes (houses, phases, 3) that are summed with the signs `_ALONG_SERVICE`.
 
-    On any phase, a house has that phase's voltage at its joint, and the drop along its service.
+    On any phase, a house has that phase's voltage at its tee, and the drop along its service.
     """
     grid = configuration.network.grid
-    at_joint = grid.nodes_at(houses.joint)
+    at_joint = grid.nodes_at(houses.tee)
     at_house = 3 * configuration.network.site_of(houses.bus) + houses.phase
-    labelled = 3 * houses.joint + houses.phase
+    labelled = 3 * houses.tee + houses.phase
     return np.stack(np.broadcast_arrays(at_joint, at_house[:, None], labelled[:, None]), axis=2)
 
 
 def _influences(fit: Fit, nodes: Ints, others: Ints) -> Floats:
-    """(outputs, rows of the fit's system): how each grows with each row's target."""
+    """Return the slope (outputs, rows of the fit's system) of each output by each row's target."""
     equations = fit.equations
     variance = sceptical_variances(fit)
     prior = fit.prior._replace(variance=variance[equations.height :])
@@ -114,13 +114,13 @@ def _influences(fit: Fit, nodes: Ints, others: Ints) -> Floats:
 
 
 def _of_power_drawn(influence: Floats, nodes: Ints) -> Floats:
-    """(houses, phases, 2, outputs): the effect of a P and of a Q that are drawn there."""
+    """Return the effect (houses, phases, 2, outputs) of a P and of a Q that are drawn there."""
     of_nodes = influence.T[2 * nodes[..., None] + np.arange(2)]
     return -np.einsum("hpnko,n->hpko", of_nodes, _ALONG_SERVICE)
 
 
 def _drawn(inputs: Ints, house: Ints, kind: Ints, value: Floats, houses: int) -> Floats:
-    """(steps, houses, 2), from (steps, readings) values. `house` and `kind` are by reading."""
+    """Arrange (steps, readings) values as (steps, houses, 2). `house` and `kind` are by reading."""
     inputs = inputs[house[inputs] >= 0]
     drawn = np.zeros((2 * houses, len(value)))
     np.add.at(drawn, 2 * house[inputs] + kind[inputs], value[:, inputs].T)
@@ -128,7 +128,7 @@ def _drawn(inputs: Ints, house: Ints, kind: Ints, value: Floats, houses: int) ->
 
 
 def alike_on_all_phases(variance: Floats, houses: int) -> Floats:
-    """(…, outputs). A house's voltage gets the largest, so that no phase gains by its noise."""
+    """Give each house's voltage its largest variance, so that no phase gains by its noise."""
     of_houses = variance[..., : 3 * houses].reshape(*variance.shape[:-1], houses, 3)
     return np.concatenate(
         (of_houses.max(axis=-1).repeat(3, axis=-1), variance[..., 3 * houses :]), -1
@@ -136,7 +136,10 @@ def alike_on_all_phases(variance: Floats, houses: int) -> Floats:
 
 
 def area_model(fit: Fit, houses: Houses, others: Ints, steps: Readings) -> AreaModel:
-    """`fit` is that of the inputs' means alone. `steps` are (steps, readings), as in the model."""
+    """Build an area's linear model.
+
+    `fit` is of the inputs' means alone, and `steps` is (steps, readings).
+    """
     configuration = fit.model.configuration
     equations = fit.equations
     kind = configuration.quantities.kind

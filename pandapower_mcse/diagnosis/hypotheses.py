@@ -16,7 +16,7 @@ IMPEDANCE = "impedance"
 INJECTION = "injection"
 METER = "meter"
 PHASE = "phase"
-SURE = 0.9  # the probability from which a flaw is mended
+SURE = 0.9  # the probability from which a flaw is corrected
 SUSPECTED = 0.25  # and from which it is named
 NEARLY = 20.0  # times less likely, an alternative is still named
 _CONTRADICTING = -2.0  # of log evidence
@@ -112,7 +112,7 @@ class CheckOutcome(NamedTuple):
     """The findings, suspicions and blind spots of a check, or of a part of it."""
 
     findings: list[Finding]
-    suspicions: list[Finding]  # that are named, but not mended
+    suspicions: list[Finding]  # that are named, but not corrected
     blind_spots: list[BlindSpot]
     remarks: list[str]
 
@@ -147,7 +147,7 @@ def changes_of(hypotheses: Iterable[Hypothesis]) -> tuple[Change, ...]:
     return tuple(change for hypothesis in hypotheses for change in hypothesis.changes)
 
 
-def mending(findings: Iterable[Finding]) -> tuple[Change, ...]:
+def corrections_for(findings: Iterable[Finding]) -> tuple[Change, ...]:
     """Return the changes that correct all these findings."""
     return changes_of(finding.hypothesis for finding in findings)
 

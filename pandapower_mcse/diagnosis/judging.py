@@ -31,7 +31,7 @@ from .wrong_ratios import with_ratios
 # A size that the readings have chosen can mimic part of any flaw that is still missing.
 _SIZED = (IMPEDANCE, INJECTION)
 _MOST_OF_A_SIZE = 0.95  # that is claimed for those, as often as the benchmark finds them true
-_UNFITTING = 0.75  # the most that is claimed while the mended model does not fit
+_UNFITTING = 0.75  # the most that is claimed while the corrected model does not fit
 _HELPS = 0.7  # what an unsure change must bring the voltages' expected error down to
 _NEGLIGIBLE = 1e-4
 
@@ -179,7 +179,9 @@ class Judge:
         return self._probability_of(flaw.is_like) >= SURE and self._helps(flaw)
 
     def _stands_alone(self, finding: Finding, corrected: list[Finding]) -> bool:
-        """Tell whether a finding still explains something if the suspected flaws stay uncorrected."""
+        """Tell whether a finding still explains something if the suspected flaws
+        stay uncorrected.
+        """
         if len(corrected) == len(self._best.flaws):
             return True
         # As sized, the lengths are changes like any other.
@@ -188,7 +190,9 @@ class Judge:
         return _gain(self._scales, flaws, others, self._best.error_level.level) > 0
 
     def run(self) -> CheckOutcome:
-        """Return the findings, which come from the best explanation, and the suspicions, from any."""
+        """Return the findings, which come from the best explanation,
+        and the suspicions, from any.
+        """
         best = self._best
         outcome = CheckOutcome([], [], [], [])
         sure = [
@@ -206,6 +210,6 @@ class Judge:
                     outcome.suspicions.append(self._finding(explanation, flaw))
         if not best.error_level.fits:
             outcome.remarks.append(
-                "The readings still do not fit, so there is more than this list explains."
+                "The readings still do not fit, so this list does not explain everything."
             )
         return outcome

@@ -50,8 +50,8 @@ class PhaseCheck:
         self._options = options
         self._configuration = self._reader(()).configuration
         houses = houses_of(self._configuration)
-        self._houses = houses.take(np.flatnonzero(houses.joint >= 0))
-        self._on_shared_laterals = houses.bus[houses.joint < 0]
+        self._houses = houses.take(np.flatnonzero(houses.tee >= 0))
+        self._on_shared_laterals = houses.bus[houses.tee < 0]
         self._is_unsure = np.ones(len(self._houses.bus), bool)
         self._tree = SpanningTree(self._configuration.network.grid)
         self._equipment = read_equipment(net, self._configuration.network)
@@ -70,8 +70,8 @@ class PhaseCheck:
         return configuration.rows[np.isin(configuration.bus, self._houses.bus[self._is_unsure])]
 
     def _hypothesis(self, house: int, phase: int) -> Hypothesis:
-        """Return the hypothesis that the house is on this phase; without changes if it is listed
-        so.
+        """Return the hypothesis that the house is on this phase;
+        without changes if it is listed so.
         """
         configuration = self._configuration
         bus = self._houses.bus[house]
@@ -89,7 +89,9 @@ class PhaseCheck:
         )
 
     def _at_its_cable(self, house: int) -> DecidingMeter | None:
-        """Return the readings of current by phase in the line that feeds the house, if a line does."""
+        """Return the readings of current by phase in the line that feeds the house,
+        if a line does.
+        """
         network = self._configuration.network
         above = self._tree.above[int(network.site_of(self._houses.bus)[house])]
         rows = self._equipment.line_rows[self._equipment.line_branch == above]
@@ -136,7 +138,9 @@ class PhaseCheck:
         return Readings(value, configuration.unit**2 * variance[:, rows] + 1e-16)
 
     def run(self, averager: Averager, held_out: Bools, tick: Callable[[], object]) -> CheckOutcome:
-        """Return a finding for each house on another phase, and the houses whose phase stays open."""
+        """Return a finding for each house on another phase,
+        and the houses whose phase stays open.
+        """
         outcome = CheckOutcome([], [], [], [])
         if len(self._houses.bus):
             self._judge_all(averager, held_out, tick, outcome)
@@ -149,8 +153,8 @@ class PhaseCheck:
     def _judge_all(
         self, averager: Averager, held_out: Bools, tick: Callable[[], object], outcome: CheckOutcome
     ) -> None:
-        """Judge the houses area by area, starting from the phases that their readings are labelled
-        with.
+        """Judge the houses area by area,
+        starting from the phases that their readings are labelled with.
         """
         houses = self._houses
         as_labelled = [self._hypothesis(*pair) for pair in enumerate(houses.phase.tolist())]

@@ -1,6 +1,6 @@
-"""The fits of several moments as one linear problem, in which what lasts is the same in all.
+"""The fits of several moments as one linear problem, which share their systematic errors.
 
-Its variables are those of each moment. Then come the shared ones: the lasting part of each
+Its variables are those of each moment. Then come the shared ones: the systematic part of each
 reading, set point, ratio and customer, and the factors by which transformers and lines are off.
 Their priors are damping, so one analysed pattern serves every `ModelErrorLevel`.
 """
@@ -58,7 +58,7 @@ class PooledFits:
 
     Attributes:
         parameters: By moment, for the directions of parameters in its own rows.
-        weight: (moments, rows): what each row is off by, for a unit of its lasting part.
+        weight: (moments, rows): what each row is off by, for a unit of its systematic part.
     """
 
     def __init__(
@@ -93,7 +93,9 @@ class PooledFits:
         self._sparsity = Sparsity(rows, always_refined.repeated(len(fits), shared))
 
     def _length_columns(self) -> Ints:
-        """Return the columns (3, lines) of each line's own factor, its type's, and the common one."""
+        """Return the columns (3, lines) of each line's own factor, its type's,
+        and the common one.
+        """
         lines = len(self._line_type)
         first = self._first_transformer + len(self._equipment.trafo_branch)
         common = np.full(lines, lines + self._types)
@@ -139,14 +141,18 @@ class PooledFits:
         return np.concatenate((of_row[self._systematic_rows], of_branches, last))
 
     def apart(self, directions: Directions) -> SparseRows:
-        """Convert directions to the pooled rows, with separate parameters for each moment in turn."""
+        """Convert directions to the pooled rows,
+        with separate parameters for each moment in turn.
+        """
         rows = SparseRows.empty(0)
         for k, of_moment in enumerate(map(directions, self.parameters)):
             rows = rows.above(of_moment._replace(columns=of_moment.columns + k * self.height))
         return rows
 
     def in_all(self, directions: Directions) -> SparseRows:
-        """Convert directions to the pooled rows, for parameters that are the same at all moments."""
+        """Convert directions to the pooled rows,
+        for parameters that are the same at all moments.
+        """
         rows = self.apart(directions)
         count = rows.height // len(self._fits)
         return SparseRows.empty(count).with_entries(
@@ -166,8 +172,8 @@ class PooledFits:
         return np.concatenate((systematic[self._systematic_rows], of_trafos, of_lengths))
 
     def factorised(self, error_level: ModelErrorLevel, without: Bools | bool = False) -> Factorised:
-        """Factorise the pooled problem at this level of model error, leaving out the rows
-        `without`.
+        """Factorise the pooled problem at this level of model error,
+        leaving out the rows `without`.
         """
         fits = self._fits
         variance = self._errors.random.copy()

@@ -1,4 +1,4 @@
-"""What each row of a fit's system may be off by, and how much of that lasts between moments."""
+"""The random and the systematic error of each row of a fit's system."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -18,13 +18,15 @@ from ..linalg.arrays import Floats
 from ..prior.learning import whitened_readings
 from .averaging import Means
 
-# The moments share what lasts of a customer's deviation, and its drift after one time constant.
+# The moments share a customer's persistent deviation, and its drift after one time constant.
 _OF_CUSTOMERS = DEVIATION_SHARES[0] + DEVIATION_SHARES[1] / np.e
 _RANDOM_RATIOS = 1e-3  # of their variance: next to nothing differs between the means of many steps
 
 
 def _of_other_phases(fit: Fit) -> Floats:
-    """Return by injection the variance that an unmetered house adds, since it may be on any phase."""
+    """Return by injection the variance that an unmetered house adds,
+    since it may be on any phase.
+    """
     injections = fit.equations.injections
     variance = np.zeros(len(injections.non_slack))
     if injections.triples is None:
@@ -39,8 +41,8 @@ def _of_other_phases(fit: Fit) -> Floats:
 
 
 def sceptical_variances(fit: Fit) -> Floats:
-    """Return variances for the rows of a fit's system with which no flaw is explained away for
-    free.
+    """Return variances for the rows of a fit's system with which no flaw is explained
+    away for free.
     """
     equations = fit.equations
     variance = fit.wide_variance()
@@ -71,9 +73,9 @@ class RowErrors(NamedTuple):
     """The random and systematic error of each row. Arrays are (moments, rows), unless noted."""
 
     random: Floats  # a variance
-    weight: Floats  # of the row's lasting variable
+    weight: Floats  # of the row's systematic variable
     systematic: Floats  # by row alone: that variable's variance; 0 where there is none
-    stated: Floats  # (moments, readings): the variances that a `Roughness` is in units of
+    stated: Floats  # (moments, readings): the variances that a `ModelErrorLevel` is in units of
 
 
 def _of_unlisted(fit: Fit, unlisted: Mapping[int, float]) -> Floats:

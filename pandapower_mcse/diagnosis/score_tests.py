@@ -23,14 +23,18 @@ class Evidence(NamedTuple):
         return Evidence(self.score[places], self.information[places])
 
     def along(self, amounts: Floats) -> "Evidence":
-        """Return the evidence of one parameter for each place, which moves the others by `amounts`."""
+        """Return the evidence of one parameter for each place,
+        which moves the others by `amounts`.
+        """
         score = np.sum(amounts * self.score, axis=-1)
         spread = amounts[..., None] * self.information * amounts[..., None, :]
         return Evidence(score, np.abs(spread.sum(axis=(-2, -1))))
 
 
 class ScoreTests:
-    """Score tests for flaws, from the Lagrange multipliers of a trial at one level of model error."""
+    """Score tests for flaws, from the Lagrange multipliers of a trial at one level
+    of model error.
+    """
 
     def __init__(self, trial: Trial, error_level: ModelErrorLevel) -> None:
         self.trial = trial
@@ -46,8 +50,8 @@ class ScoreTests:
         return directions.times(self._multipliers)
 
     def information(self, directions: SparseRows, groups: Ints | None = None) -> Floats:
-        """Return the Fisher information along each direction, or among the directions of each
-        group.
+        """Return the Fisher information along each direction,
+        or among the directions of each group.
         """
         return curvature(self._system, directions, groups)
 
@@ -57,8 +61,8 @@ class ScoreTests:
         return directions.times(self._system.solve(target).multipliers)
 
     def by_moment(self, directions: Directions, pairs: Ints) -> Evidence:
-        """Return the evidence for pairs of parameters that differ between moments, moment by
-        moment.
+        """Return the evidence for pairs of parameters that differ between moments,
+        moment by moment.
         """
         rows = self._pooled.apart(directions)
         count = rows.height // len(self.moments)
@@ -66,12 +70,14 @@ class ScoreTests:
         return Evidence(self.score(rows)[groups], self.information(rows, groups))
 
     def of_rows(self, rows: Ints) -> Evidence:
-        """Return the evidence for an error in each of these rows of a fit's system, at each moment."""
+        """Return the evidence for an error in each of these rows of a fit's system,
+        at each moment.
+        """
         groups = rows[:, None] + self._pooled.height * np.arange(len(self.moments))
         return Evidence(self._multipliers[groups], self._system.multiplier_covariances(groups))
 
     def of_systematic_errors(self, rows: Ints) -> Evidence:
-        """Return the evidence for a constant bias in each of these rows, in its standard
-        deviations.
+        """Return the evidence for a constant bias in each of these rows,
+        in its standard deviations.
         """
         return self.of_rows(rows).along(self._pooled.weight[:, rows].T)

@@ -129,8 +129,8 @@ class ModelSearch:
             flaw.propose(score_tests, partial(self._added_to, base))
 
     def _worth_expanding(self) -> Iterator[tuple[Hypothesis, ...]]:
-        """Return the best set of flaws, its subsets with one less, and the best sets of other
-        kinds.
+        """Return the best set of flaws, its subsets with one less,
+        and the best sets of other kinds.
         """
         best, *others = self.ranked()
         named = _named(best.flaws)

@@ -103,7 +103,7 @@ class Trial:
         site = self.network.site_of(self.configuration.bus)
         self._is_given = is_power[rows] & ~np.isin(site, self.network.grid.slack_sites)
         self._means = _in_model(self.configuration, means)
-        # No roughness applies to what is given, so its own density is the same at all.
+        # No level of error applies to what is given, so its own density is the same at all.
         in_use = _without(self._means, ~self.is_used)
         in_use = in_use._replace(stated=in_use.stated * ~self._is_given)
         errors = row_errors(self.fits, in_use, fitted.unlisted)
@@ -158,7 +158,7 @@ class MeanReadings:
     ) -> None:
         """`priors` has one prior for each moment."""
         self._assumptions = read_assumptions(net)
-        # Impedances get their errors in the pooled fits, where each roughness has its own.
+        # Impedances get their errors in the pooled fits, where each level has its own.
         self._net = copy.copy(net)
         self._net[KEY] = {**net.get(KEY, {}), "line_impedance": 0, "transformer_impedance": 0}
         self._means = means
@@ -177,7 +177,9 @@ class MeanReadings:
         self._read_net = network_reader(options, couplers)
 
     def trial(self, changes: tuple[Change, ...]) -> Trial | None:
-        """Return the fits with these changes; None if they leave no usable net, or no power flow."""
+        """Return the fits with these changes; None if they leave no usable net,
+        or no power flow.
+        """
         sensors = edited(self._sensors, changes)
         net = changed(self._net, changes)
         try:

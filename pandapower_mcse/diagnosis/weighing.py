@@ -19,7 +19,9 @@ _SETTLED = 2.0  # of log evidence below the best level's, where further levels a
 
 
 def is_of_all_lines(hypothesis: Hypothesis) -> bool:
-    """Tell whether the hypothesis is that all lengths are guesses, which is a level of model error."""
+    """Tell whether the hypothesis is that all lengths are guesses,
+    which is a level of model error.
+    """
     return hypothesis.kind == IMPEDANCE and hypothesis.variant == ALL_LINES
 
 

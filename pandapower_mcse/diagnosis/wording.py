@@ -106,7 +106,7 @@ def _ratio(flaw: Hypothesis, name: Names) -> Words:
         real = f"{flaw.readings[0]:.4g} kV"
         sentence = (
             f"The ratio of {_where(flaw, name)} is off by {error[0]:+.1%}, "
-            f"as of a winding of {real} in place of {model}"
+            f"as if the winding had {real} in place of {model}"
         )
         return Words(model, real, sentence)
     worst = np.argsort(-np.abs(error))[:3]
@@ -126,7 +126,7 @@ def _impedance(flaw: Hypothesis, name: Names) -> Words:
     if np.ptp(factor) < 1e-9:
         sentence = (
             f"The impedance of {_where(flaw, name)} is {factor[0]:.2f} times the model's, "
-            f"as of {real} in place of {model}"
+            f"as if its length were {real} in place of {model}"
         )
         return Words(model, real, sentence)
     typical = np.median(factor)

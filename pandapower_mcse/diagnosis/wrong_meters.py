@@ -25,7 +25,9 @@ _MAY_HAVE_MOVED = -2.0  # the log odds of a fault, from which other buses are tr
 
 
 def _surprise(score_tests: ScoreTests) -> Floats:
-    """Return each reading's distance from its prediction, as a constant bias or at any one moment."""
+    """Return each reading's distance from its prediction,
+    as a constant bias or at any one moment.
+    """
     rows = score_tests.trial.fits[0].equations.readings
     readings = np.arange(rows.start, rows.stop)
     systematic = score_tests.of_systematic_errors(readings)
@@ -80,8 +82,8 @@ def _faulty(trial: Trial, readings: Ints, is_reversed: bool = False) -> Hypothes
 
 
 def _misplaced(trial: Trial, bus: int, other_bus: int) -> Hypothesis:
-    """Return the hypothesis that a bus's meter is at the other bus, or swapped with the meter
-    there.
+    """Return the hypothesis that a bus's meter is at the other bus,
+    or swapped with the meter there.
     """
     rows = trial.configuration.rows
     labels = trial.network.bus_labels
@@ -102,7 +104,9 @@ def _misplaced(trial: Trial, bus: int, other_bus: int) -> Hypothesis:
 
 
 def _suspects(score_tests: ScoreTests) -> list[Ints]:
-    """Return the readings of each suspect meter: first those unlike their customer, then the worst."""
+    """Return the readings of each suspect meter: first those unlike their customer,
+    then the worst.
+    """
     trial = score_tests.trial
     equations = trial.fits[0].equations
     surprise = np.append(np.where(trial.is_used, _surprise(score_tests), 0), 0)
@@ -132,7 +136,9 @@ def _weigh_faults(trial: Trial, readings: Ints, weigh: Weigh) -> float:
 
 
 def wrong_meters(score_tests: ScoreTests, weigh: Weigh) -> None:
-    """Weigh that each suspect meter is faulty, that all are, and that the worst are at other buses."""
+    """Weigh that each suspect meter is faulty, that all are,
+    and that the worst are at other buses.
+    """
     trial = score_tests.trial
     configuration = trial.configuration
     suspects = _suspects(score_tests)

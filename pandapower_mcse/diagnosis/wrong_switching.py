@@ -49,7 +49,9 @@ def _weighed(*effects: tuple[Evidence, Complexes]) -> tuple[Floats, Floats]:
 
 
 def _driven_currents(parameters: ParameterSensitivity, child_site: Ints) -> Complexes:
-    """Return the currents (branches, 2, phases) that 1 p.u. in series drives, at the child's angle."""
+    """Return the currents (branches, 2, phases) that 1 p.u. in series drives,
+    at the child's angle.
+    """
     grid = parameters.grid
     terminals = grid.terminals
     terminal = grid.terminals_of(np.arange(len(grid.ends)))
@@ -199,8 +201,8 @@ class _Attempts:
                 self._attempt(number, int(position))
 
     def climb(self) -> None:
-        """Follow the best open points to both sides, since the ranking along a ring is only
-        approximate.
+        """Follow the best open points to both sides,
+        since the ranking along a ring is only approximate.
         """
         odds = self._odds
         limit = len(odds) + _MOST_CLIMBED

@@ -68,7 +68,9 @@ def _each_alone(groups: _Groups, weigh: Weigh) -> None:
 
 
 def _descended(start: Floats, score: Floats, information: Floats, price: float) -> Ints:
-    """Search whole steps near the start, changing one at a time while that gains more than `price`."""
+    """Search whole steps near the start,
+    changing one at a time while that gains more than `price`.
+    """
     steps = np.round(start).astype(np.int64)
     diagonal = information.diagonal() + 1 / TAP_SPREAD**2
     for _ in range(4 * len(steps)):

@@ -26,7 +26,7 @@ from .sweeps import LinearProblem
 _CONIC_TOLERANCE = {"native": 0.0, "SCS": 1e-3}
 _FAR_OFF = 0.05  # p.u.
 _RANK_ONE = (
-    "voltages are up to their whole drop too flat: in a raw matrix of rank 1 each bus's power is "
+    "voltages are up to their whole drop too flat. In a raw matrix of rank 1 each bus's power is "
     "in proportion to its voltage, so one bus without load forces all to zero. Use the default "
     "prior; a raw matrix needs at least k=3"
 )

@@ -103,7 +103,7 @@ def _by_single_reversals(initial: Fit, fit: Fit, limits: Iteration) -> Fit | Non
     return None
 
 
-def _is_in_doubt(initial: Fit, first: Fit, used: Bools) -> bool:
+def _has_open_direction(initial: Fit, first: Fit, used: Bools) -> bool:
     """Tell whether a current is clearly there, and the other readings do not tell its direction."""
     equations = initial.equations
     rows = equations.currents
@@ -171,7 +171,7 @@ def _searched(initial: Fit, first: Fit, limits: Iteration) -> Fit:
     `first` has gone on from the linear fit.
     """
     used = initial.stated_variance()[initial.equations.currents] < np.inf
-    if not used.any() or not (first.failure or _is_in_doubt(initial, first, used)):
+    if not used.any() or not (first.failure or _has_open_direction(initial, first, used)):
         return first
     optima = _Optima(initial, used, limits)
     if not first.failure:

@@ -98,8 +98,8 @@ class Fit:
         return variance
 
     def wide_variance(self) -> Floats:
-        """Return the last solve's row variances, with the widest ones for set points and model
-        errors.
+        """Return the last solve's row variances,
+        with the widest ones for set points and model errors.
         """
         variance = self.variance.copy()
         of_set_points = variance[self.equations.set_points]
@@ -169,7 +169,9 @@ class Fit:
         return self.equations.set_points.start + unsure[is_source]
 
     def with_free_sources(self) -> "Fit":
-        """Return the solution of the last linear problem if unread sources could have any voltage."""
+        """Return the solution of the last linear problem if unread sources could
+        have any voltage.
+        """
         rows = self.unread_sources()
         if not len(rows):
             return self

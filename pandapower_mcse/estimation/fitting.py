@@ -33,7 +33,9 @@ _SURPRISING = 4.0  # the growth of a class factor's variance after which it is f
 
 
 def _first_errors(model: GaussianModel, readings: Readings, reach: float) -> Floats:
-    """Return the error of each reading's linearisation, within the distance `reach` of its state."""
+    """Return the error of each reading's linearisation,
+    within the distance `reach` of its state.
+    """
     equations = model.equations
     is_flow = (equations.quantities.terminal >= 0) & ~equations.is_per_unit
     error = np.where(equations.is_per_unit, _VOLTAGE_ERROR, 1e-6 * model.ratings.scale)
@@ -101,7 +103,7 @@ def linear_fit(
         before = fit.prior.factor_variance
         learn(fit, first, metered)
         gave_way = np.count_nonzero(fit.prior.factor_variance > _SURPRISING * before)
-        # Classes without a rating always get a second lesson.
+        # Classes without a rating always get a second outer iteration.
         if not gave_way and (outer_iteration > 0 or model.ratings.are_all_rated):
             break
     fit.widening = model.widening
@@ -132,8 +134,8 @@ def first_fit(
 
 
 def sceptical_fit(fit: Fit) -> Fit:
-    """Return a fit whose class factors have not absorbed a gross error, so that they can be
-    suspects.
+    """Return a fit whose class factors have not absorbed a gross error,
+    so that they can be suspects.
 
     Where a gross error leaves no power flow, the first linearisation has to do.
     """

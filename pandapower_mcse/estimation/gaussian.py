@@ -75,7 +75,7 @@ class GaussianModel:
 
     Attributes:
         prior_height: How many rows the prior has.
-        whole: For a model without joints, that of the whole grid.
+        whole: For a model without passive buses, that of the whole grid.
     """
 
     def __init__(

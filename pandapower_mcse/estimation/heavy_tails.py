@@ -50,8 +50,8 @@ class PriorGroups(NamedTuple):
         return PriorGroups(self.rows[which], self.law[which], self.unit[which])
 
     def update(self, variance: Floats, multipliers: Floats, covariance: Floats) -> Update:
-        """Update each group's variance from the present one, its two multipliers and their
-        covariance.
+        """Update each group's variance from the present one,
+        its two multipliers and their covariance.
         """
         principal = uncorrelated(multipliers, covariance)
         unit = self.unit[:, None]
@@ -189,7 +189,9 @@ def log_evidence_of_tails(fit: Fit) -> float:
 
 
 def _widen_error_bars(fit: Fit, groups: PriorGroups, update: Update, injections: bool) -> None:
-    """Give the error bars each variance factor's posterior mean, which is more than the fit uses."""
+    """Give the error bars each variance factor's posterior mean,
+    which is more than the fit uses.
+    """
     is_set_point = groups.law < DEVIATION
     set_points = groups.rows[is_set_point, 0] - fit.equations.set_points.start
     fit.wide_set_point_variance = fit.wide_set_point_variance.copy()

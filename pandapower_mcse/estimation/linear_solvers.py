@@ -42,8 +42,8 @@ class LinearSolver(Protocol):
         """Return (groups, k, k) covariances among the multipliers of rows. -1 fills up a group."""
 
     def meter_covariances(self, rows: Ints) -> Floats:
-        """Return the multipliers' covariances for injection meters: two readings, then two prior
-        rows.
+        """Return the multipliers' covariances for injection meters: two readings,
+        then two prior rows.
         """
 
 
@@ -147,7 +147,9 @@ class Sweeps:
         return self._variances.of_multipliers[rows]
 
     def multiplier_covariances(self, groups: Ints) -> Floats:
-        """Return the multipliers' covariances, for groups that each hold one row of the equations."""
+        """Return the multipliers' covariances,
+        for groups that each hold one row of the equations.
+        """
         first = groups[:, 0]
         has_partners = np.count_nonzero(groups[:, 1:] >= 0)
         if has_partners or np.count_nonzero(first >= self._equations.height):

@@ -31,8 +31,8 @@ _NONE = np.zeros(0, np.int64)
 
 
 def _limits_passed(fit: Fit) -> Bools:
-    """Mark (regulated nodes, 2) the generators that hold their voltage below or above their Q
-    limit.
+    """Mark (regulated nodes, 2) the generators that hold their voltage below or above
+    their Q limit.
     """
     grid = fit.equations.grid
     generators = fit.model.configuration.reactive_limits
@@ -84,15 +84,17 @@ def _within_reactive_limits(fit: Fit, limits: Iteration) -> Fit:
 
 
 def _settled(initial: Fit, limits: Iteration, start: Floats | None) -> Fit:
-    """Return the converged fit, within the generators' limits and with its set points reweighted."""
+    """Return the converged fit, within the generators' limits and with its set
+    points reweighted.
+    """
     converged = fit_with_currents if len(initial.equations.currents) else nonlinear_fit
     fit = with_learned_model(converged(initial, limits, start), limits)
     return reweighted(_within_reactive_limits(fit, limits), limits, injections=False)
 
 
-def _sources_in_doubt(initial: Fit) -> Ints:
-    """Return the positions of uncertain sources' set points, in islands where a class looks
-    unusual.
+def _possibly_far_sources(initial: Fit) -> Ints:
+    """Return the positions of uncertain sources' set points,
+    in islands where a class looks unusual.
     """
     model = initial.model
     is_unusual = initial.prior.factor_variance > _UNUSUAL_CLASS
@@ -106,8 +108,8 @@ def _sources_in_doubt(initial: Fit) -> Ints:
 
 
 def _or_with_far_sources(fit: Fit, sources: Ints, limits: Iteration) -> Fit:
-    """Return the likelier of this fit and one whose prior is learned without trusting these
-    sources.
+    """Return the likelier of this fit and one whose prior is learned without trusting
+    these sources.
 
     A source that is far from its set point looks like a whole class that is far from its ratings.
     Once the class's spreads have grown to explain that, reweighting finds nothing left to explain.
@@ -142,8 +144,8 @@ def best_fit(
     initial = first_fit(model, readings, limits, start)
     if start is not None:
         start = _started(initial, start)
-    in_doubt = _sources_in_doubt(initial)
+    possibly_far = _possibly_far_sources(initial)
     fit = _settled(initial, limits, start)
-    if len(in_doubt):
-        fit = _or_with_far_sources(fit, in_doubt, limits)
+    if len(possibly_far):
+        fit = _or_with_far_sources(fit, possibly_far, limits)
     return with_variance_factor(fit, limits)

@@ -391,7 +391,9 @@ def _variance(problem: LinearProblem, row: int) -> float:
 
 @subroutine
 def _invert_top(of_magnitude: Floats, problem: LinearProblem, rows: Ints, top: Floats) -> None:
-    """Compute the covariance of z from the normal equations, the prior's `rows` and the slack's R."""
+    """Compute the covariance of z from the normal equations,
+    the prior's `rows` and the slack's R.
+    """
     k = len(of_magnitude)
     for c in range(1, k):
         top[c, c] += 1 / _variance(problem, rows[c])

@@ -63,7 +63,9 @@ class _Meanings(NamedTuple):
 
 
 def _across_a_change(wall: Ints, meanings: _Meanings) -> Ints:
-    """Return the UTC of one meter's rows around the repeated hour; NO_TIME where it is ambiguous."""
+    """Return the UTC of one meter's rows around the repeated hour;
+    NO_TIME where it is ambiguous.
+    """
     utc = meanings.first.copy()
     is_repeated = meanings.is_repeated
     inner = np.flatnonzero(is_repeated)

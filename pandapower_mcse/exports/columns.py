@@ -133,5 +133,7 @@ def positions(sheet: Sheet, name: object) -> list[int]:
 
 
 def as_list(names: object) -> list[object]:
-    """Return an entry of the option `columns` as a list, since it may name one column or several."""
+    """Return an entry of the option `columns` as a list,
+    since it may name one column or several.
+    """
     return list(names) if isinstance(names, list | tuple) else [names]

@@ -70,7 +70,9 @@ def slots_of(sheet: Sheet, columns: list[int], stamp: str | None) -> dict[int, s
 
 
 def unfolded(sheet: Sheet, layout: SheetLayout) -> tuple[Sheet, SheetLayout]:
-    """Return the sheet with a row for each reading, and the further columns slot, value and flag."""
+    """Return the sheet with a row for each reading, and the further columns slot,
+    value and flag.
+    """
     count = len(layout.slots)
     values = list(layout.values)
     date = layout.values[values[0]].columns[0]

@@ -1,4 +1,4 @@
-"""Energy, by interval or as a running total, as mean power. In doubt there is no reading."""
+"""Energy, by interval or as a running total, as mean power. An unclear value gives no reading."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,9 @@ def _gaps(meter: Ints, ticks: Ints) -> Ints:
 
 
 def _paces(meter: Ints, gap: Ints) -> Ints:
-    """Return the meter's usual interval at each row: that of a run of equal gaps, or its commonest."""
+    """Return the meter's usual interval at each row: that of a run of equal gaps,
+    or its commonest.
+    """
     starts = np.flatnonzero(np.diff(gap, prepend=-1) | np.diff(meter, prepend=-1))
     run_length = np.diff(starts, append=len(gap))
     is_timed = gap[starts] > 0
@@ -78,7 +80,9 @@ def interval_hours(meter: Ints, ticks: Ints, is_missing: Bools) -> Floats:
 
 
 def dropouts(meter: Ints, total: Floats) -> Bools:
-    """Return the rows at which a register shows less for a while, and then leaps back to its total."""
+    """Return the rows at which a register shows less for a while,
+    and then leaps back to its total.
+    """
     is_out = np.zeros(len(total), bool)
     step = np.where(np.diff(meter, prepend=-1) == 0, np.diff(total, prepend=total[0]), 0)
     ends = np.searchsorted(meter, meter, side="right")
@@ -91,8 +95,8 @@ def dropouts(meter: Ints, total: Floats) -> Bools:
 
 
 def from_totals(meter: Ints, ticks: Ints, total: Floats) -> tuple[Floats, Floats, Bools]:
-    """Return the energy and the hours since the row before, and a mask of rows that have one
-    before.
+    """Return the energy and the hours since the row before,
+    and a mask of rows that have one before.
     """
     gap = _gaps(meter, ticks)
     pace = _paces(meter, gap)

@@ -129,7 +129,7 @@ def _block_records(block: Any, reading_type: Any, stream: _Stream) -> Iterator[R
         value = _text(reading, "value")
         flags = reading.iterfind("{*}ReadingQuality/{*}quality")
         codes = [flag.text.strip() for flag in flags if flag.text] or [usual_quality]
-        doubts = [code for code in codes if code not in _TRUE_VALUES]
+        flags = [code for code in codes if code not in _TRUE_VALUES]
         yield Record(
             meter=stream.meter,
             channel="",
@@ -137,7 +137,7 @@ def _block_records(block: Any, reading_type: Any, stream: _Stream) -> Iterator[R
             end=datetime.datetime.fromtimestamp(end, datetime.timezone.utc),
             value=float(value) * scale if value else None,
             unit=stream.unit,
-            quality=f"quality {doubts[0]}" if doubts else "good",
+            quality=f"quality {flags[0]}" if flags else "good",
             is_total=stream.is_total,
             address=stream.address,
         )
@@ -184,8 +184,8 @@ def _overlap(first: list[Any], second: list[Any]) -> bool:
 
 
 def _channel(stream: _Stream, streams: dict[_Stream, list[Record]]) -> str:
-    """Return a channel's name: its direction, and what distinguishes it from others at its usage
-    point.
+    """Return a channel's name: its direction,
+    and what distinguishes it from others at its usage point.
     """
     words = [stream.direction] if stream.unit == "Wh" else [stream.direction, stream.unit]
     kind = stream.meter, stream.direction, stream.unit

@@ -72,8 +72,8 @@ class Guess:
         )
 
     def _role_of(self, column: int) -> str | None:
-        """Guess a column's role from its name, or else from its cells, whatever the name's
-        language.
+        """Guess a column's role from its name, or else from its cells,
+        whatever the name's language.
         """
         role = role_of(self._sheet.header[column])
         if role or column >= _MOST_SEARCHED or self._sheet.cells[column].dtype.kind in "fiu":
@@ -126,8 +126,8 @@ class Guess:
         return labels[:_MOST_LABELS]
 
     def _flags(self, values: list[int]) -> dict[int, int]:
-        """Return each value column's flags: the column named after it, one for all, or the next to
-        its right.
+        """Return each value column's flags: the column named after it, one for all,
+        or the next to its right.
         """
         header = self._sheet.header
         by_name = {header[column]: column for column in values}
@@ -250,8 +250,8 @@ class Guess:
         return self._layout([others.pop("value")], (), others)
 
     def _telling_labels(self) -> tuple[TagPart, ...]:
-        """Return the columns that are named as tags, and those that distinguish the rows of one
-        time.
+        """Return the columns that are named as tags,
+        and those that distinguish the rows of one time.
         """
         sheet = self._sheet
         times = tuple(next(iter(self._blocks.values())).columns)

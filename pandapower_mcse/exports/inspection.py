@@ -93,30 +93,30 @@ def _implausible(net: Net, meter: pd.Series, value: Floats) -> list[str]:
 
     Values are in pandapower's units.
     """
-    doubts = []
+    oddities = []
     if len(value) >= _LEAST_CONSTANT and not np.ptp(value):
-        doubts.append("never changes")
+        oddities.append("never changes")
     if (
         meter.kind == "v"
         and not _USUAL_VOLTAGES[0] <= value.min() <= value.max() <= _USUAL_VOLTAGES[1]
     ):
-        doubts.append(f"from {value.min():.2f} to {value.max():.2f} of the nominal voltage")
+        oddities.append(f"from {value.min():.2f} to {value.max():.2f} of the nominal voltage")
     if meter.kind not in ("p", "q", "i"):
-        return doubts
+        return oddities
     mva = np.abs(value).max() * (
         np.sqrt(3) * net["bus"].at[meter.bus, "vn_kv"] if meter.kind == "i" else 1
     )
     rating = rated_mva(net, meter.element_type, meter.element)
     if mva > _FAR_ABOVE * rating > 0:
-        doubts.append(f"{mva / rating:.0f} times its place's rating")
+        oddities.append(f"{mva / rating:.0f} times its place's rating")
     elif meter.kind == "p" and 0 < _FAR_BELOW * mva < rating:
-        doubts.append(f"at most 1/{rating / mva:.0f} of its place's rating")
+        oddities.append(f"at most 1/{rating / mva:.0f} of its place's rating")
     is_customer = meter.element_type in ("load", "sgen")
     if meter.part and (value * np.sign(meter.scale) < 0).any():
-        doubts.append(f"a negative {meter.part}")
+        oddities.append(f"a negative {meter.part}")
     elif not meter.part and is_customer and meter.kind == "p" and np.median(value) < 0:
-        doubts.append(f"mostly the wrong sign for a {meter.element_type}")
-    return doubts
+        oddities.append(f"mostly the wrong sign for a {meter.element_type}")
+    return oddities
 
 
 def _meter_row(

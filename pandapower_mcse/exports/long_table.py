@@ -36,8 +36,8 @@ def _usual(rows: ExportRows, count: int) -> Floats:
 
 
 def _voltage_bases(meters: pd.DataFrame, usual: Floats, notes: Notes) -> Floats:
-    """Return each meter's base in kV: line or phase voltage, whichever is nearer; 1 for other
-    meters.
+    """Return each meter's base in kV: line or phase voltage, whichever is nearer;
+    1 for other meters.
     """
     nominal = meters.kilovolts.where(meters.kilovolts > 0, 1).to_numpy()
     ratio = usual / nominal

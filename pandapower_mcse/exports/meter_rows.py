@@ -135,10 +135,10 @@ def _sign(quantity: str, table: str) -> int:
 
 def _factor(word: str) -> float:
     factor = number(word or "1", ".")
-    if not abs(factor) > 0 or marks_shown([word]).has_doubt:
+    if not abs(factor) > 0 or marks_shown([word]).is_ambiguous:
         raise WrongCellError(
             "factor",
-            "no number other than 0, or one whose mark may be for thousands. Write 1000 or 1.0250",
+            "not a number other than 0, or ambiguous in its mark. Write 1000 or 1.0250",
         )
     return factor
 

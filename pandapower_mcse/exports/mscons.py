@@ -62,7 +62,7 @@ def _components(segment: Any, element: int) -> list[str]:
 def _time(text: str, form: str) -> datetime.datetime:
     match = _TIME.fullmatch(text)
     if not match or form not in _TIME_FORMATS:
-        raise ValueError(f"{text!r} in the format {form!r} is no time that is known")
+        raise ValueError(f"{text!r} in the format {form!r} is not a known form of time")
     day, clock, seconds, hours, minutes = match.groups()
     zone = None
     if hours:
@@ -78,7 +78,7 @@ def _time(text: str, form: str) -> datetime.datetime:
 
 def _length(text: str, form: str) -> datetime.timedelta:
     if form not in _SECONDS or not int(text) > 0:
-        raise ValueError(f"{text!r} in the format {form!r} is no length that is known")
+        raise ValueError(f"{text!r} in the format {form!r} is not a known form of duration")
     return datetime.timedelta(seconds=int(text) * _SECONDS[form])
 
 

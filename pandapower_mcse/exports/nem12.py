@@ -44,7 +44,7 @@ def _versions(lines: list[str]) -> _Versions:
     for row in csv.reader(lines):
         kind = row[0].strip()
         if kind not in _RECORDS:
-            raise ValueError(f"it has a record {kind[:20]!r}, which the format does not")
+            raise ValueError(f"it has a record {kind[:20]!r}, which the format does not define")
         if kind == "200":
             details = row
         elif kind == "300":

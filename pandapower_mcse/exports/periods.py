@@ -44,8 +44,9 @@ class Period(NamedTuple):
 
 
 def period_in(cell: Any) -> Period | None:
-    """Return both ends of a period, if the cell has two. 10:00-05:00 may also be one time and its
-    offset.
+    """Return both ends of a period, if the cell has two.
+
+    A cell like 10:00-05:00 may also be one time and its offset.
     """
     if not isinstance(cell, str) or len(cell) > 100:
         return None
@@ -113,8 +114,8 @@ def length_in(cell: Any, name: str) -> int:
 
 
 def with_last_moment(length: Ints) -> Ints:
-    """Round up a length whose end, such as 00:14 or 00:14:59, is the interval's last minute or
-    second.
+    """Round up a length whose end, such as 00:14 or 00:14:59,
+    is the interval's last minute or second.
     """
     for last in MINUTE, MINUTE // 60, MINUTE // 60_000:
         length = np.where(

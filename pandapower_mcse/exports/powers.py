@@ -56,9 +56,11 @@ class Converter:
 
         The list says `is_total` of them all, and `is_borne_out` is by meter.
         """
-        is_doubted = self._meters.is_total_in_file.eq(not is_total).to_numpy() & ~is_borne_out
-        if is_doubted.any() and (
-            tags := self._meters.tag[np.intersect1d(np.flatnonzero(is_doubted), meter)].tolist()
+        is_contradicted = self._meters.is_total_in_file.eq(not is_total).to_numpy() & ~is_borne_out
+        if is_contradicted.any() and (
+            tags := self._meters.tag[
+                np.intersect1d(np.flatnonzero(is_contradicted), meter)
+            ].tolist()
         ):
             self._notes.problems.append(
                 f"by its file's format, {quoted(tags, 5)} is {'no' if is_total else 'a'} running "
@@ -80,7 +82,7 @@ class Converter:
                 hours = np.where(
                     is_open, interval or interval_hours(meter, ticks, np.isnan(energy)), hours
                 )
-            reason = "energies whose interval the times do not tell (pass interval)"
+            reason = "energies whose interval cannot be told from the times (pass interval)"
             self._notes.skipped[reason] += int(np.sum(np.isnan(hours) & ~np.isnan(energy)))
             trend = Trend.of(meter, energy, len(self._meters))
             self._hold_against_the_files(meter, False, trend.is_no_total)

@@ -48,8 +48,8 @@ class Exports:
         takes_any: bool = False,
         by_file: bool = False,
     ) -> None:
-        """With `takes_any` in place of a list of meters, every tag is read, and nothing is known of
-        it.
+        """With `takes_any` in place of a list of meters, every tag is read,
+        and nothing is known of it.
 
         With `by_file`, those tags begin with their file's name.
         """

@@ -64,7 +64,9 @@ def _plus(ticks: Ints, length: Ints | int) -> Ints:
 
 
 def _usual_across_changes(length: Ints, start: Ints) -> Ints:
-    """Give the usual length to an interval with a change of clock, which seems an hour off locally."""
+    """Give the usual length to an interval with a change of clock,
+    which seems an hour off locally.
+    """
     counts = pd.Series(length[length > 0]).value_counts()
     usual = int(counts.index[0]) if len(counts) else 0
     at_night = (start + 2 * HOUR) % DAY < 6 * HOUR
@@ -252,7 +254,9 @@ class TimeReader:
         return Times(_plus(ticks, usual), kind, usual)
 
     def _in_utc(self, moments: _Instants) -> tuple[Ints, str]:
-        """Return the times as ticks, in UTC where their zone is known, and the kind of those ticks."""
+        """Return the times as ticks, in UTC where their zone is known,
+        and the kind of those ticks.
+        """
         ticks = moments.ticks
         series, used, is_zero = self._rows
         zone = self._spellings.timezone

@@ -120,7 +120,9 @@ class Sheet:
         return self._distinct[column]
 
     def sample(self, column: int, count: int = 50) -> list[Any]:
-        """Return up to `count` cells of a column that are not blank, taken from its whole length."""
+        """Return up to `count` cells of a column that are not blank,
+        taken from its whole length.
+        """
         cells = self.cells[column].array
         sample = [cell for cell in cells[:: len(cells) // count + 1] if spelling(cell)]
         return sample or list(self.cells[column].dropna().iloc[:count])

@@ -38,7 +38,7 @@ class Marks(NamedTuple):
     """The evidence that some cells give of their decimal mark."""
 
     proved: set[str]
-    has_doubt: bool  # whether one could have either, as 1,020 could
+    is_ambiguous: bool  # whether one could have either, as 1,020 could
 
     @property
     def only(self) -> str | None:
@@ -49,18 +49,18 @@ class Marks(NamedTuple):
 def marks_shown(cells: Iterable[str]) -> Marks:
     """Look at each cell for a point or comma that can only be for decimals, or for thousands."""
     proved = set()
-    has_doubt = False
+    is_ambiguous = False
     for word in map(_tidy, cells):
         for mark, other in _OTHER.items():
             as_thousands = _GROUPED[mark].fullmatch(word)
             as_decimal = _AS_DECIMAL[mark].fullmatch(word)
             if as_thousands and as_decimal:
-                has_doubt = True
+                is_ambiguous = True
             elif as_thousands:
                 proved.add(other)
             elif as_decimal and len(word) > 1:
                 proved.add(mark)
-    return Marks(proved, has_doubt)
+    return Marks(proved, is_ambiguous)
 
 
 def number(cell: str, mark: str) -> float:
@@ -129,7 +129,7 @@ def read_numbers(
         value[i] = number(cell, mark or ".")
         word[i] = is_word(cell)
         faulty[i] = np.isnan(value[i]) and not word[i] and bool(cell.strip())
-        ambiguous[i] = mark is None and marks_shown([cell]).has_doubt
+        ambiguous[i] = mark is None and marks_shown([cell]).is_ambiguous
     word |= np.abs(value) > _LARGEST
     percent &= ~word
     return Numbers(

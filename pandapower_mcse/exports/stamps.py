@@ -14,8 +14,8 @@ from .spellings import Spellings
 
 
 def _lengths(part: Values) -> Floats:
-    """Return each value's interval in hours, from the spacing of its meter's stamps; NaN if
-    unknown.
+    """Return each value's interval in hours, from the spacing of its meter's stamps;
+    NaN if unknown.
     """
     in_time = np.argsort(np.argsort(part.ticks))
     key, first, which = np.unique(

@@ -150,8 +150,8 @@ def _chosen(sheet: Sheet, columns: list[int], time_format: str | None) -> TimeCo
 
 
 def _guessed(sheet: Sheet, kinds: dict[int, str | None], near: range) -> TimeColumns:
-    """Guess the time columns from these candidates, and from columns `near` them with telling
-    names.
+    """Guess the time columns from these candidates,
+    and from columns `near` them with telling names.
     """
     by_kind: dict[str | None, list[int]] = defaultdict(list)
     for column, kind in kinds.items():

@@ -130,7 +130,9 @@ def _sheets(
 
 @contextmanager
 def _parsing(file: File) -> Iterator[None]:
-    """Report a damaged workbook as an `InputError`, whatever exception the library raises for it."""
+    """Report a damaged workbook as an `InputError`,
+    whatever exception the library raises for it.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions that they do not keep
@@ -152,8 +154,9 @@ def _xlsx_cell(cell: Any, day_zero: datetime.date) -> object:
 
 
 def _parts_by_title(archive: zipfile.ZipFile) -> dict[str, str]:
-    """Return the member that holds each sheet. openpyxl's reader in pieces tells of no merged
-    cells.
+    """Return the archive member that holds each sheet.
+
+    The streaming reader of openpyxl does not report merged cells.
     """
     relations = fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {relation.get("Id"): relation.get("Target") for relation in relations}

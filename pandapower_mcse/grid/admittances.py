@@ -27,8 +27,8 @@ class Perturbed(NamedTuple):
 
 
 class SetPoints(NamedTuple):
-    """The nodes whose voltage is held, each once and in ascending order, and their set points in
-    p.u.
+    """The nodes whose voltage is held, each once and in ascending order,
+    and their set points in p.u.
     """
 
     node: Ints
@@ -89,8 +89,8 @@ class Grid:
         return self.phases > 1 and bool(self.neutral_node.max() >= 0)
 
     def terminals_at(self, single: Ints) -> Ints:
-        """Return the terminals of these places of the single-line diagram, with an axis for the
-        phases.
+        """Return the terminals of these places of the single-line diagram,
+        with an axis for the phases.
         """
         further_nodes = self.size - self.phases * self.sites
         behind = np.where(np.asarray(single) >= self.sites, further_nodes, 0)

@@ -46,7 +46,9 @@ def phase_blocks(sequences: Complexes) -> Complexes:
 
 
 def _around_the_star(sequences: Complexes) -> Complexes:
-    """Convert sequence values to (..., 4, 4) matrices, with the zero sequence returning through n."""
+    """Convert sequence values to (..., 4, 4) matrices,
+    with the zero sequence returning through n.
+    """
     return _TO_THE_STAR.T @ phase_blocks(sequences) @ _TO_THE_STAR
 
 
@@ -190,8 +192,8 @@ def _power_shares(conductors: Conductors, shape: Complexes, is_winding: Bools) -
 
 
 def _without_earth_return(conductors: Conductors) -> Complexes:
-    """Return the branches (branches, 2, 3, 2, 3) among the phases, if only the neutral returns
-    current.
+    """Return the branches (branches, 2, 3, 2, 3) among the phases,
+    if only the neutral returns current.
 
     All four voltages of one end then move together, until no current is left for earth.
     """

@@ -138,13 +138,15 @@ def bus_quantities(
 def bus_quantities_by_phase(
     network: Network, injections: Injections, kind: int, bus: Ints
 ) -> Quantities:
-    """Return the power drawn on each phase: a, b and c of the first bus, then of the next, and so
-    on.
+    """Return the power drawn on each phase: a, b and c of the first bus,
+    then of the next, and so on.
     """
     phases = by_phases(bus_quantities(network, injections, kind, bus)).quantities
     return phases._replace(stride=np.zeros(network.grid.phases * len(bus), np.int64))
 
 
 def at_terminals(grid: Grid, kind: int, single: Ints) -> Quantities:
-    """Return a quantity of each phase, at sites or ends of branches in the single-line numbering."""
+    """Return a quantity of each phase,
+    at sites or ends of branches in the single-line numbering.
+    """
     return Quantities.at(kind, grid.terminals_at(single).ravel())

@@ -87,7 +87,9 @@ class CurrentFlow:
         return self._voltage + self.response(current - self._fed)
 
     def solved(self, power: Complexes, start: Complexes | None = None) -> Complexes:
-        """Return the voltages at these powers of the outlets; NaN for a case that has no solution."""
+        """Return the voltages at these powers of the outlets;
+        NaN for a case that has no solution.
+        """
         voltage = self._voltage if start is None else start
         for _ in range(_MOST_SWEEPS):
             before = voltage

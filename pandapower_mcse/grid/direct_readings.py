@@ -37,7 +37,9 @@ class DirectReadings:
         self.cell = self._cell[self.reading]
 
     def by_injection(self, readings: Readings) -> Readings:
-        """Return the P and Q that each non-slack injection is read to feed in, as (injections, 2)."""
+        """Return the P and Q that each non-slack injection is read to feed in,
+        as (injections, 2).
+        """
         metered = self._combined(readings, self.reading)
         triples = self._injections.triples
         if len(self._of_one_phase) and triples is not None:

@@ -29,7 +29,9 @@ _EXACT = 1e-8  # the std_dev of an exact reading, in p.u. or as a share of the g
 
 
 class Linearised(NamedTuple):
-    """The equations linearised at a state: jacobian (x - state) = residual, for x near that state."""
+    """The equations linearised at a state: jacobian (x - state) = residual,
+    for x near that state.
+    """
 
     state: Floats
     jacobian: SparseRows
@@ -71,8 +73,9 @@ def _following(rows: slice, count: int) -> slice:
 
 
 class Equations:
-    """The rows of one moment's problem: `exact`, `readings`, `set_points`, `quadratures` and
-    `model_errors`, in this order.
+    """The rows of one moment's problem.
+
+    Their order is `exact`, `readings`, `set_points`, `quadratures` and `model_errors`.
 
     There is a quadrature row for each current magnitude. It carries the curvature of |I|, without
     which a small current is thrown about from one linearisation to the next. The rows of the
@@ -194,7 +197,9 @@ class Equations:
 
     @cached_property
     def at_start(self) -> Expansion:
-        """The linearisation at which the iteration begins: at no load, unless that state is absurd."""
+        """The linearisation at which the iteration begins: at no load,
+        unless that state is absurd.
+        """
         return self._expansion(self.grid.start)
 
     @cached_property
@@ -231,7 +236,9 @@ class Equations:
         return Linearised(state, rows, residual, value)
 
     def _wrap_alike(self, residual: Floats, readings: Readings) -> None:
-        """Wrap all angle residuals alike, so that a reference half a turn away does not split them."""
+        """Wrap all angle residuals alike,
+        so that a reference half a turn away does not split them.
+        """
         rows = self.phasors
         island = self.quantities.relative_to[rows] - self.first_reference
         weight = np.where(readings.used[rows], np.where(self.is_voltage[rows], 1, 1e-6), 0)

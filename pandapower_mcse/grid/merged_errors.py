@@ -19,8 +19,8 @@ class MergedErrors(NamedTuple):
 
 
 def ends_that_remain(grid: Grid) -> Ints:
-    """Return the sites that must not be eliminated, since their branches' errors are unlike a
-    line's.
+    """Return the sites that must not be eliminated,
+    since their branches' errors are unlike a line's.
     """
     errors = grid.model_errors
     if not errors.size:

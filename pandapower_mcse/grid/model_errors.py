@@ -18,7 +18,9 @@ _KNEE = 0.5  # the factor below which an error acts ever less, so that no impeda
 
 
 class ErrorParameters(NamedTuple):
-    """The unknown errors of the model: first of single branches, then those that an island shares."""
+    """The unknown errors of the model: first of single branches,
+    then those that an island shares.
+    """
 
     kind: Ints
     island: Ints

@@ -130,13 +130,7 @@ class Network:
     line_ohm_per_km: Floats | None  # at the lines' temperatures, where the net asks for that
     assumptions: Assumptions
     has_conductors: bool  # whether the net describes any element conductor by conductor
-    reports_neutrals: bool = False  # whether the table of buses has the NEUTRAL_COLUMN
-
-    @property
-    def further_voltages(self) -> tuple[str, ...]:
-        """The columns that a bus has in three phases, beyond those of `runpp_3ph`."""
-        neutral = (NEUTRAL_COLUMN,) if self.reports_neutrals else ()
-        return (*neutral, *LINE_TO_LINE_COLUMNS)
+    further_voltages: tuple[str, ...] = ()  # the columns that a bus has beyond `runpp_3ph`'s
 
     def sided(self, name: str) -> Branches | None:
         """Return the table of this name if its readings have sides, and else None."""

@@ -24,8 +24,8 @@ class Iteration(NamedTuple):
 
 
 def longest_step(step: Floats, nodes: int) -> float:
-    """Return the largest change of an angle or magnitude; NaN if any part of the step is not
-    finite.
+    """Return the largest change of an angle or magnitude;
+    NaN if any part of the step is not finite.
     """
     return float(np.abs(step[: 2 * nodes]).max()) if np.isfinite(step).all() else math.nan
 

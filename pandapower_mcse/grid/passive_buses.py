@@ -1,14 +1,14 @@
 """A three-phase grid without its passive buses: the sites with no injection, meter or fork.
 
-No current leaves a joint, so its voltages are linear in those of the one or two nearest sites that
-remain. Eliminating it from the admittance matrix (Kron's reduction) is exact. The European LV
+No current leaves a passive bus, so its voltages are linear in those of the one or two nearest sites
+that remain. Eliminating it from the admittance matrix (Kron's reduction) is exact. The European LV
 feeder keeps an eighth of its sites.
 
 A phase that a remaining site lacks is eliminated too. Its node is idle: it keeps its number, but is
 in no equation, and its voltage in the state means nothing.
 
-The lines of a run of joints have one impedance error between them, since only a common factor
-leaves the joints' voltages as they are. Its variance is that of the run's summed impedance.
+The lines along a run of passive buses share one impedance error, since only a common factor leaves
+those buses' voltages as they are. Its variance is that of the run's summed impedance.
 """
 
 from dataclasses import replace
@@ -26,7 +26,7 @@ from .no_load import components
 from .quantities import by_phases
 from .state import WYE, Estimate, state_of, voltage_of
 
-# With fewer joints, eliminating them costs more than one estimate gains.
+# With fewer passive buses, eliminating them costs more than one estimate gains.
 _LEAST_PASSIVE_BUSES = 40
 _LEAST_SHARE = 0.25
 
@@ -99,7 +99,9 @@ def _needed_nodes(grid: Grid, read: Ints) -> Ints:
 
 
 def _idle_nodes(configuration: Configuration, needed: Ints) -> Bools:
-    """Mark the phases that sites lack, unless they are `needed` or may carry a source or a delta."""
+    """Mark the phases that sites lack,
+    unless they are `needed` or may carry a source or a delta.
+    """
     grid = configuration.network.grid
     injections = configuration.injections
     spans_phases = injections.is_slack | (injections.connection != WYE)
@@ -110,28 +112,28 @@ def _idle_nodes(configuration: Configuration, needed: Ints) -> Bools:
 def _spreading(nodal: scipy.sparse.csr_array, remains: Bools) -> scipy.sparse.csr_array:
     """Return the matrix (nodes, nodes) that maps the remaining nodes' voltages to all voltages.
 
-    Each run of joints has few neighbours, so all runs are solved at once: first for their first
-    neighbour, then for their second, and so on.
+    Each run of passive buses has few neighbours, so all runs are solved at once: first for their
+    first neighbour, then for their second, and so on.
     """
-    reduction = np.flatnonzero(~remains)
+    removed = np.flatnonzero(~remains)
     kept = np.flatnonzero(remains)
-    of_passive_buses = nodal[reduction]
-    of_passive_buses.eliminate_zeros()  # else idle nodes would join the runs on all sides of their site
-    inner = of_passive_buses[:, reduction].tocoo()
-    border = of_passive_buses[:, kept].tocoo()
-    run = components(np.column_stack((inner.row, inner.col)).astype(np.int64), len(reduction))
+    their_rows = nodal[removed]
+    their_rows.eliminate_zeros()  # else idle nodes would join the runs on all sides of their site
+    inner = their_rows[:, removed].tocoo()
+    border = their_rows[:, kept].tocoo()
+    run = components(np.column_stack((inner.row, inner.col)).astype(np.int64), len(removed))
     pairs, pair = np.unique(run[border.row] * len(kept) + border.col, return_inverse=True)
     run_of_pair, neighbour = np.divmod(pairs, len(kept))
     turn = np.arange(len(pairs)) - run_of_pair.searchsorted(run_of_pair)
-    neighbours = np.zeros((len(reduction), turn.max() + 1), np.int64)
+    neighbours = np.zeros((len(removed), turn.max() + 1), np.int64)
     neighbours[run_of_pair, turn] = neighbour
     currents = np.zeros(neighbours.shape, complex)
     currents[border.row, turn[pair]] = -border.data
     weights = scipy.sparse.linalg.splu(inner.tocsc()).solve(currents)
-    joint, turn = weights.nonzero()
-    values = np.append(weights[joint, turn], np.ones(len(kept)))
-    rows = np.append(reduction[joint], kept)
-    columns = np.append(kept[neighbours[run[joint], turn]], kept)
+    passive, turn = weights.nonzero()
+    values = np.append(weights[passive, turn], np.ones(len(kept)))
+    rows = np.append(removed[passive], kept)
+    columns = np.append(kept[neighbours[run[passive], turn]], kept)
     return scipy.sparse.csr_array((values, (rows, columns)), shape=nodal.shape)
 
 

@@ -95,7 +95,9 @@ def _entries(parts: Sequence[_EvenTerminals]) -> tuple[Ints, Complexes]:
 def _terminals(
     size: int, at_nodes: Sequence[_EvenTerminals], further: Sequence[_EvenTerminals]
 ) -> Terminals:
-    """Build a terminal for each node, which sums `at_nodes` there, followed by the `further` ones."""
+    """Build a terminal for each node, which sums `at_nodes` there,
+    followed by the `further` ones.
+    """
     row = np.concatenate([part.at.repeat(part.lengths) for part in at_nodes])
     column, value = _entries(at_nodes)
     matrix = scipy.sparse.csr_array((value, (row, column)), (size, size))
@@ -226,8 +228,8 @@ def by_phase(
 
 
 def with_sources_in_step(grid: Grid, injections: Injections, state: Floats) -> Floats:
-    """Return the state with each source's positive sequence at the voltage that feeds its
-    injection.
+    """Return the state with each source's positive sequence at the voltage that feeds
+    its injection.
 
     A Newton step in polar form misses that by its square. Across the huge admittance, even so
     little would drive a current that spoils the next linearisation.

@@ -183,7 +183,9 @@ def _losses(layout: HistoryLayout, sensors: DaySensors, drawn: Floats) -> Floats
 def day_matrices(
     layout: HistoryLayout, rows: PowerReadings, sensors: DaySensors, customer: Ints, customers: int
 ) -> Floats:
-    """Return the power (P and Q, customers, slots) that is drawn behind each sensor, less losses."""
+    """Return the power (P and Q, customers, slots) that is drawn behind each
+    sensor, less losses.
+    """
     shape = (2, len(sensors.meter), SLOTS)
     part = np.where(rows.kind == REACTIVE, 1, 0)
     cell = np.ravel_multi_index((part, sensors.of_reading, rows.time % SLOTS), shape)

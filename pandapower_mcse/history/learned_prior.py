@@ -56,10 +56,14 @@ def _too_short(profiles: LoadProfiles) -> list[str]:
 
 
 class LearnedPrior:
-    """What `learn_prior` and `load_prior` return."""
+    """The usual power of each customer at each time of the week, as `learn_prior` has learned it.
+
+    Pass it as the option `prior` of a series, of `check_model` or of an `Estimator`. For one
+    moment, pass `at(time)`.
+    """
 
     def __init__(self, layout: HistoryLayout, profiles: LoadProfiles, zone: str | None) -> None:
-        """Not for users."""
+        """Only `learn_prior` and `load_prior` make a prior. Its arguments are not public."""
         self._layout = layout
         self._become(profiles, zone)
 
@@ -77,7 +81,7 @@ class LearnedPrior:
 
     @property
     def rank(self) -> int:
-        """The number of common factors."""
+        """The number of factors that all customers share, such as the cloud over all roofs."""
         return self._profiles.rank
 
     def __repr__(self) -> str:
@@ -88,7 +92,29 @@ class LearnedPrior:
         )
 
     def update(self, readings: pd.DataFrame | Iterable[pd.DataFrame]) -> "LearnedPrior":
-        """Take in further readings, each of them once. Return itself; an error changes nothing."""
+        """Learn from further readings. A reading that is given twice counts twice.
+
+        Args:
+            readings: A table of readings with the column `time`, or chunks of it in order of time.
+
+        Returns:
+            This prior, which has been changed in place.
+
+        Raises:
+            InputError: If the readings cannot be used. The prior is then unchanged.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import pandapower_mcse as mcse
+            >>> net = mcse.networks.case141()
+            >>> times = pd.date_range("2026-03-02", periods=14 * 24, freq="h")
+            >>> history = pd.DataFrame({"time": times, "value": 0.05 + times.hour / 1000}).assign(
+            ...     measurement_type="p", element_type="load", element=0, std_dev=0.001
+            ... )
+            >>> prior = mcse.learn_prior(net, history[history.time < "2026-03-15"])
+            >>> prior.update(history[history.time >= "2026-03-15"])
+            <LearnedPrior of 1 of 84 elements, rank 0, up to 2026-03-15>
+        """
         profiles = copy.deepcopy(self._profiles)
         reader = DayReader(self._layout, self._zone)
         outliers = late = 0
@@ -131,7 +157,29 @@ class LearnedPrior:
         return distinct[step], quarter_hours(distinct, self._zone)[step]
 
     def at(self, time: Time) -> Expected:
-        """Return the prior of one moment, for the option `prior` of `estimate_mc` and its like."""
+        """Return the prior of one moment, for the option `prior` of `estimate_mc` and the like.
+
+        Args:
+            time: A timestamp, or a text that holds one.
+
+        Returns:
+            An object to pass on. Its fields are not public.
+
+        Raises:
+            InputError: If the time cannot be read.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import pandapower_mcse as mcse
+            >>> net = mcse.networks.case141()
+            >>> times = pd.date_range("2026-03-02", periods=14 * 24, freq="h")
+            >>> history = pd.DataFrame({"time": times, "value": 0.05 + times.hour / 1000}).assign(
+            ...     measurement_type="p", element_type="load", element=0, std_dev=0.001
+            ... )
+            >>> prior = mcse.learn_prior(net, history)
+            >>> prior.at("2026-03-16 12:00")
+            <learned prior at 2026-03-16 12:00:00>
+        """
         times, quarters = self._quarter_hours([time])
         day, slot = divmod(int(quarters[0]), SLOTS)
         expectation = self._day(day).at(slot)
@@ -153,10 +201,36 @@ class LearnedPrior:
     def band(
         self, element_type: str, element: int, times: Iterable[Time], *, phase: Phase | None = None
     ) -> pd.DataFrame:
-        """Return what a meter's customer is expected to draw: p_mw, q_mvar, std_mw, and P's 90 %
-        band.
+        """Return the power that a meter's customer is expected to draw, with its 90 % band.
 
-        The customer of a feeder's head is all behind it that has no meter of its own.
+        The customer of a meter at a feeder's head is everything behind it that has no meter of its
+        own.
+
+        Args:
+            element_type: The table of the meter's element, such as "bus", "load" or "line".
+            element: The element's index.
+            times: The times to answer for.
+            phase: One phase, where the history was read by phase. By default, their sum.
+
+        Returns:
+            A frame by time: the expected `p_mw` and `q_mvar`, P's standard deviation `std_mw`, and
+            the ends `low_mw` and `high_mw` of P's skewed 90 % band.
+
+        Raises:
+            InputError: If that element has no history of its own.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import pandapower_mcse as mcse
+            >>> net = mcse.networks.case141()
+            >>> times = pd.date_range("2026-03-02", periods=14 * 24, freq="h")
+            >>> history = pd.DataFrame({"time": times, "value": 0.05 + times.hour / 1000}).assign(
+            ...     measurement_type="p", element_type="load", element=0, std_dev=0.001
+            ... )
+            >>> prior = mcse.learn_prior(net, history)
+            >>> band = prior.band("load", 0, ["2026-03-16 10:00"])
+            >>> band.p_mw.round(2).tolist()
+            [0.06]
         """
         customers = self._customers(element_type, element, phase)
         index, quarters = self._quarter_hours(times)
@@ -177,7 +251,26 @@ class LearnedPrior:
         )
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write it to this file, which stays as it was if that fails."""
+        """Write the prior to a file, which `load_prior` reads in this and every later release.
+
+        The file shows each customer's habits, so protect it as you do the readings.
+
+        Args:
+            path: The file to write. A failure leaves an earlier file as it was.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import pandapower_mcse as mcse
+            >>> net = mcse.networks.case141()
+            >>> times = pd.date_range("2026-03-02", periods=14 * 24, freq="h")
+            >>> history = pd.DataFrame({"time": times, "value": 0.05 + times.hour / 1000}).assign(
+            ...     measurement_type="p", element_type="load", element=0, std_dev=0.001
+            ... )
+            >>> prior = mcse.learn_prior(net, history)
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     prior.save(f"{folder}/prior.npz")
+        """
         write_prior(path, self._layout, self._profiles, self._zone)
 
 

@@ -24,7 +24,9 @@ class Nesting:
     """
 
     def __init__(self, spans: Ints, elements: int) -> None:
-        """`spans` is (customers, 3): first element, one past the last, and the phase or -1 for all."""
+        """`spans` is (customers, 3): first element, one past the last,
+        and the phase or -1 for all.
+        """
         # In this order, each span comes before those inside it.
         ranges, place = np.unique(spans[:, :2] * (1, -1), axis=0, return_inverse=True)
         self.place = place.ravel()

@@ -197,7 +197,9 @@ def reactive(tallies: Tallies, power: Floats) -> Reactive:
 
 
 def outliers(tallies: Tallies, power: Floats, rated: Floats) -> Bools:
-    """Mark the values far beyond a customer's rating, its usual peak, and the usual peak of others."""
+    """Mark the values far beyond a customer's rating, its usual peak,
+    and the usual peak of others.
+    """
     size = np.sort(np.abs(np.nan_to_num(power)), axis=1)
     count = np.isfinite(power).sum(axis=1)
     usual = np.maximum(tallies.peaks[:, 1] / (tallies.peaks[:, 0] + 1e-30), rated)

@@ -55,8 +55,8 @@ class EliminationOrder(NamedTuple):
         )
 
     def repeated(self, count: int, shared_front: Ints) -> "EliminationOrder":
-        """Return the order of `count` such systems in one, with shared variables after all of
-        theirs.
+        """Return the order of `count` such systems in one,
+        with shared variables after all of theirs.
         """
         return EliminationOrder(
             augmented=np.tile(self.augmented, count),
@@ -108,7 +108,9 @@ class Sparsity:
 
     @cached_property
     def fragile_unknowns(self) -> Bools | None:
-        """The mask of unknowns in the fronts of fragile variables and below, or None without any."""
+        """The mask of unknowns in the fronts of fragile variables and below,
+        or None without any.
+        """
         if not np.count_nonzero(self.layout.fragile):
             return None
         fronts = self.fronts
@@ -220,8 +222,8 @@ class LeastSquares:
         return own_part.ravel() - self._forms(probes).ravel()
 
     def _of_multipliers(self, groups: Ints) -> tuple[Probes, Floats]:
-        """Return these rows' probes, and the term that a soft row's variance adds to its
-        multiplier's.
+        """Return these rows' probes, and the term that a soft row's variance adds to
+        its multiplier's.
         """
         groups = np.ascontiguousarray(groups)
         variance = self.variance[groups]

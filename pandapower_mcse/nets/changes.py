@@ -87,7 +87,9 @@ class NetWatch:
 
 
 def grid_tables(net: Net) -> list[Any]:
-    """Return the parts of the net that an estimate depends on, in the same form in every process."""
+    """Return the parts of the net that an estimate depends on,
+    in the same form in every process.
+    """
     return [
         *_scalars(net),
         *((label, values.tolist()) for label, values in _arrays(net)),

@@ -13,7 +13,9 @@ from .net import Net
 
 
 def make_changes(net: Net, changes: Iterable[Change]) -> None:
-    """Make the changes in copies of the tables, so that a shallow copy's original stays as it is."""
+    """Make the changes in copies of the tables,
+    so that a shallow copy's original stays as it is.
+    """
     cells: dict[tuple[str, str], dict[Hashable, Any]] = defaultdict(dict)
     for change in changes:
         if change.index is None:

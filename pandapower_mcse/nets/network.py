@@ -13,6 +13,8 @@ from ..estimation.options import BUS_LISTS, Options
 from ..grid.admittances import SetPoints, VoltageControl, build_grid
 from ..grid.conductors import Balanced, Conductors, Unloaded, as_balanced
 from ..grid.network import (
+    LINE_TO_LINE_COLUMNS,
+    NEUTRAL_COLUMN,
     SIDES,
     Branches,
     BranchRatings,
@@ -204,9 +206,10 @@ def _in_three_phases(
     grid = by_phase(balanced.grid, conductors, source, kilovolts, unloaded)
     is_floating = np.isin(3 * site, grid.floating)
     elements = with_phases(net, elements, grid.phases_at(site), is_floating)
-    return replace(
-        balanced, grid=grid, elements=elements, shunts={}, reports_neutrals=grid.has_neutrals
-    )
+    network = replace(balanced, grid=grid, elements=elements, shunts={})
+    further = (NEUTRAL_COLUMN,) if grid.has_neutrals else ()
+    between_lines = LINE_TO_LINE_COLUMNS if network.is_delta.any() else ()
+    return replace(network, further_voltages=(*further, *between_lines))
 
 
 def _in_each_conductor(network: Network) -> Network:

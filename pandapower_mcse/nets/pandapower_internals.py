@@ -82,7 +82,9 @@ class _InService(dict[str, Any]):
 
 
 def _lighten(work: Net) -> None:
-    """Put in stand-ins for the tables of which pandapower reads only whole columns or single cells."""
+    """Put in stand-ins for the tables of which pandapower reads only whole columns
+    or single cells.
+    """
     unused = ("max_loading_percent",)
     at_couplers = ("load", "sgen", "motor") if len(work["switch"].index) else ()
     for name in "bus", "switch", "ext_grid", "gen", *at_couplers:
@@ -111,8 +113,8 @@ def _switches(net: Net, metered: frozenset[int]) -> pd.DataFrame:
 
 
 def _working_copy(net: Net, options: CaseOptions, sequence: int | None) -> Net:
-    """Return a copy for pandapower, which writes scratch data into the net and fills gaps in
-    net.shunt.
+    """Return a copy for pandapower, which writes scratch data into the net and fills
+    gaps in net.shunt.
     """
     work = WorkingNet(
         net, _pd2ppc_lookups={"bus": None, "branch": None}, _is_elements=_InService(net)

@@ -118,7 +118,9 @@ def _built(net: Net, options: CaseOptions, sequence: int | None) -> Built:
 
 
 def read_sequences(net: Net, options: CaseOptions) -> tuple[Complexes, Complexes]:
-    """Return two-ports and shunts, numbered as in `Case`, with a last axis for the three sequences."""
+    """Return two-ports and shunts, numbered as in `Case`,
+    with a last axis for the three sequences.
+    """
     two_ports = []
     shunts = []
     for sequence in range(3):

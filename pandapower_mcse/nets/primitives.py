@@ -1,5 +1,6 @@
-"""The primitive admittance matrices of the lines, transformers and shunts that a net describes
-conductor by conductor. Admittances are in siemens here.
+"""The primitive admittance matrices of elements that a net describes conductor by conductor.
+
+Admittances are in siemens here.
 """
 
 from typing import NamedTuple
@@ -134,7 +135,9 @@ class Primitives(NamedTuple):
 
 
 def _from_matrices(name: str, table: pd.DataFrame, letters: Ints) -> Complexes:
-    """Read primitives from a table's matrices, which have a row for each letter, side after side."""
+    """Read primitives from a table's matrices, which have a row for each letter,
+    side after side.
+    """
     rows, sides, _ = letters.shape
     in_line = letters.reshape(rows, 4 * sides)
     real, imaginary = (

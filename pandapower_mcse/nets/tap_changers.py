@@ -71,8 +71,9 @@ def _changers_of(net: Net, name: str, network: Network, change: Complexes) -> It
 
 
 def read_tap_changers(net: Net, network: Network, read: NetworkReader) -> list[TapChanger]:
-    """List the tap changers that have an effect. pandapower works out what a step of each kind
-    does.
+    """List the tap changers that have an effect.
+
+    What a step of each kind does is left to pandapower.
     """
     if network.has_conductors and network.grid.phases == 1:
         return []  # a step on one phase is no change of one balanced branch

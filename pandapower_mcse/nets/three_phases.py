@@ -64,7 +64,9 @@ def _lacking(net: Net, name: str) -> list[str]:
 
 
 def require_zero_sequence(net: Net, sources: bool) -> None:
-    """Raise an `InputError` that names all missing zero-sequence data, with `sources` also theirs."""
+    """Raise an `InputError` that names all missing zero-sequence data,
+    with `sources` also theirs.
+    """
     problems = vector_group_problems(net["trafo"], is_working(net, "trafo"))
     if len(net["trafo3w"]):
         rows = listing(net["trafo3w"].index)
@@ -83,8 +85,8 @@ def require_source_data(net: Net) -> None:
 
 
 def without_idle_trafo3w(net: Net) -> Net:
-    """Return a shallow copy without idle three-winding transformers, which pandapower's zero
-    sequence refuses.
+    """Return a shallow copy without idle three-winding transformers,
+    which pandapower's zero sequence refuses.
     """
     is_kept = is_working(net, "trafo3w")
     if is_kept.all():
@@ -115,7 +117,9 @@ def source_admittances(net: Net, elements: Elements, site: Ints, slack_sites: In
 
 
 def _uneven_shares(table: pd.DataFrame, nominal: Floats) -> Complexes:
-    """Return each phase's share (rows, 3) of an asymmetric element; 0 if they are even or unknown."""
+    """Return each phase's share (rows, 3) of an asymmetric element;
+    0 if they are even or unknown.
+    """
     phases = [
         column(table, f"p_{x}_mw", 0.0) + 1j * column(table, f"q_{x}_mvar", 0.0) for x in "abc"
     ]
@@ -136,7 +140,9 @@ def _named_phases(word: str, is_delta: bool) -> list[int]:
 
 
 def _declared(name: str, table: pd.DataFrame, connection: Ints) -> Bools:
-    """Mark the phases (rows, 3) that the column `phases` puts each element on; none if it is blank."""
+    """Mark the phases (rows, 3) that the column `phases` puts each element on;
+    none if it is blank.
+    """
     is_on = np.zeros((len(table), 3), bool)
     given = is_given(table, "phases")
     words = spelled(table, "phases", "")

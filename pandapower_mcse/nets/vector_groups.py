@@ -22,14 +22,16 @@ def _parts(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def windings(table: pd.DataFrame) -> pd.Series:
-    """Return each row's vector group in lower case and without its clock number; empty if it has
-    none.
+    """Return each row's vector group in lower case and without its clock number;
+    empty if it has none.
     """
     return _parts(table)["windings"]
 
 
 def without_clock_numbers(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a copy of the table with the vector groups as pandapower's zero sequence takes them."""
+    """Return a copy of the table with the vector groups as pandapower's zero
+    sequence takes them.
+    """
     return table.assign(vector_group=windings(table))
 
 

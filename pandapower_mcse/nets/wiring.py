@@ -66,7 +66,7 @@ def _live_phases(case: Case, letters: Ints, is_winding: Bools, slack_nodes: Ints
 
 
 def _refuse_partly_fed(net: Net, case: Case, is_partly_fed: Bools) -> None:
-    cause = "it has three phases, but not all of them are fed. Give it its phases"
+    cause = "it has three phases, but not all of them are fed. Name its phases in the column phases"
     for name in case.spans.keys() - {"switch", "trafo3w"}:
         refuse_rows(name, net[name], is_partly_fed[_span(case, name)], cause)
     switches = net["switch"].iloc[case.impedance_switches]
@@ -191,7 +191,9 @@ def _earthing_ohms(buses: pd.DataFrame) -> np.ndarray:
 def wired_conductors(
     net: Net, wiring: Wiring, energised: Energised, bus_site: Ints, options: CaseOptions
 ) -> Conductors:
-    """Build the conductors of all energised elements, from their matrices or their sequence data."""
+    """Build the conductors of all energised elements,
+    from their matrices or their sequence data.
+    """
     rest = _of_the_rest(net, wiring, energised, options)
     described = _described_branches(net, wiring, wiring.is_described & energised.branches)
     at_end = (wiring.letters[energised.branches][..., None] == np.arange(4)).any(axis=2)

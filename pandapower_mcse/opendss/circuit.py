@@ -228,7 +228,9 @@ def between_lines(kilovolts: float, phases: int, nodes: list[int]) -> float:
 
 
 def _set_voltage_bases(engine: Engine) -> None:
-    """Set voltage bases for a script that has none, from the ratings of sources and transformers."""
+    """Set voltage bases for a script that has none,
+    from the ratings of sources and transformers.
+    """
     levels = {source.BasekV() for source in engine.Vsources}
     for unit in engine.Transformers:
         terminals = np.reshape(engine.CktElement.NodeOrder(), (unit.NumWindings(), -1))

@@ -80,7 +80,9 @@ class _TableBuilder:
         return "line", line_row(element, circuit)
 
     def _add_switches(self, element: Element, table: str, opened: list[Terminal]) -> None:
-        """Add a switch at each open end, or a closed one at the start of a line that is a switch."""
+        """Add a switch at each open end,
+        or a closed one at the start of a line that is a switch.
+        """
         is_switch = element.properties.get("switch") in ("yes", "true")
         for bus in dict.fromkeys(end.bus for end in opened or element.terminals[:is_switch]):
             switch = {"bus": bus, "element": len(self.of[table]), "et": table[0]}

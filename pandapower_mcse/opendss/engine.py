@@ -16,8 +16,8 @@ _LOCK = threading.Lock()  # the permissions hold for the whole process
 
 @contextmanager
 def private_engine() -> Iterator[Engine]:
-    """Provide an engine that writes only to a temporary folder, and leaves the user's circuits
-    alone.
+    """Provide an engine that writes only to a temporary folder,
+    and leaves the user's circuits alone.
     """
     try:
         import opendssdirect

@@ -44,8 +44,8 @@ def _joined(command: str, parameters: Iterable[Parameter]) -> str:
 
 
 def _located(folder: Path, name: str) -> Path:
-    """Return the path that this name means on Windows if there is one, and else the name as
-    spelled.
+    """Return the path that this name means on Windows if there is one,
+    and else the name as spelled.
     """
     path = folder
     for part in Path(name.replace("\\", "/")).parts:
@@ -142,8 +142,8 @@ class _Script:
             }
 
     def _commands_for_property(self, first: Parameter, rest: list[Parameter]) -> Iterator[str]:
-        """Return the commands for a line that begins with a property, as "load.mill.kw=5" or "kw=5"
-        does.
+        """Return the commands for a line that begins with a property,
+        as "load.mill.kw=5" or "kw=5" does.
         """
         element, _, name = unquoted(first.name).rpartition(".")
         if element:

@@ -14,7 +14,9 @@ _TOLERANCE = 1e-5
 
 
 def _turns(phases: int, winding: DssWinding, way_round: int) -> Floats:
-    """Return the matrix (phases, phases + 1) from a terminal's volts to each coil's, in per unit."""
+    """Return the matrix (phases, phases + 1) from a terminal's volts to each
+    coil's, in per unit.
+    """
     coil = np.arange(phases)
     is_ring = winding.is_delta and phases > 1
     incidence = np.eye(phases, phases + 1)

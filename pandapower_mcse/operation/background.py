@@ -43,7 +43,9 @@ def background_of(
     power[removed] = instead
     voltage = flow.solved(power[:, None])[:, 0]
     if np.isnan(voltage).any():
-        raise InputError("the grid has no power flow, even with the units at their least powers")
+        raise InputError(
+            "the grid has no power flow, even with the controllable units at their lowest powers"
+        )
     monitored = MonitoredQuantities.of(_with_limits(equations.network, limits), flow, voltage)
     errors = Errors(posterior, flow, monitored, removed, voltage)
     return Background(flow, power, voltage, monitored, errors)

@@ -151,8 +151,8 @@ def read_targets(network: Network, objective: str) -> PlacementTargets:
 def accuracy_targets(
     network: Network, until: Mapping[str, float], confidence: float
 ) -> PlacementTargets:
-    """Return the targets, weighted so that each has a variance of 1 when it is just accurate
-    enough.
+    """Return the targets, weighted so that each has a variance of 1 when it is just
+    accurate enough.
     """
     band = deviations((1 - confidence) / 2)
     quantities = []
@@ -174,7 +174,9 @@ def _keys(quantities: Quantities) -> list[tuple[int, ...]]:
 def read_candidates(
     configuration: Configuration, request: MeterRequest
 ) -> tuple[list[NewMeter], Candidates]:
-    """Return the meters that the request allows: as rows to show, and as the quantities they read."""
+    """Return the meters that the request allows: as rows to show,
+    and as the quantities they read.
+    """
     offers = _offers(configuration, request)
     if not offers:
         raise InputError("no candidate is energised and takes one of these kinds of meter")

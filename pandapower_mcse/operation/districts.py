@@ -113,8 +113,8 @@ class District:
         return self.response(outlets.currents(power, voltage) + beyond_linear)
 
     def spread(self, change: Complexes, nodes: Ints) -> Complexes:
-        """Return the change of these nodes' voltages that a change of the district's voltages
-        causes.
+        """Return the change of these nodes' voltages that a change of the district's
+        voltages causes.
         """
         is_inside = np.isin(nodes, self.nodes)
         spread = np.empty((len(nodes), change.shape[1]), complex)

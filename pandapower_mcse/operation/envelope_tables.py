@@ -15,13 +15,17 @@ from .units import Controlled, with_units_apart
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Envelopes:
-    """True only if all ranges are safe. For a series, both frames have the time as first level.
+    """The safe power ranges of the controllable units. It is true only if all ranges are safe.
+
+    Both frames are indexed by element_type and element. For a series, the time comes before these.
 
     Attributes:
-        table: By (element_type, element): min_p_mw, max_p_mw, limited_by and safe.
-        violations: By (element_type, element), the limits that even the least ranges break:
-            quantity, limit, value and excess.
-        risk: As it was asked for.
+        table: Each unit's range, `min_p_mw` to `max_p_mw`, with the sign of its own table.
+            `limited_by` names the bus or branch that limits it, and is empty if it has its whole
+            range. `safe` is false if even the guaranteed powers may break a limit.
+        violations: The limits that the guaranteed powers may break: the `quantity`, its `limit`,
+            the `value` that it may reach at this risk, and the `excess`.
+        risk: The accepted probability of a broken limit.
     """
 
     table: pd.DataFrame

@@ -24,7 +24,7 @@ from .units import Controlled
 
 _MOST_ROUNDS = 12
 _MOST_CORNERS = 16
-_MOST_CELLS = 3e8  # watched values times claims
+_MOST_CELLS = 3e8  # monitored quantities times claims
 _CHUNK = 128  # claims
 _TOLERANCE = 0.002  # of a limit's room: how far below it the rounds aim, and may end
 _NEGLIGIBLE = 0.01  # of a limit's room: claims that together load it less are not stopped by it
@@ -166,7 +166,9 @@ class _ReachableLimits:
         return self._draws + load[:, None].astype(np.float32) * self._relative
 
     def _add_corners(self, share: Floats, urgent: Ints) -> None:
-        """Add the worst corner of each of these limits, unless a corner at hand is nearly as bad."""
+        """Add the worst corner of each of these limits,
+        unless a corner at hand is nearly as bad.
+        """
         for limit in urgent.tolist():
             moves = self._slopes[limit] * share
             missed = np.maximum(moves, 0).sum() - self._corners @ moves

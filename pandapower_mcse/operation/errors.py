@@ -57,8 +57,8 @@ class Errors:
     """The errors in a grid from which some injections are removed, and their errors with them.
 
     Attributes:
-        draws: (watched, draws). The products of two rows sum to their covariance.
-        std: By watched value.
+        draws: (monitored, draws). The products of two rows sum to their covariance.
+        std: By monitored quantity.
     """
 
     def __init__(
@@ -117,8 +117,8 @@ class Errors:
                 currents[:, draw] += np.sqrt(other.probability) * change
 
     def _of_change(self, change: Complexes) -> Complexes:
-        """Return the phasors' errors (monitored, draws) where further currents change the voltages
-        so.
+        """Return the phasors' errors (monitored, draws) where further currents change
+        the voltages so.
         """
         currents = self._currents_at(change)
         voltage = -self._flow.response(currents[: self._grid.size])

@@ -63,7 +63,9 @@ def _whole(load: Floats, room: Floats, claims: Claims) -> Bools:
 
 
 def _stopped(load: Floats, room: Floats, claims: Claims) -> tuple[float, int]:
-    """Work like `_highest_level`, giving the program the tightest limits only until none is broken."""
+    """Work like `_highest_level`, giving the program the tightest limits only until
+    none is broken.
+    """
     level = 1 / claims.weight.max()
     while True:
         at_floor = load @ claims.floor

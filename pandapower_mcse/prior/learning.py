@@ -37,7 +37,9 @@ _LAW: Any = np.int64(DEVIATION)  # numba would compile `posterior` again for a p
 
 
 class Metered(NamedTuple):
-    """The P and Q (injections, 2) of each non-slack injection, where a reading gives them directly."""
+    """The P and Q (injections, 2) of each non-slack injection,
+    where a reading gives them directly.
+    """
 
     value: Floats
     variance: Floats  # infinite where there is none
@@ -80,8 +82,8 @@ class Prior(NamedTuple):
         return self.variance[self.mean.size :]
 
     def fixed_at(self, factors: Floats) -> "Prior":
-        """Return the prior with the class factors taken into the mean, so that a fit cannot move
-        them.
+        """Return the prior with the class factors taken into the mean,
+        so that a fit cannot move them.
         """
         return self._replace(mean=expected(self, factors), basis=0 * self.basis)
 
@@ -185,7 +187,7 @@ def _fit_to_meters(
 ) -> None:
     """Give each metered injection its variance in the prior.
 
-    With `rounds`, the precise meters also shape the prior's whitening and doubt. `shapes` is
+    With `rounds`, the precise meters also shape the prior's whitening and inflation. `shapes` is
     scratch space, with a _SHAPE by island.
     """
     for turn in range(rounds + 1):
@@ -225,7 +227,7 @@ def _match_variances(
 ) -> None:
     """Fill in each injection's variance at its island's shape, and add to the shape's sums.
 
-    With `keeps_inflation`, the second row's variance holds the meter's doubt until `_apply_shapes`.
+    With `keeps_inflation`, the second row's variance holds the inflation until `_apply_shapes`.
     """
     value, noise = metered
     mean, basis, whitening, island, _, variance, _ = prior
@@ -305,8 +307,8 @@ def whitened_readings(prior: Prior, metered: Metered, factors: Floats) -> Metere
 
 
 def metered_sizes(ratings: Ratings, metered: Metered) -> Floats:
-    """Return by island and class how much larger than guessed the unrated units are at their
-    meters.
+    """Return by island and class how much larger than guessed the unrated units are
+    at their meters.
     """
     size = np.ones((ratings.islands, len(ratings.rated)))
     for unrated in np.flatnonzero(~ratings.rated):

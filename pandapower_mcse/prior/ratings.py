@@ -33,7 +33,9 @@ class Units(NamedTuple):
 
 
 class Learned(NamedTuple):
-    """The part of the expected P and Q that history adds: `mean + basis g`, with the last factors."""
+    """The part of the expected P and Q that history adds: `mean + basis g`,
+    with the last factors.
+    """
 
     mean: Floats  # (injections, 2)
     basis: Floats  # (injections, 2, factors)
@@ -111,7 +113,9 @@ def _mixing(classes: tuple[int, ...], reactive_count: int) -> Floats:
 
 
 def class_keys(is_rated: Bools, category: Ints, level: Ints, role: Ints) -> Ints:
-    """Return each unit's class: by role and type if it is rated, else below 0 by role and voltage."""
+    """Return each unit's class: by role and type if it is rated,
+    else below 0 by role and voltage.
+    """
     return np.where(is_rated, category, -1 - level) * SLACK + role
 
 

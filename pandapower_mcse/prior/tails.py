@@ -56,8 +56,8 @@ MEAN_VARIANCE = np.sum(LAWS.variance * np.exp(LAWS.log_weight), axis=1)
 
 
 def log_density(squared: Floats) -> Floats:
-    """Return the log density of a deviation, up to a constant, from its square in standard
-    deviations.
+    """Return the log density of a deviation, up to a constant,
+    from its square in standard deviations.
     """
     variance = LAWS.variance[DEVIATION]
     terms = LAWS.log_weight[DEVIATION] - (np.log(variance) + squared[..., None] / variance) / 2
@@ -121,7 +121,9 @@ def _update(law: Ints, now: Floats, multiplier: Floats, spread: Floats, updates:
 
 @subroutine
 def _admissible(multiplier: float, spread: float, now: float) -> tuple[float, float]:
-    """Clip a multiplier's variance, which rounding may leave below 0 or above the row's precision."""
+    """Clip a multiplier's variance, which rounding may leave below 0 or above the
+    row's precision.
+    """
     if spread <= 0:
         return 0.0, 0.0
     return multiplier, 1 / now if spread * now > 1 else spread

@@ -56,8 +56,8 @@ def codes(cells: Cells, known: Mapping[Any, int]) -> Ints:
 
 
 def numbers(cells: Cells) -> tuple[Floats, Bools]:
-    """Return the cells as numbers, NaN where there is none, and a mask of cells with other
-    contents.
+    """Return the cells as numbers, NaN where there is none,
+    and a mask of cells with other contents.
     """
     if cells.dtype.kind in "fiu":
         if not isinstance(cells, np.ndarray):
@@ -85,7 +85,9 @@ def _number(word: str) -> float:
 
 
 def columns_of(table: pd.DataFrame, wanted: tuple[str, ...]) -> dict[str, Cells]:
-    """Return the wanted columns that the table has, whatever the case and spacing of their names."""
+    """Return the wanted columns that the table has,
+    whatever the case and spacing of their names.
+    """
     columns: dict[str, Cells] = {}
     for position, label in enumerate(table.columns.tolist()):
         name = label if label in wanted else text(label)

@@ -138,4 +138,6 @@ class Rater:
 def report_changes(network: Network, prior: object) -> None:
     """Warn of a learned prior's customers that this net lacks, and raise if it lacks all."""
     if isinstance(prior, Expected) and not (prior.places_in(network, report=True) >= 0).any():
-        raise InputError("the prior was learned on another net: none of its customers is in this")
+        raise InputError(
+            "the prior was learned on another net: none of its customers is in this net"
+        )

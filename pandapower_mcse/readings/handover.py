@@ -65,7 +65,9 @@ def _settings(options: Options) -> dict[str, Any]:
 
 
 def handed_over(net: Net, measurements: Measurements, ours: Snapshot) -> Snapshot:
-    """Return our snapshot with the estimate of pandapower's algorithm, from the readings we kept."""
+    """Return our snapshot with the estimate of pandapower's algorithm,
+    from the readings we kept.
+    """
     from pandapower.estimation import estimate
 
     network = ours.configuration.network

@@ -75,8 +75,8 @@ def element_of(network: Network, sensors: Sensors) -> Ints:
 def _injecting_buses(
     network: Network, sensors: Sensors, shows_power: Bools, rule: ZeroInjection
 ) -> tuple[Bools, Bools]:
-    """Mark the buses whose elements count, and the buses without any that have an unknown
-    injection.
+    """Mark the buses whose elements count,
+    and the buses without any that have an unknown injection.
     """
     elements = network.elements
     live = network.live_elements
@@ -219,7 +219,9 @@ def _triples(balanced: Rated) -> Triples:
 
 
 def _units_by_phase(balanced: Rated, triples: Triples) -> Units:
-    """Split each unit in three: its phases if they are known, and else their sum and two contrasts."""
+    """Split each unit in three: its phases if they are known,
+    and else their sum and two contrasts.
+    """
     network = balanced.network
     units = balanced.units
     bus = balanced.injections.bus[balanced.injections.non_slack][units.injection]

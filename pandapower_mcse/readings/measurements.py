@@ -175,12 +175,16 @@ class Measurements:
 
     @cached_property
     def sensor_key(self) -> bytes:
-        """A key that is equal for two tables only if they have the same sensors in the same rows."""
+        """A key that is equal for two tables only if they have the same sensors in
+        the same rows.
+        """
         return b"".join(getattr(self, name).tobytes() for name in (*_OF_SENSOR, "switched_off"))
 
 
 def _numbered(measurements: Measurements, further: tuple[Ints, ...]) -> Ints:
-    """Number the rows from 0, with one number for rows of one place that agree in `further` codes."""
+    """Number the rows from 0, with one number for rows of one place that agree in
+    `further` codes.
+    """
     element = pd.factorize(measurements.element)[0] + 1
     side_bus = pd.factorize(measurements.side_bus)[0] + 1
     number = element * (side_bus.max(initial=0) + 1) + side_bus

@@ -23,7 +23,9 @@ class Prepared(NamedTuple):
 
 
 def _least_assuming(network: Network, measurements: Measurements, options: Options) -> Prepared:
-    """Prepare for plain WLS, where junctions and set points count only if the readings need them."""
+    """Prepare for plain WLS, where junctions and set points count only if the
+    readings need them.
+    """
 
     def assuming(zero_injection: ZeroInjection, set_points: bool) -> Prepared:
         reader = Reader(network, measurements, zero_injection)

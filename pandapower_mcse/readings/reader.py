@@ -45,7 +45,9 @@ class Reader:
         self._rater: Rater | None = None
 
     def ratings_with(self, prior: object) -> Ratings:
-        """Return the ratings, with history's expectations if the option `prior` is a learned one."""
+        """Return the ratings, with history's expectations if the option `prior` is
+        a learned one.
+        """
         if not isinstance(prior, Expected):
             return self.ratings
         if self._rater is None or not self._rater.suits(prior):
@@ -58,8 +60,8 @@ class Reader:
 
     @cached_property
     def _at_bare_bus(self) -> Ints:
-        """The rows at buses without elements, since only there can a reading's value change the
-        model.
+        """The rows at buses without elements,
+        since only there can a reading's value change the model.
         """
         equipped = np.zeros(len(self._network.bus_node), bool)
         equipped[self._network.elements.bus[self._network.live_elements]] = True

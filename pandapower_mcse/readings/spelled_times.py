@@ -226,7 +226,7 @@ def _stamp(
         return _date(match, dayfirst) + clock, zoned
     if isinstance(cell, Real) or re.fullmatch(r"\d+([.,]\d+)?", _tidy(cell)):
         return _of_number(float(str(cell).replace(",", ".")), day_zero)
-    raise ValueError("no date and time that is known. Pass time_format")
+    raise ValueError("not a known form of date and time. Pass time_format")
 
 
 def _all_iso(cells: Any) -> Stamps | None:

@@ -45,7 +45,9 @@ def taps_to_estimate(
     options: Options,
     is_tracked: Callable[[TapChanger], bool] | None = None,
 ) -> Taps:
-    """Return the taps to estimate: in a series all that `is_tracked` admits, else the unknown ones."""
+    """Return the taps to estimate: in a series all that `is_tracked` admits,
+    else the unknown ones.
+    """
     option = options.unknown_taps
     are_wanted = option is not False and (is_tracked is not None or option is not None)
     if option and network.has_conductors and not options.three_phase:

@@ -71,7 +71,9 @@ def _percent(share: float) -> str:
 
 
 def with_band(value: float, std: float, digits: int) -> str:
-    """Write a value with its 95 % band, with as many more digits as the band needs not to read 0."""
+    """Write a value with its 95 % band,
+    with as many more digits as the band needs not to read 0.
+    """
     band = BAND * std
     if band > 0:
         digits = min(max(digits, -math.floor(math.log10(1.05 * band))), digits + 2)
@@ -138,7 +140,7 @@ def _districts(report: Report, labels: list[str], shown: Ints) -> str:
 def _envelopes(envelopes: ShownEnvelopes | str | None, labels: list[str]) -> str:
     if envelopes is None:
         return ""
-    heading = "<h2>What each controllable unit may have</h2>"
+    heading = "<h2>Safe power ranges of the controllable units</h2>"
     if isinstance(envelopes, str):
         return heading + _paragraphs([envelopes])
     table = envelopes.table.head(_MOST_UNITS)

@@ -21,8 +21,8 @@ class ShownReadings(NamedTuple):
 
 
 def _loadings(rows: pd.DataFrame, network: Network, name: str) -> pd.DataFrame:
-    """Return loadings from currents, or from P and Q at nominal voltage, at the worst side and
-    phase.
+    """Return loadings from currents, or from P and Q at nominal voltage,
+    at the worst side and phase.
     """
     table = network.branches[name]
     keys = ["position", "step", "side", "phase"]

@@ -35,7 +35,9 @@ def findings_table(findings: Findings) -> pd.DataFrame:
 
 
 def element_table(report: Report, table: str) -> pd.DataFrame:
-    """Return a row for each time and element: pandapower's columns, their error bars, and the risk."""
+    """Return a row for each time and element: pandapower's columns, their error bars,
+    and the risk.
+    """
     estimates = report.estimates
     network = report.estimates.network
     times = estimates.times

@@ -43,7 +43,9 @@ def _chosen(given: float | None, of_rows: Floats, default: float) -> Floats:
 def voltage_limits(
     network: Network, low: float | None = None, high: float | None = None
 ) -> list[Limit]:
-    """Return the lower and upper voltage limits: as given, else each bus's own, else the defaults."""
+    """Return the lower and upper voltage limits: as given, else each bus's own,
+    else the defaults.
+    """
     return [
         Limit(_chosen(low, network.vm_limits[:, 0], VOLTAGE_LIMITS[0]), LOWER),
         Limit(_chosen(high, network.vm_limits[:, 1], VOLTAGE_LIMITS[1]), UPPER),
@@ -124,7 +126,9 @@ def voltage_risk(network: Network, of: Column, low: float | None, high: float | 
 
 
 def overload_risk(network: Network, of: Column, table: str, high: float | None) -> Floats:
-    """Return the probability that each branch of a table is above this loading, or its own limit."""
+    """Return the probability that each branch of a table is above this loading,
+    or its own limit.
+    """
     if table not in BRANCHES:
         raise InputError(f"element_type={table!r} is unknown; {hint(table, BRANCHES)}")
     loading = of(table, "loading_percent")

@@ -16,17 +16,18 @@ _MOST_BUSES = 5000  # A and C then take 1.2 GB
 
 
 class LinearPowerFlow(NamedTuple):
-    """The power flow linearised at no load, in per unit and injection-positive.
+    """The power flow linearised at no load, in per unit and with feeding positive.
 
-    With x the column P of M and then its column Q, the voltages are `w + A @ x`, their magnitudes
-    `abs(w) + C @ x`, and the power that the slacks feed in is `s0 + B @ x`.
+    Let x be the column P of the matrix M, followed by its column Q. Then the voltages are `w + A @
+    x`, their magnitudes are `abs(w) + C @ x`, and the power that the slacks feed in is `s0 + B @
+    x`.
 
     Attributes:
         w: The complex voltages at no load, by row of M.
-        A: Complex, rows of M by (quantity, bus).
-        C: Real, likewise.
+        A: The complex slopes of the voltages, with columns (quantity, bus).
+        C: The real slopes of their magnitudes, with the same columns.
         s0: The complex power of each slack bus at no load.
-        B: Complex, slack buses by (quantity, bus).
+        B: The complex slopes of those powers, with the same columns.
     """
 
     w: pd.Series

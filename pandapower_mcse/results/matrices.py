@@ -24,7 +24,9 @@ def _frame(configuration: Configuration, *columns: Floats) -> pd.DataFrame:
 
 
 def bus_readings(configuration: Configuration, readings: Readings) -> dict[int, Floats]:
-    """Return by kind of quantity the reading of each whole bus and phase; NaN where there is none."""
+    """Return by kind of quantity the reading of each whole bus and phase;
+    NaN where there is none.
+    """
     network = configuration.network
     quantities = configuration.quantities
     size = len(network.bus_node) * network.grid.phases
@@ -43,7 +45,9 @@ def bus_readings(configuration: Configuration, readings: Readings) -> dict[int, 
 
 
 def known_matrix(configuration: Configuration, readings: Readings) -> pd.DataFrame:
-    """Return M: the entries that are read, in per unit and injection-positive, and NaN elsewhere."""
+    """Return M: the entries that are read, in per unit and injection-positive,
+    and NaN elsewhere.
+    """
     known = bus_readings(configuration, readings)
     magnitude = known[MAGNITUDE]
     base_mva = configuration.network.base_mva

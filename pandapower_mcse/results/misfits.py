@@ -59,7 +59,9 @@ def _what_all_else_says(fit: Fit, reading: int) -> str:
     if fit.failure or fit.readings.used[reading]:
         return ""
     predicted = fit.readings.value - fit.reading_residual()
-    words = f", all else says {fit.model.configuration.in_table_units(predicted)[reading]:.4g}"
+    words = (
+        f", the other data give {fit.model.configuration.in_table_units(predicted)[reading]:.4g}"
+    )
     question = _likely_slip(fit, reading, predicted[reading])
     return f"{words}; {question}" if question else words
 

@@ -21,16 +21,25 @@ from ..linalg.arrays import Bools, Ints
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Observability:
-    """Frames are indexed like the net's tables, and True where the readings alone give the value.
+    """The quantities that the readings determine alone. It is true if they give all voltages.
+
+    Its frames are indexed like the net's tables. They are true where the readings alone give the
+    value, and false where the estimate needs the prior.
 
     Attributes:
-        observable: Whether the readings and junctions determine all voltages, as WLS needs.
-        needs_junctions: Whether WLS has to be told the `junctions`, as its `zero_injection`.
-        junctions: The buses that are taken to have no injection.
-        bus: Columns energised, vm_pu, va_degree, p_mw and q_mvar; or those of each phase, which
-            are True for a phase that the bus lacks.
-        line, trafo, trafo3w: Columns energised and flow.
-        islands: The observable islands, largest first: buses joined by branches of known flow.
+        observable: Whether the readings and the junctions determine all voltages, as weighted least
+            squares needs.
+        needs_junctions: Whether pandapower's estimator has to be given the `junctions` as its
+            `zero_injection`.
+        readings: The number of readings.
+        junctions: The buses that are taken to have no load and no generation.
+        bus: The columns `energised`, `vm_pu`, `va_degree`, `p_mw` and `q_mvar`. In three phases
+            there is a column for each phase, which is true for a phase that the bus lacks.
+        line: The columns `energised` and `flow`.
+        trafo: The columns `energised` and `flow`.
+        trafo3w: The columns `energised` and `flow`.
+        islands: The observable islands, largest first. Each is the buses that branches of known
+            flow join.
     """
 
     observable: bool

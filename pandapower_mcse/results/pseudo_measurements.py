@@ -18,7 +18,9 @@ _LEAST_POWER_SHARE = 1e-4
 
 
 def pseudo_measurements(result: Result) -> pd.DataFrame:
-    """Return rows of |v|, P and Q from a successful run, for each live bus without such a reading."""
+    """Return rows of |v|, P and Q from a successful run,
+    for each live bus without such a reading.
+    """
     snapshot = result._snapshot
     configuration = snapshot.configuration
     network = configuration.network

@@ -16,7 +16,7 @@ from ..grid.configuration import (
     bus_quantities_by_phase,
     source_of_bus,
 )
-from ..grid.network import SIDES, Branches, Network
+from ..grid.network import LINE_TO_LINE_COLUMNS, NEUTRAL_COLUMN, SIDES, Branches, Network
 from ..grid.quantities import (
     ACTIVE,
     ANGLE,
@@ -58,7 +58,7 @@ def _with_further_voltages(further: tuple[str, ...]) -> dict[str, pd.Index]:
 
 
 def columns_by_phase(network: Network) -> dict[str, pd.Index]:
-    """Return the columns of `runpp_3ph`, with the voltages of any neutrals and between lines."""
+    """Return the columns of `runpp_3ph`, with the voltages of any neutrals and deltas."""
     return _with_further_voltages(network.further_voltages)
 
 
@@ -196,17 +196,20 @@ def _bus_table(
     np.copyto(table[:, 6:12], power, where=has_column)
     np.copyto(table[:, 12], unbalance, where=has_phase[:, 0] & has_phase[:, 1] & has_phase[:, 2])
     grid = network.grid
-    if network.reports_neutrals:
+    if NEUTRAL_COLUMN in network.further_voltages:
         buses, terminals = _with_a_neutral(network)
         table[buses, 13] = size_at(terminals)
-    pairs = voltage_terminals(grid, network.bus_node[:, None], np.arange(3))
-    has_pair = grid.exists[pairs] & (network.bus_node[:, None] >= 0)
-    table[:, -3:][has_pair] = size_at(pairs[has_pair])
+    if LINE_TO_LINE_COLUMNS[0] in network.further_voltages:
+        pairs = voltage_terminals(grid, network.bus_node[:, None], np.arange(3))
+        has_pair = grid.exists[pairs] & (network.bus_node[:, None] >= 0)
+        table[:, -3:][has_pair] = size_at(pairs[has_pair])
     return table
 
 
 def _drawn_by_phase(configuration: Configuration, estimate: Estimate) -> Complexes:
-    """Return the power (buses, 3) that the injections draw, and at a slack that its source draws."""
+    """Return the power (buses, 3) that the injections draw,
+    and at a slack that its source draws.
+    """
     network = configuration.network
     grid = network.grid
     injections = configuration.injections

@@ -205,6 +205,6 @@ class SnapshotView(ResultView):
         snapshot = estimate_snapshot(model, readings, options, None, progress_bar)
         if snapshot.completed.status != "optimal":
             raise InputError(
-                f"there is no estimate without the units: {snapshot.completed.message}"
+                f"without the controllable units, no estimate: {snapshot.completed.message}"
             )
         return with_unsure_taps(snapshot, self._origin.taps, self._origin.tap_offsets)

@@ -104,7 +104,9 @@ class _Comparison:
         self._slope = self.correlation.max(axis=0) * self._scale * squares
 
     def _of_references(self, lag: Ints | int) -> Floats:
-        """Return the reference's change over the span of each change, at this position in `_LAGS`."""
+        """Return the reference's change over the span of each change,
+        at this position in `_LAGS`.
+        """
         at_end = self._delayed[lag, self._changes.end, self._column]
         return at_end - self._delayed[lag, self._changes.start, self._column]
 
@@ -212,7 +214,7 @@ def timing_of(traces: Traces) -> Timing:
         is_open = (lag[pairs.sensor] == 0) & is_no_reference & is_heeded
         lag += _by_meter(traces, pairs.sensor, comparison.lags(np.where(is_open, 0, -1)))
 
-    # Meters that are ahead may be right, and their reference late. If most are, both are in doubt.
+    # Meters that are ahead may be right, and their reference late. If most are, neither is trusted.
     ahead = np.maximum(-lag[pairs.sensor], 0)
     votes = np.bincount(pairs.reference, np.where(ahead > 0, 1, np.where(is_close, -1, 0)))
     if_late = _by_meter(traces, pairs.reference, np.where(votes[pairs.reference] >= 0, ahead, 0))

@@ -33,7 +33,9 @@ class ErrorShares(NamedTuple):
 
 
 def _pooled_shares(z: Floats, telling: Bools) -> tuple[float, float]:
-    """Return the `ErrorShares` of like sensors, from their normalised residuals (steps, sensors)."""
+    """Return the `ErrorShares` of like sensors,
+    from their normalised residuals (steps, sensors).
+    """
     count = telling.sum(axis=0)
     z = np.where(telling, z, 0)[:, count > 1]
     telling = telling[:, count > 1]
@@ -93,7 +95,7 @@ class Gains:
 
     Attributes:
         shares: By sensor.
-        of_voltages: The least share that lasts among the voltage sensors; 0 without any.
+        of_voltages: The least systematic share among the voltage sensors; 0 without any.
         weight: (steps, sensors): c. It is 0 where a sensor is silent or exact, or nothing can
             show its gain.
         noise: Beside it, the variance of all else.
@@ -154,8 +156,8 @@ class Gains:
         return np.ones(len(self.evidence))
 
     def calibration(self, gains: Floats) -> Calibration:
-        """Convert these gains to calibrations; NaN for an angle, and for a sensor that reads
-        nothing.
+        """Convert these gains to calibrations; NaN for an angle,
+        and for a sensor that reads nothing.
         """
         return Calibration(
             gains * self._share_of_value, np.sqrt(self._unsure) * self._share_of_value

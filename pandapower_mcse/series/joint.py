@@ -65,7 +65,9 @@ class _StepProblem:
         self._force = -link.weight * solution.multipliers[link.rows]
 
     def spread(self, variance: Floats, with_offsets: Floats) -> tuple[Floats, Floats]:
-        """Return the variances of the equations and of the prior, with these for the linked rows."""
+        """Return the variances of the equations and of the prior,
+        with these for the linked rows.
+        """
         full = np.concatenate((variance, np.zeros(self.fit.model.prior_height)))
         full[self.link.rows] = with_offsets
         return full[: len(variance)], full[len(variance) :]

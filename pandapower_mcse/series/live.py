@@ -42,7 +42,7 @@ class CallTimes(NamedTuple):
             if not self.are_needed:
                 return CallTimes(are_needed=False)
             if times is not None and times.dtype.kind != "i":
-                raise InputError("earlier calls gave a time, so this one has to as well")
+                raise InputError("earlier calls gave a time, so this call needs one as well")
             time = 0 if times is None else times[-1] + 1
         now = read_time(time)
         if times is None:
@@ -63,8 +63,8 @@ def _frozen_rows(tables: list[Measurements]) -> list[Bools]:
 
 
 def _latest(steps: dict[int, StepReadings], frozen_rows: list[Bools], options: Options) -> Snapshot:
-    """Estimate the latest step as a series would: without the suspects, then with them if they are
-    kept.
+    """Estimate the latest step as a series would: without the suspects,
+    then with them if they are kept.
     """
     last = max(steps)
     is_frozen = {t: np.append(frozen_rows[t], False)[step.rows] for t, step in steps.items()}
@@ -102,7 +102,9 @@ class TrailingWindow:
     def estimate(
         self, network: Network, measurements: Measurements, time: float, options: Options
     ) -> tuple[Snapshot, Ints]:
-        """Return the snapshot of this call, and each of its readings' position in the table, or -1."""
+        """Return the snapshot of this call,
+        and each of its readings' position in the table, or -1.
+        """
         check_values(measurements, locate(measurements, network), network)
         report_changes(network, options.prior)
         step = Step(

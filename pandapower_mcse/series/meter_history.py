@@ -23,7 +23,9 @@ _MOST_SUSPECTS = 300  # meters that are tried in pairs
 
 
 class Predictions(NamedTuple):
-    """The prediction of each reading of a `SensorHistory` from all other data, with its variance."""
+    """The prediction of each reading of a `SensorHistory` from all other data,
+    with its variance.
+    """
 
     value: Floats
     variance: Floats  # infinite where nothing does
@@ -79,8 +81,8 @@ def _normalized(history: SensorHistory, predicted: Predictions) -> Floats:
 
 
 def _drift_along(ramp: Floats, z: Floats, sensor: Ints, used: Bools) -> Floats:
-    """Return how much of each sensor's residuals z follows a ramp from 0 to 1; 0 unless that is
-    clear.
+    """Return how much of each sensor's residuals z follows a ramp from 0 to 1;
+    0 unless that is clear.
     """
     count = np.bincount(sensor, used)
     level = _mean(sensor, used, z)
@@ -174,7 +176,7 @@ def _levels(readings: _Comparable, start: int, meters: int) -> Floats:
     scatter = mean(after, (residual - mean(after, residual)[meter]) ** 2)
     offset = mean(before, residual)
     variance = mean(after, readings.systematic)
-    if start:  # the steps before it have shown most of what lasts
+    if start:  # the steps before it have shown most of the systematic error
         count_before = np.bincount(meter, before, meters)
         wobble = mean(before, (residual - offset[meter]) ** 2)
         of_offset = wobble / np.maximum(count_before, 1)

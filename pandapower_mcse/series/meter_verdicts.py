@@ -51,7 +51,9 @@ class MeterVerdicts:
 
     @property
     def bad(self) -> Bools:
-        """The mask of readings that are convicted across time, or were flagged at their own step."""
+        """The mask of readings that are convicted across time,
+        or were flagged at their own step.
+        """
         return self._predictions.bad | self.convicted
 
     @property

@@ -83,6 +83,6 @@ class ModelErrorProcess:
     def variance_for_error_bars(self) -> Floats:
         """Return the variances before any reading.
 
-        The meters' errors last too, so many steps show a model error little better than one.
+        Meters have systematic errors too, so many steps show a model error little better than one.
         """
         return self._variance

@@ -174,8 +174,8 @@ class OffsetProcesses:
             links.append(Link.of_prior(offsets[position], rows, process.white[position]))
 
     def _add_factors(self) -> None:
-        """Add a process of class factors for each island, which its first slack identifies across
-        steps.
+        """Add a process of class factors for each island,
+        which its first slack identifies across steps.
         """
         alike = defaultdict(list)
         for t, step in enumerate(self._fitted):

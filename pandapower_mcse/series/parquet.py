@@ -101,8 +101,8 @@ class _Writer:
                 break
 
     def stored_status(self, number: int, part: Part) -> pd.DataFrame | None:
-        """Return the status from an earlier run with the same input, or None if the part must be
-        estimated.
+        """Return the status from an earlier run with the same input,
+        or None if the part must be estimated.
         """
         status = self.folder.read("status", number)
         if status is None:
@@ -125,8 +125,8 @@ class _Writer:
         return status if is_whole else None
 
     def _write(self, dataset: str, number: int, frame: pd.DataFrame) -> pd.DataFrame:
-        """Write a frame in the first part's time zone, since text with offsets may give each part
-        another.
+        """Write a frame in the first part's time zone,
+        since text with offsets may give each part another.
         """
         for name in frame.select_dtypes("datetimetz"):
             self._zone = self._zone or frame[name].dt.tz

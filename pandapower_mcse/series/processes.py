@@ -23,8 +23,8 @@ _LEAST_WHITE = 0.15  # of what varies. Less gains little, and slows the conjugat
 
 
 def _markov_precision(kept: Floats) -> tuple[Floats, Floats]:
-    """Return the diagonal and off-diagonal of the precision, for unit variance and these
-    correlations.
+    """Return the diagonal and off-diagonal of the precision,
+    for unit variance and these correlations.
     """
     innovation = 1 - kept**2
     diagonal = np.ones((len(kept) + 1, *kept.shape[1:]))
@@ -103,7 +103,9 @@ def _variogram(times: Floats, value: Floats, noise: Floats) -> _Variogram:
 
 
 def _ceiling(squares: Floats, least: float) -> float:
-    """Return the most that a wild row counts for, so that it cannot set the scale for the others."""
+    """Return the most that a wild row counts for,
+    so that it cannot set the scale for the others.
+    """
     return 25 * max(float(np.median(squares)), least) if len(squares) else np.inf
 
 
@@ -132,7 +134,7 @@ def learn_variances(
     pooled = (np.sum((scatter * tamed**2)[metered]) + 1e-3) / (freedom[metered].sum() + 1e-3)
     volatility = (scatter / pooled + 2 * SPREAD_WEIGHT) / (freedom + 2 * SPREAD_WEIGHT)
 
-    # A row's mean is its lasting part, plus what the other two have not averaged out.
+    # A row's mean is its persistent part, plus what the other two have not averaged out.
     means = mean[metered] ** 2
     observations = count[metered]
     independent = np.minimum(observations, 1 + np.ptp(times) / (2 * memory))
@@ -164,7 +166,7 @@ class LoadProcesses:
         self._diagonal = diagonal[:, None] / drifting + precision
         self._off = off[:, None] / drifting
         self._inverse_pivots = 1 / _pivots(self._diagonal, self._off)
-        # The share of the lasting offset that the drift does not make up for.
+        # The share of the persistent offset that the drift does not make up for.
         self._exposed = 1 - _solve_tridiagonal(self._inverse_pivots, self._off, precision)
         self._persistent = 1 / (1 / persistent + np.sum(precision * self._exposed, axis=0))
 
@@ -218,8 +220,8 @@ class VectorAutoregression:
     """
 
     def __init__(self, seen: Observations, spread: Floats, noise: Floats) -> None:
-        """`spread` is each row's standard deviation, and `noise` its standard deviation from step
-        to step.
+        """`spread` is each row's standard deviation,
+        and `noise` its standard deviation from step to step.
         """
         size = len(noise)
         self._spread = spread

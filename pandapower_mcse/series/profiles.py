@@ -127,8 +127,8 @@ def read_profiles(net: Net, profiles: object, times: pd.Index) -> list[Profile]:
 
 
 def _copy_of_the_grid(net: Net) -> Net:
-    """Copy the net, so that later edits do not count, and without the bulk that a worker does not
-    need.
+    """Copy the net, so that later edits do not count,
+    and without the bulk that a worker does not need.
     """
     grid = copy.copy(net)
     for name, table in net.items():
@@ -201,8 +201,8 @@ class NetworkStates:
         return sign * profile.values[steps] * self._scaling[profile.table][profile.positions]
 
     def _sized(self, network: Network) -> Network:
-        """Return the network in which elements with a profile have a known size and their own
-        classes.
+        """Return the network in which elements with a profile have a known size and
+        their own classes.
         """
         elements = network.elements
         has_profile = self._peak >= 0
@@ -228,8 +228,8 @@ class NetworkStates:
         return part
 
     def expected(self, step: int) -> Complexes | None:
-        """Return each element's injection by its profile, or else its rating; None without
-        profiles.
+        """Return each element's injection by its profile, or else its rating;
+        None without profiles.
 
         Where only P has a profile, Q follows it at the rated power factor.
         """
@@ -272,4 +272,4 @@ class NetworkStates:
         except InputError as error:
             return error
         # All steps have the same columns, whatever is switched off.
-        return replace(network, reports_neutrals=self.network.reports_neutrals)
+        return replace(network, further_voltages=self.network.further_voltages)

@@ -22,19 +22,22 @@ from .series import Series
 
 
 class SeriesResult:
-    """True only if every step succeeded.
+    """The estimates of a time series. It is true only if every step has an estimate.
 
-    Frames have a row for each time, and columns (quantity, element): `res_bus["vm_pu"]` is time x
-    bus. A failed step is NaN. Error bars and residuals are computed on first use.
+    Its frames have a row for each time, and columns (quantity, element). So `res_bus["vm_pu"]` has
+    a column for each bus. Quantities and units are those of pandapower's result tables. A failed
+    step is NaN. Error bars and residuals are computed on first use.
 
     Attributes:
-        times: The steps, in order.
-        status: By time: success, status, message, iterations, readings and how many were rejected.
-        goodness_of_fit: Of the readings that were used, over all steps.
+        times (pd.Index): The times of the steps, in order.
+        status (pd.DataFrame): For each time: `success`, `status`, `message`, `iterations`, and the
+        number of `readings` and of `rejected` ones.
+        goodness_of_fit (GoodnessOfFit): The chi-square test, summed over the steps. It fails if the
+        steps fit badly on average, or if one fits worse than chance explains among so many.
     """
 
     def __init__(self, series: Series, steps: Steps, write_report: ReportWriter) -> None:
-        """Not for users."""
+        """Only the estimates make a result. Its arguments are not public."""
         self.times = series.times
         self.status = pd.DataFrame(steps.statuses, self.times, StepStatus._fields)
         self.status.insert(0, "success", self.status["status"] == "optimal")
@@ -73,40 +76,99 @@ class SeriesResult:
     def _std(self) -> dict[str, Floats]:
         return self._series.std(self._values)
 
-    res_bus = cached_property(lambda self: self._estimates("bus"))
-    res_line = cached_property(lambda self: self._estimates("line"))
-    res_trafo = cached_property(lambda self: self._estimates("trafo"))
-    res_trafo3w = cached_property(lambda self: self._estimates("trafo3w"))
+    @cached_property
+    def res_bus(self) -> pd.DataFrame:
+        """The estimates of the buses, with the columns of `res_bus_est`."""
+        return self._estimates("bus")
 
-    res_bus_3ph = property(lambda self: self._by_phase("bus"))
-    res_line_3ph = property(lambda self: self._by_phase("line"))
-    res_trafo_3ph = property(lambda self: self._by_phase("trafo"))
+    @cached_property
+    def res_line(self) -> pd.DataFrame:
+        """The estimates of the lines, with the columns of `res_line_est`."""
+        return self._estimates("line")
 
-    bus_std = cached_property(lambda self: self._error_bars("bus"))
-    line_std = cached_property(lambda self: self._error_bars("line"))
-    trafo_std = cached_property(lambda self: self._error_bars("trafo"))
-    trafo3w_std = cached_property(lambda self: self._error_bars("trafo3w"))
+    @cached_property
+    def res_trafo(self) -> pd.DataFrame:
+        """The estimates of the transformers, with the columns of `res_trafo_est`."""
+        return self._estimates("trafo")
+
+    @cached_property
+    def res_trafo3w(self) -> pd.DataFrame:
+        """The estimates of three-winding transformers, with the columns of `res_trafo3w_est`."""
+        return self._estimates("trafo3w")
+
+    @property
+    def res_bus_3ph(self) -> pd.DataFrame:
+        """The estimates of the buses by phase. It needs `three_phase=True`."""
+        return self._by_phase("bus")
+
+    @property
+    def res_line_3ph(self) -> pd.DataFrame:
+        """The estimates of the lines by phase. It needs `three_phase=True`."""
+        return self._by_phase("line")
+
+    @property
+    def res_trafo_3ph(self) -> pd.DataFrame:
+        """The estimates of the transformers by phase. It needs `three_phase=True`."""
+        return self._by_phase("trafo")
+
+    @cached_property
+    def bus_std(self) -> pd.DataFrame:
+        """The standard deviations of `res_bus`, with the quantities of `Result.bus_std`."""
+        return self._error_bars("bus")
+
+    @cached_property
+    def line_std(self) -> pd.DataFrame:
+        """The standard deviations of `res_line`, with the quantities of `Result.line_std`."""
+        return self._error_bars("line")
+
+    @cached_property
+    def trafo_std(self) -> pd.DataFrame:
+        """The standard deviations of `res_trafo`, with the quantities of `Result.trafo_std`."""
+        return self._error_bars("trafo")
+
+    @cached_property
+    def trafo3w_std(self) -> pd.DataFrame:
+        """The standard deviations of `res_trafo3w`, with the quantities of `Result.trafo3w_std`."""
+        return self._error_bars("trafo3w")
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
-        """A row for each row of the measurement table, as in `Result.residuals`."""
+        """A row for each row of the measurement table, with the columns of `Result.residuals`.
+
+        Its first use estimates the windows again.
+        """
         return self._series.residuals()
 
     @cached_property
     def meters(self) -> pd.DataFrame:
-        """A row for each place that is read, the suspects first. See docs/time-series.md."""
+        """A row for each metered place, with the suspect ones first.
+
+        - `element_type`, `element`, `side`: the place.
+        - `verdict`: "ok", "outliers", "wrong", "drifting", "swapped", "frozen" or "dead".
+        - `since`: the time from which the fault shows.
+        - `swapped_with`: the other place, for a swapped meter.
+        - `readings`, `flagged`: the number of its readings, and of the suspect ones.
+        - `v_error_percent`, and likewise for `p`, `q` and `i`: the share by which the meter reads
+          too much. The columns with `_std` at the end have its standard deviation.
+        - `steps_late`: the number of steps by which it lags behind the substation's meters.
+        """
         return self._series.verdicts.meters()
 
     @cached_property
     def tap_pos(self) -> pd.DataFrame:
-        """Time x (element_type, element), for the tap changers that have no profile."""
+        """The estimated position of each tap that has no profile.
+
+        It has a row for each time, and columns (element_type, element).
+        """
         return tap_frame(self._series.taps, self._series.tap_offsets, self.times)
 
     @cached_property
     def ratio_errors(self) -> pd.DataFrame:
-        """By transformer winding, how far its voltage is above what the net's ratio gives.
+        """The estimated error of each transformer's ratio, over all steps.
 
-        The columns are error_percent and std_percent, over all steps and at the estimated taps.
+        It is indexed by element_type, element and side. `error_percent` says how far that winding's
+        voltage is above the value that the net's ratio gives at the estimated tap. `std_percent` is
+        its standard deviation.
         """
         series = self._series
         windings = pd.DataFrame(Ratios.of(series.network).windings, columns=Winding._fields)
@@ -126,7 +188,30 @@ class SeriesResult:
     def voltage_violation_probability(
         self, *, min_vm_pu: float | None = None, max_vm_pu: float | None = None
     ) -> pd.DataFrame:
-        """Time x bus, as for a `Result`."""
+        """Return the probability that each bus's voltage is outside its limits, at each time.
+
+        Args:
+            min_vm_pu: The lower limit in p.u.; by default each bus's own, or else 0.9.
+            max_vm_pu: The upper limit in p.u.; by default each bus's own, or else 1.1.
+
+        Returns:
+            A frame with a row for each time, and a column for each bus.
+
+        Raises:
+            InputError: If the lower limit is above the upper.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import pandapower_mcse as mcse
+            >>> net = mcse.networks.case141()
+            >>> times = pd.date_range("2026-03-02", periods=3, freq="15min")
+            >>> readings = pd.DataFrame({"time": times, "value": [0.95, 0.94, 0.93]}).assign(
+            ...     measurement_type="v", element_type="bus", element=80, std_dev=0.002
+            ... )
+            >>> series = mcse.estimate_mc_series(net, readings)
+            >>> series.voltage_violation_probability(min_vm_pu=0.94)[80].round(1).tolist()
+            [0.0, 0.5, 1.0]
+        """
         network = self._series.network
         risk = voltage_risk(network, self._column, min_vm_pu, max_vm_pu)
         return pd.DataFrame(risk, self.times, network.bus_labels)
@@ -134,7 +219,30 @@ class SeriesResult:
     def overload_probability(
         self, element_type: BranchTable = "line", *, max_loading_percent: float | None = None
     ) -> pd.DataFrame:
-        """Time x branch, as for a `Result`."""
+        """Return the probability that each branch is loaded above its limit, at each time.
+
+        Args:
+            element_type: The table of branches: "line", "trafo" or "trafo3w".
+            max_loading_percent: The limit; by default each branch's own, or else 100.
+
+        Returns:
+            A frame with a row for each time, and a column for each branch.
+
+        Raises:
+            InputError: If the table is unknown.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import pandapower_mcse as mcse
+            >>> net = mcse.networks.case141()
+            >>> times = pd.date_range("2026-03-02", periods=3, freq="15min")
+            >>> readings = pd.DataFrame({"time": times, "value": [0.95, 0.94, 0.93]}).assign(
+            ...     measurement_type="v", element_type="bus", element=80, std_dev=0.002
+            ... )
+            >>> series = mcse.estimate_mc_series(net, readings)
+            >>> series.overload_probability("line").shape == (3, len(net.line))
+            True
+        """
         network = self._series.network
         risk = overload_risk(network, self._column, element_type, max_loading_percent)
         return pd.DataFrame(risk, self.times, row_labels(network).get(element_type))
@@ -150,7 +258,30 @@ class SeriesResult:
         return int(step)
 
     def write(self, net: Net, time: Time) -> None:
-        """Put one step into the net's `res_*_est` tables. A failed step empties them."""
+        """Put the estimate of one step into the net's `res_*_est` tables.
+
+        A failed step empties them, and gives an `EstimationWarning`.
+
+        Args:
+            net: The net that was estimated, or a copy of it.
+            time: One of `times`.
+
+        Raises:
+            InputError: If the time is not a step of the series, or if the net has other rows.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import pandapower_mcse as mcse
+            >>> net = mcse.networks.case141()
+            >>> times = pd.date_range("2026-03-02", periods=3, freq="15min")
+            >>> readings = pd.DataFrame({"time": times, "value": [0.95, 0.94, 0.93]}).assign(
+            ...     measurement_type="v", element_type="bus", element=80, std_dev=0.002
+            ... )
+            >>> series = mcse.estimate_mc_series(net, readings)
+            >>> series.write(net, "2026-03-02 00:30")
+            >>> print(round(net.res_bus_est.vm_pu[80], 2))
+            0.93
+        """
         require_net(net)
         labels = row_labels(self._series.network)
         if other := [name for name, rows in labels.items() if not net[name].index.equals(rows)]:
@@ -170,9 +301,29 @@ class SeriesResult:
         findings: ModelFindings | bool = True,
         validation: Validation | None = None,
     ) -> None:
-        """Write the report: one file that works offline. Names and places are the net's of now.
+        """Write the report: one HTML file that needs no network, with a slider for the time.
 
-        `findings` is what `check_model` returned; True runs it, and False leaves it out.
-        `validation` is what `cross_validate` returned, if the report is to show that.
+        Names and coordinates are taken from the net as it is now.
+
+        Args:
+            path: The file to write. A failure leaves an earlier file as it was.
+            findings: The result of `check_model`. True runs that check, and False leaves it out.
+            validation: The result of `cross_validate`, if the report is to show it.
+
+        Raises:
+            InputError: If no step has an estimate, or if the net's rows have changed since.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import pandapower_mcse as mcse
+            >>> net = mcse.networks.case141()
+            >>> times = pd.date_range("2026-03-02", periods=3, freq="15min")
+            >>> readings = pd.DataFrame({"time": times, "value": [0.95, 0.94, 0.93]}).assign(
+            ...     measurement_type="v", element_type="bus", element=80, std_dev=0.002
+            ... )
+            >>> series = mcse.estimate_mc_series(net, readings)
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     series.to_html(f"{folder}/report.html", findings=False)
         """
         self._write_report(self, path, findings, validation)

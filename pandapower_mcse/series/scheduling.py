@@ -81,8 +81,8 @@ class Windows:
     def run(
         self, measurements: Measurements, job: Job, only: Ints | None = None
     ) -> Iterator[tuple[int, StepOutcome]]:
-        """Yield each step and its outcome, for all windows or `only` for the windows with these
-        steps.
+        """Yield each step and its outcome,
+        for all windows or `only` for the windows with these steps.
         """
         windows = [slice(first, last) for first, last in pairwise(self._first_step.tolist())]
         if only is not None:

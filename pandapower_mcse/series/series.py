@@ -105,7 +105,7 @@ class Series:
         report_changes(network, first)
         if first is not None and self._states.has_powers:
             raise InputError(
-                "profiles of p_mw or q_mvar are a prior too: pass those or a learned one"
+                "profiles of p_mw or q_mvar are a prior too: pass either those or a learned prior"
             )
 
     def _check_readings(self, may_all_be_dead: bool) -> None:
@@ -177,8 +177,8 @@ class Series:
         return np.flatnonzero((before != self.tap_offsets).any(axis=1))
 
     def _std_by_step(self) -> Iterator[tuple[int, Tables]]:
-        """Yield each step's error bars from the kept fits, which it releases, or else from a
-        further run.
+        """Yield each step's error bars from the kept fits, which it releases,
+        or else from a further run.
         """
         snapshots = self._snapshots
         self._snapshots = {}
@@ -224,7 +224,9 @@ class Series:
         return self._job("answers")._replace(question=question, is_asked=is_asked)
 
     def answers(self, question: Question, steps: Ints) -> list[Any]:
-        """Answer the question at these steps, which are in order; None where there is no estimate."""
+        """Answer the question at these steps, which are in order;
+        None where there is no estimate.
+        """
         if self._snapshots and question.adapted is as_it_is:
             return [self._answer_of_kept_fit(question, t) for t in steps.tolist()]
         outcomes = self._without_suspects(self._answering(question, steps), steps)

@@ -56,8 +56,8 @@ class SourceRows(NamedTuple):
 
 
 def white_precision(fit: Fit, noise: Floats) -> Floats:
-    """Return by island the precision of the voltages' common level, if `noise` were all their
-    error.
+    """Return by island the precision of the voltages' common level,
+    if `noise` were all their error.
     """
     equations = fit.equations
     is_magnitude = equations.is_voltage_magnitude & fit.readings.used
@@ -90,7 +90,7 @@ class SourceProcess(VectorAutoregression):
     def variance_for_error_bars(self) -> Floats:
         """Return the prior variance with which one step's readings leave as much as all steps' do.
 
-        That is the lasting error, plus the new one as far as the other steps have not taken it off.
+        That is the systematic error, plus the random one as far as other steps leave any.
         """
         others = self.variance_from_others().ravel() + self.white
         persistent = self._total - self._new

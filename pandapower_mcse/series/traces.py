@@ -76,13 +76,15 @@ class Traces(NamedTuple):
 
     @property
     def is_angle(self) -> Bools:
-        """The mask of sensors that read an angle, which has an offset in place of a gain, and
-        wraps.
+        """The mask of sensors that read an angle,
+        which has an offset in place of a gain, and wraps.
         """
         return (self.kind == ANGLE) | (self.kind == CURRENT_ANGLE)
 
     def relative_error(self) -> Floats:
-        """Return each sensor's std_dev as a share of what it reads; infinite if it reads nothing."""
+        """Return each sensor's std_dev as a share of what it reads;
+        infinite if it reads nothing.
+        """
         noise = np.where(self.seen, self.variance, 0).sum(axis=0)
         size = np.nansum(self.value**2, axis=0)
         return np.sqrt(np.divide(noise, size, out=np.full(len(size), np.inf), where=size > 0))

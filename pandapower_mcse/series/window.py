@@ -43,7 +43,7 @@ class Window:
 
     Attributes:
         predictions: By step, what all else of that step says of each reading.
-        tap_evidence: By step, where taps are watched.
+        tap_evidence: By step, where taps are tracked.
     """
 
     def __init__(
@@ -53,8 +53,8 @@ class Window:
         screened_of: int,
         tracked_taps: Taps | None = None,
     ) -> None:
-        """If `screened_of` is above 0, bad readings are left out, at a false-alarm rate for that
-        many steps.
+        """If `screened_of` is above 0, bad readings are left out,
+        at a false-alarm rate for that many steps.
         """
         self._steps = steps
         self._traces = Traces.of(list(steps.values()))
@@ -89,8 +89,8 @@ class Window:
         }
 
     def _gains(self) -> Gains:
-        """Return the gains from the steps that have a fit, without the readings that it has left
-        out.
+        """Return the gains from the steps that have a fit,
+        without the readings that it has left out.
         """
         is_fitted = np.array([t in self._fitted for t in self._steps])
         traces = self._traces

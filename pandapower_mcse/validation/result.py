@@ -15,17 +15,22 @@ _MOST_POINTS = 3000  # in one plot
 
 
 class CrossValidation:
-    """How well hidden meters were predicted. It prints as a short account with advice.
+    """The errors at hidden meters, and the verdict on the bands. It prints as a few sentences.
 
-    It is false if the 95 % bands of any quantity are too narrow, beyond what chance allows for so
-    many meters, and if no reading could be predicted at all.
+    It is false if the 95 % bands of any quantity are too narrow, beyond what chance allows for this
+    number of meters. It is also false if no reading could be predicted. All values are in the units
+    of the measurement table.
 
     Attributes:
-        predictions: Indexed like the readings, and in their units. `predicted` is the estimate
-            without that meter, and `std_dev` includes the meter's own error. Both are NaN for a
-            reading that was never hidden.
-        table: A row for each meter and measurement type, with the worst predicted first.
-        summary: A row for each quantity and voltage level, with the `verdict` on its bands.
+        predictions (pd.DataFrame): Indexed like the readings. `predicted` is the estimate without
+        that meter, and `std_dev` includes the meter's own error. Both are NaN for a reading that
+        was never hidden.
+        table (pd.DataFrame): A row for each meter and measurement type, with the worst predicted
+        first. It has the `count` of readings, their mean `error`, `bias` and `band`, the share
+        `inside` the band, and the `error_kept_only` when only the kept meters are used.
+        summary (pd.DataFrame): The same figures for each quantity and voltage level. It also has
+        the number of `meters`, the factor `width_needed` on the band, and the `verdict`: "hold",
+        "too narrow", "too wide" or "too few meters".
     """
 
     def __init__(
@@ -36,7 +41,7 @@ class CrossValidation:
         compared: pd.DataFrame,
         circumstances: Circumstances,
     ) -> None:
-        """Not for users."""
+        """Only `cross_validate` makes this object. Its arguments are not public."""
         self.predictions = predictions
         self.table = table
         self.summary = summary

@@ -48,7 +48,9 @@ def distances(compared: pd.DataFrame) -> pd.Series:
 
 
 class _Share(NamedTuple):
-    """The share of readings that have some property, and the effective number of independent ones."""
+    """The share of readings that have some property,
+    and the effective number of independent ones.
+    """
 
     value: float
     effective_count: float

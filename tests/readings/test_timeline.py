@@ -28,7 +28,7 @@ def test_a_time_as_it_is_spelled(text, time):
     ("text", "cause"),
     [
         ("03/02/2026", "the day or the month may come first"),
-        ("2026-03-02 14-15", "no date and time that is known"),
+        ("2026-03-02 14-15", "not a known form of date and time"),
         ("2026-03-02 14:15+99:00", "no offset of a zone"),
     ],
 )

@@ -153,5 +153,23 @@ def test_three_phases_give_voltages_between_lines_and_sums_with_error_bars():
     off = result.residuals.tail(4)
     assert ((off.estimate - truth).abs() < 2 * off.estimate_std).all()
     assert (off.estimate_std < 0.005).all()
-    assert net.res_bus_3ph_est.vm_ab_pu[9] == pytest.approx(off.estimate.iloc[0])
-    assert result.bus_std.vm_ab_pu[9] == pytest.approx(off.estimate_std.iloc[0], rel=1e-3)
+    assert result.line_std.p_b_from_mw[2] == pytest.approx(off.estimate_std.iloc[3], rel=1e-3)
+
+
+def test_the_bands_of_voltages_between_lines_hold():
+    rated = street(houses=12)
+    rows = table([("v", "bus", bus, np.nan, OFF, None) for bus in range(1, 14)]).assign(phase="bc")
+    generator = np.random.default_rng(0)
+    distances = []
+    for seed in range(25):
+        true = copy.deepcopy(rated)
+        true.asymmetric_load["scaling"] = generator.lognormal(0, 0.5, 12)
+        readings = simulation.readings_by_share(solve_3ph(true), 0.3, three_phase=True, seed=seed)
+        net = _with_rows(simulation.operator_view(true, readings, ratings=rated), rows)
+        off = mcse.estimate_mc_3ph(net).residuals.tail(13)
+        buses = true.res_bus_3ph[1:]
+        b, c = (
+            buses[f"vm_{x}_pu"] * np.exp(1j * np.radians(buses[f"va_{x}_degree"])) for x in "bc"
+        )
+        distances += list((off.estimate - np.abs(b - c).values / 3**0.5).abs() / off.estimate_std)
+    assert np.mean(np.less(distances, 1.96)) > 0.9 and np.mean(np.less(distances, 0.674)) < 0.8
