@@ -89,6 +89,12 @@ def test_the_manual_names_only_files_that_exist():
     } == set()
 
 
+def test_the_version_is_the_same_everywhere():
+    files = "pyproject.toml", "CITATION.cff", "pandapower_mcse/__init__.py", "CHANGELOG.md"
+    pattern = re.compile(r'^(?:_*version_*\W+|## )([\d.]+)', re.M)
+    assert len({pattern.search((ROOT / name).read_text("utf-8"))[1] for name in files}) == 1
+
+
 def test_imports_point_one_way():
     for room, below in MAY_IMPORT.items():
         for node, where in _nodes(_files_of(room), ast.ImportFrom):

@@ -1,6 +1,6 @@
 """The names and types of the options that the public functions share, for editors and mypy.
 
-docs/api.md explains each option, and `options.py` checks the values.
+The docstring of `estimate_mc` explains each option, and `options.py` checks the values.
 """
 
 from collections.abc import Iterable, Mapping
