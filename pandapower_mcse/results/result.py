@@ -37,7 +37,7 @@ ReportWriter = Callable[[Any, str | PathLike[str], object, object], None]
 class ModelFindings(Protocol):
     """The type of `check_model`'s result.
 
-    It stands for `Findings`, which this room cannot import.
+    It stands for `Findings`, which this subpackage cannot import.
     """
 
     def apply(self, net: Net) -> object:
@@ -76,16 +76,16 @@ class Result(dict[str, Any]):
     Attributes:
         success (bool): Whether the whole grid has an estimate.
         status (str): "optimal" on success. S2 may also succeed with "time_limit", "node_limit",
-        "interrupted" or "stalled" (some nodes could not be solved), and then has the best rank-k
-        estimate so far. A failure is "not_converged" (no AC state fits), "unobservable" (with
-        `lam=0`), or the solver's "inaccurate", "infeasible", "failed" or "time_limit".
+            "interrupted" or "stalled" (some nodes could not be solved), and then has the best
+            rank-k estimate so far. A failure is "not_converged" (no AC state fits), "unobservable"
+            (with `lam=0`), or the solver's "inaccurate", "infeasible", "failed" or "time_limit".
         message (str): The reason for a failure, or the solver's own message.
         algorithm (str): The algorithm that ran.
         solver (str): The solver that ran it.
         objective (float): The value of the algorithm's objective.
         parameters (dict): The algorithm's parameters, as given or as chosen from the data.
         timings (dict): The seconds taken to "read" the net, to "build" a conic program, to "solve"
-        and to "write" the tables, and their "total".
+            and to "write" the tables, and their "total".
     """
 
     def __init__(

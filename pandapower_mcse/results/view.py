@@ -1,4 +1,4 @@
-"""The one way in which other rooms look into a result, be it a snapshot's or a series'."""
+"""The one way in which other subpackages look into a result, be it a snapshot's or a series'."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -220,9 +220,7 @@ class VectorAutoregression:
     """
 
     def __init__(self, seen: Observations, spread: Floats, noise: Floats) -> None:
-        """`spread` is each row's standard deviation,
-        and `noise` its standard deviation from step to step.
-        """
+        """`spread` is each row's standard deviation, and `noise` that from step to step."""
         size = len(noise)
         self._spread = spread
         self.white = noise**2 / 2

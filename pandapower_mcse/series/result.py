@@ -31,9 +31,9 @@ class SeriesResult:
     Attributes:
         times (pd.Index): The times of the steps, in order.
         status (pd.DataFrame): For each time: `success`, `status`, `message`, `iterations`, and the
-        number of `readings` and of `rejected` ones.
+            number of `readings` and of `rejected` ones.
         goodness_of_fit (GoodnessOfFit): The chi-square test, summed over the steps. It fails if the
-        steps fit badly on average, or if one fits worse than chance explains among so many.
+            steps fit badly on average, or if one fits worse than chance explains among so many.
     """
 
     def __init__(self, series: Series, steps: Steps, write_report: ReportWriter) -> None:

@@ -53,8 +53,9 @@ class Window:
         screened_of: int,
         tracked_taps: Taps | None = None,
     ) -> None:
-        """If `screened_of` is above 0, bad readings are left out,
-        at a false-alarm rate for that many steps.
+        """A `screened_of` above 0 leaves bad readings out.
+
+        The rate of false alarms then holds for that many steps together.
         """
         self._steps = steps
         self._traces = Traces.of(list(steps.values()))

@@ -23,14 +23,14 @@ class CrossValidation:
 
     Attributes:
         predictions (pd.DataFrame): Indexed like the readings. `predicted` is the estimate without
-        that meter, and `std_dev` includes the meter's own error. Both are NaN for a reading that
-        was never hidden.
+            that meter, and `std_dev` includes the meter's own error. Both are NaN for a reading
+            that was never hidden.
         table (pd.DataFrame): A row for each meter and measurement type, with the worst predicted
-        first. It has the `count` of readings, their mean `error`, `bias` and `band`, the share
-        `inside` the band, and the `error_kept_only` when only the kept meters are used.
+            first. It has the `count` of readings, their mean `error`, `bias` and `band`, the share
+            `inside` the band, and the `error_kept_only` when only the kept meters are used.
         summary (pd.DataFrame): The same figures for each quantity and voltage level. It also has
-        the number of `meters`, the factor `width_needed` on the band, and the `verdict`: "hold",
-        "too narrow", "too wide" or "too few meters".
+            the number of `meters`, the factor `width_needed` on the band, and the `verdict`:
+            "hold", "too narrow", "too wide" or "too few meters".
     """
 
     def __init__(
