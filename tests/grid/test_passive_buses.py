@@ -12,7 +12,7 @@ from support import exact, four_wire, solve_3ph, street
 import pandapower_mcse as mcse
 from pandapower_mcse import simulation
 from pandapower_mcse.estimation import workspace
-from pandapower_mcse.grid import reduction
+from pandapower_mcse.grid import passive_buses
 
 VOLTAGES = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
 pytestmark = pytest.mark.filterwarnings("ignore:the readings do not fit|suspect readings")
@@ -108,8 +108,8 @@ def test_also_with_a_wrong_reading_and_an_unknown_tap(monkeypatch):
 
 def _feeder(name, folder, monkeypatch):
     """A small OpenDSS circuit with a third of its loads, whose joints are eliminated too."""
-    monkeypatch.setattr(reduction, "_LEAST_PASSIVE_BUSES", 1)
-    monkeypatch.setattr(reduction, "_LEAST_SHARE", 0)
+    monkeypatch.setattr(passive_buses, "_LEAST_PASSIVE_BUSES", 1)
+    monkeypatch.setattr(passive_buses, "_LEAST_SHARE", 0)
     path = written(folder, name)
     net = mcse.from_opendss(path)
     factors = np.arange(len(net.load)) % 3 == 0
