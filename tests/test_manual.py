@@ -39,7 +39,8 @@ def test_links_lead_somewhere_and_every_public_name_is_documented():
     api = (ROOT / "docs/api.md").read_text("utf-8")
     modules = [getattr(pandapower_mcse, name) for name in ("networks", "simulation", "plotting")]
     names = [f"{one.__name__.split('.')[-1]}.{name}" for one in modules for name in one.__all__]
-    missing = [n for n in (*pandapower_mcse.__all__, *names) if not re.search(rf"pandapower_mcse\.{n}\n", api)]
+    names += pandapower_mcse.__all__
+    missing = [name for name in names if f"::: pandapower_mcse.{name}\n" not in api]
     assert missing == []
 
 
