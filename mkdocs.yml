@@ -28,8 +28,12 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_options: {warn_missing_types: false}
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
             docstring_section_style: list
+            extensions: [docs/site_defaults.py:DefaultValues]
             filters: ["!^_"]
             heading_level: 3
             members_order: source

@@ -24,6 +24,7 @@ def _notebook_files(path: Path, config: MkDocsConfig) -> list[File]:
     page, resources = MarkdownExporter().from_notebook_node(
         notebook, {"output_files_dir": path.stem}
     )
+    page = re.sub(r"\n(?: *\n){2,}", "\n\n", page)  # a cell's outputs come with gaps between them
     contents = {f"{path.stem}.md": page, **resources["outputs"]}
     return [
         File.generated(config, f"tutorials/{Path(name).as_posix()}", content=content)

@@ -87,8 +87,8 @@ class Findings:
             `probability`, the `alternatives` that are at least a twentieth as likely, and its
             `text`.
         blind_spots (pd.DataFrame): Rows with `kind`, `element_type`, `elements`, `text` and
-            `suspected`. If `suspected` is true, the row is one flaw that the readings hint at but
-            cannot decide. Else it lists the elements where such a flaw would stay hidden.
+            `suspected`. If `suspected` is true, the row is an error that the readings hint at but
+            cannot decide. Else it lists the elements where such an error would stay hidden.
     """
 
     def __init__(self, outcome: CheckOutcome, name: Names, sensors: Measurements) -> None:

@@ -81,7 +81,7 @@ class LearnedPrior:
 
     @property
     def rank(self) -> int:
-        """The number of factors that all customers share, such as the cloud over all roofs."""
+        """The number of factors that all customers share, such as the weather."""
         return self._profiles.rank
 
     def __repr__(self) -> str:
