@@ -1,4 +1,5 @@
 import os
+import random
 
 import matplotlib
 import pytest
@@ -22,6 +23,12 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def seed_pandapowers_grids():
+    """The Kerber grids draw the types of their service lines from Python's global generator."""
+    random.seed(0)
 
 
 def pytest_configure():

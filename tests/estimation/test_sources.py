@@ -71,7 +71,7 @@ def test_unbalance_that_is_not_read_is_in_the_error_bars_unless_the_source_is_ex
         error = (net.res_bus_3ph_est - true.res_bus_3ph)[VOLTAGES].loc[1].abs()
         return (error / result.bus_std[VOLTAGES].loc[1]).max()
 
-    assert worst_deviations() < 2.5
+    assert worst_deviations() < 3  # pandapower 3.0 solves the delta load to another unbalance
     net.ext_grid["vm_pu"] = true.res_bus_3ph[VOLTAGES].loc[0].mean()
     exact(net).measurement["std_dev"] = 0.1
     assert worst_deviations(exact_slack=True) > 4
