@@ -117,6 +117,11 @@ class Measurements:
         """The rows that an infinite `std_dev` takes out of the fit. They still get an estimate."""
         return ~self.present & (self.std_dev == np.inf)
 
+    @property
+    def is_sensor(self) -> Bools:
+        """The rows that get an estimate: the readings, and the rows that are switched off."""
+        return self.present | self.switched_off
+
     def take(self, rows: Ints) -> "Measurements":
         """Return these rows, labelled by their positions in this table."""
         arrays: Any = (getattr(self, name)[rows] for name in _ARRAYS)
@@ -169,8 +174,7 @@ class Measurements:
     @cached_property
     def switches(self) -> frozenset[int]:
         """The switches that have a sensor, even one that is switched off."""
-        is_sensor = self.present | self.switched_off
-        elements = self.element[is_sensor & (self.table == TABLE_CODES["switch"])]
+        elements = self.element[self.is_sensor & (self.table == TABLE_CODES["switch"])]
         return frozenset(map(int, elements[np.isfinite(elements)].tolist()))
 
     @cached_property

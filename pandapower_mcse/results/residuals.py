@@ -17,7 +17,7 @@ def blank_residuals(rows: int) -> dict[str, np.ndarray]:
 
 def rows_with_estimates(measurements: Measurements) -> Ints:
     """Return the rows that get an estimate: the readings, and the rows that are switched off."""
-    return np.flatnonzero(measurements.present | measurements.switched_off)
+    return np.flatnonzero(measurements.is_sensor)
 
 
 def residual_table(

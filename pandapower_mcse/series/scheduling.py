@@ -55,8 +55,7 @@ class Windows:
         self._prior_at = prior_at
         self._n_jobs = schedule.n_jobs
         self._clock = elapsed(table.times)
-        is_sensor = table.measurements.present | table.measurements.switched_off
-        rows = np.flatnonzero(is_sensor & (table.step >= 0))
+        rows = np.flatnonzero(table.measurements.is_sensor & (table.step >= 0))
         self._rows = rows[np.argsort(table.step[rows], kind="stable")]
         self._first_row = np.searchsorted(table.step[self._rows], np.arange(steps + 1))  # by step
         count = math.ceil(steps / schedule.window)

@@ -72,22 +72,22 @@ def _of_series(setup: Setup, schedule: Schedule, rows: Ints) -> FoldOutcome:
     return FoldOutcome(series.predictions(rows), next(failures, ""))
 
 
-def run_trial(setup: Setup, trial: Fold) -> FoldOutcome:
+def run_fold(setup: Setup, fold: Fold) -> FoldOutcome:
     """Estimate from a table that has lost the hidden values, so that none of them can leak."""
-    table = setup.table._replace(measurements=setup.table.measurements.hiding(trial.hidden))
-    setup = setup._replace(table=table, prior=trial.prior)
-    rows = np.flatnonzero(trial.hidden)
+    table = setup.table._replace(measurements=setup.table.measurements.hiding(fold.hidden))
+    setup = setup._replace(table=table, prior=fold.prior)
+    rows = np.flatnonzero(fold.hidden)
     with muted():  # the input was checked once, and misfits are what is being measured
         if setup.schedule is None:
             return _of_snapshot(setup, rows)
         return _of_series(setup, setup.schedule._replace(n_jobs=1), rows)
 
 
-def run_trials(setup: Setup, trials: list[Fold], n_jobs: int | None) -> list[FoldOutcome]:
-    """Run these trials through joblib, with a progress bar."""
+def run_folds(setup: Setup, folds: list[Fold], n_jobs: int | None) -> list[FoldOutcome]:
+    """Run these folds through joblib, with a progress bar."""
     outcomes = []
-    with progress_bar(len(trials), "cross-validating", "fold") as bar:
-        for outcome in in_parallel(run_trial, ((setup, trial) for trial in trials), n_jobs):
+    with progress_bar(len(folds), "cross-validating", "fold") as bar:
+        for outcome in in_parallel(run_fold, ((setup, fold) for fold in folds), n_jobs):
             outcomes.append(outcome)
             bar.update()
     return outcomes

@@ -18,7 +18,7 @@ from ..results.names import with_names
 from ..results.predictions import difference
 from ..series.series import Series
 from .folds import NOT_HIDDEN, Keep, assign_folds, kept_rows, places_of_buses
-from .hiding import Fold, Setup, run_trials
+from .hiding import Fold, Setup, run_folds
 from .result import CrossValidation
 from .scores import by_meter, by_quantity
 from .wording import Circumstances
@@ -85,9 +85,9 @@ def validate(setup: Setup, folds: int, keep: Keep, n_jobs: int | None) -> CrossV
     hidden_sets = [fold == number for number in range(fold_count)]
     if fold_count > 1 and is_kept.any():
         hidden_sets.append(is_hidden)  # shows what the other meters add to the kept ones
-    trials = [Fold(rows, _prior_without(setup, network, sensors, rows)) for rows in hidden_sets]
+    runs = [Fold(rows, _prior_without(setup, network, sensors, rows)) for rows in hidden_sets]
     lean = setup.table._replace(measurements=replace(measurements, cells={}))
-    outcomes = run_trials(setup._replace(table=lean), trials, n_jobs)
+    outcomes = run_folds(setup._replace(table=lean), runs, n_jobs)
 
     predicted, estimate_std, from_kept = np.full((3, len(fold)), np.nan)
     for hidden, outcome in zip(hidden_sets[:fold_count], outcomes):
@@ -113,7 +113,7 @@ def validate(setup: Setup, folds: int, keep: Keep, n_jobs: int | None) -> CrossV
         kept_meters=len(np.unique(place[is_kept])),
         unpredicted=int(is_hidden.sum()) - len(rows),
         failure=next((outcome.failure for outcome in outcomes[:fold_count] if outcome.failure), ""),
-        hides_history=any(trial.prior is not setup.prior for trial in trials),
+        hides_history=any(run.prior is not setup.prior for run in runs),
     )
     return CrossValidation(
         predictions=pd.DataFrame({"predicted": predicted, "std_dev": std_dev}, measurements.labels),
